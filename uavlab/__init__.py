@@ -1,0 +1,82 @@
+"""uavlab: a lab for measuring antennas with drones.
+
+The names in `__all__` are the public interface, and keep working from release to release. Sub-packages
+are internal. Names load on first use, so that the command line starts without numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .reporting import UavlabError, UavlabWarning
+from .version import __version__
+
+if TYPE_CHECKING:
+    from .campaign.schema import Campaign
+    from .catalog import add_catalog_folder, list_catalog, load_campaign
+    from .jobs.crosscheck import crosscheck
+    from .jobs.results import load, save
+    from .jobs.samples import read_samples, reconstruct_phase
+    from .jobs.summary import summary
+    from .jobs.transform import transform
+    from .patterns.array import array_beam, calibration
+    from .patterns.coverage import validity_angle
+    from .patterns.far_field import far_field, ludwig3, pattern_cut, pattern_map
+    from .patterns.metrics import beam_metrics, directivity
+    from .samples.flags import Flag, count_flags
+    from .simulation.campaign import simulate
+
+_NAMES_BY_MODULE = {
+    "campaign.schema": "Campaign",
+    "catalog": "add_catalog_folder list_catalog load_campaign",
+    "jobs.crosscheck": "crosscheck",
+    "jobs.results": "load save",
+    "jobs.samples": "read_samples reconstruct_phase",
+    "jobs.summary": "summary",
+    "jobs.transform": "transform",
+    "patterns.array": "array_beam calibration",
+    "patterns.coverage": "validity_angle",
+    "patterns.far_field": "far_field ludwig3 pattern_cut pattern_map",
+    "patterns.metrics": "beam_metrics directivity",
+    "samples.flags": "Flag count_flags",
+    "simulation.campaign": "simulate",
+}
+
+__all__ = [
+    "Campaign",
+    "Flag",
+    "UavlabError",
+    "UavlabWarning",
+    "__version__",
+    "add_catalog_folder",
+    "array_beam",
+    "beam_metrics",
+    "calibration",
+    "count_flags",
+    "crosscheck",
+    "directivity",
+    "far_field",
+    "list_catalog",
+    "load",
+    "load_campaign",
+    "ludwig3",
+    "pattern_cut",
+    "pattern_map",
+    "read_samples",
+    "reconstruct_phase",
+    "save",
+    "simulate",
+    "summary",
+    "transform",
+    "validity_angle",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _NAMES_BY_MODULE.items():
+        if name in names.split():
+            return getattr(import_module(f".{module}", __name__), name)
+    raise AttributeError(f"module 'uavlab' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Frames, directions, surfaces, and the two descriptions of a radiator: dipoles and patterns."""

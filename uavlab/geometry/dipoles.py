@@ -1,0 +1,95 @@
+"""Point dipoles: the form that every probe, basis function and wire current takes in the end."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..kernels.radiation import TILE, fill_phase_factors, sum_fields
+from ..kernels.threads import map_slices
+
+SPEED_OF_LIGHT = 299_792_458.0
+IMPEDANCE = 376.730313412
+"""Of free space, in ohms."""
+
+REACTION_SIGNS = np.array([1.0, 1, 1, -1, -1, -1])
+"""A moment reacts with a field as J.E - M.H."""
+
+_MIRRORED_POSITION = np.array([1.0, 1, -1])
+_MIRRORED_MOMENT = np.array([-1.0, -1, 1, 1, 1, -1])
+
+
+def wavenumber_of(frequency_hz: float) -> float:
+    """In radians a metre."""
+    return 2 * np.pi * frequency_hz / SPEED_OF_LIGHT
+
+
+def kernel_scale(wavenumber: float) -> complex:
+    """The factor that the compiled kernels leave out."""
+    return -1j * IMPEDANCE * wavenumber**2 / (4 * np.pi)
+
+
+@dataclass(frozen=True)
+class Dipoles:
+    """Electric and magnetic point dipoles.
+
+    Attributes
+    ----------
+    positions
+        (..., dipole, 3), in metres.
+    moments
+        (..., dipole, 6): the electric moment I l, then the magnetic moment K l / eta, in ampere-metres.
+        Leading axes count ports that share the positions, or poses that each have their own.
+    """
+
+    positions: np.ndarray
+    moments: np.ndarray
+
+    @classmethod
+    def electric(cls, positions: np.ndarray, moments: np.ndarray) -> "Dipoles":
+        """Dipoles with electric moments (..., dipole, 3) alone."""
+        return cls(positions, np.concatenate([moments, np.zeros_like(moments)], -1))
+
+    def with_images(self) -> "Dipoles":
+        """These dipoles and their images in a perfectly conducting plane z = 0."""
+        return Dipoles(
+            np.concatenate([self.positions, self.positions * _MIRRORED_POSITION], -2),
+            np.concatenate([self.moments, self.moments * _MIRRORED_MOMENT], -2),
+        )
+
+    def placed(self, origins: np.ndarray, rotations: np.ndarray) -> "Dipoles":
+        """One copy for each pose: turned by `rotations` (..., 3, 3), then moved to `origins` (..., 3)."""
+        turn = np.swapaxes(rotations, -1, -2)
+        moments = np.concatenate([self.moments[:, :3] @ turn, self.moments[:, 3:] @ turn], -1)
+        return Dipoles(origins[..., None, :] + self.positions @ turn, moments)
+
+    def near_field(self, points: np.ndarray, wavenumber: float) -> np.ndarray:
+        """(E, eta H) in volts a metre at `points` (point, 3), shaped (..., point, 6)."""
+        positions = np.ascontiguousarray(wavenumber * self.positions, float)
+        scaled = np.ascontiguousarray(wavenumber * points, float)
+        ports = np.ascontiguousarray(self.moments, complex).reshape(-1, len(positions), 6)
+        fields = np.empty((len(ports), len(points), 6), complex)
+
+        def radiate(part: slice) -> None:
+            for moments, field in zip(ports, fields, strict=True):
+                sum_fields(positions, moments, scaled[part], field[part])
+
+        map_slices(radiate, len(points), 8 * TILE)
+        fields *= kernel_scale(wavenumber)
+        return fields.reshape(*self.moments.shape[:-2], len(points), 6)
+
+    def far_field(self, directions: np.ndarray, wavenumber: float) -> np.ndarray:
+        """r exp(+jkr) E in volts along unit vectors `directions` (direction, 3), as (..., direction, 3)."""
+        coordinates = np.ascontiguousarray(wavenumber * self.positions.T, float)
+        moments = np.moveaxis(self.moments, -2, 0).reshape(len(self.positions), -1).astype(complex)
+        fields = np.empty((moments.shape[1] // 6, len(directions), 3), complex)
+        step = max(1, 2**19 // len(moments))
+        for start in range(0, len(directions), step):
+            along = np.ascontiguousarray(directions[start : start + step], float)
+            phases = np.empty((len(along), len(moments)), complex)
+            fill_phase_factors(along, coordinates, phases)
+            summed = (phases @ moments).reshape(len(along), -1, 6).swapaxes(0, 1)
+            electric, magnetic = summed[..., :3], summed[..., 3:]
+            radial = np.einsum("pdc,dc->pd", electric, along)[..., None] * along
+            fields[:, start : start + step] = electric - radial - np.cross(along, magnetic)
+        fields *= kernel_scale(wavenumber) / wavenumber
+        return fields.reshape(*self.moments.shape[:-2], len(directions), 3)

@@ -1,0 +1,1 @@
+"""Compiled loops over dipoles and points, and the thread pool that runs them."""
