@@ -1,0 +1,1 @@
+"""The campaign file and what it describes: enclosure, probes, references and flights."""

@@ -1,0 +1,140 @@
+"""The surface that holds the antenna. Equivalent currents live on it, and samples lie outside it."""
+
+from functools import cached_property
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from ..formats.mesh import read_meshes
+from ..formats.toml import Direction, Positive, RelativePath, Section, Vector
+from ..geometry import meshing
+from ..geometry.directions import unit
+from ..geometry.surface import ON_GROUND_M, Surface
+from ..reporting import UavlabError
+
+
+class _Shape(Section):
+    def surface(self, spacing_m: float, *, ground: bool) -> Surface:
+        """A mesh with vertices about `spacing_m` apart. Over a `ground`, only what lies above it."""
+        whole = self._mesh(spacing_m, 0.0 if ground else -np.inf)
+        return whole.above_ground() if ground else whole
+
+    def _mesh(self, spacing_m: float, floor_m: float) -> Surface:
+        raise NotImplementedError
+
+    def area_m2(self) -> float:
+        """The area, found without meshing finely."""
+        raise NotImplementedError
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        """Which of `points` (point, 3) lie where the equivalent currents do not give the antenna's field."""
+        raise NotImplementedError
+
+    def check_above_ground(self) -> None:
+        """Raise a ValueError if the shape cannot stand on a ground plane."""
+
+
+class Cylinder(_Shape):
+    """A vertical cylinder."""
+
+    shape: Literal["cylinder"] = "cylinder"
+    centre_m: Vector
+    radius_m: Positive
+    height_m: Positive
+
+    def _mesh(self, spacing_m: float, floor_m: float) -> Surface:
+        x, y, z = self.centre_m
+        bottom, top = max(z - self.height_m / 2, floor_m), z + self.height_m / 2
+        return meshing.cylinder(np.array([x, y, bottom]), self.radius_m, top - bottom, spacing_m)
+
+    def area_m2(self) -> float:
+        return 2 * np.pi * self.radius_m * (self.radius_m + self.height_m)
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        x, y, z = (points - self.centre_m).T
+        return (np.hypot(x, y) <= self.radius_m) & (np.abs(z) <= self.height_m / 2)
+
+    def check_above_ground(self) -> None:
+        if self.centre_m[2] + self.height_m / 2 <= ON_GROUND_M:
+            raise ValueError("the enclosure lies below the ground")
+
+
+class Box(_Shape):
+    """A box with its edges along the axes."""
+
+    shape: Literal["box"] = "box"
+    centre_m: Vector
+    size_m: tuple[Positive, Positive, Positive]
+
+    def _mesh(self, spacing_m: float, floor_m: float) -> Surface:
+        centre, half = np.array(self.centre_m), np.array(self.size_m) / 2
+        return meshing.box(np.maximum(centre - half, [-np.inf, -np.inf, floor_m]), centre + half, spacing_m)
+
+    def area_m2(self) -> float:
+        x, y, z = self.size_m
+        return 2 * (x * y + y * z + z * x)
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        return np.all(2 * np.abs(points - self.centre_m) <= self.size_m, axis=1)
+
+    def check_above_ground(self) -> None:
+        if self.centre_m[2] + self.size_m[2] / 2 <= ON_GROUND_M:
+            raise ValueError("the enclosure lies below the ground")
+
+
+class Aperture(_Shape):
+    """A disc that radiates into the half-space ahead of it."""
+
+    shape: Literal["aperture"] = "aperture"
+    centre_m: Vector
+    normal: Direction
+    radius_m: Positive
+
+    def surface(self, spacing_m: float, *, ground: bool) -> Surface:
+        return meshing.disc(np.array(self.centre_m), unit(self.normal), self.radius_m, spacing_m)
+
+    def area_m2(self) -> float:
+        return np.pi * self.radius_m**2
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        return (points - self.centre_m) @ self.normal <= 0
+
+    def check_above_ground(self) -> None:
+        if self.centre_m[2] - self.radius_m * np.hypot(*unit(self.normal)[:2]) < -ON_GROUND_M:
+            raise ValueError("the aperture reaches below the ground")
+
+
+class Mesh(_Shape):
+    """Triangle meshes, open or closed."""
+
+    shape: Literal["mesh"] = "mesh"
+    files: Annotated[list[RelativePath], Field(min_length=1)]
+
+    @cached_property
+    def _as_read(self) -> Surface:
+        return read_meshes(self.files)
+
+    def _mesh(self, spacing_m: float, floor_m: float) -> Surface:
+        lowest, highest = self._as_read.vertices[:, 2].min(), self._as_read.vertices[:, 2].max()
+        if lowest < floor_m - ON_GROUND_M or highest <= floor_m + ON_GROUND_M:
+            raise UavlabError(
+                f"{', '.join(map(str, self.files))}: the mesh must stand above the ground, "
+                f"but it runs from z = {lowest:g} to {highest:g} m"
+            )
+        return self._as_read.refined(1.5 * spacing_m)  # as long as the diagonal of a square cell
+
+    def area_m2(self) -> float:
+        return float(self._as_read.areas.sum())
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        surface = self._as_read
+        inside = np.all((points >= surface.vertices.min(0)) & (points <= surface.vertices.max(0)), axis=1)
+        if not surface.is_closed(by_ground=True):
+            return np.zeros_like(inside)
+        # A mesh that the ground closes fills over half of the view from any point inside it.
+        inside[inside] = np.abs(surface.winding_number(points[inside])) > 0.5
+        return inside
+
+
+Enclosure = Annotated[Cylinder | Box | Aperture | Mesh, Field(discriminator="shape")]

@@ -1,0 +1,58 @@
+"""The antenna on the drone, reduced to point dipoles in body axes about its phase centre."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from ..formats.feko import read_ffe
+from ..formats.toml import Direction, Name, Positive, RelativePath, Section, Vector
+from ..geometry.dipoles import Dipoles, wavenumber_of
+from ..geometry.directions import unit
+from ..geometry.radiators import dipoles_for_pattern, thin_dipole
+from ..reporting import UavlabError
+
+
+class _Probe(Section):
+    name: Name
+    lever_arm_m: Vector = (0.0, 0.0, 0.0)
+
+
+class HertzianProbe(_Probe):
+    """A point probe: a sample is the electric field along its axis."""
+
+    kind: Literal["hertzian"] = "hertzian"
+    axis: Direction
+
+    def dipoles(self, frequency_hz: float) -> Dipoles:
+        return Dipoles.electric(np.zeros((1, 3)), unit([self.axis]))
+
+
+class DipoleProbe(_Probe):
+    """A thin centre-fed dipole: a sample is the field averaged with its sinusoidal current."""
+
+    kind: Literal["dipole"] = "dipole"
+    axis: Direction
+    length_m: Positive
+
+    def dipoles(self, frequency_hz: float) -> Dipoles:
+        wavenumber = wavenumber_of(frequency_hz)
+        if (wavelengths := wavenumber * self.length_m / (2 * np.pi)) > 3:
+            raise ValueError(f"probe {self.name} is {wavelengths:.1f} wavelengths long; is length_m in metres?")
+        return thin_dipole(unit(self.axis), self.length_m, wavenumber)
+
+
+class PatternProbe(_Probe):
+    """Any antenna, given by its transmit far field in body axes."""
+
+    kind: Literal["pattern"] = "pattern"
+    pattern: RelativePath
+
+    def dipoles(self, frequency_hz: float) -> Dipoles:
+        try:
+            return dipoles_for_pattern(read_ffe(self.pattern, frequency_hz), wavenumber_of(frequency_hz))
+        except ValueError as error:
+            raise UavlabError(f"{self.pattern}: {error}") from None
+
+
+Probe = Annotated[HertzianProbe | DipoleProbe | PatternProbe, Field(discriminator="kind")]

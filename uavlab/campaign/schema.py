@@ -1,0 +1,206 @@
+"""`campaign.toml`, key by key."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
+
+from ..formats.files import checksum
+from ..formats.toml import Name, Number, Positive, RelativePath, Section, Vector
+from ..geometry.dipoles import Dipoles
+from ..reporting import UavlabError
+from .enclosures import Enclosure
+from .probes import Probe
+
+FORMAT_VERSION = 1
+Frequency = Annotated[Positive, Field(ge=1e5, le=1e13)]
+
+
+def _require_unique(what: str, names: Iterable[str]) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"{what} {repeated[0]} is listed twice")
+
+
+class Site(Section):
+    """The origin of the local frame, on WGS84."""
+
+    latitude_deg: Annotated[Number, Field(ge=-90, le=90)]
+    longitude_deg: Annotated[Number, Field(ge=-180, le=360)]
+    height_m: Number
+
+    @property
+    def origin(self) -> tuple[float, float, float]:
+        return self.latitude_deg, self.longitude_deg, self.height_m
+
+
+class Antenna(Section):
+    """The antenna under test."""
+
+    ground: Literal["pec", "none"] | None = None
+    layout: RelativePath | None = None
+    enclosure: Enclosure | None = None
+    simulated: RelativePath | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.enclosure and self.ground == "pec":
+            self.enclosure.check_above_ground()
+        return self
+
+
+class Reference(Section):
+    """A port with a known pattern, whose signal gives the transmitter's phase."""
+
+    port: Name
+    position_m: Vector
+    pattern: RelativePath
+
+
+class Channel(Section):
+    """One column of a recording: the signal between a port and a probe."""
+
+    name: Name
+    port: Name
+    probe: Name | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, data: Any) -> Any:
+        return {"name": data, "port": data} if isinstance(data, str) else data
+
+
+class Flight(Section):
+    """One flight's files and channels."""
+
+    name: Name
+    channels: Annotated[list[Channel], Field(min_length=1)]
+    pose: RelativePath | None = None
+    rf: RelativePath | None = None
+    samples: RelativePath | None = None
+    through: RelativePath | None = None
+    frequency_hz: Frequency | None = None
+    weight: Positive = 1.0
+    full_scale: Positive | None = None
+    noise_floor_db: Number | None = None
+    max_gap_s: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (bool(self.pose), bool(self.rf), bool(self.samples)) not in [(True, True, False), (False, False, True)]:
+            raise ValueError(f"flight {self.name} needs either pose and rf, or samples")
+        _require_unique("channel", (channel.name for channel in self.channels))
+        return self
+
+
+class Campaign(Section):
+    """A validated campaign file. `load_campaign` makes one; the files it names are read on demand."""
+
+    format: Literal[1]
+    name: str = ""
+    description: str = ""
+    origin: Literal["measured", "simulated"] | None = None
+    frequency_hz: Frequency | None = None
+    site: Site | None = None
+    antenna: Antenna = Antenna()
+    probes: list[Probe] = Field(default=[], alias="probe")
+    references: list[Reference] = Field(default=[], alias="reference")
+    flights: list[Flight] = Field(default=[], alias="flight")
+    _path: Path = PrivateAttr(default=Path("campaign.toml"))
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_newer_formats(cls, data: Any) -> Any:
+        if isinstance(data, dict) and data.get("format", FORMAT_VERSION) != FORMAT_VERSION:
+            raise ValueError(f"format is {data['format']!r}, and this uavlab reads format {FORMAT_VERSION}")
+        return data
+
+    @model_validator(mode="after")
+    def _check(self, info: ValidationInfo) -> Self:
+        self._path = (info.context or {}).get("path", self._path)
+        _require_unique("probe", (probe.name for probe in self.probes))
+        _require_unique("flight", (flight.name for flight in self.flights))
+        _require_unique("reference", (reference.port for reference in self.references))
+        if self.frequency_hz is None and not (self.flights and all(f.frequency_hz for f in self.flights)):
+            raise ValueError("frequency_hz: missing")
+        if self.flights and self.antenna.ground is None:
+            raise ValueError('antenna.ground: missing; it is "pec" or "none"')
+        if self.flights and not self.probes:
+            raise ValueError("flights need a [[probe]]")
+        for flight in self.flights:
+            self._check_channels(flight)
+        recorded = {channel.port for flight in self.flights for channel in flight.channels}
+        for reference in self.references:
+            if self.flights and reference.port not in recorded:
+                raise ValueError(f"reference {reference.port} is not the port of any flight's channel")
+        return self
+
+    def _check_channels(self, flight: Flight) -> None:
+        names = [probe.name for probe in self.probes]
+        for channel in flight.channels:
+            if channel.probe not in names and not (channel.probe is None and len(names) == 1):
+                raise ValueError(
+                    f"channel {channel.name} of flight {flight.name} must name one of the probes: {', '.join(names)}"
+                )
+        _require_unique(
+            f"in flight {flight.name}, port",
+            (f"{channel.port} with probe {channel.probe or names[0]}" for channel in flight.channels),
+        )
+
+    @property
+    def path(self) -> Path:
+        """The campaign file."""
+        return self._path
+
+    @property
+    def title(self) -> str:
+        """The campaign's name, or else its folder's."""
+        return self.name or self.path.resolve().parent.name
+
+    @property
+    def is_simulated(self) -> bool:
+        """By `origin`, or failing that by a description that starts with "Simulated"."""
+        return self.origin == "simulated" if self.origin else self.description.lower().startswith("simulated")
+
+    @property
+    def has_ground(self) -> bool:
+        return self.antenna.ground == "pec"
+
+    def error(self, cause: str) -> UavlabError:
+        """An error that names the campaign file."""
+        return UavlabError(f"{self.path}: {cause}")
+
+    def frequency_of(self, flight: Flight) -> float:
+        """A flight's own frequency, or else the campaign's."""
+        frequency = flight.frequency_hz or self.frequency_hz
+        assert frequency is not None
+        return frequency
+
+    def select_flights(self, names: str | Sequence[str] | None = None) -> list[Flight]:
+        """Flights by name, as a list or separated by commas. None means all."""
+        known = {flight.name: flight for flight in self.flights}
+        if not known:
+            raise self.error("the campaign has no [[flight]]")
+        if isinstance(names, str):
+            names = [names] if names in known else [name.strip() for name in names.split(",") if name.strip()]
+        wanted = list(dict.fromkeys(known if names is None else names))
+        if (unknown := [name for name in wanted if name not in known]) or not wanted:
+            cause = f"no flight is named {unknown[0]}" if unknown else "no flight was chosen"
+            raise self.error(f"{cause}; the flights are {', '.join(known)}")
+        return [known[name] for name in wanted]
+
+    def probe_dipoles(self, name: str, frequency_hz: float) -> Dipoles:
+        """A probe's currents in body axes, about its phase centre."""
+        try:
+            return next(probe for probe in self.probes if probe.name == name).dipoles(frequency_hz)
+        except ValueError as error:
+            raise self.error(str(error)) from None
+
+    def checksums(self, paths: Iterable[Path]) -> dict[str, str]:
+        """SHA-256 of input files, by their paths as the campaign file writes them."""
+        folder = self.path.parent
+        return {
+            (path.relative_to(folder) if path.is_relative_to(folder) else path).as_posix(): checksum(path)
+            for path in paths
+        }

@@ -1,0 +1,128 @@
+"""FEKO's far-field files, `.ffe`."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from ..geometry.pattern import Pattern
+from ..reporting import UavlabError
+from .files import atomic_write, read_text
+from .pattern_grid import pattern_from_rows
+
+_COLUMNS = ("Theta", "Phi", "Re(Etheta)", "Im(Etheta)", "Re(Ephi)", "Im(Ephi)")
+_DEFAULT_FRAME = {"origin": [0, 0, 0], "u-vector": [1, 0, 0], "v-vector": [0, 1, 0]}
+_FREQUENCY_TOLERANCE = 0.005
+"""Wide enough for a tone anywhere in a 781 kHz channel above 80 MHz."""
+
+
+@dataclass
+class _Block:
+    keys: dict[str, str] = field(default_factory=dict)
+    columns: list[str] = field(default_factory=list)
+    rows: list[tuple[int, str]] = field(default_factory=list)
+
+    def number(self, path: Path, key: str) -> float:
+        try:
+            value = float(self.keys[key.lower()])
+        except (KeyError, ValueError):
+            value = np.nan
+        if not 0 < value < np.inf:
+            raise UavlabError(f"{path}: the header '#{key}' is missing or is not a positive number")
+        return value
+
+
+def read_ffe(path: Path, frequency_hz: float) -> Pattern:
+    """The block of a `.ffe` file that holds `frequency_hz`."""
+    blocks = _split_blocks(read_text(path))
+    if not any(block.keys for block in blocks):
+        raise UavlabError(f"{path}: this is not a FEKO far-field file, or it is cut off in its header")
+    frequencies = np.array([block.number(path, "Frequency") for block in blocks])
+    distances = np.abs(frequencies / frequency_hz - 1)
+    if distances.min() > _FREQUENCY_TOLERANCE:
+        held = ", ".join(f"{each / 1e6:g}" for each in np.unique(frequencies))
+        raise UavlabError(f"{path}: no pattern at {frequency_hz / 1e6:g} MHz; the file holds {held} MHz")
+    if np.sum(distances == distances.min()) > 1:
+        raise UavlabError(f"{path}: several patterns at {frequency_hz / 1e6:g} MHz. Export one request alone")
+    block = blocks[distances.argmin()]
+    _require_global_spherical(path, block)
+    theta, phi, *parts = _read_columns(path, block).T
+    return pattern_from_rows(path, theta, phi, parts[0] + 1j * parts[1], parts[2] + 1j * parts[3])
+
+
+def write_ffe(path: Path, pattern: Pattern, frequency_hz: float, source: str) -> None:
+    """Write one pattern, with theta running fastest."""
+    header = [
+        "##File Type: Far field",
+        "##File Format: 4",
+        f"##Source: {source}",
+        "",
+        f"#Frequency: {frequency_hz:.8E}",
+        "#Coordinate System: Spherical",
+        f"#No. of Theta Samples: {len(pattern.theta_deg)}",
+        f"#No. of Phi Samples: {len(pattern.phi_deg)}",
+        "#Result Type: Far Field Values",
+        "#No. of Header Lines: 1",
+        "# " + " ".join(f'"{name}"' for name in _COLUMNS),
+    ]
+    grids = np.meshgrid(pattern.theta_deg, pattern.phi_deg, indexing="ij")
+    columns = [*grids, pattern.e_theta.real, pattern.e_theta.imag, pattern.e_phi.real, pattern.e_phi.imag]
+    rows = np.column_stack([column.T.ravel() for column in columns])
+    with atomic_write(path) as scratch:
+        np.savetxt(scratch, rows, "% .7E", header="\n".join(header), comments="", encoding="utf-8")
+
+
+def _split_blocks(text: str) -> list[_Block]:
+    blocks = [_Block()]
+    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+        if not line or line.startswith(("##", "**")):
+            continue
+        if not line.startswith("#"):
+            blocks[-1].rows.append((number, line))
+            continue
+        if blocks[-1].rows:
+            blocks.append(_Block())
+        if re.match(r'#\s*"', line):
+            blocks[-1].columns = blocks[-1].columns or re.findall(r'"([^"]*)"', line.lower())
+        else:
+            key, _, value = line[1:].partition(":")
+            blocks[-1].keys[key.strip().lower()] = value.strip()
+    return blocks
+
+
+def _require_global_spherical(path: Path, block: _Block) -> None:
+    if (system := block.keys.get("coordinate system", "spherical")).lower() != "spherical":
+        raise UavlabError(f"{path}: the coordinate system is {system}; export a spherical one")
+    for key, default in _DEFAULT_FRAME.items():
+        stated = [float(word) for word in re.findall(r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?", block.keys.get(key, ""))]
+        if stated and (len(stated) != 3 or not np.allclose(stated, default)):
+            raise UavlabError(
+                f"{path}: the pattern has a workplane of its own ({key} {block.keys[key]}). "
+                "Export it about the origin and axes that the campaign file states"
+            )
+
+
+def _read_columns(path: Path, block: _Block) -> np.ndarray:
+    expected = int(block.number(path, "No. of Theta Samples") * block.number(path, "No. of Phi Samples"))
+    if len(block.rows) != expected:
+        cause = "the file is cut off" if len(block.rows) < expected else "the header is wrong"
+        raise UavlabError(f"{path}: {cause}: it promises {expected} rows and holds {len(block.rows)}")
+    if missing := [name for name in _COLUMNS if name.lower() not in block.columns]:
+        raise UavlabError(f"{path}: missing column {', '.join(missing)}")
+    wanted = [block.columns.index(name.lower()) for name in _COLUMNS]
+    values = np.empty((expected, len(wanted)))
+    for row, (number, line) in enumerate(block.rows):
+        words = line.split()
+        try:
+            values[row] = [float(words[index]) for index in wanted]
+        except (IndexError, ValueError):
+            values[row] = np.nan
+        if len(words) != len(block.columns) or not np.isfinite(values[row]).all():
+            raise UavlabError(
+                f"{path}, line {number}: {len(block.columns)} numbers are expected; the row is cut off or damaged"
+            )
+    number, last = block.rows[-1]
+    if "e" not in last.split()[-1].lower() and all("e" in row.split()[-1].lower() for _, row in block.rows[:-1]):
+        raise UavlabError(f"{path}, line {number}: the file is cut off within its last number")
+    return values

@@ -1,0 +1,76 @@
+"""Opening, hashing and atomically writing files."""
+
+import codecs
+import hashlib
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..memory import require_memory
+from ..reporting import UavlabError
+
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def require_file(path: Path) -> int:
+    """The size in bytes of a file that exists, can be read, and is not empty."""
+    if path.is_dir():
+        raise UavlabError(f"{path}: this is a folder, where a file is expected")
+    if not path.is_file():
+        raise UavlabError(f"{path}: the file does not exist")
+    if not os.access(path, os.R_OK):
+        raise UavlabError(f"{path}: no permission to read the file")
+    if not (size := path.stat().st_size):
+        raise UavlabError(f"{path}: the file is empty")
+    return size
+
+
+def read_text(path: Path) -> str:
+    """A text file's content with plain newlines: UTF-8, UTF-16 or UTF-32, or else Windows-1252."""
+    require_memory(10 * require_file(path), f"{path}: reading it", "Split the file.", announce=False)
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and raw[:200].count(0) > len(raw[:200]) / 3:
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252" if encoding == "utf-8-sig" else encoding, errors="replace")
+    text = text.rstrip("\0\x1a")  # padding left by a logger that lost power, or by DOS
+    if "\0" in text:
+        raise UavlabError(f"{path}: the file holds binary data, where text is expected")
+    if not text.strip():
+        raise UavlabError(f"{path}: the file is empty")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def checksum(path: Path) -> str:
+    """The file's SHA-256, in hexadecimal."""
+    require_file(path)
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@contextmanager
+def atomic_write(path: Path) -> Iterator[Path]:
+    """Yield a scratch path to write to. It replaces `path` only if the block ends without an error."""
+    scratch = path.with_name(f".{secrets.token_hex(6)}.partial{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            scratch.replace(path)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        raise UavlabError(f"{path}: the file cannot be written ({error.strerror or error})") from error

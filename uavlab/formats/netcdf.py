@@ -1,0 +1,44 @@
+"""Results as netCDF-4. Complex variables are stored as NAME_re and NAME_im, which every tool can read."""
+
+from pathlib import Path
+
+import xarray as xr
+
+from ..reporting import UavlabError
+from ..version import __version__
+from .files import atomic_write, require_file
+
+FORMAT_VERSION = 1
+
+
+def write_netcdf(path: Path, dataset: xr.Dataset) -> None:
+    """Write a dataset atomically, stamped with the format's version."""
+    stored = dataset.assign_attrs({"uavlab_format": FORMAT_VERSION, "uavlab_version": __version__} | dataset.attrs)
+    for name, variable in dataset.data_vars.items():
+        if variable.dtype.kind == "c":
+            parts = {f"{name}_re": variable.real, f"{name}_im": variable.imag}
+            stored = stored.drop_vars([name]).assign(parts)
+    with atomic_write(path) as scratch:
+        stored.drop_encoding().to_netcdf(scratch, engine="h5netcdf")
+
+
+def read_netcdf(path: Path) -> xr.Dataset:
+    """Read a whole dataset that `write_netcdf` wrote."""
+    require_file(path)
+    try:
+        dataset = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise UavlabError(f"{path}: this is not a netCDF-4 file, or it is damaged ({error})") from None
+    if "uavlab_format" not in dataset.attrs:
+        raise UavlabError(f"{path}: this netCDF file was not written by uavlab")
+    if dataset.attrs["uavlab_format"] != FORMAT_VERSION:
+        raise UavlabError(
+            f"{path}: the result has format {dataset.attrs['uavlab_format']}, and this uavlab reads format "
+            f"{FORMAT_VERSION}. Upgrade uavlab"
+        )
+    for name in [str(each)[:-3] for each in dataset.data_vars if str(each).endswith("_re")]:
+        if f"{name}_im" in dataset:
+            real, imaginary = dataset[f"{name}_re"], dataset[f"{name}_im"]
+            joined = real.copy(data=real.values + 1j * imaginary.values)
+            dataset = dataset.drop_vars([real.name, imaginary.name]).assign({name: joined})
+    return dataset

@@ -1,0 +1,1 @@
+"""From flights to aligned, flagged and coherent samples."""

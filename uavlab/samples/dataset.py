@@ -1,0 +1,96 @@
+"""The samples of a campaign as one labelled dataset."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from ..campaign.schema import Campaign, Flight
+from ..geometry.frames import attitude_from_quaternion
+from ..provenance import record
+from ..reporting import collect_warnings
+from .flags import Flag, flag_names
+from .flight import FlightData, read_flight
+
+
+def align_flights(campaign: Campaign, flights: Sequence[Flight]) -> xr.Dataset:
+    """Flights at one frequency as a dataset of (sample, port), where a sample is one probe at one time."""
+    frequencies = sorted({campaign.frequency_of(flight) for flight in flights})
+    if len(frequencies) > 1:
+        groups = "; ".join(
+            f"{','.join(f.name for f in flights if campaign.frequency_of(f) == each)} at {each / 1e6:g} MHz"
+            for each in frequencies
+        )
+        raise campaign.error(f"the flights are at several frequencies, so choose those of one: {groups}")
+    ports = list(dict.fromkeys(channel.port for flight in flights for channel in flight.channels))
+    with collect_warnings() as warnings:
+        read = [read_flight(campaign, flight) for flight in flights]
+    blocks = [
+        block
+        for flight, data in zip(flights, read, strict=True)
+        for block in _blocks_by_probe(campaign, flight, data, ports)
+    ]
+    arrays = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+    has_phase = all(data.recording.has_phase for data in read)
+    if not has_phase:
+        arrays["value"] = np.abs(arrays["value"]) + 0j
+    flag_legend = {"flag_masks": np.array(list(Flag), np.uint16), "flag_meanings": " ".join(flag_names())}
+    dataset = xr.Dataset(
+        {
+            "value": (("sample", "port"), arrays["value"], {"long_name": "received signal"}),
+            "flags": (("sample", "port"), arrays["flags"], flag_legend),
+            "weight": ("sample", arrays["weight"], {"long_name": "inverse of the relative variance"}),
+            "position_m": (("sample", "xyz"), arrays["position_m"], {"units": "m", "long_name": "phase centre"}),
+            "attitude": (("sample", "wxyz"), arrays["attitude"], {"long_name": "quaternion, body to local"}),
+        },
+        {"port": ports} | {name: ("sample", arrays[name]) for name in ("flight", "probe", "row", "time_s")},
+        {
+            "kind": "samples",
+            "campaign": campaign.title,
+            "origin": "simulated" if campaign.is_simulated else campaign.origin or "unstated",
+            "frequency_hz": frequencies[0],
+            "phase": "none" if not has_phase else "drifting" if campaign.references else "coherent",
+        },
+    )
+    return record(
+        dataset,
+        f"aligned {', '.join(flight.name for flight in flights)}",
+        warnings=warnings,
+        checksums=campaign.checksums([campaign.path, *(path for data in read for path in data.files)]),
+    )
+
+
+def rotations_of(samples: xr.Dataset) -> np.ndarray:
+    """Each sample's rotation matrix from body axes to the local frame."""
+    return attitude_from_quaternion(samples["attitude"].values).as_matrix()
+
+
+def _blocks_by_probe(
+    campaign: Campaign, flight: Flight, data: FlightData, ports: list[str]
+) -> list[dict[str, np.ndarray]]:
+    count, times_s = len(data.flags), data.recording.times_s
+    blocks = []
+    for probe in campaign.probes:
+        channels = [index for index, channel in enumerate(flight.channels) if channel.probe in (None, probe.name)]
+        if not channels:
+            continue
+        columns = [ports.index(flight.channels[index].port) for index in channels]
+        value = np.full((count, len(ports)), np.nan, np.complex64)
+        flags = np.full((count, len(ports)), Flag.MISSING, np.uint16)
+        value[:, columns], flags[:, columns] = data.recording.values[:, channels], data.flags[:, channels]
+        value[(flags & np.uint16(Flag.MISSING)) > 0] = np.nan
+        centres = data.poses.positions_m + data.poses.attitudes.apply(np.array(probe.lever_arm_m))
+        blocks.append(
+            {
+                "value": value,
+                "flags": flags,
+                "position_m": np.where(data.poses.known[:, None], centres, np.nan),
+                "attitude": data.poses.attitudes.as_quat(scalar_first=True),
+                "weight": np.full(count, flight.weight),
+                "flight": np.full(count, flight.name),
+                "probe": np.full(count, probe.name),
+                "row": np.arange(count),
+                "time_s": np.full(count, np.nan) if times_s is None else times_s,
+            }
+        )
+    return blocks

@@ -1,0 +1,149 @@
+"""Why a sample is left out, and the detectors that decide it."""
+
+import enum
+from collections.abc import Iterable
+
+import numpy as np
+import xarray as xr
+from scipy.spatial.transform import Rotation
+
+from ..reporting import UavlabError
+
+
+class Flag(enum.IntFlag):
+    """The bits of a dataset's `flags`."""
+
+    NO_POSE = 1
+    """Outside the pose log, or in a gap of it."""
+    MISSING = 2
+    """Not recorded, not finite, or the exact zero of a lost packet."""
+    TAKEOFF = 4
+    LANDING = 8
+    TURN = 16
+    LOW_SIGNAL = 32
+    CLIPPED = 64
+    NO_REFERENCE = 128
+    """No reference had a signal good enough to give the phase."""
+
+
+OPTIONAL = Flag.TAKEOFF | Flag.LANDING | Flag.TURN | Flag.LOW_SIGNAL | Flag.CLIPPED
+"""Samples with these flags have a pose and a value, so a user may choose to keep them."""
+
+TURN_ACCELERATION = 1.0
+"""In m/s^2, horizontally: a multirotor leans by six degrees to make it."""
+TURN_RATE_DEG_S = 30.0
+_CLIMB_GRADIENT = 0.3
+_SOURCE_OFF_DB = -40.0
+
+
+def flag_names(flags: Flag = ~Flag(0)) -> list[str]:  # noqa: B008
+    """Flags in the lower-case words that users see."""
+    return [str(flag.name).lower() for flag in flags]
+
+
+def parse_kept(names: Iterable[str]) -> Flag:
+    """The flags that a user asks to overlook."""
+    kept = Flag(0)
+    for name in names:
+        if name not in flag_names(OPTIONAL):
+            raise UavlabError(f"cannot keep samples flagged {name!r}; choose from {', '.join(flag_names(OPTIONAL))}")
+        kept |= Flag[name.upper()]
+    return kept
+
+
+def usable(samples: xr.Dataset, keep: Iterable[str] = ()) -> np.ndarray:
+    """(sample, port): true where no flag is set but those in `keep`."""
+    return (samples["flags"].values & np.uint16(~parse_kept(keep))) == 0
+
+
+def count_flags(samples: xr.Dataset) -> xr.DataArray:
+    """How many samples carry each flag, by reason and port. A sample may count under several."""
+    bits = samples["flags"].values
+    counts = [np.count_nonzero(bits & np.uint16(flag), axis=0) for flag in Flag]
+    return xr.DataArray(np.array(counts), {"reason": flag_names(), "port": samples["port"].values})
+
+
+def motion_flags(times_s: np.ndarray, positions_m: np.ndarray, attitudes: Rotation) -> np.ndarray:
+    """Take-off, landing and turn bits for poses in time order."""
+    flags = np.zeros(len(times_s), np.uint16)
+    if len(times_s) < 10:
+        return flags
+    # Differences over a second or so see the drone's motion, and not the jitter of its sensors.
+    before = np.maximum(np.searchsorted(times_s, times_s - 0.6, "right") - 1, 0)
+    after = np.minimum(np.searchsorted(times_s, times_s + 0.6), len(times_s) - 1)
+    back, ahead = times_s - times_s[before], times_s[after] - times_s
+    inner = (back > 0.3) & (ahead > 0.3)
+    back, ahead = np.maximum(back, 0.3)[:, None], np.maximum(ahead, 0.3)[:, None]
+    change = (positions_m[after] - positions_m) / ahead - (positions_m - positions_m[before]) / back
+    acceleration = np.linalg.norm((2 * change / (back + ahead))[:, :2], axis=1)
+    rate = np.degrees((attitudes[before].inv() * attitudes[after]).magnitude()) / (back + ahead)[:, 0]
+    flags[inner & (acceleration > TURN_ACCELERATION) | (rate > TURN_RATE_DEG_S)] |= np.uint16(Flag.TURN)
+
+    coarse = np.unique(np.floor(times_s - times_s[0]), return_index=True)[1]
+    if climb := _climb_length(positions_m[coarse]):
+        flags[: coarse[climb]] |= np.uint16(Flag.TAKEOFF)
+    if descent := _climb_length(positions_m[coarse[::-1]]):
+        flags[coarse[-1 - descent] + 1 :] |= np.uint16(Flag.LANDING)
+    return flags
+
+
+def _climb_length(track: np.ndarray) -> int:
+    """How many points at the start of a track climb steeply from below the scan's lowest level."""
+    steps = np.diff(track, axis=0, prepend=track[:1])
+    lengths, heights = np.linalg.norm(steps, axis=1), track[:, 2]
+    along = np.cumsum(lengths)
+    middle = heights[(along >= 0.1 * along[-1]) & (along <= 0.9 * along[-1]) & (lengths > 0)]
+    if not len(middle):
+        return 0
+    typical = np.median(middle)
+    band = max(1.0, 0.03 * abs(typical))
+    is_level = lengths[np.abs(heights - typical) < band].sum() > 0.5 * along[-1]
+    floor = typical - band if is_level else middle.min()
+    arrival = int(np.argmax(heights >= floor))
+    progress = heights - _CLIMB_GRADIENT * np.cumsum(np.linalg.norm(steps[:, :2], axis=1))
+    end = int(np.argmax(progress[: arrival + 1]))
+    return end if heights[end] - heights[0] > 1.0 else 0
+
+
+def signal_flags(
+    values: np.ndarray, *, is_stream: bool, full_scale: float | None, noise_floor_db: float | None
+) -> np.ndarray:
+    """Missing, low-signal and clipping bits for `values` (row, channel).
+
+    A weak channel beside strong ones is a null of its pattern, and is kept. Only a receiver's stream is
+    searched for lost packets and plateaus: a symmetric scan without noise repeats values for good reason.
+    """
+    flags = np.zeros(values.shape, np.uint16)
+    missing = ~np.isfinite(values) | (is_stream & (values == 0))
+    flags[missing] |= np.uint16(Flag.MISSING)
+    values = np.where(missing, 0, values)
+    magnitudes = np.abs(values)
+    strongest = magnitudes.max(1)
+    if strongest.any():
+        floor = np.median(strongest[strongest > 0]) * 10 ** (_SOURCE_OFF_DB / 20)
+        if noise_floor_db is not None:
+            floor = 10 ** ((noise_floor_db + 6) / 20)
+        if is_stream or noise_floor_db is not None:
+            flags[(strongest < floor)[:, None] & ~missing] |= np.uint16(Flag.LOW_SIGNAL)
+
+    components = np.maximum(np.abs(values.real), np.abs(values.imag))
+    if full_scale is not None:
+        flags[components >= 0.999 * full_scale] |= np.uint16(Flag.CLIPPED)
+    if is_stream:
+        for channel in range(values.shape[1]):
+            clipped = _plateau(magnitudes[:, channel]) | _plateau(components[:, channel])
+            flags[clipped, channel] |= np.uint16(Flag.CLIPPED)
+    return flags
+
+
+def _plateau(levels: np.ndarray) -> np.ndarray:
+    """Samples piled up at the top of the range. Under a smooth peak, the band just below holds more."""
+    high = levels[levels > 0.9 * levels.max()]
+    if len(high) < 5:
+        return np.zeros(len(levels), bool)
+    top = high > 0.999 * high.max()
+    below = np.unique(high[~top])
+    # Coarse rounding piles samples up too, so the band is at least three distinct values deep.
+    band_floor = min(0.99 * high.max(), below[-3:][0]) if len(below) else 0.0
+    piled = top.sum() >= 5 and top.sum() > 2 * np.sum(high[~top] >= band_floor) + 3
+    return piled & (levels > 0.999 * high.max())

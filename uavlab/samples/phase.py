@@ -1,0 +1,193 @@
+"""Recover the phase of an untethered transmitter from reference antennas (Ciorba 2022, section 2.2).
+
+A reference r receives v_r = c_r g_r exp(j psi): its chain's unknown gain c_r, a response g_r that
+follows from its pattern and the probe's pose (2.17), and the transmitter's drifting phase psi.
+"""
+
+import numpy as np
+import xarray as xr
+
+from ..campaign.schema import Campaign, Reference
+from ..formats.feko import read_ffe
+from ..geometry.dipoles import wavenumber_of
+from ..geometry.directions import spherical_angles, unit
+from ..provenance import record
+from ..reporting import UavlabError, collect_warnings, warn
+from .dataset import rotations_of
+from .flags import Flag, usable
+
+_WEAK = 0.1
+"""A response this far below a polarisation-matched one is at the mercy of a few degrees of attitude."""
+_STRETCHES = 20
+_BLOCK = 20_000
+
+
+def remove_drift(samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
+    """Samples with the transmitter's phase removed, referred to the chain of the first reference."""
+    if samples.attrs["phase"] == "none":
+        raise campaign.error("the recordings hold power alone, so there is no phase to reconstruct")
+    if samples.attrs["phase"] == "coherent":
+        return samples
+    recorded = [reference for reference in campaign.references if reference.port in samples["port"].values]
+    if not recorded:
+        raise campaign.error("none of the chosen flights recorded a [[reference]] port")
+
+    with collect_warnings() as warnings:
+        received = samples.sel(port=[reference.port for reference in recorded])
+        response, matched = _responses(received, campaign, recorded)
+        # Limiting keeps the phase nearly right, so a clipped reference serves where no other does.
+        good = usable(received, ["takeoff", "landing", "turn", "clipped"]) & (matched > 0)
+        signal, response = np.where(good, received["value"].values, 0), np.where(good, response, 0)
+        steady = good & usable(received)
+        magnitudes, misfits = _chain_magnitudes(signal, response, steady)
+        working = _working_references(campaign, recorded, misfits)
+        signal, response, matched = signal * working, response * working, matched * (good & working)
+
+        # Each of these is exp(j psi) times its chain's phase factor, as long as the signal deserves trust.
+        trust = working / np.maximum(misfits, 0.02) ** 2
+        trust /= trust.max()
+        scale = np.sqrt(trust) / np.maximum(np.sqrt(np.mean(np.abs(response) ** 2, axis=0)), 1e-300)
+        heard, expected, matched = signal / magnitudes * scale, response * scale, matched * scale
+        votes = heard * expected.conj()
+        chains, spreads = _chain_phases(campaign, recorded, votes * steady, working)
+        total = votes @ np.exp(-1j * chains)
+
+        strength = np.sum(np.abs(expected) ** 2, axis=1)
+        match = np.sqrt(strength / np.maximum(np.max(matched**2, axis=1), 1e-300))
+        lost = (match < _WEAK) | (np.abs(total) <= _WEAK * strength)
+        posed = np.isfinite(samples["position_m"].values[:, 0])
+        _report_lost(campaign, samples["flight"].values[posed], lost[posed])
+
+    drift = np.where(lost, np.nan, np.angle(total))
+    correction = np.exp(-1j * np.nan_to_num(drift)).astype(np.complex64)
+    correction[lost] = np.nan
+    by_reference = {
+        "chain_phase_deg": np.degrees(chains),
+        "chain_phase_uncertainty_deg": np.degrees(spreads),
+        "chain_gain_db": 20 * np.log10(magnitudes / magnitudes[working.argmax()]),
+    }
+    coherent = samples.assign(
+        value=samples["value"].copy(data=samples["value"].values * correction[:, None]),
+        flags=samples["flags"].copy(data=samples["flags"].values | (lost[:, None] * np.uint16(Flag.NO_REFERENCE))),
+        weight=samples["weight"].copy(data=samples["weight"].values * match**2 / (match**2 + 4 * _WEAK**2)),
+        transmitter_phase_deg=("sample", np.degrees(drift), {"units": "degree"}),
+    ).assign({name: ("reference", np.where(working, values, np.nan)) for name, values in by_reference.items()})
+    return record(
+        coherent.assign_coords(reference=[reference.port for reference in recorded]).assign_attrs(phase="coherent"),
+        f"reconstructed the phase from {', '.join(reference.port for reference in recorded)}",
+        warnings=warnings,
+        checksums=campaign.checksums(reference.pattern for reference in recorded),
+    )
+
+
+def _responses(samples: xr.Dataset, campaign: Campaign, references: list[Reference]) -> tuple[np.ndarray, np.ndarray]:
+    """g_r (sample, reference), and the magnitude it would have if the polarisations were matched.
+
+    Both are zero where the pose is unknown or the reference's pattern does not reach.
+    """
+    frequency_hz = samples.attrs["frequency_hz"]
+    wavenumber = wavenumber_of(frequency_hz)
+    positions, rotations, names = samples["position_m"].values, rotations_of(samples), samples["probe"].values
+    probes = {name: campaign.probe_dipoles(name, frequency_hz) for name in np.unique(names)}
+    response = np.zeros((len(positions), len(references)), complex)
+    matched = np.zeros(response.shape)
+    for column, reference in enumerate(references):
+        pattern = read_ffe(reference.pattern, frequency_hz)
+        offsets = positions - reference.position_m
+        reached = pattern.covers(offsets) & (np.linalg.norm(offsets, axis=1) * wavenumber > 1)
+        _check_reach(reference, pattern.describe_extent(), offsets, reached, usable(samples)[:, column])
+        for name, probe in probes.items():
+            chosen = np.flatnonzero(reached & (names == name))
+            for rows in np.split(chosen, np.arange(_BLOCK, len(chosen), _BLOCK)):
+                # Over the probe, the reference's field is a wave from one direction, so the probe
+                # answers with its own far field back along that direction.
+                field = pattern.field_at(offsets[rows], wavenumber)
+                outward = unit(offsets[rows])
+                placed = probe.placed(np.zeros((len(rows), 3)), rotations[rows])
+                delays = np.linalg.norm(offsets[rows, None] + placed.positions, axis=2)
+                ranges = np.linalg.norm(offsets[rows], axis=1, keepdims=True)
+                shifts = np.exp(-1j * wavenumber * (delays - ranges)) * ranges / delays
+                moment = np.einsum("sd,sdm->sm", shifts, placed.moments)
+                length = moment[:, :3] + np.cross(outward, moment[:, 3:])
+                response[rows, column] = np.sum(length * field, axis=1)
+                matched[rows, column] = np.linalg.norm(length, axis=1) * np.linalg.norm(field, axis=1)
+    return response, matched
+
+
+def _check_reach(
+    reference: Reference, extent: str, offsets: np.ndarray, reached: np.ndarray, needed: np.ndarray
+) -> None:
+    beyond = needed & ~reached
+    if not beyond.any():
+        return
+    theta = spherical_angles(offsets[beyond])[0]
+    share = beyond.sum() / needed.sum()
+    message = (
+        f"{reference.pattern}: the pattern is cut off: it covers {extent}, but {beyond.sum():,} samples "
+        f"({share:.0%}) lie beyond that, at theta {theta.min():.0f} to {theta.max():.0f} degrees from the reference"
+    )
+    if share > 0.05:
+        raise UavlabError(message)
+    warn(f"{message}. It gives no phase there")
+
+
+def _chain_magnitudes(signal: np.ndarray, response: np.ndarray, steady: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """|c_r|, and the share of each reference's magnitude that its pattern does not explain."""
+    heard, expected = np.abs(signal).astype(float) * steady, np.abs(response) * steady
+    overlap = np.sum(heard * expected, axis=0)
+    heard_power, expected_power = np.sum(heard**2, axis=0), np.sum(expected**2, axis=0)
+    alive = overlap > 0
+    magnitudes = np.divide(overlap, expected_power, out=np.ones_like(overlap), where=alive)
+    explained = np.divide(overlap**2, heard_power * expected_power, out=np.zeros_like(overlap), where=alive)
+    return magnitudes, np.sqrt(np.maximum(1 - explained, 0))
+
+
+def _working_references(campaign: Campaign, references: list[Reference], misfits: np.ndarray) -> np.ndarray:
+    """Noise alone leaves a misfit of 0.46 or more, whatever the pattern."""
+    working = misfits < 0.45
+    if not working.any():
+        raise campaign.error(
+            f"the level at reference {', '.join(each.port for each in references)} does not follow its pattern. "
+            "Check its channel, position_m and pattern, the probe's axis, and the clocks"
+        )
+    for reference, misfit, works in zip(references, misfits, working, strict=True):
+        if misfit > 0.2:
+            warn(
+                f"{reference.pattern}: the level at reference {reference.port} departs from this pattern by "
+                f"{misfit:.0%}{'' if works else ', so it is not used'}. Check its channel, position and pattern"
+            )
+    return working
+
+
+def _chain_phases(
+    campaign: Campaign, references: list[Reference], votes: np.ndarray, working: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each chain's phase against the first (2.22), and its standard error between stretches of track."""
+    phases, spreads = np.zeros(len(references)), np.zeros(len(references))
+    first, *others = np.flatnonzero(working)
+    combined = votes[:, first]
+    for index in others:
+        products = votes[:, index] * combined.conj()  # psi cancels, and weak samples count for little
+        sums = np.array([part.sum() for part in np.array_split(products, _STRETCHES)])
+        phases[index] = np.angle(sums.sum())
+        scatter = np.linalg.norm((sums * np.exp(-1j * phases[index])).imag)
+        spreads[index] = scatter / abs(sums.sum()) if sums.any() else np.pi
+        if spreads[index] > np.radians(3):
+            warn(
+                f"{campaign.path}: the phase between references {references[first].port} and "
+                f"{references[index].port} is known only to {np.degrees(spreads[index]):.0f} degrees, "
+                "because they seldom have a signal together"
+            )
+        combined = combined + votes[:, index] * np.exp(-1j * phases[index])
+    return phases, spreads
+
+
+def _report_lost(campaign: Campaign, flights: np.ndarray, lost: np.ndarray) -> None:
+    if lost.all():
+        raise campaign.error("no sample has a reference signal strong enough to give its phase")
+    for name in np.unique(flights):
+        if (share := lost[flights == name].mean()) > 0.1:
+            warn(
+                f"{campaign.path}: {share:.0%} of flight {name} has too weak a reference signal to give the "
+                "phase, and is left out. A reference polarised like the probe would keep it"
+            )
