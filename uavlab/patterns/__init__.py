@@ -1,0 +1,1 @@
+"""From sources to far fields, their figures of merit, and array beams."""

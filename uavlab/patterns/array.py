@@ -1,0 +1,98 @@
+"""Calibration coefficients and array beams (Ciorba 2022, section 4.4.3)."""
+
+import numpy as np
+import xarray as xr
+
+from ..geometry.directions import frame_about, ludwig3_basis, spherical_angles, spherical_basis
+from ..provenance import record
+from ..reporting import UavlabError, collect_warnings, warn
+from .far_field import far_field, ludwig3, radiate
+
+_DEAD_DB = -30.0
+_SNAP_DEG = 10.0
+_LINEAR = ("e_theta", "e_phi", "source_moment", "electric_current", "magnetic_current")
+
+
+def co_polar_angles(result: xr.Dataset, labels: np.ndarray) -> np.ndarray:
+    """Each port's co-polar direction in degrees from x towards y, shared by the ports of one polarisation.
+
+    Ports are grouped by their `labels` in the layout, or if any lacks one, by their fields near boresight.
+    """
+    boresight = np.asarray(result.attrs["boresight"])
+    theta = np.linspace(0, min(result.attrs["validity_angle_deg"], 30), 6)[:, None]
+    directions = spherical_basis(theta, np.arange(0, 360, 30))[0].reshape(-1, 3) @ frame_about(boresight)
+    x, y = np.einsum("dpc,ndc->pnd", ludwig3_basis(directions, boresight), radiate(result, directions))
+    stokes = np.sum(np.abs(x) ** 2 - np.abs(y) ** 2 + 2j * (x * y.conj()).real, axis=1)  # Q + jU
+    stokes /= np.maximum(np.sum(np.abs(x) ** 2 + np.abs(y) ** 2, axis=1), 1e-300)
+    if not all(labels):
+        labels = (stokes * np.exp(-0.5j * np.angle(np.sum(stokes**2)))).real > 0
+    angles = np.zeros(len(stokes))
+    for label in np.unique(labels):
+        tilt = (np.angle(stokes[labels == label].sum(), deg=True) / 2 + 45) % 180 - 45
+        nearest = 90.0 * round(tilt / 90)
+        angles[labels == label] = nearest if abs(tilt - nearest) < _SNAP_DEG else round(tilt)
+    return angles
+
+
+def calibration(result: xr.Dataset, theta_deg: float | None = None, phi_deg: float = 0.0) -> xr.DataArray:
+    """The complex factor for each port that equalises the co-polar fields in one direction.
+
+    The factors take out the antennas' and the receivers' differences alike. Within one polarisation
+    their median magnitude is one, and the first port's phase is zero. A port 30 dB below the median gets
+    zero, with a warning. The default direction is the scan's boresight.
+    """
+    if "port" not in result.dims:
+        raise UavlabError("calibration needs a result with the dimension port")
+    if theta_deg is None:
+        theta_deg, phi_deg = map(float, spherical_angles(np.asarray(result.attrs["boresight"])))
+    pattern = ludwig3(far_field(result, theta_deg, phi_deg))
+    where = f"theta {theta_deg:g}, phi {phi_deg:g} degrees"
+    if not pattern["valid"]:
+        warn(f"The direction {where} is beyond the validity angle of {result.attrs['validity_angle_deg']:.1f} degrees")
+    co, groups = pattern["co"].values, result["co_polar_deg"].values
+    factors = np.zeros(len(co), complex)
+    for angle in np.unique(groups):
+        members = np.flatnonzero(groups == angle)
+        alive = members[np.abs(co[members]) > np.median(np.abs(co[members])) * 10 ** (_DEAD_DB / 20)]
+        if len(alive):
+            factors[alive] = co[alive[0]] / co[alive]
+            factors[alive] /= np.median(np.abs(factors[alive]))
+    if not factors.any():
+        raise UavlabError(f"no port has a co-polar field at {where}")
+    if not factors.all():
+        dead = ", ".join(result["port"].values[factors == 0])
+        warn(f"Port {dead} has almost no co-polar field at {where}, so its coefficient is zero")
+    return xr.DataArray(
+        factors, {"port": result["port"].values}, name="calibration", attrs={"theta_deg": theta_deg, "phi_deg": phi_deg}
+    )
+
+
+def array_beam(result: xr.Dataset, theta_deg: float | None = None, phi_deg: float = 0.0) -> xr.Dataset:
+    """The sum of the ports' patterns, equalised in the direction to which the beam is steered.
+
+    The beam is a result like any other, so it can be cut, measured and saved. Its port is `beam`, or for
+    an array of two polarisations `beam_x` and `beam_y`. `beam_weight` holds the factors by `element`.
+    """
+    with collect_warnings() as warnings:
+        factors = calibration(result, theta_deg, phi_deg)
+    groups = result["co_polar_deg"].values
+    angles = np.unique(groups)
+    names = (
+        [f"beam_{ {0: 'x', 90: 'y'}.get(angle, f'{angle:g}') }" for angle in angles] if len(angles) > 1 else ["beam"]
+    )
+    weights = (groups == angles[:, None]) * factors.values
+    summed = {
+        name: (result[name].dims, np.tensordot(weights, result[name].values, 1), result[name].attrs)
+        for name in _LINEAR
+        if name in result
+    }
+    beam = (
+        result.drop_dims("port")
+        .assign(summed)
+        .assign(beam_weight=(("port", "element"), weights))
+        .assign_coords(port=names, co_polar_deg=("port", angles), element=result["port"].values)
+        .assign_attrs(steer_theta_deg=factors.attrs["theta_deg"], steer_phi_deg=factors.attrs["phi_deg"])
+    )
+    return record(
+        beam, "steered a beam to theta {theta_deg:g}, phi {phi_deg:g}".format(**factors.attrs), warnings=warnings
+    )

@@ -1,0 +1,138 @@
+"""A result's far field in any direction, in theta and phi or Ludwig-3 components."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..geometry.dipoles import wavenumber_of
+from ..geometry.directions import frame_about, ludwig3_basis, spherical_angles, spherical_basis
+from ..memory import require_memory
+from ..reporting import UavlabError
+from ..sources.dataset import dipoles_of
+
+_FIELD = {"units": "V", "long_name": "r exp(+jkr) E, with its phase referred to the origin"}
+_KEPT_ATTRS = ("campaign", "origin", "frequency_hz", "boresight", "validity_angle_deg")
+
+
+def radiate(result: xr.Dataset, directions: np.ndarray) -> np.ndarray:
+    """The Cartesian far field (port, ..., 3) along unit vectors (..., 3). It is zero below a ground."""
+    sources, flat = dipoles_of(result), directions.reshape(-1, 3)
+    ground = result.attrs["ground"] == "pec"
+    field = (sources.with_images() if ground else sources).far_field(flat, wavenumber_of(result.attrs["frequency_hz"]))
+    if ground:
+        field[:, flat[:, 2] < -1e-12] = 0
+    return field.reshape(len(field), *directions.shape)
+
+
+def electrical_radius(result: xr.Dataset) -> float:
+    """k a, for the radius a of a sphere about the sources and their images."""
+    points = result["source_position_m"].values
+    centre = (points.min(0) + points.max(0)) / 2 * [1, 1, result.attrs["ground"] != "pec"]
+    return float(wavenumber_of(result.attrs["frequency_hz"]) * np.linalg.norm(points - centre, axis=1).max())
+
+
+def is_valid(result: xr.Dataset, directions: np.ndarray) -> np.ndarray:
+    """Whether unit vectors (..., 3) lie within the result's validity cone."""
+    return directions @ result.attrs["boresight"] >= np.cos(np.radians(result.attrs["validity_angle_deg"])) - 1e-12
+
+
+def far_field(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) -> xr.Dataset:
+    """Radiate a result's sources in the directions given.
+
+    Parameters
+    ----------
+    result
+        From `transform`, `array_beam` or `load`.
+    theta_deg, phi_deg
+        Numbers, or lists that pair up along the dimension `direction`. `xarray.DataArray`s broadcast
+        against each other by name, which gives a grid.
+
+    Returns
+    -------
+    xarray.Dataset
+        `e_theta` and `e_phi` for each port, and `valid`: whether a direction is within the validity angle.
+    """
+    try:
+        angles = [
+            each if isinstance(each, xr.DataArray) else xr.DataArray(each, dims=["direction"][: np.ndim(each)])
+            for each in (theta_deg, phi_deg)
+        ]
+        theta, phi = (each.astype(float) for each in xr.broadcast(*angles))
+    except ValueError:
+        raise UavlabError("theta_deg and phi_deg must be numbers, lists of one length, or DataArrays") from None
+    if not (np.isfinite(theta).all() and np.isfinite(phi).all()):
+        raise UavlabError("theta_deg and phi_deg must be finite")
+    ports = np.atleast_1d(result["port"].values)
+    job = f"A far field of {len(ports)} port(s) in {theta.size:,} directions"
+    require_memory(theta.size * (150.0 * len(ports) + 200), job, "Ask for fewer directions.", announce=False)
+    radial, along_theta, along_phi = spherical_basis(theta.values, phi.values)
+    field, dims = radiate(result, radial), ("port", *theta.dims)
+    pattern = xr.Dataset(
+        {
+            "e_theta": (dims, np.sum(field * along_theta, -1), _FIELD),
+            "e_phi": (dims, np.sum(field * along_phi, -1), _FIELD),
+            "valid": (theta.dims, is_valid(result, radial), {"long_name": "within the validity angle"}),
+        },
+        {
+            "port": ports,
+            "co_polar_deg": ("port", np.atleast_1d(result["co_polar_deg"].values), {"units": "degree"}),
+            "theta_deg": (angles[0].dims, angles[0].values.astype(float), {"units": "degree"}),
+            "phi_deg": (angles[1].dims, angles[1].values.astype(float), {"units": "degree"}),
+        },
+        {key: result.attrs[key] for key in _KEPT_ATTRS},
+    )
+    return pattern if "port" in result.dims else pattern.isel(port=0)
+
+
+def far_field_grid(result: xr.Dataset, step_deg: float | None = None) -> xr.Dataset:
+    """The far field on a grid over the sphere, or above the ground. The default step resolves the lobes."""
+    if step_deg is None:
+        step_deg = next((step for step in (2.0, 1.0) if np.radians(step) < 1.2 / electrical_radius(result)), 0.5)
+    if not 0.01 <= step_deg <= 90:
+        raise UavlabError(f"bad setting: step_deg is {step_deg:g}, which is not between 0.01 and 90")
+    theta = np.arange(0, (90 if result.attrs["ground"] == "pec" else 180) + 1e-9, step_deg)
+    phi = np.arange(0, 360 - 1e-9, step_deg)
+    return far_field(result, xr.DataArray(theta, dims="theta_deg"), xr.DataArray(phi, dims="phi_deg"))
+
+
+def ludwig3(pattern: xr.Dataset, co_polar_deg: float | None = None) -> xr.Dataset:
+    """Add the components `co` and `cross` of Ludwig's third definition, about the scan's boresight.
+
+    `co_polar_deg` turns the co-polar direction from x (0) towards y (90). By default each port keeps its own.
+    """
+    theta, phi = xr.broadcast(pattern["theta_deg"], pattern["phi_deg"])
+    radial, along_theta, along_phi = spherical_basis(theta.values, phi.values)
+    along_x = ludwig3_basis(radial, np.asarray(pattern.attrs["boresight"]))[..., 0, :]
+    x_from_theta = xr.DataArray(
+        np.arctan2(np.vecdot(along_x, along_phi), np.vecdot(along_x, along_theta)), dims=theta.dims
+    )
+    if co_polar_deg is not None:
+        pattern = pattern.assign_coords(co_polar_deg=xr.full_like(pattern["co_polar_deg"], co_polar_deg))
+    angle = x_from_theta + np.radians(pattern["co_polar_deg"])
+    return pattern.assign(
+        co=pattern["e_theta"] * np.cos(angle) + pattern["e_phi"] * np.sin(angle),
+        cross=pattern["e_phi"] * np.cos(angle) - pattern["e_theta"] * np.sin(angle),
+    )
+
+
+def pattern_cut(result: xr.Dataset, plane_deg: float, angles_deg: ArrayLike | None = None) -> xr.Dataset:
+    """A great-circle cut through the boresight, with Ludwig-3 components, over the signed `angle_deg`.
+
+    `plane_deg` is the cut's azimuth about the boresight: for a scan overhead, simply phi.
+    """
+    angles = np.linspace(-90, 90, 721) if angles_deg is None else np.atleast_1d(np.asarray(angles_deg, float))
+    directions = spherical_basis(angles, plane_deg)[0] @ frame_about(result.attrs["boresight"])
+    theta, phi = (xr.DataArray(each, dims="angle_deg") for each in spherical_angles(directions))
+    return ludwig3(far_field(result, theta, phi)).assign_coords(angle_deg=angles)
+
+
+def pattern_map(result: xr.Dataset, points: int = 121) -> xr.Dataset:
+    """The half-space about the boresight over direction cosines `v` and `u`, with Ludwig-3 components."""
+    ticks = np.linspace(-1, 1, points)
+    u, v = np.meshgrid(ticks, ticks)
+    local = np.stack([u, v, np.sqrt(np.maximum(1 - u**2 - v**2, 0))], -1)
+    angles = spherical_angles(local @ frame_about(result.attrs["boresight"]))
+    pattern = ludwig3(far_field(result, *(xr.DataArray(each, dims=("v", "u")) for each in angles)))
+    visible = xr.DataArray(u**2 + v**2 <= 1, dims=("v", "u"))
+    masked = {name: pattern[name].where(visible) for name in ("e_theta", "e_phi", "co", "cross")}
+    return pattern.assign(masked | {"valid": pattern["valid"] & visible}).assign_coords(u=ticks, v=ticks)

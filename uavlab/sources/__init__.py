@@ -1,0 +1,1 @@
+"""From coherent samples to equivalent sources."""

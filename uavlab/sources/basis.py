@@ -1,0 +1,69 @@
+"""Bases for the currents on an enclosure, and the lean default among them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from ..geometry.dipoles import Dipoles
+from ..geometry.directions import frame_about
+from ..geometry.surface import Surface
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Functions that each consist of a few point dipoles.
+
+    `matrix` (function, 6 x point) is real, and holds the moments that a function gives to `points`.
+    """
+
+    points: np.ndarray
+    matrix: scipy.sparse.csr_array
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[0]
+
+    def dipoles(self, coefficients: np.ndarray) -> Dipoles:
+        """The dipoles, (port, point, 6), of `coefficients` (function, port)."""
+        return Dipoles(self.points, (self.matrix.T @ coefficients).T.reshape(-1, len(self.points), 6))
+
+
+@dataclass(frozen=True)
+class SurfaceBasis(Basis):
+    """Currents on `surface`. Each function has unit norm, so damping the coefficients damps the currents.
+
+    `density` (triangle, point) turns the points' moments into each triangle's mean current density.
+    """
+
+    surface: Surface
+    density: scipy.sparse.csr_array
+
+
+def moment_matrix(
+    functions: np.ndarray, points: np.ndarray, moments: np.ndarray, magnetic: bool, shape: tuple[int, int]
+) -> scipy.sparse.csr_array:
+    """Rows of a basis, for `shape` (functions, points): each of `functions` gives a moment to a point."""
+    rows, columns = np.broadcast_arrays(functions[..., None], 6 * points[..., None] + 3 * magnetic + np.arange(3))
+    large = np.abs(moments) > 1e-12 * np.abs(moments).max()
+    return scipy.sparse.csr_array((moments[large], (rows[large], columns[large])), (shape[0], 6 * shape[1]))
+
+
+def dipole_basis(surface: Surface, spacing_m: float) -> SurfaceBasis:
+    """Two electric and two magnetic tangential dipoles at each vertex, or at fewer on a needlessly fine mesh."""
+    corners = surface.triangles.ravel()
+    kept, owner = np.arange(len(surface.vertices)), np.arange(len(surface.vertices))
+    if len(kept) > 2 * surface.areas.sum() / spacing_m**2:
+        cells = np.floor((surface.vertices - surface.vertices.min(0)) / (0.8 * spacing_m))
+        owner = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+        middles = np.column_stack([np.bincount(owner, axis) / np.bincount(owner) for axis in surface.vertices.T])
+        nearest_first = np.argsort(np.linalg.norm(surface.vertices - middles[owner], axis=1))
+        kept = nearest_first[np.unique(owner[nearest_first], return_index=True)[1]]
+
+    areas = np.bincount(owner[corners], np.repeat(surface.areas / 3, 3))
+    tangents = frame_about(surface.vertex_normals[kept])[:, :2] * np.sqrt(areas)[:, None, None]
+    count = len(kept)
+    functions, points = np.arange(2 * count).reshape(count, 2), np.arange(count)[:, None]
+    halves = [moment_matrix(functions, points, tangents, kind, (2 * count, count)) for kind in (False, True)]
+    density = scipy.sparse.csr_array((1 / (3 * areas[owner[corners]]), (np.arange(len(corners)) // 3, owner[corners])))
+    return SurfaceBasis(surface.vertices[kept], scipy.sparse.vstack(halves, "csr"), surface, density)

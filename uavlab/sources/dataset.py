@@ -1,0 +1,57 @@
+"""Equivalent sources as a labelled dataset, and the samples that they predict."""
+
+import numpy as np
+import scipy.sparse
+import xarray as xr
+
+from ..campaign.schema import Campaign
+from ..geometry.dipoles import IMPEDANCE, Dipoles, wavenumber_of
+from ..reporting import Progress, UavlabError
+from ..samples.compression import Stations
+from .basis import Basis, SurfaceBasis
+from .operator import Operator
+
+
+def sources_dataset(basis: SurfaceBasis, coefficients: np.ndarray, ports: np.ndarray, ground: bool) -> xr.Dataset:
+    """The point dipoles that radiate each port's field, and the surface currents that they stand for."""
+    moments = basis.dipoles(coefficients).moments
+    currents = np.stack([basis.density @ port for port in moments])
+    on_triangles = ("port", "triangle", "xyz")
+    return xr.Dataset(
+        {
+            "source_position_m": (("source", "xyz"), basis.points, {"units": "m"}),
+            "source_moment": (("port", "source", "moment"), moments, {"units": "A m", "long_name": "I l, K l / eta"}),
+            "vertex_m": (("vertex", "xyz"), basis.surface.vertices, {"units": "m"}),
+            "triangle_vertices": (("triangle", "corner"), basis.surface.triangles),
+            "electric_current": (on_triangles, currents[..., :3], {"units": "A/m"}),
+            "magnetic_current": (on_triangles, currents[..., 3:] * IMPEDANCE, {"units": "V/m"}),
+        },
+        {"port": ports},
+        {"ground": "pec" if ground else "none"},
+    )
+
+
+def dipoles_of(result: xr.Dataset) -> Dipoles:
+    """A result's sources, (port, source, 6), without their images."""
+    if "source_moment" not in result:
+        raise UavlabError("this dataset holds no sources; give the result of a transform")
+    return Dipoles(
+        result["source_position_m"].values, result["source_moment"].values.reshape(-1, result.sizes["source"], 6)
+    )
+
+
+def probes_of(samples: xr.Dataset, campaign: Campaign) -> dict[str, Dipoles]:
+    """The probes that took `samples`, by name."""
+    names = np.unique(samples["probe"].values)
+    return {name: campaign.probe_dipoles(name, samples.attrs["frequency_hz"]) for name in names}
+
+
+def predict(result: xr.Dataset, samples: xr.Dataset, campaign: Campaign, progress: Progress) -> np.ndarray:
+    """What each port of `result` gives at the poses of `samples`, (sample, port)."""
+    sources = dipoles_of(result)
+    every_moment = Basis(sources.positions, scipy.sparse.eye_array(6 * len(sources.positions), format="csr"))
+    wavenumber = wavenumber_of(result.attrs["frequency_hz"])
+    operator = Operator(
+        every_moment, Stations.of(samples), probes_of(samples, campaign), wavenumber, campaign.has_ground, "double"
+    )
+    return operator.forward(sources.moments.reshape(len(sources.moments), -1).T, progress)

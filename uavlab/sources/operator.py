@@ -1,0 +1,108 @@
+"""The forward operator, from a basis's coefficients to samples, and its adjoint (Ciorba 2022, B.31-B.35).
+
+By reciprocity a sample is also the probe's field dotted with the sources. So each row radiates the
+probe's few dipoles, and their ground images, on to the basis's many points.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import scipy.sparse
+
+from ..geometry.dipoles import REACTION_SIGNS, Dipoles, kernel_scale
+from ..kernels.radiation import fill_reactions
+from ..kernels.threads import map_slices
+from ..reporting import Progress, no_progress
+from ..samples.compression import Stations
+from .basis import Basis
+
+Precision = Literal["auto", "single", "double"]
+
+_SINGLE_REACH = 1000.0
+"""Radians of path up to which float32 keeps the phase to about 1e-4."""
+_BLOCK_ENTRIES = 2**22
+
+
+@dataclass(frozen=True)
+class Operator:
+    """What `probes` at `stations` receive from each function of `basis`."""
+
+    basis: Basis
+    stations: Stations
+    probes: Mapping[str, Dipoles]
+    wavenumber: float
+    ground: bool
+    precision: Precision = "auto"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.stations), self.basis.size
+
+    @property
+    def dtype(self) -> type[np.complexfloating]:
+        if self.precision == "auto":
+            reach = np.linalg.norm(self.stations.positions_m - self._origin, axis=-1).max()
+            return np.complex64 if self.wavenumber * reach < _SINGLE_REACH else np.complex128
+        return np.complex64 if self.precision == "single" else np.complex128
+
+    def matrix(self, progress: Progress = no_progress) -> np.ndarray:
+        """The whole operator as a dense array."""
+        matrix = np.empty(self.shape, self.dtype)
+        for rows, block in self._blocks():
+            matrix[rows] = block
+            progress("Filling the operator", (rows[-1] + 1) / len(matrix))
+        return matrix
+
+    def forward(self, coefficients: np.ndarray, progress: Progress = no_progress) -> np.ndarray:
+        """Samples (row, port) of `coefficients` (unknown, port), without storing the matrix."""
+        samples = np.empty((self.shape[0], coefficients.shape[1]), complex)
+        for rows, block in self._blocks():
+            samples[rows] = block @ coefficients
+            progress("Predicting samples", (rows[-1] + 1) / len(samples))
+        return samples
+
+    def adjoint(self, samples: np.ndarray) -> np.ndarray:
+        """The conjugate transpose of `forward`, applied to `samples` (row, port)."""
+        coefficients = np.zeros((self.shape[1], samples.shape[1]), complex)
+        for rows, block in self._blocks():
+            coefficients += block.conj().T @ samples[rows]
+        return coefficients
+
+    @property
+    def _origin(self) -> np.ndarray:
+        """Lengths are taken from here, so that a distant site origin costs no precision."""
+        return self.basis.points.mean(0)
+
+    def _blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        dtype = self.dtype
+        real = np.finfo(dtype).dtype
+        points = np.ascontiguousarray(self.wavenumber * (self.basis.points - self._origin), real)
+        signs = scipy.sparse.diags_array(np.tile(REACTION_SIGNS, len(points)))
+        testing = scipy.sparse.csr_array(self.basis.matrix @ signs)
+        sparse = (testing.indptr.astype(np.uint64), testing.indices.astype(np.uint32), testing.data.astype(real))
+
+        def fill(probes: Dipoles) -> np.ndarray:
+            positions = np.ascontiguousarray(self.wavenumber * (probes.positions - self._origin), real)
+            moments = np.ascontiguousarray(probes.moments * kernel_scale(self.wavenumber), dtype)
+            block = np.empty((len(positions), self.basis.size), dtype)
+            map_slices(
+                lambda part: fill_reactions(positions[part], moments[part], points, *sparse, block[part]),
+                len(block),
+                max(16, len(block) // 16),
+            )
+            return block
+
+        step = max(32, min(_BLOCK_ENTRIES // self.basis.size, 4096))
+        for start in range(0, len(self.stations), step):
+            names = self.stations.probes[start : start + step]
+            for name in np.unique(names):
+                rows = start + np.flatnonzero(names == name)
+                yield rows, fill(self._placed(self.probes[name], rows))
+
+    def _placed(self, probe: Dipoles, rows: np.ndarray) -> Dipoles:
+        placed = probe.placed(self.stations.positions_m[rows], self.stations.rotations[rows])
+        moments = placed.moments * self.stations.gains[rows, :, None, None]
+        joined = Dipoles(placed.positions.reshape(len(rows), -1, 3), moments.reshape(len(rows), -1, 6))
+        return joined.with_images() if self.ground else joined

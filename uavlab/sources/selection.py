@@ -1,0 +1,95 @@
+"""Which ports and samples go into a fit, and the checks that they must pass."""
+
+import numpy as np
+import xarray as xr
+
+from ..campaign.enclosures import Enclosure
+from ..campaign.schema import Campaign
+from ..formats.layout import read_layout
+from ..reporting import UavlabError, warn
+from ..samples.flags import Flag, count_flags, usable
+
+_FEWEST_SAMPLES = 8
+
+
+def require_enclosure(campaign: Campaign) -> Enclosure:
+    if campaign.antenna.enclosure is None:
+        raise campaign.error("antenna.enclosure: missing; a transform needs a surface around the antenna")
+    return campaign.antenna.enclosure
+
+
+def select(samples: xr.Dataset, campaign: Campaign, keep: tuple[str, ...]) -> tuple[xr.Dataset, np.ndarray]:
+    """The antenna's ports, the samples that one of them can use, and which values count (sample, port)."""
+    samples = samples.sel(port=_antenna_ports(samples, campaign))
+    weights = samples["weight"].values
+    if not np.all(np.isfinite(weights) & (weights >= 0)):
+        raise UavlabError("sample weights must be finite and not negative")
+    valid = usable(samples, keep) & (weights > 0)[:, None] & np.isfinite(samples["value"].values)
+    alive = np.sum(valid & (samples["value"].values != 0), axis=0) >= _FEWEST_SAMPLES
+    if not alive.any():
+        raise campaign.error(f"fewer than {_FEWEST_SAMPLES} samples can be used ({_reasons(samples)})")
+    for port in samples["port"].values[~alive]:
+        warn(
+            f"{campaign.path}: port {port} has no usable signal, and is left out ({_reasons(samples.sel(port=[port]))})"
+        )
+    rows = valid[:, alive].any(1)
+    if rows.mean() < 0.6:
+        warn(f"{campaign.path}: {1 - rows.mean():.0%} of the samples are left out ({_reasons(samples)})")
+    samples, valid = samples.isel(sample=rows, port=alive), valid[np.ix_(rows, alive)]
+    # Clipping takes a port's strongest samples, so even a little of it leaves a hole that matters.
+    clipped = np.mean(~valid & (samples["flags"].values & np.uint16(Flag.CLIPPED) > 0), axis=0) > 0.01
+    for port, share, is_clipped in zip(samples["port"].values, valid.mean(0), clipped, strict=True):
+        if share < 0.8 or is_clipped:
+            warn(
+                f"{campaign.path}: port {port} lacks {1 - share:.0%} of the samples, so its pattern deserves "
+                f"less trust ({_reasons(samples.sel(port=[port]))})"
+            )
+    require_outside(samples, campaign)
+    return samples, valid
+
+
+def require_outside(samples: xr.Dataset, campaign: Campaign) -> None:
+    """Refuse samples where the equivalent currents say nothing: in the enclosure, or under the ground."""
+    positions = samples["position_m"].values
+    enclosure = require_enclosure(campaign)
+    for wrong, where in (
+        (
+            enclosure.contains(positions),
+            "behind the aperture" if enclosure.shape == "aperture" else "inside the enclosure",
+        ),
+        (campaign.has_ground & (positions[:, 2] < 0), "below the ground"),
+    ):
+        if wrong.any():
+            first = samples.isel(sample=int(wrong.argmax()))
+            (flight,) = campaign.select_flights([first["flight"].item()])
+            x, y, z = first["position_m"].values
+            raise UavlabError(
+                f"{flight.samples or flight.pose}: {wrong.sum():,} sample(s) lie {where}, the first at "
+                f"({x:.2f}, {y:.2f}, {z:.2f}) m, sample {first['row'].item() + 1} of flight {flight.name}. "
+                f"Check the enclosure, site and lever arm in {campaign.path}"
+            )
+
+
+def _antenna_ports(samples: xr.Dataset, campaign: Campaign) -> list[str]:
+    """All ports but the references that stand apart from the antenna."""
+    listed = read_layout(campaign.antenna.layout)["port"].values if campaign.antenna.layout else None
+    enclosure = require_enclosure(campaign)
+    apart = {
+        reference.port
+        for reference in campaign.references
+        if not (
+            reference.port in listed
+            if listed is not None
+            else enclosure.shape != "aperture" and enclosure.contains(np.array([reference.position_m]))[0]
+        )
+    }
+    ports = [port for port in samples["port"].values if port not in apart]
+    if not ports:
+        raise campaign.error("every recorded port is a reference, so there is nothing to transform")
+    return ports
+
+
+def _reasons(samples: xr.Dataset) -> str:
+    counts = count_flags(samples).max("port").to_series()
+    flagged = ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
+    return f"of {samples.sizes['sample']:,}: {flagged or 'none flagged'}"
