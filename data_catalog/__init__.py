@@ -1,0 +1,1 @@
+"""Manifests of the campaigns that come with uavlab."""

@@ -1,0 +1,5 @@
+"""`python -m uavlab`."""
+
+from .cli import main
+
+main()

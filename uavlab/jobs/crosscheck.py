@@ -1,0 +1,94 @@
+"""Test a transform on a flight that it has not seen."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..catalog import CampaignLike, load_campaign
+from ..provenance import record
+from ..reporting import Progress, collect_warnings, no_progress, warn
+from ..samples.flags import usable
+from ..sources.dataset import predict
+from ..sources.selection import require_enclosure, require_outside
+from .samples import read_samples, reconstruct_phase
+from .transform import fit_sources
+
+
+def crosscheck(
+    campaign: CampaignLike,
+    *,
+    fit: str | Sequence[str],
+    on: str,
+    method: str | None = None,
+    progress: Progress = no_progress,
+    **settings: Any,
+) -> xr.Dataset:
+    """Predict the flight `on` from the flights `fit` alone. `method` and `settings` are as for `transform`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `predicted`, `measured` and `scored` by `sample`, in the recording's order, and by `channel`. A
+        sample without a pose is NaN, and references outside the antenna are not predicted. The attribute
+        `error_db` is |c predicted - measured| / |measured| over the unflagged samples, with one fitted complex
+        `scale` c; `channel_error_db` is the same for each channel. Power alone is compared in magnitude.
+    """
+    campaign = load_campaign(campaign)
+    fitted, (flight,) = campaign.select_flights(fit), campaign.select_flights([on])
+    if any(campaign.frequency_of(each) != campaign.frequency_of(flight) for each in fitted):
+        raise campaign.error(f"flight {on} is not at the frequency of the fitted flights")
+    with collect_warnings() as warnings:
+        if flight in fitted:
+            warn(f"{campaign.path}: flight {on} is among those fitted, so its error is a residual and not a test")
+        samples = read_samples(campaign, [on])
+        has_phase = samples.attrs["phase"] != "none"
+        samples = reconstruct_phase(campaign, samples) if has_phase else samples
+        sources = fit_sources(campaign, method, fit, None, progress, settings)
+    ports = list(sources["port"].values)
+    channels = [channel for channel in flight.channels if channel.port in ports]
+    if not channels:
+        raise campaign.error(f"flight {on} has none of the fitted ports")
+
+    good = usable(samples, settings.get("keep", ()))
+    require_outside(samples.isel(sample=good.any(1)), campaign)
+    positions = samples["position_m"].values
+    outside = np.isfinite(positions[:, 0]) & ~require_enclosure(campaign).contains(positions)
+    everywhere = np.full((len(positions), len(ports)), np.nan, complex)
+    everywhere[outside] = predict(sources, samples.isel(sample=outside), campaign, progress)
+
+    columns = []
+    for channel in channels:
+        rows = samples["probe"].values == (channel.probe or campaign.probes[0].name)
+        column = list(samples["port"].values).index(channel.port)
+        columns.append(
+            (everywhere[rows, ports.index(channel.port)], samples["value"].values[rows, column], good[rows, column])
+        )
+    predicted, measured, scored = (np.column_stack(each) for each in zip(*columns, strict=True))
+    model, truth = (
+        np.where(scored, predicted if has_phase else np.abs(predicted), 0),
+        np.where(scored, measured, 0).astype(complex),
+    )
+    if not (truth.any() and model.any()):
+        raise campaign.error(f"flight {on} has no unflagged sample to compare with")
+    scale = np.vdot(model, truth) / np.vdot(model, model)
+    misfit, power = (np.sum(np.abs(scale * model - truth) ** 2, axis=0) + 1e-300, np.sum(np.abs(truth) ** 2, axis=0))
+    dims = ("sample", "channel")
+    result = xr.Dataset(
+        {
+            "predicted": (dims, predicted),
+            "measured": (dims, measured),
+            "scored": (dims, scored),
+            "channel_error_db": (
+                "channel",
+                10 * np.log10(misfit / np.where(power > 0, power, np.nan)),
+                {"units": "dB"},
+            ),
+            "scale": scale,
+        },
+        {"channel": [channel.name for channel in channels]},
+        sources.attrs | {"kind": "crosscheck", "on": on, "error_db": 10 * np.log10(misfit.sum() / power.sum())},
+    )
+    return record(result, f"predicted {on}", warnings=warnings, checksums=json.loads(samples.attrs["checksums"]))

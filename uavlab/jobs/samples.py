@@ -1,0 +1,45 @@
+"""From a campaign to its samples."""
+
+from collections.abc import Sequence
+
+import xarray as xr
+
+from ..catalog import CampaignLike, load_campaign
+from ..samples.dataset import align_flights
+from ..samples.phase import remove_drift
+
+
+def read_samples(campaign: CampaignLike, flights: str | Sequence[str] | None = None) -> xr.Dataset:
+    """Read flights of one frequency, give every RF sample its pose, and flag those that deserve no trust.
+
+    Parameters
+    ----------
+    campaign
+        A campaign file, its folder, a catalog name or a loaded campaign.
+    flights
+        Names, as a list or separated by commas. The default is all.
+
+    Returns
+    -------
+    xarray.Dataset
+        `value` and `flags` by `sample` and `port`; and by `sample` the probe's `position_m`, with the
+        lever arm applied, its `attitude` and a `weight`. A sample is one probe at one time. The attribute
+        `phase` is "drifting", "coherent" or, for power alone, "none".
+    """
+    campaign = load_campaign(campaign)
+    return align_flights(campaign, campaign.select_flights(flights))
+
+
+def reconstruct_phase(campaign: CampaignLike, samples: xr.Dataset | None = None) -> xr.Dataset:
+    """Remove the transmitter's drifting phase with the campaign's references (Ciorba 2022, 2.17-2.24).
+
+    `samples` come from `read_samples`; the default is all flights. Coherent samples pass unchanged.
+
+    Returns
+    -------
+    xarray.Dataset
+        The samples, now coherent, with `transmitter_phase_deg`, and by `reference` the chain's
+        `chain_phase_deg`, `chain_phase_uncertainty_deg` and `chain_gain_db` against the first.
+    """
+    campaign = load_campaign(campaign)
+    return remove_drift(read_samples(campaign) if samples is None else samples, campaign)

@@ -1,0 +1,206 @@
+"""The main job: from a campaign to every port's far field."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..campaign.enclosures import Aperture, Mesh
+from ..campaign.probes import PatternProbe
+from ..campaign.schema import Campaign
+from ..catalog import CampaignLike, load_campaign
+from ..formats.directions import read_directions
+from ..formats.layout import read_layout
+from ..patterns.array import calibration, co_polar_angles
+from ..patterns.coverage import assess_coverage
+from ..patterns.far_field import far_field, far_field_grid
+from ..provenance import record
+from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
+from ..samples.flags import count_flags, parse_kept
+from ..sources.dataset import probes_of
+from ..sources.inverse_source import fit_currents
+from ..sources.selection import require_enclosure, select
+from ..sources.settings import Settings
+from .samples import read_samples, reconstruct_phase
+
+METHODS = {"inverse-source": fit_currents}
+
+_EDGE_LEVEL_DB = -30.0
+_ONE_POLARISATION = 0.05
+
+
+def transform(
+    campaign: CampaignLike,
+    *,
+    method: str | None = None,
+    flights: str | Sequence[str] | None = None,
+    directions: str | os.PathLike[str] | ArrayLike | None = None,
+    step_deg: float | None = None,
+    samples: xr.Dataset | None = None,
+    progress: Progress = no_progress,
+    **settings: Any,
+) -> xr.Dataset:
+    """Transform a campaign's near-field samples into each port's far field.
+
+    Parameters
+    ----------
+    campaign
+        A campaign file, its folder, a catalog name or a loaded campaign.
+    method
+        "inverse-source", the default.
+    flights
+        Names, as a list or separated by commas. The default is all.
+    directions
+        A CSV file with `theta_deg,phi_deg`, or rows of the two. The default is a grid of `step_deg`.
+    samples
+        From `read_samples` or `reconstruct_phase`, in place of `flights`: for weights or flags of your own.
+    progress
+        Called with the name of a stage and the fraction of it that is done.
+
+    Other Parameters
+    ----------------
+    basis : "dipoles" or "rwg"
+        Point dipoles are the lean default.
+    love : bool
+        Impose Love's condition. The default is to do so with "rwg".
+    points_per_wavelength : float
+        The mesh's fineness: 2.2 for "dipoles" and 4 for "rwg".
+    regularisation : float
+        The damping, as a fraction of the largest eigenvalue. The default comes from cross-validation.
+    keep : list of str
+        Flags to overlook: "takeoff", "landing", "turn", "low_signal", "clipped".
+    compress : bool
+        Average along the track before solving. True by default.
+    precision : "auto", "single" or "double"
+        Of the radiation kernels.
+
+    Returns
+    -------
+    xarray.Dataset
+        `e_theta` and `e_phi` by port, with the currents, the `calibration` at boresight and the measures
+        of trust. Ports keep their relative receiver gain and phase.
+    """
+    campaign = load_campaign(campaign)
+    if samples is not None and flights is not None:
+        raise UavlabError("give either flights or samples, not both")
+    files = [Path(directions)] if isinstance(directions, str | os.PathLike) else []
+    angles = read_directions(files[0]) if files else None if directions is None else np.asarray(directions, float)
+    if angles is not None and (angles.ndim != 2 or angles.shape[1] != 2 or not len(angles)):
+        raise UavlabError("directions must be a CSV file, or rows of theta_deg and phi_deg")
+
+    with collect_warnings() as warnings:
+        sources = fit_sources(campaign, method, flights, samples, progress, settings)
+        progress("Radiating", 0.0)
+        pattern = far_field_grid(sources, step_deg) if angles is None else far_field(sources, *angles.T)
+        if angles is not None and (beyond := int((~pattern["valid"]).sum())):
+            warn(
+                f"{beyond:,} of the {len(angles):,} directions lie beyond the validity angle of "
+                f"{sources.attrs['validity_angle_deg']:.1f} degrees, where the pattern is an extrapolation"
+            )
+        result = sources.assign(pattern.data_vars).assign(calibration=calibration(sources))
+    progress("Radiating", 1.0)
+    return record(result, "radiated the far field", warnings=warnings, checksums=campaign.checksums(files))
+
+
+def fit_sources(
+    campaign: Campaign,
+    method: str | None,
+    flights: str | Sequence[str] | None,
+    samples: xr.Dataset | None,
+    progress: Progress,
+    settings: dict[str, Any],
+) -> xr.Dataset:
+    """A result up to its sources and its measures of trust, without a far field."""
+    method = method or "inverse-source"
+    if method not in METHODS:
+        raise UavlabError(f"there is no transform method {method!r}; choose from {', '.join(METHODS)}")
+    chosen = Settings.checked(settings)
+    parse_kept(chosen.keep)
+    enclosure = require_enclosure(campaign)
+    progress("Reading the flights", 0.0)
+    samples = read_samples(campaign, flights) if samples is None else samples
+    if samples.attrs["phase"] == "none":
+        raise campaign.error(f"the recordings hold power alone, and the {method} method needs their phase")
+    progress("Reconstructing the phase", 0.0)
+    coherent = reconstruct_phase(campaign, samples)
+
+    with collect_warnings() as warnings:
+        used, valid = select(coherent, campaign, chosen.keep)
+        sources = METHODS[method](used, valid, campaign, chosen, progress)
+        sources = sources.assign_attrs(
+            coherent.attrs,
+            kind="patterns",
+            method=method,
+            flights=",".join(dict.fromkeys(used["flight"].values)),
+            settings=chosen.model_dump_json(),
+        )
+        sources = _with_coverage(sources, used, valid, campaign)
+        sources = _with_layout(sources, campaign)
+
+    files = [
+        probe.pattern for probe in campaign.probes if isinstance(probe, PatternProbe) and probe.name in used["probe"]
+    ]
+    files += enclosure.files if isinstance(enclosure, Mesh) else []
+    files += [campaign.antenna.layout] if campaign.antenna.layout else []
+    chains = {name: chain for name, chain in coherent.data_vars.items() if chain.dims == ("reference",)}
+    sources = sources.assign(chains).assign(
+        flagged=count_flags(coherent.sel(port=sources["port"].values)), samples_used=("port", valid.sum(0))
+    )
+    return record(sources, f"fitted sources by {method}", warnings=warnings, checksums=campaign.checksums(files))
+
+
+def _with_coverage(sources: xr.Dataset, used: xr.Dataset, valid: np.ndarray, campaign: Campaign) -> xr.Dataset:
+    enclosure = campaign.antenna.enclosure
+    coverage = assess_coverage(
+        used,
+        valid,
+        sources["vertex_m"].values,
+        probes_of(used, campaign),
+        ground=campaign.has_ground,
+        normal=np.array(enclosure.normal) if isinstance(enclosure, Aperture) else None,
+    )
+    if coverage.validity_deg < 5:
+        warn(
+            f"{campaign.path}: the scan barely reaches past the enclosure, so the far field is valid only "
+            f"within {coverage.validity_deg:.1f} degrees of boresight"
+        )
+    if np.any(coverage.edge_level_db > _EDGE_LEVEL_DB):
+        warn(
+            f"{campaign.path}: the level at the scan's edge reaches {coverage.edge_level_db.max():.1f} dB of the "
+            f"peak, where {_EDGE_LEVEL_DB:.0f} dB is the usual limit. Expect ripple towards the validity angle of "
+            f"{coverage.validity_deg:.1f} degrees, and too high a directivity"
+        )
+    if coverage.polarisation_ratio < _ONE_POLARISATION:
+        warn(
+            f"{campaign.path}: the probe saw only one polarisation, so the cross-polar pattern cannot be "
+            "trusted. Add a flight with the probe turned by 90 degrees"
+        )
+    return sources.assign(edge_level_db=("port", coverage.edge_level_db, {"units": "dB"})).assign_attrs(
+        boresight=coverage.boresight,
+        validity_angle_deg=coverage.validity_deg,
+        polarisation_ratio=coverage.polarisation_ratio,
+    )
+
+
+def _with_layout(sources: xr.Dataset, campaign: Campaign) -> xr.Dataset:
+    ports = sources["port"].values
+    labels = np.full(len(ports), "")
+    if path := campaign.antenna.layout:
+        layout = read_layout(path)
+        if absent := [port for port in ports if port not in layout["port"].values]:
+            warn(f"{path}: port {', '.join(absent)} is not in the layout")
+        layout = layout.reindex(port=ports, fill_value={"polarisation": "", "cluster": ""})
+        positions, labels = layout["position_m"].values, layout["polarisation"].values
+        placed = np.isfinite(positions[:, 0])
+        enclosure = require_enclosure(campaign)
+        if enclosure.shape in ("cylinder", "box"):
+            # A port's position is often its foot, so only its place on the map is compared.
+            at_mid_height = np.column_stack([positions[:, :2], np.full(len(ports), enclosure.centre_m[2])])
+            if outside := list(ports[placed & ~enclosure.contains(at_mid_height)]):
+                warn(f"{path}: port {', '.join(outside)} stands outside the enclosure of {campaign.path}")
+        sources = sources.assign(port_position_m=(("port", "xyz"), positions, {"units": "m"}))
+    return sources.assign_coords(co_polar_deg=("port", co_polar_angles(sources, labels), {"units": "degree"}))

@@ -1,0 +1,58 @@
+"""The simulated array and its reference antenna, as wires."""
+
+import numpy as np
+
+from ..geometry.dipoles import Dipoles
+from ..memory import require_memory
+from ..reporting import UavlabError
+from .recipe import ArrayRecipe
+from .wires import Wire, port_currents
+
+_ARM_SEGMENTS = 5
+_DROOP = np.radians(30)
+# In wavelengths:
+_ARM, _GAP, _APEX, _RADIUS = 0.215, 0.044, 0.3, 0.001
+ELEMENT_REACH = 0.25
+"""No wire is further than this from its element's vertical axis."""
+ELEMENT_HEIGHT = 0.35
+
+
+def inverted_v(foot_m: np.ndarray, polarisation: str, wavelength_m: float) -> Wire:
+    """A drooping dipole of about half a wavelength. The x one stands a little higher, to clear the y one."""
+    reach = np.linspace(0, _ARM, _ARM_SEGMENTS + 1)
+    along, down = _GAP / 2 + reach * np.cos(_DROOP), reach * np.sin(_DROOP)
+    nodes = np.zeros((2 * len(reach), 3))
+    nodes[:, "xy".index(polarisation)] = np.r_[-along[::-1], along]
+    nodes[:, 2] = _APEX + 0.02 * (polarisation == "x") - np.r_[down[::-1], down]
+    return Wire(foot_m + wavelength_m * nodes, wavelength_m * _RADIUS, _ARM_SEGMENTS)
+
+
+def random_layout(array: ArrayRecipe, wavelength_m: float, rng: np.random.Generator) -> np.ndarray:
+    """The elements' feet (element, 3): scattered within the circle, then pushed apart to their spacing."""
+    if array.elements > 1 and array.min_spacing_m < 2 * ELEMENT_REACH * wavelength_m:
+        raise UavlabError(f"array.min_spacing_m: elements touch below {2 * ELEMENT_REACH * wavelength_m:.3g} m")
+    radius = max(array.diameter_m / 2 - ELEMENT_REACH * wavelength_m, 0)
+    feet = radius * np.sqrt(rng.random(array.elements)) * np.exp(2j * np.pi * rng.random(array.elements))
+    for _ in range(2000):
+        apart = feet[:, None] - feet + np.diag(np.full(len(feet), 2 * array.min_spacing_m))
+        if np.abs(apart).min() >= array.min_spacing_m:
+            return np.round(np.column_stack([feet.real, feet.imag, np.zeros(len(feet))]), 3)
+        overlap = np.maximum(1.02 * array.min_spacing_m - np.abs(apart), 0)
+        feet = feet + 0.5 * np.sum(overlap * np.exp(1j * np.angle(apart)), axis=1)
+        feet = np.minimum(np.abs(feet), radius) * np.exp(1j * np.angle(feet))
+    raise UavlabError(
+        f"array: {array.elements} elements {array.min_spacing_m:g} m apart do not fit in {array.diameter_m:g} m"
+    )
+
+
+def embedded_currents(feet_m: np.ndarray, polarisations: list[str], load_ohm: float, wavenumber: float) -> Dipoles:
+    """Each port's currents, with their images, when all the elements at `feet_m` couple over the ground.
+
+    Every element has both dipoles, loaded alike. `polarisations` says which of them are recorded.
+    """
+    wires = [inverted_v(foot, kind, 2 * np.pi / wavenumber) for foot in feet_m for kind in "xy"]
+    points = 2 * sum(len(wire.nodes) - 1 for wire in wires)
+    require_memory(80.0 * points**2, f"Simulating {len(wires)} coupled ports", "Use fewer elements.", announce=False)
+    currents = port_currents(wires, wavenumber, np.full(len(wires), load_ohm), ground=True)
+    recorded = [2 * element + "xy".index(kind) for element in range(len(feet_m)) for kind in polarisations]
+    return Dipoles(currents.positions, currents.moments[recorded]).with_images()

@@ -1,0 +1,40 @@
+"""What the receiver makes of the true signals: drift, gains, noise and faults."""
+
+import numpy as np
+
+from .drone import wander
+from .recipe import Recipe
+
+
+def receiver_gains(recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
+    """The complex gain of each port's chain, then each reference's. The first reference has phase zero."""
+    count, references = len(recipe.ports), len(recipe.reference_ports)
+    phases = np.r_[rng.uniform(-180, 180, count), [0, recipe.reference.chain_difference_deg][:references]]
+    return 10 ** (recipe.errors.gain_db * rng.standard_normal(len(phases)) / 20) * np.exp(1j * np.radians(phases))
+
+
+def receive(signals: np.ndarray, noise_rms: float, recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
+    """The recording of one flight's amplified `signals` (row, channel)."""
+    ports, rate = recipe.ports + recipe.reference_ports, recipe.scan.rf_rate_hz
+    recording = signals.copy()
+    if recipe.reference_ports:
+        offset_hz = recipe.errors.drift_hz * (1 + wander(rng, (len(signals),), min(10 * rate, 1000)))
+        recording *= np.exp(2j * np.pi * (rng.random() + np.cumsum(offset_hz) / rate))[:, None]
+    for fault in recipe.faults:
+        if fault.kind in ("low_gain", "dead"):
+            recording[:, ports.index(fault.port)] *= 0 if fault.kind == "dead" else 10 ** (-fault.level_db / 20)
+    recording += noise_rms / np.sqrt(2) * rng.standard_normal((*signals.shape, 2)).view(complex)[..., 0]
+
+    for fault in recipe.faults:
+        index = ports.index(fault.port)
+        channel = recording[:, index]
+        if fault.kind == "saturated":
+            limit = np.abs(channel).max() * 10 ** (-fault.level_db / 20)
+            channel *= limit / np.maximum(np.abs(channel), limit)
+        elif fault.kind == "spikes":
+            rows = np.flatnonzero(rng.random(len(channel)) < 0.005)
+            channel[rows] = recording[rows, (index + 1) % len(ports)]
+        elif fault.kind == "swapped":
+            pair = [index, ports.index(str(fault.other))]
+            recording[:, pair] = recording[:, pair[::-1]]
+    return recording

@@ -1,0 +1,102 @@
+"""A thin-wire method of moments: Galerkin's method with triangle functions on the mixed-potential equation.
+
+Ports follow NEC-2: a voltage or a load acts evenly across one segment.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.spatial.distance import cdist
+
+from ..geometry.dipoles import IMPEDANCE, Dipoles
+
+_NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+"""Two-point Gauss nodes along a segment."""
+_MIRROR = np.array([1.0, 1, -1])
+_NEAR_SEGMENTS = 2.5
+
+
+@dataclass(frozen=True)
+class Wire:
+    """An open chain of straight segments between `nodes` (node, 3). `feed` is the segment with a port."""
+
+    nodes: np.ndarray
+    radius_m: float
+    feed: int | None = None
+
+
+def port_currents(wires: Sequence[Wire], wavenumber: float, loads_ohm: np.ndarray, *, ground: bool) -> Dipoles:
+    """The currents (port, point, 6) when each fed wire in turn is driven by one volt.
+
+    Every port keeps its load in series, the driven one too, so these are the embedded elements' currents.
+    The images in a `ground` take part in the solution, but are not among the dipoles returned.
+    """
+    starts = np.concatenate([wire.nodes[:-1] for wire in wires])
+    spans = np.concatenate([np.diff(wire.nodes, axis=0) for wire in wires])
+    counts = [len(wire.nodes) - 1 for wire in wires]
+    radii, first = np.repeat([wire.radius_m for wire in wires], counts), np.cumsum([0, *counts])
+
+    # Function n rises along one segment and falls along the next. It is sampled at two points on each.
+    rising = np.setdiff1d(np.arange(len(spans)), first[1:] - 1)
+    where = np.repeat(np.arange(len(rising)), 4), (2 * rising[:, None] + np.arange(4)).ravel()
+    shape = len(rising), 2 * len(spans)
+    current = scipy.sparse.csr_array((np.tile(np.r_[_NODES, 1 - _NODES] / 2, len(rising)), where), shape)
+    charge = scipy.sparse.csr_array((np.tile([0.5, 0.5, -0.5, -0.5], len(rising)), where), shape)
+
+    impedance = np.zeros((len(rising),) * 2, complex)
+    for mirror, sign in [(np.ones(3), 1), (_MIRROR, -1)][: 1 + ground]:
+        green = _green(starts, spans, starts * mirror, spans * mirror, radii, wavenumber)
+        impedance -= sign / wavenumber * (charge @ green @ charge.T)
+        green *= np.repeat(spans, 2, 0) @ np.repeat(spans * mirror, 2, 0).T
+        impedance += sign * wavenumber * (current @ green @ current.T)
+    impedance *= 1j * IMPEDANCE / (4 * np.pi)
+
+    fed = np.array([start + wire.feed for start, wire in zip(first, wires, strict=False) if wire.feed is not None])
+    gaps = (current[:, 2 * fed] + current[:, 2 * fed + 1]).toarray()
+    coefficients = scipy.linalg.solve(impedance + (gaps * loads_ohm) @ gaps.T, gaps)
+    moments = (current.T @ coefficients).T[..., None] * np.repeat(spans, 2, 0)
+    return Dipoles.electric(_points(starts, spans, _NODES).reshape(-1, 3), moments)
+
+
+def _points(starts: np.ndarray, spans: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+    return starts[:, None] + fractions[:, None] * spans[:, None]
+
+
+def _green(
+    starts: np.ndarray,
+    spans: np.ndarray,
+    source_starts: np.ndarray,
+    source_spans: np.ndarray,
+    radii: np.ndarray,
+    wavenumber: float,
+) -> np.ndarray:
+    """exp(-jkR)/R between the Gauss points of two sets of segments, with R taken to the wire's surface.
+
+    Between near segments the singular part 1/R is replaced by what makes the two-point rule exact.
+    """
+    points, sources = (
+        _points(*each, _NODES).reshape(-1, 3) for each in ((starts, spans), (source_starts, source_spans))
+    )
+    distance = np.hypot(cdist(points, sources), np.repeat(radii, 2))
+    green = np.exp(-1j * wavenumber * distance) / distance
+
+    lengths = np.linalg.norm(spans, axis=1)
+    i, j = np.nonzero(cdist(starts + spans / 2, source_starts + source_spans / 2) < _NEAR_SEGMENTS * lengths)
+    roots, weights = np.polynomial.legendre.leggauss(24)
+    fractions, weights = (roots + 1) / 2, weights / 2
+    offsets = _points(starts[i], spans[i], fractions) - source_starts[j, None]
+    length = lengths[j, None]
+    along = np.vecdot(offsets, source_spans[j, None]) / length
+    across = np.sqrt(np.maximum(np.vecdot(offsets, offsets) - along**2, 0) + radii[j, None] ** 2)
+    # The means of 1/R and t/R over the source segment, in closed form.
+    constant = (np.arcsinh((length - along) / across) + np.arcsinh(along / across)) / length
+    linear = (np.hypot(length - along, across) - np.hypot(along, across)) / length**2 + along * constant / length
+    lagrange = np.linalg.inv(np.vander(_NODES, increasing=True))
+    outer = np.vander(fractions, 2, increasing=True) @ lagrange * weights[:, None]
+    exact = 4 * np.einsum("qa,nqk,kb->nab", outer, np.stack([constant, linear], -1), lagrange)
+    block = (2 * i[:, None, None] + np.arange(2)[:, None], 2 * j[:, None, None] + np.arange(2))
+    green[block] += exact - 1 / distance[block]
+    return green
