@@ -1,0 +1,1 @@
+"""The curated notebooks, which `uavlab lab` copies for editing."""

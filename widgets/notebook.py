@@ -1,0 +1,53 @@
+"""Helpers for notebooks. They use ipywidgets directly, which break between releases when put inside Panel."""
+
+import warnings
+
+import ipywidgets
+import panel as pn
+from IPython.display import HTML, display
+
+import uavlab
+from uavlab.reporting import Progress
+
+from .viewer import notice
+
+
+def setup_notebook() -> None:
+    """Load Panel without the internet, and show uavlab's warnings as plain notices."""
+    pn.extension(inline=True)
+    show_other = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *where: object, **more: object) -> None:
+        if issubclass(category, uavlab.UavlabWarning):
+            display(HTML(notice(str(message), "#e69f00")))
+        else:
+            show_other(message, category, *where, **more)  # type: ignore[arg-type]
+
+    warnings.showwarning = show
+
+
+class CampaignPicker(ipywidgets.VBox):
+    """A choice from the catalog, or the path of a campaign of your own. `value` is the one that applies."""
+
+    def __init__(self, default: str = "array16") -> None:
+        descriptions = {entry.name: entry.description for entry in uavlab.list_catalog()}
+        self._name = ipywidgets.Dropdown(options=list(descriptions), value=default, description="Catalog")
+        self._path = ipywidgets.Text(placeholder="path/to/campaign.toml", description="or your own")
+        about = ipywidgets.Label()
+        ipywidgets.dlink((self._name, "value"), (about, "value"), descriptions.get)
+        super().__init__([ipywidgets.HBox([self._name, self._path]), about])
+
+    @property
+    def value(self) -> str:
+        return self._path.value.strip() or self._name.value
+
+
+def notebook_progress() -> Progress:
+    """Show a progress bar, and return the function that moves it."""
+    bar, label = ipywidgets.FloatProgress(max=1.0), ipywidgets.Label()
+    display(ipywidgets.HBox([bar, label]))
+
+    def progress(stage: str, fraction: float) -> None:
+        bar.value, label.value = fraction, stage
+
+    return progress

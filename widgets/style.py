@@ -1,0 +1,64 @@
+"""Colours, scales and the blank figure that every plot starts from."""
+
+from typing import Any
+
+import numpy as np
+from bokeh.models import ColorBar, FixedTicker, LinearColorMapper
+from bokeh.plotting import figure
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
+from numpy.typing import ArrayLike
+
+INK = "#17324d"
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b3294", "#000000")
+"""Okabe and Ito's, which stay apart for readers with colour blindness."""
+LEVEL_MAP, PHASE_MAP = "viridis", "twilight"
+
+
+def decibels(values: ArrayLike, reference: float = 1.0) -> np.ndarray:
+    """20 log10 of magnitudes against `reference`, with a floor in place of minus infinity."""
+    return 20 * np.log10(np.maximum(np.abs(values) / max(reference, 1e-300), 1e-15))
+
+
+def blank_figure(
+    title: str, x_label: str, y_label: str, *, width: int = 300, height: int = 300, **options: Any
+) -> figure:
+    """A figure whose data area has the given size, so that equal ranges keep circles round."""
+    plot = figure(
+        title=title,
+        x_axis_label=x_label,
+        y_axis_label=y_label,
+        frame_width=width,
+        frame_height=height,
+        tools="pan,box_zoom,wheel_zoom,reset,save",
+        toolbar_location="above",
+        **options,
+    )
+    plot.toolbar.logo = None
+    plot.toolbar.autohide = True
+    plot.axis.axis_label_text_font_style = "normal"
+    plot.title.text_color = INK
+    return plot
+
+
+def level_scale(plot: figure, low: float, high: float, label: str) -> LinearColorMapper:
+    """Add a colour bar for levels, and return its mapper."""
+    return _scale(plot, LEVEL_MAP, low, high, title=label)
+
+
+def phase_scale(plot: figure) -> LinearColorMapper:
+    """Add a cyclic colour bar for phase, and return its mapper."""
+    return _scale(plot, PHASE_MAP, -180, 180, title="phase (°)", ticker=FixedTicker(ticks=[-180, -90, 0, 90, 180]))
+
+
+def _scale(plot: figure, name: str, low: float, high: float, **bar: Any) -> LinearColorMapper:
+    palette = [to_hex(colour) for colour in colormaps[name](np.linspace(0, 1, 128))]
+    mapper = LinearColorMapper(palette=palette, low=low, high=high, nan_color="rgba(0, 0, 0, 0)")
+    plot.add_layout(ColorBar(color_mapper=mapper, width=10, title_text_font_style="normal", **bar), "right")
+    return mapper
+
+
+def square_ranges(points: np.ndarray) -> dict[str, Any]:
+    """`x_range` and `y_range` of equal length around `points` (point, 2)."""
+    middle, half = (points.min(0) + points.max(0)) / 2, 0.53 * np.ptp(points, axis=0).max() or 1.0
+    return {f"{axis}_range": (centre - half, centre + half) for axis, centre in zip("xy", middle, strict=True)}
