@@ -22,7 +22,7 @@ def thin_dipole(axis: np.ndarray, length_m: float, wavenumber: float) -> Dipoles
     The points are the Gauss nodes for that current taken as a weight, so three hold a half-wave dipole.
     """
     half = wavenumber * length_m / 2
-    count = 2 + math.ceil(half / 1.6) if half < np.pi else 2 + math.ceil(half)
+    count = 2 + math.ceil(half / 1.6) if half < np.pi else 3 + math.ceil(half)
     z = np.linspace(-1, 1, 4001)
     current = np.sin(half * (1 - np.abs(z)))
     current /= np.abs(current).sum()

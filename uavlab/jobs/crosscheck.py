@@ -53,7 +53,7 @@ def crosscheck(
         raise campaign.error(f"flight {on} has none of the fitted ports")
 
     good = usable(samples, settings.get("keep", ()))
-    require_outside(samples.isel(sample=good.any(1)), campaign)
+    require_outside(samples, campaign, settings.get("keep", ()))
     positions = samples["position_m"].values
     outside = np.isfinite(positions[:, 0]) & ~require_enclosure(campaign).contains(positions)
     everywhere = np.full((len(positions), len(ports)), np.nan, complex)

@@ -23,7 +23,7 @@ from ..reporting import Progress, UavlabError, collect_warnings, no_progress, wa
 from ..samples.flags import count_flags, parse_kept
 from ..sources.dataset import probes_of
 from ..sources.inverse_source import fit_currents
-from ..sources.selection import require_enclosure, select
+from ..sources.selection import require_enclosure, require_outside, select
 from ..sources.settings import Settings
 from .samples import read_samples, reconstruct_phase
 
@@ -125,6 +125,7 @@ def fit_sources(
     samples = read_samples(campaign, flights) if samples is None else samples
     if samples.attrs["phase"] == "none":
         raise campaign.error(f"the recordings hold power alone, and the {method} method needs their phase")
+    require_outside(samples, campaign, chosen.keep)
     progress("Reconstructing the phase", 0.0)
     coherent = reconstruct_phase(campaign, samples)
 
@@ -165,18 +166,18 @@ def _with_coverage(sources: xr.Dataset, used: xr.Dataset, valid: np.ndarray, cam
     )
     if coverage.validity_deg < 5:
         warn(
-            f"{campaign.path}: the scan barely reaches past the enclosure, so the far field is valid only "
+            f"The scan barely reaches past the enclosure, so the far field is valid only "
             f"within {coverage.validity_deg:.1f} degrees of boresight"
         )
     if np.any(coverage.edge_level_db > _EDGE_LEVEL_DB):
         warn(
-            f"{campaign.path}: the level at the scan's edge reaches {coverage.edge_level_db.max():.1f} dB of the "
+            f"The level at the scan's edge reaches {coverage.edge_level_db.max():.1f} dB of the "
             f"peak, where {_EDGE_LEVEL_DB:.0f} dB is the usual limit. Expect ripple towards the validity angle of "
             f"{coverage.validity_deg:.1f} degrees, and too high a directivity"
         )
     if coverage.polarisation_ratio < _ONE_POLARISATION:
         warn(
-            f"{campaign.path}: the probe saw only one polarisation, so the cross-polar pattern cannot be "
+            "The probe saw only one polarisation, so the cross-polar pattern cannot be "
             "trusted. Add a flight with the probe turned by 90 degrees"
         )
     return sources.assign(edge_level_db=("port", coverage.edge_level_db, {"units": "dB"})).assign_attrs(

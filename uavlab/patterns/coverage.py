@@ -5,14 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
+from scipy.spatial import KDTree
 
 from ..geometry.dipoles import Dipoles, wavenumber_of
-from ..geometry.directions import ZENITH, frame_about, ludwig3_basis, unit
+from ..geometry.directions import ZENITH, frame_about, ludwig3_basis, sphere_quadrature, unit
 from ..reporting import UavlabError
 from ..samples.dataset import rotations_of
 
 _AZIMUTHS = np.radians(np.arange(0, 360, 7.5))
 _NEAR = math.cos(math.radians(15))
+_OPENING = math.radians(10)
+"""A scan with no direction further than this from a sample has no edge."""
 _MOST_SAMPLES = 12_000
 
 
@@ -81,11 +84,14 @@ def assess_coverage(
             sector = scan[:, 0] >= _NEAR * np.hypot(*positions[:, :2].T)
             angle = min(angle, np.arctan2(*(scan[sector] - rim).T).max(initial=np.pi / 2))
         reach.append(angle)
+    is_closed = KDTree(directions).query(sphere_quadrature(60, upper_half=ground)[0])[0].max() < _OPENING
     validity = float(np.clip(np.degrees(min(reach)), 0, 90 if ground else 180))
+    if is_closed and not ground:
+        validity = 180.0
 
     levels = np.where(valid, np.abs(samples["value"].values), 0).astype(float)
     edge = 20 * np.log10(np.maximum(levels[on_edge].max(0), 1e-300) / np.maximum(levels.max(0), 1e-300))
-    if validity > (80 if ground else 160):
+    if is_closed:
         edge[:] = np.nan
     return Coverage(boresight, validity, edge, _polarisation_ratio(samples, directions, boresight, probes))
 

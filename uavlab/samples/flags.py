@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import xarray as xr
+from scipy.ndimage import median_filter
 from scipy.spatial.transform import Rotation
 
 from ..reporting import UavlabError
@@ -75,7 +76,7 @@ def motion_flags(times_s: np.ndarray, positions_m: np.ndarray, attitudes: Rotati
     inner = (back > 0.3) & (ahead > 0.3)
     back, ahead = np.maximum(back, 0.3)[:, None], np.maximum(ahead, 0.3)[:, None]
     change = (positions_m[after] - positions_m) / ahead - (positions_m - positions_m[before]) / back
-    acceleration = np.linalg.norm((2 * change / (back + ahead))[:, :2], axis=1)
+    acceleration = median_filter(np.linalg.norm((2 * change / (back + ahead))[:, :2], axis=1), 5)
     rate = np.degrees((attitudes[before].inv() * attitudes[after]).magnitude()) / (back + ahead)[:, 0]
     flags[inner & (acceleration > TURN_ACCELERATION) | (rate > TURN_RATE_DEG_S)] |= np.uint16(Flag.TURN)
 

@@ -1,5 +1,7 @@
 """Which ports and samples go into a fit, and the checks that they must pass."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import xarray as xr
 
@@ -44,13 +46,13 @@ def select(samples: xr.Dataset, campaign: Campaign, keep: tuple[str, ...]) -> tu
                 f"{campaign.path}: port {port} lacks {1 - share:.0%} of the samples, so its pattern deserves "
                 f"less trust ({_reasons(samples.sel(port=[port]))})"
             )
-    require_outside(samples, campaign)
     return samples, valid
 
 
-def require_outside(samples: xr.Dataset, campaign: Campaign) -> None:
-    """Refuse samples where the equivalent currents say nothing: in the enclosure, or under the ground."""
-    positions = samples["position_m"].values
+def require_outside(samples: xr.Dataset, campaign: Campaign, keep: Iterable[str]) -> None:
+    """Refuse unflagged samples where the equivalent currents say nothing: in the enclosure, or under the ground."""
+    rows = np.flatnonzero(usable(samples, keep).any(1))
+    positions = samples["position_m"].values[rows]
     enclosure = require_enclosure(campaign)
     for wrong, where in (
         (
@@ -60,7 +62,7 @@ def require_outside(samples: xr.Dataset, campaign: Campaign) -> None:
         (campaign.has_ground & (positions[:, 2] < 0), "below the ground"),
     ):
         if wrong.any():
-            first = samples.isel(sample=int(wrong.argmax()))
+            first = samples.isel(sample=rows[wrong.argmax()])
             (flight,) = campaign.select_flights([first["flight"].item()])
             x, y, z = first["position_m"].values
             raise UavlabError(

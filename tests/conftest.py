@@ -1,0 +1,62 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import uavlab
+
+settings.register_profile(
+    "quick", derandomize=True, max_examples=60, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+SMALL = {
+    "seed": 3,
+    "array": {"elements": 3, "diameter_m": 3.5},
+    "reference": {"position_m": [6, 0, 0]},
+    "scan": {"size_m": 14, "height_m": 7, "line_spacing_m": 1, "rf_rate_hz": 12},
+}
+
+
+def require_tool(name, *others):
+    """A program's path. CI installs the tools, so there a missing one is a failure and not a skip."""
+    if found := next(filter(None, map(shutil.which, [name, *others])), None):
+        return found
+    return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_folders(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("UAVLAB_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("UAVLAB_CONFIG", str(tmp_path_factory.mktemp("config")))
+        patch.delenv("UAVLAB_CATALOG", raising=False)
+        patch.delenv("UAVLAB_MEMORY_GB", raising=False)
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("the reference campaigns and sample files (../shared) are not beside this checkout")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def small(tmp_path_factory):
+    """The folder of a simulated three-element campaign. Tests do not change it."""
+    return uavlab.simulate(tmp_path_factory.mktemp("catalog") / "small", SMALL).parent
+
+
+@pytest.fixture(scope="session")
+def small_result(small):
+    with pytest.warns(uavlab.UavlabWarning, match="scan's edge"):
+        return uavlab.transform(small)
+
+
+@pytest.fixture
+def editable(small, tmp_path):
+    return Path(shutil.copytree(small, tmp_path / "copy"))

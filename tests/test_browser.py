@@ -1,0 +1,135 @@
+"""The served apps and JupyterLab, in Chromium."""
+
+import contextlib
+import os
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+
+import numpy as np
+import psutil
+import pytest
+from conftest import require_tool
+from playwright.sync_api import expect, sync_playwright
+
+expect.set_options(timeout=120_000)
+
+PLOT = """title => {
+    const plots = Bokeh.documents.flatMap(document => [...document.all_models])
+    return plots.find(model => model.title?.text?.startsWith(title) && model.renderers)
+}"""
+
+
+@contextlib.contextmanager
+def running(*arguments, **environment):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    url = f"http://127.0.0.1:{port}"
+    process = psutil.Popen(
+        [sys.executable, "-m", "uavlab", *map(str, arguments), f"--port={port}"],
+        env=os.environ | environment,
+        stdin=subprocess.DEVNULL,
+    )
+    try:
+        for _ in range(240):
+            with contextlib.suppress(OSError), urllib.request.urlopen(url, timeout=30):
+                break
+            time.sleep(0.25)
+        yield url
+    finally:
+        for each in [*process.children(recursive=True), process]:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                each.kill()
+        process.wait()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = require_tool("chromium", "chromium-browser", "google-chrome")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=["--disable-background-networking"])
+
+
+@pytest.fixture(scope="module")
+def apps(browser, small):
+    with running("serve", UAVLAB_CATALOG=str(small.parent)) as url:
+        yield url
+
+
+@pytest.fixture
+def page(browser):
+    """A page that fails its test on any script error or any request beyond this machine."""
+    problems = []
+    page = browser.new_page(viewport={"width": 1400, "height": 1200})
+    page.on("pageerror", lambda error: problems.append(str(error)))
+    page.route(
+        lambda url: not url.startswith("http://127.0.0.1"),
+        lambda route: (problems.append(route.request.url), route.abort()),
+    )
+    yield page
+    page.close()
+    assert not problems
+
+
+def plotted(page, title, column):
+    page.wait_for_function(f"title => !!({PLOT})(title)", arg=title, timeout=60_000)
+    return page.evaluate(
+        f"([title, column]) => Array.from(({PLOT})(title).renderers[0].data_source.data[column])", [title, column]
+    )
+
+
+def test_the_phase_app_follows_its_port(apps, page):
+    page.goto(apps)
+    page.locator("tr", has_text="small").get_by_role("link", name="phase").click()
+    expect(page.get_by_text("small (simulated) at 175 MHz")).to_be_visible()
+    over_array = plotted(page, "Level at e01", "x")[np.argmax(plotted(page, "Level at e01", "level")[100:-100]) + 100]
+    page.get_by_label("Port").select_option("ref_y")
+    over_reference = plotted(page, "Level at ref_y", "x")[
+        np.argmax(plotted(page, "Level at ref_y", "level")[100:-100]) + 100
+    ]
+    assert abs(over_array) < 3 < over_reference
+
+
+def test_the_transform_app_steers_and_reruns(apps, page):
+    page.goto(f"{apps}/transform?campaign=small")
+    page.get_by_role("button", name="Array beam").click(timeout=120_000)
+    peak = page.locator("tr", has_text="beam").last.locator("td").nth(1)
+    expect(peak).to_be_visible()
+    before = peak.inner_text()
+    assert float(before) < 5
+    slider = page.locator(".noUi-target").first
+    slider.click(position={"x": slider.bounding_box()["width"] * 20 / 90, "y": 3})
+    expect(peak).not_to_have_text(before)
+    assert float(peak.inner_text()) == pytest.approx(20, abs=5)
+
+    page.get_by_text("raster_x").click()
+    page.get_by_role("button", name="Run").click()
+    expect(page.get_by_text("cross-polar pattern cannot be trusted")).to_be_visible()
+
+
+def test_a_path_in_the_url_is_not_opened(apps, page, editable):
+    page.goto(f"{apps}/phase?campaign={editable}")
+    expect(page.get_by_text("array16 (simulated) at 175 MHz")).to_be_visible()
+
+
+def test_a_notebooks_viewer_works_in_jupyterlab(page, tmp_path):
+    options = [
+        "--no-browser",
+        "--IdentityProvider.token=",
+        "--LabApp.news_url=None",
+        "--LabApp.extension_manager=readonly",
+    ]
+    with running(
+        "lab", "--folder", tmp_path / "notebooks", *options, JUPYTER_CONFIG_DIR=str(tmp_path / "config")
+    ) as url:
+        page.set_viewport_size({"width": 1600, "height": 4000})
+        page.goto(f"{url}/lab/tree/phase_reconstruction.ipynb")
+        expect(page.get_by_text("| Idle")).to_be_visible()
+        page.get_by_role("menuitem", name="Run", exact=True).click()
+        page.get_by_text("Run All Cells", exact=True).click()
+        expect(page.get_by_text("array16 (simulated) at 175 MHz")).to_be_visible()
+        expect(page.get_by_text("| Idle")).to_be_visible()
+        page.get_by_label("Port", exact=True).select_option("ref_y")
+        assert len(plotted(page, "Level at ref_y", "level")) > 1000

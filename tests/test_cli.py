@@ -1,0 +1,150 @@
+import logging
+import os
+import subprocess
+import sys
+import warnings
+
+import pandas as pd
+import pytest
+
+import uavlab
+from uavlab.cli import main
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    """Run a command in this process, and give its exit status, output and messages."""
+
+    def invoke(*arguments):
+        monkeypatch.setattr(sys, "argv", ["uavlab", *map(str, arguments)])
+        monkeypatch.setattr(logging.getLogger("uavlab"), "handlers", [])
+        with warnings.catch_warnings(action="always", category=uavlab.UavlabWarning), pytest.raises(SystemExit) as stop:
+            main()
+        return (stop.value.code, *capsys.readouterr())
+
+    return invoke
+
+
+def replace(name, old, new):
+    def edit(folder):
+        text = (folder / name).read_text()
+        assert old in text
+        (folder / name).write_text(text.replace(old, new))
+
+    return edit
+
+
+def truncate(name, size):
+    return lambda folder: (folder / name).write_bytes((folder / name).read_bytes()[:size])
+
+
+def keep_power_alone(folder):
+    for name in ("raster_x", "raster_y"):
+        levels = {f"{port}_dbm": [-50, -51] for port in ("e01", "e02", "e03", "ref_x", "ref_y")}
+        times = pd.read_csv(folder / f"{name}.pose.csv")["time_utc"][200:202]
+        pd.DataFrame({"time_utc": times} | levels).to_csv(folder / f"{name}.rf.csv", index=False)
+    replace("campaign.toml", ".sigmf-meta", ".rf.csv")(folder)
+
+
+@pytest.mark.parametrize(
+    ("damage", "file", "cause"),
+    [
+        (lambda folder: (folder / "campaign.toml").unlink(), "campaign.toml", "does not exist"),
+        (lambda folder: (folder / "raster_x.sigmf-data").unlink(), "raster_x.sigmf-data", "does not exist"),
+        (lambda folder: (folder / "layout.csv").unlink(), "layout.csv", "does not exist"),
+        (truncate("raster_y.pose.csv", 0), "raster_y.pose.csv", "is empty"),
+        (truncate("raster_y.sigmf-data", 0), "raster_y.sigmf-data", "is empty"),
+        (truncate("raster_y.sigmf-meta", 50), "raster_y.sigmf-meta", "not usable SigMF"),
+        (truncate("ref_y.ffe", 100_000), "ref_y.ffe", "cut off"),
+        (replace("raster_x.pose.csv", "yaw_deg", "course"), "raster_x.pose.csv", "missing column yaw_deg"),
+        (replace("raster_x.sigmf-meta", "2025-", "2024-"), "raster_x.sigmf-meta", "clocks do not overlap"),
+        (
+            replace("campaign.toml", '"e03",', ""),
+            "raster_y.sigmf-meta",
+            "has 5 channels, but the campaign file lists 4",
+        ),
+        (replace("campaign.toml", "latitude_deg = 52", "latitude_deg = -52"), "raster_y.pose.csv", "km from"),
+        (replace("campaign.toml", "height_m = 0.857", "height_m = 20"), "raster_y.pose.csv", "inside the enclosure"),
+        (replace("campaign.toml", "height_m = 65.0", "height_m = 110"), "raster_y.pose.csv", "below the ground"),
+        (replace("campaign.toml", "radius_m = 2.178", "radius_m = 21780"), "campaign.toml", "GB of memory"),
+        (keep_power_alone, "campaign.toml", "power alone"),
+    ],
+)
+def test_bad_input_gets_one_error_and_leaves_the_output_whole(run, editable, tmp_path, damage, file, cause):
+    damage(editable)
+    (tmp_path / "out.nc").write_text("precious")
+    status, output, _ = run("transform", editable, "--out", tmp_path / "out.nc")
+    assert status.startswith("error: ")
+    assert file in status
+    assert cause in status
+    assert "\n" not in status
+    assert not output
+    assert (tmp_path / "out.nc").read_text() == "precious"
+
+
+def test_a_solve_states_its_memory_and_refuses_what_does_not_fit(run, small, tmp_path, monkeypatch):
+    assert "GB of memory" in run("transform", small, "--out", tmp_path / "a.nc")[2]
+    monkeypatch.setenv("UAVLAB_MEMORY_GB", "0.05")
+    status = run("transform", small, "--out", tmp_path / "b.nc", "--points-per-wavelength", 10)[0]
+    assert "unknowns needs about" in status
+    assert "0.05 GB are available" in status
+
+
+def test_one_raster_warns_about_the_cross_polar_pattern(run, small, tmp_path):
+    for flights, warned in [("raster_y", True), ("raster_y,raster_x", False)]:
+        status, _, messages = run("transform", small, "--flights", flights, "--out", tmp_path / "r.csv")
+        assert status == 0
+        assert ("cross-polar pattern cannot be trusted" in messages) == warned
+
+
+def test_from_a_campaign_to_coefficients_and_a_beam(run, small, tmp_path):
+    result = tmp_path / "new" / "r.nc"
+    assert "small (simulated) at 175 MHz" in run("transform", small, "--out", result)[1]
+    assert "directivity_dbi" in run("summary", result)[1]
+    assert run("calibrate", result, "--theta", 10, "--out", tmp_path / "c.csv")[0] == 0
+    table = pd.read_csv(tmp_path / "c.csv")
+    want = uavlab.calibration(uavlab.load(result), 10).values
+    assert (table["calibration_re"] + 1j * table["calibration_im"]).to_numpy() == pytest.approx(want)
+    assert run("beam", result, "--theta", 10, "--phi", 90, "--out", tmp_path / "b.nc")[0] == 0
+    assert uavlab.beam_metrics(uavlab.load(tmp_path / "b.nc"))["peak_theta_deg"].item() == pytest.approx(10, abs=3)
+    assert "this is the input" in run("beam", result, "--out", result)[0]
+    assert "must end in .nc or .csv" in run("transform", small, "--out", tmp_path / "r.xlsx")[0]
+
+
+def test_crosscheck_writes_a_row_for_each_sample(run, small, tmp_path):
+    status, output, messages = run(
+        "crosscheck", small, "--fit", "raster_x,raster_y", "--on", "raster_y", "--out", tmp_path / "p.csv"
+    )
+    assert status == 0
+    assert "a residual and not a test" in messages
+    assert float(output.split(": ")[1].split(" dB")[0]) < -22
+    table = pd.read_csv(tmp_path / "p.csv")
+    assert list(table) == [f"e0{n}_{part}" for n in (1, 2, 3) for part in ("re", "im")]
+    assert len(table) == uavlab.read_samples(small, "raster_y").sizes["sample"]
+
+
+def test_the_demo_and_the_catalog(run, tmp_path):
+    assert "array16" in run("catalog")[1]
+    assert run("demo", "--out", tmp_path)[0] == 0
+    assert uavlab.load(tmp_path / "patterns.nc").sizes["port"] == 16
+    assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")
+
+
+def python(code, **environment):
+    return subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
+
+
+def test_the_command_line_starts_without_numba_and_the_science_never_imports_panel():
+    code = "import sys, uavlab.cli; print('numba' in sys.modules); from uavlab import *; print('panel' in sys.modules)"
+    assert python(code).stdout.split() == ["False", "False"]
+
+
+def test_threads_transform_together_under_the_workqueue_layer(small):
+    code = f"""
+import uavlab
+from concurrent.futures import ThreadPoolExecutor
+results = list(ThreadPoolExecutor(3).map(uavlab.transform, [{str(small)!r}] * 3))
+print([float(abs(each.e_phi - results[0].e_phi).max()) < 1e-9 for each in results])
+print([each.attrs["warnings"].count("scan's edge") for each in results])
+"""
+    assert python(code, NUMBA_THREADING_LAYER="workqueue").stdout.splitlines() == ["[True, True, True]", "[1, 1, 1]"]
