@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from closed_form import Antenna, plane, write_campaign, write_ffe, write_samples
@@ -9,7 +11,7 @@ from uavlab import UavlabError, UavlabWarning
 AUT = Antenna(([0.3, 0, 0.25], [0.3, 1, 0]), ground=True)
 
 
-def fly(folder, *, foot=(6, 0, 0), chain_deg=70, kinds="xy", dead="", theta=range(0, 91, 3)):
+def fly(folder, *, foot=(6, 0, 0), chain_deg=70, kinds="xy", dead="", mast=False, theta=range(0, 91, 3)):
     """Two rasters with a random transmitter phase at each sample. Returns the drift-free signal."""
     rng = np.random.default_rng(0)
     points = np.tile(plane(14, 12, 0.7), (2, 1))
@@ -21,9 +23,10 @@ def fly(folder, *, foot=(6, 0, 0), chain_deg=70, kinds="xy", dead="", theta=rang
     channels = {"aut": AUT.received(points, axes, 0.47)}
     for kind in kinds:
         x, y, z = foot
-        # A reference on a mast has its own small ground plane, so its pattern keeps one phase centre.
         moment = np.eye(3)["xy".index(kind)]
         reference = Antenna(([x, y, z + 0.25], moment), ([x, y, z - 0.25], -moment))
+        if mast:  # over the site's ground, and not a small ground plane of its own
+            reference = Antenna((foot, moment), ground=True)
         write_ffe(folder / f"{kind}.ffe", reference, about=foot, theta=theta)
         gain = {"x": 3, "y": 0.2 * np.exp(1j * np.radians(chain_deg))}[kind]
         channels[kind] = gain * reference.received(points, axes, 0.47)
@@ -53,6 +56,18 @@ def test_two_references_anywhere_give_the_phase_and_their_chain_difference(tmp_p
     assert coherent["chain_gain_db"].values == pytest.approx([0, 20 * np.log10(0.2 / 3)], abs=0.05)
     assert np.abs(phase_errors_deg(coherent, truth)).max() < 1
     assert np.abs(coherent["value"].sel(port="aut").values) == pytest.approx(np.abs(truth), rel=1e-5)
+
+
+@pytest.mark.parametrize("height", [0.3, 0.8, 1.3, 2.2])
+def test_a_reference_on_a_mast_is_not_in_its_own_far_field(tmp_path, height):
+    truth = fly(tmp_path, foot=(-3, 6, height), mast=True)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*too weak a reference signal")  # in the nulls that the image makes
+        coherent = uavlab.reconstruct_phase(tmp_path)
+    errors = phase_errors_deg(coherent, truth)
+    assert coherent["chain_phase_deg"].values == pytest.approx([0, 70], abs=0.2)
+    assert np.isnan(errors).mean() < 0.15
+    assert np.sqrt(np.nanmean(errors**2)) < 0.5
 
 
 def test_one_reference_serves_where_it_hears_the_probe(tmp_path):

@@ -52,6 +52,7 @@ def test_tables_as_people_save_them(tmp_path, content):
         (CLEAN.replace("y_m", "north"), "missing column y_m"),
         (CLEAN.replace("y_m", "x_m"), "x_m appears 2 times"),
         (CLEAN.replace("1234.5", "n0"), "line 3: 'n0' in column x_m is not a number"),
+        (CLEAN.replace("\n1.5", "\n#DIV/0!"), "line 3: '#DIV/0!' in column time_s"),
         (CLEAN.replace("1234.5", ""), "line 3: column x_m has no finite value"),
         (CLEAN.replace("1234.5", "1,234.5"), "line 3: 4 values"),
         (CLEAN.replace("1234.5,", ""), "line 3: 2 values"),

@@ -4,10 +4,10 @@ from pathlib import Path
 import nbformat
 import numpy as np
 import pytest
+import uavlab_notebooks
 from nbclient import NotebookClient
 
 import uavlab
-import uavlab_notebooks
 from uavlab_widgets import CampaignPicker, PhaseViewer, TransformViewer
 from uavlab_widgets.launch import copy_notebooks
 

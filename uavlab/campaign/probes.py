@@ -10,7 +10,7 @@ from ..formats.toml import Direction, Name, Positive, RelativePath, Section, Vec
 from ..geometry.dipoles import Dipoles, wavenumber_of
 from ..geometry.directions import unit
 from ..geometry.radiators import dipoles_for_pattern, thin_dipole
-from ..reporting import UavlabError
+from ..reporting import UavlabError, warn
 
 
 class _Probe(Section):
@@ -49,10 +49,21 @@ class PatternProbe(_Probe):
     pattern: RelativePath
 
     def dipoles(self, frequency_hz: float) -> Dipoles:
-        try:
-            return dipoles_for_pattern(read_ffe(self.pattern, frequency_hz), wavenumber_of(frequency_hz))
-        except ValueError as error:
-            raise UavlabError(f"{self.pattern}: {error}") from None
+        pattern = read_ffe(self.pattern, frequency_hz)
+        if np.linalg.eigvalsh(np.cov(pattern.directions.reshape(-1, 3).T))[0] < 0.05:
+            raise UavlabError(
+                f"{self.pattern}: the pattern is cut off: it covers {pattern.describe_extent()}, under a hemisphere"
+            )
+        dipoles, misfit = dipoles_for_pattern(pattern, wavenumber_of(frequency_hz))
+        if misfit > 0.2:
+            raise UavlabError(
+                f"{self.pattern}: no source within 1.3 wavelengths of the phase centre radiates this pattern"
+            )
+        if misfit > 0.05:
+            warn(
+                f"{self.pattern}: the probe is modelled only to {20 * np.log10(misfit):.0f} dB; it is noisy or off centre"
+            )
+        return dipoles
 
 
 Probe = Annotated[HertzianProbe | DipoleProbe | PatternProbe, Field(discriminator="kind")]

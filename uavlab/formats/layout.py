@@ -1,5 +1,6 @@
 """The table of an array's ports."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -19,15 +20,15 @@ def read_layout(path: Path) -> xr.Dataset:
         if not port or port in ports[:row]:
             raise table.error(row, f"port {port} is listed twice" if port else "the port has no name")
 
-    def label(*spellings: str) -> tuple[str, np.ndarray]:
+    def label(*spellings: str) -> np.ndarray:
         present = [name for name in spellings if table.has(name)]
-        return "port", table.text(present[0]).astype(str) if present else np.full(len(ports), "")
+        return table.text(present[0]).astype(str) if present else np.full(len(ports), "")
 
     return xr.Dataset(
         {
             "position_m": (("port", "xyz"), table.numbers(LOCAL), {"units": "m"}),
-            "cluster": label("cluster"),
-            "polarisation": label("polarisation", "polarization"),
+            "cluster": ("port", [re.sub(r"^(\d+)\.0+$", r"\1", name) for name in label("cluster")]),
+            "polarisation": ("port", label("polarisation", "polarization")),
         },
         {"port": ports.astype(str)},
     )

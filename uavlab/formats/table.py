@@ -14,6 +14,7 @@ from ..reporting import UavlabError, warn
 from .files import atomic_write, read_text
 
 _DELIMITERS = (",", ";", "\t", "|")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's #DIV/0! in the first column
 _HEADER_WITHIN_LINES = 50
 _MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none")
 
@@ -123,7 +124,7 @@ def read_table(path: Path, expected: Iterable[str], *, as_text: Iterable[str] = 
         kept = [
             index
             for index in range(start + 1, len(lines))
-            if lines[index].strip(empty) and lines[index][0] != "#" and lines[index] != lines[start]
+            if lines[index].strip(empty) and not _COMMENT.match(lines[index]) and lines[index] != lines[start]
         ]
         widths = np.array([_width(lines[index], delimiter) for index in kept])
     except csv.Error as error:

@@ -67,6 +67,17 @@ class Pattern:
         series = self._far_spline(angles) + 0.5j * self._laplacian_spline(angles) / (wavenumber * r)
         return np.exp(-1j * wavenumber * r) / r * series
 
+    def fresnel_range(self, wavenumber: float) -> float:
+        """The range in metres at which the second term of `field_at` would be as large as the first."""
+        second = self._laplacian_spline(self._angles(self.directions))
+        return float(np.linalg.norm(second) / max(float(np.linalg.norm(self.vectors)), 1e-300) / (2 * wavenumber))
+
+    def minus(self, vectors: np.ndarray) -> "Pattern":
+        """This pattern less a Cartesian far field on the same grid."""
+        _, theta, phi = spherical_basis(self.theta_deg[:, None], self.phi_deg)
+        e_theta, e_phi = self.e_theta - np.sum(vectors * theta, -1), self.e_phi - np.sum(vectors * phi, -1)
+        return Pattern(self.theta_deg, self.phi_deg, e_theta, e_phi)
+
     def _angles(self, vectors: np.ndarray) -> np.ndarray:
         theta, phi = spherical_angles(vectors)
         start = self.phi_deg[0] - _SLACK_DEG

@@ -5,13 +5,11 @@ import math
 import numpy as np
 import scipy.linalg
 
-from ..reporting import warn
 from .dipoles import Dipoles
 from .directions import frame_about
 from .pattern import Pattern
 
 _GOOD_FIT = 3e-3
-_POOR_FIT = 0.05
 _RADII = (0.0, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.5, 8.0)
 """Radii of the spheres tried for a pattern, in radians."""
 
@@ -33,43 +31,45 @@ def thin_dipole(axis: np.ndarray, length_m: float, wavenumber: float) -> Dipoles
     return Dipoles.electric(np.outer(nodes * length_m / 2, axis), np.outer(strengths, axis))
 
 
-def dipoles_for_pattern(pattern: Pattern, wavenumber: float) -> Dipoles:
-    """Dipoles on the smallest sphere about the origin that reproduces a far field."""
-    rows = np.linspace(0, len(pattern.theta_deg) - 1, min(37, len(pattern.theta_deg))).astype(int)
-    columns = np.linspace(0, len(pattern.phi_deg) - 1, min(48, len(pattern.phi_deg))).astype(int)
+def dipoles_for_pattern(pattern: Pattern, wavenumber: float, height_m: float | None = None) -> tuple[Dipoles, float]:
+    """Dipoles on the smallest sphere about the origin that reproduce a far field, and their relative misfit.
+
+    With `height_m` the origin stands that high above a ground, and the dipoles include their images.
+    """
+    rows = np.linspace(0, len(pattern.theta_deg) - 1, min(46, len(pattern.theta_deg))).astype(int)
+    columns = np.linspace(0, len(pattern.phi_deg) - 1, min(36, len(pattern.phi_deg))).astype(int)
     directions = pattern.directions[np.ix_(rows, columns)].reshape(-1, 3)
     field = pattern.vectors[np.ix_(rows, columns)].reshape(-1, 3)
-    if np.linalg.eigvalsh(np.cov(directions.T))[0] < 0.05:
-        raise ValueError(f"the pattern is cut off: it covers {pattern.describe_extent()}, under a hemisphere")
-
+    seen = (directions[:, 2] > -1e-9) | (height_m is None)
     fits = []
     for radius in _RADII:
-        fits.append(_fit_on_sphere(directions, field, radius, wavenumber))
-        if fits[-1][0] < _GOOD_FIT:
-            return fits[-1][1]
-    best = min(error for error, _ in fits)
-    if best > 4 * _POOR_FIT:
-        raise ValueError("no source within 1.3 wavelengths of the phase centre radiates this pattern")
-    if best > _POOR_FIT:
-        warn(f"A probe's pattern is reproduced only to {20 * np.log10(best):.0f} dB: it is noisy, or off centre")
-    return next(dipoles for error, dipoles in fits if error < 1.3 * best)  # larger spheres would fit noise
+        fits.append(_fit_on_sphere(directions[seen], field[seen], radius, wavenumber, height_m))
+        if fits[-1][1] < _GOOD_FIT:
+            return fits[-1]
+    best = min(misfit for _, misfit in fits)
+    return next(fit for fit in fits if fit[1] < 1.3 * best)  # a larger sphere would only fit noise
 
 
 def _fit_on_sphere(
-    directions: np.ndarray, field: np.ndarray, radius: float, wavenumber: float
-) -> tuple[float, Dipoles]:
-    """The relative misfit of the best dipoles on a Fibonacci sphere, and those dipoles."""
+    directions: np.ndarray, field: np.ndarray, radius: float, wavenumber: float, height_m: float | None
+) -> tuple[Dipoles, float]:
     count = math.ceil(0.8 * (radius + 2) ** 2) if radius else 1
     z, angle = 1 - (2 * np.arange(count) + 1) / count, np.pi * (1 + 5**0.5) * np.arange(count)
     outward = np.column_stack([np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z])
     positions = outward * radius / wavenumber
+
+    def dipoles(moments: np.ndarray) -> Dipoles:
+        if height_m is None:
+            return Dipoles(positions, moments)
+        lift = np.array([0, 0, height_m])
+        both = Dipoles(positions + lift, moments).with_images()
+        return Dipoles(both.positions - lift, both.moments)
+
     transverse = frame_about(directions)[:, :2]
-    at_origin = Dipoles(np.zeros((1, 3)), np.eye(6)[:, None]).far_field(directions, wavenumber)
-    shifts = np.exp(1j * wavenumber * directions @ positions.T)
-    matrix = np.einsum("mdc,dtc,dp->dtpm", at_origin, transverse, shifts, optimize=True).reshape(-1, 6 * count)
+    each_moment = dipoles(np.eye(6 * count).reshape(-1, count, 6)).far_field(directions, wavenumber)
+    matrix = np.einsum("mdc,dtc->dtm", each_moment, transverse, optimize=True).reshape(-1, 6 * count)
     wanted = np.einsum("dc,dtc->dt", field, transverse).ravel()
     gram = matrix.conj().T @ matrix
     damping = 1e-6 * np.trace(gram).real / len(gram) * np.eye(len(gram))
     moments = np.linalg.solve(gram + damping, matrix.conj().T @ wanted)
-    error = np.linalg.norm(matrix @ moments - wanted) / np.linalg.norm(wanted)
-    return float(error), Dipoles(positions, moments.reshape(count, 6))
+    return dipoles(moments.reshape(count, 6)), float(np.linalg.norm(matrix @ moments - wanted) / np.linalg.norm(wanted))

@@ -37,10 +37,14 @@ class Stations:
     gains: np.ndarray
 
     @classmethod
+    def at(cls, probes: np.ndarray, positions_m: np.ndarray, rotations: np.ndarray) -> "Stations":
+        """One row for each pose."""
+        return cls(probes, positions_m[:, None], rotations[:, None], np.ones((len(probes), 1)))
+
+    @classmethod
     def of(cls, samples: xr.Dataset) -> "Stations":
         """One row for each sample."""
-        positions = samples["position_m"].values[:, None]
-        return cls(samples["probe"].values, positions, rotations_of(samples)[:, None], np.ones(positions.shape[:2]))
+        return cls.at(samples["probe"].values, samples["position_m"].values, rotations_of(samples))
 
     def __len__(self) -> int:
         return len(self.probes)

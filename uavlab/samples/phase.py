@@ -8,18 +8,14 @@ import numpy as np
 import xarray as xr
 
 from ..campaign.schema import Campaign, Reference
-from ..formats.feko import read_ffe
-from ..geometry.dipoles import wavenumber_of
-from ..geometry.directions import spherical_angles, unit
 from ..provenance import record
-from ..reporting import UavlabError, collect_warnings, warn
-from .dataset import rotations_of
+from ..reporting import collect_warnings, warn
 from .flags import Flag, usable
+from .response import expected_response
 
 _WEAK = 0.1
-"""A response this far below a polarisation-matched one is at the mercy of a few degrees of attitude."""
+"""A response this far below that of a clear, polarisation-matched path is at the mercy of small errors of pose."""
 _STRETCHES = 20
-_BLOCK = 20_000
 
 
 def remove_drift(samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
@@ -34,7 +30,8 @@ def remove_drift(samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
 
     with collect_warnings() as warnings:
         received = samples.sel(port=[reference.port for reference in recorded])
-        response, matched = _responses(received, campaign, recorded)
+        expectations = [expected_response(received.sel(port=each.port), campaign, each) for each in recorded]
+        response, matched = (np.column_stack(each) for each in zip(*expectations, strict=True))
         # Limiting keeps the phase nearly right, so a clipped reference serves where no other does.
         good = usable(received, ["takeoff", "landing", "turn", "clipped"]) & (matched > 0)
         signal, response = np.where(good, received["value"].values, 0), np.where(good, response, 0)
@@ -78,57 +75,6 @@ def remove_drift(samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
         warnings=warnings,
         checksums=campaign.checksums(reference.pattern for reference in recorded),
     )
-
-
-def _responses(samples: xr.Dataset, campaign: Campaign, references: list[Reference]) -> tuple[np.ndarray, np.ndarray]:
-    """g_r (sample, reference), and the magnitude it would have if the polarisations were matched.
-
-    Both are zero where the pose is unknown or the reference's pattern does not reach.
-    """
-    frequency_hz = samples.attrs["frequency_hz"]
-    wavenumber = wavenumber_of(frequency_hz)
-    positions, rotations, names = samples["position_m"].values, rotations_of(samples), samples["probe"].values
-    probes = {name: campaign.probe_dipoles(name, frequency_hz) for name in np.unique(names)}
-    response = np.zeros((len(positions), len(references)), complex)
-    matched = np.zeros(response.shape)
-    for column, reference in enumerate(references):
-        pattern = read_ffe(reference.pattern, frequency_hz)
-        offsets = positions - reference.position_m
-        reached = pattern.covers(offsets) & (np.linalg.norm(offsets, axis=1) * wavenumber > 1)
-        _check_reach(reference, pattern.describe_extent(), offsets, reached, usable(samples)[:, column])
-        for name, probe in probes.items():
-            chosen = np.flatnonzero(reached & (names == name))
-            for rows in np.split(chosen, np.arange(_BLOCK, len(chosen), _BLOCK)):
-                # Over the probe, the reference's field is a wave from one direction, so the probe
-                # answers with its own far field back along that direction.
-                field = pattern.field_at(offsets[rows], wavenumber)
-                outward = unit(offsets[rows])
-                placed = probe.placed(np.zeros((len(rows), 3)), rotations[rows])
-                delays = np.linalg.norm(offsets[rows, None] + placed.positions, axis=2)
-                ranges = np.linalg.norm(offsets[rows], axis=1, keepdims=True)
-                shifts = np.exp(-1j * wavenumber * (delays - ranges)) * ranges / delays
-                moment = np.einsum("sd,sdm->sm", shifts, placed.moments)
-                length = moment[:, :3] + np.cross(outward, moment[:, 3:])
-                response[rows, column] = np.sum(length * field, axis=1)
-                matched[rows, column] = np.linalg.norm(length, axis=1) * np.linalg.norm(field, axis=1)
-    return response, matched
-
-
-def _check_reach(
-    reference: Reference, extent: str, offsets: np.ndarray, reached: np.ndarray, needed: np.ndarray
-) -> None:
-    beyond = needed & ~reached
-    if not beyond.any():
-        return
-    theta = spherical_angles(offsets[beyond])[0]
-    share = beyond.sum() / needed.sum()
-    message = (
-        f"{reference.pattern}: the pattern is cut off: it covers {extent}, but {beyond.sum():,} samples "
-        f"({share:.0%}) lie beyond that, at theta {theta.min():.0f} to {theta.max():.0f} degrees from the reference"
-    )
-    if share > 0.05:
-        raise UavlabError(message)
-    warn(f"{message}. It gives no phase there")
 
 
 def _chain_magnitudes(signal: np.ndarray, response: np.ndarray, steady: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

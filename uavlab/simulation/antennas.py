@@ -46,7 +46,7 @@ def random_layout(array: ArrayRecipe, wavelength_m: float, rng: np.random.Genera
 
 
 def embedded_currents(feet_m: np.ndarray, polarisations: list[str], load_ohm: float, wavenumber: float) -> Dipoles:
-    """Each port's currents, with their images, when all the elements at `feet_m` couple over the ground.
+    """Each port's currents when all the elements at `feet_m` couple over the ground.
 
     Every element has both dipoles, loaded alike. `polarisations` says which of them are recorded.
     """
@@ -55,4 +55,4 @@ def embedded_currents(feet_m: np.ndarray, polarisations: list[str], load_ohm: fl
     require_memory(80.0 * points**2, f"Simulating {len(wires)} coupled ports", "Use fewer elements.", announce=False)
     currents = port_currents(wires, wavenumber, np.full(len(wires), load_ohm), ground=True)
     recorded = [2 * element + "xy".index(kind) for element in range(len(feet_m)) for kind in polarisations]
-    return Dipoles(currents.positions, currents.moments[recorded]).with_images()
+    return Dipoles(currents.positions, currents.moments[recorded])

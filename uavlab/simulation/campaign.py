@@ -23,6 +23,8 @@ from ..geometry.pattern import Pattern
 from ..geometry.radiators import thin_dipole
 from ..memory import require_memory
 from ..reporting import Progress, UavlabError, no_progress
+from ..samples.compression import Stations
+from ..sources.operator import received
 from .antennas import ELEMENT_HEIGHT, ELEMENT_REACH, embedded_currents, random_layout
 from .drone import Track, fly_raster
 from .receiver import receive, receiver_gains
@@ -34,7 +36,6 @@ REVISION = 1
 _SITE = {"latitude_deg": 52.165, "longitude_deg": 0.04, "height_m": 65.0}
 _FIRST_TAKEOFF_S = 1_750_000_000.0
 _PROBE_WAVELENGTHS = 0.47
-_BLOCK = 4096
 
 
 def simulate(
@@ -150,15 +151,13 @@ def _signals(
     radiators: list[Dipoles], probe: Dipoles, poses: np.ndarray, recipe: Recipe, progress: Progress
 ) -> np.ndarray:
     """The probe's currents dotted with each port's field, (row, channel)."""
-    wavenumber, blocks = wavenumber_of(recipe.frequency_hz), []
-    for start in range(0, len(poses), _BLOCK):
-        progress("Flying a raster", start / len(poses))
-        block = poses[start : start + _BLOCK]
-        attitudes = attitude_from_euler(block[:, 3:])
-        placed = probe.placed(block[:, :3] + attitudes.apply(np.array(recipe.scan.lever_arm_m)), attitudes.as_matrix())
-        fields = np.concatenate([each.near_field(placed.positions.reshape(-1, 3), wavenumber) for each in radiators])
-        blocks.append(np.einsum("psdc,sdc->sp", fields.reshape(len(fields), *placed.moments.shape), placed.moments))
-    return np.concatenate(blocks)
+    attitudes = attitude_from_euler(poses[:, 3:])
+    centres = poses[:, :3] + attitudes.apply(np.array(recipe.scan.lever_arm_m))
+    stations = Stations.at(np.full(len(poses), "probe"), centres, attitudes.as_matrix())
+    wavenumber = wavenumber_of(recipe.frequency_hz)
+    return np.hstack(
+        [received(each, stations, {"probe": probe}, wavenumber, ground=True, progress=progress) for each in radiators]
+    )
 
 
 def _write_log(path: Path, track: Track, start_s: float, rate_hz: float) -> None:
@@ -184,6 +183,7 @@ def _write_layout(path: Path, recipe: Recipe, feet: np.ndarray) -> None:
 
 
 def _patterns(currents: Dipoles, wavenumber: float, step_deg: float, about_m: np.ndarray) -> list[Pattern]:
+    currents = currents.with_images()
     theta, phi = np.arange(0, 90.01, step_deg), np.arange(0, 360, 2.5 * step_deg)
     radial, along_theta, along_phi = spherical_basis(theta[:, None], phi)
     fields = Dipoles(currents.positions - about_m, currents.moments).far_field(radial.reshape(-1, 3), wavenumber)

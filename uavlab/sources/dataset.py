@@ -1,15 +1,14 @@
 """Equivalent sources as a labelled dataset, and the samples that they predict."""
 
 import numpy as np
-import scipy.sparse
 import xarray as xr
 
 from ..campaign.schema import Campaign
 from ..geometry.dipoles import IMPEDANCE, Dipoles, wavenumber_of
 from ..reporting import Progress, UavlabError
 from ..samples.compression import Stations
-from .basis import Basis, SurfaceBasis
-from .operator import Operator
+from .basis import SurfaceBasis
+from .operator import received
 
 
 def sources_dataset(basis: SurfaceBasis, coefficients: np.ndarray, ports: np.ndarray, ground: bool) -> xr.Dataset:
@@ -48,10 +47,6 @@ def probes_of(samples: xr.Dataset, campaign: Campaign) -> dict[str, Dipoles]:
 
 def predict(result: xr.Dataset, samples: xr.Dataset, campaign: Campaign, progress: Progress) -> np.ndarray:
     """What each port of `result` gives at the poses of `samples`, (sample, port)."""
-    sources = dipoles_of(result)
-    every_moment = Basis(sources.positions, scipy.sparse.eye_array(6 * len(sources.positions), format="csr"))
+    stations, probes = Stations.of(samples), probes_of(samples, campaign)
     wavenumber = wavenumber_of(result.attrs["frequency_hz"])
-    operator = Operator(
-        every_moment, Stations.of(samples), probes_of(samples, campaign), wavenumber, campaign.has_ground, "double"
-    )
-    return operator.forward(sources.moments.reshape(len(sources.moments), -1).T, progress)
+    return received(dipoles_of(result), stations, probes, wavenumber, ground=campaign.has_ground, progress=progress)

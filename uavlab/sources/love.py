@@ -36,12 +36,8 @@ def inner_stations(basis: SurfaceBasis, depth_m: float, *, ground: bool) -> Stat
         clear[clear] = basis.surface.winding_number(points[clear] + [0, 0, 2e-3 * depth_m]) > 0.5
     rotations = frame_about(normals[clear]).swapaxes(1, 2)
     repeat = len(_TANGENTIAL)
-    return Stations(
-        np.repeat(list(_TANGENTIAL), clear.sum()),
-        np.tile(points[clear], (repeat, 1))[:, None],
-        np.tile(rotations, (repeat, 1, 1))[:, None],
-        np.ones((repeat * clear.sum(), 1)),
-    )
+    names = np.repeat(list(_TANGENTIAL), clear.sum())
+    return Stations.at(names, np.tile(points[clear], (repeat, 1)), np.tile(rotations, (repeat, 1, 1)))
 
 
 def love_factor(

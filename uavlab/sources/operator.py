@@ -60,7 +60,7 @@ class Operator:
         samples = np.empty((self.shape[0], coefficients.shape[1]), complex)
         for rows, block in self._blocks():
             samples[rows] = block @ coefficients
-            progress("Predicting samples", (rows[-1] + 1) / len(samples))
+            progress("Computing samples", (rows[-1] + 1) / len(samples))
         return samples
 
     def adjoint(self, samples: np.ndarray) -> np.ndarray:
@@ -106,3 +106,19 @@ class Operator:
         moments = placed.moments * self.stations.gains[rows, :, None, None]
         joined = Dipoles(placed.positions.reshape(len(rows), -1, 3), moments.reshape(len(rows), -1, 6))
         return joined.with_images() if self.ground else joined
+
+
+def received(
+    sources: Dipoles,
+    stations: Stations,
+    probes: Mapping[str, Dipoles],
+    wavenumber: float,
+    *,
+    ground: bool,
+    progress: Progress = no_progress,
+) -> np.ndarray:
+    """The samples (row, port) that `sources` (port, point, 6) give, in double precision."""
+    moments = sources.moments.reshape(len(sources.moments), -1).T
+    used = np.flatnonzero(moments.any(1))
+    basis = Basis(sources.positions, scipy.sparse.eye_array(len(moments), format="csr")[used])
+    return Operator(basis, stations, probes, wavenumber, ground, "double").forward(moments[used], progress)

@@ -1,0 +1,105 @@
+"""The signal that a reference antenna should receive from the probe (Ciorba 2022, 2.17), at a finite range."""
+
+import numpy as np
+import xarray as xr
+
+from ..campaign.schema import Campaign, Reference
+from ..formats.feko import read_ffe
+from ..geometry.dipoles import REACTION_SIGNS, Dipoles, wavenumber_of
+from ..geometry.directions import spherical_angles, unit
+from ..geometry.pattern import Pattern
+from ..geometry.radiators import dipoles_for_pattern
+from ..reporting import UavlabError, warn
+from .dataset import rotations_of
+from .flags import usable
+
+_BLOCK = 20_000
+_SERIES_HOLDS, _SERIES_FAILS = 0.1, 0.5
+"""Sizes of the 1 / r term against the far field. The error left is about half the square."""
+
+
+def expected_response(samples: xr.Dataset, campaign: Campaign, reference: Reference) -> tuple[np.ndarray, np.ndarray]:
+    """The response at each sample of one reference port, and the magnitude against which it is weak or strong.
+
+    That magnitude is the response to a probe of matched polarisation, with the pattern's nulls filled in.
+    Both are zero where the pose is unknown or the pattern does not reach.
+    """
+    frequency_hz = samples.attrs["frequency_hz"]
+    wavenumber = wavenumber_of(frequency_hz)
+    pattern = read_ffe(reference.pattern, frequency_hz)
+    offsets, names = samples["position_m"].values - reference.position_m, samples["probe"].values
+    ranges = np.linalg.norm(offsets, axis=1)
+    reached = pattern.covers(offsets) & (wavenumber * ranges > 1)
+    _check_reach(reference, pattern, offsets, reached, usable(samples))
+    response, lengths, strengths = np.zeros(len(ranges), complex), np.zeros(len(ranges)), np.zeros(len(ranges))
+    if not reached.any():
+        return response, strengths
+
+    exact, series = _field_model(reference, pattern, wavenumber, np.median(ranges[reached]), campaign.has_ground)
+    rotations = rotations_of(samples)
+    for name in np.unique(names):
+        probe, chosen = campaign.probe_dipoles(name, frequency_hz), np.flatnonzero(reached & (names == name))
+        for rows in np.split(chosen, np.arange(_BLOCK, len(chosen), _BLOCK)):
+            placed = probe.placed(offsets[rows], rotations[rows])
+            field, length = (
+                series.field_at(offsets[rows], wavenumber),
+                effective_length(placed, offsets[rows], wavenumber),
+            )
+            response[rows] = np.sum(length * field, axis=1)
+            if exact:
+                on_probe = exact.near_field(placed.positions.reshape(-1, 3), wavenumber).reshape(placed.moments.shape)
+                response[rows] += np.sum(on_probe * placed.moments * REACTION_SIGNS, axis=(1, 2))
+                field += exact.near_field(offsets[rows], wavenumber)[:, :3]
+            lengths[rows], strengths[rows] = np.linalg.norm(length, axis=1), np.linalg.norm(field, axis=1)
+    typical = np.median((strengths * ranges)[reached])
+    return response, np.where(reached, lengths * np.maximum(strengths, typical / np.maximum(ranges, 1e-9)), 0)
+
+
+def effective_length(placed: Dipoles, offsets_m: np.ndarray, wavenumber: float) -> np.ndarray:
+    """The vector that gives the signal of probes at `offsets_m` when dotted with E, for a wave from the origin."""
+    paths, ranges = np.linalg.norm(placed.positions, axis=2), np.linalg.norm(offsets_m, axis=1, keepdims=True)
+    moment = np.einsum("sd,sdm->sm", np.exp(-1j * wavenumber * (paths - ranges)) * ranges / paths, placed.moments)
+    return moment[:, :3] + np.cross(unit(offsets_m), moment[:, 3:])
+
+
+def _field_model(
+    reference: Reference, pattern: Pattern, wavenumber: float, range_m: float, ground: bool
+) -> tuple[Dipoles | None, Pattern]:
+    """The reference about its position, as dipoles and a pattern whose fields add up.
+
+    A series in 1 / r serves a compact antenna. One on a mast is far from its own image, so dipoles and
+    their images are fitted to its pattern and radiated exactly, and the series carries only what they miss.
+    """
+    size = pattern.fresnel_range(wavenumber) / range_m
+    if size > _SERIES_HOLDS:
+        dipoles = dipoles_for_pattern(pattern, wavenumber, reference.position_m[2] if ground else None)[0]
+        fitted = dipoles.far_field(pattern.directions.reshape(-1, 3), wavenumber).reshape(pattern.directions.shape)
+        rest = pattern.minus(fitted)
+        rest_size = (
+            rest.fresnel_range(wavenumber) / range_m * np.linalg.norm(rest.vectors) / np.linalg.norm(pattern.vectors)
+        )
+        if min(size, rest_size) > _SERIES_FAILS:
+            warn(
+                f"{reference.pattern}: the drone is too near for this pattern, so the phase from reference "
+                f"{reference.port} is rough. Is the pattern's phase referred to position_m?"
+            )
+        if rest_size < size / 2:
+            return dipoles, rest
+    return None, pattern
+
+
+def _check_reach(
+    reference: Reference, pattern: Pattern, offsets: np.ndarray, reached: np.ndarray, needed: np.ndarray
+) -> None:
+    beyond = needed & ~reached
+    if not beyond.any():
+        return
+    theta = spherical_angles(offsets[beyond])[0]
+    share = beyond.sum() / needed.sum()
+    message = (
+        f"{reference.pattern}: the pattern is cut off: it covers {pattern.describe_extent()}, but {beyond.sum():,} "
+        f"samples ({share:.0%}) lie beyond that, at theta {theta.min():.0f} to {theta.max():.0f} degrees"
+    )
+    if share > 0.05:
+        raise UavlabError(message)
+    warn(f"{message}. It gives no phase there")
