@@ -108,3 +108,10 @@ def test_figures_beyond_the_validity_angle_are_not_made_up(small_result):
     assert not uavlab.far_field(small_result, 120, 0)["e_theta"].any()
     with pytest.raises(UavlabError, match="lists of one length"):
         uavlab.far_field(small_result, [0, 1], [0, 1, 2])
+
+
+def test_a_calibration_in_a_null_is_not_trusted(tmp_path):
+    path = scan_campaign(tmp_path, {"a": Antenna(([0, 0, 0], [0, 0, 1]))}, sphere(2000, 5), BOX)
+    with pytest.warns(UavlabWarning, match="have a null at theta 0"):
+        result = uavlab.transform(path, step_deg=30)
+    assert abs(uavlab.calibration(result, 60).item()) == pytest.approx(1)

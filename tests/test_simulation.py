@@ -46,8 +46,8 @@ def test_coupled_elements_agree_with_nec2c(tmp_path, driven):
     def shape_error_db(field):
         return error_db(field * np.vdot(field, want) / np.vdot(field, field), want)
 
-    assert error_db(got, want) < -22  # in volts; the two codes differ in the feed's reactance
-    assert shape_error_db(got) < -35
+    assert error_db(got, want) < -28  # in volts; the two codes differ in the feed's reactance
+    assert shape_error_db(got) < -45
     assert shape_error_db(alone) > -22  # so the coupling is what was checked
 
 

@@ -70,7 +70,7 @@ def test_loves_currents_are_the_tangential_fields_and_leave_the_inside_dark(tmp_
         return np.linalg.norm(got - want) / np.linalg.norm(want), np.abs(inside).max() / np.abs(e).max()
 
     (current_error, inside), (free_error, free_inside) = judge(True), judge(False)
-    assert current_error < 0.25 < 0.4 < free_error
+    assert current_error < 0.15 < 0.6 < free_error
     assert inside < 0.005 < 0.2 < free_inside
 
 

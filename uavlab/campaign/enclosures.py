@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from ..formats.mesh import read_meshes
-from ..formats.toml import Direction, Positive, RelativePath, Section, Vector
+from ..formats.toml import Direction, Length, RelativePath, Section, Vector
 from ..geometry import meshing
 from ..geometry.directions import unit
 from ..geometry.surface import ON_GROUND_M, Surface
@@ -40,8 +40,8 @@ class Cylinder(_Shape):
 
     shape: Literal["cylinder"] = "cylinder"
     centre_m: Vector
-    radius_m: Positive
-    height_m: Positive
+    radius_m: Length
+    height_m: Length
 
     def _mesh(self, spacing_m: float, floor_m: float) -> Surface:
         x, y, z = self.centre_m
@@ -65,7 +65,7 @@ class Box(_Shape):
 
     shape: Literal["box"] = "box"
     centre_m: Vector
-    size_m: tuple[Positive, Positive, Positive]
+    size_m: tuple[Length, Length, Length]
 
     def _mesh(self, spacing_m: float, floor_m: float) -> Surface:
         centre, half = np.array(self.centre_m), np.array(self.size_m) / 2
@@ -89,7 +89,7 @@ class Aperture(_Shape):
     shape: Literal["aperture"] = "aperture"
     centre_m: Vector
     normal: Direction
-    radius_m: Positive
+    radius_m: Length
 
     def surface(self, spacing_m: float, *, ground: bool) -> Surface:
         return meshing.disc(np.array(self.centre_m), unit(self.normal), self.radius_m, spacing_m)

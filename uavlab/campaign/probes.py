@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from ..formats.feko import read_ffe
-from ..formats.toml import Direction, Name, Positive, RelativePath, Section, Vector
+from ..formats.toml import Direction, Length, Name, RelativePath, Section, Vector
 from ..geometry.dipoles import Dipoles, wavenumber_of
 from ..geometry.directions import unit
 from ..geometry.radiators import dipoles_for_pattern, thin_dipole
@@ -33,7 +33,7 @@ class DipoleProbe(_Probe):
 
     kind: Literal["dipole"] = "dipole"
     axis: Direction
-    length_m: Positive
+    length_m: Length
 
     def dipoles(self, frequency_hz: float) -> Dipoles:
         wavenumber = wavenumber_of(frequency_hz)
@@ -61,7 +61,8 @@ class PatternProbe(_Probe):
             )
         if misfit > 0.05:
             warn(
-                f"{self.pattern}: the probe is modelled only to {20 * np.log10(misfit):.0f} dB; it is noisy or off centre"
+                f"{self.pattern}: the probe is modelled only to {20 * np.log10(misfit):.0f} dB. "
+                "Its pattern is noisy or off centre"
             )
         return dipoles
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
 from ..formats.files import checksum
-from ..formats.toml import Name, Number, Positive, RelativePath, Section, Vector
+from ..formats.toml import Coordinate, Name, Number, Positive, RelativePath, Section, Vector
 from ..geometry.dipoles import Dipoles
 from ..reporting import UavlabError
 from .enclosures import Enclosure
@@ -28,7 +28,7 @@ class Site(Section):
 
     latitude_deg: Annotated[Number, Field(ge=-90, le=90)]
     longitude_deg: Annotated[Number, Field(ge=-180, le=360)]
-    height_m: Number
+    height_m: Coordinate
 
     @property
     def origin(self) -> tuple[float, float, float]:
@@ -83,7 +83,7 @@ class Flight(Section):
     frequency_hz: Frequency | None = None
     weight: Positive = 1.0
     full_scale: Positive | None = None
-    noise_floor_db: Number | None = None
+    noise_floor_db: Annotated[Number, Field(ge=-400, le=400)] | None = None
     max_gap_s: Positive | None = None
 
     @model_validator(mode="after")

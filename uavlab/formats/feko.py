@@ -118,7 +118,7 @@ def _read_columns(path: Path, block: _Block) -> np.ndarray:
             values[row] = [float(words[index]) for index in wanted]
         except (IndexError, ValueError):
             values[row] = np.nan
-        if len(words) != len(block.columns) or not np.isfinite(values[row]).all():
+        if len(words) != len(block.columns) or not all(abs(value) < 1e30 for value in values[row]):
             raise UavlabError(
                 f"{path}, line {number}: {len(block.columns)} numbers are expected; the row is cut off or damaged"
             )

@@ -33,7 +33,7 @@ def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
 
 
 def _not_zero(vector: tuple[float, float, float]) -> tuple[float, float, float]:
-    if not any(vector):
+    if max(map(abs, vector)) < 1e-9:
         raise ValueError("a direction cannot be zero")
     return vector
 
@@ -41,7 +41,9 @@ def _not_zero(vector: tuple[float, float, float]) -> tuple[float, float, float]:
 Number = Annotated[float, Field(strict=True)]
 Positive = Annotated[float, Field(strict=True, gt=0)]
 NotNegative = Annotated[float, Field(strict=True, ge=0)]
-Vector = tuple[Number, Number, Number]
+Coordinate = Annotated[Number, Field(ge=-1e6, le=1e6)]
+Length = Annotated[Number, Field(ge=1e-5, le=1e5)]
+Vector = tuple[Coordinate, Coordinate, Coordinate]
 Direction = Annotated[Vector, AfterValidator(_not_zero)]
 Name = Annotated[str, Field(min_length=1)]
 RelativePath = Annotated[Path, AfterValidator(_beside_the_file)]

@@ -164,6 +164,8 @@ def _with_coverage(sources: xr.Dataset, used: xr.Dataset, valid: np.ndarray, cam
         ground=campaign.has_ground,
         normal=np.array(enclosure.normal) if isinstance(enclosure, Aperture) else None,
     )
+    if campaign.has_ground and coverage.boresight[2] < -0.5:
+        raise campaign.error("the scan lies beneath the enclosure; check its centre_m and the site's height")
     if coverage.validity_deg < 5:
         warn(
             f"The scan barely reaches past the enclosure, so the far field is valid only "

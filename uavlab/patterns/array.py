@@ -13,14 +13,17 @@ _SNAP_DEG = 10.0
 _LINEAR = ("e_theta", "e_phi", "source_moment", "electric_current", "magnetic_current")
 
 
+def _near_boresight(result: xr.Dataset) -> np.ndarray:
+    theta = np.linspace(0, min(result.attrs["validity_angle_deg"], 30), 6)[:, None]
+    return spherical_basis(theta, np.arange(0, 360, 30))[0].reshape(-1, 3) @ frame_about(result.attrs["boresight"])
+
+
 def co_polar_angles(result: xr.Dataset, labels: np.ndarray) -> np.ndarray:
     """Each port's co-polar direction in degrees from x towards y, shared by the ports of one polarisation.
 
     Ports are grouped by their `labels` in the layout, or if any lacks one, by their fields near boresight.
     """
-    boresight = np.asarray(result.attrs["boresight"])
-    theta = np.linspace(0, min(result.attrs["validity_angle_deg"], 30), 6)[:, None]
-    directions = spherical_basis(theta, np.arange(0, 360, 30))[0].reshape(-1, 3) @ frame_about(boresight)
+    boresight, directions = np.asarray(result.attrs["boresight"]), _near_boresight(result)
     x, y = np.einsum("dpc,ndc->pnd", ludwig3_basis(directions, boresight), radiate(result, directions))
     stokes = np.sum(np.abs(x) ** 2 - np.abs(y) ** 2 + 2j * (x * y.conj()).real, axis=1)  # Q + jU
     stokes /= np.maximum(np.sum(np.abs(x) ** 2 + np.abs(y) ** 2, axis=1), 1e-300)
@@ -59,6 +62,9 @@ def calibration(result: xr.Dataset, theta_deg: float | None = None, phi_deg: flo
             factors[alive] /= np.median(np.abs(factors[alive]))
     if not factors.any():
         raise UavlabError(f"no port has a co-polar field at {where}")
+    typical = np.linalg.norm(radiate(result, _near_boresight(result)), axis=-1).mean(1)
+    if pattern["valid"] and np.median(np.abs(co) / np.maximum(typical, 1e-300)) < 10 ** (_DEAD_DB / 20):
+        warn(f"The patterns have a null at {where}, so a calibration there is not to be trusted")
     if not factors.all():
         dead = ", ".join(result["port"].values[factors == 0])
         warn(f"Port {dead} has almost no co-polar field at {where}, so its coefficient is zero")

@@ -107,6 +107,8 @@ def _boresight(directions: np.ndarray, normal: np.ndarray | None, ground: bool) 
         candidates.append(ZENITH)
     if np.count_nonzero(axis) == 1 and axis @ middle > math.cos(math.radians(5)):
         candidates.append(axis)
+    if ground and -0.5 < middle[2] < 0:  # a scan from the side; there is no field below the horizon
+        middle = unit(middle * [1, 1, 0])
     for candidate in [*candidates, middle]:
         if (directions @ candidate).max() > _NEAR:
             return candidate

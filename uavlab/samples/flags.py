@@ -115,7 +115,8 @@ def signal_flags(
     searched for lost packets and plateaus: a symmetric scan without noise repeats values for good reason.
     """
     flags = np.zeros(values.shape, np.uint16)
-    missing = ~np.isfinite(values) | (is_stream & (values == 0))
+    with np.errstate(invalid="ignore"):  # damaged floats may be signalling NaNs
+        missing = ~np.isfinite(values) | (is_stream & (values == 0))
     flags[missing] |= np.uint16(Flag.MISSING)
     values = np.where(missing, 0, values)
     magnitudes = np.abs(values)
