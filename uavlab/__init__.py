@@ -13,8 +13,10 @@ from .version import __version__
 if TYPE_CHECKING:
     from .campaign.schema import Campaign
     from .catalog import add_catalog_folder, list_catalog, load_campaign
+    from .elements.beam_map import beam_map
     from .jobs.crosscheck import crosscheck
     from .jobs.results import load, save
+    from .jobs.review import element_patterns, offsets, review
     from .jobs.samples import read_samples, reconstruct_phase
     from .jobs.summary import summary
     from .jobs.transform import transform
@@ -28,8 +30,10 @@ if TYPE_CHECKING:
 _NAMES_BY_MODULE = {
     "campaign.schema": "Campaign",
     "catalog": "add_catalog_folder list_catalog load_campaign",
+    "elements.beam_map": "beam_map",
     "jobs.crosscheck": "crosscheck",
     "jobs.results": "load save",
+    "jobs.review": "element_patterns offsets review",
     "jobs.samples": "read_samples reconstruct_phase",
     "jobs.summary": "summary",
     "jobs.transform": "transform",
@@ -49,20 +53,24 @@ __all__ = [
     "__version__",
     "add_catalog_folder",
     "array_beam",
+    "beam_map",
     "beam_metrics",
     "calibration",
     "count_flags",
     "crosscheck",
     "directivity",
+    "element_patterns",
     "far_field",
     "list_catalog",
     "load",
     "load_campaign",
     "ludwig3",
+    "offsets",
     "pattern_cut",
     "pattern_map",
     "read_samples",
     "reconstruct_phase",
+    "review",
     "save",
     "simulate",
     "summary",

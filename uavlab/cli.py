@@ -25,6 +25,7 @@ CampaignArgument = Annotated[
 ]
 ResultArgument = Annotated[Path, typer.Argument(metavar="RESULT", help="A .nc file from `uavlab transform`.")]
 Out = Annotated[Path, typer.Option(help="The output: .nc for the whole result, or .csv.")]
+Flights = Annotated[str | None, typer.Option(help="Names, separated by commas. Default: all.")]
 Method = Annotated[str | None, typer.Option(help="inverse-source, the default.")]
 Basis = Annotated[str, typer.Option(help="dipoles or rwg.")]
 Love = Annotated[bool | None, typer.Option("--love/--no-love", help="Love's condition. Default: on for rwg.")]
@@ -64,7 +65,7 @@ def transform(
     campaign: CampaignArgument,
     out: Out,
     method: Method = None,
-    flights: Annotated[str | None, typer.Option(help="Names, separated by commas. Default: all.")] = None,
+    flights: Flights = None,
     directions: Annotated[Path | None, typer.Option(help="A CSV of theta_deg,phi_deg. Default: a grid.")] = None,
     step_deg: Annotated[float | None, typer.Option(help="The grid's step. Default: from the antenna's size.")] = None,
     basis: Basis = "dipoles",
@@ -117,10 +118,10 @@ def crosscheck(
 @app.command()
 def summary(result: ResultArgument) -> None:
     """Print a result's warnings, and each port's directivity, beamwidths and sidelobes."""
-    patterns = _load_patterns(result)
-    for line in patterns.attrs["warnings"].splitlines():
+    loaded = _load_patterns(result)
+    for line in loaded.attrs["warnings"].splitlines():
         _print_warning(line)
-    _print_summary(patterns, metrics=True)
+    _print_summary(loaded, metrics=True)
 
 
 @app.command()
@@ -138,6 +139,70 @@ def beam(result: ResultArgument, out: Out, theta: Theta = None, phi: Phi = 0.0) 
     uavlab.save(steered, out)
     _print_summary(steered, metrics=True)
     typer.echo(f"Saved {out}")
+
+
+@app.command()
+def review(
+    campaign: CampaignArgument,
+    out: Annotated[Path, typer.Option(help="The output: .nc for the whole result, .csv, or .html for a report.")],
+    report: Annotated[Path | None, typer.Option(help="Write the HTML report here as well.")] = None,
+    flights: Flights = None,
+    keep: Keep = "",
+) -> None:
+    """Compare far-field flights with each port's simulation, and find faults."""
+    from .jobs.results import check_output
+    from .jobs.summary import facts, findings_table, title
+
+    check_output(out, ".html")
+    if report and report.suffix.lower() != ".html":
+        raise uavlab.UavlabError(f"{report}: the name of a report must end in .html")
+    with _progress_bar() as progress:
+        result = uavlab.review(
+            uavlab.load_campaign(campaign, progress=progress), flights=flights, keep=_names(keep), progress=progress
+        )
+    findings = [f"{row.port} at {row.MHz} MHz: {row.evidence}" for row in findings_table(result).itertuples()]
+    typer.echo("\n".join([title(result), *facts(result), *findings]))
+    if "dx_m" in result:
+        _print_offsets(result)
+    for path in filter(None, [out, report]):
+        if path.suffix.lower() == ".html":
+            import uavlab_widgets
+
+            uavlab_widgets.save_report(result, path)
+        else:
+            uavlab.save(result, path)
+        typer.echo(f"Saved {path}")
+
+
+@app.command()
+def offsets(
+    campaign: CampaignArgument,
+    out: Out,
+    by: Annotated[str, typer.Option(help="cluster, element or drone.")] = "cluster",
+    flights: Flights = None,
+    keep: Keep = "",
+) -> None:
+    """Find how far clusters, elements or the drone are from where they should be."""
+    from .jobs.summary import facts, title
+
+    _check_output(out)
+    with _progress_bar() as progress:
+        loaded = uavlab.load_campaign(campaign, progress=progress)
+        result = uavlab.offsets(loaded, by=by, flights=flights, keep=_names(keep), progress=progress)
+    uavlab.save(result, out)
+    typer.echo("\n".join([title(result), *facts(result)]))
+    _print_offsets(result)
+    typer.echo(f"Saved {out}")
+
+
+@app.command()
+def patterns(campaign: CampaignArgument, out: Out, flights: Flights = None, keep: Keep = "") -> None:
+    """Save each port's embedded pattern along far-field flights."""
+    _check_output(out)
+    with _progress_bar() as progress:
+        loaded = uavlab.load_campaign(campaign, progress=progress)
+        result = uavlab.element_patterns(loaded, flights=flights, keep=_names(keep), progress=progress)
+    typer.echo(f"Saved {uavlab.save(result, out)}")
 
 
 @app.command()
@@ -209,9 +274,18 @@ def _progress_bar() -> Iterator[Progress]:
         yield show
 
 
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
 def _settings(basis: str, love: bool | None, fineness: float | None, level: float | None, keep: str) -> dict[str, Any]:
-    kept = [name.strip() for name in keep.split(",") if name.strip()]
-    return {"basis": basis, "love": love, "points_per_wavelength": fineness, "regularisation": level, "keep": kept}
+    return {
+        "basis": basis,
+        "love": love,
+        "points_per_wavelength": fineness,
+        "regularisation": level,
+        "keep": _names(keep),
+    }
 
 
 def _check_output(out: Path, source: Path | None = None) -> None:
@@ -238,3 +312,9 @@ def _print_summary(result: "xr.Dataset", *, metrics: bool) -> None:
         .to_string(index=False, float_format="{:.2f}".format, na_rep="-")
     )
     typer.echo("\n".join([title(result), *facts(result), table]))
+
+
+def _print_offsets(result: "xr.Dataset") -> None:
+    from .jobs.summary import offsets_table
+
+    typer.echo(offsets_table(result).to_string(index=False, float_format="{:.3f}".format, na_rep="unseen"))

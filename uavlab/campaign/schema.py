@@ -11,8 +11,9 @@ from ..formats.files import checksum
 from ..formats.toml import Coordinate, Name, Number, Positive, RelativePath, Section, Vector
 from ..geometry.dipoles import Dipoles
 from ..reporting import UavlabError
+from .budget import Budget
 from .enclosures import Enclosure
-from .probes import Probe
+from .probes import PatternProbe, Probe
 
 FORMAT_VERSION = 1
 Frequency = Annotated[Positive, Field(ge=1e5, le=1e13)]
@@ -107,6 +108,7 @@ class Campaign(Section):
     probes: list[Probe] = Field(default=[], alias="probe")
     references: list[Reference] = Field(default=[], alias="reference")
     flights: list[Flight] = Field(default=[], alias="flight")
+    budgets: list[Budget] = Field(default=[], alias="budget")
     _path: Path = PrivateAttr(default=Path("campaign.toml"))
 
     @model_validator(mode="before")
@@ -130,6 +132,11 @@ class Campaign(Section):
             raise ValueError("flights need a [[probe]]")
         for flight in self.flights:
             self._check_channels(flight)
+        frequencies = {self.frequency_of(flight) for flight in self.flights}
+        _require_unique("the budget at", (f"{budget.frequency_hz or self.frequency_hz} Hz" for budget in self.budgets))
+        for budget in self.budgets:
+            if self.flights and (budget.frequency_hz or self.frequency_hz) not in frequencies:
+                raise ValueError("each budget needs the frequency_hz of a flight")
         recorded = {channel.port for flight in self.flights for channel in flight.channels}
         for reference in self.references:
             if self.flights and reference.port not in recorded:
@@ -189,6 +196,21 @@ class Campaign(Section):
             cause = f"no flight is named {unknown[0]}" if unknown else "no flight was chosen"
             raise self.error(f"{cause}; the flights are {', '.join(known)}")
         return [known[name] for name in wanted]
+
+    def flights_by_frequency(self, names: str | Sequence[str] | None = None) -> list[list[Flight]]:
+        """The flights of `select_flights` in groups of one frequency, the lowest first."""
+        flights = self.select_flights(names)
+        frequencies = sorted(set(map(self.frequency_of, flights)))
+        return [[flight for flight in flights if self.frequency_of(flight) == each] for each in frequencies]
+
+    def budget_at(self, frequency_hz: float) -> Budget | None:
+        return next((each for each in self.budgets if (each.frequency_hz or self.frequency_hz) == frequency_hz), None)
+
+    @property
+    def probe_files(self) -> list[Path]:
+        """The patterns of the probes that some channel uses."""
+        used = {channel.probe for flight in self.flights for channel in flight.channels}
+        return [probe.pattern for probe in self.probes if isinstance(probe, PatternProbe) and used & {None, probe.name}]
 
     def probe_dipoles(self, name: str, frequency_hz: float) -> Dipoles:
         """A probe's currents in body axes, about its phase centre."""

@@ -1,6 +1,7 @@
 """FEKO's far-field files, `.ffe`."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -51,26 +52,24 @@ def read_ffe(path: Path, frequency_hz: float) -> Pattern:
     return pattern_from_rows(path, theta, phi, parts[0] + 1j * parts[1], parts[2] + 1j * parts[3])
 
 
-def write_ffe(path: Path, pattern: Pattern, frequency_hz: float, source: str) -> None:
-    """Write one pattern, with theta running fastest."""
-    header = [
-        "##File Type: Far field",
-        "##File Format: 4",
-        f"##Source: {source}",
-        "",
-        f"#Frequency: {frequency_hz:.8E}",
-        "#Coordinate System: Spherical",
-        f"#No. of Theta Samples: {len(pattern.theta_deg)}",
-        f"#No. of Phi Samples: {len(pattern.phi_deg)}",
-        "#Result Type: Far Field Values",
-        "#No. of Header Lines: 1",
-        "# " + " ".join(f'"{name}"' for name in _COLUMNS),
-    ]
-    grids = np.meshgrid(pattern.theta_deg, pattern.phi_deg, indexing="ij")
-    columns = [*grids, pattern.e_theta.real, pattern.e_theta.imag, pattern.e_phi.real, pattern.e_phi.imag]
-    rows = np.column_stack([column.T.ravel() for column in columns])
-    with atomic_write(path) as scratch:
-        np.savetxt(scratch, rows, "% .7E", header="\n".join(header), comments="", encoding="utf-8")
+def write_ffe(path: Path, patterns: Mapping[float, Pattern], source: str) -> None:
+    """Write a block for each frequency, with theta running fastest."""
+    with atomic_write(path) as scratch, scratch.open("w", encoding="utf-8", newline="\n") as file:
+        file.write(f"##File Type: Far field\n##File Format: 4\n##Source: {source}\n")
+        for frequency_hz, pattern in patterns.items():
+            header = [
+                f"\n#Frequency: {frequency_hz:.8E}",
+                "#Coordinate System: Spherical",
+                f"#No. of Theta Samples: {len(pattern.theta_deg)}",
+                f"#No. of Phi Samples: {len(pattern.phi_deg)}",
+                "#Result Type: Far Field Values",
+                "#No. of Header Lines: 1",
+                "# " + " ".join(f'"{name}"' for name in _COLUMNS),
+            ]
+            grids = np.meshgrid(pattern.theta_deg, pattern.phi_deg, indexing="ij")
+            columns = [*grids, pattern.e_theta.real, pattern.e_theta.imag, pattern.e_phi.real, pattern.e_phi.imag]
+            rows = np.column_stack([column.T.ravel() for column in columns])
+            np.savetxt(file, rows, ["%.7g"] * 2 + ["% .6E"] * 4, header="\n".join(header), comments="")
 
 
 def _split_blocks(text: str) -> list[_Block]:
@@ -111,18 +110,22 @@ def _read_columns(path: Path, block: _Block) -> np.ndarray:
     if missing := [name for name in _COLUMNS if name.lower() not in block.columns]:
         raise UavlabError(f"{path}: missing column {', '.join(missing)}")
     wanted = [block.columns.index(name.lower()) for name in _COLUMNS]
-    values = np.empty((expected, len(wanted)))
-    for row, (number, line) in enumerate(block.rows):
-        words = line.split()
-        try:
-            values[row] = [float(words[index]) for index in wanted]
-        except (IndexError, ValueError):
-            values[row] = np.nan
-        if len(words) != len(block.columns) or not all(abs(value) < 1e30 for value in values[row]):
-            raise UavlabError(
-                f"{path}, line {number}: {len(block.columns)} numbers are expected; the row is cut off or damaged"
-            )
+    values = _parse([line for _, line in block.rows], len(block.columns))
+    if values is None:
+        number = next(number for number, line in block.rows if _parse([line], len(block.columns)) is None)
+        raise UavlabError(
+            f"{path}, line {number}: {len(block.columns)} numbers are expected; the row is cut off or damaged"
+        )
     number, last = block.rows[-1]
     if "e" not in last.split()[-1].lower() and all("e" in row.split()[-1].lower() for _, row in block.rows[:-1]):
         raise UavlabError(f"{path}, line {number}: the file is cut off within its last number")
-    return values
+    return values[:, wanted]
+
+
+def _parse(lines: list[str], width: int) -> np.ndarray | None:
+    try:
+        values = np.loadtxt(lines, ndmin=2, comments=None)
+    except ValueError:
+        return None
+    # Columns of decibels may hold an infinity at a null, but the angles and the fields may not.
+    return values if values.shape[1] == width and np.all(np.abs(values[:, : len(_COLUMNS)]) < 1e30) else None

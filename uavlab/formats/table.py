@@ -156,7 +156,7 @@ def read_table(path: Path, expected: Iterable[str], *, as_text: Iterable[str] = 
     return Table(path, header, cells, np.array(kept) + 1, delimiter)
 
 
-def write_table(path: Path, columns: dict[str, np.ndarray], *, number_format: str = "%.9g") -> None:
+def write_table(path: Path, columns: dict[str, np.ndarray], *, number_format: str = "%.10g") -> None:
     """Write columns atomically. A complex column NAME becomes NAME_re and NAME_im."""
     flat: dict[str, np.ndarray] = {}
     for name, values in columns.items():

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import scipy.linalg
 
-from .dipoles import Dipoles
-from .directions import frame_about
+from .dipoles import Dipoles, kernel_scale
+from .directions import frame_about, sphere_quadrature
 from .pattern import Pattern
 
 _GOOD_FIT = 3e-3
@@ -29,6 +29,15 @@ def thin_dipole(axis: np.ndarray, length_m: float, wavenumber: float) -> Dipoles
     nodes = scipy.linalg.eigvalsh(weighted.T @ (z[:, None] * legendre), weighted.T @ legendre)
     strengths = np.linalg.solve(np.polynomial.legendre.legvander(nodes, count - 1).T, current @ legendre)
     return Dipoles.electric(np.outer(nodes * length_m / 2, axis), np.outer(strengths, axis))
+
+
+def length_statistics(probe: Dipoles, wavenumber: float) -> tuple[float, float]:
+    """The mean and the peak, over all directions, of the square of a probe's effective length."""
+    directions, solid_angles = sphere_quadrature(80)
+    squares = np.sum(
+        np.abs(probe.far_field(directions, wavenumber) * wavenumber / kernel_scale(wavenumber)) ** 2, axis=1
+    )
+    return float(squares @ solid_angles / (4 * np.pi)), float(squares.max())
 
 
 def dipoles_for_pattern(pattern: Pattern, wavenumber: float, height_m: float | None = None) -> tuple[Dipoles, float]:

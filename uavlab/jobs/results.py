@@ -11,6 +11,7 @@ from ..formats.files import checksum
 from ..formats.netcdf import read_netcdf, write_netcdf
 from ..formats.table import write_table
 from ..reporting import UavlabError
+from .summary import offsets_table
 
 _SUFFIXES = (".nc", ".csv")
 
@@ -19,7 +20,7 @@ def save(result: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -> Pat
     """Write a result atomically, in the format of the path's ending, and return the path.
 
     `.nc` holds everything, with the settings and the inputs' checksums. `.csv` holds one table: a far field
-    by port and direction, a crosscheck's prediction, or figures by port such as `calibration`.
+    by port and direction, a crosscheck's prediction, a review, offsets, element patterns, or figures by port.
     """
     path = check_output(Path(path))
     dataset = result.to_dataset().assign_attrs(result.attrs) if isinstance(result, xr.DataArray) else result
@@ -38,10 +39,10 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     return read_netcdf(Path(path))
 
 
-def check_output(path: Path) -> Path:
+def check_output(path: Path, *more_suffixes: str) -> Path:
     """Refuse a path that cannot take a result. Commands do so before the work starts."""
-    if path.suffix.lower() not in _SUFFIXES:
-        raise UavlabError(f"{path}: the name of an output must end in {' or '.join(_SUFFIXES)}")
+    if path.suffix.lower() not in (suffixes := (*_SUFFIXES, *more_suffixes)):
+        raise UavlabError(f"{path}: the name of an output must end in {' or '.join(suffixes)}")
     if path.is_dir():
         raise UavlabError(f"{path}: this is a folder, where a file is expected")
     return path
@@ -50,11 +51,29 @@ def check_output(path: Path) -> Path:
 def _columns(dataset: xr.Dataset, path: Path) -> dict[str, np.ndarray]:
     if "predicted" in dataset:
         return {name: dataset["predicted"].sel(channel=name).values for name in dataset["channel"].values}
+    if "fault" in dataset:
+        table = dataset[["rms_db", "relative_gain_db", "fault", "gain_dbi", "evidence"]].to_dataframe(
+            ["port", "frequency_hz"]
+        )
+        return {str(name): column.to_numpy() for name, column in table.reset_index().items()}
+    if "dx_m" in dataset:
+        return {str(name): column.to_numpy() for name, column in offsets_table(dataset).items()}
+    if "level_db" in dataset:
+        names = ["frequency_hz", "flight", "u", "v", "theta_deg", "phi_deg", "level_db", "gain_dbi", "co", "simulated"]
+        names += ["count", "scatter_db", "e_theta", "e_phi", "condition"]
+        columns = _flattened(dataset, ["port", *(name for name in names if name in dataset)], "level_db")
+        known = np.isfinite(columns["level_db"]) | np.isfinite(columns.get("e_theta", np.nan))
+        return {name: column[known] for name, column in columns.items()}
     if "e_theta" in dataset:
         names = ["port", "theta_deg", "phi_deg", "e_theta", "e_phi"]
         names += [name for name in ("co", "cross") if name in dataset]
-        field = dataset["e_theta"]
-        return {name: dataset[name].broadcast_like(field).transpose(*field.dims).values.ravel() for name in names}
+        return _flattened(dataset, names, "e_theta")
     if set(dataset.dims) == {"port"}:
         return {"port": dataset["port"].values} | {str(name): each.values for name, each in dataset.data_vars.items()}
     raise UavlabError(f"{path}: this dataset does not fit one table; save it as .nc")
+
+
+def _flattened(dataset: xr.Dataset, names: list[str], like: str) -> dict[str, np.ndarray]:
+    """Variables spread over the dimensions of `like`, port by port."""
+    dims = sorted(dataset[like].dims, key=lambda dim: dim != "port")
+    return {name: dataset[name].broadcast_like(dataset[like]).transpose(*dims).values.ravel() for name in names}

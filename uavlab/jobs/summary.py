@@ -20,11 +20,12 @@ def summary(result: xr.Dataset, *, metrics: bool = True) -> pd.DataFrame:
 def title(dataset: xr.Dataset) -> str:
     """The campaign and frequency, and whether the data are simulated."""
     label = " (simulated)" if dataset.attrs["origin"] == "simulated" else ""
-    return f"{dataset.attrs['campaign']}{label} at {dataset.attrs['frequency_hz'] / 1e6:g} MHz"
+    frequencies = np.atleast_1d(dataset.attrs.get("frequency_hz") or dataset.attrs["frequencies_hz"])
+    return f"{dataset.attrs['campaign']}{label} at {', '.join(f'{each / 1e6:g}' for each in frequencies)} MHz"
 
 
 def facts(dataset: xr.Dataset) -> list[str]:
-    """Sentences on what a dataset holds of: the chains' difference, flagged samples, the solve and its validity."""
+    """Sentences on whatever a dataset holds of chains, flags, the solve, validity, faults and offsets."""
     attrs, lines = dataset.attrs, []
     if "chain_phase_deg" in dataset:
         chains = dataset[["chain_phase_deg", "chain_phase_uncertainty_deg"]].to_dataframe().dropna()
@@ -43,4 +44,38 @@ def facts(dataset: xr.Dataset) -> list[str]:
         x, y, z = attrs["boresight"]
         axis = "zenith" if z == 1 else f"the direction ({x:.2f}, {y:.2f}, {z:.2f})"
         lines.append(f"Validity angle: {attrs['validity_angle_deg']:.1f} degrees from {axis}")
+    if "fault" in dataset:
+        faulty, reviewed = (dataset["fault"] != "").any("frequency_hz"), dataset["rms_db"].notnull().any("frequency_hz")
+        lines.append(
+            f"Of {dataset.sizes['port']} ports, {(reviewed & ~faulty).sum().item()} match their simulation, "
+            f"{faulty.sum().item()} have a fault and {(~reviewed & ~faulty).sum().item()} could not be reviewed"
+        )
+        lines.append(
+            f"Gains are relative to {', '.join(filter(None, dict.fromkeys(dataset['gain_reference'].values)))}"
+        )
+    if "relative_to" in attrs:
+        datum = (
+            "with every antenna taken to be in its place"
+            if attrs["by"] == "drone"
+            else f"relative to the reference {attrs['relative_to']}"
+        )
+        lines.append(f"Offsets are actual minus nominal, {datum}")
+        lines.append(
+            f"Phase error: {attrs['phase_before_deg']:.1f} degrees RMS as laid out, "
+            f"{attrs['phase_after_clusters_deg']:.1f} "
+            f"with the clusters moved, {attrs['phase_after_drone_deg']:.1f} with the drone moved instead"
+        )
     return lines
+
+
+def findings_table(review: xr.Dataset) -> pd.DataFrame:
+    """One row for each port and fault, or reason for no review, with the evidence at its highest frequency."""
+    rows = review[["fault", "evidence"]].to_dataframe().query("evidence != ''").reset_index()
+    rows["MHz"] = [f"{each / 1e6:g}" for each in rows["frequency_hz"]]
+    return rows.groupby(["port", "fault"], sort=False).agg({"MHz": ", ".join, "evidence": "last"}).reset_index()
+
+
+def offsets_table(result: xr.Dataset) -> pd.DataFrame:
+    """The offsets of `offsets` or `review`, one row for each cluster or element."""
+    columns = [f"{prefix}{axis}_m" for prefix in ("d", "sigma_") for axis in "xyz"]
+    return result[[*columns, "note"]].to_dataframe().reset_index()

@@ -10,7 +10,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..campaign.enclosures import Aperture, Mesh
-from ..campaign.probes import PatternProbe
 from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
 from ..formats.directions import read_directions
@@ -20,8 +19,8 @@ from ..patterns.coverage import assess_coverage
 from ..patterns.far_field import far_field, far_field_grid
 from ..provenance import record
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
+from ..samples.dataset import probes_of
 from ..samples.flags import count_flags, parse_kept
-from ..sources.dataset import probes_of
 from ..sources.inverse_source import fit_currents
 from ..sources.selection import require_enclosure, require_outside, select
 from ..sources.settings import Settings
@@ -142,9 +141,7 @@ def fit_sources(
         sources = _with_coverage(sources, used, valid, campaign)
         sources = _with_layout(sources, campaign)
 
-    files = [
-        probe.pattern for probe in campaign.probes if isinstance(probe, PatternProbe) and probe.name in used["probe"]
-    ]
+    files = campaign.probe_files
     files += enclosure.files if isinstance(enclosure, Mesh) else []
     files += [campaign.antenna.layout] if campaign.antenna.layout else []
     chains = {name: chain for name, chain in coherent.data_vars.items() if chain.dims == ("reference",)}

@@ -3,13 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from ..geometry.directions import frame_about, ludwig3_basis, spherical_angles, spherical_basis
+from ..geometry.directions import co_polar_angle, frame_about, ludwig3_basis, spherical_angles, spherical_basis
 from ..provenance import record
 from ..reporting import UavlabError, collect_warnings, warn
 from .far_field import far_field, ludwig3, radiate
 
 _DEAD_DB = -30.0
-_SNAP_DEG = 10.0
 _LINEAR = ("e_theta", "e_phi", "source_moment", "electric_current", "magnetic_current")
 
 
@@ -31,9 +30,7 @@ def co_polar_angles(result: xr.Dataset, labels: np.ndarray) -> np.ndarray:
         labels = (stokes * np.exp(-0.5j * np.angle(np.sum(stokes**2)))).real > 0
     angles = np.zeros(len(stokes))
     for label in np.unique(labels):
-        tilt = (np.angle(stokes[labels == label].sum(), deg=True) / 2 + 45) % 180 - 45
-        nearest = 90.0 * round(tilt / 90)
-        angles[labels == label] = nearest if abs(tilt - nearest) < _SNAP_DEG else round(tilt)
+        angles[labels == label] = co_polar_angle(stokes[labels == label].sum())
     return angles
 
 

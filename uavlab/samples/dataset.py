@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..campaign.schema import Campaign, Flight
+from ..geometry.dipoles import Dipoles
 from ..geometry.frames import attitude_from_quaternion
 from ..provenance import record
 from ..reporting import collect_warnings
@@ -58,6 +59,12 @@ def align_flights(campaign: Campaign, flights: Sequence[Flight]) -> xr.Dataset:
         warnings=warnings,
         checksums=campaign.checksums([campaign.path, *(path for data in read for path in data.files)]),
     )
+
+
+def probes_of(samples: xr.Dataset, campaign: Campaign) -> dict[str, Dipoles]:
+    """The probes that took `samples`, by name."""
+    names = np.unique(samples["probe"].values)
+    return {name: campaign.probe_dipoles(name, samples.attrs["frequency_hz"]) for name in names}
 
 
 def rotations_of(samples: xr.Dataset) -> np.ndarray:

@@ -18,15 +18,16 @@ _WEAK = 0.1
 _STRETCHES = 20
 
 
-def remove_drift(samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
-    """Samples with the transmitter's phase removed, referred to the chain of the first reference."""
+def remove_drift(samples: xr.Dataset, campaign: Campaign, references: list[Reference] | None = None) -> xr.Dataset:
+    """Samples without the transmitter's phase, referred to the first reference's chain: by default the campaign's."""
     if samples.attrs["phase"] == "none":
         raise campaign.error("the recordings hold power alone, so there is no phase to reconstruct")
     if samples.attrs["phase"] == "coherent":
         return samples
-    recorded = [reference for reference in campaign.references if reference.port in samples["port"].values]
+    references = campaign.references if references is None else references
+    recorded = [reference for reference in references if reference.port in samples["port"].values]
     if not recorded:
-        raise campaign.error("none of the chosen flights recorded a [[reference]] port")
+        raise campaign.error("none of the chosen flights recorded a working [[reference]] port")
 
     with collect_warnings() as warnings:
         received = samples.sel(port=[reference.port for reference in recorded])

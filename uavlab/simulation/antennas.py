@@ -1,11 +1,14 @@
 """The simulated array and its reference antenna, as wires."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..geometry.dipoles import Dipoles
 from ..memory import require_memory
 from ..reporting import UavlabError
-from .recipe import ArrayRecipe
+from .recipe import ArrayRecipe, Recipe
 from .wires import Wire, port_currents
 
 _ARM_SEGMENTS = 5
@@ -45,14 +48,55 @@ def random_layout(array: ArrayRecipe, wavelength_m: float, rng: np.random.Genera
     )
 
 
-def embedded_currents(feet_m: np.ndarray, polarisations: list[str], load_ohm: float, wavenumber: float) -> Dipoles:
+def embedded_currents(feet_m: np.ndarray, polarisations: Sequence[str], recipe: Recipe, wavenumber: float) -> Dipoles:
     """Each port's currents when all the elements at `feet_m` couple over the ground.
 
     Every element has both dipoles, loaded alike. `polarisations` says which of them are recorded.
     """
-    wires = [inverted_v(foot, kind, 2 * np.pi / wavenumber) for foot in feet_m for kind in "xy"]
+    wires = [inverted_v(foot, kind, recipe.design_wavelength_m) for foot in feet_m for kind in "xy"]
     points = 2 * sum(len(wire.nodes) - 1 for wire in wires)
     require_memory(80.0 * points**2, f"Simulating {len(wires)} coupled ports", "Use fewer elements.", announce=False)
-    currents = port_currents(wires, wavenumber, np.full(len(wires), load_ohm), ground=True)
+    currents = port_currents(wires, wavenumber, np.full(len(wires), recipe.array.load_ohm), ground=True)
     recorded = [2 * element + "xy".index(kind) for element in range(len(feet_m)) for kind in polarisations]
     return Dipoles(currents.positions, currents.moments[recorded])
+
+
+@dataclass(frozen=True)
+class Radiator:
+    """Some ports' `currents` as laid out over z = 0, and how far from there each port really is."""
+
+    ports: list[str]
+    feet_m: np.ndarray
+    currents: Dipoles
+    offsets_m: np.ndarray
+
+
+def cluster_layouts(recipe: Recipe, rng: np.random.Generator) -> list[np.ndarray]:
+    """The nominal feet of each cluster's elements."""
+    return [
+        random_layout(recipe.array, recipe.design_wavelength_m, rng) + each.centre_m for each in recipe.array.clusters
+    ]
+
+
+def build_radiators(recipe: Recipe, layouts: list[np.ndarray], wavenumber: float) -> list[Radiator]:
+    """Each cluster, then the reference that stands apart. They are solved one by one, and do not couple."""
+    kinds = recipe.array.polarisations
+    names = np.reshape(recipe.ports, (len(layouts), -1)).tolist()
+    groups = [
+        (ports, feet, kinds, each.offset_m)
+        for ports, feet, each in zip(names, layouts, recipe.array.clusters, strict=True)
+    ]
+    if recipe.reference_ports:
+        groups.append(
+            (recipe.reference_ports, np.array([recipe.reference.position_m]), recipe.reference.polarisations, (0, 0, 0))
+        )
+    moved = {fault.port: fault.offset_m for fault in recipe.faults if fault.kind == "moved"}
+    return [
+        Radiator(
+            ports,
+            np.repeat(feet, len(kinds), 0),
+            embedded_currents(feet, kinds, recipe, wavenumber),
+            np.array([moved.get(port, (0, 0, 0)) for port in ports], float) + offset,
+        )
+        for ports, feet, kinds, offset in groups
+    ]

@@ -1,5 +1,6 @@
-"""A drone that flies a raster in the wind, and the log that its sensors keep."""
+"""A drone that flies rasters or cuts in the wind, and the log that its sensors keep."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,17 +30,28 @@ def wander(rng: np.random.Generator, shape: tuple[int, ...], ticks: float) -> np
     return smooth * np.sqrt(2 * np.sqrt(np.pi) * min(ticks, shape[0] / 4))
 
 
-def fly_raster(scan: ScanRecipe, along: str, errors: ErrorRecipe, rng: np.random.Generator) -> Track:
-    """Take off, fly lines parallel to the axis `along` with the heading held, and land."""
+def routes(scan: ScanRecipe) -> list[tuple[str, np.ndarray, str]]:
+    """Each flight's name, its corners from take-off to landing, and the axis along which its probe points."""
     half = scan.size_m / 2
-    across = np.linspace(-half, half, max(2, round(scan.size_m / scan.line_spacing_m) + 1))
-    ends = (half + scan.speed_m_s * 0.7) * np.resize([-1, 1, 1, -1], 2 * len(across))  # turn outside the square
-    corners = np.column_stack([ends, np.repeat(across, 2), np.full(len(ends), scan.height_m)])
-    low = [1, 1, min(1.0, 1.5 / scan.height_m)]
-    corners = np.vstack([corners[0] * low, corners, corners[-1] * low])
-    if along == "y":
-        corners = corners[:, [1, 0, 2]]
+    lines = np.linspace(-half, half, max(2, round(scan.size_m / scan.line_spacing_m) + 1))
+    plans = [(f"raster_{along}", along, lines, along) for along in scan.rasters]
+    if scan.cuts:
+        plans = [
+            (f"cut_{along}" + f"_probe_{axis}" * (len(scan.probe_axes) > 1), along, np.zeros(1), axis)
+            for along, axis in itertools.product(scan.cuts, scan.probe_axes)
+        ]
+    flights = []
+    for name, along, across, axis in plans:
+        ends = (half + scan.speed_m_s * 0.7) * np.resize([-1, 1, 1, -1], 2 * len(across))  # turn outside the square
+        corners = np.column_stack([ends, np.repeat(across, 2), np.full(len(ends), scan.height_m)])
+        low = [1, 1, min(1.0, 1.5 / scan.height_m)]
+        corners = np.vstack([corners[0] * low, corners, corners[-1] * low])
+        flights.append((name, corners[:, [1, 0, 2]] if along == "y" else corners, str(axis)))
+    return flights
 
+
+def fly(corners: np.ndarray, heading: str, scan: ScanRecipe, errors: ErrorRecipe, rng: np.random.Generator) -> Track:
+    """Fly through `corners` with the nose held along the axis `heading`."""
     arrivals = np.r_[0, np.cumsum(np.linalg.norm(np.diff(corners, axis=0), axis=1))] / scan.speed_m_s
     times = np.arange(0, arrivals[-1] + _TICK_S, _TICK_S)
     planned = np.column_stack([np.interp(times, arrivals, axis) for axis in corners.T])
@@ -47,10 +59,11 @@ def fly_raster(scan: ScanRecipe, along: str, errors: ErrorRecipe, rng: np.random
     positions += errors.wind_m * wander(rng, positions.shape, 2.5 / _TICK_S) * (positions[:, 2:] / scan.height_m)
 
     east, north, _ = np.gradient(np.gradient(positions, _TICK_S, axis=0), _TICK_S, axis=0).T
-    forward, right = (east, -north) if along == "x" else (north, east)
+    forward, right = (east, -north) if heading == "x" else (north, east)
     lean = np.degrees(np.arctan(np.column_stack([right, -forward]) / _GRAVITY))
-    angles = np.column_stack([lean, np.full(len(times), 90.0 if along == "x" else 0.0)])
+    angles = np.column_stack([lean, np.full(len(times), 90.0 if heading == "x" else 0.0)])
     true = np.hstack([positions, angles + errors.wobble_deg * wander(rng, angles.shape, 1 / _TICK_S)])
     deviations = np.r_[errors.rtk_m * np.array([1, 1, 1.5]), np.full(3, errors.attitude_deg)]
     logged = true + deviations * wander(rng, true.shape, 2 / _TICK_S)
+    logged[:, :3] -= errors.drone_offset_m
     return Track(float(times[-1]), CubicSpline(times, true), CubicSpline(times, logged))

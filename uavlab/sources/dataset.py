@@ -7,6 +7,7 @@ from ..campaign.schema import Campaign
 from ..geometry.dipoles import IMPEDANCE, Dipoles, wavenumber_of
 from ..reporting import Progress, UavlabError
 from ..samples.compression import Stations
+from ..samples.dataset import probes_of
 from .basis import SurfaceBasis
 from .operator import received
 
@@ -37,12 +38,6 @@ def dipoles_of(result: xr.Dataset) -> Dipoles:
     return Dipoles(
         result["source_position_m"].values, result["source_moment"].values.reshape(-1, result.sizes["source"], 6)
     )
-
-
-def probes_of(samples: xr.Dataset, campaign: Campaign) -> dict[str, Dipoles]:
-    """The probes that took `samples`, by name."""
-    names = np.unique(samples["probe"].values)
-    return {name: campaign.probe_dipoles(name, samples.attrs["frequency_hz"]) for name in names}
 
 
 def predict(result: xr.Dataset, samples: xr.Dataset, campaign: Campaign, progress: Progress) -> np.ndarray:

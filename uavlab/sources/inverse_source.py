@@ -12,8 +12,9 @@ from ..geometry.dipoles import Dipoles, wavenumber_of
 from ..memory import require_memory
 from ..reporting import Progress, warn
 from ..samples.compression import Observations, Stations, compress, observe
+from ..samples.dataset import probes_of
 from .basis import SurfaceBasis, dipole_basis
-from .dataset import probes_of, sources_dataset
+from .dataset import sources_dataset
 from .least_squares import LEVELS, Factorisation, memory_need
 from .love import inner_stations, love_factor
 from .operator import Operator

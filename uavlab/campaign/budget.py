@@ -1,0 +1,31 @@
+"""The RF chain's budget, which turns received levels into absolute gain (Ciorba 2022, 3.5-3.7)."""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from ..formats.toml import Number, Positive, Section
+
+Level = Annotated[Number, Field(ge=-400, le=400)]
+Loss = Annotated[Number, Field(ge=0, le=400)]
+
+
+class Budget(Section):
+    """A reference measurement, with the transmitter wired to the receiver, and the losses in it and in flight."""
+
+    frequency_hz: Positive | None = None
+    reference_db: Level | dict[str, Level]
+    reference_tx_attenuation_db: Loss = 0.0
+    reference_rx_attenuation_db: Loss = 0.0
+    tx_attenuation_db: Loss = 0.0
+    rx_attenuation_db: Loss = 0.0
+    balun_loss_db: Loss = 0.0
+    mismatch_loss_db: Loss = 0.0
+    probe_gain_dbi: Level | None = None
+
+    def correction_db(self, port: str) -> float:
+        """The terms of (3.7) but the received level, the path loss and the probe's gain. NaN for a port without any."""
+        reference = self.reference_db.get(port, np.nan) if isinstance(self.reference_db, dict) else self.reference_db
+        in_flight = self.tx_attenuation_db + self.balun_loss_db + self.mismatch_loss_db + self.rx_attenuation_db
+        return in_flight - reference - self.reference_tx_attenuation_db - self.reference_rx_attenuation_db

@@ -1,0 +1,62 @@
+"""Cut the samples into tracks, and each track into short bins of direction."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from ..geometry.directions import unit
+
+BIN_RADIANS = 0.015
+
+
+@dataclass(frozen=True)
+class Track:
+    """One probe on one flight.
+
+    Attributes
+    ----------
+    rows
+        Its samples.
+    starts
+        The first sample of each bin, counted from the track's start.
+    along_deg
+        For each bin: on a straight cut the signed angle from zenith, and otherwise the angle travelled.
+    """
+
+    name: str
+    rows: slice
+    starts: np.ndarray
+    along_deg: np.ndarray
+
+    def mean(self, values: np.ndarray, present: np.ndarray | None = None) -> np.ndarray:
+        """Each bin's mean of this track's `values` (sample, ...) where `present`, or NaN."""
+        present = np.ones(values.shape, bool) if present is None else present
+        counts = np.add.reduceat(present.astype(int), self.starts)
+        return (
+            np.add.reduceat(np.where(present, values, 0), self.starts)
+            / np.maximum(counts, 1)
+            * np.where(counts, 1, np.nan)
+        )
+
+
+def split_tracks(samples: xr.Dataset, centre_m: np.ndarray) -> list[Track]:
+    """The tracks of samples that all have a pose, as seen from `centre_m`."""
+    flights, probes = samples["flight"].values, samples["probe"].values
+    edges = np.r_[0, 1 + np.flatnonzero((flights[1:] != flights[:-1]) | (probes[1:] != probes[:-1])), len(flights)]
+    tracks = []
+    for start, stop in itertools.pairwise(edges):
+        directions = unit(samples["position_m"].values[start:stop] - centre_m)
+        travelled = np.r_[0, np.cumsum(np.linalg.norm(np.diff(directions, axis=0), axis=1))]
+        starts = np.flatnonzero(np.diff(np.floor(travelled / BIN_RADIANS), prepend=-1))
+        flat = directions[:, :2] - directions[:, :2].mean(0)
+        spreads, axes = np.linalg.eigh(flat.T @ flat)
+        heading = axes[:, 1] * np.sign(axes[np.abs(axes[:, 1]).argmax(), 1])  # towards east or north
+        along = (
+            np.arctan2(directions[:, :2] @ heading, directions[:, 2]) if spreads[0] < 0.01 * spreads[1] else travelled
+        )
+        name = flights[start] if (probes == probes[start]).all() else f"{flights[start]}, probe {probes[start]}"
+        middles = np.add.reduceat(along, starts) / np.diff(starts, append=stop - start)
+        tracks.append(Track(str(name), slice(start, stop), starts, np.degrees(middles)))
+    return tracks

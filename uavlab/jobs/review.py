@@ -1,0 +1,197 @@
+"""Far-field flights: element patterns, their review against simulation, and offsets."""
+
+import json
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import xarray as xr
+
+from ..campaign.schema import Campaign
+from ..catalog import CampaignLike, load_campaign
+from ..elements.assessment import Assessment, assess
+from ..elements.comparison import compare
+from ..elements.measured import measured_patterns
+from ..elements.placement import GROUPINGS, find_offsets
+from ..elements.synoptic import cuts, flight_quality, port_figures
+from ..provenance import record
+from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
+from ..samples.dataset import align_flights
+
+_MOST_NOTES = 8
+
+
+def element_patterns(
+    campaign: CampaignLike,
+    *,
+    flights: str | Sequence[str] | None = None,
+    keep: Iterable[str] = (),
+    progress: Progress = no_progress,
+) -> xr.Dataset:
+    """Each port's embedded pattern along far-field flights of any shape, at every frequency.
+
+    The range, the probe's pattern and attitude, and the polarisation are taken out. `flights` and `keep` are as
+    for `transform`. Simulated patterns are not needed, but give the true polarisation and expose swapped ports.
+
+    Returns
+    -------
+    xarray.Dataset
+        By `sample` and `port`: `theta_deg` and `phi_deg` as seen from the port; the co-polar `level_db`; the
+        complex `co`, its phase referred to the port's position; the `simulated` field; and with a budget the active
+        element gain `gain_dbi`. NaN marks a bad sample, a crossed probe, or what the data cannot give, as `co` from
+        power alone. `signal` and `probe_length` are what `beam_map` solves for both polarisations.
+    """
+    campaign = load_campaign(campaign)
+    with collect_warnings() as warnings:
+        states = _assess(campaign, flights, tuple(keep), progress)
+        _warn_of_faults(states)
+        patterns = xr.concat([measured_patterns(state, campaign) for state in states], "sample", join="outer")
+    return _stamped(patterns.sel(port=_ports(states)), "element patterns", campaign, states, warnings, keep=list(keep))
+
+
+def review(
+    campaign: CampaignLike,
+    *,
+    flights: str | Sequence[str] | None = None,
+    keep: Iterable[str] = (),
+    progress: Progress = no_progress,
+) -> xr.Dataset:
+    """Compare every port with its simulated pattern, at every frequency, and find what is broken or misplaced.
+
+    Returns
+    -------
+    xarray.Dataset
+        By `port` and `frequency_hz`: `rms_db`, `relative_gain_db` against `gain_reference`, `fault`, `evidence`, and
+        with a budget `gain_dbi` at zenith. By `point` and `port`: the measured and simulated cuts. By `flight`: the
+        deviations of attitude. By `cluster`, where there is phase: the columns of `offsets`.
+    """
+    campaign = load_campaign(campaign)
+    _require_simulation(campaign)
+    with collect_warnings() as warnings:
+        states = _assess(campaign, flights, tuple(keep), progress)
+        if not any(np.isfinite(state.rms_db[state.models.clusters != ""]).any() for state in states):
+            causes = [note for state in states for note in state.comparison.notes.values()]
+            raise campaign.error(
+                f"no port can be reviewed: {causes[0] if causes else 'the probe is crossed with them all'}"
+            )
+        _warn_of_faults(states, ["faulty_reference"])
+        ports = _ports(states)
+        absent = {"fault": "", "evidence": "not recorded at this frequency"}
+        figures = [port_figures(state, campaign).reindex(port=ports, fill_value=absent) for state in states]
+        frequencies = xr.DataArray(
+            [state.comparison.samples.attrs["frequency_hz"] for state in states], dims="frequency_hz"
+        )
+        progress("Fitting offsets", 0.0)
+        placement = find_offsets(states, campaign, "cluster")
+        result = xr.merge(
+            [
+                xr.concat(figures, frequencies).transpose("port", ...),
+                xr.concat([cuts(state, campaign).reindex(port=ports) for state in states], "point"),
+                xr.concat([flight_quality(state.comparison.samples) for state in states], "flight"),
+                _places(states, ports),
+                xr.Dataset() if placement is None else placement.drop_dims(["point", "trace"]),
+            ],
+            combine_attrs="no_conflicts",
+        )
+    return _stamped(result, "review", campaign, states, warnings, keep=list(keep))
+
+
+def offsets(
+    campaign: CampaignLike,
+    *,
+    by: str = "cluster",
+    flights: str | Sequence[str] | None = None,
+    keep: Iterable[str] = (),
+    progress: Progress = no_progress,
+) -> xr.Dataset:
+    """Actual minus nominal positions, `by` "cluster", "element" or "drone", from the phases at all frequencies.
+
+    Clusters and elements are placed relative to the reference, which the attribute `relative_to` names.
+
+    Returns
+    -------
+    xarray.Dataset
+        `dx_m`, `dy_m`, `dz_m`, their standard errors `sigma_x_m`, `sigma_y_m`, `sigma_z_m`, and a `note`. A component
+        that the flights cannot see is NaN. `phase_deg` and `fitted_deg` show the fit along each track. The attribute
+        `ambiguous` is 1 when an offset of the drone would explain the phases as well as offsets of the clusters.
+    """
+    if by not in GROUPINGS:
+        raise UavlabError(f"offsets are found by {', '.join(GROUPINGS)}, and not by {by!r}")
+    campaign = load_campaign(campaign)
+    _require_simulation(campaign)
+    with collect_warnings() as warnings:
+        states = _assess(campaign, flights, tuple(keep), progress)
+        if all(state.drifts is None for state in states):
+            raise campaign.error("the recordings hold power alone, and offsets need their phase")
+        _warn_of_faults(states)
+        progress("Fitting offsets", 0.0)
+        result = find_offsets(states, campaign, by)
+    if result is None:
+        raise campaign.error("offsets need two sound ports with simulated patterns, on a flight across the sky")
+    return _stamped(result, "offsets", campaign, states, warnings, by=by, keep=list(keep))
+
+
+def _require_simulation(campaign: Campaign) -> None:
+    if campaign.antenna.simulated is None:
+        raise campaign.error("antenna.simulated: missing; this job compares each port with its simulated pattern")
+
+
+def _assess(
+    campaign: Campaign, flights: str | Sequence[str] | None, keep: tuple[str, ...], progress: Progress
+) -> list[Assessment]:
+    states = []
+    for group in campaign.flights_by_frequency(flights):
+        progress("Reading the flights", 0.0)
+        states.append(assess(compare(align_flights(campaign, group), campaign, keep, progress), campaign, keep))
+    notes = list(dict.fromkeys(note for state in states for note in state.comparison.notes.values()))
+    for note in notes[:_MOST_NOTES]:
+        warn(note)
+    if len(notes) > _MOST_NOTES:
+        warn(f"There are {len(notes) - _MOST_NOTES} more such problems with the layout or the simulated patterns")
+    return states
+
+
+def _warn_of_faults(states: list[Assessment], kinds: Sequence[str] = ()) -> None:
+    """One warning for each kind of fault, or for each of `kinds`."""
+    found: dict[str, dict[str, str]] = {}
+    for finding in (finding for state in states for finding in state.findings):
+        found.setdefault(finding.kind, {}).setdefault(finding.port, finding.evidence)
+    for kind, ports in found.items():
+        if kind == "faulty_reference":
+            for port, evidence in ports.items():
+                warn(f"Port {port}: {evidence}")
+        elif not kinds:
+            warn(f"Port {', '.join(ports)} has the fault {kind}; `uavlab review` gives the evidence")
+
+
+def _ports(states: list[Assessment]) -> list[str]:
+    return list(dict.fromkeys(port for state in states for port in state.ports))
+
+
+def _places(states: list[Assessment], ports: list[str]) -> xr.Dataset:
+    """Each port's nominal position, cluster and co-polar direction."""
+    places = {
+        port: (models.positions_m[index], models.clusters[index], models.co_polar_deg[index])
+        for models, names in ((state.comparison.models, state.ports) for state in states)
+        for index, port in enumerate(names)
+    }
+    positions, clusters, angles = (np.array(each) for each in zip(*(places[port] for port in ports), strict=True))
+    variables = {"port_position_m": (("port", "xyz"), positions), "port_cluster": ("port", clusters)}
+    return xr.Dataset(variables | {"co_polar_deg": ("port", angles)}, {"port": ports})
+
+
+def _stamped(
+    result: xr.Dataset, kind: str, campaign: Campaign, states: list[Assessment], warnings: list[str], **settings: object
+) -> xr.Dataset:
+    inputs = [state.comparison.samples.attrs for state in states]
+    patterns = {path: None for state in states for path in state.models.patterns if path}
+    checksums = {name: digest for attrs in inputs for name, digest in json.loads(attrs["checksums"]).items()}
+    checksums |= campaign.checksums([*filter(None, [campaign.antenna.layout]), *patterns, *campaign.probe_files])
+    result = result.assign_attrs(
+        kind=kind,
+        campaign=inputs[0]["campaign"],
+        origin=inputs[0]["origin"],
+        frequencies_hz=[attrs["frequency_hz"] for attrs in inputs],
+        settings=json.dumps(settings),
+        history="\n".join(attrs["history"] for attrs in inputs),
+    )
+    return record(result, f"made the {kind}", warnings=warnings, checksums=checksums)
