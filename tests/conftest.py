@@ -21,6 +21,25 @@ SMALL = {
 }
 
 
+CUTS = {
+    "seed": 7,
+    "frequency_hz": 320e6,
+    "reference": {"port": "c0e01"},
+    "scan": {"cuts": ["x", "y"], "size_m": 240, "height_m": 120, "rf_rate_hz": 5},
+    "array": {
+        "elements": 5,
+        "diameter_m": 3.4,
+        "min_spacing_m": 1,
+        "patterns": True,
+        "clusters": [
+            {"centre_m": [11, -8, 0]},
+            {"centre_m": [-13, -6, 0], "offset_m": [0.1, -0.2, -0.62]},
+            {"centre_m": [0, 13, 0]},
+        ],
+    },
+}
+
+
 def require_tool(name, *others):
     """A program's path. CI installs the tools, so there a missing one is a failure and not a skip."""
     if found := next(filter(None, map(shutil.which, [name, *others])), None):
@@ -60,3 +79,11 @@ def small_result(small):
 @pytest.fixture
 def editable(small, tmp_path):
     return Path(shutil.copytree(small, tmp_path / "copy"))
+
+
+@pytest.fixture(scope="session")
+def cuts(small):
+    """The folder of simulated far-field cuts over three clusters, in the same catalog folder as `small`."""
+    return uavlab.simulate(
+        small.parent / "cuts", CUTS | {"faults": [{"port": "c2e03", "kind": "low_gain", "level_db": 15}]}
+    ).parent

@@ -11,8 +11,12 @@ import urllib.request
 import numpy as np
 import psutil
 import pytest
+import xarray as xr
 from conftest import require_tool
 from playwright.sync_api import expect, sync_playwright
+
+import uavlab
+from uavlab_widgets import save_report
 
 expect.set_options(timeout=120_000)
 
@@ -53,7 +57,7 @@ def browser():
 
 
 @pytest.fixture(scope="module")
-def apps(browser, small):
+def apps(browser, small, cuts):
     with running("serve", UAVLAB_CATALOG=str(small.parent)) as url:
         yield url
 
@@ -65,7 +69,7 @@ def page(browser):
     page = browser.new_page(viewport={"width": 1400, "height": 1200})
     page.on("pageerror", lambda error: problems.append(str(error)))
     page.route(
-        lambda url: not url.startswith("http://127.0.0.1"),
+        lambda url: not url.startswith("http://127.0.0.1") and not url.endswith("/report.html"),
         lambda route: (problems.append(route.request.url), route.abort()),
     )
     yield page
@@ -107,6 +111,47 @@ def test_the_transform_app_steers_and_reruns(apps, page):
     page.get_by_text("raster_x").click()
     page.get_by_role("button", name="Run").click()
     expect(page.get_by_text("cross-polar pattern cannot be trusted")).to_be_visible()
+
+
+def click_cell(page, x, y):
+    page.wait_for_function("() => Bokeh.documents[0]?.is_idle && !!Bokeh.documents[0].get_model_by_name('rms cells')")
+    where = """([x, y]) => {
+        const view = Bokeh.index.get_one(Bokeh.documents[0].get_model_by_name("rms cells"))
+        view.el.scrollIntoView()
+        const box = view.el.getBoundingClientRect()
+        return [box.left + view.frame.x_scale.compute(x), box.top + view.frame.y_scale.compute(y)]
+    }"""
+    page.mouse.click(*page.evaluate(where, [x, y]))
+
+
+def test_a_click_in_the_review_app_opens_that_ports_cuts(apps, page, cuts):
+    page.goto(f"{apps}/review?campaign=cuts")
+    expect(page.get_by_label("Port")).to_have_value("c2e03")  # the faulty one comes first
+    plotted(page, "Co-polar level", "measured_db")
+    page.wait_for_timeout(1000)
+    click_cell(page, 3, 1)
+    expect(page.get_by_label("Port")).to_have_value("c1e04")
+    shown = np.array(plotted(page, "Co-polar level", "measured_db"), float)
+    want = uavlab.review(cuts)["measured_db"].sel(port="c1e04").dropna("point").values
+    assert shown[np.isfinite(shown)] == pytest.approx(want, abs=1e-4)
+
+
+def test_the_offsets_app_moves_clusters_or_the_drone(apps, page):
+    page.goto(f"{apps}/offsets?campaign=cuts")
+    assert np.ptp(plotted(page, "Phase error of cluster 1", "y")) > 50
+    page.get_by_label("Move").select_option(label="The drone")
+    page.get_by_role("button", name="Run").click()
+    expect(page.get_by_text("An offset of the clusters explains the phases better")).to_be_visible()
+
+
+def test_the_report_stands_alone_at_512_ports_and_keeps_names_as_text(page, cuts, tmp_path):
+    review = uavlab.review(cuts).isel(port=np.arange(512) % 15)
+    review = review.assign_coords(port=[f"</script><img src=x>{n}" for n in range(512)])
+    review["port_cluster"] = xr.full_like(review["port_cluster"], "0")
+    page.goto(save_report(review, tmp_path / "report.html").as_uri())
+    click_cell(page, 31, 15)
+    expect(page.get_by_label("Port")).to_have_value("</script><img src=x>511")
+    assert page.locator("img").count() == 0
 
 
 def test_a_path_in_the_url_is_not_opened(apps, page, editable):

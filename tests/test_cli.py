@@ -123,6 +123,18 @@ def test_crosscheck_writes_a_row_for_each_sample(run, small, tmp_path):
     assert len(table) == uavlab.read_samples(small, "raster_y").sizes["sample"]
 
 
+def test_review_offsets_and_patterns(run, cuts, tmp_path):
+    status, output, _ = run("review", cuts, "--out", tmp_path / "r.csv", "--report", tmp_path / "r.html")
+    assert status == 0
+    assert "c2e03 at 320 MHz: low_gain" in output
+    assert (tmp_path / "r.csv").read_text().startswith("port,frequency_hz,rms_db,relative_gain_db,fault,")
+    assert "cuts (simulated)" in (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "relative to the reference c0e01" in run("offsets", cuts, "--out", tmp_path / "o.csv")[1]
+    assert (tmp_path / "o.csv").read_text().startswith("cluster,dx_m,dy_m,dz_m,sigma_x_m,sigma_y_m,sigma_z_m,")
+    assert run("patterns", cuts, "--out", tmp_path / "p.csv")[0] == 0
+    assert pd.read_csv(tmp_path / "p.csv")["port"].nunique() == 15
+
+
 def test_the_demo_and_the_catalog(run, tmp_path):
     assert "array16" in run("catalog")[1]
     assert run("demo", "--out", tmp_path)[0] == 0

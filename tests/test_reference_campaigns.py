@@ -50,3 +50,16 @@ def test_the_measured_lens_horn(shared, tmp_path, basis):
     error_db = 20 * np.log10(np.linalg.norm(got * np.vdot(got, want) / np.vdot(got, got) - want) / np.linalg.norm(want))
     assert error_db <= -29
     assert check.attrs["error_db"] == pytest.approx(error_db, abs=0.01)
+
+
+def test_clusters24(shared, tmp_path):
+    folder = shared / "campaigns/clusters24"
+    got = pd.read_csv(uavlab.save(uavlab.review(folder), tmp_path / "r.csv")).fillna({"fault": ""})
+    want = pd.read_csv(folder / "truth_review.csv").fillna({"fault": ""})
+    assert got[["port", "fault"]].equals(want[["port", "fault"]])
+    assert got["relative_gain_db"].to_numpy() == pytest.approx(want["relative_gain_db"], abs=0.2)
+    got, want = (
+        pd.read_csv(uavlab.save(uavlab.offsets(folder), tmp_path / "o.csv")),
+        pd.read_csv(folder / "truth_offsets.csv"),
+    )
+    assert got.iloc[:, :4].to_numpy() == pytest.approx(want.to_numpy(), abs=0.02)

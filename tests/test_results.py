@@ -31,6 +31,16 @@ def test_samples_and_beams_are_saved_whole_too(small, small_result, tmp_path):
         xr.testing.assert_equal(uavlab.load(uavlab.save(dataset, tmp_path / "d.nc")), dataset)
 
 
+@pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
+def test_far_field_results_are_saved_whole(cuts, tmp_path):
+    patterns = uavlab.element_patterns(cuts)
+    for dataset in (uavlab.review(cuts), uavlab.offsets(cuts, by="element"), patterns, uavlab.beam_map(patterns)):
+        loaded = uavlab.load(uavlab.save(dataset, tmp_path / "d.nc"))
+        xr.testing.assert_equal(loaded, dataset)
+        assert "simulated/c1e02.ffe" in json.loads(loaded.attrs["checksums"])
+        assert len(pd.read_csv(uavlab.save(loaded, tmp_path / "d.csv"))) >= 15
+
+
 def test_csv_has_the_contracts_columns(small_result, tmp_path):
     table = pd.read_csv(uavlab.save(small_result, tmp_path / "r.csv"))
     assert ",".join(table) == "port,theta_deg,phi_deg,e_theta_re,e_theta_im,e_phi_re,e_phi_im"

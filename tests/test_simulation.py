@@ -118,7 +118,7 @@ def test_faults_change_only_their_own_ports(tmp_path, small):
     assert level_db(with_fault(kind="low_gain", level_db=9)[0]) == pytest.approx(-9, abs=0.1)
     assert level_db(with_fault(kind="dead")[0]) < -30
     assert np.array_equal(with_fault(kind="swapped", other="e02")[0], healthy[:, 1])
-    assert 0.001 < np.mean(with_fault(kind="spikes")[0] != healthy[:, 0]) < 0.01
+    assert 0.005 < np.mean(with_fault(kind="spikes")[0] != healthy[:, 0]) < 0.02
     values, flags = with_fault(kind="saturated", level_db=3)
     limited = np.abs(values) < 0.999 * np.abs(healthy[:, 0])
     assert limited.any()

@@ -35,12 +35,16 @@ class _Manifest(Section):
 
 @dataclass(frozen=True)
 class CatalogEntry:
-    """A campaign that commands and notebooks know by `name`. `source` is its manifest or campaign file."""
+    """A campaign that commands and notebooks know by `name`. `source` is its manifest or campaign file.
+
+    `jobs` says which of "phase", "transform" and "review" it suits.
+    """
 
     name: str
     description: str
     simulated: bool
     source: Path
+    jobs: tuple[str, ...]
 
 
 def list_catalog() -> list[CatalogEntry]:
@@ -48,14 +52,7 @@ def list_catalog() -> list[CatalogEntry]:
     entries = []
     for name, source in _sources().items():
         try:
-            manifest = _read_manifest(source)
-            if manifest.campaign:
-                campaign = _read_campaign(manifest.campaign)
-                entries.append(
-                    CatalogEntry(name, manifest.description or campaign.description, campaign.is_simulated, source)
-                )
-            else:
-                entries.append(CatalogEntry(name, manifest.description, True, source))
+            entries.append(_entry(name, source))
         except UavlabError as error:
             warn(f"{error}. It is left out of the catalog")
     return entries
@@ -135,3 +132,15 @@ def _read_manifest(source: Path) -> _Manifest:
 
 def _read_campaign(path: Path) -> Campaign:
     return read_toml(path / "campaign.toml" if path.is_dir() else path, Campaign)
+
+
+def _entry(name: str, source: Path) -> CatalogEntry:
+    manifest = _read_manifest(source)
+    if recipe := manifest.simulation:
+        description, simulated = manifest.description, True
+        suits = {"transform": not recipe.scan.cuts, "review": recipe.array.patterns}
+    else:
+        campaign = _read_campaign(manifest.campaign or source)
+        description, simulated = manifest.description or campaign.description, campaign.is_simulated
+        suits = {"transform": bool(campaign.antenna.enclosure), "review": bool(campaign.antenna.simulated)}
+    return CatalogEntry(name, description, simulated, source, ("phase", *(job for job in suits if suits[job])))

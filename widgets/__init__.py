@@ -1,18 +1,24 @@
 """Plots and Panel viewers for uavlab. The physics is all in the `uavlab` package."""
 
 from .launch import lab, serve
-from .notebook import CampaignPicker, notebook_progress, setup_notebook
+from .notebook import CampaignPicker, notebook_progress, setup_notebook, show_beam_map
 from .overview import demo
 from .phase_viewer import PhaseViewer
+from .report import save_report
+from .review_viewer import OffsetsViewer, ReviewViewer
 from .transform_viewer import TransformViewer
 
 __all__ = [
     "CampaignPicker",
+    "OffsetsViewer",
     "PhaseViewer",
+    "ReviewViewer",
     "TransformViewer",
     "demo",
     "lab",
     "notebook_progress",
+    "save_report",
     "serve",
     "setup_notebook",
+    "show_beam_map",
 ]

@@ -17,6 +17,7 @@ import uavlab
 from uavlab.formats.files import atomic_write
 
 from .phase_viewer import PhaseViewer
+from .review_viewer import OffsetsViewer, ReviewViewer
 from .style import INK
 from .transform_viewer import TransformViewer
 from .viewer import CampaignViewer
@@ -24,6 +25,8 @@ from .viewer import CampaignViewer
 _APPS: dict[str, tuple[str, str, type[CampaignViewer]]] = {
     "phase": ("Phase reconstruction", "From a drifting transmitter to coherent samples.", PhaseViewer),
     "transform": ("Near field to far field", "Element patterns, currents and the array's beam.", TransformViewer),
+    "review": ("Element review", "Which antennas match their simulation, and which are broken.", ReviewViewer),
+    "offsets": ("Offsets", "Which clusters and elements stand in the wrong place.", OffsetsViewer),
 }
 
 
@@ -99,7 +102,12 @@ def _landing_page() -> pn.Column:
     apps = "".join(f'<li><a href="./{route}">{name}</a>. {about}</li>' for route, (name, about, _) in _APPS.items())
     rows = "".join(
         f"<tr><th>{html.escape(entry.name)}</th><td>{html.escape(entry.description)}</td>"
-        + "".join(f'<td><a href="./{route}?campaign={quote(entry.name)}">{route}</a></td>' for route in _APPS)
+        + "".join(
+            f'<td><a href="./{route}?campaign={quote(entry.name)}">{route}</a></td>'
+            if app[2].job in entry.jobs
+            else "<td></td>"
+            for route, app in _APPS.items()
+        )
         + "</tr>"
         for entry in uavlab.list_catalog()
     )

@@ -4,12 +4,14 @@ import warnings
 
 import ipywidgets
 import panel as pn
+import xarray as xr
 from IPython.display import HTML, display
 
 import uavlab
 from uavlab.reporting import Progress
 
-from .viewer import notice
+from .markup import notice
+from .review_plots import beam_map_plots
 
 
 def setup_notebook() -> None:
@@ -19,7 +21,7 @@ def setup_notebook() -> None:
 
     def show(message: Warning | str, category: type[Warning], *where: object, **more: object) -> None:
         if issubclass(category, uavlab.UavlabWarning):
-            display(HTML(notice(str(message), "#e69f00")))
+            display(HTML(notice(str(message))))
         else:
             show_other(message, category, *where, **more)  # type: ignore[arg-type]
 
@@ -51,3 +53,8 @@ def notebook_progress() -> Progress:
         bar.value, label.value = fraction, stage
 
     return progress
+
+
+def show_beam_map(port: xr.Dataset) -> pn.FlexBox:
+    """Plots of one port of `uavlab.beam_map`."""
+    return pn.FlexBox(*beam_map_plots(port))

@@ -10,8 +10,9 @@ import uavlab
 from uavlab.catalog import CampaignLike
 from uavlab.reporting import Progress
 
+from .markup import heading
 from .track_plots import phase_history, track_plots
-from .viewer import CampaignViewer, heading
+from .viewer import CampaignViewer
 
 
 class PhaseViewer(CampaignViewer):
@@ -34,11 +35,10 @@ class PhaseViewer(CampaignViewer):
             self._present([(samples, uavlab.reconstruct_phase(self._given, samples))])
 
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> list[tuple[xr.Dataset, xr.Dataset]]:
-        flights, pairs = campaign.select_flights(), []
-        for frequency in dict.fromkeys(map(campaign.frequency_of, flights)):
+        pairs = []
+        for flights in campaign.flights_by_frequency():
             progress("Reading the flights", 0.0)
-            names = [flight.name for flight in flights if campaign.frequency_of(flight) == frequency]
-            recorded = uavlab.read_samples(campaign, names)
+            recorded = uavlab.read_samples(campaign, [flight.name for flight in flights])
             progress("Reconstructing the phase", 0.0)
             pairs.append((recorded, uavlab.reconstruct_phase(campaign, recorded)))
         return pairs

@@ -43,17 +43,22 @@ def blank_figure(
 
 def level_scale(plot: figure, low: float, high: float, label: str) -> LinearColorMapper:
     """Add a colour bar for levels, and return its mapper."""
-    return _scale(plot, LEVEL_MAP, low, high, title=label)
+    return colour_scale(plot, LEVEL_MAP, low, high, title=label)
 
 
 def phase_scale(plot: figure) -> LinearColorMapper:
     """Add a cyclic colour bar for phase, and return its mapper."""
-    return _scale(plot, PHASE_MAP, -180, 180, title="phase (°)", ticker=FixedTicker(ticks=[-180, -90, 0, 90, 180]))
+    return colour_scale(
+        plot, PHASE_MAP, -180, 180, title="phase (°)", ticker=FixedTicker(ticks=[-180, -90, 0, 90, 180])
+    )
 
 
-def _scale(plot: figure, name: str, low: float, high: float, **bar: Any) -> LinearColorMapper:
+def colour_scale(
+    plot: figure, name: str, low: float, high: float, nan_colour: str = "rgba(0, 0, 0, 0)", **bar: Any
+) -> LinearColorMapper:
+    """Add a colour bar of one of Matplotlib's maps, and return its mapper."""
     palette = [to_hex(colour) for colour in colormaps[name](np.linspace(0, 1, 128))]
-    mapper = LinearColorMapper(palette=palette, low=low, high=high, nan_color="rgba(0, 0, 0, 0)")
+    mapper = LinearColorMapper(palette=palette, low=low, high=high, nan_color=nan_colour)
     plot.add_layout(ColorBar(color_mapper=mapper, width=10, title_text_font_style="normal", **bar), "right")
     return mapper
 

@@ -10,16 +10,11 @@ import uavlab
 from uavlab.catalog import CampaignLike, load_catalogued
 from uavlab.reporting import Progress
 
+from .markup import ERROR, heading, notice, table
 from .pattern_plots import QUANTITIES, current_plot, cut_plot, map_plot, peak_of, validation_plot
-from .viewer import CONTROL_WIDTH, CampaignViewer, heading, notice
+from .viewer import CONTROL_WIDTH, CampaignViewer, table_pane
 
 _TABS = ("Element pattern", "Array beam", "Currents", "Quality")
-_TABLE_STYLE = "th, td {padding: 2px 10px; text-align: right; border-bottom: 1px solid #ddd}"
-
-
-def _table(frame: Any) -> pn.pane.HTML:
-    rows = frame.reset_index().to_html(index=False, float_format="{:.2f}".format, na_rep="–", border=0)
-    return pn.pane.HTML(rows, stylesheets=[_TABLE_STYLE])
 
 
 class TransformViewer(CampaignViewer):
@@ -28,6 +23,7 @@ class TransformViewer(CampaignViewer):
     A `result` of `uavlab.transform` or `uavlab.load` is shown at once. Without one the viewer waits for Run.
     """
 
+    job = "transform"
     flights = param.ListSelector(default=[], objects=[], label="Flights")
     basis = param.Selector(objects={"Point dipoles": "dipoles", "RWG with Love's condition": "rwg"}, label="Basis")
     port = param.Selector(label="Port")
@@ -113,7 +109,7 @@ class TransformViewer(CampaignViewer):
         try:
             self._plots[:] = views[tab]()
         except uavlab.UavlabError as error:
-            self._plots[:] = [pn.pane.HTML(notice(str(error), "#c0392b"))]
+            self._plots[:] = [pn.pane.HTML(notice(str(error), ERROR))]
 
     def _element(self) -> list[Any]:
         port = self.result.sel(port=self.port)
@@ -130,14 +126,14 @@ class TransformViewer(CampaignViewer):
         beam = uavlab.array_beam(self.result, self.steer_theta_deg, self.steer_phi_deg)
         earlier = self.result.attrs["warnings"].splitlines()
         new = [line for line in beam.attrs["warnings"].splitlines() if line not in earlier]
-        views: list[Any] = [pn.pane.HTML(notice(line, "#e69f00"), width=880) for line in new]
+        views: list[Any] = [pn.pane.HTML(notice(line), width=880) for line in new]
         for name in beam["port"].values:
             port = beam.sel(port=name)
             pattern = uavlab.pattern_map(port)
             peak = peak_of(pattern)
             plane = self.steer_phi_deg if beam.attrs["boresight"][2] == 1 else 0
             views += [map_plot(pattern, self.quantity, peak), cut_plot(port, plane, peak)]
-        return [*views, _table(uavlab.summary(beam))]
+        return [*views, table_pane(table(uavlab.summary(beam).reset_index()))]
 
     def _currents(self) -> list[Any]:
         port = self.result.sel(port=self.port)
@@ -145,9 +141,8 @@ class TransformViewer(CampaignViewer):
 
     def _quality(self) -> list[Any]:
         plots = [validation_plot(self.result)] if "validation_db" in self.result else []
-        return [*plots, _table(uavlab.summary(self.result, metrics=False))]
+        return [*plots, table_pane(table(uavlab.summary(self.result, metrics=False).reset_index()))]
 
 
 def _first_frequency(campaign: uavlab.Campaign) -> list[str]:
-    flights = campaign.select_flights()
-    return [flight.name for flight in flights if campaign.frequency_of(flight) == campaign.frequency_of(flights[0])]
+    return [flight.name for flight in campaign.flights_by_frequency()[0]]

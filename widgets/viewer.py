@@ -8,14 +8,12 @@ from typing import Any
 
 import panel as pn
 import param
-import xarray as xr
 
 import uavlab
 from uavlab.catalog import CampaignLike, load_catalogued
-from uavlab.jobs.summary import facts, title
 from uavlab.reporting import Progress
 
-from .style import INK
+from .markup import ERROR, TABLE_STYLE, notice
 
 CONTROL_WIDTH = 230
 
@@ -24,17 +22,8 @@ class _CancelledError(Exception):
     pass
 
 
-def notice(text: str, colour: str) -> str:
-    """HTML for one message. The text may hold names from users' files, so it is escaped."""
-    style = f"border-left: 4px solid {colour}; background: {colour}18; padding: 5px 10px; margin: 4px 0"
-    return f'<div role="alert" style="{style}">{html.escape(text)}</div>'
-
-
-def heading(dataset: xr.Dataset, lines: Iterable[str] = ()) -> str:
-    """HTML for a dataset's title, facts and warnings."""
-    sentences = "<br>".join(html.escape(line) for line in [*facts(dataset), *lines])
-    warnings = "".join(notice(line, "#e69f00") for line in dataset.attrs["warnings"].splitlines())
-    return f'<h2 style="color: {INK}; margin: 0 0 4px">{html.escape(title(dataset))}</h2>{sentences}{warnings}'
+def table_pane(markup: str) -> pn.pane.HTML:
+    return pn.pane.HTML(markup, stylesheets=[TABLE_STYLE], max_width=900)
 
 
 class CampaignViewer(pn.viewable.Viewer):
@@ -43,13 +32,19 @@ class CampaignViewer(pn.viewable.Viewer):
     Given a `campaign`, the viewer stays with it. Otherwise it offers the catalog, and nothing else.
     """
 
+    job = "phase"
+    """What a catalogued campaign must suit to be offered."""
     campaign = param.Selector(label="Campaign")
     busy = param.Boolean(default=False)
 
     def __init__(self, campaign: CampaignLike | None = None, **params: Any) -> None:
         super().__init__(**params)
         self._given = None if campaign is None else uavlab.load_campaign(campaign)
-        names = [self._given.title] if self._given else [entry.name for entry in uavlab.list_catalog()]
+        names = (
+            [self._given.title]
+            if self._given
+            else [entry.name for entry in uavlab.list_catalog() if self.job in entry.jobs]
+        )
         self.param.campaign.objects = names
         self.campaign = names[0]
         self._cancel = threading.Event()
@@ -93,7 +88,7 @@ class CampaignViewer(pn.viewable.Viewer):
         except Exception as error:
             self._status.object, self._heading.object, self._results.visible = "Failed", "", False
             expected = isinstance(error, uavlab.UavlabError)
-            self._problem.object = notice(str(error) if expected else f"uavlab failed: {error!r}", "#c0392b")
+            self._problem.object = notice(str(error) if expected else f"uavlab failed: {error!r}", ERROR)
             if not expected:
                 raise
         finally:

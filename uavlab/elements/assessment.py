@@ -99,7 +99,9 @@ def _check_wiring(state: Assessment) -> None:
         models.signals * local_drifts(values, state.good, models, tracks) if has_phase else np.abs(models.signals)
     )
     misfit = misfits(values, state.good & ~state.clipped, expected, tracks)
-    wiring = find_swaps(misfit, np.count_nonzero(models.signals, axis=0) > 0 if has_phase else models.simulated, has_phase=has_phase)
+    wiring = find_swaps(
+        misfit, np.count_nonzero(models.signals, axis=0) > 0 if has_phase else models.simulated, has_phase=has_phase
+    )
     for port in np.flatnonzero(wiring != np.arange(len(wiring))):
         other = wiring[port]
         state.note(
@@ -145,7 +147,10 @@ def _check_saturation(state: Assessment) -> None:
         if loss:
             state.clipped[:, port] |= state.good[:, port] & (expected[:, port] > knee)
             state.note(
-                port, "saturated", f"the level flattens as the signal grows, and its peak falls {loss:.1f} dB short"
+                port,
+                "saturated",
+                f"the level flattens as the signal grows, and its peak falls {loss:.1f} dB short. "
+                "A pattern far flatter than its simulation would look the same",
             )
     state.good &= ~state.clipped
 

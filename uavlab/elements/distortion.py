@@ -37,8 +37,7 @@ def find_spikes(values: np.ndarray, present: np.ndarray, tracks: list[Track]) ->
 def compression(measured_db: np.ndarray, expected_db: np.ndarray) -> tuple[float, float]:
     """How far a port's strongest samples fall short, and the expected level from which they do, both in dB.
 
-    The shortfall is zero unless the level follows the simulation when it is weak and flattens when strong,
-    which tells a receiver's limit from a pattern that is merely too broad.
+    The shortfall is zero unless the level follows the simulation better when it is weak than when strong.
     """
     if len(expected_db) < 50:
         return 0.0, np.inf

@@ -160,7 +160,7 @@ def _warn_of_faults(states: list[Assessment], kinds: Sequence[str] = ()) -> None
             for port, evidence in ports.items():
                 warn(f"Port {port}: {evidence}")
         elif not kinds:
-            warn(f"Port {', '.join(ports)} has the fault {kind}; `uavlab review` gives the evidence")
+            warn(f"Fault {kind} at {', '.join(ports)}. The review gives the evidence")
 
 
 def _ports(states: list[Assessment]) -> list[str]:

@@ -32,7 +32,7 @@ def receive(signals: np.ndarray, noise_rms: float, recipe: Recipe, rng: np.rando
             limit = np.abs(channel).max() * 10 ** (-fault.level_db / 20)
             channel *= limit / np.maximum(np.abs(channel), limit)
         elif fault.kind == "spikes":
-            rows = np.flatnonzero(rng.spawn(1)[0].random(len(channel)) < 0.005)
+            rows = np.flatnonzero(rng.spawn(1)[0].random(len(channel)) < 0.01)
             channel[rows] = recording[rows, (index + 1) % len(ports)]
         elif fault.kind == "swapped":
             pair = [index, ports.index(str(fault.other))]

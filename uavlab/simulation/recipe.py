@@ -73,7 +73,7 @@ class Fault(Section):
     """Something wrong with one port.
 
     `low_gain` loses `level_db`; `saturated` limits at `level_db` below the peak; `spikes` puts another
-    port's packets into one sample in 200; `swapped` exchanges the channel with that of `other`; `dead` leaves
+    port's packets into one sample in 100; `swapped` exchanges the channel with that of `other`; `dead` leaves
     noise alone; and `moved` shifts the port's currents by `offset_m`.
     """
 

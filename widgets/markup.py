@@ -1,0 +1,35 @@
+"""HTML for messages, headings and tables. Text may hold names from users' files, so all of it is escaped."""
+
+import html
+from collections.abc import Iterable
+
+import pandas as pd
+import xarray as xr
+
+from uavlab.jobs.summary import facts, title
+
+from .style import INK
+
+WARNING, ERROR = "#e69f00", "#c0392b"
+TABLE_STYLE = (
+    "table {border-collapse: collapse} "
+    "th, td {padding: 3px 10px; text-align: left; vertical-align: top; border-bottom: 1px solid #ddd}"
+)
+
+
+def notice(text: str, colour: str = WARNING) -> str:
+    style = f"border-left: 4px solid {colour}; background: {colour}18; padding: 5px 10px; margin: 4px 0"
+    return f'<div role="alert" style="{style}">{html.escape(text)}</div>'
+
+
+def heading(dataset: xr.Dataset, lines: Iterable[str] = ()) -> str:
+    """A dataset's title, facts and warnings."""
+    sentences = "<br>".join(html.escape(line) for line in [*facts(dataset), *lines])
+    warnings = "".join(map(notice, dataset.attrs["warnings"].splitlines()))
+    return f'<h2 style="color: {INK}; margin: 0 0 4px">{html.escape(title(dataset))}</h2>{sentences}{warnings}'
+
+
+def table(frame: pd.DataFrame, decimals: int = 2, missing: str = "–") -> str:
+    return frame.to_html(
+        index=False, float_format=f"{{:.{decimals}f}}".format, na_rep=missing, border=0, justify="left"
+    )
