@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from .catalog import add_catalog_folder, list_catalog, load_campaign
     from .elements.beam_map import beam_map
     from .jobs.crosscheck import crosscheck
+    from .jobs.dry_run import dry_run, threshold_sweep
+    from .jobs.mission import save_mission, sorties, trajectory
+    from .jobs.plan import plan
     from .jobs.results import load, save
     from .jobs.review import element_patterns, offsets, review
     from .jobs.samples import read_samples, reconstruct_phase
@@ -24,6 +27,7 @@ if TYPE_CHECKING:
     from .patterns.coverage import validity_angle
     from .patterns.far_field import far_field, ludwig3, pattern_cut, pattern_map
     from .patterns.metrics import beam_metrics, directivity
+    from .planning.costs import flight_cost, scan_size
     from .samples.flags import Flag, count_flags
     from .simulation.campaign import simulate
 
@@ -32,6 +36,9 @@ _NAMES_BY_MODULE = {
     "catalog": "add_catalog_folder list_catalog load_campaign",
     "elements.beam_map": "beam_map",
     "jobs.crosscheck": "crosscheck",
+    "jobs.dry_run": "dry_run threshold_sweep",
+    "jobs.mission": "save_mission sorties trajectory",
+    "jobs.plan": "plan",
     "jobs.results": "load save",
     "jobs.review": "element_patterns offsets review",
     "jobs.samples": "read_samples reconstruct_phase",
@@ -41,6 +48,7 @@ _NAMES_BY_MODULE = {
     "patterns.coverage": "validity_angle",
     "patterns.far_field": "far_field ludwig3 pattern_cut pattern_map",
     "patterns.metrics": "beam_metrics directivity",
+    "planning.costs": "flight_cost scan_size",
     "samples.flags": "Flag count_flags",
     "simulation.campaign": "simulate",
 }
@@ -59,8 +67,10 @@ __all__ = [
     "count_flags",
     "crosscheck",
     "directivity",
+    "dry_run",
     "element_patterns",
     "far_field",
+    "flight_cost",
     "list_catalog",
     "load",
     "load_campaign",
@@ -68,12 +78,18 @@ __all__ = [
     "offsets",
     "pattern_cut",
     "pattern_map",
+    "plan",
     "read_samples",
     "reconstruct_phase",
     "review",
     "save",
+    "save_mission",
+    "scan_size",
     "simulate",
+    "sorties",
     "summary",
+    "threshold_sweep",
+    "trajectory",
     "transform",
     "validity_angle",
 ]

@@ -37,7 +37,7 @@ class _Manifest(Section):
 class CatalogEntry:
     """A campaign that commands and notebooks know by `name`. `source` is its manifest or campaign file.
 
-    `jobs` says which of "phase", "transform" and "review" it suits.
+    `jobs` says which of "phase", "transform", "review" and "plan" it suits.
     """
 
     name: str
@@ -138,9 +138,20 @@ def _entry(name: str, source: Path) -> CatalogEntry:
     manifest = _read_manifest(source)
     if recipe := manifest.simulation:
         description, simulated = manifest.description, True
-        suits = {"transform": not recipe.scan.cuts, "review": recipe.array.patterns}
+        suits = {
+            "phase": True,
+            "transform": not recipe.scan.cuts,
+            "review": recipe.array.patterns,
+            "plan": not recipe.scan.cuts,
+        }
     else:
         campaign = _read_campaign(manifest.campaign or source)
         description, simulated = manifest.description or campaign.description, campaign.is_simulated
-        suits = {"transform": bool(campaign.antenna.enclosure), "review": bool(campaign.antenna.simulated)}
-    return CatalogEntry(name, description, simulated, source, ("phase", *(job for job in suits if suits[job])))
+        flown, enclosed = bool(campaign.flights), bool(campaign.antenna.enclosure)
+        suits = {
+            "phase": flown,
+            "transform": flown and enclosed,
+            "review": flown and bool(campaign.antenna.simulated),
+            "plan": enclosed,
+        }
+    return CatalogEntry(name, description, simulated, source, tuple(job for job in suits if suits[job]))

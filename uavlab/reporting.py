@@ -12,6 +12,7 @@ Progress = Callable[[str, float], None]
 """Called with a stage's name and the fraction of that stage done. It may raise to cancel the work."""
 
 _collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
+_is_silenced = ContextVar("is_silenced", default=False)
 
 
 class UavlabError(Exception):
@@ -28,6 +29,8 @@ def no_progress(stage: str, fraction: float) -> None:
 
 def warn(message: str) -> None:
     """Issue a warning, and note it for every result that is being built."""
+    if _is_silenced.get():
+        return
     for collected in _collectors.get():
         collected.append(message)
     warnings.warn(message, UavlabWarning, stacklevel=2)
@@ -42,3 +45,13 @@ def collect_warnings() -> Iterator[list[str]]:
         yield collected
     finally:
         _collectors.reset(token)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop this thread's warnings, for inner work whose result the user never sees."""
+    token = _is_silenced.set(True)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)

@@ -9,7 +9,7 @@ from pydantic import Field
 from ..formats.mesh import read_meshes
 from ..formats.toml import Direction, Length, RelativePath, Section, Vector
 from ..geometry import meshing
-from ..geometry.directions import unit
+from ..geometry.directions import frame_about, unit
 from ..geometry.surface import ON_GROUND_M, Surface
 from ..reporting import UavlabError
 
@@ -31,6 +31,15 @@ class _Shape(Section):
         """Which of `points` (point, 3) lie where the equivalent currents do not give the antenna's field."""
         raise NotImplementedError
 
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest corner of a box around the shape."""
+        raise NotImplementedError
+
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        """From each point to the shape, or for a mesh to the box around it. Zero inside."""
+        low, high = self.bounds()
+        return np.linalg.norm(points - np.clip(points, low, high), axis=1)
+
     def check_above_ground(self) -> None:
         """Raise a ValueError if the shape cannot stand on a ground plane."""
 
@@ -50,6 +59,14 @@ class Cylinder(_Shape):
 
     def area_m2(self) -> float:
         return 2 * np.pi * self.radius_m * (self.radius_m + self.height_m)
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        half = np.array([self.radius_m, self.radius_m, self.height_m / 2])
+        return self.centre_m - half, self.centre_m + half
+
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        x, y, z = (points - self.centre_m).T
+        return np.hypot(np.maximum(np.hypot(x, y) - self.radius_m, 0), np.maximum(np.abs(z) - self.height_m / 2, 0))
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         x, y, z = (points - self.centre_m).T
@@ -75,6 +92,10 @@ class Box(_Shape):
         x, y, z = self.size_m
         return 2 * (x * y + y * z + z * x)
 
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        half = np.array(self.size_m) / 2
+        return self.centre_m - half, self.centre_m + half
+
     def contains(self, points: np.ndarray) -> np.ndarray:
         return np.all(2 * np.abs(points - self.centre_m) <= self.size_m, axis=1)
 
@@ -96,6 +117,14 @@ class Aperture(_Shape):
 
     def area_m2(self) -> float:
         return np.pi * self.radius_m**2
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        half = self.radius_m * np.sqrt(np.maximum(1 - unit(self.normal) ** 2, 0))
+        return self.centre_m - half, self.centre_m + half
+
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        x, y, z = frame_about(self.normal) @ (points - self.centre_m).T
+        return np.hypot(np.maximum(np.hypot(x, y) - self.radius_m, 0), z)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         return (points - self.centre_m) @ self.normal <= 0
@@ -126,6 +155,9 @@ class Mesh(_Shape):
 
     def area_m2(self) -> float:
         return float(self._as_read.areas.sum())
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._as_read.vertices.min(0), self._as_read.vertices.max(0)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         surface = self._as_read

@@ -11,6 +11,7 @@ from ..formats.files import checksum
 from ..formats.toml import Coordinate, Name, Number, Positive, RelativePath, Section, Vector
 from ..geometry.dipoles import Dipoles
 from ..reporting import UavlabError
+from .airspace import Airspace
 from .budget import Budget
 from .enclosures import Enclosure
 from .probes import PatternProbe, Probe
@@ -30,6 +31,7 @@ class Site(Section):
     latitude_deg: Annotated[Number, Field(ge=-90, le=90)]
     longitude_deg: Annotated[Number, Field(ge=-180, le=360)]
     height_m: Coordinate
+    amsl_m: Coordinate | None = None
 
     @property
     def origin(self) -> tuple[float, float, float]:
@@ -105,6 +107,7 @@ class Campaign(Section):
     frequency_hz: Frequency | None = None
     site: Site | None = None
     antenna: Antenna = Antenna()
+    airspace: Airspace = Airspace()
     probes: list[Probe] = Field(default=[], alias="probe")
     references: list[Reference] = Field(default=[], alias="reference")
     flights: list[Flight] = Field(default=[], alias="flight")

@@ -3,7 +3,7 @@
 import difflib
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, model_validator
 
@@ -26,6 +26,17 @@ class Section(BaseModel):
                 advice = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
                 raise ValueError(f"unknown key {key}; {advice}")
         return data
+
+
+class Options(Section):
+    """The keyword arguments of a public function."""
+
+    @classmethod
+    def checked(cls, values: dict[str, Any]) -> Self:
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            raise UavlabError(f"bad setting: {describe_problems(error)}") from None
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:

@@ -68,8 +68,10 @@ def _columns(dataset: xr.Dataset, path: Path) -> dict[str, np.ndarray]:
         names = ["port", "theta_deg", "phi_deg", "e_theta", "e_phi"]
         names += [name for name in ("co", "cross") if name in dataset]
         return _flattened(dataset, names, "e_theta")
-    if set(dataset.dims) == {"port"}:
-        return {"port": dataset["port"].values} | {str(name): each.values for name, each in dataset.data_vars.items()}
+    if len(dataset.dims) == 1:
+        return {
+            str(name): dataset[name].values for name in [*dataset.indexes, *dataset.data_vars] if dataset[name].ndim
+        }
     raise UavlabError(f"{path}: this dataset does not fit one table; save it as .nc")
 
 

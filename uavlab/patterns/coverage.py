@@ -31,6 +31,16 @@ def validity_angle(scan_size_m: float, height_m: float, antenna_size_m: float) -
 
 
 @dataclass(frozen=True)
+class Cone:
+    """A scan's validity cone, each sample's direction from the antenna, and which samples are on the scan's edge."""
+
+    boresight: np.ndarray
+    angle_deg: float
+    directions: np.ndarray
+    on_edge: np.ndarray
+
+
+@dataclass(frozen=True)
 class Coverage:
     """How a scan surrounds an antenna.
 
@@ -63,7 +73,18 @@ def assess_coverage(
     """Judge the scan of an antenna within the points `outline`. An aperture gives its `normal`."""
     rows = np.arange(0, len(valid), math.ceil(len(valid) / _MOST_SAMPLES))
     samples, valid = samples.isel(sample=rows), valid[rows]
-    positions = samples["position_m"].values
+    cone = validity_cone(samples["position_m"].values, outline, ground=ground, normal=normal)
+    edge = np.full(valid.shape[1], np.nan)
+    if cone.on_edge.any():
+        levels = np.where(valid, np.abs(samples["value"].values), 0).astype(float)
+        edge = 20 * np.log10(np.maximum(levels[cone.on_edge].max(0), 1e-300) / np.maximum(levels.max(0), 1e-300))
+    return Coverage(
+        cone.boresight, cone.angle_deg, edge, _polarisation_ratio(samples, cone.directions, cone.boresight, probes)
+    )
+
+
+def validity_cone(positions: np.ndarray, outline: np.ndarray, *, ground: bool, normal: np.ndarray | None) -> Cone:
+    """The cone of a scan at `positions` around an antenna within the points `outline`."""
     centre = (outline.min(0) + outline.max(0)) / 2
     directions = unit(positions - centre)
     boresight = _boresight(directions, normal, ground)
@@ -88,12 +109,7 @@ def assess_coverage(
     validity = float(np.clip(np.degrees(min(reach)), 0, 90 if ground else 180))
     if is_closed and not ground:
         validity = 180.0
-
-    levels = np.where(valid, np.abs(samples["value"].values), 0).astype(float)
-    edge = 20 * np.log10(np.maximum(levels[on_edge].max(0), 1e-300) / np.maximum(levels.max(0), 1e-300))
-    if is_closed:
-        edge[:] = np.nan
-    return Coverage(boresight, validity, edge, _polarisation_ratio(samples, directions, boresight, probes))
+    return Cone(boresight, validity, directions, on_edge & (not is_closed))
 
 
 def _boresight(directions: np.ndarray, normal: np.ndarray | None, ground: bool) -> np.ndarray:

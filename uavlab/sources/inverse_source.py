@@ -37,7 +37,7 @@ def fit_currents(
 ) -> xr.Dataset:
     """Fit every port of coherent `samples`, using the values where `valid` (sample, port) is true."""
     wavenumber = wavenumber_of(samples.attrs["frequency_hz"])
-    basis, spacing_m = _build_basis(campaign, settings, wavenumber)
+    basis, spacing_m = build_basis(campaign, settings, wavenumber)
     probes = probes_of(samples, campaign)
     data = _observations(samples, valid, basis, probes, campaign.has_ground, settings.compress)
     if KDTree(basis.points).query(data.stations.positions_m[:, 0], distance_upper_bound=spacing_m)[0].min() < spacing_m:
@@ -88,7 +88,8 @@ def fit_currents(
     )
 
 
-def _build_basis(campaign: Campaign, settings: Settings, wavenumber: float) -> tuple[SurfaceBasis, float]:
+def build_basis(campaign: Campaign, settings: Settings, wavenumber: float) -> tuple[SurfaceBasis, float]:
+    """The basis on the campaign's enclosure, and the spacing of its mesh."""
     enclosure = require_enclosure(campaign)
     area = enclosure.area_m2()
     per_wavelength = settings.points_per_wavelength or _POINTS_PER_WAVELENGTH[settings.basis]

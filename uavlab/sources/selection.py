@@ -16,7 +16,7 @@ _FEWEST_SAMPLES = 8
 
 def require_enclosure(campaign: Campaign) -> Enclosure:
     if campaign.antenna.enclosure is None:
-        raise campaign.error("antenna.enclosure: missing; a transform needs a surface around the antenna")
+        raise campaign.error("antenna.enclosure: missing; this job needs a surface around the antenna")
     return campaign.antenna.enclosure
 
 

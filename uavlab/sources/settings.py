@@ -1,15 +1,14 @@
 """The choices that a transform offers."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import Field, ValidationError
+from pydantic import Field
 
-from ..formats.toml import Section, describe_problems
-from ..reporting import UavlabError
+from ..formats.toml import Options
 from .operator import Precision
 
 
-class Settings(Section):
+class Settings(Options):
     """Settings of the inverse-source method. `uavlab.transform` documents them."""
 
     basis: Literal["dipoles", "rwg"] = "dipoles"
@@ -19,11 +18,3 @@ class Settings(Section):
     keep: tuple[str, ...] = ()
     compress: bool = True
     precision: Precision = "auto"
-
-    @classmethod
-    def checked(cls, values: dict[str, Any]) -> Self:
-        """Settings from a user's keyword arguments."""
-        try:
-            return cls.model_validate(values)
-        except ValidationError as error:
-            raise UavlabError(f"bad setting: {describe_problems(error)}") from None

@@ -1,0 +1,17 @@
+"""Where the drone may fly."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from ..formats.toml import Length, Section, Vector
+from .enclosures import Box, Cylinder
+
+
+class Airspace(Section):
+    """The distance to keep from the antenna, the ground and each zone; the ceiling; and the take-off point."""
+
+    clearance_m: Length = 1.0
+    ceiling_m: Length | None = None
+    keep_out: list[Annotated[Cylinder | Box, Field(discriminator="shape")]] = []
+    home_m: Vector | None = None

@@ -1,0 +1,48 @@
+"""What the commands share: arguments, progress and messages."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from tqdm import tqdm
+
+import uavlab
+
+from ..reporting import Progress
+
+CampaignArgument = Annotated[
+    str, typer.Argument(metavar="CAMPAIGN", help="A campaign file, its folder, or a catalog name.")
+]
+Out = Annotated[Path, typer.Option(help="The output: .nc for the whole result, or .csv.")]
+Flights = Annotated[str | None, typer.Option(help="Names, separated by commas. Default: all.")]
+Keep = Annotated[str, typer.Option(help="Flags to overlook: takeoff,landing,turn,low_signal,clipped.")]
+
+
+def print_warning(message: str) -> None:
+    tqdm.write(f"warning: {message}", sys.stderr)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Progress]:
+    with tqdm(total=1.0, bar_format="{desc:<28}{bar:30} {elapsed}", leave=False, disable=None) as bar:
+
+        def show(stage: str, fraction: float) -> None:
+            bar.n = fraction
+            bar.set_description_str(stage)
+
+        yield show
+
+
+def split_names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def require_output(out: Path, source: Path | None = None) -> None:
+    from ..jobs.results import check_output
+
+    check_output(out)
+    if source and out.resolve() == source.resolve():
+        raise uavlab.UavlabError(f"{out}: this is the input or another output, so it is not overwritten")

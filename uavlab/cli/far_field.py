@@ -1,0 +1,88 @@
+"""Commands on far-field flights."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import uavlab
+
+from .common import CampaignArgument, Flights, Keep, Out, progress_bar, require_output, split_names
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+app = typer.Typer()
+
+
+@app.command()
+def review(
+    campaign: CampaignArgument,
+    out: Annotated[Path, typer.Option(help="The output: .nc for the whole result, .csv, or .html for a report.")],
+    report: Annotated[Path | None, typer.Option(help="Write the HTML report here as well.")] = None,
+    flights: Flights = None,
+    keep: Keep = "",
+) -> None:
+    """Compare far-field flights with each port's simulation, and find faults."""
+    from ..jobs.results import check_output
+    from ..jobs.summary import facts, findings_table, title
+
+    check_output(out, ".html")
+    if report and report.suffix.lower() != ".html":
+        raise uavlab.UavlabError(f"{report}: the name of a report must end in .html")
+    with progress_bar() as progress:
+        result = uavlab.review(
+            uavlab.load_campaign(campaign, progress=progress),
+            flights=flights,
+            keep=split_names(keep),
+            progress=progress,
+        )
+    findings = [f"{row.port} at {row.MHz} MHz: {row.evidence}" for row in findings_table(result).itertuples()]
+    typer.echo("\n".join([title(result), *facts(result), *findings]))
+    if "dx_m" in result:
+        _print_offsets(result)
+    for path in filter(None, [out, report]):
+        if path.suffix.lower() == ".html":
+            import uavlab_widgets
+
+            uavlab_widgets.save_report(result, path)
+        else:
+            uavlab.save(result, path)
+        typer.echo(f"Saved {path}")
+
+
+@app.command()
+def offsets(
+    campaign: CampaignArgument,
+    out: Out,
+    by: Annotated[str, typer.Option(help="cluster, element or drone.")] = "cluster",
+    flights: Flights = None,
+    keep: Keep = "",
+) -> None:
+    """Find how far clusters, elements or the drone are from where they should be."""
+    from ..jobs.summary import facts, title
+
+    require_output(out)
+    with progress_bar() as progress:
+        loaded = uavlab.load_campaign(campaign, progress=progress)
+        result = uavlab.offsets(loaded, by=by, flights=flights, keep=split_names(keep), progress=progress)
+    uavlab.save(result, out)
+    typer.echo("\n".join([title(result), *facts(result)]))
+    _print_offsets(result)
+    typer.echo(f"Saved {out}")
+
+
+@app.command()
+def patterns(campaign: CampaignArgument, out: Out, flights: Flights = None, keep: Keep = "") -> None:
+    """Save each port's embedded pattern along far-field flights."""
+    require_output(out)
+    with progress_bar() as progress:
+        loaded = uavlab.load_campaign(campaign, progress=progress)
+        result = uavlab.element_patterns(loaded, flights=flights, keep=split_names(keep), progress=progress)
+    typer.echo(f"Saved {uavlab.save(result, out)}")
+
+
+def _print_offsets(result: "xr.Dataset") -> None:
+    from ..jobs.summary import offsets_table
+
+    typer.echo(offsets_table(result).to_string(index=False, float_format="{:.3f}".format, na_rep="unseen"))

@@ -1,0 +1,45 @@
+"""Commands that list the catalog, and open the notebooks and the apps."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import uavlab
+
+app = typer.Typer()
+
+
+@app.command()
+def catalog(add: Annotated[Path | None, typer.Option(help="Remember a folder of your own campaigns.")] = None) -> None:
+    """List the campaigns that are known by name."""
+    if add:
+        typer.echo(f"Added {add} to {uavlab.add_catalog_folder(add)}")
+    entries = uavlab.list_catalog()
+    width = max((len(entry.name) for entry in entries), default=0)
+    for entry in entries:
+        typer.echo(f"{entry.name:<{width}}  {entry.description}")
+
+
+@app.command(context_settings={"allow_extra_args": True, "ignore_unknown_options": True})
+def lab(
+    context: typer.Context,
+    folder: Annotated[Path, typer.Option(help="Where your copies of the notebooks live.")] = Path("uavlab-notebooks"),
+) -> None:
+    """Open the notebooks in JupyterLab. Other options are passed on to it."""
+    import uavlab_widgets
+
+    raise typer.Exit(uavlab_widgets.lab(folder, context.args))
+
+
+@app.command()
+def serve(
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The port to listen on.")] = 5006,
+    address: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    allow_origin: Annotated[list[str] | None, typer.Option(help="A HOST:PORT by which visitors come.")] = None,
+    show: Annotated[bool, typer.Option(help="Open a browser.")] = False,
+) -> None:
+    """Serve the viewers as web apps."""
+    import uavlab_widgets
+
+    uavlab_widgets.serve(port=port, address=address, origins=allow_origin or (), show=show)

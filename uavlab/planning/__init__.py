@@ -1,0 +1,1 @@
+"""From an antenna's size to a route, a trajectory and a mission."""

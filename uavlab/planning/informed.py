@@ -1,0 +1,213 @@
+"""A route shaped by the information that each metre of it brings.
+
+Every sample along the path counts, with its noise and the probe's pattern. For random currents x and
+samples A x, the currents' posterior covariance is S = (I + A^H A / noise)^-1, and the far field F x keeps
+the error tr(F S F^H). Starting from a coarse tour, every vertex moves down the gradient of
+
+    log(RMS error) + price x log(length + a charge for turning),
+
+so each stretch goes where a metre gains most, and one that gains less than the price shrinks away. The price
+rises while the error is below its target and falls while it is above, which holds the route at the target.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ..geometry.dipoles import Dipoles
+from ..geometry.directions import frame_about, spherical_basis, unit
+from ..reporting import Progress
+from ..samples.compression import Stations
+from ..sources.basis import Basis
+from ..sources.least_squares import Factorisation
+from ..sources.operator import Operator
+from .obstacles import Obstacles
+from .payload import SAMPLE_SPACING_M, Payload
+from .surfaces import ScanSurface
+
+_PRICE, _PRICE_LIMITS = 1.5, (0.25, 5.0)
+"""At the target, one per cent more flying must lower the error by this many per cent."""
+_TURN_CHARGE = 2.0
+"""A right-angled turn costs this many vertex spacings of length."""
+_ROUNDS, _STEPS = 5, 14
+_FEWEST_VERTICES = 60
+
+
+@dataclass(frozen=True)
+class Model:
+    """The samples' and the far field's dependence on the currents, in the few `modes` that reach either."""
+
+    basis: Basis
+    payload: Payload
+    wavenumber: float
+    ground: bool
+    modes: np.ndarray
+    far: np.ndarray
+    noise: float
+
+    @classmethod
+    def build(
+        cls,
+        basis: Basis,
+        payload: Payload,
+        wavenumber: float,
+        *,
+        ground: bool,
+        points: np.ndarray,
+        cone: tuple[np.ndarray, float],
+        noise_db: float,
+    ) -> "Model":
+        """`points` sample the scan surface, and `cone` is the boresight and half-angle of the wanted pattern."""
+        rows = _rows(basis, payload, wavenumber, ground, points).reshape(-1, basis.size)
+        far = _far_rows(basis, wavenumber, ground, *cone, count=len(points))
+        levels = np.linalg.norm(rows, axis=1)
+        noise = 2 * levels.max() * 10 ** (noise_db / 20)  # a random field peaks at about twice its RMS
+        factors = Factorisation.of(np.vstack([rows / levels.max(), far / np.linalg.norm(far, axis=1).max()]))
+        modes = factors.right[:, factors.singular > 10 ** (noise_db / 20)].astype(np.complex64)
+        pattern = Factorisation.of(far @ modes)  # the far field has fewer degrees of freedom still
+        kept = pattern.singular > 0.01 * pattern.singular[0]
+        return cls(
+            basis,
+            payload,
+            wavenumber,
+            ground,
+            modes,
+            (pattern.right * pattern.singular)[:, kept].conj().T,
+            float(noise),
+        )
+
+    def error_and_gradient(self, path: np.ndarray, heard: np.ndarray) -> tuple[float, np.ndarray]:
+        """The far field's relative mean square error, and its derivative by each vertex that is `heard`."""
+        legs = np.diff(path, axis=0)
+        lengths = np.linalg.norm(legs, axis=1) + 1e-12
+        density = heard / (SAMPLE_SPACING_M * self.noise**2)
+        weights = density * (np.r_[lengths, 0] + np.r_[0, lengths]) / 2
+        full = _rows(self.basis, self.payload, self.wavenumber, self.ground, path)
+        rows = full.reshape(-1, self.basis.size) @ self.modes
+        scaled = rows * np.sqrt(np.tile(weights, len(full)))[:, None]
+        spread = np.linalg.solve(scaled.conj().T @ scaled + np.eye(rows.shape[1]), self.far.conj().T)  # S F^H
+        error = float(np.sum(self.far * spread.T).real)
+
+        # A sample a lowers the error at the rate |a S F^H|^2, and moving it changes that rate.
+        spread = spread.astype(np.complex64)
+        seen = rows.astype(np.complex64) @ spread
+        rates = np.sum(np.abs(seen.reshape(len(full), len(path), -1)) ** 2, axis=(0, 2))
+        pull = (seen.conj() @ spread.T @ self.modes.T).reshape(full.shape)
+        step, powers = 0.02 / self.wavenumber, np.vecdot(full, full).real.sum(0)
+        gradient = np.zeros(path.shape)
+        for axis in np.flatnonzero(np.ptp(path, axis=0) > 1e-9):
+            moved = _rows(self.basis, self.payload, self.wavenumber, self.ground, path + step * np.eye(3)[axis]) - full
+            slope = 2 * np.einsum("pvn,pvn->v", moved, pull).real
+            # The second-order term of the difference is mostly the carrier's, and is taken out.
+            carrier = np.vecdot(moved, moved).real.sum(0) / powers
+            gradient[:, axis] = -weights * (slope + carrier * rates) / step
+        gains = rates * density
+        return error, gradient - _by_vertex(legs / lengths[:, None] * ((gains[1:] + gains[:-1]) / 2)[:, None])
+
+
+def _rows(basis: Basis, payload: Payload, wavenumber: float, ground: bool, points: np.ndarray) -> np.ndarray:
+    """(probe, point, unknown)."""
+    names = np.repeat(list(payload.probes), len(points))
+    stations = Stations.at(names, np.tile(points, (len(payload.probes), 1)), np.tile(np.eye(3), (len(names), 1, 1)))
+    return (
+        Operator(basis, stations, payload.probes, wavenumber, ground)
+        .matrix()
+        .reshape(len(payload.probes), len(points), -1)
+    )
+
+
+def in_view(candidates: np.ndarray, outline: np.ndarray, boresight: np.ndarray, angle_deg: float) -> np.ndarray:
+    """The candidates that some ray from the antenna's `outline` reaches within the cone, or all if too few are."""
+    seen = np.zeros(len(candidates), bool)
+    for point in outline[:: len(outline) // 200 + 1]:
+        seen |= unit(candidates - point) @ boresight >= np.cos(np.radians(angle_deg))
+    return candidates[seen] if seen.sum() >= 10 else candidates
+
+
+def cone_directions(boresight: np.ndarray, angle_deg: float, count: int, *, ground: bool) -> np.ndarray:
+    """About `count` unit vectors spread evenly over a cone, and above any ground."""
+    steps = np.arange(count) + 0.5
+    theta = np.degrees(np.arccos(1 - steps / count * (1 - np.cos(np.radians(angle_deg)))))
+    directions = spherical_basis(theta, 180 * (1 + 5**0.5) * steps)[0] @ frame_about(boresight)
+    return directions[(directions[:, 2] > 0) | (not ground)]
+
+
+def _far_rows(
+    basis: Basis, wavenumber: float, ground: bool, boresight: np.ndarray, angle_deg: float, count: int
+) -> np.ndarray:
+    """Both polarisations over the cone, scaled so that their squares sum to one."""
+    directions = cone_directions(boresight, angle_deg, count, ground=ground)
+    distance = 1e4 * max(np.ptp(basis.points, axis=0).max(), 1 / wavenumber)
+    names = np.repeat(["x", "y"], len(directions))
+    probes = {name: Dipoles.electric(np.zeros((1, 3)), axis[None]) for name, axis in zip("xy", np.eye(3), strict=False)}
+    stations = Stations.at(
+        names, np.tile(distance * directions, (2, 1)), np.tile(frame_about(directions).swapaxes(1, 2), (2, 1, 1))
+    )
+    rows = Operator(basis, stations, probes, wavenumber, ground, "double").matrix()
+    return rows / np.linalg.norm(rows)
+
+
+def _by_vertex(by_leg: np.ndarray) -> np.ndarray:
+    """The derivative by each vertex, from that by each leg's vector."""
+    return -np.diff(by_leg, axis=0, prepend=0, append=0)
+
+
+def _effort_and_gradient(path: np.ndarray, spacings: np.ndarray) -> tuple[float, np.ndarray]:
+    """The length, plus the charge for turning."""
+    legs = np.diff(path, axis=0)
+    lengths = np.linalg.norm(legs, axis=1, keepdims=True) + 1e-9
+    headings, charges = legs / lengths, _TURN_CHARGE * spacings[1:-1, None]
+    cosines = np.sum(headings[1:] * headings[:-1], axis=1, keepdims=True)
+    by_leg = headings.copy()
+    by_leg[1:] -= charges * (headings[:-1] - cosines * headings[1:]) / lengths[1:]
+    by_leg[:-1] -= charges * (headings[1:] - cosines * headings[:-1]) / lengths[:-1]
+    return float(lengths.sum() + np.sum(charges * (1 - cosines))), _by_vertex(by_leg)
+
+
+def vertex_spacings(points: np.ndarray, model_points: np.ndarray, wavenumber: float, ground: bool) -> np.ndarray:
+    """A step that samples the field with room to spare: a third of the finest fringe that the sources can make."""
+    centre = (model_points.min(0) + model_points.max(0)) / 2 * [1, 1, not ground]
+    radius = np.linalg.norm(model_points - centre, axis=1).max()
+    return 2 * np.pi / wavenumber / 3 * np.clip(np.linalg.norm(points - centre, axis=1) / radius, 1, 30)
+
+
+def refine(
+    path: np.ndarray, model: Model, surface: ScanSurface, obstacles: Obstacles, target_db: float, progress: Progress
+) -> np.ndarray:
+    """Relax a tour by Adam's method, spacing its vertices evenly again after each round, and keep the best step."""
+
+    def spacings_of(points: np.ndarray) -> np.ndarray:
+        return vertex_spacings(points, model.basis.points, model.wavenumber, model.ground)
+
+    target, kept = 10 ** (target_db / 10), []
+    for done in range(_ROUNDS):
+        path = surface.project(_respaced(path, spacings_of(path)))
+        spacings, rate = spacings_of(path), 0.13 * (1 - 0.85 * done / (_ROUNDS - 1))
+        momentum, power = np.zeros(path.shape), np.zeros(len(path))
+        for step in range(1, _STEPS + 1):
+            progress("Shaping the route", (done * _STEPS + step) / (_ROUNDS * _STEPS))
+            error, by_error = model.error_and_gradient(path, obstacles.allows(path))
+            effort, by_effort = _effort_and_gradient(path, spacings)
+            kept.append((np.log(effort) + max(np.log(error / target), 0) / (2 * _PRICE_LIMITS[0]), path))
+            price = np.clip(_PRICE * (target / error) ** 1.5, *_PRICE_LIMITS)
+            gradient = by_error / (2 * error) + price * by_effort / effort
+            # Only the part along the surface counts, and at its edge only the part that points inwards.
+            nudge = 1e-3 * spacings[:, None] / (np.linalg.norm(gradient, axis=1, keepdims=True) + 1e-300)
+            gradient = (path - surface.project(path - nudge * gradient)) / nudge
+            momentum, power = 0.7 * momentum + 0.3 * gradient, 0.9 * power + 0.1 * np.sum(gradient**2, axis=1)
+            move = momentum / (1 - 0.7**step) / (np.sqrt(power / (1 - 0.9**step))[:, None] + 1e-300)
+            moved = surface.project(path - rate * spacings[:, None] * move)
+            path = np.where((obstacles.allows(moved) | ~obstacles.allows(path))[:, None], moved, path)
+    best = min(kept, key=lambda each: each[0])[1]
+    return surface.project(_respaced(best, 1.25 * spacings_of(best)))
+
+
+def _respaced(path: np.ndarray, spacings: np.ndarray) -> np.ndarray:
+    """Vertices about `spacings` apart on a smooth curve through a path. Straight chords would cut its bends."""
+    steps = np.r_[
+        0, np.cumsum(2 * np.linalg.norm(np.diff(path, axis=0), axis=1) / (spacings[1:] + spacings[:-1]) + 1e-6)
+    ]
+    return CubicSpline(steps, path, bc_type="natural")(
+        np.linspace(0, steps[-1], max(_FEWEST_VERTICES, round(steps[-1]) + 1))
+    )

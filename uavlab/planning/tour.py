@@ -1,0 +1,50 @@
+"""A short open path through a set of waypoints."""
+
+import fast_tsp
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ..memory import require_memory
+from ..reporting import Progress
+from .obstacles import Obstacles
+
+_SECONDS_A_WAYPOINT = 0.01
+_LONGEST = 65_500
+"""The solver takes distances of 16 bits."""
+
+
+def path_length(points: np.ndarray) -> float:
+    return float(np.linalg.norm(np.diff(points, axis=0), axis=1).sum())
+
+
+def shortest_tour(points: np.ndarray, obstacles: Obstacles, progress: Progress) -> np.ndarray:
+    """The waypoints in flying order. A leg found to be blocked is charged for its detour, and the tour redone."""
+    require_memory(
+        60.0 * len(points) ** 2, f"A tour of {len(points):,} waypoints", "Raise the threshold.", announce=False
+    )
+    costs = cdist(points, points)
+    charged: set[tuple[int, int]] = set()
+    for attempt in range(3):
+        progress("Ordering the waypoints", attempt / 3)
+        order = _solve(points, costs)
+        legs = np.sort(np.column_stack([order[:-1], order[1:]]), axis=1)
+        new = {(int(a), int(b)) for a, b in legs[obstacles.blocked(*points[legs.T])]} - charged
+        if not new:
+            break
+        for a, b in new:
+            costs[a, b] = costs[b, a] = path_length(
+                np.vstack([points[a], obstacles.detour(points[a], points[b]), points[b]])
+            )
+        charged |= new
+    return points[order]
+
+
+def _solve(points: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """An extra stop at no distance from every waypoint leaves both ends of the tour free."""
+    # A fixed jitter breaks the ties of a regular grid, so that a search that finds the best tour finds the same one.
+    jitter = np.triu(np.random.default_rng(0).integers(0, 8, costs.shape), 1)
+    matrix = np.pad(np.round(costs * _LONGEST / costs.max()).astype(np.int64) + jitter + jitter.T, (0, 1))
+    seconds = float(np.clip(len(points) * _SECONDS_A_WAYPOINT, 0.2, 60))
+    loop = np.array(fast_tsp.find_tour(matrix, seconds, max_threads=1, stop_when_converged=True))
+    order = np.roll(loop, -int(loop.argmax()))[1:]
+    return order if tuple(points[order[0], [1, 0, 2]]) < tuple(points[order[-1], [1, 0, 2]]) else order[::-1]

@@ -1,0 +1,68 @@
+"""Time a path within limits of speed and acceleration.
+
+Corners are taken at the speed that their angle allows, with even acceleration between them. Smoothing the
+result with a short triangular window makes the acceleration continuous, and rounds each corner by a few centimetres.
+"""
+
+import numpy as np
+from scipy.ndimage import convolve1d
+
+from ..geometry.directions import unit
+
+TICK_S = 0.02
+_SHARE = 0.68
+"""Of the acceleration, along the path and across it alike, so that together they stay within the limit."""
+
+
+def arrival_times(path: np.ndarray, speed: float, acceleration: float) -> np.ndarray:
+    """When each point of a path is passed, from rest to rest, before smoothing."""
+    return np.r_[0, np.cumsum(_profile(path, speed, acceleration)[2].sum(0))]
+
+
+def smoothing_s(acceleration: float) -> float:
+    """The window's length. It adds this much to the duration, and strays about 5 cm at any acceleration."""
+    return float(np.sqrt(1.2 / acceleration))
+
+
+def _profile(path: np.ndarray, speed: float, acceleration: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The speed at each point, the top speed on each leg, and its times (3, leg) speeding up, steady and slowing."""
+    legs = np.diff(path, axis=0)
+    lengths, along = np.linalg.norm(legs, axis=1), _SHARE * acceleration
+    bends = np.linalg.norm(np.diff(unit(legs), axis=0), axis=1) + 1e-12
+    jump = along * smoothing_s(acceleration) / 2  # the change of velocity that the window turns into `along`
+    corners = np.minimum(jump / bends, np.sqrt(along * np.minimum(lengths[1:], lengths[:-1]) / bends))
+    squares = np.r_[0, np.minimum(corners, speed), 0] ** 2
+    reach = 2 * along * np.r_[0, np.cumsum(lengths)]
+    squares = np.minimum.accumulate(squares - reach) + reach
+    squares = np.minimum.accumulate((squares + reach)[::-1])[::-1] - reach
+    speeds = np.sqrt(np.maximum(squares, 0))
+    tops = np.minimum(speed, np.sqrt(along * lengths + (speeds[1:] ** 2 + speeds[:-1] ** 2) / 2))
+    rising, falling = np.maximum(tops - speeds[:-1], 0) / along, np.maximum(tops - speeds[1:], 0) / along
+    steady = (lengths - rising * (tops + speeds[:-1]) / 2 - falling * (tops + speeds[1:]) / 2) / tops
+    return speeds, tops, np.stack([rising, np.maximum(steady, 0), falling])
+
+
+def setpoints(path: np.ndarray, speed: float, acceleration: float) -> np.ndarray:
+    """Positions every `TICK_S`, from rest to rest. Crowded corners that still exceed the limit slow the whole path."""
+    limit = acceleration
+    while True:
+        positions = _smoothed(path, speed, limit, smoothing_s(acceleration))
+        peak = np.linalg.norm(np.diff(positions, 2, axis=0), axis=1).max() / TICK_S**2
+        if peak <= acceleration:
+            return positions
+        limit *= 0.98 * acceleration / peak
+
+
+def _smoothed(path: np.ndarray, speed: float, acceleration: float, window_s: float) -> np.ndarray:
+    speeds, tops, times = _profile(path, speed, acceleration)
+    starts = np.r_[0, np.cumsum(times.sum(0))]
+    half = max(1, round(window_s / 2 / TICK_S))
+    now = np.clip(np.arange(-half - 1, np.ceil(starts[-1] / TICK_S) + half + 2) * TICK_S, 0, starts[-1])
+    leg = np.minimum(np.searchsorted(starts, now, "right") - 1, len(tops) - 1)
+    elapsed, along = now - starts[leg], _SHARE * acceleration
+    rising, slowing = np.minimum(elapsed, times[0, leg]), np.maximum(elapsed - times[0, leg] - times[1, leg], 0)
+    covered = speeds[leg] * rising + along * rising**2 / 2 + tops[leg] * (elapsed - rising) - along * slowing**2 / 2
+    window = np.bartlett(2 * half + 1)
+    return convolve1d(
+        path[leg] + covered[:, None] * unit(np.diff(path, axis=0))[leg], window / window.sum(), 0, mode="nearest"
+    )
