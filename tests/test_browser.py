@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import urllib.request
+import zipfile
 
 import numpy as np
 import psutil
@@ -152,6 +153,20 @@ def test_the_report_stands_alone_at_512_ports_and_keeps_names_as_text(page, cuts
     click_cell(page, 31, 15)
     expect(page.get_by_label("Port")).to_have_value("</script><img src=x>511")
     assert page.locator("img").count() == 0
+
+
+def test_the_plan_app_replans_and_offers_the_mission(apps, page):
+    page.goto(f"{apps}/plan?campaign=small")
+    expect(page.get_by_text("Simulated dry run")).to_be_visible()
+    page.get_by_label("Method").select_option("raster")
+    page.get_by_label("Size (m)").fill("12")
+    page.get_by_label("Size (m)").press("Enter")
+    page.get_by_role("button", name="Run").click()
+    expect(page.get_by_text("raster: 30 waypoints over 192 m")).to_be_visible()
+    with page.expect_download() as download:
+        page.get_by_text("Download the mission").click()
+    with zipfile.ZipFile(download.value.path()) as archive:
+        assert archive.read("mission.waypoints").startswith(b"QGC WPL 110")
 
 
 def test_a_path_in_the_url_is_not_opened(apps, page, editable):

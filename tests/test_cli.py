@@ -135,6 +135,19 @@ def test_review_offsets_and_patterns(run, cuts, tmp_path):
     assert pd.read_csv(tmp_path / "p.csv")["port"].nunique() == 15
 
 
+def test_plan_writes_routes_missions_and_setpoints(run, small, tmp_path):
+    scan = ["plan", small, "--height", 5, "--size", 12]
+    status, output, _ = run(*scan, "--out", tmp_path / "p.csv", "--setpoints", tmp_path / "s.csv")
+    assert status == 0
+    assert "Simulated dry run: mean error" in output
+    assert list(pd.read_csv(tmp_path / "p.csv")) == ["x_m", "y_m", "z_m"]
+    assert list(pd.read_csv(tmp_path / "s.csv"))[::10] == ["time_s", "yaw_deg"]
+    assert run(*scan, "--method", "spiral", "--no-dry-run", "--out", tmp_path / "m.plan")[0] == 0
+    before = (tmp_path / "m.plan").read_text()
+    assert "of the enclosure" in run("plan", small, "--height", 1.2, "--size", 12, "--out", tmp_path / "m.plan")[0]
+    assert (tmp_path / "m.plan").read_text() == before
+
+
 def test_the_demo_and_the_catalog(run, tmp_path):
     assert "array16" in run("catalog")[1]
     assert run("demo", "--out", tmp_path)[0] == 0

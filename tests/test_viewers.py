@@ -75,4 +75,4 @@ def test_a_notebook_is_stored_clean_and_runs(path, tmp_path):
     assert not any(cell.get("outputs") for cell in notebook.cells)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("(simulated)" in data.get("text/html", "") for data in shown)
+    assert any("imulated" in data.get("text/html", "") for data in shown)

@@ -4,6 +4,8 @@ from .launch import lab, serve
 from .notebook import CampaignPicker, notebook_progress, setup_notebook, show_beam_map
 from .overview import demo
 from .phase_viewer import PhaseViewer
+from .plan_plots import cost_plot, sweep_plots
+from .plan_viewer import PlanViewer
 from .report import save_report
 from .review_viewer import OffsetsViewer, ReviewViewer
 from .transform_viewer import TransformViewer
@@ -12,8 +14,10 @@ __all__ = [
     "CampaignPicker",
     "OffsetsViewer",
     "PhaseViewer",
+    "PlanViewer",
     "ReviewViewer",
     "TransformViewer",
+    "cost_plot",
     "demo",
     "lab",
     "notebook_progress",
@@ -21,4 +25,5 @@ __all__ = [
     "serve",
     "setup_notebook",
     "show_beam_map",
+    "sweep_plots",
 ]

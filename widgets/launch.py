@@ -17,6 +17,7 @@ import uavlab
 from uavlab.formats.files import atomic_write
 
 from .phase_viewer import PhaseViewer
+from .plan_viewer import PlanViewer
 from .review_viewer import OffsetsViewer, ReviewViewer
 from .style import INK
 from .transform_viewer import TransformViewer
@@ -27,6 +28,7 @@ _APPS: dict[str, tuple[str, str, type[CampaignViewer]]] = {
     "transform": ("Near field to far field", "Element patterns, currents and the array's beam.", TransformViewer),
     "review": ("Element review", "Which antennas match their simulation, and which are broken.", ReviewViewer),
     "offsets": ("Offsets", "Which clusters and elements stand in the wrong place.", OffsetsViewer),
+    "plan": ("Path design", "The shortest flight that still gives the pattern.", PlanViewer),
 }
 
 

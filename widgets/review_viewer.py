@@ -24,7 +24,7 @@ class ReviewViewer(CampaignViewer):
     A `result` of `uavlab.review` is shown at once. Without one the viewer waits for Run.
     """
 
-    job = "review"
+    job, preferred = "review", "clusters48"
 
     def __init__(self, campaign: CampaignLike | None = None, result: xr.Dataset | None = None, **params: Any) -> None:
         super().__init__(campaign, **params)
@@ -46,7 +46,7 @@ class OffsetsViewer(CampaignViewer):
     A `result` of `uavlab.offsets` is shown at once. Without one the viewer waits for Run.
     """
 
-    job = "review"
+    job, preferred = "review", "clusters48"
     by = param.Selector(objects={"Clusters": "cluster", "Elements": "element", "The drone": "drone"}, label="Move")
     trace = param.Selector(label="Show the phase of")
     frequency = param.Selector(label="Frequency")

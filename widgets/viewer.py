@@ -34,6 +34,7 @@ class CampaignViewer(pn.viewable.Viewer):
 
     job = "phase"
     """What a catalogued campaign must suit to be offered."""
+    preferred = "array16"
     campaign = param.Selector(label="Campaign")
     busy = param.Boolean(default=False)
 
@@ -46,7 +47,7 @@ class CampaignViewer(pn.viewable.Viewer):
             else [entry.name for entry in uavlab.list_catalog() if self.job in entry.jobs]
         )
         self.param.campaign.objects = names
-        self.campaign = names[0]
+        self.campaign = self.preferred if self.preferred in names else names[0]
         self._cancel = threading.Event()
         self._stage = ("", 0.0)
         self._status = pn.pane.HTML(width=CONTROL_WIDTH, margin=(0, 10))

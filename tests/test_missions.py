@@ -1,0 +1,166 @@
+import itertools
+import json
+from xml.etree import ElementTree
+
+import numpy as np
+import pymap3d
+import pytest
+import xarray as xr
+from closed_form import write_campaign
+from hypothesis import given
+from hypothesis import strategies as st
+from pymavlink import mavwp
+from scipy.spatial import KDTree
+from test_planning import BOX, SCAN, along, route
+
+import uavlab
+from uavlab import UavlabError, UavlabWarning
+
+SITE = {"latitude_deg": -26.7, "longitude_deg": 116.67, "height_m": 330.0, "amsl_m": 355.0}
+HOME = [3, -9, -0.5]
+
+
+def campaign(folder, **changes):
+    keys = {
+        "name": "a <b> & c",
+        "site": SITE,
+        "antenna": {"ground": "pec", "enclosure": BOX},
+        "airspace": {"home_m": HOME},
+    }
+    return write_campaign(folder, **{key: value for key, value in (keys | changes).items() if value})
+
+
+def as_plan(path):
+    return xr.Dataset(
+        {name: ("waypoint", axis) for name, axis in zip(["x_m", "y_m", "z_m"], np.transpose(path), strict=True)}
+    )
+
+
+def local(latitude, longitude, above_home):
+    east, north, _ = pymap3d.geodetic2enu(latitude, longitude, 330, -26.7, 116.67, 330)
+    return east, north, above_home + HOME[2]
+
+
+@pytest.fixture
+def raster(tmp_path):
+    return uavlab.plan(campaign(tmp_path), method="raster", **SCAN)
+
+
+@given(st.integers(0, 2**32 - 1), st.floats(0.5, 8), st.floats(0.3, 4), st.sampled_from([0.05, 1, 10]))
+def test_a_trajectory_keeps_its_limits_and_its_path(seed, speed, acceleration, leg):
+    path = np.cumsum(leg * np.random.default_rng(seed).standard_normal((12, 3)), axis=0)
+    setpoints = uavlab.trajectory(
+        as_plan(path).assign_attrs(speed_m_s=speed, acceleration_m_s2=acceleration, heading_deg=-90)
+    )
+    positions = route(setpoints)
+    velocities = np.diff(positions, axis=0) / 0.02
+    accelerations = np.diff(velocities, axis=0) / 0.02
+    assert np.diff(setpoints["time_s"]) == pytest.approx(0.02)
+    assert np.linalg.norm(velocities, axis=1).max() <= speed * (1 + 1e-9)
+    assert np.linalg.norm(accelerations, axis=1).max() <= acceleration * (1 + 1e-6)
+    assert np.linalg.norm(np.diff(accelerations, axis=0), axis=1).max() < 0.3 * acceleration  # no step
+    assert positions[[0, -1]] == pytest.approx(path[[0, -1]], abs=1e-6)
+    assert np.abs(velocities[[0, -1]]).max() < 1e-6
+    assert KDTree(along(path, 0.005)).query(positions)[0].max() < 0.1
+    assert setpoints["vx_m_s"].values[1:-1] == pytest.approx((velocities[1:, 0] + velocities[:-1, 0]) / 2)
+    assert np.all(setpoints["yaw_deg"] == 270)
+
+
+def test_a_straight_flight_takes_the_time_it_should():
+    duration = uavlab.trajectory(as_plan([[0, 0, 5], [100, 0, 5], [300, 0, 5]])).attrs["duration_s"]
+    assert 300 / 3 + 3 / 1 < duration < 300 / 3 + 6
+
+
+@pytest.mark.parametrize("limits", [{"battery_min": 1.5}, {"max_items": 20}])
+def test_sorties_keep_their_limits_and_cover_the_route(tmp_path, raster, limits):
+    flights = uavlab.sorties(raster, tmp_path, **limits)
+    scans = [route(each)[each["is_scan"].values] for each in flights]
+    assert 3 <= len(flights) <= 9
+    assert all(np.array_equal(before[-1], after[0]) for before, after in itertools.pairwise(scans))
+    assert sum(np.linalg.norm(np.diff(each, axis=0), axis=1).sum() for each in scans) == pytest.approx(
+        raster.attrs["length_m"]
+    )
+    paths = uavlab.save_mission(raster, tmp_path, tmp_path / "m.plan", **limits)
+    for number, (sortie, path) in enumerate(zip(flights, paths, strict=True), 1):
+        assert route(sortie)[[0, -1]].tolist() == [HOME, HOME]
+        assert uavlab.trajectory(sortie)["time_s"][-1] <= 60 * limits.get("battery_min", 20)
+        assert len(json.loads(path.read_text())["mission"]["items"]) <= limits.get("max_items", 500)
+        assert path.name == f"m-{number}.plan"
+    with pytest.warns(UavlabWarning, match=r"m-1\.plan.* left from an earlier plan"):
+        uavlab.save_mission(raster, tmp_path, tmp_path / "m.plan")
+
+
+def test_pymavlink_reads_the_waypoint_file_back(tmp_path, raster):
+    probe = {"name": "p", "kind": "hertzian", "axis": [1, 0, 0], "lever_arm_m": [0.2, 0, 0.4]}
+    with pytest.warns(UavlabWarning, match="WP_YAW_BEHAVIOR"):
+        (path,) = uavlab.save_mission(
+            raster, campaign(tmp_path, probe=[probe]), tmp_path / "m.waypoints", heading_deg=90, speed_m_s=2
+        )
+    loader = mavwp.MAVWPLoader()
+    home, takeoff, yaw, speed, *waypoints, back, landing = (loader.wp(index) for index in range(loader.load(str(path))))
+    assert (home.frame, home.z) == (0, 354.5)
+    assert [item.command for item in (home, takeoff, yaw, speed, back, landing)] == [16, 22, 115, 178, 16, 21]
+    assert (yaw.param1, yaw.param4, speed.param2) == (90, 0, 2)
+    assert {(item.command, item.frame, item.param4) for item in waypoints} == {(16, 3, 90)}
+    # Heading east, the probe hangs 0.2 m east of the drone and 0.4 m below it.
+    flown = np.array([local(item.x, item.y, item.z) for item in waypoints])
+    assert flown + np.array([0.2, 0, -0.4]) == pytest.approx(route(raster), abs=0.005)
+    assert local(landing.x, landing.y, landing.z) == pytest.approx(HOME, abs=0.005)
+
+
+def outline(value):
+    """The keys and types of a JSON document, without its values."""
+    if isinstance(value, dict):
+        return {key: outline(each) for key, each in value.items() if key != "items"}
+    return [outline(each) for each in value] if isinstance(value, list) else isinstance(value, str)
+
+
+def test_the_plan_file_has_the_structure_of_qgroundcontrols_own(shared, tmp_path, raster):
+    ours = json.loads(uavlab.save_mission(raster, tmp_path, tmp_path / "m.plan")[0].read_text())
+    theirs = json.loads((shared / "formats/qgc_plan/qgroundcontrol_sample.plan").read_text())
+    assert outline(ours) == outline(theirs)
+    for key in ("version", "firmwareType", "vehicleType", "globalPlanAltitudeMode"):
+        assert ours["mission"][key] == theirs["mission"][key]
+    by_frame = {item["frame"]: item for item in theirs["mission"]["items"]}
+    for item in ours["mission"]["items"]:
+        assert outline(item) == outline(by_frame[item["frame"]])
+
+
+def test_the_plan_file_holds_the_route_and_the_heading(tmp_path, raster):
+    mission = json.loads(uavlab.save_mission(raster, tmp_path, tmp_path / "m.plan", heading_deg=30)[0].read_text())[
+        "mission"
+    ]
+    items = mission["items"]
+    assert [item["doJumpId"] for item in items] == list(range(1, len(items) + 1))
+    assert 115 not in [item["command"] for item in items]
+    assert {item["params"][3] for item in items if item["frame"] == 3} == {30}
+    assert np.array([local(*item["params"][4:]) for item in items[2:-2]]) == pytest.approx(route(raster), abs=0.005)
+    assert mission["plannedHomePosition"][2] == 354.5
+
+
+def test_kml_has_longitude_first_and_keeps_names_as_text(tmp_path, raster):
+    track = ElementTree.parse(uavlab.save_mission(raster, tmp_path, tmp_path / "m.kml")[0]).findall(".//{*}Placemark")[
+        1
+    ]
+    assert track.findtext("{*}name") == "a <b> & c: m"
+    assert track.findtext(".//{*}altitudeMode") == "relativeToGround"
+    assert np.array(track.findtext(".//{*}coordinates").split()[2].split(","), float) == pytest.approx(
+        [116.67, -26.7, 3.5], abs=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "path", "cause"),
+    [
+        ({"site": None}, [[0, 0, 3], [1, 0, 3]], r"needs the \[site\]"),
+        ({}, [[-5, 0, 1.2], [5, 0, 1.2]], "within 0.40 m of the enclosure"),  # both ends are clear, but the leg is not
+        ({}, [[5, 0, 3], [5, 0, 0.5]], "within 0.50 m of the ground"),
+        ({"airspace": {"ceiling_m": 10}}, [[0, 0, 3], [0, 0, 12]], "above the ceiling"),
+        ({"airspace": {"home_m": [0, 1, 0]}}, [[0, 0, 3], [1, 0, 3]], "the climb from home comes within"),
+        ({"airspace": {"home_m": [0, 9000, 0]}}, [[0, 0, 3], [1, 0, 3]], "return within 20 minutes"),
+    ],
+)
+def test_an_unsafe_mission_is_refused_and_nothing_is_written(tmp_path, changes, path, cause):
+    with pytest.raises(UavlabError, match=rf"campaign\.toml: .*{cause}"):
+        uavlab.save_mission(as_plan(path), campaign(tmp_path, **changes), tmp_path / "m.plan")
+    assert not list(tmp_path.glob("*.plan"))

@@ -1,0 +1,118 @@
+"""The path-design viewer."""
+
+import io
+import json
+import tempfile
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import panel as pn
+import param
+import xarray as xr
+
+import uavlab
+from uavlab.catalog import CampaignLike
+from uavlab.jobs.summary import plan_facts
+from uavlab.planning.options import SURFACES
+from uavlab.reporting import Progress, collect_warnings
+
+from .markup import heading
+from .plan_plots import error_plot, route_plot, speed_plot
+from .viewer import CONTROL_WIDTH, CampaignViewer
+
+_Planned = tuple[uavlab.Campaign, xr.Dataset, list[xr.Dataset], xr.Dataset | None]
+_NEEDS = {
+    "plane": ("height_m", "size_m"),
+    "wall": ("height_m", "size_m", "radius_m"),
+    "cylinder": ("height_m", "radius_m"),
+    "hemisphere": ("radius_m",),
+}
+_FLYING = ("speed_m_s", "battery_min", "heading_deg")
+
+
+class PlanViewer(CampaignViewer):
+    """A route with its sorties, speed and predicted error, and its files for the ground station.
+
+    A `plan` of `uavlab.plan`, with or without its `dry_run`, is shown at once. Without one the viewer waits for Run.
+    """
+
+    job, preferred = "plan", "pair750"
+    method = param.Selector(objects=list(SURFACES), label="Method")
+    surface = param.Selector(objects=list(SURFACES["cpqr"]), label="Surface")
+    height_m = param.Number(4.0, bounds=(0.01, None), label="Height (m)")
+    size_m = param.Number(30.0, bounds=(0.01, None), label="Size (m)")
+    radius_m = param.Number(8.0, bounds=(0.01, None), label="Radius or distance (m)")
+    threshold = param.Number(0.001, bounds=(1e-8, 0.99), step=0.001, label="Threshold")
+    position_error_mm = param.Number(2.0, bounds=(0, 1000), label="Position error (mm)")
+    speed_m_s = param.Number(3.0, bounds=(0.1, 20), label="Speed (m/s)")
+    battery_min = param.Number(20.0, bounds=(1, None), label="Battery (minutes)")
+    heading_deg = param.Number(0.0, bounds=(0, 360), step=90, label="Heading (°)")
+
+    def __init__(
+        self,
+        campaign: CampaignLike | None = None,
+        plan: xr.Dataset | None = None,
+        dry_run: xr.Dataset | None = None,
+        **params: Any,
+    ) -> None:
+        super().__init__(campaign, **params)
+        numbers = ["height_m", "size_m", "radius_m", "threshold", "position_error_mm", *_FLYING]
+        self._inputs = {name: self._widget(pn.widgets.Select, name) for name in ("method", "surface")}
+        self._inputs |= {name: self._widget(pn.widgets.FloatInput, name) for name in numbers}
+        self._settings.extend(self._inputs.values())
+        download = pn.widgets.FileDownload(
+            callback=self._archive, filename="mission.zip", label="Download the mission", width=CONTROL_WIDTH
+        )
+        self._view_controls[:] = [download]
+        if plan is not None:
+            if self._given is None:
+                raise uavlab.UavlabError("the viewer needs the campaign that the plan was made for")
+            stored = json.loads(plan.attrs["settings"])
+            self.method = stored["method"]
+            self.param.update({name: stored[name] for name in self._inputs if stored.get(name) is not None})
+            self._present((self._given, plan, uavlab.sorties(plan, self._given, **self._values(_FLYING)), dry_run))
+        self._show_what_applies()
+
+    @param.depends("method", "surface", watch=True)
+    def _show_what_applies(self) -> None:
+        self._offer("surface", SURFACES[self.method])
+        for name in ("height_m", "size_m", "radius_m"):
+            self._inputs[name].visible = name in _NEEDS[self.surface]
+        self._inputs["threshold"].visible = self.method == "cpqr"
+
+    def _values(self, names: tuple[str, ...]) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names}
+
+    def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> _Planned:
+        names = ("method", "surface", *_NEEDS[self.surface], *["threshold"] * (self.method == "cpqr"))
+        plan = uavlab.plan(campaign, progress=progress, **self._values(names))
+        sorties, dry_run = uavlab.sorties(plan, campaign, **self._values(_FLYING)), None
+        if self.method not in ("cuts", "azimuthal"):
+            dry_run = uavlab.dry_run(plan, campaign, position_error_m=self.position_error_mm / 1e3, progress=progress)
+        return campaign, plan, sorties, dry_run
+
+    def _show(self, result: _Planned) -> None:
+        self._planned_for, self.plan, self.sorties, dry_run = result
+        self._heading.object = heading(self.plan, plan_facts(self.plan, self.sorties, dry_run))
+        plots = [route_plot(self.sorties, self._planned_for, axes) for axes in ((0, 1), (1, 2))]
+        plots += [] if dry_run is None else [error_plot(dry_run)]
+        self._results[:] = [pn.FlexBox(*plots, speed_plot(uavlab.trajectory(self.sorties[0])))]
+
+    def _archive(self) -> io.BytesIO:
+        """The route, and with a site the sorties on show in every format, beside their caveats."""
+        limits, packed = {name: self.sorties[0].attrs[name] for name in _FLYING}, io.BytesIO()
+        with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
+            paths = [uavlab.save(self.plan, Path(folder, "route.csv"))]
+            with collect_warnings() as notes:
+                for suffix in (".plan", ".waypoints", ".kml") if self._planned_for.site else ():
+                    paths += uavlab.save_mission(
+                        self.plan, self._planned_for, Path(folder, f"mission{suffix}"), **limits
+                    )
+            for path in paths:
+                archive.write(path, path.name)
+            archive.writestr(
+                "notes.txt", "\n".join(dict.fromkeys(notes)) or "The campaign has no [site], so there is no mission."
+            )
+        packed.seek(0)
+        return packed
