@@ -103,16 +103,25 @@ def test_a_faulty_reference_is_named_and_worked_around(healthy, tmp_path, fault)
     assert shifts(review) == pytest.approx(shifts(healthy[1]), abs=0.015)
 
 
-def test_soft_compression_a_silent_port_and_a_bent_antenna(copy):
+def test_soft_and_iq_saturation_a_silent_port_and_a_bent_antenna(copy):
     def damage(values):
         level = np.abs(values[:, 6])
         limit = 0.6 * np.percentile(level, 90)
         values[:, 6] *= limit * np.tanh((level / limit) ** 3) ** (1 / 3) / level
         values[:, 8] = 0
+        parts = values[:, 3:4].copy().view(np.float32)
+        values[:, 3:4] = np.clip(parts, *np.percentile(np.abs(parts), 70) * np.array([-1, 1], np.float32)).view(
+            np.complex64
+        )
         values[:, 12] *= 10 ** (0.2 * np.sin(np.arange(len(values)) / 12))
 
     edit_recordings(copy, damage)
-    assert faults_of(uavlab.review(copy)) == {"c1e02": "saturated", "c1e04": "dead", "c2e03": "mismatch"}
+    assert faults_of(uavlab.review(copy)) == {
+        "c0e04": "saturated",
+        "c1e02": "saturated",
+        "c1e04": "dead",
+        "c2e03": "mismatch",
+    }
 
 
 def test_a_glitch_of_the_transmitter_is_no_ports_fault(copy):
@@ -218,6 +227,12 @@ def test_an_offset_of_the_drone_is_found_and_its_likeness_is_stated(healthy, tmp
     result = uavlab.offsets(narrow)
     assert result.attrs["ambiguous"]
     assert "cannot be told apart" in result.attrs["warnings"]
+
+
+def test_a_reference_in_the_displaced_cluster_does_not_bias_the_others(tmp_path):
+    result = uavlab.offsets(simulate(tmp_path, reference={"port": "c1e01"}))
+    assert shifts(result) == pytest.approx(TRUE - TRUE[1], abs=0.03)
+    assert "The reference itself seems to stand" in result.attrs["warnings"]
 
 
 def test_the_uncertainties_cover_the_truth_as_often_as_they_claim(tmp_path):

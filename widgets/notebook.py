@@ -1,5 +1,6 @@
 """Helpers for notebooks. They use ipywidgets directly, which break between releases when put inside Panel."""
 
+import html
 import warnings
 
 import ipywidgets
@@ -8,6 +9,7 @@ import xarray as xr
 from IPython.display import HTML, display
 
 import uavlab
+from uavlab.jobs.summary import title
 from uavlab.reporting import Progress
 
 from .markup import notice
@@ -15,7 +17,7 @@ from .review_plots import beam_map_plots
 
 
 def setup_notebook() -> None:
-    """Load Panel without the internet, and show uavlab's warnings as plain notices."""
+    """Load Panel's scripts into the notebook itself, and show uavlab's warnings as plain notices."""
     pn.extension(inline=True)
     show_other = warnings.showwarning
 
@@ -57,4 +59,5 @@ def notebook_progress() -> Progress:
 
 def show_beam_map(port: xr.Dataset) -> pn.FlexBox:
     """Plots of one port of `uavlab.beam_map`."""
-    return pn.FlexBox(*beam_map_plots(port))
+    caption = pn.pane.HTML(f"<b>{html.escape(f'{port.port.item()} of {title(port)}')}</b>", width=820)
+    return pn.FlexBox(caption, *beam_map_plots(port))

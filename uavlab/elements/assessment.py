@@ -117,12 +117,17 @@ def _check_wiring(state: Assessment) -> None:
 
 
 def _check_spikes(state: Assessment) -> None:
-    if state.drifts is not None:  # another port's packet may have the right level and the wrong phase
-        carrier = phasors(state.models.signals * state.drifts)
-        present = state.good & state.models.clear & (carrier != 0)
-        spikes, together = find_spikes(state.values * carrier.conj(), present, state.comparison.tracks)
-        state.spikes |= spikes
-        state.good &= ~spikes & ~together[:, None]
+    # Spikes of one height can pass for a plateau, and clipping I and Q apart makes a signal jump. The majority decides.
+    is_clipping = np.sum(state.clipped & ~state.spikes, axis=0) > np.sum(state.clipped & state.spikes, axis=0)
+    state.good |= state.spikes & is_clipping
+    state.spikes &= ~is_clipping
+    state.clipped &= ~state.spikes
+    # Another port's packet may have the right level and the wrong phase.
+    carrier = phasors(state.models.signals * state.drifts) if state.drifts is not None else np.ones(state.good.shape)
+    present = state.good & ~state.clipped & state.models.clear & (carrier != 0)
+    spikes, together = find_spikes(state.values * carrier.conj(), present, state.comparison.tracks)
+    state.spikes |= spikes
+    state.good &= ~spikes & ~together[:, None]
     samples = state.comparison.samples
     for port in np.flatnonzero(state.spikes.sum(0) >= _FEWEST_SPIKES):
         first = samples.isel(sample=state.spikes[:, port].argmax())
@@ -135,11 +140,12 @@ def _check_spikes(state: Assessment) -> None:
 
 
 def _check_saturation(state: Assessment) -> None:
-    state.clipped &= ~state.spikes
     measured, expected = decibels(state.values), decibels(state.models.signals)
     for port in range(len(state.ports)):
         rows = state.good[:, port] & state.models.clear[:, port] & state.models.simulated[port]
-        if (share := state.clipped[:, port].sum() / max(state.good[:, port].sum(), 1)) > 0.005:
+        if (
+            share := state.clipped[:, port].sum() / max(np.sum(state.good[:, port] | state.clipped[:, port]), 1)
+        ) > 0.005:
             limit = np.median(measured[state.clipped[:, port], port])
             state.note(port, "saturated", f"{share:.1%} of the samples are clipped, at {limit:.1f} dB")
             continue

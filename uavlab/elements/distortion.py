@@ -46,6 +46,6 @@ def compression(measured_db: np.ndarray, expected_db: np.ndarray) -> tuple[float
     loss = np.array([np.median(expected_db[part] - measured_db[part]) for part in parts])
     loss -= loss[:2].mean()
     weak, strong = ((loss[b] - loss[a]) / max(expected[b] - expected[a], 1e-9) for a, b in ((0, 3), (6, 9)))
-    if loss[-1] < _COMPRESSION_DB or strong < max(0.5, weak + 0.3):
+    if loss[-1] < _COMPRESSION_DB or weak > 0.5 or strong < max(0.5, weak + 0.3):
         return 0.0, np.inf
     return float(loss[-1]), float(expected[max(int(np.argmax(loss > 0.3)) - 1, 1)])

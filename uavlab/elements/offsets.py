@@ -116,10 +116,13 @@ def _unwrapped(values: np.ndarray) -> np.ndarray:
     return phases
 
 
-def fit_shifts(runs: list[Run], groups: np.ndarray, count: int, *, errors: bool = True) -> Fit:
+def fit_shifts(
+    runs: list[Run], groups: np.ndarray, count: int, *, errors: bool = True, against_last: bool = False
+) -> Fit:
     """Fit one shift for each of `count` groups. `groups` gives each port's: -1 holds it still, -2 leaves it out.
 
     The standard errors come from a jackknife over stretches of each run, since errors of pose last for seconds.
+    With `against_last` they are those of each shift less the last group's.
     """
     shifts = np.zeros((count, 3))
     for _ in range(5):  # the path is nearly linear in the shift, so this ends within a step or two
@@ -143,7 +146,7 @@ def fit_shifts(runs: list[Run], groups: np.ndarray, count: int, *, errors: bool 
             )
             for left_out in range(_STRETCHES)
         ]
-        variances += (_STRETCHES - 1) * np.var(refits, axis=0)
+        variances += (_STRETCHES - 1) * np.var(refits - against_last * np.array(refits)[:, -1:], axis=0)
     variances[formal > (_WIDEST_M / 20) ** 2] = np.inf  # not tied to the fixed group by any run
     solution = np.r_[shifts.ravel(), -1]
     weight = sum(run.weights[:, groups[run.ports] > -2].sum() for run in runs)

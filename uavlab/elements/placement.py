@@ -52,14 +52,14 @@ def find_offsets(states: list[Assessment], campaign: Campaign, by: str) -> xr.Da
     drone = fit_shifts(runs, drone_groups, 1, errors=by == "drone")
     still = fit_shifts(runs, np.minimum(drone_groups, -1), 1, errors=False)
 
-    datum = array.name(array.datum)
+    datum, fit = array.name(array.datum), clusters
+    shifts = port_shifts(clusters.shifts_m, cluster_groups)
     if by == "cluster":
+        fit, shifts = _with_reference_freed(runs, cluster_groups, clusters) or (fit, shifts)
         # An error of the reference's own pattern or place is shared by all, and is as large as any element's.
         sizes = np.array([len(np.unique(array.elements[cluster_groups == index])) for index in range(len(names))])
         floor = scatter * np.sqrt(1 + 1 / np.maximum(sizes, 1))[:, None]
-        dataset = _table(
-            by, names, clusters, np.maximum(clusters.sigmas_m, floor), 1, _is_datum(array, membership, sizes)
-        )
+        dataset = _table(by, names, fit, np.maximum(fit.sigmas_m, floor), 1, _is_datum(array, membership, sizes))
     elif by == "element":
         listed = np.unique(array.elements[membership >= 0])
         labels = np.array([array.name(element) for element in range(element_count)])
@@ -80,15 +80,12 @@ def find_offsets(states: list[Assessment], campaign: Campaign, by: str) -> xr.Da
     if by != "element":
         _warn_of_strays(array, elements, membership, strays)
 
-    fit, groups = {
-        "cluster": (clusters, cluster_groups),
-        "element": (elements, array.groups(array.elements)),
-        "drone": (drone, drone_groups),
-    }[by]
+    groups = cluster_groups
+    if by != "cluster":
+        fit, groups = (elements, array.groups(array.elements)) if by == "element" else (drone, drone_groups)
+        shifts = port_shifts(fit.shifts_m, groups)
     shown = np.where(groups > -2, array.elements if by == "element" else membership, -2)
-    traces = _traces(
-        runs, array, shown, listed if by == "element" else np.arange(len(names)), port_shifts(fit.shifts_m, groups)
-    )
+    traces = _traces(runs, array, shown, listed if by == "element" else np.arange(len(names)), shifts)
     return (
         dataset.assign(traces)
         .assign_coords(trace=dataset[by].values if by == "element" else names)
@@ -102,6 +99,25 @@ def find_offsets(states: list[Assessment], campaign: Campaign, by: str) -> xr.Da
             ambiguous=int(_is_ambiguous(by, still, clusters, drone)),
         )
     )
+
+
+def _with_reference_freed(runs: list[Run], groups: np.ndarray, held: Fit) -> tuple[Fit, np.ndarray] | None:
+    """The clusters against the reference, and each port's own shift, if the reference is plainly out of place too.
+
+    Holding it still would then bias the others by about a tenth of its shift. Freeing it always would add noise.
+    """
+    groups = np.where(groups == -1, len(held.shifts_m), groups)
+    free = fit_shifts(runs, groups, len(held.shifts_m) + 1, against_last=True)
+    if free.residual > 0.6 * held.residual or not np.isfinite(free.sigmas_m[-1]).all():
+        return None
+    warn(
+        "The reference itself seems to stand about ({:.2f}, {:.2f}, {:.2f}) m from its place, or else the drone flies "
+        "the opposite way from its log. The offsets allow for that, and are still relative to it".format(
+            *free.shifts_m[-1]
+        )
+    )
+    relative = Fit(free.shifts_m[:-1] - free.shifts_m[-1], free.sigmas_m[:-1], free.unseen[:-1], free.residual)
+    return relative, port_shifts(free.shifts_m, groups)
 
 
 def _describe(states: list[Assessment], campaign: Campaign, ports: np.ndarray, runs: list[Run]) -> _Array:

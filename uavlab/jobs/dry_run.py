@@ -121,6 +121,7 @@ def dry_run(
         | chosen.model_dump()
         | {"kind": "dry run", "origin": "simulated", "error_db": float(np.abs(difference).mean())},
     )
+    progress("Done", 1.0)
     return record(result, "flew the plan in simulation")
 
 

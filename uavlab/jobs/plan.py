@@ -123,7 +123,7 @@ def plan(
         route = obstacles.dodge(route)
         route = route if chosen.method == "cpqr" else without_straight_points(route)
         obstacles.require_clear(route, "the plan")
-    progress("Planning", 1.0)
+    progress("Done", 1.0)
 
     enclosure = require_enclosure(campaign)
     attrs = {

@@ -45,6 +45,7 @@ def element_patterns(
         states = _assess(campaign, flights, tuple(keep), progress)
         _warn_of_faults(states)
         patterns = xr.concat([measured_patterns(state, campaign) for state in states], "sample", join="outer")
+    progress("Done", 1.0)
     return _stamped(patterns.sel(port=_ports(states)), "element patterns", campaign, states, warnings, keep=list(keep))
 
 
@@ -92,6 +93,7 @@ def review(
             ],
             combine_attrs="no_conflicts",
         )
+    progress("Done", 1.0)
     return _stamped(result, "review", campaign, states, warnings, keep=list(keep))
 
 
@@ -127,6 +129,7 @@ def offsets(
         result = find_offsets(states, campaign, by)
     if result is None:
         raise campaign.error("offsets need two sound ports with simulated patterns, on a flight across the sky")
+    progress("Done", 1.0)
     return _stamped(result, "offsets", campaign, states, warnings, by=by, keep=list(keep))
 
 

@@ -101,7 +101,7 @@ def transform(
                 f"{sources.attrs['validity_angle_deg']:.1f} degrees, where the pattern is an extrapolation"
             )
         result = sources.assign(pattern.data_vars).assign(calibration=calibration(sources))
-    progress("Radiating", 1.0)
+    progress("Done", 1.0)
     return record(result, "radiated the far field", warnings=warnings, checksums=campaign.checksums(files))
 
 

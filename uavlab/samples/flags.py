@@ -140,12 +140,13 @@ def signal_flags(
 
 def _plateau(levels: np.ndarray) -> np.ndarray:
     """Samples piled up at the top of the range. Under a smooth peak, the band just below holds more."""
-    high = levels[levels > 0.9 * levels.max()]
-    if len(high) < 5:
-        return np.zeros(len(levels), bool)
-    top = high > 0.999 * high.max()
-    below = np.unique(high[~top])
-    # Coarse rounding piles samples up too, so the band is at least three distinct values deep.
-    band_floor = min(0.99 * high.max(), below[-3:][0]) if len(below) else 0.0
-    piled = top.sum() >= 5 and top.sum() > 2 * np.sum(high[~top] >= band_floor) + 3
-    return piled & (levels > 0.999 * high.max())
+    peak = float(levels.max())
+    high = levels[levels > 0.9 * peak]
+    for width in (1e-3, 1e-5):  # the narrow one finds a shallow cut, where the peak is flat anyway
+        top = high > (1 - width) * peak
+        below = np.unique(high[~top])
+        # Coarse rounding piles samples up too, so the band is at least three distinct values deep.
+        band_floor = min((1 - 10 * width) * peak, below[-3:][0]) if len(below) else 0.0
+        if top.sum() >= 5 and top.sum() > 2 * np.sum(high[~top] >= band_floor) + 3:
+            return levels > (1 - width) * peak
+    return np.zeros(len(levels), bool)
