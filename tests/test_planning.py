@@ -227,6 +227,7 @@ def test_a_ceiling_cuts_a_hemisphere(tmp_path):
         ({}, SCAN | {"height_m": 1.5}, "within 0.70 m of the enclosure, and airspace.clearance_m is 1"),
         ({"ceiling_m": 2.5}, SCAN, "above the ceiling of 2.5 m"),
         ({"keep_out": [TOWER | {"radius_m": 30}]}, SCAN, "leave no room"),
+        ({}, {"method": "rings", "radius_m": 1}, "within the clearance of the ground"),
         ({}, {"height_m": 3}, "needs its size"),
         ({}, SCAN | {"method": "zigzag"}, "no plan method 'zigzag'"),
         ({}, SCAN | {"method": "raster", "surface": "cylinder"}, "flies on a plane"),

@@ -20,13 +20,17 @@ def read_layout(path: Path) -> xr.Dataset:
         if not port or port in ports[:row]:
             raise table.error(row, f"port {port} is listed twice" if port else "the port has no name")
 
+    positions = table.numbers(LOCAL)
+    if len(far := np.flatnonzero(np.abs(positions).max(1) > 1e5)):
+        raise table.error(far[0], "the position is over 100 km away; it must be in metres from the site's origin")
+
     def label(*spellings: str) -> np.ndarray:
         present = [name for name in spellings if table.has(name)]
         return table.text(present[0]).astype(str) if present else np.full(len(ports), "")
 
     return xr.Dataset(
         {
-            "position_m": (("port", "xyz"), table.numbers(LOCAL), {"units": "m"}),
+            "position_m": (("port", "xyz"), positions, {"units": "m"}),
             "cluster": ("port", [re.sub(r"^(\d+)\.0+$", r"\1", name) for name in label("cluster")]),
             "polarisation": ("port", label("polarisation", "polarization")),
         },

@@ -62,7 +62,11 @@ class PlanOptions(Options):
         if kind == "plane":
             return Plane(foot + np.array([0, 0, needed("height_m")]), needed("size_m"))
         if kind == "hemisphere":
-            lowest = math.degrees(math.acos(min(bottom / needed("radius_m"), 1)))
+            if needed("radius_m") <= bottom:
+                raise obstacles.campaign.error(
+                    f"a hemisphere of {self.radius_m:g} m stays within the clearance of the ground"
+                )
+            lowest = math.degrees(math.acos(bottom / needed("radius_m")))
             return Hemisphere(
                 foot, needed("radius_m"), min(lowest, self.angle_deg or 90) if self.method == "azimuthal" else lowest
             )

@@ -34,6 +34,7 @@ TURN_ACCELERATION = 1.0
 """In m/s^2, horizontally: a multirotor leans by six degrees to make it."""
 TURN_RATE_DEG_S = 30.0
 _CLIMB_GRADIENT = 0.3
+_ABSURD = 1e15
 _SOURCE_OFF_DB = -40.0
 
 
@@ -116,7 +117,7 @@ def signal_flags(
     """
     flags = np.zeros(values.shape, np.uint16)
     with np.errstate(invalid="ignore"):  # damaged floats may be signalling NaNs
-        missing = ~np.isfinite(values) | (is_stream & (values == 0))
+        missing = ~(np.maximum(np.abs(values.real), np.abs(values.imag)) < _ABSURD) | (is_stream & (values == 0))
     flags[missing] |= np.uint16(Flag.MISSING)
     values = np.where(missing, 0, values)
     magnitudes = np.abs(values)
