@@ -65,9 +65,10 @@ def load_campaign(campaign: CampaignLike, *, progress: Progress = no_progress) -
     """
     if isinstance(campaign, Campaign):
         return campaign
-    path, sources = Path(campaign).expanduser(), _sources()
+    path = Path(campaign).expanduser()
     if path.is_file() or (path / "campaign.toml").is_file():
         return _read_campaign(path)
+    sources = _sources()
     if isinstance(campaign, str) and campaign in sources:
         return load_catalogued(campaign, progress=progress)
     if path.is_dir():

@@ -14,7 +14,7 @@ import xarray as xr
 import uavlab
 from uavlab.catalog import CampaignLike
 from uavlab.jobs.summary import plan_facts
-from uavlab.planning.options import SURFACES
+from uavlab.planning.options import FAR_FIELD_METHODS, SURFACES
 from uavlab.reporting import Progress, collect_warnings
 
 from .markup import heading
@@ -88,7 +88,7 @@ class PlanViewer(CampaignViewer):
         names = ("method", "surface", *_NEEDS[self.surface], *["threshold"] * (self.method == "cpqr"))
         plan = uavlab.plan(campaign, progress=progress, **self._values(names))
         sorties, dry_run = uavlab.sorties(plan, campaign, **self._values(_FLYING)), None
-        if self.method not in ("cuts", "azimuthal"):
+        if self.method not in FAR_FIELD_METHODS:
             dry_run = uavlab.dry_run(plan, campaign, position_error_m=self.position_error_mm / 1e3, progress=progress)
         return campaign, plan, sorties, dry_run
 

@@ -58,6 +58,7 @@ def plan(
     from ..jobs.mission import numbered, require_site
     from ..jobs.results import check_output
     from ..jobs.summary import plan_facts, title
+    from ..planning.options import FAR_FIELD_METHODS
     from ..planning.sorties import FlightOptions
 
     is_mission = check_output(out, *WRITERS).suffix.lower() in WRITERS
@@ -100,7 +101,7 @@ def plan(
         for path, sortie in zip(numbered(setpoints, len(flights)) if setpoints else [], flights, strict=False):
             written.append(uavlab.save(uavlab.trajectory(sortie), path))
         run = None
-        if dry_run and method not in ("cuts", "azimuthal"):
+        if dry_run and method not in FAR_FIELD_METHODS:
             try:
                 run = uavlab.dry_run(
                     route, loaded, wind_m=wind, position_error_m=position_error, noise_db=noise_db, progress=progress

@@ -11,7 +11,7 @@ from ..campaign.schema import Campaign, Reference
 from ..formats.feko import read_ffe
 from ..formats.layout import read_layout
 from ..geometry.dipoles import Dipoles, wavenumber_of
-from ..geometry.directions import ZENITH, co_polar_angle, ludwig3_basis, spherical_basis, unit
+from ..geometry.directions import ZENITH, co_polar_angle, linear_stokes, ludwig3_basis, spherical_basis, unit
 from ..geometry.pattern import Pattern
 from ..memory import require_memory
 from ..reporting import Progress, UavlabError, warn
@@ -201,7 +201,7 @@ def _fill_model(comparison: Comparison, index: int, pattern: Pattern, placed: li
 
     upper = pattern.theta_deg <= max(20, pattern.theta_deg[0])
     x, y = np.einsum("tpbc,tpc->btp", ludwig3_basis(pattern.directions[upper], ZENITH), pattern.vectors[upper])
-    models.co_polar_deg[index] = co_polar_angle(np.sum(np.abs(x) ** 2 - np.abs(y) ** 2 + 2j * (x * y.conj()).real))
+    models.co_polar_deg[index] = co_polar_angle(np.sum(linear_stokes(x, y)))
     tilt = np.radians(models.co_polar_deg[index])
     co = np.array([np.cos(tilt), np.sin(tilt)])
     basis = ludwig3_basis(unit(offsets), ZENITH)

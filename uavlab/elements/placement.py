@@ -52,46 +52,38 @@ def find_offsets(states: list[Assessment], campaign: Campaign, by: str) -> xr.Da
     drone = fit_shifts(runs, drone_groups, 1, errors=by == "drone")
     still = fit_shifts(runs, np.minimum(drone_groups, -1), 1, errors=False)
 
-    datum, fit = array.name(array.datum), clusters
-    shifts = port_shifts(clusters.shifts_m, cluster_groups)
+    # Each grouping gives its table, the ports' shifts, and which ports each of the traces `shown` averages.
+    labels, groups, shown = membership, cluster_groups, np.arange(len(names))
     if by == "cluster":
-        fit, shifts = _with_reference_freed(runs, cluster_groups, clusters) or (fit, shifts)
+        held = clusters, port_shifts(clusters.shifts_m, groups)
+        fit, shifts = _with_reference_freed(runs, groups, clusters) or held
         # An error of the reference's own pattern or place is shared by all, and is as large as any element's.
-        sizes = np.array([len(np.unique(array.elements[cluster_groups == index])) for index in range(len(names))])
+        sizes = np.array([len(np.unique(array.elements[groups == index])) for index in shown])
         floor = scatter * np.sqrt(1 + 1 / np.maximum(sizes, 1))[:, None]
         dataset = _table(by, names, fit, np.maximum(fit.sigmas_m, floor), 1, _is_datum(array, membership, sizes))
+        dataset["nominal_m"] = (by, "xyz"), [array.positions_m[membership == index].mean(0) for index in shown]
     elif by == "element":
-        listed = np.unique(array.elements[membership >= 0])
-        labels = np.array([array.name(element) for element in range(element_count)])
-        dataset = _table(by, labels, elements, elements.sigmas_m, 1, np.arange(element_count) == array.datum).isel(
-            element=listed
-        )
-        dataset["nominal_m"] = (by, "xyz"), [array.positions_m[array.elements == each][0] for each in listed]
+        labels, groups, shown = array.elements, array.groups(array.elements), np.unique(array.elements[membership >= 0])
+        fit, shifts = elements, port_shifts(elements.shifts_m, groups)
+        names = np.array([array.name(element) for element in range(element_count)])
+        dataset = _table(by, names, fit, fit.sigmas_m, 1, np.arange(element_count) == array.datum).isel(element=shown)
+        dataset["nominal_m"] = (by, "xyz"), [array.positions_m[array.elements == each][0] for each in shown]
     else:
-        dataset = _table(by, np.array(["drone"]), drone, drone.sigmas_m, -1, np.array([False]))
-    if by == "cluster":
-        dataset["nominal_m"] = (
-            (by, "xyz"),
-            [array.positions_m[membership == index].mean(0) for index in range(len(names))],
-        )
+        fit, shifts = drone, port_shifts(drone.shifts_m, drone_groups)
+        dataset = _table(by, np.array(["drone"]), fit, fit.sigmas_m, -1, np.array([False]))
     for text in dict.fromkeys(dataset["note"].values):
         if text and text != "the reference":
             warn(f"Offset of {by} {', '.join(dataset[by].values[dataset['note'].values == text])}: {text}")
     if by != "element":
         _warn_of_strays(array, elements, membership, strays)
 
-    groups = cluster_groups
-    if by != "cluster":
-        fit, groups = (elements, array.groups(array.elements)) if by == "element" else (drone, drone_groups)
-        shifts = port_shifts(fit.shifts_m, groups)
-    shown = np.where(groups > -2, array.elements if by == "element" else membership, -2)
-    traces = _traces(runs, array, shown, listed if by == "element" else np.arange(len(names)), shifts)
+    traces = _traces(runs, array, np.where(groups > -2, labels, -2), shown, shifts)
     return (
         dataset.assign(traces)
-        .assign_coords(trace=dataset[by].values if by == "element" else names)
+        .assign_coords(trace=names[shown])
         .assign_attrs(
             by=by,
-            relative_to=datum,
+            relative_to=array.name(array.datum),
             phase_before_deg=np.degrees(still.residual),
             phase_after_deg=np.degrees(fit.residual),
             phase_after_clusters_deg=np.degrees(clusters.residual),

@@ -28,6 +28,12 @@ def kernel_scale(wavenumber: float) -> complex:
     return -1j * IMPEDANCE * wavenumber**2 / (4 * np.pi)
 
 
+def bounding_sphere(points: np.ndarray, *, ground: bool) -> tuple[np.ndarray, float]:
+    """The centre and radius of a sphere about `points` and, over a `ground`, their images."""
+    centre = (points.min(0) + points.max(0)) / 2 * [1, 1, not ground]
+    return centre, float(np.linalg.norm(points - centre, axis=1).max())
+
+
 @dataclass(frozen=True)
 class Dipoles:
     """Electric and magnetic point dipoles.

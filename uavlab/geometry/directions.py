@@ -42,6 +42,11 @@ def ludwig3_basis(directions: np.ndarray, axis: np.ndarray) -> np.ndarray:
     return frame_about(directions @ frame.T)[..., :2, :] @ frame
 
 
+def linear_stokes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Stokes' Q + jU of a field's x and y components."""
+    return np.abs(x) ** 2 - np.abs(y) ** 2 + 2j * (x * y.conj()).real
+
+
 def co_polar_angle(stokes: complex) -> float:
     """Degrees from x towards y of the polarisation with Stokes' Q + jU, rounded to an axis if within 10 of it."""
     tilt = (np.angle(stokes, deg=True) / 2 + 45) % 180 - 45

@@ -23,7 +23,7 @@ from ..planning.cpqr import precision_for, radiation_rows, select_rows
 from ..planning.obstacles import Obstacles
 from ..planning.options import SURFACES, PlanOptions
 from ..planning.payload import Payload
-from ..planning.surfaces import subdivided, without_straight_points
+from ..planning.surfaces import is_new_point, subdivided, without_straight_points
 from ..planning.tour import path_length, shortest_tour
 from ..provenance import record
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
@@ -152,7 +152,7 @@ def route_of(plan: xr.Dataset) -> np.ndarray:
     route = np.column_stack([plan[name].values for name in LOCAL]).astype(float)
     if not np.isfinite(route).all() or not path_length(route):
         raise UavlabError("a plan needs two or more different waypoints, all finite")
-    return route[np.r_[True, np.linalg.norm(np.diff(route, axis=0), axis=1) > 1e-9]]
+    return route[is_new_point(route)]
 
 
 def _own_points(points: Any) -> np.ndarray:

@@ -3,7 +3,14 @@
 import numpy as np
 import xarray as xr
 
-from ..geometry.directions import co_polar_angle, frame_about, ludwig3_basis, spherical_angles, spherical_basis
+from ..geometry.directions import (
+    co_polar_angle,
+    frame_about,
+    linear_stokes,
+    ludwig3_basis,
+    spherical_angles,
+    spherical_basis,
+)
 from ..provenance import record
 from ..reporting import UavlabError, collect_warnings, warn
 from .far_field import far_field, ludwig3, radiate
@@ -24,7 +31,7 @@ def co_polar_angles(result: xr.Dataset, labels: np.ndarray) -> np.ndarray:
     """
     boresight, directions = np.asarray(result.attrs["boresight"]), _near_boresight(result)
     x, y = np.einsum("dpc,ndc->pnd", ludwig3_basis(directions, boresight), radiate(result, directions))
-    stokes = np.sum(np.abs(x) ** 2 - np.abs(y) ** 2 + 2j * (x * y.conj()).real, axis=1)  # Q + jU
+    stokes = np.sum(linear_stokes(x, y), axis=1)
     stokes /= np.maximum(np.sum(np.abs(x) ** 2 + np.abs(y) ** 2, axis=1), 1e-300)
     if not all(labels):
         labels = (stokes * np.exp(-0.5j * np.angle(np.sum(stokes**2)))).real > 0

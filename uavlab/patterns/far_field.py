@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..geometry.dipoles import wavenumber_of
+from ..geometry.dipoles import bounding_sphere, wavenumber_of
 from ..geometry.directions import frame_about, ludwig3_basis, spherical_angles, spherical_basis
 from ..memory import require_memory
 from ..reporting import UavlabError
@@ -26,9 +26,8 @@ def radiate(result: xr.Dataset, directions: np.ndarray) -> np.ndarray:
 
 def electrical_radius(result: xr.Dataset) -> float:
     """k a, for the radius a of a sphere about the sources and their images."""
-    points = result["source_position_m"].values
-    centre = (points.min(0) + points.max(0)) / 2 * [1, 1, result.attrs["ground"] != "pec"]
-    return float(wavenumber_of(result.attrs["frequency_hz"]) * np.linalg.norm(points - centre, axis=1).max())
+    radius = bounding_sphere(result["source_position_m"].values, ground=result.attrs["ground"] == "pec")[1]
+    return float(wavenumber_of(result.attrs["frequency_hz"]) * radius)
 
 
 def is_valid(result: xr.Dataset, directions: np.ndarray) -> np.ndarray:

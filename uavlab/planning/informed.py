@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..geometry.dipoles import Dipoles
+from ..geometry.dipoles import Dipoles, bounding_sphere
 from ..geometry.directions import frame_about, spherical_basis, unit
 from ..reporting import Progress
 from ..samples.compression import Stations
@@ -167,8 +167,7 @@ def _effort_and_gradient(path: np.ndarray, spacings: np.ndarray) -> tuple[float,
 
 def vertex_spacings(points: np.ndarray, model_points: np.ndarray, wavenumber: float, ground: bool) -> np.ndarray:
     """A step that samples the field with room to spare: a third of the finest fringe that the sources can make."""
-    centre = (model_points.min(0) + model_points.max(0)) / 2 * [1, 1, not ground]
-    radius = np.linalg.norm(model_points - centre, axis=1).max()
+    centre, radius = bounding_sphere(model_points, ground=ground)
     return 2 * np.pi / wavenumber / 3 * np.clip(np.linalg.norm(points - centre, axis=1) / radius, 1, 30)
 
 

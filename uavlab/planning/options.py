@@ -23,6 +23,9 @@ SURFACES = {
 }
 """The surfaces on which each method flies. The first is its default."""
 
+FAR_FIELD_METHODS = ("cuts", "azimuthal")
+"""Their samples are not transformed, so they have no dry run."""
+
 Size = Annotated[float, Field(ge=1e-3, le=1e5)]
 
 

@@ -9,7 +9,7 @@ from pydantic import Field
 from ..formats.toml import Options
 from ..geometry.frames import attitude_from_euler
 from .obstacles import Obstacles
-from .surfaces import subdivided, without_straight_points
+from .surfaces import is_new_point, subdivided, without_straight_points
 from .trajectory import TICK_S, arrival_times, setpoints
 
 OTHER_ITEMS = 3
@@ -90,5 +90,5 @@ def _sortie(scan: np.ndarray, home: np.ndarray, obstacles: Obstacles, limits: tu
     path = np.vstack([out, scan, back])
     obstacles.require_clear(path[1:-1], "the way to the scan")
     is_scan = np.repeat([False, True, False], [len(out), len(scan), len(back)])
-    distinct = np.r_[True, np.linalg.norm(np.diff(path, axis=0), axis=1) > 1e-9]
+    distinct = is_new_point(path)
     return Sortie(path[distinct], is_scan[distinct], TICK_S * (len(setpoints(path[distinct], *limits)) - 1))

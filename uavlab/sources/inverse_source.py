@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from ..campaign.schema import Campaign
-from ..geometry.dipoles import Dipoles, wavenumber_of
+from ..geometry.dipoles import Dipoles, bounding_sphere, wavenumber_of
 from ..memory import require_memory
 from ..reporting import Progress, warn
 from ..samples.compression import Observations, Stations, compress, observe
@@ -115,8 +115,7 @@ def _observations(
 ) -> Observations:
     if not binned:
         return observe(samples, valid)
-    centre = (basis.points.min(0) + basis.points.max(0)) / 2 * [1, 1, not ground]
-    radius = np.linalg.norm(basis.points - centre, axis=1).max()
+    centre, radius = bounding_sphere(basis.points, ground=ground)
     probe_radius = max(np.linalg.norm(probe.positions, axis=1).max() for probe in probes.values())
     return compress(samples, valid, centre, radius, probe_radius)
 
