@@ -173,3 +173,44 @@ print([float(abs(each.e_phi - results[0].e_phi).max()) < 1e-9 for each in result
 print([each.attrs["warnings"].count("scan's edge") for each in results])
 """
     assert python(code, NUMBA_THREADING_LAYER="workqueue").stdout.splitlines() == ["[True, True, True]", "[1, 1, 1]"]
+
+
+def test_a_method_and_the_diagnostics_from_the_command_line(run, tmp_path):
+    result, other = tmp_path / "r.nc", tmp_path / "other.nc"
+    status, output, _ = run(
+        "transform", "panel-tethered", "--solver", "gmres", "--no-love", "--gain", "--step-deg", 30, "--out", result
+    )
+    assert not status
+    assert "Method inverse-source" in output
+    assert "convergence_db" in uavlab.load(result)
+    assert not run("mask", result, "--centre", 0, 0.05, 2, "--radius", 0.1, "--out", other)[0]
+    assert -30 < float(run("compare", result, other)[1].split()[-1]) < -5
+    assert not run("love", result, "--out", other)[0]
+    assert float(run("compare", result, other)[1].split()[-1]) < -45
+    assert not run(
+        "field",
+        result,
+        "--centre",
+        0,
+        1,
+        2,
+        "--normal",
+        0,
+        1,
+        0,
+        "--size",
+        1,
+        "--points",
+        3,
+        "--out",
+        tmp_path / "f.csv",
+    )[0]
+    assert pd.read_csv(tmp_path / "f.csv")["y_m"].tolist() == [1] * 9
+    assert (
+        float(
+            run("repeatability", "panel-tethered", "--first", "first", "--second", "second", "--trigger-m", 0.05)[
+                1
+            ].split()[-1]
+        )
+        < -35
+    )

@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from uavlab.sources.least_squares import LEVELS, Factorisation
+from uavlab.sources.damping import LEVELS
+from uavlab.sources.least_squares import Factorisation
 
 problems = st.tuples(st.integers(0, 2**32 - 1), st.integers(12, 40), st.integers(3, 40))
 

@@ -1,6 +1,8 @@
 """Default settings on campaigns that were made without uavlab, scored by their own script."""
 
 import json
+import re
+import shutil
 import subprocess
 import sys
 
@@ -13,9 +15,9 @@ import uavlab
 pytestmark = pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
 
 
-def score(shared, name, folder):
+def score(shared, name, folder, edited=None, **settings):
     campaign = shared / "campaigns" / name
-    result = uavlab.transform(campaign, directions=campaign / "directions.csv")
+    result = uavlab.transform(edited or campaign, directions=campaign / "directions.csv", **settings)
     command = [sys.executable, shared / "score.py", uavlab.save(result, folder / "r.csv"), campaign / "truth.csv"]
     return result, json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
 
@@ -50,6 +52,64 @@ def test_the_measured_lens_horn(shared, tmp_path, basis):
     error_db = 20 * np.log10(np.linalg.norm(got * np.vdot(got, want) / np.vdot(got, got) - want) / np.linalg.norm(want))
     assert error_db <= -29
     assert check.attrs["error_db"] == pytest.approx(error_db, abs=0.01)
+
+
+def test_hemisphere_by_plane_waves(shared, tmp_path):
+    result, figures = score(shared, "hemisphere", tmp_path, method="plane-wave")
+    assert figures["peak_db"] <= -45
+    assert not result.attrs["warnings"]
+
+
+def test_tethered(shared, tmp_path):
+    result, figures = score(shared, "tethered", tmp_path)
+    assert figures["magnitude_peak_db"] <= -42
+    assert figures["peak_db"] <= -38
+    # The unfed element leaves a hole, with strong currents on every side of it, in the face towards the scan.
+    love = uavlab.love_currents(result)
+    centres = love["vertex_m"].values[love["triangle_vertices"].values].mean(1)
+    front = (centres[:, 0] < 2.08) & (np.abs(centres[:, 1:] - [0.05, 1.82]).max(1) < 0.17)
+    levels = np.linalg.norm(love["electric_current"].values[0], axis=1)[front]
+    distances = np.linalg.norm(centres[front] - centres[front][levels.argmin()], axis=1)
+    assert levels[distances < 0.03].mean() < 0.5 * levels[(distances > 0.08) & (distances < 0.12)].mean()
+
+
+@pytest.mark.parametrize(
+    "edits",
+    [
+        {"through = .*": ""},
+        {
+            '"pattern"\npattern = "probe_h.ffe"': '"hertzian"\naxis = [0, 1, 0]',
+            '"pattern"\npattern = "probe_v.ffe"': '"hertzian"\naxis = [0, 0, 1]',
+        },
+    ],
+    ids=["through calibration", "probe correction"],
+)
+def test_tethered_is_worse_without(shared, tmp_path, edits):
+    path = (
+        shutil.copytree(shared / "campaigns/tethered", tmp_path / "copy", copy_function=shutil.copyfile)
+        / "campaign.toml"
+    )
+    for old, new in edits.items():
+        text, count = re.subn(old, new, path.read_text())
+        assert count == 1
+        path.write_text(text)
+    assert -35 < score(shared, "tethered", tmp_path, path)[1]["peak_db"] < -15
+
+
+def test_phaseless(shared, tmp_path):
+    result, figures = score(shared, "phaseless", tmp_path)
+    assert figures["magnitude_peak_db"] <= -35
+    assert "disagree" not in result.attrs["warnings"]
+    assert "too alike" not in result.attrs["warnings"]
+
+
+def test_the_lens_horn_from_magnitudes(shared):
+    check = uavlab.crosscheck(shared / "campaigns/lens-horn", fit="plane00,plane19", on="plane10", method="phaseless")
+    assert check.attrs["error_db"] <= -20
+
+
+def test_the_measured_reflector(shared):
+    assert uavlab.crosscheck(shared / "campaigns/reflector", fit="sparse", on="grid").attrs["error_db"] <= -19
 
 
 def test_clusters24(shared, tmp_path):

@@ -8,8 +8,8 @@ from conftest import SMALL, require_tool
 
 import uavlab
 from uavlab import Flag, UavlabError, UavlabWarning
+from uavlab.geometry.wires import Wire, port_currents
 from uavlab.simulation.antennas import inverted_v
-from uavlab.simulation.wires import Wire, port_currents
 
 THETA, PHI = (grid.ravel() for grid in np.meshgrid(np.arange(0, 81, 10), np.arange(0, 331, 30)))
 

@@ -29,7 +29,7 @@ def test_the_transform_viewer_shows_every_tab_of_a_stored_result():
     for tab in viewer._tabs.options:
         viewer._tabs.value = tab
         titles.append(viewer._plots[0].object.title.text.split()[0])
-    assert titles == ["Cut", "Co-polar", "Electric", "Choice"]
+    assert titles == ["Cut", "Co-polar", "Electric", "Electric", "Choice"]
 
 
 def test_an_error_appears_in_the_page_with_names_escaped(editable):

@@ -18,14 +18,18 @@ if TYPE_CHECKING:
     from .jobs.dry_run import dry_run, threshold_sweep
     from .jobs.mission import save_mission, sorties, trajectory
     from .jobs.plan import plan
+    from .jobs.repeatability import repeatability
     from .jobs.results import load, save
     from .jobs.review import element_patterns, offsets, review
     from .jobs.samples import read_samples, reconstruct_phase
     from .jobs.summary import summary
     from .jobs.transform import transform
     from .patterns.array import array_beam, calibration
+    from .patterns.comparison import compare_patterns
     from .patterns.coverage import validity_angle
-    from .patterns.far_field import far_field, ludwig3, pattern_cut, pattern_map
+    from .patterns.diagnostics import field_on_plane, love_currents, mask_currents
+    from .patterns.far_field import circular, far_field, ludwig3, pattern_cut, pattern_map
+    from .patterns.gain import gain_normalised
     from .patterns.metrics import beam_metrics, directivity
     from .planning.costs import flight_cost, scan_size
     from .samples.flags import Flag, count_flags
@@ -39,14 +43,18 @@ _NAMES_BY_MODULE = {
     "jobs.dry_run": "dry_run threshold_sweep",
     "jobs.mission": "save_mission sorties trajectory",
     "jobs.plan": "plan",
+    "jobs.repeatability": "repeatability",
     "jobs.results": "load save",
     "jobs.review": "element_patterns offsets review",
     "jobs.samples": "read_samples reconstruct_phase",
     "jobs.summary": "summary",
     "jobs.transform": "transform",
     "patterns.array": "array_beam calibration",
+    "patterns.comparison": "compare_patterns",
     "patterns.coverage": "validity_angle",
-    "patterns.far_field": "far_field ludwig3 pattern_cut pattern_map",
+    "patterns.diagnostics": "field_on_plane love_currents mask_currents",
+    "patterns.far_field": "circular far_field ludwig3 pattern_cut pattern_map",
+    "patterns.gain": "gain_normalised",
     "patterns.metrics": "beam_metrics directivity",
     "planning.costs": "flight_cost scan_size",
     "samples.flags": "Flag count_flags",
@@ -64,23 +72,30 @@ __all__ = [
     "beam_map",
     "beam_metrics",
     "calibration",
+    "circular",
+    "compare_patterns",
     "count_flags",
     "crosscheck",
     "directivity",
     "dry_run",
     "element_patterns",
     "far_field",
+    "field_on_plane",
     "flight_cost",
+    "gain_normalised",
     "list_catalog",
     "load",
     "load_campaign",
+    "love_currents",
     "ludwig3",
+    "mask_currents",
     "offsets",
     "pattern_cut",
     "pattern_map",
     "plan",
     "read_samples",
     "reconstruct_phase",
+    "repeatability",
     "review",
     "save",
     "save_mission",

@@ -15,7 +15,7 @@ from .formats.files import atomic_write
 from .formats.toml import RelativePath, Section, read_toml
 from .reporting import Progress, UavlabError, log, no_progress, warn
 from .simulation.campaign import REVISION, simulate
-from .simulation.recipe import Recipe
+from .simulation.recipe import AnyRecipe, Recipe
 
 CampaignLike = Campaign | str | os.PathLike[str]
 
@@ -24,7 +24,7 @@ class _Manifest(Section):
     format: Literal[1]
     description: str = ""
     campaign: RelativePath | None = None
-    simulation: Recipe | None = None
+    simulation: AnyRecipe | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -139,12 +139,9 @@ def _entry(name: str, source: Path) -> CatalogEntry:
     manifest = _read_manifest(source)
     if recipe := manifest.simulation:
         description, simulated = manifest.description, True
-        suits = {
-            "phase": True,
-            "transform": not recipe.scan.cuts,
-            "review": recipe.array.patterns,
-            "plan": not recipe.scan.cuts,
-        }
+        suits = {"phase": True, "transform": True, "review": False, "plan": True}
+        if isinstance(recipe, Recipe):
+            suits |= {"transform": not recipe.scan.cuts, "review": recipe.array.patterns, "plan": not recipe.scan.cuts}
     else:
         campaign = _read_campaign(manifest.campaign or source)
         description, simulated = manifest.description or campaign.description, campaign.is_simulated

@@ -31,10 +31,13 @@ def setup_notebook() -> None:
 
 
 class CampaignPicker(ipywidgets.VBox):
-    """A choice from the catalog, or the path of a campaign of your own. `value` is the one that applies."""
+    """A choice from the catalog, or the path of a campaign of your own. `value` is the one that applies.
 
-    def __init__(self, default: str = "array16") -> None:
-        descriptions = {entry.name: entry.description for entry in uavlab.list_catalog()}
+    With a `job`, one of "phase", "transform", "review" and "plan", only the campaigns that suit it are offered.
+    """
+
+    def __init__(self, default: str = "array16", job: str | None = None) -> None:
+        descriptions = {entry.name: entry.description for entry in uavlab.list_catalog() if job in (None, *entry.jobs)}
         self._name = ipywidgets.Dropdown(options=list(descriptions), value=default, description="Catalog")
         self._path = ipywidgets.Text(placeholder="path/to/campaign.toml", description="or your own")
         about = ipywidgets.Label()

@@ -2,12 +2,12 @@
 
 import numpy as np
 import xarray as xr
-from bokeh.models import BoxAnnotation, ColumnDataSource, Legend
+from bokeh.models import BoxAnnotation, Legend
 from bokeh.plotting import figure
 
 import uavlab
 
-from .style import COLOURS, blank_figure, decibels, level_scale, phase_scale, square_ranges
+from .style import COLOURS, blank_figure, decibels, level_scale, phase_scale
 
 RANGE_DB = 40
 QUANTITIES = {"Co-polar": "co", "Cross-polar": "cross", "Theta": "e_theta", "Phi": "e_phi"}
@@ -20,8 +20,10 @@ def peak_of(pattern: xr.Dataset) -> float:
     return float(np.nanmax(total[valid] if valid.any() else total))
 
 
-def cut_plot(port: xr.Dataset, plane_deg: float, peak: float, *, phase: bool = False) -> figure:
-    """Co- and cross-polar levels, or the co-polar phase, along a cut. Grey marks what is not valid."""
+def cut_plot(
+    port: xr.Dataset, plane_deg: float, peak: float, *, phase: bool = False, before: xr.Dataset | None = None
+) -> figure:
+    """Co- and cross-polar levels, or the co-polar phase, along a cut, beside the level `before` a mask."""
     cut = uavlab.pattern_cut(port, plane_deg)
     angles = cut["angle_deg"].values
     plot = blank_figure(
@@ -44,6 +46,9 @@ def cut_plot(port: xr.Dataset, plane_deg: float, peak: float, *, phase: bool = F
             (f"{name}-polar", [plot.line(angles, decibels(cut[name].values, peak), line_width=2, color=colour)])
             for name, colour in zip(("co", "cross"), COLOURS, strict=False)
         ]
+    if before is not None:
+        levels = decibels(uavlab.pattern_cut(before, plane_deg)["co"].values, peak)
+        items.append(("unmasked", [plot.line(angles, levels, color="black", line_dash="dashed")]))
     items.append(("not valid", [plot.scatter([np.nan], [np.nan], marker="square", size=14, color="#d5d9dc")]))
     plot.add_layout(
         Legend(items=items, orientation="horizontal", border_line_color=None, padding=0, margin=0, spacing=12), "below"
@@ -64,51 +69,4 @@ def map_plot(pattern: xr.Dataset, quantity: str, peak: float, *, phase: bool = F
     circle = np.sin(np.radians(min(limit, 90))) * np.exp(1j * np.linspace(0, 2 * np.pi, 181))
     plot.line(circle.real, circle.imag, color="black", line_width=3)
     plot.line(circle.real, circle.imag, color="white", line_width=1.5, line_dash="dashed")
-    return plot
-
-
-def current_plot(port: xr.Dataset, kind: str, azimuth_deg: float, elevation_deg: float) -> figure:
-    """The "electric" or "magnetic" current on the enclosure, seen from a direction."""
-    azimuth, elevation = np.radians([azimuth_deg, elevation_deg])
-    towards = np.array([np.cos(azimuth) * np.cos(elevation), np.sin(azimuth) * np.cos(elevation), np.sin(elevation)])
-    right = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
-    view = np.array([right, np.cross(towards, right), towards]).T
-    corners = port["vertex_m"].values[port["triangle_vertices"].values] @ view
-    far_first = np.argsort(corners[..., 2].mean(1))
-    magnitudes = np.linalg.norm(port[f"{kind}_current"].values, axis=1)
-
-    ranges = square_ranges(corners[..., :2].reshape(-1, 2))
-    plot = blank_figure(
-        f"{kind.capitalize()} current of {port['port'].item()}", "across the view (m)", "up the view (m)", **ranges
-    )
-    colour = {"field": "level", "transform": level_scale(plot, -25, 0, "level against the peak (dB)")}
-    source = ColumnDataSource(
-        {
-            "xs": corners[far_first, :, 0].round(5).tolist(),
-            "ys": corners[far_first, :, 1].round(5).tolist(),
-            "level": decibels(magnitudes[far_first], magnitudes.max()),
-        }
-    )
-    plot.patches("xs", "ys", source=source, fill_color=colour, line_color=colour, line_width=0.7)
-    if "port_position_m" in port and np.isfinite(port["port_position_m"]).all():
-        x, y, _ = port["port_position_m"].values @ view
-        plot.scatter([x], [y], size=9, color=COLOURS[1], line_color="white", legend_label="the port's position")
-        plot.legend.update(label_text_font_size="11px", padding=2, margin=2)
-    return plot
-
-
-def validation_plot(result: xr.Dataset) -> figure:
-    """The error on stretches left out against the damping, and the level that was used."""
-    plot = blank_figure(
-        "Choice of regularisation",
-        "damping, against the largest eigenvalue",
-        "error on stretches left out (dB)",
-        width=520,
-        height=230,
-        x_axis_type="log",
-    )
-    curves = result["validation_db"].transpose("port", "level").values
-    ports = plot.multi_line([result["level"].values] * len(curves), list(curves), color=COLOURS[0], alpha=0.5)
-    used = plot.vspan(x=[result.attrs["regularisation"]], color=COLOURS[1], line_width=2)
-    plot.add_layout(Legend(items=[("each port", [ports]), ("level used", [used])], border_line_color=None), "right")
     return plot

@@ -24,6 +24,12 @@ class Budget(Section):
     mismatch_loss_db: Loss = 0.0
     probe_gain_dbi: Level | None = None
 
+    def probe_level_db(self, mean_square_m2: float, peak_square_m2: float) -> float:
+        """The square of the probe's effective length for a gain of one, from its mean and peak over all directions."""
+        if self.probe_gain_dbi is None:
+            return float(10 * np.log10(mean_square_m2))
+        return float(10 * np.log10(peak_square_m2) - self.probe_gain_dbi)
+
     def correction_db(self, port: str) -> float:
         """The terms of (3.7) but the received level, the path loss and the probe's gain. NaN for a port without any."""
         reference = self.reference_db.get(port, np.nan) if isinstance(self.reference_db, dict) else self.reference_db

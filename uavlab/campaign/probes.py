@@ -8,7 +8,7 @@ from pydantic import Field
 from ..formats.feko import read_ffe
 from ..formats.toml import Direction, Length, Name, RelativePath, Section, Vector
 from ..geometry.dipoles import Dipoles, wavenumber_of
-from ..geometry.directions import unit
+from ..geometry.directions import frame_about, unit
 from ..geometry.radiators import dipoles_for_pattern, thin_dipole
 from ..reporting import UavlabError, warn
 
@@ -42,6 +42,18 @@ class DipoleProbe(_Probe):
         return thin_dipole(unit(self.axis), self.length_m, wavenumber)
 
 
+class CircularProbe(_Probe):
+    """Two crossed point probes in quadrature: a sample is the `hand`ed part of a wave that meets it head on."""
+
+    kind: Literal["circular"] = "circular"
+    axis: Direction
+    hand: Literal["right", "left"]
+
+    def dipoles(self, frequency_hz: float) -> Dipoles:
+        x, y, _ = frame_about(self.axis)
+        return Dipoles.electric(np.zeros((1, 3)), unit([x + (-1j if self.hand == "right" else 1j) * y]))
+
+
 class PatternProbe(_Probe):
     """Any antenna, given by its transmit far field in body axes."""
 
@@ -67,4 +79,4 @@ class PatternProbe(_Probe):
         return dipoles
 
 
-Probe = Annotated[HertzianProbe | DipoleProbe | PatternProbe, Field(discriminator="kind")]
+Probe = Annotated[HertzianProbe | DipoleProbe | CircularProbe | PatternProbe, Field(discriminator="kind")]

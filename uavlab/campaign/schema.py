@@ -45,11 +45,17 @@ class Antenna(Section):
     layout: RelativePath | None = None
     enclosure: Enclosure | None = None
     simulated: RelativePath | None = None
+    wires: RelativePath | None = None
+    partials: RelativePath | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.enclosure and self.ground == "pec":
             self.enclosure.check_above_ground()
+        if self.wires and self.partials:
+            raise ValueError("give wires or partials, not both")
+        if self.partials and "{antenna}" not in str(self.partials):
+            raise ValueError("partials names one file for each {antenna}, and may use {port} too")
         return self
 
 

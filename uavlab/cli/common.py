@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from tqdm import tqdm
@@ -13,9 +13,13 @@ import uavlab
 
 from ..reporting import Progress
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 CampaignArgument = Annotated[
     str, typer.Argument(metavar="CAMPAIGN", help="A campaign file, its folder, or a catalog name.")
 ]
+ResultArgument = Annotated[Path, typer.Argument(metavar="RESULT", help="A .nc file from `uavlab transform`.")]
 Out = Annotated[Path, typer.Option(help="The output: .nc for the whole result, or .csv.")]
 Flights = Annotated[str | None, typer.Option(help="Names, separated by commas. Default: all.")]
 Keep = Annotated[str, typer.Option(help="Flags to overlook: takeoff,landing,turn,low_signal,clipped.")]
@@ -40,9 +44,16 @@ def split_names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
-def require_output(out: Path, source: Path | None = None) -> None:
+def require_output(out: Path, *sources: Path | None) -> None:
     from ..jobs.results import check_output
 
     check_output(out)
-    if source and out.resolve() == source.resolve():
+    if any(source and out.resolve() == source.resolve() for source in sources):
         raise uavlab.UavlabError(f"{out}: this is the input or another output, so it is not overwritten")
+
+
+def load_patterns(path: Path) -> "xr.Dataset":
+    result = uavlab.load(path)
+    if "source_moment" not in result:
+        raise uavlab.UavlabError(f"{path}: this is not the result of a transform")
+    return result

@@ -7,19 +7,23 @@ import typer
 
 import uavlab
 
-from .common import CampaignArgument, Flights, Keep, Out, print_warning, progress_bar, require_output, split_names
+from .common import (
+    CampaignArgument,
+    Flights,
+    Out,
+    ResultArgument,
+    load_patterns,
+    print_warning,
+    progress_bar,
+    require_output,
+)
+from .settings import with_settings
 
 if TYPE_CHECKING:
     import xarray as xr
 
 app = typer.Typer()
 
-ResultArgument = Annotated[Path, typer.Argument(metavar="RESULT", help="A .nc file from `uavlab transform`.")]
-Method = Annotated[str | None, typer.Option(help="inverse-source, the default.")]
-Basis = Annotated[str, typer.Option(help="dipoles or rwg.")]
-Love = Annotated[bool | None, typer.Option("--love/--no-love", help="Love's condition. Default: on for rwg.")]
-Fineness = Annotated[float | None, typer.Option(help="The mesh's fineness. Default: 2.2, or 4 for rwg.")]
-Level = Annotated[float | None, typer.Option(help="A fraction of the largest eigenvalue. Default: from the data.")]
 Theta = Annotated[float | None, typer.Option(help="Degrees from zenith. Default: the scan's boresight.")]
 Phi = Annotated[float, typer.Option(help="Degrees from east towards north.")]
 
@@ -36,56 +40,48 @@ def demo(out: Annotated[Path, typer.Option(help="The folder for the results.")] 
 
 
 @app.command()
+@with_settings
 def transform(
     campaign: CampaignArgument,
     out: Out,
-    method: Method = None,
     flights: Flights = None,
     directions: Annotated[Path | None, typer.Option(help="A CSV of theta_deg,phi_deg. Default: a grid.")] = None,
     step_deg: Annotated[float | None, typer.Option(help="The grid's step. Default: from the antenna's size.")] = None,
-    basis: Basis = "dipoles",
-    love: Love = None,
-    points_per_wavelength: Fineness = None,
-    regularisation: Level = None,
-    keep: Keep = "",
+    gain: Annotated[bool, typer.Option(help="Scale the fields to the root of the realised gain.")] = False,
+    **settings: Any,
 ) -> None:
     """Transform near-field flights into each port's far field."""
     require_output(out)
     with progress_bar() as progress:
         result = uavlab.transform(
             uavlab.load_campaign(campaign, progress=progress),
-            method=method,
             flights=flights,
             directions=directions,
             step_deg=step_deg,
             progress=progress,
-            **_settings(basis, love, points_per_wavelength, regularisation, keep),
+            **settings,
         )
+    result = uavlab.gain_normalised(result) if gain else result
     uavlab.save(result, out)
     _print_summary(result, metrics=False)
     typer.echo(f"Saved {out}")
 
 
 @app.command()
+@with_settings
 def crosscheck(
     campaign: CampaignArgument,
     fit: Annotated[str, typer.Option(help="The flights to fit, separated by commas.")],
     on: Annotated[str, typer.Option(help="The flight to predict.")],
     out: Out,
-    method: Method = None,
-    basis: Basis = "dipoles",
-    love: Love = None,
-    points_per_wavelength: Fineness = None,
-    regularisation: Level = None,
-    keep: Keep = "",
+    **settings: Any,
 ) -> None:
     """Predict one flight from others, and print the error."""
     from ..jobs.summary import title
 
     require_output(out)
-    settings = _settings(basis, love, points_per_wavelength, regularisation, keep)
     with progress_bar() as progress:
-        result = uavlab.crosscheck(campaign, fit=fit, on=on, method=method, progress=progress, **settings)
+        result = uavlab.crosscheck(campaign, fit=fit, on=on, progress=progress, **settings)
     uavlab.save(result, out)
     typer.echo(f"{title(result)}\nError on {on}, predicted from {fit}: {result.attrs['error_db']:.2f} dB\nSaved {out}")
 
@@ -93,7 +89,7 @@ def crosscheck(
 @app.command()
 def summary(result: ResultArgument) -> None:
     """Print a result's warnings, and each port's directivity, beamwidths and sidelobes."""
-    loaded = _load_patterns(result)
+    loaded = load_patterns(result)
     for line in loaded.attrs["warnings"].splitlines():
         print_warning(line)
     _print_summary(loaded, metrics=True)
@@ -103,34 +99,17 @@ def summary(result: ResultArgument) -> None:
 def calibrate(result: ResultArgument, out: Out, theta: Theta = None, phi: Phi = 0.0) -> None:
     """Save the coefficients that equalise the ports in one direction."""
     require_output(out, result)
-    typer.echo(f"Saved {uavlab.save(uavlab.calibration(_load_patterns(result), theta, phi), out)}")
+    typer.echo(f"Saved {uavlab.save(uavlab.calibration(load_patterns(result), theta, phi), out)}")
 
 
 @app.command()
 def beam(result: ResultArgument, out: Out, theta: Theta = None, phi: Phi = 0.0) -> None:
     """Steer the calibrated array's beam, and save its pattern."""
     require_output(out, result)
-    steered = uavlab.array_beam(_load_patterns(result), theta, phi)
+    steered = uavlab.array_beam(load_patterns(result), theta, phi)
     uavlab.save(steered, out)
     _print_summary(steered, metrics=True)
     typer.echo(f"Saved {out}")
-
-
-def _settings(basis: str, love: bool | None, fineness: float | None, level: float | None, keep: str) -> dict[str, Any]:
-    return {
-        "basis": basis,
-        "love": love,
-        "points_per_wavelength": fineness,
-        "regularisation": level,
-        "keep": split_names(keep),
-    }
-
-
-def _load_patterns(path: Path) -> "xr.Dataset":
-    result = uavlab.load(path)
-    if "source_moment" not in result:
-        raise uavlab.UavlabError(f"{path}: this is not the result of a transform")
-    return result
 
 
 def _print_summary(result: "xr.Dataset", *, metrics: bool) -> None:

@@ -71,8 +71,7 @@ def gain_offsets_db(state: Assessment, campaign: Campaign) -> np.ndarray | None:
     by_sample = np.zeros(comparison.samples.sizes["sample"])
     for name, probe in comparison.probes.items():
         # The probe's pattern is already divided out, in units of its length. Its gain restores the scale.
-        mean, peak = 10 * np.log10(length_statistics(probe, comparison.wavenumber))
-        level_db = mean if budget.probe_gain_dbi is None else peak - budget.probe_gain_dbi
+        level_db = budget.probe_level_db(*length_statistics(probe, comparison.wavenumber))
         by_sample[comparison.samples["probe"].values == name] = level_db
     path_db = 20 * np.log10(2 * comparison.wavenumber)  # 4 pi / lambda; the range is already out
     return by_sample[:, None] + path_db + np.array([budget.correction_db(port) for port in state.ports])

@@ -1,6 +1,7 @@
 """Small antennas as a few point dipoles that radiate as they do, near and far."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
@@ -45,10 +46,19 @@ def dipoles_for_pattern(pattern: Pattern, wavenumber: float, height_m: float | N
 
     With `height_m` the origin stands that high above a ground, and the dipoles include their images.
     """
+    fitted, misfit = dipoles_for_patterns([pattern], wavenumber, height_m)
+    return Dipoles(fitted.positions, fitted.moments[0]), misfit
+
+
+def dipoles_for_patterns(
+    patterns: Sequence[Pattern], wavenumber: float, height_m: float | None
+) -> tuple[Dipoles, float]:
+    """`dipoles_for_pattern` for several patterns on one grid, which then share the dipoles' positions."""
+    pattern = patterns[0]
     rows = np.linspace(0, len(pattern.theta_deg) - 1, min(46, len(pattern.theta_deg))).astype(int)
     columns = np.linspace(0, len(pattern.phi_deg) - 1, min(36, len(pattern.phi_deg))).astype(int)
     directions = pattern.directions[np.ix_(rows, columns)].reshape(-1, 3)
-    field = pattern.vectors[np.ix_(rows, columns)].reshape(-1, 3)
+    field = np.stack([each.vectors[np.ix_(rows, columns)].reshape(-1, 3) for each in patterns], 1)
     seen = (directions[:, 2] > -1e-9) | (height_m is None)
     fits = []
     for radius in _RADII:
@@ -77,8 +87,10 @@ def _fit_on_sphere(
     transverse = frame_about(directions)[:, :2]
     each_moment = dipoles(np.eye(6 * count).reshape(-1, count, 6)).far_field(directions, wavenumber)
     matrix = np.einsum("mdc,dtc->dtm", each_moment, transverse, optimize=True).reshape(-1, 6 * count)
-    wanted = np.einsum("dc,dtc->dt", field, transverse).ravel()
+    wanted = np.einsum("dpc,dtc->dtp", field, transverse).reshape(len(matrix), -1)
     gram = matrix.conj().T @ matrix
     damping = 1e-6 * np.trace(gram).real / len(gram) * np.eye(len(gram))
     moments = np.linalg.solve(gram + damping, matrix.conj().T @ wanted)
-    return dipoles(moments.reshape(count, 6)), float(np.linalg.norm(matrix @ moments - wanted) / np.linalg.norm(wanted))
+    return dipoles(moments.T.reshape(-1, count, 6)), float(
+        np.linalg.norm(matrix @ moments - wanted) / np.linalg.norm(wanted)
+    )

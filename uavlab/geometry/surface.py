@@ -80,6 +80,11 @@ class Surface:
         """The two vertices of the side facing each corner, (3 x triangle, 2), lower index first."""
         return np.sort(self.triangles[:, [[1, 2], [2, 0], [0, 1]]].reshape(-1, 2), axis=1)
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether all triangles face the same way."""
+        return bool(np.ptp(self.normals, axis=0).max() < 1e-6)
+
     def is_closed(self, *, by_ground: bool) -> bool:
         """Whether the surface has no rim, or with `by_ground` none but on z = 0."""
         return len(self.rim) == (len(self.rim_on_ground) if by_ground else 0)

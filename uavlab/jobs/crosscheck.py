@@ -11,7 +11,7 @@ from ..catalog import CampaignLike, load_campaign
 from ..provenance import record
 from ..reporting import Progress, collect_warnings, no_progress, warn
 from ..samples.flags import usable
-from ..sources.dataset import predict
+from ..sources.dataset import hidden, predict
 from ..sources.selection import require_enclosure, require_outside
 from .samples import read_samples, reconstruct_phase
 from .transform import fit_sources
@@ -56,6 +56,10 @@ def crosscheck(
     require_outside(samples, campaign, settings.get("keep", ()))
     positions = samples["position_m"].values
     outside = np.isfinite(positions[:, 0]) & ~require_enclosure(campaign).contains(positions)
+    if "scan" in sources.attrs and hidden(sources, positions[outside]).any():
+        raise campaign.error(
+            f"flight {on} comes nearer to the antenna than the plane-wave method's field holds. Use inverse-source"
+        )
     everywhere = np.full((len(positions), len(ports)), np.nan, complex)
     everywhere[outside] = predict(sources, samples.isel(sample=outside), campaign, progress)
 

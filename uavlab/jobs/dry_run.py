@@ -25,6 +25,7 @@ from ..provenance import record
 from ..reporting import Progress, no_progress, silenced
 from ..samples.compression import Stations
 from ..simulation.drone import wander
+from ..simulation.receiver import complex_noise
 from ..sources.operator import received
 from ..sources.selection import require_enclosure
 from .plan import plan as make_plan
@@ -97,12 +98,7 @@ def dry_run(
         passes[heading] = logged, signals
     peaks = np.max([np.abs(each).max(0) for _, signals in passes.values() for each in signals.values()], axis=0)
     for each in (each for _, signals in passes.values() for each in signals.values()):
-        each += (
-            peaks
-            * 10 ** (chosen.noise_db / 20)
-            / np.sqrt(2)
-            * rng.standard_normal((*each.shape, 2)).view(complex)[..., 0]
-        )
+        each += complex_noise(rng, each.shape, peaks, chosen.noise_db)
 
     with tempfile.TemporaryDirectory() as folder, silenced():  # the figure below says more than the transform's caveats
         sources = fit_sources(

@@ -28,9 +28,8 @@ from ..planning.tour import path_length, shortest_tour
 from ..provenance import record
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
 from ..sources.basis import dipole_basis
-from ..sources.inverse_source import build_basis
+from ..sources.enclosure import mesh_spacing, surface_basis
 from ..sources.selection import require_enclosure
-from ..sources.settings import Settings
 
 _THRESHOLDS = {"cpqr": 1e-3, "informed": 0.01}
 _TRUSTED = 0.9
@@ -238,7 +237,7 @@ def _model(
 ) -> informed.Model:
     """The information model, in the basis that the default transform will use."""
     wavenumber, ground = wavenumber_of(frequency_hz), campaign.has_ground
-    basis = build_basis(campaign, Settings(), wavenumber)[0]
+    basis = surface_basis(campaign, mesh_spacing(campaign, wavenumber))
     require_memory(
         200.0 * basis.size**2, f"{campaign.path}: an informed route for {basis.size:,} unknowns", "Use the method cpqr."
     )

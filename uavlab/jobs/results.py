@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from ..formats.far_field_table import read_far_field
 from ..formats.files import checksum
 from ..formats.netcdf import read_netcdf, write_netcdf
 from ..formats.table import write_table
@@ -35,7 +36,9 @@ def save(result: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -> Pat
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read a result that `save` or a command wrote as `.nc`."""
+    """Read a result that `save` or a command wrote as `.nc`, or a far field that it wrote as `.csv`."""
+    if Path(path).suffix.lower() == ".csv":
+        return read_far_field(Path(path))
     return read_netcdf(Path(path))
 
 
@@ -64,9 +67,18 @@ def _columns(dataset: xr.Dataset, path: Path) -> dict[str, np.ndarray]:
         columns = _flattened(dataset, ["port", *(name for name in names if name in dataset)], "level_db")
         known = np.isfinite(columns["level_db"]) | np.isfinite(columns.get("e_theta", np.nan))
         return {name: column[known] for name, column in columns.items()}
+    if "deviation_db" in dataset:
+        names = ["port", "theta_deg", "phi_deg", "deviation_db", "stray_signal_db", "error_db"]
+        return _flattened(dataset, names, "deviation_db")
+    if "e_field" in dataset:
+        parts = {f"{axis}_m": dataset["position_m"][..., index] for index, axis in enumerate("xyz")}
+        parts |= {
+            f"{kind}_{axis}": dataset[f"{kind}_field"][..., index] for kind in "eh" for index, axis in enumerate("xyz")
+        }
+        return _flattened(xr.Dataset(parts), ["port", *parts], "e_x")
     if "e_theta" in dataset:
         names = ["port", "theta_deg", "phi_deg", "e_theta", "e_phi"]
-        names += [name for name in ("co", "cross") if name in dataset]
+        names += [name for name in ("co", "cross", "right", "left") if name in dataset]
         return _flattened(dataset, names, "e_theta")
     if len(dataset.dims) == 1:
         return {

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..methods.phaseless import SAME_SOLUTION_DB
 from ..patterns.metrics import beam_metrics
 
 
@@ -35,11 +36,8 @@ def facts(dataset: xr.Dataset) -> list[str]:
         ]
     if "flagged" in dataset and (counts := dataset["flagged"].max("port").to_series()).any():
         lines.append("Flagged samples: " + ", ".join(f"{n:,} {reason}" for reason, n in counts.items() if n))
-    if "regularisation" in attrs:
-        lines.append(
-            f"{attrs['equations']:,} equations, {attrs['unknowns']:,} unknowns, "
-            f"regularisation {attrs['regularisation']:.1e}"
-        )
+    if attrs.get("kind") == "patterns":
+        lines += _solve_facts(dataset)
     if "validity_angle_deg" in attrs:
         x, y, z = attrs["boresight"]
         axis = "zenith" if z == 1 else f"the direction ({x:.2f}, {y:.2f}, {z:.2f})"
@@ -64,6 +62,22 @@ def facts(dataset: xr.Dataset) -> list[str]:
             f"Phase error: {attrs['phase_before_deg']:.1f} degrees RMS as laid out, "
             f"{attrs['phase_after_clusters_deg']:.1f} "
             f"with the clusters moved, {attrs['phase_after_drone_deg']:.1f} with the drone moved instead"
+        )
+    return lines
+
+
+def _solve_facts(result: xr.Dataset) -> list[str]:
+    attrs = result.attrs
+    parts = [f"Method {attrs['method']}"]
+    parts += [f"{name} {attrs[name]}" for name in ("scan", "basis") if name in attrs]
+    parts += [f"{attrs[name]:,} {name}" for name in ("equations", "unknowns") if name in attrs]
+    parts += [f"regularisation {attrs['regularisation']:.1e}"] if "regularisation" in attrs else []
+    lines = [", ".join(parts)]
+    if "condition_number" in result:
+        agreeing = (result["start_distance_db"] < SAME_SOLUTION_DB).sum("start").min().item()
+        lines.append(
+            f"Phase retrieval: condition number "
+            f"{result['condition_number'].max().item():.1e}; {agreeing} of {result.sizes['start']} starts agree"
         )
     return lines
 

@@ -1,7 +1,9 @@
 """The main job: from a campaign to every port's far field."""
 
+import json
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +16,30 @@ from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
 from ..formats.directions import read_directions
 from ..formats.layout import read_layout
+from ..methods.inverse_source import fit_currents
+from ..methods.model import fit_model
+from ..methods.phaseless import fit_amplitudes
+from ..methods.plane_wave import transform_directly
+from ..methods.problem import Problem
+from ..methods.settings import Settings
 from ..patterns.array import calibration, co_polar_angles
 from ..patterns.coverage import assess_coverage
 from ..patterns.far_field import far_field, far_field_grid
+from ..patterns.gain import gain_factors
 from ..provenance import record
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
-from ..samples.dataset import probes_of
 from ..samples.flags import count_flags, parse_kept
-from ..sources.inverse_source import fit_currents
-from ..sources.selection import require_enclosure, require_outside, select
-from ..sources.settings import Settings
+from ..sources.selection import after_trigger, require_enclosure, require_outside, select
 from .samples import read_samples, reconstruct_phase
 
-METHODS = {"inverse-source": fit_currents}
+METHODS = {
+    "inverse-source": fit_currents,
+    "plane-wave": transform_directly,
+    "model": fit_model,
+    "phaseless": fit_amplitudes,
+}
 
+_POOR_FIT_DB = -10.0
 _EDGE_LEVEL_DB = -30.0
 _ONE_POLARISATION = 0.05
 
@@ -50,7 +62,8 @@ def transform(
     campaign
         A campaign file, its folder, a catalog name or a loaded campaign.
     method
-        "inverse-source", the default.
+        "inverse-source", the default for complex samples; "phaseless", the default for power alone, which
+        drops any phase; "plane-wave", for a plane or a sphere; or "model", for a simulated array.
     flights
         Names, as a list or separated by commas. The default is all.
     directions
@@ -62,20 +75,32 @@ def transform(
 
     Other Parameters
     ----------------
-    basis : "dipoles" or "rwg"
-        Point dipoles are the lean default.
-    love : bool
-        Impose Love's condition. The default is to do so with "rwg".
-    points_per_wavelength : float
-        The mesh's fineness: 2.2 for "dipoles" and 4 for "rwg".
-    regularisation : float
-        The damping, as a fraction of the largest eigenvalue. The default comes from cross-validation.
     keep : list of str
         Flags to overlook: "takeoff", "landing", "turn", "low_signal", "clipped".
+    trigger_m : float
+        Keep a sample only once the probe has moved this far from the last one kept.
     compress : bool
         Average along the track before solving. True by default.
     precision : "auto", "single" or "double"
         Of the radiation kernels.
+    basis : str
+        For inverse-source "dipoles", "volume" or "rwg"; for phaseless "pulse", "fourier" or "db4".
+    solver : str
+        For inverse-source "direct", "blocked" or "gmres"; for phaseless "lm" or "raf". By default the
+        basis and the solver follow the problem.
+    love : bool
+        Impose Love's condition. The default is to do so with "rwg".
+    points_per_wavelength : float
+        The mesh's fineness: 4 for "rwg", and otherwise 2.2.
+    regularisation : float
+        The damping, as a fraction of the largest eigenvalue. The default comes from cross-validation.
+    window_deg : float
+        For plane-wave, the angle from boresight at which the cosine-squared window starts to fall.
+    approximation : "exact" or "far-field"
+        For model, how each antenna's field at the probe is found.
+    fraction, components, starts, seed
+        For phaseless: the share of the basis to keep; the aperture's polarisation, "x", "y", "right", "left"
+        or "both"; the number of starts, 12; and the seed of the random ones.
 
     Returns
     -------
@@ -114,23 +139,30 @@ def fit_sources(
     settings: dict[str, Any],
 ) -> xr.Dataset:
     """A result up to its sources and its measures of trust, without a far field."""
-    method = method or "inverse-source"
-    if method not in METHODS:
+    if method is not None and method not in METHODS:
         raise UavlabError(f"there is no transform method {method!r}; choose from {', '.join(METHODS)}")
     chosen = Settings.checked(settings)
     parse_kept(chosen.keep)
     enclosure = require_enclosure(campaign)
     progress("Reading the flights", 0.0)
     samples = read_samples(campaign, flights) if samples is None else samples
-    if samples.attrs["phase"] == "none":
-        raise campaign.error(f"the recordings hold power alone, and the {method} method needs their phase")
+    method = method or ("phaseless" if samples.attrs["phase"] == "none" else "inverse-source")
+    chosen.require_applicable(method)
+    if samples.attrs["phase"] == "none" and method != "phaseless":
+        raise campaign.error(
+            f"the recordings hold power alone, and the {method} method needs their phase. Use the method phaseless"
+        )
     require_outside(samples, campaign, chosen.keep)
     progress("Reconstructing the phase", 0.0)
-    coherent = reconstruct_phase(campaign, samples)
+    coherent = samples if method == "phaseless" else reconstruct_phase(campaign, samples)
 
     with collect_warnings() as warnings:
         used, valid = select(coherent, campaign, chosen.keep)
-        sources = METHODS[method](used, valid, campaign, chosen, progress)
+        if chosen.trigger_m:
+            used, valid = after_trigger(used, valid, campaign, chosen.trigger_m)
+        problem = Problem(used, valid, campaign, chosen, progress)
+        sources = METHODS[method](problem)
+        own_checksums = json.loads(sources.attrs.get("checksums", "{}"))
         sources = sources.assign_attrs(
             coherent.attrs,
             kind="patterns",
@@ -138,8 +170,10 @@ def fit_sources(
             flights=",".join(dict.fromkeys(used["flight"].values)),
             settings=chosen.model_dump_json(),
         )
-        sources = _with_coverage(sources, used, valid, campaign)
-        sources = _with_layout(sources, campaign)
+        _report_poor_fits(sources, campaign)
+        sources = _with_layout(_with_coverage(sources, problem), campaign)
+        if budget := campaign.budget_at(samples.attrs["frequency_hz"]):
+            sources["gain_factor"] = "port", gain_factors(budget, problem.ports, problem.probes, problem.wavenumber)
 
     files = campaign.probe_files
     files += enclosure.files if isinstance(enclosure, Mesh) else []
@@ -148,19 +182,30 @@ def fit_sources(
     sources = sources.assign(chains).assign(
         flagged=count_flags(coherent.sel(port=sources["port"].values)), samples_used=("port", valid.sum(0))
     )
-    return record(sources, f"fitted sources by {method}", warnings=warnings, checksums=campaign.checksums(files))
+    checksums = own_checksums | campaign.checksums(files)
+    return record(sources, f"fitted sources by {method}", warnings=warnings, checksums=checksums)
 
 
-def _with_coverage(sources: xr.Dataset, used: xr.Dataset, valid: np.ndarray, campaign: Campaign) -> xr.Dataset:
-    enclosure = campaign.antenna.enclosure
+def _report_poor_fits(sources: xr.Dataset, campaign: Campaign) -> None:
+    residual_db = sources["residual_db"].values if "residual_db" in sources else np.zeros(0)
+    if (poor := residual_db > _POOR_FIT_DB).any():
+        warn(
+            f"{campaign.path}: the currents do not explain port {', '.join(sources['port'].values[poor])} (residual "
+            f"{residual_db.max():.1f} dB). Check the clocks, the phase reference, the frequency and the enclosure"
+        )
+
+
+def _with_coverage(sources: xr.Dataset, problem: Problem) -> xr.Dataset:
+    campaign, enclosure = problem.campaign, problem.enclosure
     coverage = assess_coverage(
-        used,
-        valid,
-        sources["vertex_m"].values,
-        probes_of(used, campaign),
+        problem.samples,
+        problem.valid,
+        problem.outline,
+        problem.probes,
         ground=campaign.has_ground,
         normal=np.array(enclosure.normal) if isinstance(enclosure, Aperture) else None,
     )
+    coverage = replace(coverage, validity_deg=min(coverage.validity_deg, sources.attrs.get("window_limit_deg", 180)))
     if campaign.has_ground and coverage.boresight[2] < -0.5:
         raise campaign.error("the scan lies beneath the enclosure; check its centre_m and the site's height")
     if coverage.validity_deg < 5:

@@ -13,10 +13,10 @@ from ..geometry.directions import (
 )
 from ..provenance import record
 from ..reporting import UavlabError, collect_warnings, warn
+from ..sources.dataset import LINEAR
 from .far_field import far_field, ludwig3, radiate
 
 _DEAD_DB = -30.0
-_LINEAR = ("e_theta", "e_phi", "source_moment", "electric_current", "magnetic_current")
 
 
 def _near_boresight(result: xr.Dataset) -> np.ndarray:
@@ -93,7 +93,7 @@ def array_beam(result: xr.Dataset, theta_deg: float | None = None, phi_deg: floa
     weights = (groups == angles[:, None]) * factors.values
     summed = {
         name: (result[name].dims, np.tensordot(weights, result[name].values, 1), result[name].attrs)
-        for name in _LINEAR
+        for name in LINEAR
         if name in result
     }
     beam = (

@@ -114,6 +114,13 @@ def ludwig3(pattern: xr.Dataset, co_polar_deg: float | None = None) -> xr.Datase
     )
 
 
+def circular(pattern: xr.Dataset) -> xr.Dataset:
+    """Add the components `right` and `left` of circular polarisation, by the IEEE's hands, to a far field."""
+    linear = ludwig3(pattern, 0.0)
+    x, y = linear["co"] / np.sqrt(2), linear["cross"] / np.sqrt(2)
+    return pattern.assign(right=(x.dims, (x + 1j * y).values), left=(x.dims, (x - 1j * y).values))
+
+
 def pattern_cut(result: xr.Dataset, plane_deg: float, angles_deg: ArrayLike | None = None) -> xr.Dataset:
     """A great-circle cut through the boresight, with Ludwig-3 components, over the signed `angle_deg`.
 

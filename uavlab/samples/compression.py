@@ -6,7 +6,7 @@ that slow phase are averaged. The operator takes the same average over two poses
 the bin, which is exact to third order: the noise averages down and the pattern is not smeared.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -49,6 +49,9 @@ class Stations:
     def __len__(self) -> int:
         return len(self.probes)
 
+    def __getitem__(self, rows: np.ndarray | slice) -> "Stations":
+        return Stations(self.probes[rows], self.positions_m[rows], self.rotations[rows], self.gains[rows])
+
 
 @dataclass(frozen=True)
 class Observations:
@@ -57,6 +60,11 @@ class Observations:
     stations: Stations
     values: np.ndarray
     weights: np.ndarray
+
+    def weighted(self) -> tuple[Stations, np.ndarray]:
+        """The stations and the values, each row scaled so that plain least squares honours its weight."""
+        scale = np.sqrt(self.weights / self.weights.mean())[:, None]
+        return replace(self.stations, gains=self.stations.gains * scale), self.values * scale
 
 
 def observe(samples: xr.Dataset, valid: np.ndarray) -> Observations:

@@ -1,15 +1,16 @@
 """The simulated array and its reference antenna, as wires."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..formats.wire_table import WireModel
 from ..geometry.dipoles import Dipoles
+from ..geometry.wires import Wire, port_currents, solver_memory
 from ..memory import require_memory
 from ..reporting import UavlabError
 from .recipe import ArrayRecipe, Recipe
-from .wires import Wire, port_currents
 
 _ARM_SEGMENTS = 5
 _DROOP = np.radians(30)
@@ -54,8 +55,9 @@ def embedded_currents(feet_m: np.ndarray, polarisations: Sequence[str], recipe: 
     Every element has both dipoles, loaded alike. `polarisations` says which of them are recorded.
     """
     wires = [inverted_v(foot, kind, recipe.design_wavelength_m) for foot in feet_m for kind in "xy"]
-    points = 2 * sum(len(wire.nodes) - 1 for wire in wires)
-    require_memory(80.0 * points**2, f"Simulating {len(wires)} coupled ports", "Use fewer elements.", announce=False)
+    require_memory(
+        solver_memory(wires), f"Simulating {len(wires)} coupled ports", "Use fewer elements.", announce=False
+    )
     currents = port_currents(wires, wavenumber, np.full(len(wires), recipe.array.load_ohm), ground=True)
     recorded = [2 * element + "xy".index(kind) for element in range(len(feet_m)) for kind in polarisations]
     return Dipoles(currents.positions, currents.moments[recorded])
@@ -100,3 +102,25 @@ def build_radiators(recipe: Recipe, layouts: list[np.ndarray], wavenumber: float
         )
         for ports, feet, kinds, offset in groups
     ]
+
+
+def perturbed(radiator: Radiator, recipe: Recipe, rng: np.random.Generator) -> Radiator:
+    """With a random factor on each element's share of each port's current."""
+    moments, errors = radiator.currents.moments, recipe.errors
+    gains, phases = rng.standard_normal((2, len(moments), recipe.array.elements))
+    factors = 10 ** (errors.current_db * gains / 20) * np.exp(1j * np.radians(errors.current_deg) * phases)
+    factors = np.repeat(factors, moments.shape[1] // recipe.array.elements, axis=1)
+    return replace(radiator, currents=Dipoles(radiator.currents.positions, moments * factors[..., None]))
+
+
+def wire_model(recipe: Recipe, layouts: list[np.ndarray], rng: np.random.Generator) -> WireModel:
+    """The array as its designer would simulate it, with each element `errors.model_m` from where it stands."""
+    feet, kinds = np.concatenate(layouts), recipe.array.polarisations
+    feet = feet + recipe.errors.model_m * rng.standard_normal(feet.shape) * [1, 1, 0]
+    names = [port[:-1] if len(kinds) > 1 else port for port in recipe.ports[:: len(kinds)]]
+    return WireModel(
+        [inverted_v(foot, kind, recipe.design_wavelength_m) for foot in feet for kind in "xy"],
+        [name for name in names for _ in "xy"],
+        [name if kinds == [kind] else name + kind for name in names for kind in "xy"],
+        [recipe.array.load_ohm] * 2 * len(feet),
+    )

@@ -2,42 +2,36 @@
 
 import os
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from pydantic import ValidationError
 
-from ..formats.sigmf import write_sigmf
 from ..formats.toml import describe_problems
-from ..geometry.dipoles import Dipoles, wavenumber_of
-from ..geometry.frames import attitude_from_euler
-from ..geometry.radiators import thin_dipole
-from ..memory import require_memory
 from ..reporting import Progress, UavlabError, no_progress
-from ..samples.compression import Stations
-from ..sources.operator import received
-from . import files
-from .antennas import Radiator, build_radiators, cluster_layouts
-from .drone import fly, routes
-from .receiver import receive, receiver_gains
-from .recipe import Recipe
+from .array_flights import fly_array
+from .files import write_campaign_file
+from .power_only import fly_power_only
+from .recipe import AnyRecipe, checked_recipe
+from .tethered import fly_tethered
 
-REVISION = 2
+REVISION = 3
 """Raised whenever a recipe's files change, so that cached campaigns are made anew."""
 
-_FIRST_TAKEOFF_S = 1_750_000_000.0
-_RF_DELAY_S = 0.013
-"""The receiver's ticks fall between the log's."""
+_FLIGHTS: dict[str, Callable[[Path, Any, Progress], dict[str, Any]]] = {
+    "array": fly_array,
+    "tethered": fly_tethered,
+    "phaseless": fly_power_only,
+}
 
 
 def simulate(
     folder: str | os.PathLike[str],
-    recipe: Recipe | Mapping[str, Any] | None = None,
+    recipe: AnyRecipe | Mapping[str, Any] | None = None,
     *,
     name: str | None = None,
-    description: str = "flights over coupled wire elements",
+    description: str = "flights made by uavlab.simulate",
     progress: Progress = no_progress,
 ) -> Path:
     """Write a simulated campaign into a new folder, and return the path of its campaign file.
@@ -48,81 +42,20 @@ def simulate(
     """
     folder = Path(folder)
     try:
-        checked = Recipe.model_validate(recipe or {})
-    except ValidationError as error:
-        raise UavlabError(f"bad recipe: {describe_problems(error)}") from None
+        checked = checked_recipe(recipe or {})
+    except ValueError as error:
+        cause = describe_problems(error) if isinstance(error, ValidationError) else error
+        raise UavlabError(f"bad recipe: {cause}") from None
     if folder.exists() and (folder.is_file() or any(folder.iterdir())):
         raise UavlabError(f"{folder}: this exists already; a simulation needs a new or empty folder")
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".partial") as scratch:
-            _write_campaign(Path(scratch, "new"), checked, name or folder.name, description, progress)
+            tables = _FLIGHTS[checked.setup](Path(scratch, "new"), checked, progress)
+            write_campaign_file(Path(scratch, "new", "campaign.toml"), name or folder.name, description, tables)
             if folder.exists():
                 folder.rmdir()
             Path(scratch, "new").rename(folder)
     except OSError as error:
         raise UavlabError(f"{folder}: the campaign cannot be written ({error.strerror})") from error
     return folder / "campaign.toml"
-
-
-def _write_campaign(folder: Path, recipe: Recipe, name: str, description: str, progress: Progress) -> None:
-    # Separate streams keep the layout and the wind the same when another part of the recipe changes.
-    layout_rng, gain_rng, flight_rng, receiver_rng = np.random.default_rng(recipe.seed).spawn(4)
-    scan, channels = recipe.scan, recipe.ports + recipe.reference_ports
-    length_m = 3 * scan.size_m if scan.cuts else scan.size_m**2 / scan.line_spacing_m
-    rows = length_m / scan.speed_m_s * max(scan.rf_rate_hz, scan.pose_rate_hz, 20)
-    require_memory(rows * (100 * len(channels) + 500), "The simulated flights", "Fly a shorter scan.", announce=False)
-
-    layouts, gains = cluster_layouts(recipe, layout_rng), receiver_gains(recipe, gain_rng)
-    radiators: dict[float, list[Radiator]] = {}
-    flights: list[dict[str, Any]] = []
-    for done, frequency_hz in enumerate(recipe.frequencies_hz):
-        progress(f"Simulating {frequency_hz / 1e6:g} MHz", done / len(recipe.frequencies_hz))
-        wavenumber = wavenumber_of(frequency_hz)
-        radiators[frequency_hz] = build_radiators(recipe, layouts, wavenumber)
-        probe = thin_dipole(np.array([1.0, 0, 0]), files.probe_length_m(recipe), wavenumber)
-        flown = {}
-        for route, corners, heading in routes(scan):
-            track = fly(corners, heading, scan, recipe.errors, flight_rng)
-            poses = track.true(np.arange(_RF_DELAY_S, track.duration_s - 1 / scan.pose_rate_hz, 1 / scan.rf_rate_hz))
-            signals = [_signals(each, probe, poses, recipe, wavenumber) for each in radiators[frequency_hz]]
-            flown[route + f"_{frequency_hz / 1e6:g}MHz" * (len(recipe.frequencies_hz) > 1)] = (
-                track,
-                gains * np.hstack(signals),
-            )
-
-        peaks = np.max([np.abs(signals).max(0) for _, signals in flown.values()], 0)
-        noise_rms = np.median(peaks) * 10 ** (recipe.errors.noise_db / 20)
-        for route, (track, amplified) in flown.items():
-            flight = {"name": route, "pose": f"{route}.pose.csv", "rf": f"{route}.sigmf-meta"}
-            start_s = _FIRST_TAKEOFF_S + 3600 * len(flights)
-            files.write_log(folder / flight["pose"], track, start_s, scan.pose_rate_hz)
-            write_sigmf(
-                folder / flight["rf"],
-                receive(amplified, noise_rms, recipe, receiver_rng),
-                start_s=start_s + _RF_DELAY_S,
-                rate_hz=scan.rf_rate_hz,
-                frequency_hz=frequency_hz,
-                description="Simulated by uavlab",
-            )
-            own = {"frequency_hz": frequency_hz} if len(recipe.frequencies_hz) > 1 else {}
-            flights.append(flight | own | {"channels": channels})
-
-    files.write_layout(folder / "layout.csv", recipe, layouts)
-    files.write_patterns(folder, recipe, radiators, progress)
-    if len(radiators) == 1:
-        files.write_truth(folder / "truth.csv", recipe, radiators[recipe.frequencies_hz[0]], gains)
-    files.write_campaign_file(folder / "campaign.toml", recipe, layouts, flights, name, description)
-
-
-def _signals(radiator: Radiator, probe: Dipoles, poses: np.ndarray, recipe: Recipe, wavenumber: float) -> np.ndarray:
-    """The probe's currents dotted with each port's field, (row, port)."""
-    attitudes = attitude_from_euler(poses[:, 3:])
-    centres = poses[:, :3] + attitudes.apply(np.array(recipe.scan.lever_arm_m))
-    signals = np.empty((len(poses), len(radiator.ports)), complex)
-    for offset in np.unique(radiator.offsets_m, axis=0):  # moving the drone the other way takes the ground along
-        ports = (radiator.offsets_m == offset).all(1)
-        stations = Stations.at(np.full(len(poses), "probe"), centres - offset, attitudes.as_matrix())
-        currents = Dipoles(radiator.currents.positions, radiator.currents.moments[ports])
-        signals[:, ports] = received(currents, stations, {"probe": probe}, wavenumber, ground=True)
-    return signals

@@ -93,26 +93,21 @@ def write_truth(path: Path, recipe: Recipe, radiators: list[Radiator], gains: np
     write_table(path, columns, number_format="%.6g")
 
 
-def write_campaign_file(
-    path: Path, recipe: Recipe, layouts: list[np.ndarray], flights: list[dict[str, Any]], name: str, description: str
-) -> None:
+def campaign_tables(recipe: Recipe, layouts: list[np.ndarray], flights: list[dict[str, Any]]) -> dict[str, Any]:
+    """The content of an array's campaign file."""
     array, wavelength = recipe.array, recipe.design_wavelength_m
     height = round((ELEMENT_HEIGHT + 0.15) * wavelength, 3)
     furthest = max(np.hypot(*cluster.centre_m[:2]) for cluster in array.clusters)
     radius = round(float(furthest) + max(array.diameter_m / 2, ELEMENT_REACH * wavelength) + 0.25 * wavelength, 3)
     enclosure = {"shape": "cylinder", "centre_m": [0, 0, height / 2], "radius_m": radius, "height_m": height}
-    antenna = {"ground": "pec", "layout": "layout.csv", "enclosure": enclosure}
+    antenna = {"ground": "pec", "layout": "layout.csv", "wires": "wires.csv", "enclosure": enclosure}
     references = dict.fromkeys(recipe.reference_ports, recipe.reference.position_m)
     if port := recipe.reference.port:
         references[port] = (
             np.concatenate(layouts)[recipe.ports.index(port) // len(array.polarisations)].round(6).tolist()
         )
     probe = {"name": "dipole", "kind": "dipole", "axis": [1, 0, 0], "length_m": probe_length_m(recipe)}
-    document = {
-        "format": 1,
-        "name": name,
-        "description": description if description.startswith("Simulated") else f"Simulated: {description}",
-        "origin": "simulated",
+    return {
         "frequency_hz": recipe.frequencies_hz[-1],
         "site": dict(zip(GEODETIC, _SITE, strict=True)),
         "antenna": antenna | ({"simulated": _pattern_name(recipe, "{port}")} if array.patterns else {}),
@@ -123,6 +118,11 @@ def write_campaign_file(
         "budget": [_budget(recipe, each) for each in recipe.frequencies_hz if array.patterns and array.load_ohm],
         "flight": flights,
     }
+
+
+def write_campaign_file(path: Path, name: str, description: str, tables: dict[str, Any]) -> None:
+    description = description if description.startswith("Simulated") else f"Simulated: {description}"
+    document = {"format": 1, "name": name, "description": description, "origin": "simulated"} | tables
     with atomic_write(path) as scratch:
         scratch.write_text(
             tomli_w.dumps({key: value for key, value in document.items() if value != []}), encoding="utf-8"

@@ -13,6 +13,13 @@ def receiver_gains(recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
     return 10 ** (recipe.errors.gain_db * rng.standard_normal(len(phases)) / 20) * np.exp(1j * np.radians(phases))
 
 
+def complex_noise(
+    rng: np.random.Generator, shape: tuple[int, ...], peak: float | np.ndarray, level_db: float = 0.0
+) -> np.ndarray:
+    """Gaussian noise whose RMS is `level_db` against `peak`."""
+    return peak * 10 ** (level_db / 20) / np.sqrt(2) * rng.standard_normal((*shape, 2)).view(complex)[..., 0]
+
+
 def receive(signals: np.ndarray, noise_rms: float, recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
     """The recording of one flight's amplified `signals` (row, channel)."""
     ports, rate = recipe.ports + recipe.reference_ports, recipe.scan.rf_rate_hz
@@ -23,7 +30,7 @@ def receive(signals: np.ndarray, noise_rms: float, recipe: Recipe, rng: np.rando
     for fault in recipe.faults:
         if fault.kind in ("low_gain", "dead"):
             recording[:, ports.index(fault.port)] *= 0 if fault.kind == "dead" else 10 ** (-fault.level_db / 20)
-    recording += noise_rms / np.sqrt(2) * rng.standard_normal((*signals.shape, 2)).view(complex)[..., 0]
+    recording += complex_noise(rng, signals.shape, noise_rms)
 
     for fault in recipe.faults:
         index = ports.index(fault.port)

@@ -1,9 +1,10 @@
 """What a simulated campaign is made of. The defaults follow the 16-element array of Ciorba 2022, chapter 4."""
 
 import itertools
-from typing import Annotated, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from ..formats.toml import Name, NotNegative, Number, Positive, Section, Vector
 from ..geometry.dipoles import SPEED_OF_LIGHT
@@ -42,7 +43,10 @@ class ReferenceRecipe(Section):
 
 
 class ScanRecipe(Section):
-    """Square rasters with the probe along their lines, or else straight `cuts`, each with every `probe_axes`."""
+    """Square rasters with the probe along their lines, or else straight `cuts`, each with every `probe_axes`.
+
+    With `hemisphere_m` the scan is rings on a hemisphere of that radius instead.
+    """
 
     size_m: Positive = 36.0
     height_m: Positive = 24.0
@@ -50,6 +54,7 @@ class ScanRecipe(Section):
     rasters: Annotated[Polarisations, Field(min_length=1)] = ["y", "x"]
     cuts: Polarisations = []
     probe_axes: Annotated[Polarisations, Field(min_length=1)] = ["y"]
+    hemisphere_m: Positive | None = None
     speed_m_s: Positive = 3.0
     pose_rate_hz: Positive = 10.0
     rf_rate_hz: Positive = 20.0
@@ -67,6 +72,9 @@ class ErrorRecipe(Section):
     drift_hz: NotNegative = 2.0
     gain_db: NotNegative = 1.0
     noise_db: Number = -45.0
+    current_db: NotNegative = 0.0
+    current_deg: NotNegative = 0.0
+    model_m: NotNegative = 0.0
 
 
 class Fault(Section):
@@ -85,8 +93,9 @@ class Fault(Section):
 
 
 class Recipe(Section):
-    """A whole simulated campaign. The same recipe always gives the same files."""
+    """A campaign over an array on the ground. The same recipe always gives the same files."""
 
+    setup: Literal["array"] = "array"
     seed: Annotated[int, Field(ge=0)] = 0
     frequency_hz: Frequency | Annotated[list[Frequency], Field(min_length=1)] = 175e6
     array: ArrayRecipe = ArrayRecipe()
@@ -125,8 +134,73 @@ class Recipe(Section):
                 raise ValueError(f"{kinds} names a direction twice")
         if self.reference.port and self.reference.port not in self.ports:
             raise ValueError(f"the reference {self.reference.port} is not a port of the array")
+        if scan.hemisphere_m and (
+            self.reference.port or self.reference_ports or self.faults or len(self.frequencies_hz) > 1
+        ):
+            raise ValueError("a hemisphere is flown at one frequency, with reference.polarisations = [] and no faults")
+        if scan.hemisphere_m and not self.array.diameter_m / 2 < scan.hemisphere_m < 300 * scan.line_spacing_m:
+            raise ValueError("hemisphere_m must clear the array, and be under 300 times line_spacing_m")
         for fault in self.faults:
             for port in [fault.port, fault.other] if fault.kind == "swapped" else [fault.port]:
                 if port not in self.ports + self.reference_ports:
                     raise ValueError(f"the {fault.kind} fault names the port {port}, which does not exist")
         return self
+
+
+class FacingRecipe(Section):
+    """A slow meander in front of a free-standing antenna. The errors are standard deviations."""
+
+    seed: Annotated[int, Field(ge=0)] = 0
+    speed_m_s: Annotated[Number, Field(ge=0.05, le=2)] = 0.3
+    wind_m: NotNegative = 0.015
+    wobble_deg: NotNegative = 1.5
+    tracking_m: NotNegative = 0.0005
+    noise_db: Number = -55.0
+
+
+class TetheredRecipe(FacingRecipe):
+    """A panel of `columns` x `rows` dipoles. The `unfed` ones count from 1, from the west and from below."""
+
+    setup: Literal["tethered"] = "tethered"
+    frequency_hz: Annotated[Number, Field(ge=5e8, le=6e9)] = 1.8e9
+    columns: Annotated[int, Field(ge=1, le=8)] = 4
+    rows: Annotated[int, Field(ge=1, le=8)] = 4
+    unfed: list[tuple[int, int]] = []
+    drift_db: NotNegative = 1.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not set(self.unfed) < set(itertools.product(range(1, self.columns + 1), range(1, self.rows + 1))):
+            raise ValueError("unfed must list some of the panel's elements, as [column, row] from 1")
+        return self
+
+
+class PhaselessRecipe(FacingRecipe):
+    """A square of `size_m` at `distance_m` from an aperture, with two detectors `separation_m` apart."""
+
+    setup: Literal["phaseless"] = "phaseless"
+    frequency_hz: Annotated[Number, Field(ge=5e8, le=1e10)] = 4.65e9
+    diameter_m: Annotated[Number, Field(ge=0.2, le=2)] = 0.5
+    defocus_deg: Number = 70.0
+    distance_m: Annotated[Number, Field(ge=1, le=20)] = 1.8
+    separation_m: Annotated[Number, Field(ge=0, le=1.5)] = 0.76
+    size_m: Annotated[Number, Field(ge=0.5, le=5)] = 2.2
+    detector_db: NotNegative = 0.1
+
+
+_SETUPS: dict[str, type[Recipe | TetheredRecipe | PhaselessRecipe]] = {
+    "array": Recipe,
+    "tethered": TetheredRecipe,
+    "phaseless": PhaselessRecipe,
+}
+
+
+def checked_recipe(data: Any) -> Recipe | TetheredRecipe | PhaselessRecipe:
+    """The recipe of the set-up that `data` names. The default is an array."""
+    setup = data.get("setup", "array") if isinstance(data, Mapping) else getattr(data, "setup", "array")
+    if str(setup) not in _SETUPS:
+        raise ValueError(f"setup is {setup!r}; choose from {', '.join(_SETUPS)}")
+    return _SETUPS[setup].model_validate(data)
+
+
+AnyRecipe = Annotated[Recipe | TetheredRecipe | PhaselessRecipe, BeforeValidator(checked_recipe)]

@@ -24,6 +24,17 @@ class Basis:
     def size(self) -> int:
         return self.matrix.shape[0]
 
+    @property
+    def centres(self) -> np.ndarray:
+        """A point of each function, (function, 3)."""
+        return self.points[self.matrix.indices[self.matrix.indptr[:-1]] // 6]
+
+    def subset(self, functions: np.ndarray | slice) -> "Basis":
+        """Some of the functions, with only the points that they use."""
+        matrix = self.matrix[functions]
+        used = np.unique(matrix.indices // 6)
+        return Basis(self.points[used], matrix[:, (6 * used[:, None] + np.arange(6)).ravel()])
+
     def dipoles(self, coefficients: np.ndarray) -> Dipoles:
         """The dipoles, (port, point, 6), of `coefficients` (function, port)."""
         return Dipoles(self.points, (self.matrix.T @ coefficients).T.reshape(-1, len(self.points), 6))
@@ -47,6 +58,11 @@ def moment_matrix(
     rows, columns = np.broadcast_arrays(functions[..., None], 6 * points[..., None] + 3 * magnetic + np.arange(3))
     large = np.abs(moments) > 1e-12 * np.abs(moments).max()
     return scipy.sparse.csr_array((moments[large], (rows[large], columns[large])), (shape[0], 6 * shape[1]))
+
+
+def point_basis(points: np.ndarray, moments: np.ndarray) -> Basis:
+    """The same real `moments` (moment, 6) at every point, point by point."""
+    return Basis(points, scipy.sparse.kron(scipy.sparse.eye_array(len(points)), scipy.sparse.csr_array(moments), "csr"))
 
 
 def dipole_basis(surface: Surface, spacing_m: float) -> SurfaceBasis:

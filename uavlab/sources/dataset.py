@@ -1,34 +1,80 @@
 """Equivalent sources as a labelled dataset, and the samples that they predict."""
 
 import numpy as np
+import scipy.sparse
 import xarray as xr
+from scipy.spatial import KDTree
 
 from ..campaign.schema import Campaign
 from ..geometry.dipoles import IMPEDANCE, Dipoles, wavenumber_of
+from ..geometry.surface import Surface
+from ..memory import require_memory
 from ..reporting import Progress, UavlabError
 from ..samples.compression import Stations
 from ..samples.dataset import probes_of
-from .basis import SurfaceBasis
 from .operator import received
+from .solution import Solution
+
+LINEAR = ("e_theta", "e_phi", "source_moment", "electric_current", "magnetic_current")
+"""The variables of a result that scale with a port's signal."""
 
 
-def sources_dataset(basis: SurfaceBasis, coefficients: np.ndarray, ports: np.ndarray, ground: bool) -> xr.Dataset:
-    """The point dipoles that radiate each port's field, and the surface currents that they stand for."""
-    moments = basis.dipoles(coefficients).moments
-    currents = np.stack([basis.density @ port for port in moments])
+def sources_dataset(
+    sources: Dipoles, surface: Surface, currents: np.ndarray, ports: np.ndarray, ground: bool
+) -> xr.Dataset:
+    """The point dipoles that radiate each port's field, and `currents` (port, triangle, 6) of J and M / eta."""
     on_triangles = ("port", "triangle", "xyz")
+    about = {"units": "A m", "long_name": "I l, K l / eta"}
     return xr.Dataset(
         {
-            "source_position_m": (("source", "xyz"), basis.points, {"units": "m"}),
-            "source_moment": (("port", "source", "moment"), moments, {"units": "A m", "long_name": "I l, K l / eta"}),
-            "vertex_m": (("vertex", "xyz"), basis.surface.vertices, {"units": "m"}),
-            "triangle_vertices": (("triangle", "corner"), basis.surface.triangles),
+            "source_position_m": (("source", "xyz"), sources.positions, {"units": "m"}),
+            "source_moment": (("port", "source", "moment"), sources.moments, about),
+            "vertex_m": (("vertex", "xyz"), surface.vertices, {"units": "m"}),
+            "triangle_vertices": (("triangle", "corner"), surface.triangles),
             "electric_current": (on_triangles, currents[..., :3], {"units": "A/m"}),
             "magnetic_current": (on_triangles, currents[..., 3:] * IMPEDANCE, {"units": "V/m"}),
         },
         {"port": ports},
         {"ground": "pec" if ground else "none"},
     )
+
+
+def surface_dataset(
+    sources: Dipoles, surface: Surface, density: scipy.sparse.csr_array, ports: np.ndarray, ground: bool
+) -> xr.Dataset:
+    """For `sources` on the `surface`. `density` (triangle, source) turns their moments into its currents."""
+    currents = np.empty((len(ports), len(surface.triangles), 6), complex)
+    for port, moments in zip(currents, sources.moments, strict=True):
+        port[:] = density @ moments
+    return sources_dataset(sources, surface, currents, ports, ground)
+
+
+def gridded_dataset(sources: Dipoles, surface: Surface, step_m: float, ports: np.ndarray, ground: bool) -> xr.Dataset:
+    """For `sources` on a square grid of `step_m` over the flat `surface`."""
+    nearest = KDTree(sources.positions).query(surface.corners)[1]
+    return sources_dataset(sources, surface, sources.moments[:, nearest].mean(2) / step_m**2, ports, ground)
+
+
+def enclosed_dataset(
+    sources: Dipoles, surface: Surface, wavenumber: float, ports: np.ndarray, ground: bool
+) -> xr.Dataset:
+    """For `sources` inside the `surface`, whose currents are then Love's: n x H and E x n."""
+    job = f"The currents of {len(ports)} port(s) on {len(surface.triangles):,} triangles"
+    require_memory(400.0 * len(ports) * len(surface.triangles), job, "Select fewer ports.", announce=False)
+    fields = (sources.with_images() if ground else sources).near_field(surface.centroids, wavenumber)
+    return sources_dataset(sources, surface, love_moments(fields, surface.normals), ports, ground)
+
+
+def love_moments(fields: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """(J, M / eta) of `fields` (..., 6) of (E, eta H). With areas in the `normals`, these are dipole moments."""
+    return np.concatenate([np.cross(normals, fields[..., 3:]), np.cross(fields[..., :3], normals)], -1) / IMPEDANCE
+
+
+def with_solution(dataset: xr.Dataset, solution: Solution) -> xr.Dataset:
+    """Add a solver's misfit and report."""
+    about = {"units": "dB", "long_name": "misfit, relative to the samples"}
+    added = dataset.assign(solution.report.data_vars).assign(residual_db=("port", solution.residual_db, about))
+    return added.assign_attrs(solution.report.attrs)
 
 
 def dipoles_of(result: xr.Dataset) -> Dipoles:
@@ -38,6 +84,24 @@ def dipoles_of(result: xr.Dataset) -> Dipoles:
     return Dipoles(
         result["source_position_m"].values, result["source_moment"].values.reshape(-1, result.sizes["source"], 6)
     )
+
+
+def surface_of(result: xr.Dataset) -> Surface:
+    """The mesh on which a result's currents lie."""
+    dipoles_of(result)
+    return Surface(result["vertex_m"].values, result["triangle_vertices"].values)
+
+
+def hidden(result: xr.Dataset, points: np.ndarray) -> np.ndarray:
+    """Which `points` lie inside or behind a result's surface, where its sources do not give the antenna's field."""
+    surface, ground = surface_of(result), result.attrs["ground"] == "pec"
+    behind = ground & (points[:, 2] < 0)
+    if surface.is_flat:
+        return behind | ((points - surface.vertices[0]) @ surface.normals[0] <= 0)
+    near = np.all((points >= surface.vertices.min(0)) & (points <= surface.vertices.max(0)), axis=1) & ~behind
+    if surface.is_closed(by_ground=ground):
+        behind[near] = np.abs(surface.winding_number(points[near] + [0, 0, 1e-6])) > 0.5
+    return behind
 
 
 def predict(result: xr.Dataset, samples: xr.Dataset, campaign: Campaign, progress: Progress) -> np.ndarray:

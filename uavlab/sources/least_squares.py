@@ -7,12 +7,23 @@ import scipy.linalg
 from scipy.linalg import blas, lapack
 
 from ..reporting import Progress, no_progress
-
-LEVELS = 10 ** np.arange(-11, -0.9, 0.5)
-"""The dampings tried, as fractions of the largest eigenvalue of the normal matrix."""
+from .damping import LEVELS, best_level, damping_report, stretches
+from .solution import Solution, decibels, misfit_db
 
 _RANK_TOLERANCE = 1e-13
 _BLOCK_ROWS = 1024
+_VALIDATION_ROWS = 3000
+
+
+def solve_direct(matrix: np.ndarray, values: np.ndarray, level: float | None, progress: Progress) -> Solution:
+    """Fit `values` (row, port), in which NaN marks a row that a port lacks, at a given `level` or the best."""
+    factorisation = Factorisation.of(matrix, progress)
+    progress("Choosing the regularisation", 0.0)
+    validation_db = decibels(factorisation.validate(values, stretches(len(values), _VALIDATION_ROWS)))
+    level = level or best_level(LEVELS, validation_db)
+    fitted = factorisation.fit(values, level)
+    residual_db = misfit_db(factorisation.left @ fitted, values)
+    return Solution(factorisation.coefficients(fitted), residual_db, damping_report(LEVELS, validation_db, level))
 
 
 def memory_need(rows: int, unknowns: int, itemsize: int) -> float:
@@ -30,8 +41,13 @@ class Factorisation:
     right: np.ndarray
 
     @classmethod
-    def of(cls, matrix: np.ndarray, progress: Progress = no_progress) -> "Factorisation":
-        """Factor through the smaller normal matrix, which is summed in double precision."""
+    def of(
+        cls, matrix: np.ndarray, progress: Progress = no_progress, tolerance: float = _RANK_TOLERANCE
+    ) -> "Factorisation":
+        """Factor through the smaller normal matrix, which is summed in double precision.
+
+        Eigenvalues below `tolerance` times the largest are dropped.
+        """
         is_tall = matrix.shape[0] >= matrix.shape[1]
         tall = matrix if is_tall else matrix.T
         parts = [slice(start, start + _BLOCK_ROWS) for start in range(0, len(tall), _BLOCK_ROWS)]
@@ -40,13 +56,13 @@ class Factorisation:
             progress("Factoring", 0.6 * done / len(parts))
             blas.zherk(1.0, tall[part].conj().T.astype(complex), 1.0, normal, lower=1, overwrite_c=1)
         # A radiation operator has a low rank. Pivoted Cholesky finds it, and leaves a small eigenproblem.
-        tolerance = _RANK_TOLERANCE * normal.diagonal().real.sum() / 10
-        factor, pivots, rank, _ = lapack.zpstrf(normal, tol=tolerance, lower=1, overwrite_a=1)
+        floor = max(_RANK_TOLERANCE * normal.diagonal().real.sum(), tolerance * normal.diagonal().real.max()) / 10
+        factor, pivots, rank, _ = lapack.zpstrf(normal, tol=floor, lower=1, overwrite_a=1)
         root = np.tril(factor[:, :rank])[np.argsort(pivots)]
         del normal, factor
         progress("Factoring", 0.7)
         squares, rotation = scipy.linalg.eigh(blas.zherk(1.0, root.T, lower=1).conj(), overwrite_a=True)
-        kept = np.flatnonzero(squares > _RANK_TOLERANCE * squares[-1])[::-1]
+        kept = np.flatnonzero(squares > tolerance * squares[-1])[::-1]
         singular = np.sqrt(squares[kept])
         short = root @ (rotation[:, kept] / singular)
         del root, rotation
@@ -83,8 +99,8 @@ class Factorisation:
         """The solution (unknown, port) behind the result of `fit`."""
         return self.right @ (fitted / self.singular[:, None])
 
-    def validate(self, values: np.ndarray, stretches: list[np.ndarray]) -> np.ndarray:
-        """The relative error (level, port) with which each stretch is predicted from all other rows.
+    def validate(self, values: np.ndarray, held_rows: list[np.ndarray]) -> np.ndarray:
+        """The relative error (level, port) with which each of `held_rows` is predicted from all other rows.
 
         No refit is needed: with H the hat matrix, leaving out rows S turns their residual e into
         (I - H_SS)^-1 e. Rows that a port lacks are filled in from a moderate fit, and not scored.
@@ -94,7 +110,7 @@ class Factorisation:
             values = np.where(missing, self.left @ self.fit(values, 1e-6), values)
         projected = self._project(values)
         errors, powers = np.zeros((len(LEVELS), values.shape[1])), np.zeros(values.shape[1])
-        for rows in stretches:
+        for rows in held_rows:
             left, scored = self.left[rows], ~missing[rows]
             adjoint = left.conj().T
             powers += np.sum(np.abs(values[rows] * scored) ** 2, axis=0)

@@ -10,6 +10,7 @@ from ..campaign.schema import Campaign
 from ..formats.layout import read_layout
 from ..reporting import UavlabError, warn
 from ..samples.flags import Flag, count_flags, usable
+from ..samples.trigger import triggered
 
 _FEWEST_SAMPLES = 8
 
@@ -47,6 +48,16 @@ def select(samples: xr.Dataset, campaign: Campaign, keep: tuple[str, ...]) -> tu
                 f"less trust ({_reasons(samples.sel(port=[port]))})"
             )
     return samples, valid
+
+
+def after_trigger(
+    samples: xr.Dataset, valid: np.ndarray, campaign: Campaign, distance_m: float
+) -> tuple[xr.Dataset, np.ndarray]:
+    """What a distance trigger keeps of the result of `select`."""
+    rows = triggered(samples, distance_m)
+    if valid[rows].sum(0).min() < _FEWEST_SAMPLES:
+        raise campaign.error(f"a trigger of {distance_m:g} m leaves fewer than {_FEWEST_SAMPLES} samples")
+    return samples.isel(sample=rows), valid[rows]
 
 
 def require_outside(samples: xr.Dataset, campaign: Campaign, keep: Iterable[str]) -> None:

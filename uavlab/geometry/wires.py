@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.spatial.distance import cdist
 
-from ..geometry.dipoles import IMPEDANCE, Dipoles
+from .dipoles import IMPEDANCE, Dipoles
 
 _NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 """Two-point Gauss nodes along a segment."""
@@ -26,6 +26,11 @@ class Wire:
     nodes: np.ndarray
     radius_m: float
     feed: int | None = None
+
+
+def solver_memory(wires: Sequence[Wire]) -> float:
+    """Bytes at the peak of `port_currents`."""
+    return 80.0 * (2 * sum(len(wire.nodes) - 1 for wire in wires)) ** 2
 
 
 def port_currents(wires: Sequence[Wire], wavenumber: float, loads_ohm: np.ndarray, *, ground: bool) -> Dipoles:

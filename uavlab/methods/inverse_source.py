@@ -1,0 +1,127 @@
+"""The inverse-source method: currents on the enclosure that explain the samples (Ciorba 2022, 4.4 and B.5)."""
+
+import numpy as np
+import scipy.linalg
+import xarray as xr
+from scipy.spatial import KDTree
+
+from ..memory import available_bytes, require_memory
+from ..reporting import UavlabError, warn
+from ..samples.compression import Observations, Stations
+from ..sources import blocked, gmres, least_squares
+from ..sources.basis import Basis, SurfaceBasis
+from ..sources.damping import validation_score
+from ..sources.dataset import enclosed_dataset, surface_dataset, with_solution
+from ..sources.enclosure import SIZE_ADVICE, enclosure_surface, mesh_spacing, surface_basis, volume_basis, volume_cells
+from ..sources.love import inner_stations, love_factor
+from ..sources.operator import Operator
+from ..sources.solution import Solution
+from .problem import Problem
+
+_CLEARLY_BETTER_DB = 0.2
+_MOST_DIRECT = 5000
+"""With more rows and more unknowns than this, a factorisation in double precision takes minutes."""
+
+
+def fit_currents(problem: Problem) -> xr.Dataset:
+    """Fit every port of coherent samples."""
+    settings, campaign = problem.settings, problem.campaign
+    if settings.basis != "auto":
+        return _fit(problem, settings.basis)
+    surface = _fit(problem, "dipoles")
+    if problem.ground or settings.love or problem.enclosure.shape not in ("box", "cylinder"):
+        return surface
+    # Currents inside a slim enclosure have less freedom than those around it to radiate where the scan did not look.
+    cells = volume_cells(campaign, mesh_spacing(campaign, problem.wavenumber, "volume", settings.points_per_wavelength))
+    if 3 * cells.prod() >= surface.attrs["unknowns"]:
+        return surface
+    volume = _fit(problem, "volume")
+    if "validation_db" not in volume:
+        return volume
+    inside, around = (validation_score(each["validation_db"].values).min() for each in (volume, surface))
+    return surface if around < inside - _CLEARLY_BETTER_DB else volume
+
+
+def _fit(problem: Problem, kind: str) -> xr.Dataset:
+    settings, campaign = problem.settings, problem.campaign
+    spacing_m = mesh_spacing(campaign, problem.wavenumber, kind, settings.points_per_wavelength)
+    if kind == "volume" and settings.love:
+        raise UavlabError("bad setting: love applies to currents on the enclosure, not to the basis volume")
+    basis = volume_basis(campaign, spacing_m) if kind == "volume" else surface_basis(campaign, spacing_m, kind)
+    data = problem.observations(basis.points)
+    if KDTree(basis.points).query(data.stations.positions_m[:, 0], distance_upper_bound=spacing_m)[0].min() < spacing_m:
+        warn(
+            f"{campaign.path}: samples come nearer to the enclosure than its mesh is fine ({spacing_m:.3g} m). "
+            "Shrink the enclosure, or raise points_per_wavelength"
+        )
+    inner = None
+    if isinstance(basis, SurfaceBasis) and (kind == "rwg" if settings.love is None else settings.love):
+        inner = _love_stations(problem, basis, spacing_m)
+    solution = _solve(problem, basis, data, inner)
+
+    sources = basis.dipoles(solution.coefficients)
+    if isinstance(basis, SurfaceBasis):
+        dataset = surface_dataset(sources, basis.surface, basis.density, problem.ports, problem.ground)
+    else:
+        surface = enclosure_surface(campaign, spacing_m / 2)
+        dataset = enclosed_dataset(sources, surface, problem.wavenumber, problem.ports, problem.ground)
+    return with_solution(dataset, solution).assign_attrs(
+        basis=kind, equations=len(data.values), unknowns=basis.size, love=int(inner is not None or kind == "volume")
+    )
+
+
+def _solve(problem: Problem, basis: Basis, data: Observations, inner: Stations | None) -> Solution:
+    settings, progress = problem.settings, problem.progress
+    stations, values = data.weighted()
+    operator = Operator(basis, stations, problem.probes, problem.wavenumber, problem.ground, settings.precision)
+    rows, unknowns = operator.shape
+    job = f"{problem.campaign.path}: solving {rows:,} equations for {unknowns:,} unknowns"
+    itemsize = 16 if inner else np.dtype(operator.dtype).itemsize
+    need = least_squares.memory_need(rows, unknowns, itemsize)
+    is_large = min(rows, unknowns) > _MOST_DIRECT or need > available_bytes()
+    if settings.solver == "blocked" or (settings.solver == "auto" and is_large and not inner):
+        if inner:
+            raise UavlabError("bad setting: the blocked solver cannot impose Love's condition; set love to false")
+        return blocked.solve_blocked(operator, values, settings.regularisation, job, progress)
+
+    if settings.solver == "gmres":
+        if settings.regularisation:
+            raise UavlabError("bad setting: gmres takes no regularisation; it stops when the misfit stagnates")
+        vectors = 16.0 * values.size * (gmres.MOST_ITERATIONS + 2)
+        need = vectors + itemsize * rows * unknowns
+        if need > available_bytes() and not inner:
+            require_memory(vectors + 2e8, f"{job}, without storing the matrix,", SIZE_ADVICE)
+            return gmres.solve_gmres(operator.forward, operator.adjoint, values, progress)
+    if inner:
+        need = 16.0 * unknowns**2 + max(need, 16.0 * unknowns * len(inner))
+    require_memory(need, job, SIZE_ADVICE)
+    if not inner:
+        return _solve_dense(problem, operator.matrix(progress), values)
+    assert isinstance(basis, SurfaceBasis)
+    love = love_factor(basis, inner, problem.wavenumber, ground=problem.ground, progress=progress)
+    matrix = scipy.linalg.solve_triangular(love, operator.matrix(progress).T, trans="T", check_finite=False).T
+    found = _solve_dense(problem, matrix, values)
+    coefficients = scipy.linalg.solve_triangular(love, found.coefficients, check_finite=False)
+    return Solution(coefficients, found.residual_db, found.report)
+
+
+def _solve_dense(problem: Problem, matrix: np.ndarray, values: np.ndarray) -> Solution:
+    if problem.settings.solver != "gmres":
+        return least_squares.solve_direct(matrix, values, problem.settings.regularisation, problem.progress)
+    return gmres.solve_gmres(
+        lambda coefficients: matrix @ coefficients.astype(matrix.dtype),
+        lambda samples: (samples.conj().T.astype(matrix.dtype) @ matrix).conj().T.astype(complex),
+        values,
+        problem.progress,
+    )
+
+
+def _love_stations(problem: Problem, basis: SurfaceBasis, spacing_m: float) -> Stations | None:
+    if basis.surface.is_closed(by_ground=problem.ground) or problem.enclosure.shape == "aperture":
+        if inner := inner_stations(basis, spacing_m, ground=problem.ground):
+            return inner
+        cause = "it is thinner than its mesh is fine"
+    else:
+        cause = "an open mesh has no inside"
+    warn(f"{problem.campaign.path}: Love's condition is not imposed on this enclosure, because {cause}")
+    return None

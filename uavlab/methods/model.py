@@ -1,0 +1,111 @@
+"""The model-based method: one coefficient for each antenna's share of a port's current (Gueuning et al. 2021, III)."""
+
+import json
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from ..geometry.dipoles import Dipoles, kernel_scale
+from ..geometry.directions import unit
+from ..memory import require_memory
+from ..reporting import warn
+from ..samples.compression import Stations
+from ..sources.dataset import enclosed_dataset, with_solution
+from ..sources.enclosure import enclosure_surface, mesh_spacing
+from ..sources.operator import received
+from ..sources.solution import Solution, decibels
+from .model_parts import Parts, model_parts
+from .problem import Problem
+
+_BLOCK_ENTRIES = 2**23
+_DAMPINGS = 10.0 ** np.arange(-10, 2.1, 0.5)
+_WRONG_MODEL_DB = -18.0
+
+
+def fit_model(problem: Problem) -> xr.Dataset:
+    """Fit every port of coherent samples by equation (7)."""
+    campaign, parts = problem.campaign, model_parts(problem)
+    positions = np.vstack([part.positions for part in parts.currents])
+    stations, values = problem.observations(positions).weighted()
+    ports, antennas = values.shape[1], len(parts.antennas)
+    job = f"{campaign.path}: fitting {antennas:,} coefficients for each of {ports} port(s)"
+    require_memory(
+        32.0 * ports * antennas**2 + 400.0 * ports * len(positions) + 64.0 * _BLOCK_ENTRIES, job, "Select fewer ports."
+    )
+
+    normal, projected = np.zeros((ports, antennas, antennas), complex), np.zeros((ports, antennas), complex)
+    present, values = ~np.isnan(values), np.nan_to_num(values)
+    for rows, signals in _signals(problem, parts, stations):
+        signals *= present[rows].T[..., None]
+        normal += signals.conj().swapaxes(1, 2) @ signals
+        projected += np.einsum("pra,rp->pa", signals.conj(), values[rows])
+    powers, counts = np.sum(np.abs(values) ** 2, axis=0), present.sum(0)
+    solved = [_solve(*each) for each in zip(normal, projected, powers, counts, strict=True)]
+    coefficients, residual_db = np.array([each[0] for each in solved]), decibels([each[1] for each in solved])
+    if (poor := residual_db > _WRONG_MODEL_DB).any():
+        warn(
+            f"{campaign.path}: the model does not explain port {', '.join(problem.ports[poor])} (residual "
+            f"{residual_db.max():.1f} dB). Check its geometry, or use the method inverse-source, which needs no model"
+        )
+    if counts.min() < 2 * antennas:
+        warn(f"{campaign.path}: with {counts.min()} samples for {antennas} coefficients, a wrong model would not show")
+
+    moments = [
+        part.moments * column[:, None, None] for part, column in zip(parts.currents, coefficients.T, strict=True)
+    ]
+    surface = enclosure_surface(campaign, mesh_spacing(campaign, problem.wavenumber) / 1.5)
+    dataset = enclosed_dataset(
+        Dipoles(positions, np.concatenate(moments, 1)), surface, problem.wavenumber, problem.ports, problem.ground
+    )
+    report = xr.Dataset({"coefficient": (("port", "antenna"), coefficients)}, {"antenna": parts.antennas})
+    return with_solution(dataset, Solution(coefficients.T, residual_db, report)).assign_attrs(
+        equations=len(values), unknowns=antennas, love=1, checksums=json.dumps(campaign.checksums(parts.files))
+    )
+
+
+def _signals(problem: Problem, parts: Parts, stations: Stations) -> Iterator[tuple[slice, np.ndarray]]:
+    """What each part gives at runs of the stations, (port, row, antenna)."""
+    step = max(16, _BLOCK_ENTRIES // (len(problem.ports) * len(parts.antennas)))
+    for start in range(0, len(stations), step):
+        rows, columns = slice(start, start + step), []
+        for done, (part, centre) in enumerate(zip(parts.currents, parts.centres_m, strict=True)):
+            problem.progress("Radiating the model", min(1, (start + step * done / len(parts.antennas)) / len(stations)))
+            if problem.settings.approximation == "exact":
+                columns.append(
+                    received(part, stations[rows], problem.probes, problem.wavenumber, ground=problem.ground)
+                )
+            else:
+                columns.append(_in_the_far_field(problem, part, centre, stations[rows]))
+        yield rows, np.stack(columns, -1).swapaxes(0, 1)
+
+
+def _in_the_far_field(problem: Problem, part: Dipoles, centre: np.ndarray, stations: Stations) -> np.ndarray:
+    """Equation (9): the part's pattern dotted with the probe's, times the spherical wave between their centres."""
+    k, offsets = problem.wavenumber, (stations.positions_m - centre).reshape(-1, 3)
+    directions, ranges, rotations = unit(offsets), np.linalg.norm(offsets, axis=1), stations.rotations.reshape(-1, 3, 3)
+    whole = part.with_images() if problem.ground else part
+    pattern = Dipoles(whole.positions - centre, whole.moments).far_field(directions, k)
+    lengths, names = np.zeros(offsets.shape, complex), np.repeat(stations.probes, stations.gains.shape[1])
+    for name, probe in problem.probes.items():
+        turn = rotations[names == name]
+        field = probe.far_field(-np.einsum("sij,si->sj", turn, directions[names == name]), k)
+        lengths[names == name] = np.einsum("sij,sj->si", turn, field) * k / kernel_scale(k)
+    signals = np.einsum("psc,sc,s->sp", pattern, lengths, stations.gains.ravel() * np.exp(-1j * k * ranges) / ranges)
+    return signals.reshape(*stations.gains.shape, -1).sum(1)
+
+
+def _solve(normal: np.ndarray, projected: np.ndarray, power: float, count: int) -> tuple[np.ndarray, float]:
+    """One port's coefficients and relative misfit.
+
+    A far antenna carries too little current to be measured, so the coefficients are damped towards their
+    common factor. Generalised cross-validation sets how strongly.
+    """
+    common = np.full(len(projected), projected.sum() / max(normal.sum().real, 1e-300))
+    left = power - np.vdot(common, projected).real
+    squares, vectors = np.linalg.eigh(normal)
+    along = vectors.conj().T @ (projected - normal @ common)
+    inverses = 1 / (np.maximum(squares, 0) + _DAMPINGS[:, None] * max(squares[-1], 1e-300))
+    misfits = np.maximum(left - (2 * inverses - squares * inverses**2) @ np.abs(along) ** 2, 1e-14 * power)
+    best = np.argmin(misfits / np.maximum(count - 1 - 1.4 * inverses @ squares, 1e-3) ** 2)
+    return common + vectors @ (inverses[best] * along), float(np.sqrt(misfits[best] / power))

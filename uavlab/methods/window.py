@@ -1,0 +1,8 @@
+"""The taper that softens a truncated scan's edge."""
+
+import numpy as np
+
+
+def cosine_squared(values: np.ndarray, start: float, end: float) -> np.ndarray:
+    """One up to `start`, falling as a cosine squared to zero at `end`."""
+    return np.cos(np.pi / 2 * np.clip((values - start) / max(end - start, 1e-9), 0, 1)) ** 2 * (values <= end)

@@ -1,0 +1,70 @@
+"""How far one pattern is from another."""
+
+import numpy as np
+import xarray as xr
+
+from ..geometry.directions import spherical_basis
+from ..provenance import record
+from ..reporting import UavlabError
+from .far_field import far_field, is_valid, pattern_map
+
+
+def compare_patterns(result: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
+    """Compare the ports that a transform's `result` shares with a `reference`, where both are valid.
+
+    The reference is another result, or a far field such as `load` reads from a CSV file, whose directions
+    are then used. Magnitudes are those of the total field.
+
+    Returns
+    -------
+    xarray.Dataset
+        By `port` and `direction`, in dB against the peak: `deviation_db`, the difference of the magnitudes
+        with each normalised to its peak (Mauermayer and Kornprobst 2022, 8); `stray_signal_db`, the equivalent
+        stray signal (Álvarez López et al. 2024, 3); and `error_db`, the complex difference after fitting one
+        constant. By `port`, the largest of each as `peak_deviation_db`, `peak_stray_signal_db` and `peak_error_db`.
+    """
+    result, reference = (each if "port" in each.dims else _one_port(each) for each in (result, reference))
+    if not (ports := [port for port in result["port"].values if port in reference["port"].values]):
+        raise UavlabError("the two patterns have no port in common")
+    if abs(reference.attrs.get("frequency_hz", result.attrs["frequency_hz"]) / result.attrs["frequency_hz"] - 1) > 0.01:
+        raise UavlabError("the two patterns are at different frequencies")
+    result, reference = result.sel(port=ports), reference.sel(port=ports)
+    if "source_moment" in reference:
+        reference = pattern_map(reference, 91)
+    elif "e_theta" not in reference:
+        raise UavlabError("the reference holds no far field")
+    theta, phi = (each.values.ravel() for each in xr.broadcast(reference["theta_deg"], reference["phi_deg"]))
+    dims = xr.broadcast(reference["theta_deg"], reference["phi_deg"])[0].dims
+    valid = is_valid(result, spherical_basis(theta, phi)[0])
+    if "valid" in reference:
+        valid &= reference["valid"].transpose(*dims).values.ravel()
+    if not valid.any():
+        raise UavlabError("no direction of the reference lies within the validity angle")
+    wanted = _components(reference.transpose("port", *dims, ...))[:, valid]
+    found = _components(far_field(result, theta[valid], phi[valid]))
+
+    measured, expected = (np.linalg.norm(each, axis=2) for each in (found, wanted))
+    peaks = np.maximum(expected.max(1, keepdims=True), 1e-300)
+    deviation = np.abs(measured / np.maximum(measured.max(1, keepdims=True), 1e-300) - expected / peaks)
+    scale = np.sum(found.conj() * wanted, axis=(1, 2)) / np.maximum(np.sum(measured**2, axis=1), 1e-300)
+    error = np.linalg.norm(scale[:, None, None] * found - wanted, axis=2) / peaks
+    compared = xr.Dataset(
+        coords={"port": ports, "theta_deg": ("direction", theta[valid]), "phi_deg": ("direction", phi[valid])},
+        attrs=result.attrs | {"kind": "comparison"},
+    )
+    # With the magnitude taken inside its logarithm, the stray signal comes to half the deviation.
+    for name, ratios in {"deviation_db": deviation, "stray_signal_db": deviation / 2, "error_db": error}.items():
+        compared[name] = (("port", "direction"), 20 * np.log10(np.maximum(ratios, 1e-15)), {"units": "dB"})
+        compared[f"peak_{name}"] = compared[name].max("direction")
+    return record(compared, "compared with a reference")
+
+
+def _one_port(pattern: xr.Dataset) -> xr.Dataset:
+    names = [name for name in ("e_theta", "e_phi", "source_moment") if name in pattern]
+    return pattern.drop_vars("port").assign(
+        {name: pattern[name].reset_coords(drop=True).expand_dims(port=[pattern["port"].item()]) for name in names}
+    )
+
+
+def _components(pattern: xr.Dataset) -> np.ndarray:
+    return np.stack([pattern["e_theta"].values, pattern["e_phi"].values], -1).reshape(pattern.sizes["port"], -1, 2)

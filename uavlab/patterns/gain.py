@@ -1,0 +1,36 @@
+"""Patterns in absolute terms, where the campaign has a budget (Mauermayer and Kornprobst 2022, 2 and 3)."""
+
+import numpy as np
+import xarray as xr
+
+from ..campaign.budget import Budget
+from ..geometry.dipoles import Dipoles
+from ..geometry.radiators import length_statistics
+from ..provenance import record
+from ..reporting import UavlabError
+from ..sources.dataset import LINEAR
+
+
+def gain_factors(budget: Budget, ports: np.ndarray, probes: dict[str, Dipoles], wavenumber: float) -> np.ndarray:
+    """What turns each port's far field into the root of its realised gain, by Friis's equation.
+
+    Of several probes, the strongest is the one that the budget describes.
+    """
+    probe_db = max(budget.probe_level_db(*length_statistics(probe, wavenumber)) for probe in probes.values())
+    return 2 * wavenumber * 10 ** ((probe_db + np.array([budget.correction_db(port) for port in ports])) / 20)
+
+
+def gain_normalised(result: xr.Dataset) -> xr.Dataset:
+    """A result scaled so that |e_theta|^2 + |e_phi|^2 is each port's realised gain. It needs a `[[budget]]`."""
+    if "gain_factor" not in result:
+        raise UavlabError("the gain is not known: the campaign has no [[budget]] at this frequency")
+    if (unknown := result["gain_factor"].isnull()).any():
+        ports = ", ".join(np.atleast_1d(result["port"].values)[np.atleast_1d(unknown)])
+        raise UavlabError(f"the gain is not known: the budget has no reference_db for port {ports}")
+    factors = result["gain_factor"]
+    scaled = {name: (result[name] * factors).assign_attrs(result[name].attrs) for name in LINEAR if name in result}
+    for name in scaled.keys() & {"e_theta", "e_phi"}:
+        scaled[name].attrs = {"units": "1", "long_name": "root of the realised gain"}
+    if "calibration" in result:
+        scaled["calibration"] = result["calibration"] * factors.median() / factors
+    return record(result.assign(scaled).assign(gain_factor=xr.ones_like(factors)), "normalised to realised gain")

@@ -1,0 +1,99 @@
+"""Rasters, cuts or rings over an array on the ground."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..formats.sigmf import write_sigmf
+from ..formats.wire_table import write_wires
+from ..geometry.dipoles import Dipoles, wavenumber_of
+from ..geometry.frames import attitude_from_euler
+from ..geometry.radiators import thin_dipole
+from ..memory import require_memory
+from ..reporting import Progress
+from ..samples.compression import Stations
+from ..sources.operator import received
+from . import files
+from .antennas import Radiator, build_radiators, cluster_layouts, perturbed, wire_model
+from .drone import fly, routes
+from .hemisphere import PROBES, fly_hemisphere
+from .receiver import receive, receiver_gains
+from .recipe import Recipe
+
+_FIRST_TAKEOFF_S = 1_750_000_000.0
+_RF_DELAY_S = 0.013
+"""The receiver's ticks fall between the log's."""
+
+
+def fly_array(folder: Path, recipe: Recipe, progress: Progress) -> dict[str, Any]:
+    """Write the campaign's files, and return its campaign file's content."""
+    # Separate streams keep the layout and the wind the same when another part of the recipe changes.
+    layout_rng, gain_rng, flight_rng, receiver_rng, model_rng = np.random.default_rng(recipe.seed).spawn(5)
+    scan, channels = recipe.scan, recipe.ports + recipe.reference_ports
+    length_m = 3 * scan.size_m if scan.cuts else scan.size_m**2 / scan.line_spacing_m
+    rows = length_m / scan.speed_m_s * max(scan.rf_rate_hz, scan.pose_rate_hz, 20)
+    require_memory(rows * (100 * len(channels) + 500), "The simulated flights", "Fly a shorter scan.", announce=False)
+
+    layouts, gains = cluster_layouts(recipe, layout_rng), receiver_gains(recipe, gain_rng)
+    radiators: dict[float, list[Radiator]] = {}
+    flights: list[dict[str, Any]] = []
+    for done, frequency_hz in enumerate(recipe.frequencies_hz):
+        progress(f"Simulating {frequency_hz / 1e6:g} MHz", done / len(recipe.frequencies_hz))
+        wavenumber = wavenumber_of(frequency_hz)
+        radiators[frequency_hz] = build_radiators(recipe, layouts, wavenumber)
+        if recipe.errors.current_db or recipe.errors.current_deg:
+            clusters = radiators[frequency_hz][: len(layouts)]
+            radiators[frequency_hz][: len(layouts)] = [perturbed(each, recipe, model_rng) for each in clusters]
+        if scan.hemisphere_m:
+            flights.append(
+                fly_hemisphere(folder / "rings.csv", recipe, radiators[frequency_hz], gains, wavenumber, flight_rng)
+            )
+            continue
+        probe = thin_dipole(np.array([1.0, 0, 0]), files.probe_length_m(recipe), wavenumber)
+        flown = {}
+        for route, corners, heading in routes(scan):
+            track = fly(corners, heading, scan, recipe.errors, flight_rng)
+            poses = track.true(np.arange(_RF_DELAY_S, track.duration_s - 1 / scan.pose_rate_hz, 1 / scan.rf_rate_hz))
+            signals = [_signals(each, probe, poses, recipe, wavenumber) for each in radiators[frequency_hz]]
+            flown[route + f"_{frequency_hz / 1e6:g}MHz" * (len(recipe.frequencies_hz) > 1)] = (
+                track,
+                gains * np.hstack(signals),
+            )
+
+        peaks = np.max([np.abs(signals).max(0) for _, signals in flown.values()], 0)
+        noise_rms = np.median(peaks) * 10 ** (recipe.errors.noise_db / 20)
+        for route, (track, amplified) in flown.items():
+            flight = {"name": route, "pose": f"{route}.pose.csv", "rf": f"{route}.sigmf-meta"}
+            start_s = _FIRST_TAKEOFF_S + 3600 * len(flights)
+            files.write_log(folder / flight["pose"], track, start_s, scan.pose_rate_hz)
+            write_sigmf(
+                folder / flight["rf"],
+                receive(amplified, noise_rms, recipe, receiver_rng),
+                start_s=start_s + _RF_DELAY_S,
+                rate_hz=scan.rf_rate_hz,
+                frequency_hz=frequency_hz,
+                description="Simulated by uavlab",
+            )
+            own = {"frequency_hz": frequency_hz} if len(recipe.frequencies_hz) > 1 else {}
+            flights.append(flight | own | {"channels": channels})
+
+    files.write_layout(folder / "layout.csv", recipe, layouts)
+    write_wires(folder / "wires.csv", wire_model(recipe, layouts, model_rng))
+    files.write_patterns(folder, recipe, radiators, progress)
+    if len(radiators) == 1:
+        files.write_truth(folder / "truth.csv", recipe, radiators[recipe.frequencies_hz[0]], gains)
+    return files.campaign_tables(recipe, layouts, flights) | ({"probe": PROBES} if scan.hemisphere_m else {})
+
+
+def _signals(radiator: Radiator, probe: Dipoles, poses: np.ndarray, recipe: Recipe, wavenumber: float) -> np.ndarray:
+    """The probe's currents dotted with each port's field, (row, port)."""
+    attitudes = attitude_from_euler(poses[:, 3:])
+    centres = poses[:, :3] + attitudes.apply(np.array(recipe.scan.lever_arm_m))
+    signals = np.empty((len(poses), len(radiator.ports)), complex)
+    for offset in np.unique(radiator.offsets_m, axis=0):  # moving the drone the other way takes the ground along
+        ports = (radiator.offsets_m == offset).all(1)
+        stations = Stations.at(np.full(len(poses), "probe"), centres - offset, attitudes.as_matrix())
+        currents = Dipoles(radiator.currents.positions, radiator.currents.moments[ports])
+        signals[:, ports] = received(currents, stations, {"probe": probe}, wavenumber, ground=True)
+    return signals

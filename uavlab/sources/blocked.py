@@ -1,0 +1,261 @@
+"""Damped least squares for problems too large to hold: a whole station, all ports at once.
+
+The operator is never stored. Two steps bring it down to about the field's degrees of freedom. Each patch
+of the basis keeps only the combinations that the scan can see, and each tile of the scan only those
+that the antenna can radiate. What is left streams into a normal matrix in single precision, which is
+factored in place.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import blas, lapack
+
+from ..memory import require_memory
+from ..reporting import Progress, UavlabError
+from .damping import LEVELS, best_level, damping_report, stretches
+from .enclosure import SIZE_ADVICE
+from .operator import Operator
+from .solution import Solution, decibels, misfit_db
+
+_PATCH = 900
+_TILE = 640
+"""The most functions in a patch, and rows in a tile."""
+_PATCH_TOLERANCE = 1e-5
+_TILE_TOLERANCE = 1e-6
+"""Eigenvalues that are dropped, against the largest of their patch or tile."""
+_SKETCH_ROWS = 2500
+_SKETCH_COLUMNS = 1000
+_BUFFER_ROWS = 1500
+_LEVELS = LEVELS[LEVELS > 9e-7]
+"""Single precision holds no lower damping."""
+_FIRST_LEVEL = 1e-4
+_HELD_OUT_SHARE = 0.03
+_MOST_HELD_OUT = 2000
+_VALIDATED_PORTS = 8
+_KRYLOV_STEPS = 16
+
+
+@dataclass(frozen=True)
+class _Patches:
+    """Orthonormal combinations of the basis's functions, (function, combination) for each run of functions."""
+
+    runs: list[slice]
+    combinations: list[np.ndarray]
+
+    @property
+    def size(self) -> int:
+        return sum(each.shape[1] for each in self.combinations)
+
+    def reduce(self, rows: np.ndarray) -> np.ndarray:
+        return np.hstack([rows[:, run] @ each for run, each in zip(self.runs, self.combinations, strict=True)])
+
+    def expand(self, reduced: np.ndarray) -> np.ndarray:
+        parts = np.split(reduced, np.cumsum([each.shape[1] for each in self.combinations])[:-1])
+        return np.vstack([each @ part for each, part in zip(self.combinations, parts, strict=True)])
+
+
+class _Normal:
+    """A normal matrix G in the upper triangle of one array, and the factor of G + damping in the lower."""
+
+    def __init__(self, size: int) -> None:
+        self._array = np.zeros((size, size), np.complex64, order="F")
+        self._diagonal = np.zeros(size, np.float32)
+
+    def add(self, rows: np.ndarray) -> None:
+        np.fill_diagonal(self._array, self._diagonal)
+        blas.cherk(1.0, rows.conj().T, 1.0, self._array, overwrite_c=1)
+        self._diagonal = self._array.diagonal().real.copy()
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        np.fill_diagonal(self._array, self._diagonal)  # this spoils the factor
+        return blas.chemm(1.0, self._array, vectors)
+
+    def largest_eigenvalue(self) -> float:
+        """To a few per cent, by the power method."""
+        vectors = np.random.default_rng(0).standard_normal((len(self._diagonal), 4), np.float32) + 0j
+        for _ in range(12):
+            vectors = self.times(vectors / np.linalg.norm(vectors, axis=0))
+        return float(np.linalg.norm(vectors, axis=0).max())
+
+    def factor(self, damping: float) -> None:
+        array = self._array
+        for start in range(0, len(array), 256):
+            part, rest = slice(start, start + 256), slice(start + 256, None)
+            array[rest, part] = array[part, rest].conj().T
+            corner = np.triu(array[part, part], 1)
+            array[part, part] = corner + corner.conj().T + np.diag(self._diagonal[part] + damping)
+        if lapack.cpotrf(array, lower=1, clean=0, overwrite_a=1)[1]:
+            raise UavlabError("bad setting: the regularisation is too low for the blocked solver; use 1e-6 or more")
+
+    def solve(self, targets: np.ndarray) -> np.ndarray:
+        return lapack.cpotrs(self._array, targets.astype(np.complex64), lower=1)[0]
+
+
+def solve_blocked(
+    operator: Operator, values: np.ndarray, level: float | None, job: str, progress: Progress
+) -> Solution:
+    """Fit `values` (row, port), in which NaN marks a row that a port lacks. `job` names the work in messages."""
+    count, ports = values.shape
+    basis = operator.basis
+    require_memory(8.0 * 3 * _SKETCH_ROWS * _PATCH + 8.0 * _PATCH * basis.size, job, SIZE_ADVICE, announce=False)
+    groups = _clusters(basis.centres, _PATCH)
+    order = np.concatenate(groups)
+    operator = replace(operator, basis=basis.subset(order))
+    patches, scale = _visible_combinations(operator, [len(group) for group in groups], progress)
+
+    missing = np.isnan(values)
+    held = np.concatenate(stretches(count, min(_MOST_HELD_OUT, max(1, round(_HELD_OUT_SHARE * count)))))
+    stored = np.union1d(held, np.flatnonzero(missing.any(1)))
+    size = patches.size
+    need = 8.0 * size * (size + 2 * len(stored) + 3 * _BUFFER_ROWS + 8 * ports) + 24.0 * basis.size * (_TILE + ports)
+    require_memory(need, job, SIZE_ADVICE)
+    norms = np.maximum(np.sqrt(np.nansum(np.abs(values) ** 2, axis=0)), 1e-300)
+    targets = np.where(missing, 0, values / norms).astype(np.complex64)
+
+    def rows_at(rows: np.ndarray) -> np.ndarray:
+        block = replace(operator, stations=operator.stations[rows]).matrix().astype(np.complex64, copy=False)
+        block *= np.float32(scale)
+        return block
+
+    kept = np.vstack([patches.reduce(rows_at(rows)) for rows in np.array_split(stored, len(stored) // _TILE + 1)])
+    is_held = np.isin(stored, held)
+    normal, projected = _Normal(size), np.zeros((size, ports), np.complex64)
+
+    def add(rows: np.ndarray, samples: np.ndarray) -> None:
+        normal.add(rows)
+        projected[:] += (samples.conj().T @ rows).conj().T
+
+    streamed = np.setdiff1d(np.arange(count), stored)
+    tiles = [streamed[tile] for tile in _clusters(operator.stations.positions_m[streamed, 0], _TILE)]
+    for rows, samples in _buffered(_squeezed(tiles, rows_at, patches, targets, progress)):
+        add(rows, samples)
+    if not is_held.all():
+        add(kept[~is_held], targets[stored[~is_held]])
+
+    progress("Choosing the regularisation", 0.0)
+    largest = normal.largest_eigenvalue()
+    tested = np.argsort(missing.sum(0), kind="stable")[: max(_VALIDATED_PORTS, int((~missing.any(0)).sum()))]
+    tested = tested[:: -(-len(tested) // _VALIDATED_PORTS)]
+    validation_db = np.full((len(_LEVELS), ports), np.nan)
+    wanted = np.where(missing[held], np.nan, targets[held])[:, tested]
+    validation_db[:, tested] = _validate(normal, largest, projected[:, tested], kept[is_held], wanted)
+    level = level or best_level(_LEVELS, validation_db)
+
+    progress("Factoring", 0.0)
+    add(kept[is_held], targets[held])
+    normal.factor(level * largest)
+    solved = _without_lacking_rows(normal, projected, kept, missing[stored], progress)
+    # |A x - b|^2 = |b|^2 - 2 Re x^H A^H b + x^H G x, less the rows that a port lacks.
+    lacking = np.sum(np.abs((kept @ solved) * missing[stored]) ** 2, axis=0)
+    explained = np.sum(solved.conj() * (2 * projected - normal.times(solved)), axis=0, dtype=complex).real + lacking
+    coefficients = np.empty((basis.size, ports), complex)
+    coefficients[order] = patches.expand(solved) * (scale * norms)
+    residual_db = decibels(np.sqrt(np.maximum(1 - explained, 1e-6)))
+    return Solution(coefficients, residual_db, damping_report(_LEVELS, validation_db, level))
+
+
+def _clusters(points: np.ndarray, most: int) -> list[np.ndarray]:
+    """Indices of compact groups of near-equal size, by cutting along the longest axis."""
+
+    def cut(indices: np.ndarray, parts: int) -> list[np.ndarray]:
+        if parts <= 1:
+            return [np.sort(indices)] * (len(indices) > 0)
+        indices = indices[np.argsort(points[indices, np.ptp(points[indices], axis=0).argmax()], kind="stable")]
+        middle = len(indices) * (parts // 2) // parts
+        return cut(indices[:middle], parts // 2) + cut(indices[middle:], parts - parts // 2)
+
+    return cut(np.arange(len(points)), -(-len(points) // most))
+
+
+def _leading(gram: np.ndarray, tolerance: float) -> np.ndarray:
+    """An orthonormal basis of what is not negligible in a Gram matrix."""
+    squares, vectors = scipy.linalg.eigh(gram, driver="evd", overwrite_a=True, check_finite=False)
+    return np.ascontiguousarray(vectors[:, squares >= tolerance * squares[-1]])
+
+
+def _visible_combinations(operator: Operator, sizes: list[int], progress: Progress) -> tuple[_Patches, float]:
+    """The patches as a sample of the scan sees them, and a factor that brings the operator's entries near one."""
+    count = operator.shape[0]
+    rows = np.sort(np.random.default_rng(0).permutation(count)[:_SKETCH_ROWS])
+    ends = np.cumsum(sizes)
+    runs, combinations, scale = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)], [], 0.0
+    for done, run in enumerate(runs):
+        progress("Compressing the basis", done / len(runs))
+        part = replace(operator, basis=operator.basis.subset(run), stations=operator.stations[rows]).matrix()
+        scale = scale or 1 / float(np.abs(part).max())
+        part = (part * scale).astype(np.complex64)
+        combinations.append(_leading(blas.cherk(1.0, part.conj().T, lower=1), _PATCH_TOLERANCE))
+    return _Patches(runs, combinations), scale
+
+
+def _squeezed(
+    tiles: list[np.ndarray],
+    rows_at: Callable[[np.ndarray], np.ndarray],
+    patches: _Patches,
+    targets: np.ndarray,
+    progress: Progress,
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each tile's rows and samples, turned so that the rows which hold next to nothing can be dropped."""
+    rng = np.random.default_rng(0)
+    for done, tile in enumerate(tiles):
+        progress("Summing the normal matrix", done / len(tiles))
+        block = rows_at(tile)
+        sketch = block[:, np.sort(rng.permutation(block.shape[1])[: 2 * _SKETCH_COLUMNS])]
+        turn = _leading(blas.cherk(1.0, sketch, lower=1), _TILE_TOLERANCE).conj().T
+        yield patches.reduce(turn @ block), turn @ targets[tile]
+
+
+def _buffered(blocks: Iterator[tuple[np.ndarray, np.ndarray]]) -> Iterator[list[np.ndarray]]:
+    """Blocks joined until they are tall enough for BLAS to run at full speed."""
+    waiting: list[tuple[np.ndarray, np.ndarray]] = []
+    for block in blocks:
+        waiting.append(block)
+        if sum(len(rows) for rows, _ in waiting) >= _BUFFER_ROWS:
+            yield [np.vstack(part) for part in zip(*waiting, strict=True)]
+            waiting = []
+    if waiting:
+        yield [np.vstack(part) for part in zip(*waiting, strict=True)]
+
+
+def _validate(
+    normal: _Normal, largest: float, projected: np.ndarray, rows: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """The error (level, port) on held-out `rows`, for every damping from one factorisation.
+
+    With B = (G + d0)^-1, the solution at damping d is B (I + (d - d0) B)^-1 b, so B's Krylov space holds them all.
+    """
+    normal.factor(_FIRST_LEVEL * largest)
+    vectors, images = [projected / np.maximum(np.linalg.norm(projected, axis=0), 1e-30)], []
+    for _ in range(min(_KRYLOV_STEPS, len(projected) - 1)):
+        images.append(normal.solve(vectors[-1]))
+        fresh = images[-1].astype(complex)
+        for earlier in 2 * vectors:
+            fresh -= earlier * np.sum(earlier.conj() * fresh, axis=0)
+        vectors.append(fresh / np.maximum(np.linalg.norm(fresh, axis=0), 1e-300))
+    space, mapped = np.array(vectors[:-1]).T, np.array(images).T  # (port, unknown, step)
+    small, predictions = space.conj().swapaxes(1, 2) @ mapped, rows @ mapped
+    first = np.linalg.norm(projected, axis=0)[:, None, None] * np.eye(len(images))[:, :1]
+    errors = []
+    for level in _LEVELS:
+        shifted = np.eye(len(images)) + (level - _FIRST_LEVEL) * largest * small
+        errors.append(misfit_db((predictions @ np.linalg.solve(shifted, first))[..., 0].T, wanted))
+    return np.array(errors)
+
+
+def _without_lacking_rows(
+    normal: _Normal, projected: np.ndarray, rows: np.ndarray, lacking: np.ndarray, progress: Progress
+) -> np.ndarray:
+    """Solve with each port's `lacking` rows taken out of the normal matrix, by Woodbury's identity."""
+    solved = normal.solve(projected)
+    groups: dict[bytes, list[int]] = {}
+    for port in np.flatnonzero(lacking.any(0)):
+        groups.setdefault(lacking[:, port].tobytes(), []).append(int(port))
+    for done, ports in enumerate(groups.values()):
+        progress("Leaving out flagged samples", done / len(groups))
+        absent = rows[lacking[:, ports[0]]]
+        spread = normal.solve(absent.conj().T)
+        solved[:, ports] += spread @ np.linalg.solve(np.eye(len(absent)) - absent @ spread, absent @ solved[:, ports])
+    return solved
