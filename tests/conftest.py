@@ -1,7 +1,9 @@
 import os
 import shutil
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -45,6 +47,25 @@ def require_tool(name, *others):
     if found := next(filter(None, map(shutil.which, [name, *others])), None):
         return found
     return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+
+
+def assert_survives_damage(path, whole, read, trials):
+    """Cut and scramble a file in seeded ways. Reading must end in a result, or in an error that names a file."""
+    rng = np.random.default_rng(int(os.environ.get("DAMAGE_SEED", 0)))
+    for trial in range(int(os.environ.get("DAMAGE_TRIALS", trials))):
+        data = bytearray(whole[: rng.integers(1, len(whole))] if trial % 3 == 2 else whole)
+        for _ in range(rng.integers(1, 6) * (trial % 3 < 2)):
+            at = int(len(data) * rng.random() ** 3)  # mostly in the header
+            data[at : at + 2] = rng.bytes(2) if trial % 2 else rng.choice(list(b"09-e.\n ,"), 2).astype("u1").tobytes()
+        path.write_bytes(data)
+        try:
+            with warnings.catch_warnings(action="ignore", category=uavlab.UavlabWarning):
+                read(path)
+        except uavlab.UavlabError as error:
+            message = str(error)
+        else:
+            continue
+        assert str(path.parent) in message
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -214,3 +214,16 @@ def test_a_method_and_the_diagnostics_from_the_command_line(run, tmp_path):
         )
         < -35
     )
+
+
+def test_from_a_folder_to_a_checked_campaign(run, editable, tmp_path):
+    status, output, _ = run("check", editable, "--plot", tmp_path / "clock.png", "--out", tmp_path / "check.csv")
+    assert not status
+    assert "Nothing suspect" in output
+    assert (tmp_path / "clock.png").read_bytes().startswith(b"\x89PNG")
+    assert pd.read_csv(tmp_path / "check.csv")["clock_offset_s"].abs().max() < 0.02
+    assert not run("convert", editable / "ref_x.ffe", "--out", tmp_path / "ref.cut")[0]
+    assert "GRASP cuts" in run("inspect", tmp_path / "ref.cut")[1]
+    assert "not overwritten" in run("init", editable)[0]
+    (editable / "campaign.toml").unlink()
+    assert "antenna.enclosure" in run("init", editable)[1]

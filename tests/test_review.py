@@ -9,7 +9,7 @@ from conftest import CUTS
 
 import uavlab
 from uavlab import UavlabError
-from uavlab.formats.sigmf import read_sigmf
+from uavlab.formats.receivers.sigmf import open_sigmf
 from uavlab.formats.times import format_utc
 
 pytestmark = pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
@@ -162,7 +162,7 @@ def test_power_alone_is_reviewed_without_offsets(tmp_path):
     )
     with_phase = uavlab.review(folder)
     for path in folder.glob("*.sigmf-meta"):
-        recording = read_sigmf(path, 15)
+        recording = open_sigmf(path, 15).whole()
         levels = pd.DataFrame(
             20 * np.log10(np.abs(recording.values)), columns=[f"{port}_dbm" for port in with_phase["port"].values]
         )

@@ -5,7 +5,7 @@ import pytest
 import sigmf
 
 from uavlab import UavlabError, UavlabWarning
-from uavlab.formats.sigmf import read_sigmf
+from uavlab.formats.receivers.sigmf import open_sigmf
 
 
 def write(folder, data, datatype="cf32_le", captures=({"sample_start": 0},), **header):
@@ -24,13 +24,15 @@ def write(folder, data, datatype="cf32_le", captures=({"sample_start": 0},), **h
 )
 def test_values_agree_with_the_sigmf_package(tmp_path, datatype, dtype):
     path = write(tmp_path, np.arange(3, 43).astype(dtype).tobytes(), datatype)
-    assert read_sigmf(path, 2).values == pytest.approx(sigmf.fromfile(str(path)).read_samples().reshape(10, 2))
+    assert open_sigmf(path, 2).whole().values == pytest.approx(sigmf.fromfile(str(path)).read_samples().reshape(10, 2))
 
 
 def test_the_simulators_recordings_are_valid_sigmf(small):
     recording = sigmf.fromfile(str(small / "raster_x.sigmf-meta"))
     recording.validate()
-    assert np.array_equal(recording.read_samples().reshape(-1, 5), read_sigmf(small / "raster_x.sigmf-meta", 5).values)
+    assert np.array_equal(
+        recording.read_samples().reshape(-1, 5), open_sigmf(small / "raster_x.sigmf-meta", 5).whole().values
+    )
 
 
 def test_each_capture_has_its_own_time_and_header(tmp_path):
@@ -40,7 +42,7 @@ def test_each_capture_has_its_own_time_and_header(tmp_path):
         {"sample_start": 103, "datetime": "1970-01-01T00:02:00Z", "header_bytes": 1},
     ]
     data = b"HHH" + bytes([1, 0, 0, 0, 2, 0, 0, 0, 3, 0, 0, 0]) + b"H" + bytes([4, 0, 0, 127])
-    recording = read_sigmf(write(tmp_path, data, "ci8", captures, offset=100), 2)
+    recording = open_sigmf(write(tmp_path, data, "ci8", captures, offset=100), 2).whole()
     assert recording.times_s == pytest.approx([60, 60.1, 61, 120])
     assert (128 * recording.values[:, 0]).tolist() == [1, 2, 3, 4]
     assert np.argwhere(recording.at_full_scale).tolist() == [[3, 1]]
@@ -53,15 +55,15 @@ def test_each_capture_has_its_own_time_and_header(tmp_path):
         ({"datatype": "ri16_le"}, "a complex type"),
         ({"sample_rate": 0}, "core:sample_rate"),
         ({"sha512": "00"}, "do not match core:sha512"),
-        ({"captures": [{"sample_start": 0}, {"sample_start": 99}]}, "cut off"),
+        ({"captures": [{"sample_start": 99}]}, "cut off"),
         ({"captures": [{"sample_start": 0, "datetime": "yesterday"}]}, "not an ISO 8601 time"),
     ],
 )
 def test_a_bad_recording_is_refused(tmp_path, header, cause):
     with pytest.raises(UavlabError, match=rf"r\.sigmf-.*{cause}"):
-        read_sigmf(write(tmp_path, bytes(64), **header), 2)
+        open_sigmf(write(tmp_path, bytes(64), **header), 2).whole()
 
 
 def test_a_recording_cut_within_a_sample_gives_what_it_holds(tmp_path):
     with pytest.warns(UavlabWarning, match="cut short"):
-        assert len(read_sigmf(write(tmp_path, bytes(70)), 2).values) == 4
+        assert len(open_sigmf(write(tmp_path, bytes(70)), 2).whole().values) == 4

@@ -14,9 +14,13 @@ if TYPE_CHECKING:
     from .campaign.schema import Campaign
     from .catalog import add_catalog_folder, list_catalog, load_campaign
     from .elements.beam_map import beam_map
+    from .jobs.check import check
     from .jobs.crosscheck import crosscheck
+    from .jobs.draft import draft_campaign
     from .jobs.dry_run import dry_run, threshold_sweep
+    from .jobs.inspection import inspect
     from .jobs.mission import save_mission, sorties, trajectory
+    from .jobs.pattern_files import read_pattern, to_uvbeam
     from .jobs.plan import plan
     from .jobs.repeatability import repeatability
     from .jobs.results import load, save
@@ -39,9 +43,13 @@ _NAMES_BY_MODULE = {
     "campaign.schema": "Campaign",
     "catalog": "add_catalog_folder list_catalog load_campaign",
     "elements.beam_map": "beam_map",
+    "jobs.check": "check",
     "jobs.crosscheck": "crosscheck",
+    "jobs.draft": "draft_campaign",
     "jobs.dry_run": "dry_run threshold_sweep",
+    "jobs.inspection": "inspect",
     "jobs.mission": "save_mission sorties trajectory",
+    "jobs.pattern_files": "read_pattern to_uvbeam",
     "jobs.plan": "plan",
     "jobs.repeatability": "repeatability",
     "jobs.results": "load save",
@@ -72,17 +80,20 @@ __all__ = [
     "beam_map",
     "beam_metrics",
     "calibration",
+    "check",
     "circular",
     "compare_patterns",
     "count_flags",
     "crosscheck",
     "directivity",
+    "draft_campaign",
     "dry_run",
     "element_patterns",
     "far_field",
     "field_on_plane",
     "flight_cost",
     "gain_normalised",
+    "inspect",
     "list_catalog",
     "load",
     "load_campaign",
@@ -93,6 +104,7 @@ __all__ = [
     "pattern_cut",
     "pattern_map",
     "plan",
+    "read_pattern",
     "read_samples",
     "reconstruct_phase",
     "repeatability",
@@ -104,6 +116,7 @@ __all__ = [
     "sorties",
     "summary",
     "threshold_sweep",
+    "to_uvbeam",
     "trajectory",
     "transform",
     "validity_angle",

@@ -11,6 +11,7 @@ import uavlab_catalog
 from pydantic import model_validator
 
 from .campaign.schema import Campaign
+from .downloads import Remote
 from .formats.files import atomic_write
 from .formats.toml import RelativePath, Section, read_toml
 from .reporting import Progress, UavlabError, log, no_progress, warn
@@ -25,11 +26,12 @@ class _Manifest(Section):
     description: str = ""
     campaign: RelativePath | None = None
     simulation: AnyRecipe | None = None
+    remote: Remote | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (self.campaign is None) == (self.simulation is None):
-            raise ValueError("a manifest needs either campaign, a path, or a [simulation] table")
+        if [self.campaign, self.simulation, self.remote].count(None) != 2:
+            raise ValueError("a manifest needs either campaign, a path, or a [simulation] or a [remote] table")
         return self
 
 
@@ -61,7 +63,7 @@ def list_catalog() -> list[CatalogEntry]:
 def load_campaign(campaign: CampaignLike, *, progress: Progress = no_progress) -> Campaign:
     """Read and validate a campaign, given as its file, its folder or its name in the catalog.
 
-    A simulated catalog campaign is generated on first use, and then kept in the cache.
+    A simulated catalog campaign is generated on first use, and a remote one downloaded. Both are kept in the cache.
     """
     if isinstance(campaign, Campaign):
         return campaign
@@ -70,7 +72,7 @@ def load_campaign(campaign: CampaignLike, *, progress: Progress = no_progress) -
         return _read_campaign(path)
     sources = _sources()
     if isinstance(campaign, str) and campaign in sources:
-        return load_catalogued(campaign, progress=progress)
+        return load_catalogued(campaign, progress=progress, download=True)
     if path.is_dir():
         return _read_campaign(path)
     raise UavlabError(
@@ -78,16 +80,22 @@ def load_campaign(campaign: CampaignLike, *, progress: Progress = no_progress) -
     )
 
 
-def load_catalogued(name: str, *, progress: Progress = no_progress) -> Campaign:
-    """Like `load_campaign`, but a path is never accepted. Served apps use this."""
+def load_catalogued(name: str, *, progress: Progress = no_progress, download: bool = False) -> Campaign:
+    """Like `load_campaign`, but a path is never accepted, and nothing is downloaded unasked. Served apps use this."""
     sources = _sources()
     if name not in sources:
         raise UavlabError(f"the catalog has no campaign named {name}")
     manifest = _read_manifest(sources[name])
     if manifest.campaign:
         return _read_campaign(manifest.campaign)
+    if remote := manifest.remote:
+        folder = _cache() / f"{name}-{remote.digest}"
+        if not (download or remote.is_in(folder)):
+            raise UavlabError(f"campaign {name} has not been downloaded. Run: uavlab catalog --fetch {name}")
+        remote.fetch(folder, progress)
+        return _read_campaign(folder)
     digest = hashlib.sha256(f"{REVISION} {manifest.model_dump_json()}".encode()).hexdigest()[:12]
-    folder = Path(os.environ.get("UAVLAB_CACHE") or platformdirs.user_cache_dir("uavlab")) / f"{name}-{digest}"
+    folder = _cache() / f"{name}-{digest}"
     if not (folder / "campaign.toml").is_file():
         log.info("Simulating %s into %s; this happens once", name, folder)
         try:
@@ -107,6 +115,10 @@ def add_catalog_folder(folder: str | os.PathLike[str]) -> Path:
     with atomic_write(_folder_list()) as scratch:
         scratch.write_text("\n".join(lines) + "\n", encoding="utf-8")
     return _folder_list()
+
+
+def _cache() -> Path:
+    return Path(os.environ.get("UAVLAB_CACHE") or platformdirs.user_cache_dir("uavlab"))
 
 
 def _folder_list() -> Path:
@@ -142,8 +154,11 @@ def _entry(name: str, source: Path) -> CatalogEntry:
         suits = {"phase": True, "transform": True, "review": False, "plan": True}
         if isinstance(recipe, Recipe):
             suits |= {"transform": not recipe.scan.cuts, "review": recipe.array.patterns, "plan": not recipe.scan.cuts}
+    elif manifest.remote and not manifest.remote.is_in(_cache() / f"{name}-{manifest.remote.digest}"):
+        description, simulated = manifest.description, manifest.description.lower().startswith("simulated")
+        suits = dict.fromkeys(("phase", "transform", "review", "plan"), True)  # not known until it is fetched
     else:
-        campaign = _read_campaign(manifest.campaign or source)
+        campaign = load_catalogued(name)
         description, simulated = manifest.description or campaign.description, campaign.is_simulated
         flown, enclosed = bool(campaign.flights), bool(campaign.antenna.enclosure)
         suits = {

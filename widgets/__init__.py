@@ -1,5 +1,6 @@
 """Plots and Panel viewers for uavlab. The physics is all in the `uavlab` package."""
 
+from .clock_plot import clock_plot
 from .launch import lab, serve
 from .notebook import CampaignPicker, notebook_progress, setup_notebook, show_beam_map
 from .overview import demo
@@ -17,6 +18,7 @@ __all__ = [
     "PlanViewer",
     "ReviewViewer",
     "TransformViewer",
+    "clock_plot",
     "cost_plot",
     "demo",
     "lab",

@@ -5,10 +5,10 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from ..formats.feko import read_ffe
 from ..formats.toml import Direction, Length, Name, RelativePath, Section, Vector
 from ..geometry.dipoles import Dipoles, wavenumber_of
 from ..geometry.directions import frame_about, unit
+from ..geometry.pattern import Pattern
 from ..geometry.radiators import dipoles_for_pattern, thin_dipole
 from ..reporting import UavlabError, warn
 
@@ -60,8 +60,8 @@ class PatternProbe(_Probe):
     kind: Literal["pattern"] = "pattern"
     pattern: RelativePath
 
-    def dipoles(self, frequency_hz: float) -> Dipoles:
-        pattern = read_ffe(self.pattern, frequency_hz)
+    def fitted(self, pattern: Pattern, frequency_hz: float) -> Dipoles:
+        """The dipoles that radiate `pattern`, the content of this probe's file."""
         if np.linalg.eigvalsh(np.cov(pattern.directions.reshape(-1, 3).T))[0] < 0.05:
             raise UavlabError(
                 f"{self.pattern}: the pattern is cut off: it covers {pattern.describe_extent()}, under a hemisphere"

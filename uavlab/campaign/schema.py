@@ -8,8 +8,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
 from ..formats.files import checksum
+from ..formats.patterns.reading import read_pattern_file
 from ..formats.toml import Coordinate, Name, Number, Positive, RelativePath, Section, Vector
 from ..geometry.dipoles import Dipoles
+from ..geometry.pattern import Pattern
 from ..reporting import UavlabError
 from .airspace import Airspace
 from .budget import Budget
@@ -94,11 +96,39 @@ class Flight(Section):
     full_scale: Positive | None = None
     noise_floor_db: Annotated[Number, Field(ge=-400, le=400)] | None = None
     max_gap_s: Positive | None = None
+    # The logs.
+    attitude: RelativePath | None = None
+    heading_deg: Annotated[Number, Field(ge=-360, le=360)] | None = None
+    position: Literal["gnss", "fused"] = "gnss"
+    min_fix: Literal["3d", "dgps", "float", "fixed"] | None = None
+    height_datum: Literal["ellipsoid", "amsl", "takeoff"] | None = None
+    takeoff_z_m: Coordinate | None = None
+    height_offset_m: Coordinate = 0.0
+    time_system: Literal["utc", "gps"] = "utc"
+    date_order: Literal["dmy", "mdy"] | None = None
+    pose_columns: dict[str, str] = {}
+    # The recording.
+    columns: dict[str, str] = {}
+    port_map: RelativePath | None = None
+    clock_offset_s: Annotated[Number, Field(ge=-1e10, le=1e10)] = 0.0
+    conjugate: bool = False
+    frame_s: Annotated[Number, Field(ge=0, le=10)] | None = None
+    tone_band_hz: tuple[Number, Number] | None = None
+    tone_offset_hz: Annotated[Number, Field(ge=-1e12, le=1e12)] | None = None
+    gain_steps: bool = True
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if (bool(self.pose), bool(self.rf), bool(self.samples)) not in [(True, True, False), (False, False, True)]:
             raise ValueError(f"flight {self.name} needs either pose and rf, or samples")
+        if self.attitude and self.heading_deg is not None:
+            raise ValueError(f"flight {self.name} takes attitude or heading_deg, not both")
+        if self.samples and (self.clock_offset_s or self.time_system != "utc" or self.pose_columns):
+            raise ValueError(
+                f"flight {self.name} has one table, so clock_offset_s, time_system and pose_columns do not apply"
+            )
+        if self.tone_band_hz and self.tone_band_hz[0] >= self.tone_band_hz[1]:
+            raise ValueError("tone_band_hz must rise")
         _require_unique("channel", (channel.name for channel in self.channels))
         return self
 
@@ -111,6 +141,7 @@ class Campaign(Section):
     description: str = ""
     origin: Literal["measured", "simulated"] | None = None
     frequency_hz: Frequency | None = None
+    pattern_frequencies_hz: tuple[Frequency, ...] = ()
     site: Site | None = None
     antenna: Antenna = Antenna()
     airspace: Airspace = Airspace()
@@ -180,6 +211,11 @@ class Campaign(Section):
         return self.origin == "simulated" if self.origin else self.description.lower().startswith("simulated")
 
     @property
+    def stated_origin(self) -> str:
+        """The label of every result: simulated, measured or unstated."""
+        return "simulated" if self.is_simulated else self.origin or "unstated"
+
+    @property
     def has_ground(self) -> bool:
         return self.antenna.ground == "pec"
 
@@ -221,10 +257,17 @@ class Campaign(Section):
         used = {channel.probe for flight in self.flights for channel in flight.channels}
         return [probe.pattern for probe in self.probes if isinstance(probe, PatternProbe) and used & {None, probe.name}]
 
+    def read_pattern(self, path: Path, frequency_hz: float) -> Pattern:
+        """A pattern file that the campaign names, in any solver's format."""
+        return read_pattern_file(path, frequency_hz, self.pattern_frequencies_hz)
+
     def probe_dipoles(self, name: str, frequency_hz: float) -> Dipoles:
         """A probe's currents in body axes, about its phase centre."""
+        probe = next(probe for probe in self.probes if probe.name == name)
+        if isinstance(probe, PatternProbe):
+            return probe.fitted(self.read_pattern(probe.pattern, frequency_hz), frequency_hz)
         try:
-            return next(probe for probe in self.probes if probe.name == name).dipoles(frequency_hz)
+            return probe.dipoles(frequency_hz)
         except ValueError as error:
             raise self.error(str(error)) from None
 

@@ -44,10 +44,11 @@ def split_names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
-def require_output(out: Path, *sources: Path | None) -> None:
+def require_output(out: Path, *sources: Path | None, is_pattern: bool = False) -> None:
+    from ..jobs.pattern_files import PATTERN_SUFFIXES
     from ..jobs.results import check_output
 
-    check_output(out)
+    check_output(out, *PATTERN_SUFFIXES * is_pattern)
     if any(source and out.resolve() == source.resolve() for source in sources):
         raise uavlab.UavlabError(f"{out}: this is the input or another output, so it is not overwritten")
 

@@ -51,7 +51,7 @@ def transform(
     **settings: Any,
 ) -> None:
     """Transform near-field flights into each port's far field."""
-    require_output(out)
+    require_output(out, is_pattern=True)
     with progress_bar() as progress:
         result = uavlab.transform(
             uavlab.load_campaign(campaign, progress=progress),
@@ -62,9 +62,9 @@ def transform(
             **settings,
         )
     result = uavlab.gain_normalised(result) if gain else result
-    uavlab.save(result, out)
+    saved = uavlab.save(result, out)
     _print_summary(result, metrics=False)
-    typer.echo(f"Saved {out}")
+    typer.echo(f"Saved {saved}" + " and the other ports' files" * (saved != out and result.sizes["port"] > 1))
 
 
 @app.command()
@@ -105,7 +105,7 @@ def calibrate(result: ResultArgument, out: Out, theta: Theta = None, phi: Phi = 
 @app.command()
 def beam(result: ResultArgument, out: Out, theta: Theta = None, phi: Phi = 0.0) -> None:
     """Steer the calibrated array's beam, and save its pattern."""
-    require_output(out, result)
+    require_output(out, result, is_pattern=True)
     steered = uavlab.array_beam(load_patterns(result), theta, phi)
     uavlab.save(steered, out)
     _print_summary(steered, metrics=True)

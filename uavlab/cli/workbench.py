@@ -7,14 +7,22 @@ import typer
 
 import uavlab
 
+from .common import progress_bar
+
 app = typer.Typer()
 
 
 @app.command()
-def catalog(add: Annotated[Path | None, typer.Option(help="Remember a folder of your own campaigns.")] = None) -> None:
+def catalog(
+    add: Annotated[Path | None, typer.Option(help="Remember a folder of your own campaigns.")] = None,
+    fetch: Annotated[list[str] | None, typer.Option(help="Download or simulate this campaign now.")] = None,
+) -> None:
     """List the campaigns that are known by name."""
     if add:
         typer.echo(f"Added {add} to {uavlab.add_catalog_folder(add)}")
+    for name in fetch or ():
+        with progress_bar() as progress:
+            typer.echo(f"{name} is in {uavlab.load_campaign(name, progress=progress).path.parent}")
     entries = uavlab.list_catalog()
     width = max((len(entry.name) for entry in entries), default=0)
     for entry in entries:

@@ -8,7 +8,6 @@ import xarray as xr
 from scipy.spatial.distance import pdist
 
 from ..campaign.schema import Campaign, Reference
-from ..formats.feko import read_ffe
 from ..formats.layout import read_layout
 from ..geometry.dipoles import Dipoles, wavenumber_of
 from ..geometry.directions import ZENITH, co_polar_angle, linear_stokes, ludwig3_basis, spherical_basis, unit
@@ -114,7 +113,7 @@ def compare(samples: xr.Dataset, campaign: Campaign, keep: tuple[str, ...], prog
         elif not listed[index]:
             comparison.notes[port] = f"{campaign.antenna.layout}: port {port} is not in the layout"
             continue
-        pattern = _read_pattern(comparison, index, _pattern_path(campaign, port, references))
+        pattern = _read_pattern(campaign, comparison, index, _pattern_path(campaign, port, references))
         if pattern is None:
             pattern = _short_dipole(_nominal_axis(comparison, index, layout["polarisation"].values[index], placed))
         _fill_model(comparison, index, pattern, placed)
@@ -151,12 +150,12 @@ def _pattern_path(campaign: Campaign, port: str, references: dict[str, Reference
     return campaign.antenna.simulated and Path(str(campaign.antenna.simulated).replace("{port}", port))
 
 
-def _read_pattern(comparison: Comparison, index: int, path: Path | None) -> Pattern | None:
+def _read_pattern(campaign: Campaign, comparison: Comparison, index: int, path: Path | None) -> Pattern | None:
     if path is None:
         return None
     port, samples = comparison.samples["port"].values[index], comparison.samples
     try:
-        pattern = read_ffe(path, samples.attrs["frequency_hz"])
+        pattern = campaign.read_pattern(path, samples.attrs["frequency_hz"])
     except UavlabError as error:
         comparison.notes[port] = f"{error}, so port {port} has no simulated pattern"
         return None

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from ..memory import require_memory
 from ..reporting import UavlabError
+from .limits import require_within
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -35,21 +36,34 @@ def require_file(path: Path) -> int:
 
 def read_text(path: Path) -> str:
     """A text file's content with plain newlines: UTF-8, UTF-16 or UTF-32, or else Windows-1252."""
+    require_within(path, require_file(path), "bytes of text")
     require_memory(10 * require_file(path), f"{path}: reading it", "Split the file.", announce=False)
-    raw = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and raw[:200].count(0) > len(raw[:200]) / 3:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252" if encoding == "utf-8-sig" else encoding, errors="replace")
+    text = _decoded(path.read_bytes())
     text = text.rstrip("\0\x1a")  # padding left by a logger that lost power, or by DOS
     if "\0" in text:
         raise UavlabError(f"{path}: the file holds binary data, where text is expected")
     if not text.strip():
         raise UavlabError(f"{path}: the file is empty")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_head(path: Path) -> tuple[bytes, str]:
+    """The start of a file, by which to tell its format: as bytes, and as text unless it is binary."""
+    require_file(path)
+    with path.open("rb") as file:
+        raw = file.read(2**16)
+    text = _decoded(raw).rstrip("\0\x1a")
+    return raw, "" if "\0" in text else text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decoded(raw: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and raw[:200].count(0) > len(raw[:200]) / 3:
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError:
+        return raw.decode("cp1252" if encoding == "utf-8-sig" else encoding, errors="replace")
 
 
 def checksum(path: Path) -> str:

@@ -1,4 +1,4 @@
-"""The table of an array's ports."""
+"""The table of an array's ports: uavlab's own, or a station's antenna locations as SKA-Low publishes them."""
 
 import re
 from pathlib import Path
@@ -6,33 +6,55 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from .pose import LOCAL
-from .table import read_table
+from .logs.tables import LOCAL, local_positions
+from .table import Table, read_table
 
 _LABELS = ("port", "cluster", "polarisation")
+SKA_COLUMNS = ("name", "E", "N", "U")
 
 
 def read_layout(path: Path) -> xr.Dataset:
     """`position_m`, `cluster` and `polarisation` by port. The last two are empty where not given."""
-    table = read_table(path, [*_LABELS, *LOCAL], as_text=[*_LABELS, "polarization"])
-    ports = table.text("port")
-    for row, port in enumerate(ports):
-        if not port or port in ports[:row]:
-            raise table.error(row, f"port {port} is listed twice" if port else "the port has no name")
+    table = read_table(path, [*_LABELS, *LOCAL, *SKA_COLUMNS], as_text=[*_LABELS, "name", "flagged"])
+    if table.has(*SKA_COLUMNS) and not table.has("port"):
+        return _station(table)
+    ports, positions = _names(table, "port"), local_positions(table)
+    if positions is None or np.isnan(positions).any():
+        positions = table.numbers(LOCAL)  # which names the missing column or cell
+    clusters = [re.sub(r"^(\d+)\.0+$", r"\1", name) for name in _labels(table, "cluster")]
+    return _layout(table, ports, positions, clusters, _labels(table, "polarisation"))
 
-    positions = table.numbers(LOCAL)
-    if len(far := np.flatnonzero(np.abs(positions).max(1) > 1e5)):
-        raise table.error(far[0], "the position is over 100 km away; it must be in metres from the site's origin")
 
-    def label(*spellings: str) -> np.ndarray:
-        present = [name for name in spellings if table.has(name)]
-        return table.text(present[0]).astype(str) if present else np.full(len(ports), "")
-
-    return xr.Dataset(
-        {
-            "position_m": (("port", "xyz"), positions, {"units": "m"}),
-            "cluster": ("port", [re.sub(r"^(\d+)\.0+$", r"\1", name) for name in label("cluster")]),
-            "polarisation": ("port", label("polarisation", "polarization")),
-        },
-        {"port": ports.astype(str)},
+def _station(table: Table) -> xr.Dataset:
+    """Each antenna NAME has the ports NAMEx and NAMEy. `flagged` and the clockwise `rotation_deg` are kept."""
+    names, count = _names(table, "name"), len(table)
+    ports = np.array([name + kind for name in names for kind in "xy"])
+    layout = _layout(
+        table, ports, table.numbers(SKA_COLUMNS[1:]).repeat(2, 0), [""] * 2 * count, np.tile(["x", "y"], count)
     )
+    rotations = table.numbers(["rotation"])[:, 0] if table.has("rotation") else np.zeros(count)
+    flagged = np.isin(np.char.lower(_labels(table, "flagged")), ["true", "1"])
+    return layout.assign(flagged=("port", flagged.repeat(2)), rotation_deg=("port", rotations.repeat(2)))
+
+
+def _names(table: Table, column: str) -> np.ndarray:
+    names, seen = table.text(column).astype(str), set()
+    for row, name in enumerate(names):
+        if not name or name in seen:
+            raise table.error(row, f"port {name} is listed twice" if name else "the port has no name")
+        seen.add(name)
+    return names
+
+
+def _labels(table: Table, column: str) -> np.ndarray:
+    return table.text(column).astype(str) if table.has(column) else np.full(len(table), "")
+
+
+def _layout(
+    table: Table, ports: np.ndarray, positions: np.ndarray, clusters: list[str], kinds: np.ndarray
+) -> xr.Dataset:
+    if len(far := np.flatnonzero(np.abs(positions).max(1) > 1e5)):
+        row = far[0] * len(table) // len(ports)
+        raise table.error(row, "the position is over 100 km away; it must be in metres from the site's origin")
+    variables = {"position_m": (("port", "xyz"), positions, {"units": "m"})}
+    return xr.Dataset(variables | {"cluster": ("port", clusters), "polarisation": ("port", kinds)}, {"port": ports})

@@ -11,7 +11,7 @@ from ..geometry.surface import Surface
 from ..reporting import UavlabError
 from .files import require_file
 
-_SUFFIXES = (".obj", ".stl", ".ply", ".off")
+SUFFIXES = (".obj", ".stl", ".ply", ".off")
 
 
 def read_meshes(paths: Sequence[Path]) -> Surface:
@@ -21,8 +21,8 @@ def read_meshes(paths: Sequence[Path]) -> Surface:
     corners = []
     for path in paths:
         require_file(path)
-        if path.suffix.lower() not in _SUFFIXES:
-            raise UavlabError(f"{path}: a mesh must be one of {', '.join(_SUFFIXES)}")
+        if path.suffix.lower() not in SUFFIXES:
+            raise UavlabError(f"{path}: a mesh must be one of {', '.join(SUFFIXES)}")
         try:
             triangles = np.asarray(trimesh.load_mesh(path, process=False, skip_materials=True).triangles)
         except Exception as error:  # trimesh's loaders raise whatever their parsing trips over

@@ -3,8 +3,9 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -12,21 +13,28 @@ import pandas as pd
 
 from ..reporting import UavlabError, warn
 from .files import atomic_write, read_text
+from .limits import require_within
+from .spellings import has_unit, is_unit, meaning, plain
 
-_DELIMITERS = (",", ";", "\t", "|")
+_DELIMITERS = (",", ";", "\t", "|", " ")
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's #DIV/0! in the first column
 _HEADER_WITHIN_LINES = 50
 _MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none")
-
-
-def _key(name: str) -> str:
-    """A header reduced so that `Height (m)` and `height_m` are the same."""
-    return re.sub(r"[\s_()\[\]]+", "_", name.casefold()).strip("_")
+_FORMULA = re.compile(r"\s*(?![-+]?[\d.]+$)[-+=@]|[\t\r]")
+"""How a spreadsheet knows a formula."""
+_SCALES = {
+    "m": {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "": 1.0},
+    "deg": {"deg": 1.0, "rad": 180 / np.pi, "": 1.0},
+    "hz": {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9},
+}
 
 
 @dataclass(frozen=True)
 class Table:
-    """A table's cells. Columns are looked up by name, whatever their case and order."""
+    """A table's cells. Columns are looked up by name, whatever their spelling and order.
+
+    A table that was made from arrays has no `delimiter`, and its `line_numbers` are indices.
+    """
 
     path: Path
     header: list[str]
@@ -53,9 +61,39 @@ class Table:
             f"{self.path}: missing column {missing}. {what} needs {wanted}; the header has {self._listing()}"
         )
 
+    def renamed(self, columns: Mapping[str, str]) -> "Table":
+        """With each column that is a value of `columns` under its key."""
+        header = [
+            "" if any(index in self._matches(name) for name in columns) else each
+            for index, each in enumerate(self.header)
+        ]
+        for name, heading in columns.items():
+            header[self._index(heading)] = name
+        return replace(self, header=header)
+
+    def unit_of(self, quantity: str, like: str) -> str | None:
+        """The unit of the column of `quantity`, among those `like` "m", "deg" or "hz". It is empty if unstated."""
+        return next((unit for unit in _SCALES[like] if self.has(f"{quantity}_{unit}")), None)
+
+    def measure(self, quantity: str, unit: str) -> np.ndarray:
+        """A column in `unit`, whichever its heading states, with NaN for empty cells."""
+        stated = unit if (found := self.unit_of(quantity, unit)) is None else found
+        return self._numeric(f"{quantity}_{stated}".strip("_")) * _SCALES[unit][stated]
+
+    def is_numeric(self, name: str) -> bool:
+        column = self._column(name)
+        return column.dtype.kind in "fiu" or bool(re.fullmatch(r"[\d.,]+", str(column.iloc[0])))
+
     def text(self, name: str) -> np.ndarray:
         """A column as trimmed strings. Only columns read with `as_text` keep their exact spelling."""
-        return self._column(name).fillna("").astype(str).str.strip().to_numpy(object)
+        return (
+            self._column(name)
+            .fillna("")
+            .astype(str)
+            .str.strip()
+            .str.replace(r"^'(?=[-+=@])", "", regex=True)
+            .to_numpy(object)
+        )
 
     def numbers(self, names: Sequence[str], *, allow_missing: bool = False) -> np.ndarray:
         """Columns as floats, (row, column). With `allow_missing`, empty cells become NaN."""
@@ -67,22 +105,32 @@ class Table:
 
     def error(self, row: int | np.integer, cause: str) -> UavlabError:
         """An error that points at one row's line in the file."""
-        return UavlabError(f"{self.path}, line {self.line_numbers[row]}: {cause}")
+        return UavlabError(f"{self.path}, {'line' if self.delimiter else 'index'} {self.line_numbers[row]}: {cause}")
 
     def _listing(self) -> str:
         return ", ".join(name[:40] for name in self.header[:20]) + (", ..." if len(self.header) > 20 else "")
 
-    def _matches(self, name: str) -> list[int]:
-        exact = [index for index, heading in enumerate(self.header) if heading == name]
-        return exact or [index for index, heading in enumerate(self.header) if _key(heading) == _key(name)]
+    @cached_property
+    def _indices(self) -> dict[tuple[int, str], list[int]]:
+        indices: dict[tuple[int, str], list[int]] = {}
+        for index, heading in enumerate(self.header):
+            for key in _keys(heading):
+                indices.setdefault(key, []).append(index)
+        return indices
 
-    def _column(self, name: str) -> pd.Series:
+    def _matches(self, name: str) -> list[int]:
+        return next((self._indices[key] for key in _keys(name) if key in self._indices), [])
+
+    def _index(self, name: str) -> int:
         matches = self._matches(name)
         if not matches:
             raise UavlabError(f"{self.path}: missing column {name}; the header has {self._listing()}")
         if len(matches) > 1:
             raise UavlabError(f"{self.path}: column {name} appears {len(matches)} times")
-        return self.cells[matches[0]]
+        return matches[0]
+
+    def _column(self, name: str) -> pd.Series:
+        return self.cells[self._index(name)]
 
     def _numeric(self, name: str) -> np.ndarray:
         column = self._column(name)
@@ -90,6 +138,8 @@ class Table:
             return column.to_numpy(float)
         written = pd.Series(self.text(name), dtype=str)
         text = written.str.replace("\N{MINUS SIGN}", "-")
+        if unit := re.search(r"_(m|deg|s|dbm)$", name):  # a cell may repeat its column's unit
+            text = text.str.replace(rf"(?i)(?<=\d)\s*({unit[1]}{'|°' * (unit[1] == 'deg')})$", "", regex=True)
         if text.str.contains(",", regex=False).any():
             text = self._without_decimal_commas(name, text)
         values = pd.to_numeric(text, errors="coerce").to_numpy(float)
@@ -119,17 +169,29 @@ def read_table(path: Path, expected: Iterable[str], *, as_text: Iterable[str] = 
     text = read_text(path)
     lines = text.split("\n")
     try:
-        start, delimiter, header = _find_header(lines, {_key(name) for name in expected})
+        start, delimiter, header = _find_header(lines, set(map(meaning, expected)))
+        if delimiter == " ":
+            lines = [" ".join(line.split()) for line in lines]
         empty = f' \t"{delimiter}'
         kept = [
             index
             for index in range(start + 1, len(lines))
             if lines[index].strip(empty) and not _COMMENT.match(lines[index]) and lines[index] != lines[start]
         ]
+        if kept and _is_units_row(units := _split(lines[kept[0]], delimiter)):
+            units += [""] * (len(header) - len(units))
+            header = [
+                f"{name} {unit}" if is_unit(unit) and not has_unit(name) else name
+                for name, unit in zip(header, units, strict=False)
+            ]
+            del kept[0]
         widths = np.array([_width(lines[index], delimiter) for index in kept])
     except csv.Error as error:
         raise UavlabError(f"{path}: this is not a CSV table ({error})") from None
-    if len(kept) > 1 and widths[-1] < min(len(header), widths[:-1].min()):
+    require_within(path, len(kept), "rows")
+    if len(kept) > 1 and (
+        widths[-1] < min(len(header), widths[:-1].min()) or _ends_within_a_number(lines, kept, delimiter)
+    ):
         warn(f"{path}, line {kept.pop() + 1}: the last row is cut short, and is left out")
         widths = widths[:-1]
     if not kept:
@@ -138,13 +200,13 @@ def read_table(path: Path, expected: Iterable[str], *, as_text: Iterable[str] = 
         if widths[row] < len(header) or any(_split(lines[kept[row]], delimiter)[len(header) :]):
             raise UavlabError(f"{path}, line {kept[row] + 1}: {widths[row]} values, but the header names {len(header)}")
 
-    text_keys = {_key(name) for name in as_text}
+    text_keys = set(map(meaning, as_text))
     try:
         cells = pd.read_csv(
             io.BytesIO("\n".join(lines[index] for index in kept).encode()),
             sep=delimiter,
             names=range(widths.max()),
-            dtype={index: str for index, name in enumerate(header) if _key(name) in text_keys},
+            dtype={index: str for index, name in enumerate(header) if meaning(name) in text_keys},
             skipinitialspace=True,
             keep_default_na=False,
             low_memory=False,
@@ -157,17 +219,62 @@ def read_table(path: Path, expected: Iterable[str], *, as_text: Iterable[str] = 
 
 
 def write_table(path: Path, columns: dict[str, np.ndarray], *, number_format: str = "%.10g") -> None:
-    """Write columns atomically. A complex column NAME becomes NAME_re and NAME_im."""
+    """Write columns atomically. A complex column NAME becomes NAME_re and NAME_im.
+
+    Text that a spreadsheet would run as a formula gets an apostrophe before it, which `read_table` takes off.
+    """
     flat: dict[str, np.ndarray] = {}
     for name, values in columns.items():
         complex_parts = np.iscomplexobj(values)
         flat |= {f"{name}_re": values.real, f"{name}_im": values.imag} if complex_parts else {name: values}
+    flat = {_as_text(name): _with_text_cells(np.asarray(values)) for name, values in flat.items()}
     with atomic_write(path) as scratch:
         pd.DataFrame(flat).to_csv(scratch, index=False, float_format=number_format, na_rep="nan", lineterminator="\n")
 
 
+def _as_text(name: str) -> str:
+    return f"'{name}" if _FORMULA.match(name) else name
+
+
+def _with_text_cells(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind not in "UO":
+        return values
+    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    return np.array([_as_text(each) if isinstance(each, str) else each for each in distinct], object)[codes]
+
+
+def _keys(heading: str) -> list[tuple[int, str]]:
+    """Ever looser forms of a heading. The strictest that matches decides."""
+    return [
+        (0, heading),
+        (1, re.sub(r"[\s_()\[\]]+", "_", heading.casefold()).strip("_")),
+        (2, plain(heading)),
+        (3, meaning(heading)),
+    ]
+
+
+def _is_units_row(cells: list[str]) -> bool:
+    return any(map(is_unit, cells)) and not any(re.fullmatch(r"[-+.,\de]*\d", cell) for cell in cells)
+
+
+def _ends_within_a_number(lines: list[str], kept: list[int], delimiter: str) -> bool:
+    """Whether the file stops, with no newline, in a number that is shorter than a fixed format makes the others."""
+    if kept[-1] < len(lines) - 1 or len(kept) < 20:
+        return False
+    *others, last = (
+        re.sub(r"\d", "0", lines[index].rpartition(delimiter)[2]).replace("+", "-") for index in kept[-200:]
+    )
+    tails = {cell[cell.find(".") :] if "." in cell else "" for cell in others}
+    return len(tails) == 1 and len(last[last.find(".") :] if "." in last else "") < len(tails.pop())
+
+
 def _split(line: str, delimiter: str) -> list[str]:
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+    return [
+        cell.strip()
+        for cell in next(
+            csv.reader([line.strip() if delimiter == " " else line], delimiter=delimiter, skipinitialspace=True), []
+        )
+    ]
 
 
 def _width(line: str, delimiter: str) -> int:
@@ -181,7 +288,8 @@ def _find_header(lines: list[str], expected: set[str]) -> tuple[int, str, list[s
         for delimiter in _DELIMITERS
     ]
     index, delimiter, header = max(
-        candidates, key=lambda found: (len(expected & set(map(_key, found[2]))), sum(map(bool, found[2])))
+        candidates,
+        key=lambda found: (len(expected & set(map(meaning, found[2]))), found[1] != " ", sum(map(bool, found[2]))),
     )
     while header and not header[-1]:
         header.pop()

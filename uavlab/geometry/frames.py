@@ -23,6 +23,11 @@ def attitude_from_quaternion(wxyz: np.ndarray) -> Rotation:
     return Rotation.from_quat(np.array(wxyz, float), scalar_first=True)
 
 
+def attitude_from_ned_quaternion(wxyz: np.ndarray) -> Rotation:
+    """The same for an autopilot's quaternions, which turn body axes into north-east-down."""
+    return _NED_TO_ENU * attitude_from_quaternion(wxyz)
+
+
 def local_from_geodetic(geodetic: np.ndarray, origin: tuple[float, float, float]) -> np.ndarray:
     """East, north and up in metres, from rows of WGS84 latitude, longitude and ellipsoidal height."""
     latitude, longitude, height = geodetic.T

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import NdBSpline, make_interp_spline
 
+from .dipoles import IMPEDANCE
 from .directions import frame_about, spherical_angles, spherical_basis, unit
 
 _SLACK_DEG = 1e-6
@@ -40,6 +41,15 @@ class Pattern:
     def is_full_turn(self) -> bool:
         """Whether phi goes all the way round."""
         return bool(self.phi_deg[0] + 360 - self.phi_deg[-1] <= 1.01 * np.diff(self.phi_deg).max())
+
+    @property
+    def power_w(self) -> float:
+        """What is radiated within the table's extent."""
+        intensity = (np.abs(self.e_theta) ** 2 + np.abs(self.e_phi) ** 2) / (2 * IMPEDANCE)
+        theta, phi = np.radians(self.theta_deg), np.radians(self.phi_deg)
+        if self.is_full_turn:
+            intensity, phi = np.hstack([intensity, intensity[:, :1]]), np.r_[phi, phi[0] + 2 * np.pi]
+        return float(np.trapezoid(np.trapezoid(intensity, phi) * np.sin(theta), theta))
 
     def describe_extent(self) -> str:
         phi = "all phi" if self.is_full_turn else f"phi {self.phi_deg[0]:g} to {self.phi_deg[-1]:g}"

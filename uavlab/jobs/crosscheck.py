@@ -65,7 +65,8 @@ def crosscheck(
 
     columns = []
     for channel in channels:
-        rows = samples["probe"].values == (channel.probe or campaign.probes[0].name)
+        rows = np.flatnonzero(samples["probe"].values == (channel.probe or campaign.probes[0].name))
+        rows = rows[np.argsort(samples["row"].values[rows])]
         column = list(samples["port"].values).index(channel.port)
         columns.append(
             (everywhere[rows, ports.index(channel.port)], samples["value"].values[rows, column], good[rows, column])

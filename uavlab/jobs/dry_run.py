@@ -11,7 +11,7 @@ from pydantic import Field
 
 from ..campaign.schema import Antenna, Campaign, Channel, Flight
 from ..catalog import CampaignLike, load_campaign
-from ..formats.pose import EULER, LOCAL
+from ..formats.logs.tables import EULER, LOCAL
 from ..formats.table import write_table
 from ..formats.toml import Options
 from ..geometry.dipoles import Dipoles, wavenumber_of

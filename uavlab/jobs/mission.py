@@ -10,8 +10,8 @@ import xarray as xr
 from ..campaign.schema import Campaign, Site
 from ..catalog import CampaignLike, load_campaign
 from ..formats.files import atomic_write
+from ..formats.logs.tables import LOCAL
 from ..formats.missions import WRITERS, Mission
-from ..formats.pose import LOCAL
 from ..geometry.frames import geodetic_from_local
 from ..planning.obstacles import Obstacles
 from ..planning.sorties import FlightOptions, split_route

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ..campaign.enclosures import Aperture, Mesh
 from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
-from ..formats.pose import LOCAL
+from ..formats.logs.tables import LOCAL
 from ..formats.table import read_table
 from ..geometry.dipoles import SPEED_OF_LIGHT, wavenumber_of
 from ..memory import require_memory

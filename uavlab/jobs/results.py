@@ -12,7 +12,8 @@ from ..formats.files import checksum
 from ..formats.netcdf import read_netcdf, write_netcdf
 from ..formats.table import write_table
 from ..reporting import UavlabError
-from .summary import offsets_table
+from .pattern_files import PATTERN_SUFFIXES, save_patterns
+from .summary import check_table, offsets_table
 
 _SUFFIXES = (".nc", ".csv")
 
@@ -22,12 +23,16 @@ def save(result: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -> Pat
 
     `.nc` holds everything, with the settings and the inputs' checksums. `.csv` holds one table: a far field
     by port and direction, a crosscheck's prediction, a review, offsets, element patterns, or figures by port.
+    `.ffe`, `.ffs`, `.cut` and `.beamfits` hold one port's pattern. Of several ports each gets a file, with its name in
+    place of `{port}` or else after the stem, and the first path is returned.
     """
-    path = check_output(Path(path))
+    path = check_output(Path(path), *PATTERN_SUFFIXES)
     dataset = result.to_dataset().assign_attrs(result.attrs) if isinstance(result, xr.DataArray) else result
     inputs = json.loads(dataset.attrs.get("checksums", "{}")).values()
     if inputs and path.is_file() and path.stat().st_size and checksum(path) in inputs:
         raise UavlabError(f"{path}: this is one of the result's inputs, so it is not overwritten")
+    if path.suffix.lower() in PATTERN_SUFFIXES:
+        return save_patterns(dataset, path)
     if path.suffix.lower() == ".nc":
         write_netcdf(path, dataset)
     else:
@@ -59,6 +64,8 @@ def _columns(dataset: xr.Dataset, path: Path) -> dict[str, np.ndarray]:
             ["port", "frequency_hz"]
         )
         return {str(name): column.to_numpy() for name, column in table.reset_index().items()}
+    if "clock_offset_s" in dataset:
+        return {str(name): column.to_numpy() for name, column in check_table(dataset).items()}
     if "dx_m" in dataset:
         return {str(name): column.to_numpy() for name, column in offsets_table(dataset).items()}
     if "level_db" in dataset:

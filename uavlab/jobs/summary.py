@@ -89,6 +89,12 @@ def findings_table(review: xr.Dataset) -> pd.DataFrame:
     return rows.groupby(["port", "fault"], sort=False).agg({"MHz": ", ".join, "evidence": "last"}).reset_index()
 
 
+def check_table(checked: xr.Dataset) -> pd.DataFrame:
+    """The findings of `check`, one row for each flight."""
+    columns = ["samples", "usable_share", "clock_offset_s", "clock_uncertainty_s", "conjugate", "height_offset_m"]
+    return checked[columns].to_dataframe().reset_index()
+
+
 def offsets_table(result: xr.Dataset) -> pd.DataFrame:
     """The offsets of `offsets` or `review`, one row for each cluster or element."""
     columns = [f"{prefix}{axis}_m" for prefix in ("d", "sigma_") for axis in "xyz"]

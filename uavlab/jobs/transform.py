@@ -30,6 +30,7 @@ from ..provenance import record
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
 from ..samples.flags import count_flags, parse_kept
 from ..sources.selection import after_trigger, require_enclosure, require_outside, select
+from .check import check_samples
 from .samples import read_samples, reconstruct_phase
 
 METHODS = {
@@ -40,6 +41,7 @@ METHODS = {
 }
 
 _POOR_FIT_DB = -10.0
+_SUSPICIOUS_DB = -20.0
 _EDGE_LEVEL_DB = -30.0
 _ONE_POLARISATION = 0.05
 
@@ -152,9 +154,13 @@ def fit_sources(
         raise campaign.error(
             f"the recordings hold power alone, and the {method} method needs their phase. Use the method phaseless"
         )
-    require_outside(samples, campaign, chosen.keep)
-    progress("Reconstructing the phase", 0.0)
-    coherent = samples if method == "phaseless" else reconstruct_phase(campaign, samples)
+    try:
+        require_outside(samples, campaign, chosen.keep)
+        progress("Reconstructing the phase", 0.0)
+        coherent = samples if method == "phaseless" else reconstruct_phase(campaign, samples)
+    except UavlabError:
+        check_samples(campaign, samples)  # a wrong clock or datum may be behind it
+        raise
 
     with collect_warnings() as warnings:
         used, valid = select(coherent, campaign, chosen.keep)
@@ -171,6 +177,9 @@ def fit_sources(
             settings=chosen.model_dump_json(),
         )
         _report_poor_fits(sources, campaign)
+        if "residual_db" in sources and sources["residual_db"].median() > _SUSPICIOUS_DB:
+            progress("Looking for the cause of the misfit", 0.0)
+            check_samples(campaign, samples)
         sources = _with_layout(_with_coverage(sources, problem), campaign)
         if budget := campaign.budget_at(samples.attrs["frequency_hz"]):
             sources["gain_factor"] = "port", gain_factors(budget, problem.ports, problem.probes, problem.wavenumber)

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..formats.feko import read_ffe
 from ..formats.layout import read_layout
 from ..formats.wire_table import read_wires
 from ..geometry.dipoles import Dipoles
@@ -64,7 +63,10 @@ def _from_patterns(problem: Problem, template: Path) -> Parts:
     for done, (name, centre) in enumerate(zip(parts.antennas, parts.centres_m, strict=True)):
         problem.progress("Reading the partial patterns", done / len(first))
         paths = [Path(str(template).replace("{antenna}", name).replace("{port}", port)) for port in problem.ports]
-        read = {path: read_ffe(path, problem.samples.attrs["frequency_hz"]) for path in dict.fromkeys(paths)}
+        read = {
+            path: problem.campaign.read_pattern(path, problem.samples.attrs["frequency_hz"])
+            for path in dict.fromkeys(paths)
+        }
         patterns = [read[path] for path in paths]
         for path, pattern in read.items():
             if not np.array_equal(pattern.directions, patterns[0].directions):

@@ -48,7 +48,7 @@ def align_flights(campaign: Campaign, flights: Sequence[Flight]) -> xr.Dataset:
         {
             "kind": "samples",
             "campaign": campaign.title,
-            "origin": "simulated" if campaign.is_simulated else campaign.origin or "unstated",
+            "origin": campaign.stated_origin,
             "frequency_hz": frequencies[0],
             "phase": "none" if not has_phase else "drifting" if campaign.references else "coherent",
         },
@@ -76,6 +76,8 @@ def _blocks_by_probe(
     campaign: Campaign, flight: Flight, data: FlightData, ports: list[str]
 ) -> list[dict[str, np.ndarray]]:
     count, times_s = len(data.flags), data.recording.times_s
+    is_ordered = times_s is None or bool(np.all(np.diff(times_s) >= 0))
+    order = slice(None) if times_s is None or is_ordered else np.argsort(times_s, kind="stable")
     blocks = []
     for probe in campaign.probes:
         channels = [index for index, channel in enumerate(flight.channels) if channel.probe in (None, probe.name)]
@@ -100,4 +102,4 @@ def _blocks_by_probe(
                 "time_s": np.full(count, np.nan) if times_s is None else times_s,
             }
         )
-    return blocks
+    return [{name: values[order] for name, values in block.items()} for block in blocks]

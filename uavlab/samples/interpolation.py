@@ -1,40 +1,54 @@
-"""Bring the pose log and the through readings to the times of the RF samples."""
+"""Bring the logs and the through readings to the times of the RF samples."""
 
 import numpy as np
 from scipy.interpolate import Akima1DInterpolator
-from scipy.spatial.transform import Slerp
-
-from ..formats.pose import Poses
+from scipy.spatial.transform import Rotation, Slerp
 
 _GAP_IN_TICKS = 5
+_SHORTEST_GAP_S = 0.2
+"""A fast log drops a few ticks now and then, and a drone moves smoothly over this long."""
 
 
-def interpolate_poses(log_s: np.ndarray, log: Poses, times_s: np.ndarray, max_gap_s: float | None) -> Poses:
-    """Poses at `times_s` from a log of two or more rising times: cubic in position, SLERP in attitude.
+def rising(times_s: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The known rows in time order, the first of each time."""
+    rows = np.flatnonzero(known & (np.abs(times_s) < 1e11))
+    return rows[np.unique(times_s[rows], return_index=True)[1]]
 
-    Nothing is known outside the log, or between ticks more than `max_gap_s` apart. The default is five
-    usual intervals, but no more than a second unless the log is slower than that.
-    """
-    intervals = np.diff(log_s)
-    if max_gap_s is None:
-        usual = float(np.median(intervals))
-        max_gap_s = 1.01 * max(min(_GAP_IN_TICKS * usual, 1.0), 1.5 * usual)
+
+def interpolate_positions(
+    log_s: np.ndarray, logged_m: np.ndarray, times_s: np.ndarray, max_gap_s: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Positions at `times_s` by a cubic through a log of two or more rising times, and which of them are known."""
     log_s, times_s = log_s - log_s[0], times_s - log_s[0]
-    positions = np.tile(log.positions_m[0], (len(times_s), 1))
-    known = np.zeros(len(times_s), bool)
+    positions, known = np.tile(logged_m[0], (len(times_s), 1)), np.zeros(len(times_s), bool)
     order = np.argsort(times_s, kind="stable")
     ordered = times_s[order]
-    for run in np.split(np.arange(len(log_s)), np.flatnonzero(intervals > max_gap_s) + 1):
+    for run in np.split(np.arange(len(log_s)), np.flatnonzero(_gaps(log_s, max_gap_s)) + 1):
         rows = order[np.searchsorted(ordered, log_s[run[0]]) : np.searchsorted(ordered, log_s[run[-1]], "right")]
         known[rows] = True
         if len(run) > 2:
-            curve = Akima1DInterpolator(log_s[run], log.positions_m[run], method="makima")
-            positions[rows] = curve(times_s[rows])
+            positions[rows] = Akima1DInterpolator(log_s[run], logged_m[run], method="makima")(times_s[rows])
         else:
-            positions[rows] = np.column_stack(
-                [np.interp(times_s[rows], log_s[run], axis) for axis in log.positions_m[run].T]
-            )
-    return Poses(positions, Slerp(log_s, log.attitudes)(np.clip(times_s, 0, log_s[-1])), known)
+            positions[rows] = np.column_stack([np.interp(times_s[rows], log_s[run], axis) for axis in logged_m[run].T])
+    return positions, known
+
+
+def interpolate_attitudes(
+    log_s: np.ndarray, logged: Rotation, times_s: np.ndarray, max_gap_s: float | None
+) -> tuple[Rotation, np.ndarray]:
+    """Likewise for attitudes, by SLERP."""
+    log_s, times_s = log_s - log_s[0], times_s - log_s[0]
+    after = np.clip(np.searchsorted(log_s, times_s), 1, len(log_s) - 1)
+    known = (times_s >= 0) & (times_s <= log_s[-1])
+    known &= ~_gaps(log_s, max_gap_s)[after - 1] | (times_s == log_s[after]) | (times_s == 0)
+    return Slerp(log_s, logged)(np.clip(times_s, 0, log_s[-1])), known
+
+
+def _gaps(log_s: np.ndarray, max_gap_s: float | None) -> np.ndarray:
+    """Which intervals are too long. By default five usual ones, but at most a second unless the log is slower."""
+    intervals = np.diff(log_s)
+    usual = float(np.median(intervals))
+    return intervals > (max_gap_s or 1.01 * max(min(_GAP_IN_TICKS * usual, 1.0), 1.5 * usual, _SHORTEST_GAP_S))
 
 
 def interpolate_gains(readings_s: np.ndarray, readings: np.ndarray, times_s: np.ndarray) -> np.ndarray:

@@ -4,7 +4,6 @@ import numpy as np
 import xarray as xr
 
 from ..campaign.schema import Campaign, Reference
-from ..formats.feko import read_ffe
 from ..geometry.dipoles import REACTION_SIGNS, Dipoles, wavenumber_of
 from ..geometry.directions import spherical_angles, unit
 from ..geometry.pattern import Pattern
@@ -26,7 +25,7 @@ def expected_response(samples: xr.Dataset, campaign: Campaign, reference: Refere
     """
     frequency_hz = samples.attrs["frequency_hz"]
     wavenumber = wavenumber_of(frequency_hz)
-    pattern = read_ffe(reference.pattern, frequency_hz)
+    pattern = campaign.read_pattern(reference.pattern, frequency_hz)
     offsets, names = samples["position_m"].values - reference.position_m, samples["probe"].values
     ranges = np.linalg.norm(offsets, axis=1)
     reached = pattern.covers(offsets) & (wavenumber * ranges > 1)

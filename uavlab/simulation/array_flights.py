@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..formats.sigmf import write_sigmf
+from ..formats.receivers.sigmf import write_sigmf
 from ..formats.wire_table import write_wires
 from ..geometry.dipoles import Dipoles, wavenumber_of
 from ..geometry.frames import attitude_from_euler

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.transform import Rotation
 
-from ..formats.pose import LOCAL, QUATERNION
+from ..formats.logs.tables import LOCAL, QUATERNION
 from ..formats.table import write_table
 from ..geometry.dipoles import Dipoles
 from ..geometry.directions import spherical_basis

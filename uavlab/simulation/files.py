@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from ..formats.feko import write_ffe
 from ..formats.files import atomic_write
-from ..formats.pose import EULER, GEODETIC, LOCAL
+from ..formats.logs.tables import EULER, GEODETIC, LOCAL
+from ..formats.patterns.feko import write_ffe
 from ..formats.table import write_table
 from ..formats.times import format_utc
 from ..geometry.dipoles import IMPEDANCE, SPEED_OF_LIGHT, wavenumber_of

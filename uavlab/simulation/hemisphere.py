@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..formats.pose import LOCAL, QUATERNION
+from ..formats.logs.tables import LOCAL, QUATERNION
 from ..formats.table import write_table
 from ..geometry.directions import spherical_basis
 from .antennas import Radiator

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..formats.feko import write_ffe
+from ..formats.patterns.feko import write_ffe
 from ..formats.table import write_table
 from ..geometry.dipoles import IMPEDANCE, SPEED_OF_LIGHT, Dipoles, wavenumber_of
 from ..geometry.directions import spherical_basis

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..geometry.pattern import Pattern
-from ..reporting import UavlabError
+from ...geometry.pattern import Pattern
+from ...reporting import UavlabError
 
 _DECIMALS = 5
 

@@ -3,19 +3,19 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from ..geometry.pattern import Pattern
-from ..reporting import UavlabError
-from .files import atomic_write, read_text
-from .pattern_grid import pattern_from_rows
+from ...geometry.pattern import Pattern
+from ...reporting import UavlabError
+from ..files import atomic_write
+from .block import Block, complex_pairs, numbers_in, promised
+from .grid import pattern_from_rows
 
 _COLUMNS = ("Theta", "Phi", "Re(Etheta)", "Im(Etheta)", "Re(Ephi)", "Im(Ephi)")
 _DEFAULT_FRAME = {"origin": [0, 0, 0], "u-vector": [1, 0, 0], "v-vector": [0, 1, 0]}
-_FREQUENCY_TOLERANCE = 0.005
-"""Wide enough for a tone anywhere in a 781 kHz channel above 80 MHz."""
 
 
 @dataclass
@@ -34,22 +34,11 @@ class _Block:
         return value
 
 
-def read_ffe(path: Path, frequency_hz: float) -> Pattern:
-    """The block of a `.ffe` file that holds `frequency_hz`."""
-    blocks = _split_blocks(read_text(path))
+def ffe_blocks(path: Path, text: str) -> list[Block]:
+    blocks = _split_blocks(text)
     if not any(block.keys for block in blocks):
         raise UavlabError(f"{path}: this is not a FEKO far-field file, or it is cut off in its header")
-    frequencies = np.array([block.number(path, "Frequency") for block in blocks])
-    distances = np.abs(frequencies / frequency_hz - 1)
-    if distances.min() > _FREQUENCY_TOLERANCE:
-        held = ", ".join(f"{each / 1e6:g}" for each in np.unique(frequencies))
-        raise UavlabError(f"{path}: no pattern at {frequency_hz / 1e6:g} MHz; the file holds {held} MHz")
-    if np.sum(distances == distances.min()) > 1:
-        raise UavlabError(f"{path}: several patterns at {frequency_hz / 1e6:g} MHz. Export one request alone")
-    block = blocks[distances.argmin()]
-    _require_global_spherical(path, block)
-    theta, phi, *parts = _read_columns(path, block).T
-    return pattern_from_rows(path, theta, phi, parts[0] + 1j * parts[1], parts[2] + 1j * parts[3])
+    return [Block(block.number(path, "Frequency"), partial(_pattern, path, block)) for block in blocks]
 
 
 def write_ffe(path: Path, patterns: Mapping[float, Pattern], source: str) -> None:
@@ -102,30 +91,13 @@ def _require_global_spherical(path: Path, block: _Block) -> None:
             )
 
 
-def _read_columns(path: Path, block: _Block) -> np.ndarray:
-    expected = int(block.number(path, "No. of Theta Samples") * block.number(path, "No. of Phi Samples"))
-    if len(block.rows) != expected:
-        cause = "the file is cut off" if len(block.rows) < expected else "the header is wrong"
-        raise UavlabError(f"{path}: {cause}: it promises {expected} rows and holds {len(block.rows)}")
+def _pattern(path: Path, block: _Block) -> Pattern:
+    _require_global_spherical(path, block)
+    rows = promised(path, block.rows, 0, *(block.number(path, f"No. of {axis} Samples") for axis in ("Theta", "Phi")))
+    if len(rows) < len(block.rows):
+        raise UavlabError(f"{path}: the header is wrong: it promises {len(rows)} rows and holds {len(block.rows)}")
     if missing := [name for name in _COLUMNS if name.lower() not in block.columns]:
         raise UavlabError(f"{path}: missing column {', '.join(missing)}")
     wanted = [block.columns.index(name.lower()) for name in _COLUMNS]
-    values = _parse([line for _, line in block.rows], len(block.columns))
-    if values is None:
-        number = next(number for number, line in block.rows if _parse([line], len(block.columns)) is None)
-        raise UavlabError(
-            f"{path}, line {number}: {len(block.columns)} numbers are expected; the row is cut off or damaged"
-        )
-    number, last = block.rows[-1]
-    if "e" not in last.split()[-1].lower() and all("e" in row.split()[-1].lower() for _, row in block.rows[:-1]):
-        raise UavlabError(f"{path}, line {number}: the file is cut off within its last number")
-    return values[:, wanted]
-
-
-def _parse(lines: list[str], width: int) -> np.ndarray | None:
-    try:
-        values = np.loadtxt(lines, ndmin=2, comments=None)
-    except ValueError:
-        return None
-    # Columns of decibels may hold an infinity at a null, but the angles and the fields may not.
-    return values if values.shape[1] == width and np.all(np.abs(values[:, : len(_COLUMNS)]) < 1e30) else None
+    values = numbers_in(path, rows, len(block.columns), max(wanted) + 1)[:, wanted]
+    return pattern_from_rows(path, values[:, 0], values[:, 1], *complex_pairs(values[:, 2:]))

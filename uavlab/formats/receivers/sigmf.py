@@ -6,17 +6,20 @@ capture nor tells which integers were at full scale. The tests compare this read
 
 import hashlib
 import json
+import math
 import re
+from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from ..memory import require_memory
-from ..reporting import UavlabError, warn
-from .files import atomic_write, read_text, require_file
-from .recording import Recording
-from .times import format_utc, parse_utc
+from ...reporting import UavlabError, warn
+from ..files import atomic_write, read_text, require_file
+from ..limits import require_within
+from ..times import format_utc, parse_utc
+from .stream import Run, Stream
 
 SUFFIXES = (".sigmf-meta", ".sigmf-data")
 
@@ -27,7 +30,7 @@ class _Core(BaseModel):
 
 class _Global(_Core):
     datatype: str
-    sample_rate: float = Field(gt=0)
+    sample_rate: float | None = Field(default=None, ge=1e-6, le=1e12)
     num_channels: int = Field(default=1, ge=1)
     offset: int = Field(default=0, ge=0, lt=2**62)
     trailing_bytes: int = Field(default=0, ge=0)
@@ -48,53 +51,81 @@ class _Metadata(BaseModel):
     captures: list[_Capture] = []
 
 
-def read_sigmf(path: Path, channel_count: int) -> Recording:
-    """Read a recording that should hold `channel_count` channels. Integers are scaled to +-1."""
+@dataclass(frozen=True)
+class Contents:
+    """What a recording's metadata and the size of its data say. Where it has no rate, `starts_s` is empty."""
+
+    metadata: _Metadata
+    path: Path
+    data_path: Path
+    dtype: np.dtype
+    counts: np.ndarray
+    starts_s: list[float]
+
+    def read(self, capture: int, start: int, stop: int) -> np.ndarray:
+        """Parts (sample, channel, 2) of one capture, or (sample, channel, 1) of a real recording."""
+        header, captures = self.metadata.header, self.metadata.captures
+        shape = stop - start, header.num_channels, 1 + header.datatype.startswith("c")
+        skipped = sum(each.header_bytes for each in captures[: capture + 1]) if self._has_headers else 0
+        offset = (captures[capture].sample_start - header.offset + start) * shape[1] * shape[2] * self.dtype.itemsize
+        return np.fromfile(self.data_path, self.dtype, math.prod(shape), offset=offset + skipped).reshape(shape)
+
+    @cached_property
+    def _has_headers(self) -> bool:
+        return any(each.header_bytes for each in self.metadata.captures)
+
+
+def describe_sigmf(path: Path) -> Contents:
     path = path.with_suffix(".sigmf-meta")
     metadata = _read_metadata(path)
-    header, captures = metadata.header, metadata.captures or [_Capture()]
+    header, captures = metadata.header, metadata.captures
+    if not captures:
+        captures.append(_Capture.model_validate({"core:sample_start": header.offset}))
+    require_within(path, header.num_channels, "channels")
+    dtype = _component_type(path, header.datatype)
+    data_path = path.with_name(Path(header.dataset).name) if header.dataset else path.with_suffix(SUFFIXES[1])
+    size = require_file(data_path) - header.trailing_bytes - sum(each.header_bytes for each in captures)
+    rows, left_over = divmod(size, (1 + header.datatype.startswith("c")) * header.num_channels * dtype.itemsize)
+    starts = [each.sample_start - header.offset for each in captures]
+    if starts != sorted(starts) or starts[0] < 0:
+        raise UavlabError(f"{path}: core:sample_start must rise from capture to capture, from core:offset on")
+    if rows <= starts[0]:
+        raise UavlabError(f"{data_path}: the file is cut off before its first capture begins")
+    if rows <= starts[-1]:
+        warn(f"{data_path}: the file is cut off before its last capture begins. What it holds is used")
+    elif left_over:
+        warn(
+            f"{data_path}: the last {left_over} bytes do not fill a sample of {header.num_channels} channels, and are "
+            "left out. The file was cut short, or its channel count or data type is wrong"
+        )
+    starts_s = _capture_times(path, captures, header.sample_rate) if header.sample_rate else []
+    return Contents(metadata, path, data_path, dtype, np.diff(np.minimum([*starts, rows], rows)), starts_s)
+
+
+def open_sigmf(path: Path, channel_count: int) -> Stream:
+    """A complex recording that should hold `channel_count` channels."""
+    found = describe_sigmf(path)
+    path, header = found.path, found.metadata.header
     if header.num_channels != channel_count:
         raise UavlabError(
             f"{path}: the recording has {header.num_channels} channels, "
             f"but the campaign file lists {channel_count} for this flight"
         )
-    dtype = _component_type(path, header.datatype)
-    data_path = path.with_name(Path(header.dataset).name) if header.dataset else path.with_suffix(SUFFIXES[1])
-    size = require_file(data_path) - header.trailing_bytes - sum(each.header_bytes for each in captures)
-    rows, left_over = divmod(size, 2 * channel_count * dtype.itemsize)
-    starts = [each.sample_start - header.offset for each in captures]
-    if starts != sorted(starts) or starts[0] < 0:
-        raise UavlabError(f"{path}: core:sample_start must rise from capture to capture, from core:offset on")
-    if rows <= starts[-1]:
-        raise UavlabError(f"{data_path}: the file is cut off before its last capture begins")
-    if left_over:
-        warn(
-            f"{data_path}: the last {left_over} bytes do not fill a sample of {channel_count} channels, and are "
-            "left out. The file was cut short, or its channel count or data type is wrong"
-        )
-    require_memory(
-        size + 60 * rows * channel_count,
-        f"{data_path}: reading {rows:,} samples",
-        "Average the recording down first.",
-        announce=False,
-    )
-    raw = data_path.read_bytes()
-    if header.sha512 and hashlib.sha512(raw).hexdigest() != header.sha512.lower():
-        raise UavlabError(f"{data_path}: the data do not match core:sha512 in {path.name}")
-
-    counts = np.diff([*starts, rows])
-    skipped = np.cumsum([each.header_bytes for each in captures])
-    row_bytes = 2 * channel_count * dtype.itemsize
-    parts = np.concatenate(
-        [
-            np.frombuffer(raw, dtype, 2 * channel_count * count, start * row_bytes + skip)
-            for start, count, skip in zip(starts, counts, skipped, strict=True)
-        ]
-    ).reshape(-1, channel_count, 2)
-    values, at_full_scale = _to_complex(parts)
-    frequencies = tuple({each.frequency for each in captures if each.frequency})
-    times = _sample_times(path, captures, counts, header.sample_rate)
-    return Recording((path, data_path), times, values, True, at_full_scale, frequencies)
+    if not header.datatype.startswith("c"):
+        raise UavlabError(f"{path}: core:datatype is {header.datatype!r}; a complex type such as cf32_le is needed")
+    if not header.sample_rate:
+        raise UavlabError(f"{path}: there is no core:sample_rate, so the samples have no times")
+    if header.sha512:
+        with found.data_path.open("rb") as file:
+            if hashlib.file_digest(file, "sha512").hexdigest() != header.sha512.lower():
+                raise UavlabError(f"{found.data_path}: the data do not match core:sha512 in {path.name}")
+    runs = [
+        Run(found.starts_s[index], int(count), partial(found.read, index))
+        for index, count in enumerate(found.counts)
+        if count
+    ]
+    frequencies = tuple({each.frequency for each in found.metadata.captures if each.frequency})
+    return Stream((path, found.data_path), header.sample_rate, channel_count, runs.__iter__, frequencies)
 
 
 def write_sigmf(
@@ -130,38 +161,27 @@ def _read_metadata(path: Path) -> _Metadata:
 
 
 def _component_type(path: Path, datatype: str) -> np.dtype:
-    match = re.fullmatch(r"c(f32|f64|[iu]16|[iu]32)_([lb])e|c([iu]8)", datatype)
+    match = re.fullmatch(r"[cr](f32|f64|[iu]16|[iu]32)_([lb])e|[cr]([iu]8)", datatype)
     if not match:
         raise UavlabError(f"{path}: core:datatype is {datatype!r}; a complex type such as cf32_le is needed")
     name = match[1] or match[3]
     return np.dtype(f"{'>' if match[2] == 'b' else '<'}{name[0]}{int(name[1:]) // 8}")
 
 
-def _to_complex(parts: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    with np.errstate(over="ignore", invalid="ignore"):
-        values = parts.astype(np.float32)
-    if parts.dtype.kind == "f":
-        return values.view(np.complex64)[..., 0], None
-    limits = np.iinfo(parts.dtype)
-    half_range = (limits.max - limits.min + 1) / 2
-    values = (values - np.float32(limits.min + half_range)) / np.float32(half_range)
-    return values.view(np.complex64)[..., 0], ((parts == limits.max) | (parts <= limits.min + 1)).any(-1)
-
-
-def _sample_times(path: Path, captures: list[_Capture], counts: np.ndarray, rate_hz: float) -> np.ndarray:
+def _capture_times(path: Path, captures: list[_Capture], rate_hz: float) -> list[float]:
     """A capture without a time continues from the one before, past any samples that were dropped."""
     times = []
     start_s, previous = 0.0, captures[0]
-    for capture, count in zip(captures, counts, strict=True):
+    for capture in captures:
         if capture.datetime is not None:
             start_s = parse_utc(np.array([capture.datetime]))[0]
             if np.isnan(start_s):
                 raise UavlabError(f"{path}: core:datetime {capture.datetime!r} is not an ISO 8601 time")
         else:
             start_s += (_stream_index(capture) - _stream_index(previous)) / rate_hz
-        times.append(start_s + np.arange(count) / rate_hz)
+        times.append(start_s)
         previous = capture
-    return np.concatenate(times)
+    return times
 
 
 def _stream_index(capture: _Capture) -> int:

@@ -1,0 +1,77 @@
+"""Commands that take a user's own files to a campaign, and patterns from one format to another."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import uavlab
+
+from .common import CampaignArgument, Flights, progress_bar, require_output
+
+app = typer.Typer()
+
+
+@app.command()
+def inspect(file: Path) -> None:
+    """Print what a log, recording, pattern, layout or result holds."""
+    facts = uavlab.inspect(file)
+    width = max(map(len, facts))
+    typer.echo("\n".join([str(file), *(f"  {name:<{width}}  {text}" for name, text in facts.items())]))
+
+
+@app.command()
+def init(folder: Path) -> None:
+    """Draft a campaign file from the files in a folder, and list what it still needs."""
+    with progress_bar() as progress:
+        needs = uavlab.draft_campaign(folder, progress=progress)
+    typer.echo("\n".join([f"Wrote {folder / 'campaign.toml'}. It still needs:", *(f"  - {each}" for each in needs)]))
+    typer.echo(f"Then run: uavlab check {folder}")
+
+
+@app.command()
+def check(
+    campaign: CampaignArgument,
+    flights: Flights = None,
+    reach_s: Annotated[float, typer.Option(help="How large a clock offset to look for.")] = 40.0,
+    out: Annotated[Path | None, typer.Option(help="Save the findings, as .nc or .csv.")] = None,
+    plot: Annotated[Path | None, typer.Option(help="Save the plot of the clock offset, as .png, .svg or .pdf.")] = None,
+) -> None:
+    """Read a whole campaign, and test its clocks, phase convention and heights."""
+    from ..jobs.summary import check_table, title
+
+    if out:
+        require_output(out)
+    if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise uavlab.UavlabError(f"{plot}: the name of a plot must end in .png, .svg or .pdf")
+    with progress_bar() as progress:
+        result = uavlab.check(
+            uavlab.load_campaign(campaign, progress=progress), flights=flights, reach_s=reach_s, progress=progress
+        )
+    typer.echo(title(result))
+    if "flight" in result.dims:
+        typer.echo(check_table(result).to_string(index=False, float_format="{:.3f}".format, na_rep="-"))
+    count = len(result.attrs["warnings"].splitlines())
+    typer.echo(f"{count} warning(s)" if count else "Nothing suspect was found")
+    if out:
+        typer.echo(f"Saved {uavlab.save(result, out)}")
+    if plot:
+        import uavlab_widgets
+
+        uavlab_widgets.clock_plot(result, plot)
+        typer.echo(f"Saved {plot}")
+
+
+@app.command()
+def convert(
+    source: Annotated[Path, typer.Argument(help="A solver's pattern, or a transform's result as .nc.")],
+    out: Annotated[Path, typer.Option(help="Ends in .ffe, .ffs, .cut, .beamfits, .csv or .nc. It may hold {port}.")],
+    frequency_hz: Annotated[float | None, typer.Option(help="Picks a pattern, or states its frequency.")] = None,
+    index: Annotated[int | None, typer.Option(help="Picks a pattern by its place in the file, from 0.")] = None,
+) -> None:
+    """Write a pattern in another format."""
+    require_output(out, source, is_pattern=True)
+    pattern = (
+        uavlab.load(source) if source.suffix.lower() == ".nc" else uavlab.read_pattern(source, frequency_hz, index)
+    )
+    typer.echo(f"Saved {uavlab.save(pattern, out)}")

@@ -1,0 +1,36 @@
+"""Airdata's and Litchi's CSV exports of DJI flights. Their heights are barometric, and above the take-off point."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..table import read_table
+from ..times import DateOrder, read_dates
+from .log import Attitudes, Log, Positions
+
+_COLUMNS = ("time_ms", "time_utc", "latitude", "longitude")
+_FEWEST_SATELLITES = 4
+
+
+def read_dji_table(path: Path, date_order: DateOrder) -> Log:
+    table = read_table(path, _COLUMNS)
+    is_airdata = any(heading.casefold().startswith("height_above_takeoff") for heading in table.header)
+    height, yaw = ("height_above_takeoff", "compass_heading") if is_airdata else ("height", "yaw")
+    counted_s, dated_s = (
+        table.numbers(["time_ms"])[:, 0] / 1e3,
+        read_dates(table, "datetime(utc)", table.text("time_utc"), date_order),
+    )
+    # Airdata's dates are whole seconds, so each is true just where it changes.
+    ticks = np.flatnonzero(np.diff(dated_s) > 0) + 1
+    anchors = ticks if len(ticks) and not np.any(dated_s % 1) else np.arange(len(table))
+    times_s = counted_s + np.median((dated_s - counted_s)[anchors])
+
+    places = table.numbers(["latitude", "longitude"], allow_missing=True)
+    coordinates = np.column_stack([places, table.measure(height, "m")])
+    if table.has("satellites"):
+        coordinates[table.numbers(["satellites"], allow_missing=True)[:, 0] < _FEWEST_SATELLITES] = np.nan
+    angles = np.column_stack([table.measure(name, "deg") for name in ("roll", "pitch", yaw)])
+    positions = Positions(times_s, coordinates, "takeoff", np.ones(len(table), int))
+    return Log(
+        path, "Airdata log" if is_airdata else "Litchi log", {"gnss": positions}, Attitudes.from_euler(times_s, angles)
+    )

@@ -1,0 +1,131 @@
+"""What a flight log holds."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ...geometry.frames import attitude_from_euler
+from ...reporting import UavlabError, warn
+
+FIXES = ("none", "3d", "dgps", "float", "fixed")
+"""Qualities of a position, the worst first. The last two are RTK's."""
+
+Datum = Literal["ellipsoid", "amsl", "takeoff", "local"]
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Latitude, longitude and height above the `datum`, or for "local" x, y and z. NaN where a row has none.
+
+    `datum` is None where the file does not say, and `fixes`, which index `FIXES`, where it does not tell them.
+    """
+
+    times_s: np.ndarray
+    coordinates: np.ndarray
+    datum: Datum | None
+    fixes: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Attitudes:
+    """Rotations from body axes to the local frame, and which of them are `known`."""
+
+    times_s: np.ndarray
+    rotations: Rotation
+    known: np.ndarray
+
+    @classmethod
+    def from_euler(cls, times_s: np.ndarray, roll_pitch_yaw_deg: np.ndarray) -> "Attitudes":
+        known = np.all(np.abs(roll_pitch_yaw_deg) < 1e7, axis=1)
+        return cls(times_s, attitude_from_euler(np.where(known[:, None], roll_pitch_yaw_deg, 0)), known)
+
+
+@dataclass(frozen=True)
+class Log:
+    """`positions` by their source, "gnss" or "fused", and `attitudes`. Times are UTC, unless the log has no fix."""
+
+    path: Path
+    format: str
+    positions: dict[str, Positions]
+    attitudes: Attitudes | None
+    counts: dict[str, int] = field(default_factory=dict)
+
+    def require_positions(self, source: str = "gnss") -> Positions:
+        if source in self.positions:
+            found = self.positions[source]
+            if np.any(np.isfinite(found.coordinates).all(1) & (True if found.fixes is None else found.fixes > 0)):
+                return found
+        elif self.positions:
+            raise UavlabError(f"{self.path}: the log has no {source} position, only {' and '.join(self.positions)}")
+        raise UavlabError(f"{self.path}: this {self.format} has no position: it never logged a 3-D fix")
+
+
+class Message:
+    """The rows of one kind of message among a parser's arrays."""
+
+    def __init__(self, path: Path, arrays: dict[str, np.ndarray], name: str) -> None:
+        self._path, self._name = path, name
+        with np.errstate(invalid="ignore"):  # damaged floats may be signalling NaNs
+            self._fields = {
+                key[len(name) + 1 :]: values.astype(float)
+                for key, values in arrays.items()
+                if key.startswith(f"{name}.")
+            }
+
+    def __len__(self) -> int:
+        return len(next(iter(self._fields.values()), ()))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._fields
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self._fields:
+            raise UavlabError(f"{self._path}: the message {self._name} has no field {name}")
+        return np.where(np.abs(self._fields[name]) < 1e19, self._fields[name], np.nan)
+
+    def or_zero(self, name: str) -> np.ndarray:
+        """A field that some releases lack, or leave empty."""
+        return np.nan_to_num(self[name]) if name in self else np.zeros(len(self))
+
+    def columns(self, *names: str) -> np.ndarray:
+        return np.column_stack([self[name] for name in names])
+
+    def keep(self, rows: np.ndarray) -> None:
+        self._fields = {name: values[rows] for name, values in self._fields.items()}
+
+
+def autopilot_fixes(fix_types: np.ndarray) -> np.ndarray:
+    """MAVLink's GPS_FIX_TYPE as indices of `FIXES`. A static or a PPP solution counts as a differential one."""
+    return np.select([fix_types == 3, fix_types == 5, fix_types == 6, np.isin(fix_types, (4, 7, 8))], [1, 3, 4, 2], 0)
+
+
+def utc_from_boot(boot_s: np.ndarray, known_boot_s: np.ndarray, known_utc_s: np.ndarray) -> np.ndarray:
+    """UTC at `boot_s`. The offset jitters and the crystal drifts, so it is the median of each minute, joined up."""
+    good = np.isfinite(known_boot_s) & (known_utc_s > 5e8) & (known_utc_s < 5e9)
+    if not good.any():
+        return boot_s
+    boot, offsets = known_boot_s[good], (known_utc_s - known_boot_s)[good]
+    steady = (
+        np.abs(offsets - np.sort(offsets)[len(offsets) // 2]) < 0.9
+    )  # a receiver may start with the wrong leap seconds
+    order = np.argsort(boot[steady])
+    boot, offsets = boot[steady][order], offsets[steady][order]
+    minutes = np.array_split(np.arange(len(boot)), max(1, min(round(np.ptp(boot) / 60), len(boot) // 20)))
+    return boot_s + np.interp(
+        boot_s, [np.median(boot[rows]) for rows in minutes], [np.median(offsets[rows]) for rows in minutes]
+    )
+
+
+def fix_at(times_s: np.ndarray, gnss: Positions) -> np.ndarray:
+    """The receiver's fix at the times of a fused position."""
+    assert gnss.fixes is not None
+    order = np.argsort(gnss.times_s)
+    return gnss.fixes[order][np.minimum(np.searchsorted(gnss.times_s[order], times_s), len(order) - 1)]
+
+
+def warn_if_damaged(path: Path, arrays: dict[str, np.ndarray]) -> None:
+    if arrays["damaged"]:
+        warn(f"{path}: the log is cut short or damaged, as by a loss of power. What it holds is used")

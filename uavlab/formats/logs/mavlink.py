@@ -1,0 +1,66 @@
+"""A ground station's MAVLink telemetry log. Its own stamps are seconds off, so the vehicle's clock is used."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ...reporting import UavlabError
+from ..isolation import parse_apart
+from .log import Attitudes, Log, Message, Positions, autopilot_fixes, fix_at, utc_from_boot, warn_if_damaged
+
+_MESSAGES = ("GPS_RAW_INT", "GLOBAL_POSITION_INT", "ATTITUDE", "SYSTEM_TIME")
+_SCALE = np.array([1e-7, 1e-7, 1e-3])
+_REBOOT_S = 5.0
+"""A step back of the boot time beyond this is a restart, and not a late packet."""
+
+
+def read_tlog(path: Path) -> Log:
+    """Of several vehicles, the one with the most positions is read."""
+    arrays = parse_apart("tlog", path, "MAVLink log", _MESSAGES)
+    warn_if_damaged(path, arrays)
+    messages = {name: Message(path, arrays, name) for name in _MESSAGES}
+    gps, fused, attitude, clock = messages.values()
+    counts = {name: len(message) for name, message in messages.items() if message} | {"BAD_DATA": int(arrays["bad"])}
+    if not gps:
+        return Log(path, "MAVLink log", {}, None, counts)
+    system = np.bincount(gps["system"].astype(int)).argmax()
+    for message in filter(None, messages.values()):
+        message.keep(message["system"] == system)
+    if not (clock and clock["time_unix_usec"].any()):
+        raise UavlabError(f"{path}: the log has no SYSTEM_TIME with a date, so its times cannot be brought to UTC")
+
+    paced = max(filter(None, (attitude, fused, clock)), key=len)
+    # A restart happened somewhere between two of the most frequent messages. Those in between cannot be placed.
+    steps = np.flatnonzero(np.diff(paced["time_boot_ms"]) < -1e3 * _REBOOT_S)
+    restarts = np.column_stack([paced["order"][steps] + 0.5, paced["order"][steps + 1] - 0.5]).ravel()
+
+    def times_of(message: Message, boot_s: np.ndarray) -> np.ndarray:
+        times_s, (runs, clock_runs) = (
+            np.full(len(boot_s), np.nan),
+            (np.searchsorted(restarts, each["order"]) for each in (message, clock)),
+        )
+        for run in np.unique(clock_runs[(clock["time_unix_usec"] > 0) & (clock_runs % 2 == 0)]):
+            known = (
+                clock[name][clock_runs == run] / unit for name, unit in (("time_boot_ms", 1e3), ("time_unix_usec", 1e6))
+            )
+            times_s[runs == run] = utc_from_boot(boot_s[runs == run], *known)
+        return times_s
+
+    stated_s = gps["time_usec"] / 1e6  # since 1970 or since boot, as the autopilot pleases
+    has_ellipsoid = gps.or_zero("alt_ellipsoid").any()
+    gnss = Positions(
+        np.where(stated_s > 5e8, stated_s, times_of(gps, stated_s)),
+        gps.columns("lat", "lon", "alt_ellipsoid" if has_ellipsoid else "alt") * _SCALE,
+        "ellipsoid" if has_ellipsoid else "amsl",
+        autopilot_fixes(gps["fix_type"]),
+    )
+    positions, attitudes = {"gnss": gnss}, None
+    if fused:
+        times_s = times_of(fused, fused["time_boot_ms"] / 1e3)
+        positions["fused"] = Positions(
+            times_s, fused.columns("lat", "lon", "alt") * _SCALE, "amsl", fix_at(times_s, gnss)
+        )
+    if attitude:
+        angles = np.degrees(attitude.columns("roll", "pitch", "yaw"))
+        attitudes = Attitudes.from_euler(times_of(attitude, attitude["time_boot_ms"] / 1e3), angles)
+    return Log(path, "MAVLink log", positions, attitudes, counts)

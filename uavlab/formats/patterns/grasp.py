@@ -1,0 +1,65 @@
+"""GRASP's spherical cuts, `.cut`, whose squared magnitude is a gain."""
+
+import re
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from ...geometry.pattern import Pattern
+from ...reporting import UavlabError
+from ..files import atomic_write
+from .block import VOLTS_AT_ONE_WATT, Block, Line, complex_pairs, from_ludwig3, numbers_in, promised
+from .grid import pattern_from_rows
+
+CUT_HEADER = re.compile(r"\A.*\n[ \t]*(?:\S+[ \t]+){2}\d+[ \t]+\S+(?:[ \t]+-?\d+){3}[ \t]*\n")
+
+_Cut = tuple[np.ndarray, list[Line]]
+
+
+def cut_blocks(path: Path, text: str) -> list[Block]:
+    """A set of cuts, usually a frequency, ends where the fixed angle repeats."""
+    lines, start = list(enumerate(text.rstrip().split("\n"), 1)), 0
+    sets: list[dict[float, _Cut]] = [{}]
+    while start < len(lines):  # each cut has a line of text, which may be blank
+        header = numbers_in(path, [line for line in lines[start + 1 : start + 2] if line[1].strip()], 7)[0]
+        rows = list(promised(path, lines, start + 2, header[2]))
+        if blank := [number for number, line in rows if not line.strip()]:
+            raise UavlabError(f"{path}, line {blank[0]}: the line is blank, where a field is expected")
+        if header[3] in sets[-1]:
+            sets.append({})
+        sets[-1][header[3]] = header, rows
+        start += 2 + len(rows)
+    if len(sets[-1]) < len(sets[0]):
+        raise UavlabError(f"{path}: the file is cut off: its last set has fewer cuts than its first")
+    return [Block(None, partial(_pattern, path, list(cuts.values()))) for cuts in sets]
+
+
+def _pattern(path: Path, cuts: list[_Cut]) -> Pattern:
+    parts = []
+    for (first, step, count, fixed, components, kind, width), rows in cuts:
+        if components not in (1, 2, 3) or kind not in (1, 2) or width not in (2, 3):
+            raise UavlabError(
+                f"{path}, line {rows[0][0] - 1}: ICOMP {components:g}, ICUT {kind:g}, NCOMP {width:g} is not a "
+                "complex far field. Export theta-phi, circular or linear components"
+            )
+        swept, held = first + step * np.arange(count), np.full(int(count), fixed)
+        theta, phi = (swept, held) if kind == 1 else (held, swept)
+        one, other = VOLTS_AT_ONE_WATT * complex_pairs(numbers_in(path, rows, 2 * int(width)))[:2]
+        if components == 2:  # right and left hands
+            one, other = (one + other) / np.sqrt(2), (one - other) / (1j * np.sqrt(2))
+        parts.append((theta, phi, *((one, other) if components == 1 else from_ludwig3(one, other, phi))))
+    return pattern_from_rows(path, *(np.concatenate(each) for each in zip(*parts, strict=True)))
+
+
+def write_cut(path: Path, pattern: Pattern, frequency_hz: float, source: str) -> None:
+    """A polar cut for each phi, in theta and phi components."""
+    theta, steps = pattern.theta_deg, np.diff(pattern.theta_deg)
+    if np.ptp(steps) > 1e-4:
+        raise UavlabError(f"{path}: GRASP needs even steps in theta")
+    fields = np.stack([pattern.e_theta.T, pattern.e_phi.T], -1).astype(complex, order="C") / VOLTS_AT_ONE_WATT
+    with atomic_write(path) as scratch, scratch.open("w", encoding="utf-8", newline="\n") as file:
+        for phi, cut in zip(pattern.phi_deg, fields, strict=True):
+            file.write(f"Field data in cuts: {source} at {frequency_hz / 1e6:g} MHz\n")
+            file.write(f"{theta[0]: .10E} {steps.mean(): .10E} {len(theta)} {phi: .10E} 1 1 2\n")
+            np.savetxt(file, cut.view(float), "% .10E")

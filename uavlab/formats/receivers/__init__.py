@@ -1,0 +1,1 @@
+"""Receivers' recordings: values of the tone, spectra, or raw samples to be streamed."""

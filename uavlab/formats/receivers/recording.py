@@ -1,0 +1,65 @@
+"""What a receiver recorded, and the reader for recordings kept as tables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..table import Table
+
+_FORMS = (("re", "im"), ("dbm", "deg"), ("db", "deg"), ("dbm",), ("db",), ("mw",))
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Receiver channels on the receiver's clock.
+
+    Attributes
+    ----------
+    files
+        What was read, the file that the campaign names first.
+    times_s
+        (row,), or None for a table without times.
+    values
+        (row, channel), complex. Where only power was kept, the amplitude in root milliwatts.
+    at_full_scale
+        (row, channel), where the file's number type shows a value to be clipped.
+    flags, noise, offsets_hz
+        Of a recording that was reduced from raw samples: by row and channel, and the tone's offset by row.
+    """
+
+    files: tuple[Path, ...]
+    times_s: np.ndarray | None
+    values: np.ndarray
+    has_phase: bool = True
+    at_full_scale: np.ndarray | None = None
+    frequencies_hz: tuple[float, ...] = ()
+    flags: np.ndarray | None = None
+    noise: np.ndarray | None = None
+    offsets_hz: np.ndarray | None = None
+
+
+def channel_columns(channels: Sequence[str]) -> list[str]:
+    """Every column name under which a table may hold these channels."""
+    return [f"{name}_{part}" for name in channels for parts in _FORMS for part in parts]
+
+
+def recording_from_table(table: Table, channels: Sequence[str], times_s: np.ndarray | None) -> Recording:
+    """Channels from columns such as `NAME_re,NAME_im` or `NAME_dbm`. If one lacks its phase, all lose it."""
+    values = np.empty((len(table), len(channels)), np.complex64)
+    has_phase = True
+    for index, name in enumerate(channels):
+        forms = ([f"{name}_{part}" for part in parts] for parts in _FORMS)
+        if not (columns := next((each for each in forms if table.has(*each)), None)):
+            table.choose(f"Channel {name}", [f"{name}_re", f"{name}_im"], [f"{name}_dbm"])
+        assert columns
+        first, *second = table.numbers(columns, allow_missing=True).T
+        with np.errstate(over="ignore", invalid="ignore"):  # an absurd value is not finite, and is flagged as missing
+            if columns[0].endswith("_re"):
+                values.real[:, index], values.imag[:, index] = first, second[0]
+            else:
+                level = np.sqrt(first) if columns[0].endswith("_mw") else 10 ** (first / 20)
+                values[:, index] = level * np.exp(1j * np.radians(second[0])) if second else level
+        has_phase &= bool(second)
+    return Recording((table.path,), times_s, values if has_phase else np.abs(values) + 0j, has_phase)

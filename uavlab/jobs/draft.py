@@ -1,0 +1,264 @@
+"""A first campaign file, drafted from the files in a folder."""
+
+import json
+import os
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pymap3d
+
+from ..formats.files import atomic_write, read_text
+from ..formats.layout import read_layout
+from ..formats.receivers import tpm
+from ..reporting import Progress, UavlabError, no_progress, silenced
+from .inspection import Contents, contents_of
+
+_MOST_FILES = 2000
+_CLOCK_SLACK_S = 40.0
+_PASSED_OVER = (".sigmf-data", ".toml", ".nc", ".md", ".png", ".jpg", ".pdf", ".ipynb", ".yaml", ".kml", ".html")
+_Found = dict[Path, Contents]
+
+
+@dataclass
+class _Draft:
+    folder: Path
+    lines: list[str] = field(default_factory=list)
+    needs: list[str] = field(default_factory=list)
+
+    def key(self, name: str, value: object, comment: str = "") -> None:
+        value = value.relative_to(self.folder).as_posix() if isinstance(value, Path) else value
+        text = json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+        self.lines.append(f"{name} = {text}" + f"  # {comment}" * bool(comment))
+
+    def note(self, text: str) -> None:
+        self.lines.append("# " + re.sub(r"[\x00-\x1f\x7f]", " ", text))
+
+    def need(self, what: str, *examples: str) -> None:
+        self.needs.append(what)
+        for text in (f"NEEDED: {what}", *examples):
+            self.note(text)
+
+    def table(self, header: str) -> None:
+        self.lines += ["", header]
+
+
+def draft_campaign(folder: str | os.PathLike[str], *, progress: Progress = no_progress) -> list[str]:
+    """Write a commented `campaign.toml` into a folder of logs, recordings and patterns, and return what it still needs.
+
+    Logs and recordings are paired by their times. What the files do not tell is left as a comment that starts
+    with NEEDED. An existing campaign file is never overwritten.
+    """
+    draft = _Draft(Path(folder))
+    target = draft.folder / "campaign.toml"
+    if not draft.folder.is_dir():
+        raise UavlabError(f"{folder}: the folder does not exist")
+    if target.exists():
+        raise UavlabError(f"{target}: this exists already, and is not overwritten")
+    found, unread = _survey(draft.folder, progress)
+    if not any(each.role in ("log", "recording", "tpm", "samples", "arrays") for each in found.values()):
+        raise UavlabError(
+            f"{folder}: no flight log or recording was found{''.join(f'. {each}' for each in unread[:3])}"
+        )
+
+    draft.note("Drafted by `uavlab init`. Fill in what is NEEDED, then run `uavlab check`.")
+    draft.key("format", 1)
+    draft.key("name", draft.folder.resolve().name)
+    if frequencies := [each.frequency_hz for each in found.values() if each.frequency_hz]:
+        draft.key("frequency_hz", frequencies[0], "as the receiver was tuned")
+    else:
+        draft.need("frequency_hz, the tone's frequency", "frequency_hz = 175e6")
+    _site(draft, found)
+    _antenna(draft, found)
+    _flights(draft, found, frequencies[0] if frequencies else None)
+    draft.lines += [""] * bool(unread)
+    for cause in unread:
+        draft.note(f"Not read: {cause.replace(f'{draft.folder}{os.sep}', '')}")
+    with atomic_write(target) as scratch:
+        scratch.write_text("\n".join(draft.lines) + "\n", encoding="utf-8", errors="replace")
+    return list(dict.fromkeys(draft.needs))
+
+
+def _survey(folder: Path, progress: Progress) -> tuple[_Found, list[str]]:
+    paths = [path for depth in range(3) for path in sorted(folder.glob("[!.]*/" * depth + "[!.]*")) if path.is_file()]
+    if len(paths) > _MOST_FILES:
+        raise UavlabError(f"{folder}: {len(paths):,} files are too many for one campaign; the limit is {_MOST_FILES:,}")
+    found, unread = {}, []
+    for done, path in enumerate(path for path in paths if path.suffix.lower() not in _PASSED_OVER):
+        progress("Looking at the files", done / len(paths))
+        try:
+            with silenced():  # `check` repeats whatever matters to the flights
+                found[path] = contents_of(path)
+        except UavlabError as error:
+            unread.append(str(error))
+    return found, unread
+
+
+def _with_role(found: _Found, *roles: str) -> _Found:
+    return {path: each for path, each in found.items() if each.role in roles}
+
+
+def _site(draft: _Draft, found: _Found) -> None:
+    tracks = [
+        each.log.require_positions()
+        for each in _with_role(found, "log", "samples").values()
+        if each.log and "extent" not in each.facts
+    ]
+    if not tracks:
+        return
+    draft.table("[site]")
+    stated = [
+        read_text(path)
+        for layout in _with_role(found, "layout")
+        if (path := layout.with_name("uv_config.yaml")).is_file()
+    ]
+    if len(centre := re.findall(r"^telescope_ECEF_[XYZ]: *(-?\d+\.?\d*)", "".join(stated[:1]), re.M)) == 3:
+        for name, value in zip(
+            ("latitude_deg", "longitude_deg", "height_m"), pymap3d.ecef2geodetic(*map(float, centre)), strict=True
+        ):
+            draft.key(name, round(float(value), 9 if name.endswith("deg") else 3), "from uv_config.yaml")
+    else:
+        good = np.isfinite(tracks[0].coordinates).all(1) & (True if tracks[0].fixes is None else tracks[0].fixes > 0)
+        latitude, longitude, _ = np.median(tracks[0].coordinates[good], axis=0)
+        draft.need(
+            "the surveyed origin in [site], with its height above the ellipsoid",
+            f"latitude_deg = {latitude:.7f}  # the middle of the flight, which is only near the origin",
+            f"longitude_deg = {longitude:.7f}",
+            "height_m = 0.0",
+        )
+    if any(track.datum == "amsl" for track in tracks):
+        draft.need("site.amsl_m, the origin's height above sea level as the drone's receiver reads it", "amsl_m = 0.0")
+
+
+def _antenna(draft: _Draft, found: _Found) -> None:
+    draft.table("[antenna]")
+    draft.need('antenna.ground: "pec" on a ground plane, or else "none"', 'ground = "pec"')
+    centre, radius = [0.0, 0.0], 5.0
+    for path in list(_with_role(found, "layout"))[:1]:
+        draft.key("layout", path)
+        with silenced():
+            places = read_layout(path)["position_m"].values[:, :2]
+        centre = ((places.min(0) + places.max(0)) / 2).round(2).tolist()
+        radius = float(np.linalg.norm(places - centre, axis=1).max()) + 1.5
+    draft.need(
+        "antenna.enclosure, a surface around everything that radiates",
+        f'enclosure = {{ shape = "cylinder", centre_m = {[*centre, 1.25]}, radius_m = {radius:.1f}, height_m = 2.5 }}',
+    )
+    for role in ("mesh", "pattern"):
+        if names := [path.relative_to(draft.folder).as_posix() for path in _with_role(found, role)]:
+            draft.note(f"{role.capitalize()} files found: {', '.join(names[:12])}{', ...' * (len(names) > 12)}")
+    draft.table("[[probe]]")
+    draft.key("name", "probe")
+    draft.need(
+        "the probe's kind, and its axis and lever arm in forward-right-down body axes",
+        'kind = "dipole"',
+        "axis = [1, 0, 0]",
+        "length_m = 0.8",
+        "lever_arm_m = [0, 0, 0.3]",
+    )
+    draft.lines.append("")
+    draft.need(
+        "a [[reference]] for each antenna that gives the phase, unless the receiver is coherent or records power alone",
+        "[[reference]]",
+        'port = "ref_x"',
+        "position_m = [15, 0, 0]",
+        'pattern = "ref_x.ffe"',
+    )
+
+
+def _overlap_s(one: Contents, other: Contents) -> float:
+    if one.span_s is None or other.span_s is None:
+        return -np.inf
+    return min(one.span_s[1], other.span_s[1]) - max(one.span_s[0], other.span_s[0]) + _CLOCK_SLACK_S
+
+
+def _best_match(path: Path, contents: Contents, candidates: _Found) -> Path | None:
+    """Among the files that overlap in time: one of the same name, then the best positions, then the longest overlap."""
+
+    def merit(other: Path) -> tuple[bool, bool, float]:
+        is_rtk = candidates[other].facts["format"].startswith("RTKLIB")
+        return other.name.split(".")[0] == path.name.split(".")[0], is_rtk, _overlap_s(contents, candidates[other])
+
+    return max((other for other in candidates if _overlap_s(contents, candidates[other]) > 0), key=merit, default=None)
+
+
+def _tiles_joined(files: _Found) -> _Found:
+    """The tiles and partitions of one acquisition as a wildcard."""
+    joined: _Found = {}
+    for path in sorted(files, key=lambda path: int(files[path].facts["tile"])):
+        contents, name = files[path], tpm.NAME.fullmatch(path.name)
+        pattern = path.with_name(f"channel_{name['mode']}_*_{name['start']}_*.hdf5") if name else path
+        earlier = joined.setdefault(pattern, contents)
+        assert earlier.span_s
+        assert contents.span_s
+        earlier.channels = list(dict.fromkeys([*earlier.channels, *contents.channels]))
+        earlier.span_s = min(earlier.span_s[0], contents.span_s[0]), max(earlier.span_s[1], contents.span_s[1])
+    return joined
+
+
+def _flights(draft: _Draft, found: _Found, frequency_hz: float | None) -> None:
+    recordings = _with_role(found, "recording", "samples", "arrays") | _tiles_joined(_with_role(found, "tpm"))
+    throughs = {path for path in recordings if "through" in path.name.lower()}
+    logs, paired = _with_role(found, "log"), set()
+    names: set[str] = set()
+    for path, contents in recordings.items():
+        if path in throughs:
+            continue
+        name = re.sub(r"[^\w-]+|_\*", "", path.name.split(".")[0]) or "flight"
+        name += f"_{len(names)}" * (name in names)
+        names.add(name)
+        draft.table("[[flight]]")
+        draft.key("name", name)
+        draft.key("samples" if contents.role == "samples" else "rf", path)
+        if contents.frequency_hz and contents.frequency_hz != frequency_hz:
+            draft.key("frequency_hz", contents.frequency_hz)
+        if through := _best_match(path, contents, {each: recordings[each] for each in throughs}):
+            draft.key("through", through)
+        if contents.role == "samples":
+            _log_keys(draft, name, path, contents, found)
+        elif log := _best_match(path, contents, logs):
+            paired.add(log)
+            draft.key("pose", log, logs[log].facts["format"])
+            _log_keys(draft, name, log, logs[log], found)
+        else:
+            draft.need(f"the pose of flight {name}: no log overlaps its recording in time", 'pose = "flight.ulg"')
+        _channels(draft, name, contents)
+    for log in sorted(logs.keys() - paired):
+        draft.lines.append("")
+        draft.note(
+            f"No recording was paired with {log.relative_to(draft.folder).as_posix()}, {logs[log].facts.get('time')}"
+        )
+    if not names:
+        draft.need("a recording for each flight")
+
+
+def _log_keys(draft: _Draft, name: str, path: Path, contents: Contents, found: _Found) -> None:
+    assert contents.log
+    if contents.log.attitudes is None:
+        others = {other: each for other, each in found.items() if each.log and each.log.attitudes}
+        if attitude := _best_match(path, contents, others):
+            draft.key("attitude", attitude, found[attitude].facts["format"])
+        else:
+            draft.need(f"an attitude log or an assumed heading for flight {name}", "heading_deg = 0.0")
+    datum = contents.log.require_positions().datum
+    if datum is None:
+        draft.need(f"height_datum of flight {name}, which its log does not state", 'height_datum = "ellipsoid"')
+    elif datum == "takeoff":
+        draft.need(f"takeoff_z_m of flight {name}, since its heights are above the take-off point", "takeoff_z_m = 0.0")
+
+
+def _channels(draft: _Draft, name: str, contents: Contents) -> None:
+    if contents.role == "arrays":
+        held = ", ".join(f"{key} {shape}" for key, shape in list(contents.facts.items())[1:12])
+        draft.need(
+            f"channels and columns of flight {name}, whose file holds {held}",
+            'channels = ["e01"]',
+            'columns = { time_s = "t", e01 = "data[:, 0]" }',
+        )
+        return
+    if contents.facts["format"] != "table":
+        draft.need(f"the ports' names in the channels of flight {name}, in the recording's order")
+    if contents.role == "tpm":
+        draft.note('port_map = "ports.csv"  # port,tile,antenna,polarisation; then list any of its ports, in any order')
+    draft.key("channels", contents.channels)

@@ -1,0 +1,251 @@
+"""What a file holds, whatever its format."""
+
+import json
+import os
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..catalog import load_campaign
+from ..formats import arrays
+from ..formats.files import read_head, read_text
+from ..formats.layout import SKA_COLUMNS, read_layout
+from ..formats.logs.log import FIXES, Log
+from ..formats.logs.reading import read_native_log
+from ..formats.logs.tables import POSE_COLUMNS, log_from_table
+from ..formats.mesh import SUFFIXES as MESH_SUFFIXES
+from ..formats.mesh import read_meshes
+from ..formats.netcdf import read_netcdf
+from ..formats.patterns.reading import pattern_blocks, pattern_format
+from ..formats.receivers import sigmf, tpm
+from ..formats.table import Table, read_table
+from ..formats.times import TIME_COLUMNS, describe_span, has_times, read_times
+from ..geometry.dipoles import IMPEDANCE
+from ..geometry.frames import euler_from_attitude
+from ..reporting import UavlabError
+from .summary import title
+
+_CHANNEL = re.compile(r"(.+?)[\s_(\[]+(?:re|real|dbm)[)\]]?", re.I)
+_DATUMS = {
+    "ellipsoid": "the ellipsoid",
+    "amsl": "sea level",
+    "takeoff": "the take-off point",
+    None: "an unstated datum",
+}
+
+
+@dataclass
+class Contents:
+    """A file's `role` in a campaign, `facts` for people, and what a draft of the campaign file can use."""
+
+    role: str
+    facts: dict[str, str]
+    span_s: tuple[float, float] | None = None
+    channels: list[str] = field(default_factory=list)
+    frequency_hz: float | None = None
+    log: Log | None = None
+
+
+def inspect(path: str | os.PathLike[str]) -> dict[str, str]:
+    """Describe a log, recording, pattern, layout, table, mesh, mission, campaign file or result, in a few lines."""
+    found = contents_of(Path(path))
+    if found.log and found.log.format != "table":
+        found.log.require_positions()
+    return found.facts
+
+
+def contents_of(path: Path) -> Contents:
+    suffix = path.suffix.lower()
+    if suffix in sigmf.SUFFIXES:
+        return _sigmf(path)
+    if suffix == ".toml" or path.is_dir():
+        campaign = load_campaign(path)
+        flights = ", ".join(flight.name for flight in campaign.flights) or "none"
+        return Contents(
+            "other",
+            {"format": "campaign", "name": campaign.title, "origin": campaign.stated_origin, "flights": flights},
+        )
+    if suffix == ".nc":
+        result = read_netcdf(path)
+        about = {"campaign": title(result)} if "campaign" in result.attrs else {}
+        about |= {
+            key: str(result.attrs[key]).replace("\n", "; ")
+            for key in ("kind", "history", "warnings")
+            if result.attrs.get(key)
+        }
+        return Contents(
+            "other", {"format": "uavlab result"} | about | {"variables": ", ".join(map(str, result.data_vars))}
+        )
+    if suffix in MESH_SUFFIXES:
+        mesh = read_meshes([path])
+        return Contents(
+            "mesh", {"format": "mesh", "triangles": f"{len(mesh.triangles):,}", "size": _extent(mesh.vertices)}
+        )
+    if suffix in arrays.SUFFIXES:
+        if tpm.is_tpm(path):
+            return _tpm(path)
+        return Contents(
+            "arrays",
+            {"format": "arrays"} | {name or "array": str(each.shape) for name, each in arrays.variables(path).items()},
+        )
+    if name := pattern_format(path):
+        return _pattern(path, name)
+    if log := read_native_log(path):
+        return _log(log)
+    return _mission(path) or _table(path)
+
+
+def _extent(points: np.ndarray) -> str:
+    return (
+        ", ".join(
+            f"{axis} {low:.6g} to {high:.6g}"
+            for axis, low, high in zip("xyz", points.min(0), points.max(0), strict=True)
+        )
+        + " m"
+    )
+
+
+def _span(times_s: np.ndarray) -> tuple[float, float] | None:
+    times_s = times_s[np.abs(times_s) < 1e11]
+    return (float(times_s.min()), float(times_s.max())) if len(times_s) else None
+
+
+def _log(log: Log) -> Contents:
+    facts, span, role = {"format": log.format}, None, "attitude"
+    if gnss := log.positions.get("gnss"):
+        good = np.isfinite(gnss.coordinates).all(1) & (True if gnss.fixes is None else gnss.fixes > 0)
+        facts["positions"] = f"{good.sum():,} of {len(good):,} rows"
+        if good.any():
+            role, span = "log", _span(gnss.times_s[good])
+            if gnss.fixes is not None:
+                facts["fixes"] = ", ".join(
+                    f"{count:,} {name}" for name, count in zip(FIXES, np.bincount(gnss.fixes), strict=False) if count
+                )
+            if gnss.datum == "local":
+                facts["extent"] = _extent(gnss.coordinates[good])
+            else:
+                latitude, longitude, height = gnss.coordinates[good][0]
+                facts["first position"] = f"{latitude:.9f}, {longitude:.9f}"
+                facts["height"] = (
+                    f"{height:.4f} m at first, and at most "
+                    f"{gnss.coordinates[good, 2].max():.3f} m, above {_DATUMS[gnss.datum]}"
+                )
+    facts["attitudes"] = "none"
+    if log.attitudes and log.attitudes.known.any():
+        roll, pitch, yaw = euler_from_attitude(log.attitudes.rotations[int(log.attitudes.known.argmax())])
+        facts["attitudes"] = (
+            f"{len(log.attitudes.known):,}; at first roll {roll:.2f}, pitch {pitch:.2f}, yaw {yaw % 360:.2f} degrees"
+        )
+        span = span or _span(log.attitudes.times_s)
+    facts |= {"time": describe_span(np.array(span))} if span else {}
+    facts |= {"messages": ", ".join(f"{count:,} {name}" for name, count in log.counts.items())} if log.counts else {}
+    return Contents(role, facts, span, log=log)
+
+
+def _sigmf(path: Path) -> Contents:
+    found = sigmf.describe_sigmf(path)
+    header, frequencies = found.metadata.header, [each.frequency for each in found.metadata.captures if each.frequency]
+    facts = {
+        "format": "SigMF",
+        "type": header.datatype,
+        "channels": str(header.num_channels),
+        "samples": f"{found.counts.sum():,}",
+    }
+    contents = Contents("recording", facts, channels=[f"ch{index}" for index in range(header.num_channels)])
+    if header.sample_rate:
+        contents.span_s = _span(np.r_[found.starts_s, found.starts_s + found.counts / header.sample_rate])
+    facts["rate"] = f"{header.sample_rate:g} Hz" if header.sample_rate else "not stated"
+    facts["time"] = describe_span(np.array(contents.span_s)) if contents.span_s else "not stated"
+    facts["frequency"] = f"{frequencies[0] / 1e6:g} MHz" if frequencies else "not stated"
+    contents.frequency_hz = frequencies[0] if frequencies else None
+    return contents
+
+
+def _tpm(path: Path) -> Contents:
+    found = tpm.describe_file(path)
+    (channels, antennas, kinds), frequency_hz = found.shape, found.first_channel * tpm.CHANNEL_HZ
+    span = _span(np.r_[found.starts_s, found.starts_s + found.block_rows / tpm.RATE_HZ])
+    facts = {
+        "format": f"TPM channelised {'voltages' if found.has_phase else 'powers'}",
+        "tile": str(found.tile),
+        "inputs": f"{antennas} antennas, {kinds} polarisations",
+        "channels": f"{channels} from number {found.first_channel}, at {frequency_hz / 1e6:g} MHz",
+        "rows": f"{len(found.starts_s) * found.block_rows:,}",
+        "time": describe_span(np.array(span)),
+    }
+    names = [f"t{tile}a{antenna:02d}{'xy'[kind % 2]}" for tile, antenna, kind in found.inputs]
+    return Contents("tpm", facts, span, names, frequency_hz if channels == 1 else None)
+
+
+def _pattern(path: Path, name: str) -> Contents:
+    blocks = pattern_blocks(path)
+    pattern, stated = blocks[0].read(), [f"{each.frequency_hz / 1e6:g}" for each in blocks if each.frequency_hz]
+    peak = np.max(np.abs(pattern.e_theta) ** 2 + np.abs(pattern.e_phi) ** 2)
+    facts = {
+        "format": name,
+        "frequencies": f"{', '.join(stated)} MHz" if stated else f"not stated; {len(blocks)} pattern(s)",
+        "grid": f"{len(pattern.theta_deg)} x {len(pattern.phi_deg)}, {pattern.describe_extent()}",
+        "peak": f"{np.sqrt(peak):.5g} V",
+    }
+    if pattern.is_full_turn and np.ptp(pattern.theta_deg) > 179 and pattern.power_w > 0:
+        facts["directivity"] = (
+            f"{10 * np.log10(2 * np.pi * peak / IMPEDANCE / pattern.power_w):.2f} dBi, of {pattern.power_w:.4g} W"
+        )
+    return Contents("pattern", facts)
+
+
+def _mission(path: Path) -> Contents | None:
+    head = read_head(path)[1]
+    if head.startswith("QGC WPL"):
+        return Contents(
+            "other", {"format": "QGC WPL mission", "items": str(len(read_text(path).strip().split("\n")) - 1)}
+        )
+    if path.suffix.lower() != ".plan":
+        return None
+    try:
+        items: Any = json.loads(read_text(path))["mission"]["items"]
+        return Contents("other", {"format": "QGroundControl plan", "items": str(len(items))})
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise UavlabError(f"{path}: this is not a QGroundControl plan") from None
+
+
+def _table(path: Path) -> Contents:
+    table = read_table(path, [*TIME_COLUMNS, *POSE_COLUMNS, *SKA_COLUMNS, "port", "theta_deg", "phi_deg"])
+    if len(table.header) < 2:
+        raise UavlabError(f"{path}: this is none of the formats that uavlab reads")
+    facts = {
+        "format": "table",
+        "rows": f"{len(table):,}",
+        "columns": ", ".join(table.header[:40]) + ", ..." * (len(table.header) > 40),
+    }
+    if table.has(*SKA_COLUMNS) or (table.has("port") and table.unit_of("x", "m") is not None):
+        layout = read_layout(path)
+        facts |= {
+            "format": "layout",
+            "ports": str(layout.sizes["port"]),
+            "extent": _extent(layout["position_m"].values),
+        }
+        facts |= {"flagged antennas": str(layout["flagged"].sum().item() // 2)} if "flagged" in layout else {}
+        return Contents("layout", facts, channels=list(layout["port"].values))
+    return _measurements(table, facts)
+
+
+def _measurements(table: Table, facts: dict[str, str]) -> Contents:
+    times_s = read_times(table) if has_times(table) else np.full(len(table), np.nan)
+    channels = [match[1] for heading in table.header if (match := _CHANNEL.fullmatch(heading))]
+    log = log_from_table(table, times_s, need_position=False, need_attitude=False)
+    if log.positions or log.attitudes:
+        found = _log(log)
+        return Contents(
+            "samples" if channels and log.positions else found.role,
+            facts | found.facts,
+            found.span_s,
+            channels,
+            log=log,
+        )
+    span = _span(times_s)
+    facts |= {"time": describe_span(np.array(span))} if span else {}
+    return Contents("recording" if channels and span else "other", facts, span, channels)

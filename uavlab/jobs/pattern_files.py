@@ -1,0 +1,103 @@
+"""Patterns from solvers' files, and to them."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..formats.patterns.block import VOLTS_AT_ONE_WATT
+from ..formats.patterns.cst import write_ffs
+from ..formats.patterns.feko import write_ffe
+from ..formats.patterns.grasp import write_cut
+from ..formats.patterns.reading import pattern_blocks, read_pattern_file
+from ..formats.patterns.uvbeam import as_uvbeam, write_beamfits
+from ..geometry.pattern import Pattern
+from ..patterns.far_field import far_field_grid
+from ..reporting import UavlabError
+
+_WRITERS = {
+    ".ffe": lambda path, pattern, frequency_hz, source: write_ffe(path, {frequency_hz: pattern}, source),
+    ".ffs": write_ffs,
+    ".cut": write_cut,
+}
+PATTERN_SUFFIXES = (*_WRITERS, ".beamfits")
+
+
+def read_pattern(
+    path: str | os.PathLike[str], frequency_hz: float | None = None, index: int | None = None
+) -> xr.Dataset:
+    """A far field from FEKO, CST, GRASP, HFSS or NEC, as `e_theta` and `e_phi` in volts on a grid.
+
+    Of several patterns in the file, pick one by `frequency_hz` or by its `index` from 0. Where the format states
+    no frequency, `frequency_hz` supplies it. A gain becomes the field of an antenna that is fed one watt.
+    """
+    path = Path(path)
+    if frequency_hz is not None and not 0 < frequency_hz < np.inf:
+        raise UavlabError("frequency_hz must be positive")
+    if frequency_hz and index is None:
+        pattern = read_pattern_file(path, frequency_hz)
+    else:
+        blocks = pattern_blocks(path)
+        if not (len(blocks) == 1 if index is None else 0 <= index < len(blocks)):
+            raise UavlabError(
+                f"{path}: the file holds {len(blocks)} pattern(s); pick one by its frequency, or its index from 0"
+            )
+        pattern, frequency_hz = blocks[index or 0].read(), blocks[index or 0].frequency_hz or frequency_hz
+    dims = ("port", "theta_deg", "phi_deg")
+    return xr.Dataset(
+        {name: (dims, getattr(pattern, name)[None], {"units": "V"}) for name in ("e_theta", "e_phi")},
+        {"port": [path.stem], "theta_deg": pattern.theta_deg, "phi_deg": pattern.phi_deg},
+        {"boresight": [0.0, 0.0, 1.0]} | ({"frequency_hz": frequency_hz} if frequency_hz else {}),
+    ).assign_coords(co_polar_deg=("port", [0.0]))
+
+
+def to_uvbeam(result: xr.Dataset) -> Any:
+    """A pyuvdata `UVBeam` of the one or two ports of `result`, as one antenna's feeds. It needs `uavlab[uvbeam]`."""
+    patterns = _patterns(result, "a UVBeam")
+    if len(patterns) > 2:
+        raise UavlabError(f"a UVBeam holds one antenna, so select one or two of the {len(patterns)} ports")
+    angles = np.atleast_1d(result["co_polar_deg"].values).tolist()
+    return as_uvbeam(
+        list(patterns.values()), angles, result.attrs["frequency_hz"], _source(result, ", ".join(patterns))
+    )
+
+
+def save_patterns(result: xr.Dataset, path: Path) -> Path:
+    """One file for each port, whose name replaces {port} in the path, or else follows its stem. Returns the first."""
+    patterns = _patterns(result, str(path))
+    name = path.name if "{port}" in path.name or len(patterns) == 1 else f"{path.stem}_{{port}}{path.suffix}"
+    paths = {port: path.with_name(name.replace("{port}", re.sub(r"[^\w.+-]", "_", port))) for port in patterns}
+    if len({each.name.casefold() for each in paths.values()}) < len(paths):
+        raise UavlabError(f"{path}: two ports would get the same file name")
+    for port, pattern in patterns.items():
+        if path.suffix.lower() in _WRITERS:
+            _WRITERS[path.suffix.lower()](paths[port], pattern, result.attrs["frequency_hz"], _source(result, port))
+        else:
+            write_beamfits(paths[port], to_uvbeam(result.sel(port=[port]) if "port" in result.dims else result))
+    return next(iter(paths.values()))
+
+
+def _source(result: xr.Dataset, port: str) -> str:
+    """One line for a header, which says whether the data are simulated."""
+    origin = "simulated " * (result.attrs.get("origin") == "simulated")
+    return re.sub(r"\s", " ", f"uavlab, {origin}{result.attrs.get('campaign', 'pattern')}, port {port}")
+
+
+def _patterns(result: xr.Dataset, target: str) -> dict[str, Pattern]:
+    is_gain = "e_theta" in result and result["e_theta"].attrs.get("units") == "1"
+    if not ("e_theta" in result and {"theta_deg", "phi_deg"} <= set(result["e_theta"].dims)):
+        if "source_moment" not in result:
+            raise UavlabError(f"{target}: this needs a far field on a grid of theta and phi, or a transform's result")
+        result = far_field_grid(result).assign_attrs(result.attrs)
+    if "frequency_hz" not in result.attrs:
+        raise UavlabError(f"{target}: the pattern's frequency is not known; give it when the pattern is read")
+    ports, axes = np.atleast_1d(result["port"].values), (result["theta_deg"].values, result["phi_deg"].values)
+    e_theta, e_phi = (
+        result[name].transpose(..., "theta_deg", "phi_deg").values.reshape(len(ports), *map(len, axes))
+        * (VOLTS_AT_ONE_WATT if is_gain else 1)
+        for name in ("e_theta", "e_phi")
+    )
+    return {str(port): Pattern(*axes, *fields) for port, *fields in zip(ports, e_theta, e_phi, strict=True)}

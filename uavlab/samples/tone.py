@@ -1,0 +1,186 @@
+"""From raw samples to one complex value of the tone for each frame and channel (Ciorba et al. 2024, III).
+
+The transmitter drifts, so each frame is searched for the tone. All channels are then demodulated by the same
+oscillator, which keeps their relative phases. The recording is read a few frames at a time.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from ..formats.limits import require_within
+from ..formats.receivers.recording import Recording
+from ..formats.receivers.stream import Run, Stream, to_complex
+from ..memory import require_memory
+from ..reporting import UavlabError, warn
+from .flags import Flag
+
+_CHUNK_VALUES = 2**20
+_SHORTEST_FRAME = 32
+_WATCHED = 8
+"""The tone is looked for in this many of the strongest channels."""
+_FOLLOWED_BINS = 6
+_NOISE_BINS = 15
+_DETECTED, _CLEAR = 10**1.3, 10**2.0
+"""Ratios of the tone's power to the noise in one bin."""
+_ZEROS = 16
+"""Exact zeros in a row that mark a lost packet."""
+_CLIPPED_SHARE = 1e-3
+
+
+@dataclass(frozen=True)
+class ToneSearch:
+    """Frames of `frame_s`, and a tone that lies within `band_hz` of the centre, or is locked at `locked_hz`."""
+
+    frame_s: float
+    band_hz: tuple[float, float] | None = None
+    locked_hz: float | None = None
+    full_scale: float | None = None
+
+
+def reduce_stream(stream: Stream, search: ToneSearch) -> Recording:
+    """The tone's amplitude at the middle of each frame, with its `flags` and the `noise` in one frame."""
+    path, length = stream.files[0], round(search.frame_s * stream.rate_hz)
+    if length < _SHORTEST_FRAME:
+        raise UavlabError(f"{path}: a frame of {search.frame_s:g} s has {length} samples, and needs {_SHORTEST_FRAME}")
+    if search.band_hz and (search.band_hz[0] > stream.rate_hz / 2 or search.band_hz[1] < -stream.rate_hz / 2):
+        raise UavlabError(f"{path}: tone_band_hz lies outside the recorded +-{stream.rate_hz / 2:g} Hz")
+    tracker, parts, frames_done = _Tracker(stream.rate_hz, search), [], 0
+    first_s, times = None, []
+    for run in stream.runs():
+        first_s = run.start_s if first_s is None else first_s
+        size = min(length, run.count)
+        require_memory(60.0 * size * stream.channels, f"{path}: one frame", "Shorten frame_s.", announce=False)
+        require_within(path, frames_done := frames_done + run.count // max(size, 1), "rows")
+        require_within(path, frames_done * stream.channels, "values")
+        for start, samples, at_full_scale in _chunks(run, size, stream.channels):
+            middles = start + size * np.arange(len(samples)) + (size - 1) / 2
+            since_first = np.round((run.start_s - first_s) * stream.rate_hz) + middles
+            parts.append(tracker.demodulate(samples, at_full_scale, since_first))
+            times.append(run.start_s + middles / stream.rate_hz)
+    if not parts:
+        raise UavlabError(f"{path}: no run of samples is as long as a frame needs, {_SHORTEST_FRAME}")
+    values, flags, noise, offsets_hz = (np.concatenate(each) for each in zip(*parts, strict=True))
+    for flag, cause in (
+        (Flag.LOW_SIGNAL, "have no tone clear of the noise"),
+        (Flag.CLIPPED, "clip"),
+        (Flag.MISSING, "have lost packets"),
+    ):
+        if (share := np.mean(flags & np.uint16(flag) > 0, axis=0).max()) > 0.05:
+            warn(f"{path}: {share:.0%} of a channel's frames {cause}, and are left out")
+    return Recording(
+        stream.files, np.concatenate(times), values, True, None, stream.frequencies_hz, flags, noise, offsets_hz
+    )
+
+
+def _chunks(run: Run, size: int, channels: int) -> Iterator[tuple[int, np.ndarray, np.ndarray | None]]:
+    """Whole frames (frame, sample, channel). What is left at the end of a run is dropped."""
+    if size < _SHORTEST_FRAME:
+        return
+    step, end = size * max(1, _CHUNK_VALUES // (size * channels)), run.count - run.count % size
+    for start in range(0, end, step):
+        samples, at_full_scale = to_complex(run.read(start, min(start + step, end)))
+        yield (
+            start,
+            samples.reshape(-1, size, channels),
+            None if at_full_scale is None else at_full_scale.reshape(-1, size, channels),
+        )
+
+
+class _Tracker:
+    """It stays with the tone that it has found for as long as that is heard, whatever else appears."""
+
+    def __init__(self, rate_hz: float, search: ToneSearch) -> None:
+        self._rate_hz, self._search = rate_hz, search
+        self._last: float | None = None
+
+    def demodulate(
+        self, samples: np.ndarray, at_full_scale: np.ndarray | None, middles: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Values, flags and noise by frame and channel, and the tone's offset in hertz by frame."""
+        flags, size = self._damage(samples, at_full_scale), samples.shape[1]
+        window = np.sin(np.pi * (np.arange(size) + 0.5) / size).astype(np.float32) ** 2
+        window /= window.sum()
+        if (locked_hz := self._search.locked_hz) is None:
+            cycles = self._follow(samples, window)
+        else:
+            cycles = np.full(len(samples), locked_hz / self._rate_hz)
+        turns = np.outer(cycles, np.arange(size) - (size - 1) / 2) % 1
+        oscillator = window * np.exp(-2j * np.pi * turns.astype(np.float32))
+        # The same oscillator, moved to frequencies all round the band, measures the noise.
+        aside = np.exp(-2j * np.pi * np.outer(np.linspace(0, 1, _NOISE_BINS + 2)[:-1], np.arange(size))).astype(
+            np.complex64
+        )
+        heard = (oscillator[:, None] * aside) @ samples
+        values, noise = heard[:, 0], np.median(np.abs(heard[:, 1:]), axis=1) / np.float32(np.sqrt(np.log(2)))
+        if locked_hz is not None:
+            values = values * np.exp(-2j * np.pi * (cycles * middles % 1)).astype(np.complex64)[:, None]
+        threshold = _DETECTED + 2 * np.log(
+            size * samples.shape[2]
+        )  # the more places searched, the higher noise reaches
+        flags[~np.any(np.abs(values) ** 2 > threshold * noise**2, axis=1)] |= np.uint16(Flag.LOW_SIGNAL)
+        return values.copy(), flags, noise, cycles * self._rate_hz
+
+    def _damage(self, samples: np.ndarray, at_full_scale: np.ndarray | None) -> np.ndarray:
+        """Flags by frame and channel. Samples that are not numbers are set to zero."""
+        frames, size, channels = samples.shape
+        flags, parts = np.zeros((frames, channels), np.uint16), samples.view(np.float32)
+        with np.errstate(invalid="ignore"):
+            if at_full_scale is None and not (parts.max() < 1e15 and parts.min() > -1e15):
+                absurd = ~(np.abs(samples) < 1e15)
+                samples[absurd], flags[absurd.any(1)] = 0, Flag.MISSING
+        short = _ZEROS // 2  # any run of zeros fills one whole group of half its length
+        groups = samples[:, : size - size % short].reshape(frames, -1, short, channels)
+        frame, group, channel = np.nonzero((groups[:, :, 0] == 0) & (groups[:, :, -1] == 0))
+        lost = ~groups[frame, group, :, channel].any(1)
+        flags[frame[lost], channel[lost]] = Flag.MISSING
+        if full_scale := self._search.full_scale:
+            over = np.maximum(np.abs(samples.real), np.abs(samples.imag)) >= 0.999 * full_scale
+            at_full_scale = over if at_full_scale is None else over | at_full_scale
+        if at_full_scale is not None and at_full_scale.any():
+            flags[at_full_scale.mean(1) > _CLIPPED_SHARE] |= np.uint16(Flag.CLIPPED)
+        return flags
+
+    def _follow(self, samples: np.ndarray, window: np.ndarray) -> np.ndarray:
+        """The tone's frequency in each frame, in cycles a sample."""
+        size = len(window)
+        watched = samples
+        if samples.shape[2] > _WATCHED:
+            watched = samples[..., np.argsort(np.abs(samples[:, :: max(1, size // 256)]).sum((0, 1)))[-_WATCHED:]]
+        spectra = scipy.fft.fft(np.multiply(watched.swapaxes(1, 2), window, order="C"), overwrite_x=True)
+        powers = (spectra.real**2 + spectra.imag**2).sum(1) + np.float32(1e-30)
+        floors, bins_hz = (
+            np.median(powers[:, :: max(1, size // 128)], axis=1),
+            scipy.fft.fftfreq(size, 1 / self._rate_hz),
+        )
+        low, high = self._search.band_hz or (-np.inf, np.inf)
+        allowed = (bins_hz >= low - bins_hz[1] / 2) & (bins_hz <= high + bins_hz[1] / 2)
+        cycles = np.zeros(len(powers))
+        for frame, (power, floor) in enumerate(zip(powers, floors, strict=True)):
+            peak = self._peak(power, floor, allowed)
+            below, top, above = np.log(power[[peak - 1, peak, (peak + 1) % size]])
+            between = np.clip((above - below) / (2 * max(2 * top - below - above, 1e-6)), -0.5, 0.5)
+            cycles[frame] = ((peak + between) / size + 0.5) % 1 - 0.5
+            # A peak at the centre may be the receiver's own leakage, so it is never held on to.
+            self._last = cycles[frame] if power[peak] > _DETECTED * floor and abs(cycles[frame]) * size > 1.5 else None
+        return cycles
+
+    def _peak(self, power: np.ndarray, floor: float, allowed: np.ndarray) -> int:
+        if self._last is not None:
+            near = (round(self._last * len(power)) + np.arange(-_FOLLOWED_BINS, _FOLLOWED_BINS + 1)) % len(power)
+            near = near[allowed[near] & (np.minimum(near, len(power) - near) > 1)]
+            if (
+                len(near)
+                and power[best := near[power[near].argmax()]] > _DETECTED * floor
+                and power[best] >= power[[best - 1, (best + 1) % len(power)]].max()
+            ):
+                return int(best)
+        strongest = int(np.argmax(power * allowed))
+        if strongest == 0:
+            is_peak = allowed & (power > np.roll(power, 1)) & (power > np.roll(power, -1))
+            other = 3 + int(np.argmax((power * is_peak)[3:-2]))
+            if is_peak[other] and power[other] > max(_CLEAR * floor, 1e-3 * power[0]):
+                return other
+        return strongest

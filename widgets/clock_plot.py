@@ -1,0 +1,42 @@
+"""The evidence for a clock offset, as a still figure."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from uavlab.formats.files import atomic_write
+from uavlab.jobs.summary import title
+
+from .style import COLOURS
+
+
+def clock_plot(checked: xr.Dataset, path: str | os.PathLike[str] | None = None) -> Figure:
+    """Plot the agreement between passes against the clock offset, from `uavlab.check`. A `path` saves it."""
+    figure = Figure((10, 3.8), layout="constrained")
+    wide, near = figure.subplots(1, 2, width_ratios=(2, 1))
+    figure.suptitle(f"Clock offset of {title(checked)}".replace("$", r"\$"))
+    flights = (
+        checked.dropna("flight", subset=["clock_offset_s"]) if "flight" in checked.dims else xr.Dataset({"flight": []})
+    )
+    for index, name in enumerate(flights["flight"].values):
+        flight, colour = flights.sel(flight=name), COLOURS[index % len(COLOURS)]
+        offsets, best = flight["tried_s"].values + flight["stated_offset_s"].item(), flight["clock_offset_s"].item()
+        label = f"{name}: {best:.3f} ± {flight['clock_uncertainty_s'].item():.3f} s".replace("$", r"\$")
+        wide.plot(offsets, flight["agreement"], color=colour, label=label)
+        close = np.abs(offsets - best) < 1
+        near.plot(offsets[close], flight["agreement"][close], ".-", color=colour)
+        for axes in (wide, near):
+            axes.axvline(best, color=colour, linestyle="--", linewidth=0.8)
+    for axes in (wide, near):
+        axes.set(xlabel="added to the receiver's times (s)", ylabel="agreement (1 is perfect)")
+    if flights.sizes["flight"]:
+        figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    else:
+        wide.text(0.5, 0.5, "No flight can tell its clock offset", ha="center", transform=wide.transAxes)
+    if path:
+        with atomic_write(Path(path)) as scratch:
+            figure.savefig(scratch, dpi=110)
+    return figure
