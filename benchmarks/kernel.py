@@ -1,75 +1,93 @@
-"""The radiation kernel against the same sum in NumPy, as ratios measured in one run.
-
-Run it alone on the machine: `python benchmarks/kernel.py`.
-"""
+"""The field of RWG currents, against bempp-cl's numba potentials."""
 
 import re
-import time
-from collections.abc import Callable
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 import numba
 import numpy as np
 
 from uavlab.geometry import meshing
-from uavlab.geometry.dipoles import Dipoles, kernel_scale
+from uavlab.geometry.dipoles import IMPEDANCE
+from uavlab.geometry.surface import Surface
 from uavlab.kernels import radiation
-from uavlab.samples.compression import Stations
-from uavlab.sources.basis import Basis, dipole_basis
-from uavlab.sources.operator import Operator, Precision
+from uavlab.sources.basis import Basis
+from uavlab.sources.rwg import rwg_basis
 
-WAVENUMBER = 2 * np.pi / 1.7
-ROWS = 2000
+from .measuring import Row, timed
 
-
-def numpy_matrix(basis: Basis, probes: Dipoles) -> np.ndarray:
-    """The operator for electric probe dipoles, by broadcasting."""
-    rows = []
-    for positions, moments in zip(probes.positions, probes.moments[..., None, :3], strict=True):
-        offsets = WAVENUMBER * (basis.points - positions[:, None])
-        r = np.linalg.norm(offsets, axis=-1, keepdims=True)
-        n, wave = offsets / r, np.exp(-1j * r) / r
-        radial = np.sum(n * moments, -1, keepdims=True) * n
-        electric = wave * ((1 - 1j / r - 1 / r**2) * moments - (1 - 3j / r - 3 / r**2) * radial)
-        magnetic = wave * (1 - 1j / r) * np.cross(n, moments)
-        rows.append(basis.matrix @ np.hstack([electric.sum(0), -magnetic.sum(0)]).ravel())
-    return kernel_scale(WAVENUMBER) * np.array(rows)
+_WAVENUMBER = 2 * np.pi
 
 
-def best_time(work: Callable[[], np.ndarray], repeats: int) -> tuple[float, np.ndarray]:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - start)
-    return min(times), result
+def rwg_fields(scratch: Path) -> Iterator[Row]:
+    """Electric currents on a cylinder, meshed at a 24th of a wavelength, radiated on to 20,000 points."""
+    rng, surface = np.random.default_rng(0), meshing.cylinder(np.zeros(3), 0.4, 0.5, 1 / 24)
+    basis = rwg_basis(surface, ground=False).subset(slice(len(surface.side_pairs[0])))
+    coefficients, points = (
+        rng.standard_normal((basis.size, 2)).view(complex),
+        rng.uniform([-5, -5, 3], [5, 5, 4], (20_000, 3)),
+    )
+
+    def ours(single: bool, threads: int) -> tuple[float, np.ndarray]:
+        numba.config.NUMBA_NUM_THREADS = threads  # type: ignore[attr-defined]
+        return timed(lambda: basis.dipoles(coefficients).near_field(points, _WAVENUMBER, single=single)[0, :, :3], 5)
+
+    threads = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    runs = {
+        name: (ours(single, 1)[0], *ours(single, threads)) for name, single in (("float32", True), ("float64", False))
+    }
+    try:
+        their_s, wanted = _bempp(surface, basis, coefficients[:, 0], points, 2)
+        finer = _bempp(surface, basis, coefficients[:, 0], points[:500], 6)[1]
+    except ImportError:
+        raise SystemExit('this case needs bempp-cl: pip install -e ".[bench]"') from None
+    for name, (alone_s, seconds, found) in runs.items():
+        error, ratio = np.linalg.norm(found - wanted) / np.linalg.norm(wanted), their_s / seconds
+        accuracy = f"{error:.0e}; {np.linalg.norm(found[:500] - finer) / np.linalg.norm(finer):.0e} against its order 6"
+        met = bool(ratio >= 10 and error <= 1e-4) if name == "float32" else None
+        own = f"{seconds:.2f} s; {threads} threads gain {alone_s / seconds:.2f} ×"
+        yield Row(
+            f"RWG field, {name}", own, f"bempp-cl: {their_s:.1f} s", f"{ratio:.0f} ×", accuracy, "10 ×, 1e-4", met
+        )
+    registers = _vector_registers()
+    yield Row(
+        "The inner loop",
+        f"square roots in `{registers}` registers",
+        target="vector instructions",
+        met=registers != "scalar",
+    )
 
 
-def vector_width() -> str:
-    """The widest x86 registers in which the inner loop takes square roots. Cached code cannot be inspected."""
+def _bempp(
+    surface: Surface, basis: Basis, coefficients: np.ndarray, points: np.ndarray, order: int
+) -> tuple[float, np.ndarray]:
+    """The same currents in bempp-cl. At `order` 2 it has three points a triangle, as uavlab does."""
+    import bempp_cl.api as bempp
+
+    bempp.GLOBAL_PARAMETERS.quadrature.regular = order
+    space: Any = bempp.function_space(bempp.Grid(surface.vertices.T, surface.triangles.T), "RWG", 0)
+    # Its functions carry a current density of one across their edge. uavlab's have a norm of one.
+    triangles, corners = np.divmod(surface.side_pairs[0], 3)
+    arms = basis.points[3 * triangles] - surface.corners[triangles, corners]
+    moments = basis.matrix[np.arange(basis.size)[:, None], 18 * triangles[:, None] + np.arange(3)].toarray()
+    lengths = np.linalg.norm(np.diff(surface.vertices[surface.sides[surface.side_pairs[0]]], axis=1)[:, 0], axis=1)
+    theirs = np.zeros(basis.size, complex)
+    scale = (
+        6 * np.vecdot(moments, arms) / np.vecdot(arms, arms) / lengths * space.local_multipliers[triangles, 2 - corners]
+    )
+    theirs[space.local2global[triangles, 2 - corners]] = coefficients.conj() * scale  # its time dependence is exp(-iwt)
+    potential = bempp.operators.potential.maxwell.electric_field(space, points.T, _WAVENUMBER, device_interface="numba")
+    seconds, field = timed(lambda: potential * bempp.GridFunction(space, coefficients=theirs), 3)
+    return seconds, IMPEDANCE * field.T.conj()
+
+
+def _vector_registers() -> str:
+    """The widest registers, x86 or ARM, in which the loop takes square roots. Cached code cannot be inspected."""
     fresh = numba.njit(**radiation._OPTIONS)(radiation._add_electric_dipole.py_func)
     fresh(np.ones(15 * radiation.TILE, np.float32), np.zeros(3, np.float32), np.ones(3, np.complex64))
-    found = re.findall(r"vr?sqrt\w*ps\s.*%([xyz]mm)", next(iter(fresh.inspect_asm().values())))
-    return max(found, default="none found")
-
-
-def main() -> None:
-    rng = np.random.default_rng(0)
-    basis = dipole_basis(meshing.cylinder(np.zeros(3), 5, 3.5, 0.5), 0.5)
-    probe = Dipoles.electric(0.2 * rng.standard_normal((6, 3)), rng.standard_normal((6, 3)))
-    positions, rotations = rng.uniform([-18, -18, 23], [18, 18, 25], (ROWS, 3)), np.tile(np.eye(3), (ROWS, 1, 1))
-    stations = Stations.at(np.full(ROWS, "probe"), positions, rotations)
-    baseline, wanted = best_time(lambda: numpy_matrix(basis, probe.placed(positions, rotations).with_images()), 1)
-    print(f"{ROWS} rows of 12 dipoles on {len(basis.points)} points; vector registers: {vector_width()}")
-    print(f"NumPy, float64: {baseline:.2f} s")
-    precisions: tuple[Precision, ...] = ("double", "single")
-    most = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
-    for precision in precisions:
-        for threads in sorted({1, most}):
-            numba.config.NUMBA_NUM_THREADS = threads  # type: ignore[attr-defined]
-            seconds, got = best_time(Operator(basis, stations, {"probe": probe}, WAVENUMBER, True, precision).matrix, 5)
-            error = np.abs(got - wanted).max() / np.abs(wanted).max()
-            print(f"{precision}, {threads} thread(s): {baseline / seconds:.0f} times as fast, error {error:.0e}")
-
-
-if __name__ == "__main__":
-    main()
+    assembly = next(iter(fresh.inspect_asm().values()))
+    return max(
+        re.findall(r"vr?sqrt\w*ps\s.*%([xyz]mm)", assembly) + re.findall(r"fr?sqrt\S*\s+v\d+\.(4s)", assembly),
+        default="scalar",
+    )

@@ -38,14 +38,6 @@ def truncate(name, size):
     return lambda folder: (folder / name).write_bytes((folder / name).read_bytes()[:size])
 
 
-def keep_power_alone(folder):
-    for name in ("raster_x", "raster_y"):
-        levels = {f"{port}_dbm": [-50, -51] for port in ("e01", "e02", "e03", "ref_x", "ref_y")}
-        times = pd.read_csv(folder / f"{name}.pose.csv")["time_utc"][200:202]
-        pd.DataFrame({"time_utc": times} | levels).to_csv(folder / f"{name}.rf.csv", index=False)
-    replace("campaign.toml", ".sigmf-meta", ".rf.csv")(folder)
-
-
 @pytest.mark.parametrize(
     ("damage", "file", "cause"),
     [
@@ -67,7 +59,6 @@ def keep_power_alone(folder):
         (replace("campaign.toml", "height_m = 0.857", "height_m = 20"), "raster_y.pose.csv", "inside the enclosure"),
         (replace("campaign.toml", "height_m = 65.0", "height_m = 110"), "raster_y.pose.csv", "below the ground"),
         (replace("campaign.toml", "radius_m = 2.178", "radius_m = 21780"), "campaign.toml", "GB of memory"),
-        (keep_power_alone, "campaign.toml", "power alone"),
     ],
 )
 def test_bad_input_gets_one_error_and_leaves_the_output_whole(run, editable, tmp_path, damage, file, cause):

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from closed_form import ETA, Antenna, K, angles_to_basis, error_db, sphere
@@ -75,3 +79,16 @@ def test_the_operator_its_adjoint_and_both_precisions_agree(kind, ground):
     assert np.vdot(y, double.forward(x)) == pytest.approx(np.vdot(double.adjoint(y), x))
     assert single.matrix().dtype == np.complex64
     assert error_db(single.matrix(), double.matrix()) < -90
+
+
+def test_compilation_is_announced_the_first_time_only(tmp_path):
+    script = (
+        "import logging, numpy as np; from uavlab.kernels.radiation import fill_phase_factors as fill; "
+        "logging.basicConfig(level='INFO'); fill(np.ones((1, 3)), np.ones((3, 1)), np.ones((1, 1), complex))"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    runs = [
+        subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, check=True)
+        for _ in range(2)
+    ]
+    assert [run.stderr.count(b"Compiling") for run in runs] == [1, 0]

@@ -290,7 +290,8 @@ def as_ulog(log, path):
     parts += [
         message(
             "F",
-            b"sensor_gps:uint64_t timestamp;uint64_t time_utc_usec;double latitude_deg;double longitude_deg;double altitude_ellipsoid_m;uint8_t fix_type;",
+            b"sensor_gps:uint64_t timestamp;uint64_t time_utc_usec;"
+            b"double latitude_deg;double longitude_deg;double altitude_ellipsoid_m;uint8_t fix_type;",
         )
     ]
     parts += [message("F", b"vehicle_attitude:uint64_t timestamp;float[4] q;")]

@@ -11,7 +11,7 @@ import uavlab
 from uavlab import UavlabError, UavlabWarning
 from uavlab.geometry import meshing
 from uavlab.planning import informed
-from uavlab.planning.cpqr import precision_for, radiation_rows, select_rows
+from uavlab.planning.cpqr import precision_for, radiation_rows, select_in_blocks, select_rows
 from uavlab.planning.payload import Payload
 from uavlab.sources.basis import dipole_basis
 
@@ -290,3 +290,15 @@ def test_the_dry_run_answers_to_the_threshold_and_to_every_error(tmp_path):
     assert error_db(position_error_m=0.02) < 0.6 * tethered
     directions = angles_to_basis(*(uavlab.dry_run(plan, path)[name].values for name in ("theta_deg", "phi_deg")))[0]
     assert np.degrees(np.arccos(directions[:, 2].min())) == pytest.approx(plan.attrs["angle_deg"], abs=0.1)
+
+
+def test_pivoting_in_blocks_is_as_good_as_lapacks():
+    rng = np.random.default_rng(0)
+    candidates, sources = rng.uniform([-9, -9, 3], [9, 9, 3], (2000, 3)), rng.uniform([-3, -3, 0], [3, 3, 1], (700, 3))
+    rows = radiation_rows(candidates, sources, 2 * np.pi, np.float32, ground=True)
+    matrix = rows[:, 0] + 1j * rows[:, 1].astype(float)
+    triangle = scipy.linalg.qr(matrix.T, mode="r", pivoting=True)[0]
+    pivots = select_in_blocks(rows, 1e-3)[0]
+    assert len(pivots) == pytest.approx(np.sum(np.abs(triangle.diagonal()) >= 1e-3 * abs(triangle[0, 0])), rel=0.05)
+    span = scipy.linalg.orth(matrix[pivots].conj().T)
+    assert np.linalg.norm(matrix - matrix @ span @ span.conj().T, axis=1).max() < 1.01e-3 * abs(triangle[0, 0])

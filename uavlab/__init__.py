@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .campaign.schema import Campaign
     from .catalog import add_catalog_folder, list_catalog, load_campaign
     from .elements.beam_map import beam_map
+    from .jobs.batch import batch
     from .jobs.check import check
     from .jobs.crosscheck import crosscheck
     from .jobs.draft import draft_campaign
@@ -43,6 +44,7 @@ _NAMES_BY_MODULE = {
     "campaign.schema": "Campaign",
     "catalog": "add_catalog_folder list_catalog load_campaign",
     "elements.beam_map": "beam_map",
+    "jobs.batch": "batch",
     "jobs.check": "check",
     "jobs.crosscheck": "crosscheck",
     "jobs.draft": "draft_campaign",
@@ -77,6 +79,7 @@ __all__ = [
     "__version__",
     "add_catalog_folder",
     "array_beam",
+    "batch",
     "beam_map",
     "beam_metrics",
     "calibration",

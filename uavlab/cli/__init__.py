@@ -1,8 +1,12 @@
 """The `uavlab` command. Each sub-command is a thin layer on a public Python function."""
 
+import atexit
+import gc
 import logging
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated
 
 import typer
@@ -39,11 +43,31 @@ def main() -> None:
     log.propagate = False
     warnings.showwarning = lambda message, *_, **__: print_warning(str(message))  # type: ignore[assignment]
     try:
-        app()
+        with _quick_start():
+            app()
     except (uavlab.UavlabError, OSError) as error:
         sys.exit(f"error: {error}")
     except MemoryError as error:
         sys.exit(f"error: the machine ran out of memory ({error})")
+
+
+@contextmanager
+def _quick_start() -> Iterator[None]:
+    """Spare a short command a fifth of its time, which would go to collecting garbage and to importing dask.
+
+    xarray imports dask wherever it is installed, just to recognise its arrays.
+    """
+    thresholds, hides_dask = gc.get_threshold(), "dask" not in sys.modules and not {"batch", "serve"} & set(sys.argv)
+    gc.set_threshold(200_000, *thresholds[1:])
+    if hides_dask:
+        sys.modules["dask"] = None  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        if hides_dask:
+            del sys.modules["dask"]
+        gc.set_threshold(*thresholds)
+        atexit.register(gc.freeze)
 
 
 class _LogLines(logging.Handler):

@@ -87,6 +87,38 @@ def crosscheck(
 
 
 @app.command()
+@with_settings
+def batch(
+    campaigns: Annotated[list[str], typer.Argument(metavar="CAMPAIGN...", help="One for each station.")],
+    out: Annotated[Path, typer.Option(help="The folder for the results. Those that are up to date are kept.")],
+    each_flight: Annotated[bool, typer.Option(help="Transform each flight alone.")] = False,
+    scheduler: Annotated[str | None, typer.Option(help="A dask scheduler's address. Default: a local cluster.")] = None,
+    workers: Annotated[int | None, typer.Option(help="Of the local cluster. Default: one for two cores.")] = None,
+    directions: Annotated[Path | None, typer.Option(help="A CSV of theta_deg,phi_deg. Default: a grid.")] = None,
+    step_deg: Annotated[float | None, typer.Option(help="The grid's step.")] = None,
+    **settings: Any,
+) -> None:
+    """Transform every frequency of many campaigns on a dask cluster. Run it again to resume."""
+    with progress_bar() as progress:
+        parts = uavlab.batch(
+            campaigns,
+            out,
+            each_flight=each_flight,
+            scheduler=scheduler,
+            workers=workers,
+            progress=progress,
+            directions=directions,
+            step_deg=step_deg,
+            **settings,
+        )
+    typer.echo(parts.drop(columns="error").to_string(index=False))
+    if len(failed := parts[parts["status"] == "failed"]):
+        raise uavlab.UavlabError(
+            f"{len(failed)} of {len(parts)} parts failed, the first with: {failed['error'].iloc[0]}"
+        )
+
+
+@app.command()
 def summary(result: ResultArgument) -> None:
     """Print a result's warnings, and each port's directivity, beamwidths and sidelobes."""
     loaded = load_patterns(result)

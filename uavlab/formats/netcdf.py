@@ -1,6 +1,7 @@
 """Results as netCDF-4. Complex variables are stored as NAME_re and NAME_im, which every tool can read."""
 
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -42,3 +43,13 @@ def read_netcdf(path: Path) -> xr.Dataset:
             joined = real.copy(data=real.values + 1j * imaginary.values)
             dataset = dataset.drop_vars([real.name, imaginary.name]).assign({name: joined})
     return dataset
+
+
+def read_attributes(path: Path) -> dict[str, Any]:
+    """A result's attributes, without its arrays."""
+    require_file(path)
+    try:
+        with xr.open_dataset(path, engine="h5netcdf") as stored:
+            return dict(stored.attrs)
+    except (OSError, ValueError, KeyError) as error:
+        raise UavlabError(f"{path}: this is not a uavlab result ({error})") from None

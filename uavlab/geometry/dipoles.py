@@ -14,6 +14,8 @@ IMPEDANCE = 376.730313412
 REACTION_SIGNS = np.array([1.0, 1, 1, -1, -1, -1])
 """A moment reacts with a field as J.E - M.H."""
 
+_MOST_IN_DOUBLE = 2e10
+"""Products in a far field beyond which they are summed in single precision, to about -110 dB."""
 _MIRRORED_POSITION = np.array([1.0, 1, -1])
 _MIRRORED_MOMENT = np.array([-1.0, -1, 1, 1, 1, -1])
 
@@ -68,12 +70,13 @@ class Dipoles:
         moments = np.concatenate([self.moments[:, :3] @ turn, self.moments[:, 3:] @ turn], -1)
         return Dipoles(origins[..., None, :] + self.positions @ turn, moments)
 
-    def near_field(self, points: np.ndarray, wavenumber: float) -> np.ndarray:
+    def near_field(self, points: np.ndarray, wavenumber: float, *, single: bool = False) -> np.ndarray:
         """(E, eta H) in volts a metre at `points` (point, 3), shaped (..., point, 6)."""
-        positions = np.ascontiguousarray(wavenumber * self.positions, float)
-        scaled = np.ascontiguousarray(wavenumber * points, float)
-        ports = np.ascontiguousarray(self.moments, complex).reshape(-1, len(positions), 6)
-        fields = np.empty((len(ports), len(points), 6), complex)
+        real, dtype, origin = (np.float32, np.complex64, self.positions.mean(0)) if single else (float, complex, 0)
+        positions = np.ascontiguousarray(wavenumber * (self.positions - origin), real)
+        scaled = np.ascontiguousarray(wavenumber * (points - origin), real)
+        ports = np.ascontiguousarray(self.moments, dtype).reshape(-1, len(positions), 6)
+        fields = np.empty((len(ports), len(points), 6), dtype)
 
         def radiate(part: slice) -> None:
             for moments, field in zip(ports, fields, strict=True):
@@ -86,12 +89,13 @@ class Dipoles:
     def far_field(self, directions: np.ndarray, wavenumber: float) -> np.ndarray:
         """r exp(+jkr) E in volts along unit vectors `directions` (direction, 3), as (..., direction, 3)."""
         coordinates = np.ascontiguousarray(wavenumber * self.positions.T, float)
-        moments = np.moveaxis(self.moments, -2, 0).reshape(len(self.positions), -1).astype(complex)
+        dtype = np.complex64 if self.moments.size * len(directions) > _MOST_IN_DOUBLE else complex
+        moments = np.moveaxis(self.moments, -2, 0).astype(dtype, order="C").reshape(len(self.positions), -1)
         fields = np.empty((moments.shape[1] // 6, len(directions), 3), complex)
-        step = max(1, 2**19 // len(moments))
+        step = max(min(moments.shape[1] // 6, 256), 2**19 // len(moments), 1)
         for start in range(0, len(directions), step):
             along = np.ascontiguousarray(directions[start : start + step], float)
-            phases = np.empty((len(along), len(moments)), complex)
+            phases = np.empty((len(along), len(moments)), dtype)
             fill_phase_factors(along, coordinates, phases)
             summed = (phases @ moments).reshape(len(along), -1, 6).swapaxes(0, 1)
             electric, magnetic = summed[..., :3], summed[..., 3:]

@@ -96,10 +96,7 @@ def _check_flight(campaign: Campaign, flight: Flight, samples: xr.Dataset, reach
         fits |= {each: traces.fit_clock(reach_s, each) for each in signs if flight.pose}
         offsets = {each: fit.offset_s if (fit := fits[each]) else 0.0 for each in signs}
         if traces.has_phase:
-            smoothness = {each: traces.smoothness(offsets[each], each) for each in signs}
-            if smoothness[-1] > _SMOOTH and 1 - smoothness[-1] < min(
-                1 - smoothness[1] - _CLEARLY_SMOOTHER, (1 - smoothness[1]) / 3
-            ):
+            if _is_conjugate(traces, offsets, ground=campaign.has_ground):
                 sign = -1
                 warn(
                     f"{where}: the phase rises with range, as for exp(-jwt). Set conjugate = "
@@ -131,6 +128,15 @@ def _check_flight(campaign: Campaign, flight: Flight, samples: xr.Dataset, reach
         },
         {"flight": flight.name, "tried_s": tried_s},
     )
+
+
+def _is_conjugate(traces: Traces, offsets_s: dict[int, float], *, ground: bool) -> bool:
+    """Whether the recording is clearly smoother, or over a ground clearly better focused, with its sign turned."""
+    rough, rough_turned = (1 - traces.smoothness(offsets_s[sign], sign) for sign in (1, -1))
+    if rough_turned < min(1 - _SMOOTH, rough - _CLEARLY_SMOOTHER, rough / 3):
+        return True
+    blur, blur_turned = (1 - traces.best_focus(offsets_s[sign], sign) for sign in (1, -1))
+    return ground and blur_turned < min(1 - _SMOOTH, blur - _CLEARLY_SHARPER, blur / 3)
 
 
 def _height_from_focus(

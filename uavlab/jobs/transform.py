@@ -132,6 +132,11 @@ def transform(
     return record(result, "radiated the far field", warnings=warnings, checksums=campaign.checksums(files))
 
 
+def require_method(method: str | None) -> None:
+    if method is not None and method not in METHODS:
+        raise UavlabError(f"there is no transform method {method!r}; choose from {', '.join(METHODS)}")
+
+
 def fit_sources(
     campaign: Campaign,
     method: str | None,
@@ -141,8 +146,7 @@ def fit_sources(
     settings: dict[str, Any],
 ) -> xr.Dataset:
     """A result up to its sources and its measures of trust, without a far field."""
-    if method is not None and method not in METHODS:
-        raise UavlabError(f"there is no transform method {method!r}; choose from {', '.join(METHODS)}")
+    require_method(method)
     chosen = Settings.checked(settings)
     parse_kept(chosen.keep)
     enclosure = require_enclosure(campaign)

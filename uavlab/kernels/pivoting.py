@@ -26,11 +26,46 @@ def _remove_component(row: np.ndarray, basis: np.ndarray) -> None:
 
 
 @_kernel
+def _remove_four(row: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> None:
+    """`_remove_component` for four orthogonal vectors, with the row loaded and stored only once."""
+    ar = ai = br = bi = cr = ci = dr = di = row.dtype.type(0)
+    for i in range(row.shape[1]):
+        x, y = row[0, i], row[1, i]
+        ar, ai = ar + a[0, i] * x + a[1, i] * y, ai + a[0, i] * y - a[1, i] * x
+        br, bi = br + b[0, i] * x + b[1, i] * y, bi + b[0, i] * y - b[1, i] * x
+        cr, ci = cr + c[0, i] * x + c[1, i] * y, ci + c[0, i] * y - c[1, i] * x
+        dr, di = dr + d[0, i] * x + d[1, i] * y, di + d[0, i] * y - d[1, i] * x
+    for i in range(row.shape[1]):
+        x = ar * a[0, i] - ai * a[1, i] + br * b[0, i] - bi * b[1, i]
+        y = ar * a[1, i] + ai * a[0, i] + br * b[1, i] + bi * b[0, i]
+        row[0, i] -= x + cr * c[0, i] - ci * c[1, i] + dr * d[0, i] - di * d[1, i]
+        row[1, i] -= y + cr * c[1, i] + ci * c[0, i] + dr * d[1, i] + di * d[0, i]
+
+
+@_kernel
+def _remove_run(row: np.ndarray, basis: np.ndarray, start: int, stop: int) -> None:
+    while start + 4 <= stop:
+        _remove_four(row, basis[start], basis[start + 1], basis[start + 2], basis[start + 3])
+        start += 4
+    for step in range(start, stop):
+        _remove_component(row, basis[step])
+
+
+@_kernel
 def _norm(row: np.ndarray) -> float:
     flat, total = row.reshape(-1), row.dtype.type(0)
     for i in range(len(flat)):
         total += flat[i] * flat[i]
     return float(np.sqrt(total))
+
+
+@_kernel
+def refresh_rows(rows: np.ndarray, norms: np.ndarray, applied: np.ndarray, basis: np.ndarray, above: float) -> None:
+    """Bring up to date, against all of `basis`, the rows not yet chosen whose norm is `above` a level."""
+    for index in range(len(rows)):
+        if applied[index] >= 0 and norms[index] > above:
+            _remove_run(rows[index], basis, applied[index], len(basis))
+            norms[index], applied[index] = _norm(rows[index]), len(basis)
 
 
 @_kernel
@@ -42,17 +77,19 @@ def choose_pivots(
     A chosen row is left as a unit vector of the basis, and its `norms` entry as the diagonal of R.
     `applied` counts the basis vectors already taken out of each row, and is -1 for a chosen one.
     """
+    basis = np.empty((most, *rows.shape[1:]), rows.dtype)
+    basis[:rank] = rows[pivots[:rank]]
     heap = [(-norms[index], index) for index in range(len(rows)) if applied[index] >= 0]
     heapq.heapify(heap)
     while rank < most and len(heap) and -heap[0][0] >= floor:
         index = heapq.heappop(heap)[1]
         is_next = applied[index] == rank
         # The next pivot is orthogonalised a second time, which keeps the basis true in single precision.
-        for step in range(0 if is_next else applied[index], rank):
-            _remove_component(rows[index], rows[pivots[step]])
+        _remove_run(rows[index], basis, 0 if is_next else applied[index], rank)
         norms[index] = _norm(rows[index])
         if is_next:
             rows[index] /= norms[index]
+            basis[rank] = rows[index]
             pivots[rank], applied[index] = index, -1
             rank += 1
         else:

@@ -31,9 +31,11 @@ class AmplitudeFit:
 
     @classmethod
     def of(cls, matrix: np.ndarray) -> "AmplitudeFit":
-        whole = Factorisation.of(matrix, tolerance=_SMALLEST_EIGENVALUE)
+        whole = Factorisation.of(matrix, single=True)
         singular = whole.singular / whole.singular[0]
-        return cls((whole.left * singular).astype(np.complex64), singular, whole.right, float(whole.singular[0]))
+        kept = slice(np.sum(singular**2 > _SMALLEST_EIGENVALUE))
+        scaled = (whole.left[:, kept] * singular[kept]).astype(np.complex64, order="C")
+        return cls(scaled, singular[kept], whole.right[:, kept], float(whole.singular[0]))
 
     def coordinates(self, coefficients: np.ndarray) -> np.ndarray:
         return self.scale * (self.right.conj().T @ coefficients)

@@ -13,6 +13,7 @@ from ..memory import require_memory
 from ..provenance import record
 from ..reporting import UavlabError
 from ..sources.dataset import LINEAR, dipoles_of, hidden, love_moments, surface_dataset, surface_of
+from ..sources.operator import SINGLE_REACH
 from .far_field import far_field, radiate
 
 # In wavelengths:
@@ -119,7 +120,9 @@ def field_on_plane(
     seen = ~hidden(result, flat) & (wavenumber * KDTree(sources.positions).query(flat)[0] > 1e-3)
     fields = np.full((result.sizes["port"], len(flat), 6), np.nan, complex)
     whole = sources.with_images() if result.attrs["ground"] == "pec" else sources
-    fields[:, seen] = whole.near_field(flat[seen], wavenumber)
+    fields[:, seen] = whole.near_field(
+        flat[seen], wavenumber, single=wavenumber * np.abs(flat - sources.positions[0]).max() < SINGLE_REACH / 10
+    )
     square, dims = fields.reshape(-1, points, points, 6), ("port", "v_m", "u_m", "xyz")
     plane = xr.Dataset(
         {

@@ -63,13 +63,13 @@ def far_field(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) -> x
         raise UavlabError("theta_deg and phi_deg must be finite")
     ports = np.atleast_1d(result["port"].values)
     job = f"A far field of {len(ports)} port(s) in {theta.size:,} directions"
-    require_memory(theta.size * (150.0 * len(ports) + 200), job, "Ask for fewer directions.", announce=False)
+    require_memory(theta.size * (85.0 * len(ports) + 200), job, "Ask for fewer directions.", announce=False)
     radial, along_theta, along_phi = spherical_basis(theta.values, phi.values)
     field, dims = radiate(result, radial), ("port", *theta.dims)
     pattern = xr.Dataset(
         {
-            "e_theta": (dims, np.sum(field * along_theta, -1), _FIELD),
-            "e_phi": (dims, np.sum(field * along_phi, -1), _FIELD),
+            "e_theta": (dims, np.einsum("p...c,...c->p...", field, along_theta), _FIELD),
+            "e_phi": (dims, np.einsum("p...c,...c->p...", field, along_phi), _FIELD),
             "valid": (theta.dims, is_valid(result, radial), {"long_name": "within the validity angle"}),
         },
         {

@@ -99,7 +99,11 @@ class Traces:
     def focus(self, offset_s: float, sign: int, raised_m: float = 0.0) -> float:
         """How alike the phase is over the whole flight, from 0 to 1."""
         slow = self._slow(self._points, offset_s, sign, raised_m)
-        return float(np.abs(slow.sum(0)).sum() / max(np.abs(slow).sum(), 1e-300)) if self.has_phase else 0.0
+        doubled = slow * np.exp(1j * np.angle(slow))  # a cross-polar pattern changes its sign from lobe to lobe
+        return (
+            float(max(np.abs(each.sum(0)).sum() for each in (slow, doubled)) / max(np.abs(slow).sum(), 1e-300))
+            * self.has_phase
+        )
 
     def smoothness(self, offset_s: float, sign: int) -> float:
         """How alike the phase is over stretches of one wavelength."""
@@ -143,7 +147,10 @@ class Traces:
         peaks = np.flatnonzero(agreement == maximum_filter1d(agreement, 11))
         peaks = peaks[np.argsort(-agreement[peaks])[:_CANDIDATES]]
         merits = [
-            agreement[each] + self.focus(tried[each], sign) + self._level_match(tried[each]) - 1e-4 * abs(tried[each])
+            agreement[each]
+            + self.best_focus(tried[each], sign)
+            + self._level_match(tried[each])
+            - 1e-4 * abs(tried[each])
             for each in peaks
         ]
         fine = tried[peaks[np.argmax(merits)]] + np.arange(-1.5 * _COARSE_S, 1.5 * _COARSE_S, _FINE_S)
@@ -156,6 +163,11 @@ class Traces:
             tried,
             agreement,
         )
+
+    def best_focus(self, offset_s: float, sign: int) -> float:
+        """At any height, since that may be wrong too."""
+        height = np.median(self._positions[self._steady, 2])
+        return max(self.focus(offset_s, sign, each) for each in height * (np.geomspace(0.25, 4, 41) - 1))
 
     def _levels(self, offset_s: float) -> tuple[np.ndarray, np.ndarray]:
         """The reference's level as heard and as expected, each of unit norm."""

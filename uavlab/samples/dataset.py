@@ -84,9 +84,11 @@ def _blocks_by_probe(
         if not channels:
             continue
         columns = [ports.index(flight.channels[index].port) for index in channels]
-        value = np.full((count, len(ports)), np.nan, np.complex64)
-        flags = np.full((count, len(ports)), Flag.MISSING, np.uint16)
-        value[:, columns], flags[:, columns] = data.recording.values[:, channels], data.flags[:, channels]
+        value, flags = data.recording.values, data.flags
+        if not channels == columns == list(range(len(ports))) or len(channels) < len(flight.channels):
+            value = np.full((count, len(ports)), np.nan, np.complex64)
+            flags = np.full((count, len(ports)), Flag.MISSING, np.uint16)
+            value[:, columns], flags[:, columns] = data.recording.values[:, channels], data.flags[:, channels]
         value[(flags & np.uint16(Flag.MISSING)) > 0] = np.nan
         centres = data.poses.positions_m + data.poses.attitudes.apply(np.array(probe.lever_arm_m))
         blocks.append(

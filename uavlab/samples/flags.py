@@ -117,9 +117,10 @@ def signal_flags(
     """
     flags = np.zeros(values.shape, np.uint16)
     with np.errstate(invalid="ignore"):  # damaged floats may be signalling NaNs
-        missing = ~(np.maximum(np.abs(values.real), np.abs(values.imag)) < _ABSURD) | (is_stream & (values == 0))
-    flags[missing] |= np.uint16(Flag.MISSING)
-    values = np.where(missing, 0, values)
+        components = np.maximum(np.abs(values.real), np.abs(values.imag))
+        missing = ~(components < _ABSURD) | (is_stream & (components == 0))
+    if missing.any():
+        flags[missing], components[missing], values = Flag.MISSING, 0, np.where(missing, 0, values)
     magnitudes = np.abs(values)
     strongest = magnitudes.max(1)
     if strongest.any():
@@ -129,13 +130,11 @@ def signal_flags(
         if is_stream or noise_floor_db is not None:
             flags[(strongest < floor)[:, None] & ~missing] |= np.uint16(Flag.LOW_SIGNAL)
 
-    components = np.maximum(np.abs(values.real), np.abs(values.imag))
     if full_scale is not None:
         flags[components >= 0.999 * full_scale] |= np.uint16(Flag.CLIPPED)
     if is_stream:
-        for channel in range(values.shape[1]):
-            clipped = _plateau(magnitudes[:, channel]) | _plateau(components[:, channel])
-            flags[clipped, channel] |= np.uint16(Flag.CLIPPED)
+        for channel, levels in enumerate(zip(magnitudes.T.copy(), components.T.copy(), strict=True)):
+            flags[_plateau(levels[0]) | _plateau(levels[1]), channel] |= np.uint16(Flag.CLIPPED)
     return flags
 
 

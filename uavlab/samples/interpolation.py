@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.interpolate import Akima1DInterpolator
-from scipy.spatial.transform import Rotation, Slerp
+from scipy.spatial.transform import Rotation
 
 _GAP_IN_TICKS = 5
 _SHORTEST_GAP_S = 0.2
@@ -41,7 +41,15 @@ def interpolate_attitudes(
     after = np.clip(np.searchsorted(log_s, times_s), 1, len(log_s) - 1)
     known = (times_s >= 0) & (times_s <= log_s[-1])
     known &= ~_gaps(log_s, max_gap_s)[after - 1] | (times_s == log_s[after]) | (times_s == 0)
-    return Slerp(log_s, logged)(np.clip(times_s, 0, log_s[-1])), known
+    # SciPy's Slerp gives the same, but takes a second for a million samples.
+    ends = logged.as_quat()
+    cosines = np.vecdot(ends[:-1], ends[1:])
+    turns = (np.arccos(np.minimum(np.abs(cosines), 1)) + 1e-12)[after - 1]
+    share = np.clip((times_s - log_s[after - 1]) / np.diff(log_s)[after - 1], 0, 1)
+    first, second = np.sin(turns * (1 - share)), np.copysign(np.sin(turns * share), cosines[after - 1])
+    return Rotation.from_quat(
+        first[:, None] / turns[:, None] * ends[after - 1] + second[:, None] / turns[:, None] * ends[after]
+    ), known
 
 
 def _gaps(log_s: np.ndarray, max_gap_s: float | None) -> np.ndarray:

@@ -13,6 +13,8 @@ from .dataset import rotations_of
 from .flags import usable
 
 _BLOCK = 20_000
+_KNOT_RADIANS, _KNOT_TURN = 0.2, 0.003
+"""The most between two knots: of path, and of change in the attitude's quaternion."""
 _SERIES_HOLDS, _SERIES_FAILS = 0.1, 0.5
 """Sizes of the 1 / r term against the far field. The error left is about half the square."""
 
@@ -23,6 +25,24 @@ def expected_response(samples: xr.Dataset, campaign: Campaign, reference: Refere
     That magnitude is the response to a probe of matched polarisation, with the pattern's nulls filled in.
     Both are zero where the pose is unknown or the pattern does not reach.
     """
+    wavenumber, positions = wavenumber_of(samples.attrs["frequency_hz"]), samples["position_m"].values
+    steps = np.nan_to_num(np.linalg.norm(np.diff(positions, axis=0), axis=1) * wavenumber / _KNOT_RADIANS, nan=9)
+    steps += np.linalg.norm(np.diff(samples["attitude"].values, axis=0), axis=1) / _KNOT_TURN
+    steps[samples["probe"].values[1:] != samples["probe"].values[:-1]] = 9
+    along = np.r_[0, np.cumsum(steps + 1e-9)]
+    firsts = np.flatnonzero(np.diff(np.floor(along), prepend=-1))
+    knots = np.unique(np.r_[firsts, np.flatnonzero(steps > 1), len(along) - 1])
+    if len(knots) > len(along) / 3:
+        return _response(samples, campaign, reference)
+    # On a densely sampled track the response is worked out at knots. Its spherical wave is exact in between.
+    carrier = np.exp(-1j * wavenumber * np.nan_to_num(np.linalg.norm(positions - reference.position_m, axis=1)))
+    response, matched = _response(samples.isel(sample=knots), campaign, reference)
+    reached = np.interp(along, along[knots], matched > 0) == 1
+    slow = np.interp(along, along[knots], response / carrier[knots])
+    return slow * carrier * reached, np.interp(along, along[knots], matched) * reached
+
+
+def _response(samples: xr.Dataset, campaign: Campaign, reference: Reference) -> tuple[np.ndarray, np.ndarray]:
     frequency_hz = samples.attrs["frequency_hz"]
     wavenumber = wavenumber_of(frequency_hz)
     pattern = campaign.read_pattern(reference.pattern, frequency_hz)

@@ -13,7 +13,7 @@ from ..geometry.radiators import thin_dipole
 from ..memory import require_memory
 from ..reporting import Progress
 from ..samples.compression import Stations
-from ..sources.operator import received
+from ..sources.operator import Precision, received
 from . import files
 from .antennas import Radiator, build_radiators, cluster_layouts, perturbed, wire_model
 from .drone import fly, routes
@@ -21,6 +21,8 @@ from .hemisphere import PROBES, fly_hemisphere
 from .receiver import receive, receiver_gains
 from .recipe import Recipe
 
+_LARGE = 10**6
+"""Moments beyond which single precision, good to -80 dB, saves minutes."""
 _FIRST_TAKEOFF_S = 1_750_000_000.0
 _RF_DELAY_S = 0.013
 """The receiver's ticks fall between the log's."""
@@ -95,5 +97,6 @@ def _signals(radiator: Radiator, probe: Dipoles, poses: np.ndarray, recipe: Reci
         ports = (radiator.offsets_m == offset).all(1)
         stations = Stations.at(np.full(len(poses), "probe"), centres - offset, attitudes.as_matrix())
         currents = Dipoles(radiator.currents.positions, radiator.currents.moments[ports])
-        signals[:, ports] = received(currents, stations, {"probe": probe}, wavenumber, ground=True)
+        precision: Precision = "auto" if currents.moments.size > _LARGE else "double"
+        signals[:, ports] = received(currents, stations, {"probe": probe}, wavenumber, ground=True, precision=precision)
     return signals

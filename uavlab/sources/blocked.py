@@ -12,10 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
+from scipy.spatial import KDTree
 
 from ..memory import require_memory
 from ..reporting import Progress, UavlabError
-from .damping import LEVELS, best_level, damping_report, stretches
+from .damping import SINGLE_LEVELS, best_level, damping_report, stretches
 from .enclosure import SIZE_ADVICE
 from .operator import Operator
 from .solution import Solution, decibels, misfit_db
@@ -26,11 +27,9 @@ _TILE = 640
 _PATCH_TOLERANCE = 1e-5
 _TILE_TOLERANCE = 1e-6
 """Eigenvalues that are dropped, against the largest of their patch or tile."""
-_SKETCH_ROWS = 2500
-_SKETCH_COLUMNS = 1000
+_SKETCH = 4000
+"""About how many rows judge a patch, and how many functions a tile."""
 _BUFFER_ROWS = 1500
-_LEVELS = LEVELS[LEVELS > 9e-7]
-"""Single precision holds no lower damping."""
 _FIRST_LEVEL = 1e-4
 _HELD_OUT_SHARE = 0.03
 _MOST_HELD_OUT = 2000
@@ -100,7 +99,7 @@ def solve_blocked(
     """Fit `values` (row, port), in which NaN marks a row that a port lacks. `job` names the work in messages."""
     count, ports = values.shape
     basis = operator.basis
-    require_memory(8.0 * 3 * _SKETCH_ROWS * _PATCH + 8.0 * _PATCH * basis.size, job, SIZE_ADVICE, announce=False)
+    require_memory(8.0 * 3 * _SKETCH * _PATCH + 8.0 * _PATCH * basis.size, job, SIZE_ADVICE, announce=False)
     groups = _clusters(basis.centres, _PATCH)
     order = np.concatenate(groups)
     operator = replace(operator, basis=basis.subset(order))
@@ -130,7 +129,7 @@ def solve_blocked(
 
     streamed = np.setdiff1d(np.arange(count), stored)
     tiles = [streamed[tile] for tile in _clusters(operator.stations.positions_m[streamed, 0], _TILE)]
-    for rows, samples in _buffered(_squeezed(tiles, rows_at, patches, targets, progress)):
+    for rows, samples in _buffered(_squeezed(tiles, operator, rows_at, patches, targets, progress)):
         add(rows, samples)
     if not is_held.all():
         add(kept[~is_held], targets[stored[~is_held]])
@@ -139,10 +138,10 @@ def solve_blocked(
     largest = normal.largest_eigenvalue()
     tested = np.argsort(missing.sum(0), kind="stable")[: max(_VALIDATED_PORTS, int((~missing.any(0)).sum()))]
     tested = tested[:: -(-len(tested) // _VALIDATED_PORTS)]
-    validation_db = np.full((len(_LEVELS), ports), np.nan)
+    validation_db = np.full((len(SINGLE_LEVELS), ports), np.nan)
     wanted = np.where(missing[held], np.nan, targets[held])[:, tested]
     validation_db[:, tested] = _validate(normal, largest, projected[:, tested], kept[is_held], wanted)
-    level = level or best_level(_LEVELS, validation_db)
+    level = level or best_level(SINGLE_LEVELS, validation_db)
 
     progress("Factoring", 0.0)
     add(kept[is_held], targets[held])
@@ -154,7 +153,7 @@ def solve_blocked(
     coefficients = np.empty((basis.size, ports), complex)
     coefficients[order] = patches.expand(solved) * (scale * norms)
     residual_db = decibels(np.sqrt(np.maximum(1 - explained, 1e-6)))
-    return Solution(coefficients, residual_db, damping_report(_LEVELS, validation_db, level))
+    return Solution(coefficients, residual_db, damping_report(SINGLE_LEVELS, validation_db, level))
 
 
 def _clusters(points: np.ndarray, most: int) -> list[np.ndarray]:
@@ -176,34 +175,48 @@ def _leading(gram: np.ndarray, tolerance: float) -> np.ndarray:
     return np.ascontiguousarray(vectors[:, squares >= tolerance * squares[-1]])
 
 
+def _sketch(points: np.ndarray, seen_from: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Some of `points`, and weights that make up for the rest. Those near `seen_from` are favoured."""
+    nearness = np.maximum(KDTree(seen_from[:: -(-len(seen_from) // 64)]).query(points)[0], 1e-9) ** -3.0
+    chances = np.ones(len(points))
+    if len(points) > _SKETCH:
+        chances = nearness * _SKETCH / nearness.sum()
+        for _ in range(8):
+            chances = np.minimum(chances * _SKETCH / np.minimum(chances, 1).sum(), 1)
+    chosen = np.flatnonzero(rng.random(len(points)) < chances)
+    return chosen, (chances[chosen] ** -0.5).astype(np.float32)
+
+
 def _visible_combinations(operator: Operator, sizes: list[int], progress: Progress) -> tuple[_Patches, float]:
     """The patches as a sample of the scan sees them, and a factor that brings the operator's entries near one."""
-    count = operator.shape[0]
-    rows = np.sort(np.random.default_rng(0).permutation(count)[:_SKETCH_ROWS])
+    rng, stations, centres = np.random.default_rng(0), operator.stations, operator.basis.centres
     ends = np.cumsum(sizes)
     runs, combinations, scale = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)], [], 0.0
     for done, run in enumerate(runs):
         progress("Compressing the basis", done / len(runs))
-        part = replace(operator, basis=operator.basis.subset(run), stations=operator.stations[rows]).matrix()
+        rows, weights = _sketch(stations.positions_m[:, 0], centres[run], rng)
+        part = replace(operator, basis=operator.basis.subset(run), stations=stations[rows]).matrix()
         scale = scale or 1 / float(np.abs(part).max())
-        part = (part * scale).astype(np.complex64)
+        part = (part * (scale * weights[:, None])).astype(np.complex64)
         combinations.append(_leading(blas.cherk(1.0, part.conj().T, lower=1), _PATCH_TOLERANCE))
     return _Patches(runs, combinations), scale
 
 
 def _squeezed(
     tiles: list[np.ndarray],
+    operator: Operator,
     rows_at: Callable[[np.ndarray], np.ndarray],
     patches: _Patches,
     targets: np.ndarray,
     progress: Progress,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each tile's rows and samples, turned so that the rows which hold next to nothing can be dropped."""
-    rng = np.random.default_rng(0)
+    rng, centres = np.random.default_rng(0), operator.basis.centres
     for done, tile in enumerate(tiles):
         progress("Summing the normal matrix", done / len(tiles))
         block = rows_at(tile)
-        sketch = block[:, np.sort(rng.permutation(block.shape[1])[: 2 * _SKETCH_COLUMNS])]
+        columns, weights = _sketch(centres, operator.stations.positions_m[tile, 0], rng)
+        sketch = block[:, columns] * weights
         turn = _leading(blas.cherk(1.0, sketch, lower=1), _TILE_TOLERANCE).conj().T
         yield patches.reduce(turn @ block), turn @ targets[tile]
 
@@ -239,7 +252,7 @@ def _validate(
     small, predictions = space.conj().swapaxes(1, 2) @ mapped, rows @ mapped
     first = np.linalg.norm(projected, axis=0)[:, None, None] * np.eye(len(images))[:, :1]
     errors = []
-    for level in _LEVELS:
+    for level in SINGLE_LEVELS:
         shifted = np.eye(len(images)) + (level - _FIRST_LEVEL) * largest * small
         errors.append(misfit_db((predictions @ np.linalg.solve(shifted, first))[..., 0].T, wanted))
     return np.array(errors)

@@ -8,6 +8,9 @@ import xarray as xr
 LEVELS = 10 ** np.arange(-11, -0.9, 0.5)
 """The dampings tried, as fractions of the largest eigenvalue of the normal matrix."""
 
+SINGLE_LEVELS = LEVELS[LEVELS > 9e-7]
+"""Single precision holds no lower damping."""
+
 _STRETCHES = 60
 _LONGEST_STRETCH = 100
 _AS_GOOD_DB = 0.1

@@ -7,23 +7,33 @@ import scipy.linalg
 from scipy.linalg import blas, lapack
 
 from ..reporting import Progress, no_progress
-from .damping import LEVELS, best_level, damping_report, stretches
+from .damping import LEVELS, SINGLE_LEVELS, best_level, damping_report, stretches
 from .solution import Solution, decibels, misfit_db
 
 _RANK_TOLERANCE = 1e-13
+_SINGLE_TOLERANCE = 1e-7
+_SAFE_IN_SINGLE = 2e-5
 _BLOCK_ROWS = 1024
 _VALIDATION_ROWS = 3000
 
 
 def solve_direct(matrix: np.ndarray, values: np.ndarray, level: float | None, progress: Progress) -> Solution:
-    """Fit `values` (row, port), in which NaN marks a row that a port lacks, at a given `level` or the best."""
-    factorisation = Factorisation.of(matrix, progress)
-    progress("Choosing the regularisation", 0.0)
-    validation_db = decibels(factorisation.validate(values, stretches(len(values), _VALIDATION_ROWS)))
-    level = level or best_level(LEVELS, validation_db)
+    """Fit `values` (row, port), in which NaN marks a row that a port lacks, at a given `level` or the best.
+
+    Measured samples nearly always want a damping that single precision can hold, so that is tried first.
+    """
+    is_single = matrix.dtype == np.complex64 and (level is None or level >= _SAFE_IN_SINGLE)
+    for single in (True, False)[not is_single :]:
+        levels = SINGLE_LEVELS if single else LEVELS
+        factorisation = Factorisation.of(matrix, progress, single=single)
+        progress("Choosing the regularisation", 0.0)
+        validation_db = decibels(factorisation.validate(values, stretches(len(values), _VALIDATION_ROWS), levels))
+        if level or (best := best_level(levels, validation_db)) >= _SAFE_IN_SINGLE:
+            break
+    level = level or best
     fitted = factorisation.fit(values, level)
     residual_db = misfit_db(factorisation.left @ fitted, values)
-    return Solution(factorisation.coefficients(fitted), residual_db, damping_report(LEVELS, validation_db, level))
+    return Solution(factorisation.coefficients(fitted), residual_db, damping_report(levels, validation_db, level))
 
 
 def memory_need(rows: int, unknowns: int, itemsize: int) -> float:
@@ -41,24 +51,22 @@ class Factorisation:
     right: np.ndarray
 
     @classmethod
-    def of(
-        cls, matrix: np.ndarray, progress: Progress = no_progress, tolerance: float = _RANK_TOLERANCE
-    ) -> "Factorisation":
-        """Factor through the smaller normal matrix, which is summed in double precision.
-
-        Eigenvalues below `tolerance` times the largest are dropped.
-        """
-        is_tall = matrix.shape[0] >= matrix.shape[1]
+    def of(cls, matrix: np.ndarray, progress: Progress = no_progress, *, single: bool = False) -> "Factorisation":
+        """Factor through the smaller normal matrix, which is summed in double or in `single` precision."""
+        is_tall, dtype = matrix.shape[0] >= matrix.shape[1], np.complex64 if single else complex
         tall = matrix if is_tall else matrix.T
+        scale = 1 / max(float(np.abs(tall[:: max(1, len(tall) // 64)]).max()), 1e-30)  # keeps the squares in range
         parts = [slice(start, start + _BLOCK_ROWS) for start in range(0, len(tall), _BLOCK_ROWS)]
-        normal = np.zeros((tall.shape[1],) * 2, complex, order="F")
+        normal = np.zeros((tall.shape[1],) * 2, dtype, order="F")
+        herk, pstrf = (blas.cherk, lapack.cpstrf) if single else (blas.zherk, lapack.zpstrf)
         for done, part in enumerate(parts):
             progress("Factoring", 0.6 * done / len(parts))
-            blas.zherk(1.0, tall[part].conj().T.astype(complex), 1.0, normal, lower=1, overwrite_c=1)
+            herk(1.0, (tall[part].conj().astype(dtype, copy=False) * scale).T, 1.0, normal, lower=1, overwrite_c=1)
         # A radiation operator has a low rank. Pivoted Cholesky finds it, and leaves a small eigenproblem.
-        floor = max(_RANK_TOLERANCE * normal.diagonal().real.sum(), tolerance * normal.diagonal().real.max()) / 10
-        factor, pivots, rank, _ = lapack.zpstrf(normal, tol=floor, lower=1, overwrite_a=1)
-        root = np.tril(factor[:, :rank])[np.argsort(pivots)]
+        tolerance, diagonal = _SINGLE_TOLERANCE if single else _RANK_TOLERANCE, normal.diagonal().real
+        floor = max(_RANK_TOLERANCE * diagonal.sum() / 10, 10 * _SINGLE_TOLERANCE * diagonal.max() * single)
+        factor, pivots, rank, _ = pstrf(normal, tol=floor, lower=1, overwrite_a=1)
+        root = np.tril(factor[:, :rank])[np.argsort(pivots)].astype(complex, copy=False) / scale
         del normal, factor
         progress("Factoring", 0.7)
         squares, rotation = scipy.linalg.eigh(blas.zherk(1.0, root.T, lower=1).conj(), overwrite_a=True)
@@ -67,9 +75,9 @@ class Factorisation:
         short = root @ (rotation[:, kept] / singular)
         del root, rotation
         progress("Factoring", 0.9)
-        long = np.empty((len(tall), len(kept)), complex)
+        long, spread = np.empty((len(tall), len(kept)), complex), (short / singular).astype(dtype, copy=False)
         for part in parts:
-            long[part] = tall[part] @ short / singular
+            long[part] = tall[part] @ spread
         if is_tall:
             return cls(long, singular, short)
         return cls(np.conjugate(short, out=short), singular, np.conjugate(long, out=long))
@@ -99,7 +107,7 @@ class Factorisation:
         """The solution (unknown, port) behind the result of `fit`."""
         return self.right @ (fitted / self.singular[:, None])
 
-    def validate(self, values: np.ndarray, held_rows: list[np.ndarray]) -> np.ndarray:
+    def validate(self, values: np.ndarray, held_rows: list[np.ndarray], levels: np.ndarray = LEVELS) -> np.ndarray:
         """The relative error (level, port) with which each of `held_rows` is predicted from all other rows.
 
         No refit is needed: with H the hat matrix, leaving out rows S turns their residual e into
@@ -108,16 +116,17 @@ class Factorisation:
         missing = np.isnan(values)
         if missing.any():
             values = np.where(missing, self.left @ self.fit(values, 1e-6), values)
+        passed = np.array([self.passed(level) for level in levels])[:, None]
         projected = self._project(values)
-        errors, powers = np.zeros((len(LEVELS), values.shape[1])), np.zeros(values.shape[1])
+        errors, powers = np.zeros((len(levels), values.shape[1])), np.zeros(values.shape[1])
         for rows in held_rows:
             left, scored = self.left[rows], ~missing[rows]
-            adjoint = left.conj().T
             powers += np.sum(np.abs(values[rows] * scored) ** 2, axis=0)
-            for index, level in enumerate(LEVELS):
-                smoother = left * self.passed(level)
-                held_out = np.linalg.solve(np.eye(len(rows)) - smoother @ adjoint, values[rows] - smoother @ projected)
-                errors[index] += np.sum(np.abs(held_out * scored) ** 2, axis=0)
+            products = (left * passed).reshape(-1, left.shape[1]) @ np.hstack([left.conj().T, projected])
+            hat, fitted = np.split(products.reshape(len(levels), len(rows), -1), [len(rows)], axis=2)
+            errors += np.sum(
+                np.abs(np.linalg.solve(np.eye(len(rows)) - hat, values[rows] - fitted) * scored) ** 2, axis=1
+            )
         return np.sqrt(np.divide(errors, powers, out=np.full_like(errors, np.nan), where=powers > 0))
 
     def _project(self, values: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from .basis import Basis
 
 Precision = Literal["auto", "single", "double"]
 
-_SINGLE_REACH = 1000.0
+SINGLE_REACH = 1000.0
 """Radians of path up to which float32 keeps the phase to about 1e-4."""
 _BLOCK_ENTRIES = 2**22
 
@@ -44,7 +44,7 @@ class Operator:
     def dtype(self) -> type[np.complexfloating]:
         if self.precision == "auto":
             reach = np.linalg.norm(self.stations.positions_m - self._origin, axis=-1).max()
-            return np.complex64 if self.wavenumber * reach < _SINGLE_REACH else np.complex128
+            return np.complex64 if self.wavenumber * reach < SINGLE_REACH else np.complex128
         return np.complex64 if self.precision == "single" else np.complex128
 
     def matrix(self, progress: Progress = no_progress) -> np.ndarray:
@@ -58,6 +58,7 @@ class Operator:
     def forward(self, coefficients: np.ndarray, progress: Progress = no_progress) -> np.ndarray:
         """Samples (row, port) of `coefficients` (unknown, port), without storing the matrix."""
         samples = np.empty((self.shape[0], coefficients.shape[1]), complex)
+        coefficients = coefficients.astype(self.dtype, copy=False)
         for rows, block in self._blocks():
             samples[rows] = block @ coefficients
             progress("Computing samples", (rows[-1] + 1) / len(samples))
@@ -115,10 +116,11 @@ def received(
     wavenumber: float,
     *,
     ground: bool,
+    precision: Precision = "double",
     progress: Progress = no_progress,
 ) -> np.ndarray:
-    """The samples (row, port) that `sources` (port, point, 6) give, in double precision."""
+    """The samples (row, port) that `sources` (port, point, 6) give."""
     moments = sources.moments.reshape(len(sources.moments), -1).T
     used = np.flatnonzero(moments.any(1))
     basis = Basis(sources.positions, scipy.sparse.eye_array(len(moments), format="csr")[used])
-    return Operator(basis, stations, probes, wavenumber, ground, "double").forward(moments[used], progress)
+    return Operator(basis, stations, probes, wavenumber, ground, precision).forward(moments[used], progress)

@@ -75,13 +75,18 @@ class Contents:
         return any(each.header_bytes for each in self.metadata.captures)
 
 
-def describe_sigmf(path: Path) -> Contents:
+def describe_sigmf(path: Path, channel_count: int | None = None) -> Contents:
     path = path.with_suffix(".sigmf-meta")
     metadata = _read_metadata(path)
     header, captures = metadata.header, metadata.captures
     if not captures:
         captures.append(_Capture.model_validate({"core:sample_start": header.offset}))
     require_within(path, header.num_channels, "channels")
+    if channel_count not in (None, header.num_channels):
+        raise UavlabError(
+            f"{path}: the recording has {header.num_channels} channels, "
+            f"but the campaign file lists {channel_count} for this flight"
+        )
     dtype = _component_type(path, header.datatype)
     data_path = path.with_name(Path(header.dataset).name) if header.dataset else path.with_suffix(SUFFIXES[1])
     size = require_file(data_path) - header.trailing_bytes - sum(each.header_bytes for each in captures)
@@ -104,13 +109,8 @@ def describe_sigmf(path: Path) -> Contents:
 
 def open_sigmf(path: Path, channel_count: int) -> Stream:
     """A complex recording that should hold `channel_count` channels."""
-    found = describe_sigmf(path)
+    found = describe_sigmf(path, channel_count)
     path, header = found.path, found.metadata.header
-    if header.num_channels != channel_count:
-        raise UavlabError(
-            f"{path}: the recording has {header.num_channels} channels, "
-            f"but the campaign file lists {channel_count} for this flight"
-        )
     if not header.datatype.startswith("c"):
         raise UavlabError(f"{path}: core:datatype is {header.datatype!r}; a complex type such as cf32_le is needed")
     if not header.sample_rate:

@@ -121,7 +121,7 @@ def _continued(earlier: list[TileFile], file: TileFile) -> TileFile:
     for first in (before, earlier[0]):
         passed = before.starts_s[-1] + block_s - first.starts_s[0]
         if abs(late - passed) <= cadence / 2:
-            warn(f"{file.path}: the writer shifted this partition's times by {passed:.6f} s, which is undone")
+            warn(f"{file.path}: the writer shifted this partition's times by {passed:.4f} s, which is undone")
             return replace(file, starts_s=file.starts_s - passed)
     warn(
         f"{file.path}: this partition starts {late:.3f} s later than the one before it leads to expect. Check its times"

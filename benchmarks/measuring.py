@@ -1,0 +1,90 @@
+"""Timing, and the table's rows."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import xarray as xr
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Row:
+    """One line of the table. `met` is None for a figure that has no target."""
+
+    case: str
+    uavlab: str
+    baseline: str = ""
+    ratio: str = ""
+    accuracy: str = ""
+    target: str = ""
+    met: bool | None = None
+
+    def __str__(self) -> str:
+        verdict = "" if self.met is None else f"{self.target}: {'met' if self.met else 'MISSED'}"
+        return f"| {' | '.join([self.case, self.uavlab, self.baseline, self.ratio, self.accuracy, verdict])} |"
+
+
+HEADER = "| Case | uavlab | Baseline | Ratio | Accuracy | Target |\n|---|---|---|---|---|---|"
+
+
+def timed(work: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
+    """The best of some runs' seconds, and the last one's result."""
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - start)
+    return min(seconds), result
+
+
+@dataclass(frozen=True)
+class Usage:
+    seconds: float
+    gigabytes: float
+    output: str
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.{0 if self.seconds > 30 else 1}f} s, {self.gigabytes:.1f} GB"
+
+
+_MEASURE = """import resource, subprocess, sys
+code = subprocess.call(sys.argv[2:])
+open(sys.argv[1], "w").write(str(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss))
+sys.exit(code)"""
+"""A child's peak memory starts from its parent's, so a small process stands in between."""
+
+
+def python_process(*arguments: object, repeats: int = 1, memory_gb: float | None = None) -> Usage:
+    """The wall time and the peak resident memory of a whole Python process."""
+    environment = os.environ | ({"UAVLAB_MEMORY_GB": str(memory_gb)} if memory_gb else {})
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its byte code
+    with tempfile.TemporaryDirectory() as folder:
+        peak = Path(folder, "peak")
+        command = [sys.executable, "-S", "-c", _MEASURE, str(peak), sys.executable, *map(str, arguments)]
+        seconds, ended = timed(
+            lambda: subprocess.run(command, capture_output=True, text=True, env=environment), repeats
+        )
+        if ended.returncode:
+            raise SystemExit(f"{' '.join(map(str, arguments))} failed:\n{ended.stderr}")
+        return Usage(seconds, int(peak.read_text()) / (1e9 if sys.platform == "darwin" else 1e9 / 1024), ended.stdout)
+
+
+def components(pattern: xr.Dataset) -> np.ndarray:
+    """(port, direction, 2)."""
+    return np.stack([pattern["e_theta"].values, pattern["e_phi"].values], -1)
+
+
+def worst_rms_db(found: np.ndarray, truth: np.ndarray) -> float:
+    """The worst port's RMS error against its peak, after fitting one constant to each."""
+    scale = np.sum(found.conj() * truth, axis=(1, 2)) / np.sum(np.abs(found) ** 2, axis=(1, 2))
+    errors = np.sum(np.abs(scale[:, None, None] * found - truth) ** 2, axis=2).mean(1)
+    return float(10 * np.log10(errors / np.sum(np.abs(truth) ** 2, axis=2).max(1)).max())

@@ -1,0 +1,93 @@
+"""Batches on dask clusters that the tests start on this machine."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+from distributed import LocalCluster
+
+import uavlab
+
+pytestmark = pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
+
+
+@pytest.fixture
+def stations(small, tmp_path):
+    """Three stations, of which the second is flown at two frequencies."""
+    folders = [shutil.copytree(small, tmp_path / name) for name in ("one", "three")]
+    for folder in folders:
+        (folder / "campaign.toml").write_text((folder / "campaign.toml").read_text().replace('name = "small"\n', ""))
+    recipe = {
+        "frequency_hz": [120e6, 175e6],
+        "array": {"elements": 1, "diameter_m": 1},
+        "scan": {"size_m": 8, "height_m": 5},
+    }
+    return [folders[0], uavlab.simulate(tmp_path / "two", recipe).parent, folders[1]]
+
+
+def assert_equal_to_serial(parts, stations):
+    for part in parts.itertuples():
+        serial = uavlab.transform(stations[0].parent / part.campaign, flights=part.flights, step_deg=15)
+        assert uavlab.load(part.file)["e_phi"].values == pytest.approx(serial["e_phi"].values, rel=1e-6, abs=1e-9)
+
+
+def test_a_killed_worker_loses_nothing(stations, tmp_path):
+    killed, environment = [], dict(os.environ)
+
+    def kill_the_worker(stage, fraction):
+        if stage == "Transforming" and fraction == 0.25:
+            killed.extend(each for each in psutil.Process().children() if "spawn_main" in " ".join(each.cmdline()))
+            for worker in killed:
+                worker.kill()
+
+    parts = uavlab.batch(stations, tmp_path / "out", workers=1, step_deg=15, progress=kill_the_worker)
+    assert len(killed) == 1
+    assert parts["status"].tolist() == ["done"] * 4
+    assert [path.name for path in parts["file"]] == [
+        "one_175MHz.nc",
+        "two_120MHz.nc",
+        "two_175MHz.nc",
+        "three_175MHz.nc",
+    ]
+    assert dict(os.environ) == environment
+    assert_equal_to_serial(parts, stations)
+
+
+def test_an_interrupted_run_resumes_on_a_named_scheduler(stations, tmp_path):
+    out, options = tmp_path / "out", {"each_flight": True, "step_deg": 15}
+    command = [sys.executable, "-m", "uavlab", "batch", *stations, "--out", out, "--each-flight", "--step-deg", "15"]
+    with subprocess.Popen(command, start_new_session=True, stderr=subprocess.DEVNULL) as process:
+        while not list(out.glob("[!.]*.nc")) and process.poll() is None:
+            time.sleep(0.02)
+        os.killpg(process.pid, signal.SIGKILL)
+    finished = {path: path.stat().st_mtime_ns for path in out.glob("[!.]*.nc")}
+    assert 0 < len(finished) < 8
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with LocalCluster(n_workers=1, threads_per_worker=1, memory_limit=None, **local) as cluster:
+        options["scheduler"] = cluster.scheduler_address
+        parts = uavlab.batch(stations, out, **options)
+        assert parts["status"].tolist() == ["kept" if path in finished else "done" for path in parts["file"]]
+        assert finished == {path: path.stat().st_mtime_ns for path in finished}
+        assert_equal_to_serial(parts, stations)
+
+        # A changed input makes its part anew, and a broken one fails alone.
+        with (stations[0] / "raster_x.pose.csv").open("a") as log:
+            log.write("# a note\n")
+        (stations[2] / "raster_y.sigmf-data").unlink()
+        parts = uavlab.batch(stations, out, **options)
+        assert parts["status"].tolist() == ["kept", "done", *["kept"] * 4, "failed", "kept"]
+        assert "raster_y.sigmf-data: the file does not exist" in parts["error"][6]
+        assert uavlab.batch(stations[0], out, **options | {"step_deg": 30})["status"].tolist() == ["done"] * 2
+
+
+def test_a_bad_batch_is_refused_before_it_starts(small, editable, tmp_path):
+    with pytest.raises(uavlab.UavlabError, match="would replace that of"):
+        uavlab.batch([small, editable], tmp_path / "out")
+    with pytest.raises(uavlab.UavlabError, match="unknown key bassis"):
+        uavlab.batch(small, tmp_path / "out", bassis="rwg")
