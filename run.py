@@ -54,7 +54,18 @@ def main(arguments: "list[str]") -> None:
         sys.exit(__doc__)
     if arguments[0] == "test":
         install("test")
-        call(PYTHON, "-m", "pytest", *arguments[1:], cwd=ROOT)
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run side by side instead
+        call(
+            PYTHON,
+            "-m",
+            "pytest",
+            "-n",
+            str(min(os.cpu_count() or 1, 4)),
+            "--dist",
+            "loadfile",
+            *arguments[1:],
+            cwd=ROOT,
+        )
     elif arguments[0] == "check":
         install("dev")
         for tool, *options in (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"]):

@@ -1,5 +1,7 @@
+import logging
 import os
 import shutil
+import sys
 import warnings
 from pathlib import Path
 
@@ -8,6 +10,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import uavlab
+from uavlab.cli import main
 
 settings.register_profile(
     "quick", derandomize=True, max_examples=60, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -71,7 +74,8 @@ def assert_survives_damage(path, whole, read, trials):
 @pytest.fixture(scope="session", autouse=True)
 def _own_folders(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("UAVLAB_CACHE", str(tmp_path_factory.mktemp("cache")))
+        base = tmp_path_factory.getbasetemp()  # parallel workers share the simulated campaigns
+        patch.setenv("UAVLAB_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"))
         patch.setenv("UAVLAB_CONFIG", str(tmp_path_factory.mktemp("config")))
         patch.delenv("UAVLAB_CATALOG", raising=False)
         patch.delenv("UAVLAB_MEMORY_GB", raising=False)
@@ -108,3 +112,17 @@ def cuts(small):
     return uavlab.simulate(
         small.parent / "cuts", CUTS | {"faults": [{"port": "c2e03", "kind": "low_gain", "level_db": 15}]}
     ).parent
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    """Run a command in this process, and give its exit status, output and messages."""
+
+    def invoke(*arguments):
+        monkeypatch.setattr(sys, "argv", ["uavlab", *map(str, arguments)])
+        monkeypatch.setattr(logging.getLogger("uavlab"), "handlers", [])
+        with warnings.catch_warnings(action="always", category=uavlab.UavlabWarning), pytest.raises(SystemExit) as stop:
+            main()
+        return (stop.value.code, *capsys.readouterr())
+
+    return invoke

@@ -2,11 +2,14 @@
 
 import contextlib
 import os
+import re
+import shutil
 import socket
 import subprocess
 import sys
 import time
 import urllib.request
+import warnings
 import zipfile
 
 import numpy as np
@@ -19,7 +22,7 @@ from playwright.sync_api import expect, sync_playwright
 import uavlab
 from uavlab_widgets import save_report
 
-expect.set_options(timeout=120_000)
+expect.set_options(timeout=90_000)
 
 PLOT = """title => {
     const plots = Bokeh.documents.flatMap(document => [...document.all_models])
@@ -59,23 +62,43 @@ def browser():
 
 @pytest.fixture(scope="module")
 def apps(browser, small, cuts):
-    with running("serve", UAVLAB_CATALOG=str(small.parent)) as url:
+    with running("serve", UAVLAB_CATALOG=str(small.parent), NUMBA_THREADING_LAYER="workqueue") as url:
         yield url
 
 
 @pytest.fixture
-def page(browser):
-    """A page that fails its test on any script error or any request beyond this machine."""
-    problems = []
-    page = browser.new_page(viewport={"width": 1400, "height": 1200})
-    page.on("pageerror", lambda error: problems.append(str(error)))
-    page.route(
-        lambda url: not url.startswith("http://127.0.0.1") and not url.endswith("/report.html"),
-        lambda route: (problems.append(route.request.url), route.abort()),
-    )
-    yield page
-    page.close()
-    assert not problems
+def new_page(browser):
+    """Makes pages that fail their test on any error in the console, or any request beyond this machine."""
+    problems, pages = [], []
+
+    def make(*, tolerated=()):
+        page = browser.new_page(viewport={"width": 1400, "height": 1200})
+        page.on("pageerror", lambda error: problems.append(str(error)))
+        page.on(
+            "console",
+            lambda line: (
+                line.type != "error"
+                or any(each in line.location["url"] for each in tolerated)
+                or problems.append(f"{line.text} {line.location['url']}")
+            ),
+        )
+        page.route(
+            lambda url: not url.startswith("http://127.0.0.1") and not url.endswith("/report.html"),
+            lambda route: (problems.append(route.request.url), route.abort()),
+        )
+        pages.append(page)
+        return page
+
+    yield make
+    found = list(problems)  # a server that has stopped makes its pages complain
+    for page in pages:
+        page.close()
+    assert not found
+
+
+@pytest.fixture
+def page(new_page):
+    return new_page()
 
 
 def plotted(page, title, column):
@@ -169,6 +192,76 @@ def test_the_plan_app_replans_and_offers_the_mission(apps, page):
         assert archive.read("mission.waypoints").startswith(b"QGC WPL 110")
 
 
+def test_a_link_reproduces_the_view_and_its_data_can_be_taken_home(apps, new_page, small):
+    page, other = new_page(), new_page()
+    page.goto(f"{apps}/transform?campaign=small")
+    page.get_by_role("button", name="Near field").click(timeout=120_000)
+    page.get_by_label("Port", exact=True).select_option("e03")
+    expect(page).to_have_url(re.compile(r"port=e03.*view=Near\+field"))
+    other.goto(page.url)
+    plotted(other, "Electric field of e03", "x")
+    other.get_by_text("The Python behind this view").click()
+    code = other.locator("pre").inner_text()
+    assert str(small.parent) not in code
+    with other.expect_download() as download:
+        other.get_by_text("Download this view's data").click()
+    with warnings.catch_warnings(action="ignore", category=uavlab.UavlabWarning):
+        exec(code.replace("'small'", repr(str(small))), names := {})
+    assert uavlab.load(download.value.path())["e_field"].values == pytest.approx(
+        names["data"]["e_field"].values, rel=1e-3
+    )
+
+
+def test_five_sessions_at_once_keep_to_themselves(apps, new_page):
+    pages = {theta: new_page() for theta in (0, 8, 16, 24, 32)}
+    for theta, page in pages.items():
+        page.goto(
+            f"{apps}/transform?campaign=small&view=Array+beam&steer_theta_deg={theta}&steer_phi_deg=90",
+            wait_until="commit",
+        )
+    peaks = [
+        float(page.locator("tr", has_text="beam").last.locator("td").nth(1).inner_text(timeout=180_000))
+        for page in pages.values()
+    ]
+    assert np.all(np.diff(peaks) > 3)
+    assert peaks == pytest.approx(list(pages), abs=7)
+
+
+def test_the_monitor_replays_and_follows_a_growing_log(apps, page, small):
+    live = shutil.copytree(small, small.parent / "live")
+    lines = (live / "raster_y.pose.csv").read_text().splitlines(keepends=True)
+    (live / "raster_y.pose.csv").write_text(lines[0])
+    page.goto(f"{apps}/monitor?campaign=live&follow=True")
+    expect(page.get_by_text("Waiting for the flight")).to_be_visible()
+    counts = []
+    for text in ("".join(lines[:300])[:-20], "".join(lines)):
+        (live / "raster_y.pose.csv").write_text(text)
+        page.wait_for_function(
+            f"least => ({PLOT})('Track')?.renderers[0].data_source.data.x.length > least", arg=max([0, *counts])
+        )
+        counts.append(len(plotted(page, "Track", "x")))
+    assert counts[0] / counts[1] == pytest.approx(300 / len(lines), abs=0.01)
+    page.get_by_role("button", name="Replay").click()
+    page.wait_for_function(f"most => ({PLOT})('Track').renderers[0].data_source.data.x.length < most", arg=counts[0])
+
+
+def test_an_error_appears_in_the_page(apps, page):
+    page.goto(f"{apps}/transform?campaign=dish-phaseless&method=model")
+    expect(page.get_by_role("alert")).to_contain_text("Use the method phaseless")
+
+
+def test_a_login_keeps_strangers_out(page, tmp_path):
+    (tmp_path / "users.json").write_text('{"ana": "right"}')
+    with running("serve", "--credentials", tmp_path / "users.json") as url:
+        page.goto(f"{url}/phase")
+        for password, shown in (("wrong", "Invalid username or password"), ("right", "array16 (simulated)")):
+            page.get_by_label("Name").fill("ana")
+            page.get_by_label("Password").fill(password)
+            page.get_by_role("button", name="Log in").click()
+            expect(page.get_by_text(shown)).to_be_visible()
+        page.goto("about:blank")
+
+
 def test_a_path_in_the_url_is_not_opened(apps, page, editable):
     page.goto(f"{apps}/phase?campaign={editable}")
     expect(page.get_by_text("array16 (simulated) at 175 MHz")).to_be_visible()
@@ -193,3 +286,4 @@ def test_a_notebooks_viewer_works_in_jupyterlab(page, tmp_path):
         expect(page.get_by_text("| Idle")).to_be_visible()
         page.get_by_label("Port", exact=True).select_option("ref_y")
         assert len(plotted(page, "Level at ref_y", "level")) > 1000
+        page.goto("about:blank")

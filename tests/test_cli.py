@@ -1,28 +1,11 @@
-import logging
 import os
 import subprocess
 import sys
-import warnings
 
 import pandas as pd
 import pytest
 
 import uavlab
-from uavlab.cli import main
-
-
-@pytest.fixture
-def run(monkeypatch, capsys):
-    """Run a command in this process, and give its exit status, output and messages."""
-
-    def invoke(*arguments):
-        monkeypatch.setattr(sys, "argv", ["uavlab", *map(str, arguments)])
-        monkeypatch.setattr(logging.getLogger("uavlab"), "handlers", [])
-        with warnings.catch_warnings(action="always", category=uavlab.UavlabWarning), pytest.raises(SystemExit) as stop:
-            main()
-        return (stop.value.code, *capsys.readouterr())
-
-    return invoke
 
 
 def replace(name, old, new):

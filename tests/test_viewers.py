@@ -1,18 +1,24 @@
 import asyncio
 from pathlib import Path
 
-import nbformat
 import numpy as np
+import pandas as pd
 import pytest
-import uavlab_notebooks
-from nbclient import NotebookClient
+import xarray as xr
+from bokeh.events import RangesUpdate
 
 import uavlab
-from uavlab_widgets import CampaignPicker, PhaseViewer, TransformViewer
-from uavlab_widgets.launch import copy_notebooks
+from uavlab_widgets import (
+    CampaignPicker,
+    MonitorViewer,
+    OffsetsViewer,
+    PhaseViewer,
+    PlanViewer,
+    ReviewViewer,
+    TransformViewer,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
-NOTEBOOKS = sorted(Path(uavlab_notebooks.__file__).parent.glob("*.ipynb"))
 
 
 def test_the_phase_viewer_plots_the_chosen_port_and_flight(small):
@@ -26,9 +32,9 @@ def test_the_phase_viewer_plots_the_chosen_port_and_flight(small):
 def test_the_transform_viewer_shows_every_tab_of_a_stored_result():
     viewer = TransformViewer(result=uavlab.load(Path(__file__).parent / "data/result-format-1.nc"))
     titles = []
-    for tab in viewer._tabs.options:
-        viewer._tabs.value = tab
-        titles.append(viewer._plots[0].object.title.text.split()[0])
+    for view in viewer.param.view.objects:
+        viewer.view = view
+        titles.append(viewer._panes[0].object.title.text.split()[0])
     assert titles == ["Cut", "Co-polar", "Electric", "Electric", "Choice"]
 
 
@@ -39,6 +45,54 @@ def test_an_error_appears_in_the_page_with_names_escaped(editable):
     asyncio.run(viewer.run())
     assert "&lt;b&gt;gone.csv: the file does not exist" in viewer._problem.object
     assert not viewer.busy
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings"),
+    [
+        (PhaseViewer, {"flight": "raster_x", "port": "e02"}),
+        (TransformViewer, {"port": "e03", "flights": "raster_y", "method": "model"}),
+        (TransformViewer, {"view": "Array beam", "steer_theta_deg": "12"}),
+        (TransformViewer, {"view": "Currents", "love": "True", "mask_radius_m": "1.0", "mask_z_m": "1.0"}),
+        (TransformViewer, {"view": "Near field", "field_at_m": "3.0"}),
+        (ReviewViewer, {"port": "c1e02"}),
+        (OffsetsViewer, {"by": "drone"}),
+        (PlanViewer, {"method": "raster", "size_m": "9.0", "height_m": "5.0"}),
+        (MonitorViewer, {"flight": "raster_x", "percent": "40"}),
+    ],
+)
+def test_settings_are_restored_and_a_views_python_makes_its_data(small, cuts, tmp_path, kind, settings):
+    viewer = kind(cuts if kind.job == "review" else small)
+    viewer.restore(settings | {"busy": "True", "plane_deg": "nonsense", "azimuth_deg": "9999"})
+    asyncio.run(viewer.run())
+    assert settings.items() <= viewer.settings.items()
+    (tmp_path / "view.nc").write_bytes(viewer._data_file().read())
+    exec(viewer.python(), names := {})
+    xr.testing.assert_allclose(uavlab.load(tmp_path / "view.nc"), names["data"])
+
+
+def test_a_long_track_is_an_image_that_follows_the_zoom(small, monkeypatch):
+    monkeypatch.setattr("uavlab_widgets.track_plots._MOST_POINTS", 100)
+    samples = uavlab.read_samples(small)
+    plot = PhaseViewer(small, samples)._panes[2].object
+    source, peak = plot.renderers[0].data_source, 20 * np.log10(abs(samples["value"][:, 0]).max())
+    assert np.nanmax(source.data["level"]) == pytest.approx(peak, abs=0.2)
+    plot._trigger_event(RangesUpdate(plot, x0=5, x1=7, y0=5, y1=7))
+    assert source.data["dw"] == [2]
+    assert np.nanmax(source.data["level"]) < peak - 3
+
+
+@pytest.mark.parametrize("planned", [True, False])
+def test_gaps_are_where_the_log_dropped_out_and_not_where_the_drone_has_yet_to_fly(editable, planned):
+    if not planned:
+        (editable / "campaign.toml").write_text((editable / "campaign.toml").read_text().replace("plan = ", "# "))
+    assert not uavlab.scan_coverage(editable, "raster_y").sizes["gap"]
+    log = pd.read_csv(editable / "raster_y.pose.csv")
+    east, north = (log["longitude_deg"] - 0.04) * 68_400, (log["latitude_deg"] - 52.165) * 111_270
+    log[(np.hypot(east + 3, north - 1) > 1.9) & (log.index < 0.7 * len(log))].to_csv(editable / "raster_y.pose.csv")
+    scan = uavlab.scan_coverage(editable, "raster_y")
+    assert scan.sizes["gap"] >= 2
+    assert np.linalg.norm(scan["gap_m"].values[:, :2] - [-3, 1], axis=1).max() < 2
 
 
 def test_work_can_be_cancelled(small):
@@ -60,19 +114,3 @@ def test_the_picker_prefers_a_typed_path():
     assert picker.value == "array16"
     picker._path.value = " mine/campaign.toml "
     assert picker.value == "mine/campaign.toml"
-
-
-def test_edited_notebooks_are_never_overwritten(tmp_path):
-    (tmp_path / NOTEBOOKS[0].name).write_text("mine")
-    copy_notebooks(tmp_path)
-    assert (tmp_path / NOTEBOOKS[0].name).read_text() == "mine"
-    assert (tmp_path / NOTEBOOKS[1].name).read_bytes() == NOTEBOOKS[1].read_bytes()
-
-
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_is_stored_clean_and_runs(path, tmp_path):
-    notebook = nbformat.read(path, 4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("imulated" in data.get("text/html", "") for data in shown)

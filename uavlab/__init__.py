@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .jobs.dry_run import dry_run, threshold_sweep
     from .jobs.inspection import inspect
     from .jobs.mission import save_mission, sorties, trajectory
+    from .jobs.monitor import scan_coverage
     from .jobs.pattern_files import read_pattern, to_uvbeam
     from .jobs.plan import plan
     from .jobs.repeatability import repeatability
@@ -51,6 +52,7 @@ _NAMES_BY_MODULE = {
     "jobs.dry_run": "dry_run threshold_sweep",
     "jobs.inspection": "inspect",
     "jobs.mission": "save_mission sorties trajectory",
+    "jobs.monitor": "scan_coverage",
     "jobs.pattern_files": "read_pattern to_uvbeam",
     "jobs.plan": "plan",
     "jobs.repeatability": "repeatability",
@@ -114,6 +116,7 @@ __all__ = [
     "review",
     "save",
     "save_mission",
+    "scan_coverage",
     "scan_size",
     "simulate",
     "sorties",

@@ -19,6 +19,7 @@ from .simulation.campaign import REVISION, simulate
 from .simulation.recipe import AnyRecipe, Recipe
 
 CampaignLike = Campaign | str | os.PathLike[str]
+_JOBS = ("phase", "transform", "review", "plan", "monitor")
 
 
 class _Manifest(Section):
@@ -39,7 +40,7 @@ class _Manifest(Section):
 class CatalogEntry:
     """A campaign that commands and notebooks know by `name`. `source` is its manifest or campaign file.
 
-    `jobs` says which of "phase", "transform", "review" and "plan" it suits.
+    `jobs` says which of "phase", "transform", "review", "plan" and "monitor" it suits.
     """
 
     name: str
@@ -151,12 +152,12 @@ def _entry(name: str, source: Path) -> CatalogEntry:
     manifest = _read_manifest(source)
     if recipe := manifest.simulation:
         description, simulated = manifest.description, True
-        suits = {"phase": True, "transform": True, "review": False, "plan": True}
+        suits = dict.fromkeys(_JOBS, True) | {"phase": recipe.setup != "phaseless", "review": False}
         if isinstance(recipe, Recipe):
             suits |= {"transform": not recipe.scan.cuts, "review": recipe.array.patterns, "plan": not recipe.scan.cuts}
     elif manifest.remote and not manifest.remote.is_in(_cache() / f"{name}-{manifest.remote.digest}"):
         description, simulated = manifest.description, manifest.description.lower().startswith("simulated")
-        suits = dict.fromkeys(("phase", "transform", "review", "plan"), True)  # not known until it is fetched
+        suits = dict.fromkeys(_JOBS, True)  # not known until it is fetched
     else:
         campaign = load_catalogued(name)
         description, simulated = manifest.description or campaign.description, campaign.is_simulated
@@ -166,5 +167,6 @@ def _entry(name: str, source: Path) -> CatalogEntry:
             "transform": flown and enclosed,
             "review": flown and bool(campaign.antenna.simulated),
             "plan": enclosed,
+            "monitor": flown,
         }
     return CatalogEntry(name, description, simulated, source, tuple(job for job in suits if suits[job]))

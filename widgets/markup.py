@@ -33,3 +33,10 @@ def table(frame: pd.DataFrame, decimals: int = 2, missing: str = "–") -> str:
     return frame.to_html(
         index=False, float_format=f"{{:.{decimals}f}}".format, na_rep=missing, border=0, justify="left"
     )
+
+
+def code_block(title: str, code: str) -> str:
+    """Source code, folded away under its `title`."""
+    style = "background: #f3f5f7; padding: 10px; white-space: pre-wrap; user-select: all"
+    summary = f'<summary style="cursor: pointer">{title}</summary>'
+    return f'<details>{summary}<pre style="{style}">{html.escape(code)}</pre></details>'

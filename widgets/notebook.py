@@ -33,7 +33,7 @@ def setup_notebook() -> None:
 class CampaignPicker(ipywidgets.VBox):
     """A choice from the catalog, or the path of a campaign of your own. `value` is the one that applies.
 
-    With a `job`, one of "phase", "transform", "review" and "plan", only the campaigns that suit it are offered.
+    With a `job`, one of "phase", "transform", "review", "plan" and "monitor", only campaigns that suit it are offered.
     """
 
     def __init__(self, default: str = "array16", job: str | None = None) -> None:

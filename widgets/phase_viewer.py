@@ -12,7 +12,9 @@ from uavlab.reporting import Progress
 
 from .markup import heading
 from .track_plots import phase_history, track_plots
-from .viewer import CampaignViewer
+from .viewer import CampaignViewer, View, call
+
+_Pair = tuple[xr.Dataset, xr.Dataset]
 
 
 class PhaseViewer(CampaignViewer):
@@ -26,15 +28,13 @@ class PhaseViewer(CampaignViewer):
 
     def __init__(self, campaign: CampaignLike | None = None, samples: xr.Dataset | None = None, **params: Any) -> None:
         super().__init__(campaign, **params)
-        self._panes = [pn.pane.Bokeh() for _ in range(5)]
-        self._results[:] = [pn.FlexBox(*self._panes)]
-        self._view_controls[:] = [self._widget(pn.widgets.Select, name) for name in ("flight", "port")]
+        self._add_controls(pn.widgets.Select, "flight", "port")
         if samples is not None:
             if self._given is None:
                 raise uavlab.UavlabError("the viewer needs the campaign that the samples came from")
             self._present([(samples, uavlab.reconstruct_phase(self._given, samples))])
 
-    def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> list[tuple[xr.Dataset, xr.Dataset]]:
+    def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> list[_Pair]:
         pairs = []
         for flights in campaign.flights_by_frequency():
             progress("Reading the flights", 0.0)
@@ -43,27 +43,33 @@ class PhaseViewer(CampaignViewer):
             pairs.append((recorded, uavlab.reconstruct_phase(campaign, recorded)))
         return pairs
 
-    def _show(self, result: list[tuple[xr.Dataset, xr.Dataset]]) -> None:
+    def _accept(self, result: list[_Pair]) -> None:
         self._tracks = {}
         for recorded, coherent in result:
             flights, probes = recorded["flight"].values, recorded["probe"].values
-            for flight, probe in dict.fromkeys(zip(flights, probes, strict=True)):
-                name = flight if (probes == probe).all() else f"{flight}, probe {probe}"
-                self._tracks[name] = recorded, coherent, (flights == flight) & (probes == probe)
+            for flight in dict.fromkeys(flights):
+                for probe in dict.fromkeys(probes[flights == flight]):
+                    name = flight if (probes == probe).all() else f"{flight}, probe {probe}"
+                    self._tracks[name] = recorded, coherent, str(flight), str(probe)
         self._offer("flight", self._tracks)
-        self._draw()
+        self._offer("port", (port for recorded, _ in result for port in recorded["port"].values))
+        self._heading.object = ""
 
-    @param.depends("flight", "port", watch=True)
-    def _follow_controls(self) -> None:
-        if self._results.visible:
-            self._draw()
-
-    def _draw(self) -> None:
-        recorded, coherent, rows = self._tracks[self.flight]
-        self._offer("port", recorded["port"].values)
-        note = ["The campaign has no reference, so its samples are taken as coherent."] if recorded is coherent else []
-        self._heading.object = heading(coherent, note)
-        pair = [each.isel(sample=rows).sel(port=self.port) for each in (recorded, coherent)]
+    def _view(self) -> View:
+        recorded, coherent, flight, probe = self._tracks[self.flight]
+        if self.port not in recorded["port"]:
+            raise uavlab.UavlabError(f"flight {flight} did not record port {self.port}")
+        rows = ((recorded["flight"] == flight) & (recorded["probe"] == probe)).values
+        pair = [each.sel(port=self.port).isel(sample=rows) for each in (recorded, coherent)]
         level, before, after, flags = track_plots(*pair)
-        for pane, plot in zip(self._panes, [before, after, level, flags, phase_history(*pair)], strict=True):
-            pane.object = plot
+        code = (
+            f"coherent.sel(port={self.port!r}, sample=(coherent.flight == {flight!r}) & (coherent.probe == {probe!r}))"
+        )
+        note = ["The campaign has no reference, so its samples are taken as coherent."] if recorded is coherent else []
+        return View([before, after, level, flags, phase_history(*pair)], pair[1], code, heading(coherent, note))
+
+    def _code(self) -> list[str]:
+        flights = list(map(str, dict.fromkeys(self._tracks[self.flight][0]["flight"].values)))
+        return [
+            f"coherent = {call('reconstruct_phase', 'campaign', call('read_samples', 'campaign', flights=flights))}"
+        ]

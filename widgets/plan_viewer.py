@@ -14,12 +14,12 @@ import xarray as xr
 import uavlab
 from uavlab.catalog import CampaignLike
 from uavlab.jobs.summary import plan_facts
-from uavlab.planning.options import FAR_FIELD_METHODS, SURFACES
+from uavlab.planning.options import FAR_FIELD_METHODS, SURFACES, PlanOptions
 from uavlab.reporting import Progress, collect_warnings
 
 from .markup import heading
 from .plan_plots import error_plot, route_plot, speed_plot
-from .viewer import CONTROL_WIDTH, CampaignViewer
+from .viewer import CONTROL_WIDTH, CampaignViewer, View, call
 
 _Planned = tuple[uavlab.Campaign, xr.Dataset, list[xr.Dataset], xr.Dataset | None]
 _NEEDS = {
@@ -57,14 +57,15 @@ class PlanViewer(CampaignViewer):
         **params: Any,
     ) -> None:
         super().__init__(campaign, **params)
-        numbers = ["height_m", "size_m", "radius_m", "threshold", "position_error_mm", *_FLYING]
-        self._inputs = {name: self._widget(pn.widgets.Select, name) for name in ("method", "surface")}
-        self._inputs |= {name: self._widget(pn.widgets.FloatInput, name) for name in numbers}
-        self._settings.extend(self._inputs.values())
-        download = pn.widgets.FileDownload(
-            callback=self._archive, filename="mission.zip", label="Download the mission", width=CONTROL_WIDTH
+        self._add_inputs(pn.widgets.Select, "method", "surface")
+        self._add_inputs(
+            pn.widgets.FloatInput, "height_m", "size_m", "radius_m", "threshold", "position_error_mm", *_FLYING
         )
-        self._view_controls[:] = [download]
+        self._extras.append(
+            pn.widgets.FileDownload(
+                callback=self._archive, filename="mission.zip", label="Download the mission", width=CONTROL_WIDTH
+            )
+        )
         if plan is not None:
             if self._given is None:
                 raise uavlab.UavlabError("the viewer needs the campaign that the plan was made for")
@@ -92,16 +93,37 @@ class PlanViewer(CampaignViewer):
             dry_run = uavlab.dry_run(plan, campaign, position_error_m=self.position_error_mm / 1e3, progress=progress)
         return campaign, plan, sorties, dry_run
 
-    def _show(self, result: _Planned) -> None:
-        self._planned_for, self.plan, self.sorties, dry_run = result
-        self._heading.object = heading(self.plan, plan_facts(self.plan, self.sorties, dry_run))
+    def _accept(self, result: _Planned) -> None:
+        self._planned_for, self.plan, self.sorties, self._dry_run = result
+        self._heading.object = heading(self.plan, plan_facts(self.plan, self.sorties, self._dry_run))
+
+    def _view(self) -> View:
         plots = [route_plot(self.sorties, self._planned_for, axes) for axes in ((0, 1), (1, 2))]
-        plots += [] if dry_run is None else [error_plot(dry_run)]
-        self._results[:] = [pn.FlexBox(*plots, speed_plot(uavlab.trajectory(self.sorties[0])))]
+        plots += [] if self._dry_run is None else [error_plot(self._dry_run)]
+        return View([*plots, speed_plot(uavlab.trajectory(self.sorties[0]))], self.plan, "plan")
+
+    def _code(self) -> list[str]:
+        defaults = PlanOptions().model_dump()
+        options = {
+            name: value for name, value in json.loads(self.plan.attrs["settings"]).items() if value != defaults[name]
+        }
+        lines = [
+            f"plan = {call('plan', 'campaign', **options)}",
+            f"sorties = {call('sorties', 'plan', 'campaign', **self._limits)}",
+        ]
+        if self._dry_run is not None:
+            conditions = {name: float(self._dry_run.attrs[name]) for name in ("wind_m", "position_error_m", "noise_db")}
+            lines.append(f"dry_run = {call('dry_run', 'plan', 'campaign', **conditions)}")
+        return lines
+
+    @property
+    def _limits(self) -> dict[str, Any]:
+        """Those of the sorties on show."""
+        return {name: self.sorties[0].attrs[name] for name in _FLYING}
 
     def _archive(self) -> io.BytesIO:
         """The route, and with a site the sorties on show in every format, beside their caveats."""
-        limits, packed = {name: self.sorties[0].attrs[name] for name in _FLYING}, io.BytesIO()
+        limits, packed = self._limits, io.BytesIO()
         with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
             paths = [uavlab.save(self.plan, Path(folder, "route.csv"))]
             with collect_warnings() as notes:

@@ -14,8 +14,8 @@ from uavlab.reporting import Progress
 from .markup import heading, table
 from .report import review_tables
 from .review_plots import offset_fit_plot, offset_map, quality_plot
-from .synoptic import synoptic
-from .viewer import CampaignViewer, table_pane
+from .synoptic import band_names, first_cell, synoptic
+from .viewer import CampaignViewer, View, call
 
 
 class ReviewViewer(CampaignViewer):
@@ -25,19 +25,33 @@ class ReviewViewer(CampaignViewer):
     """
 
     job, preferred = "review", "clusters48"
+    port = param.Selector()
+    frequency = param.Selector()
 
     def __init__(self, campaign: CampaignLike | None = None, result: xr.Dataset | None = None, **params: Any) -> None:
         super().__init__(campaign, **params)
+        self._controls = dict.fromkeys(("port", "frequency"))  # the synoptic has its own selectors for these
         if result is not None:
             self._present(result)
 
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> xr.Dataset:
         return uavlab.review(campaign, progress=progress)
 
-    def _show(self, result: xr.Dataset) -> None:
-        self.result = result
-        self._heading.object = heading(result)
-        self._results[:] = [synoptic(result), quality_plot(result), table_pane(review_tables(result))]
+    def _accept(self, result: xr.Dataset) -> None:
+        self.result, self._heading.object = result, heading(result)
+        self._offer("port", result["port"].values)
+        self._offer("frequency", band_names(result))
+        self.port, self.frequency = first_cell(result)
+
+    def _view(self) -> View:
+        page = synoptic(self.result, (self.port, self.frequency))
+        for name in self._controls:
+            page.select_one({"name": name}).on_change(
+                "value", lambda attr, old, new, name=name: setattr(self, name, new)
+            )
+        return View(
+            [page, quality_plot(self.result)], self.result, call("review", "campaign"), below=review_tables(self.result)
+        )
 
 
 class OffsetsViewer(CampaignViewer):
@@ -53,9 +67,8 @@ class OffsetsViewer(CampaignViewer):
 
     def __init__(self, campaign: CampaignLike | None = None, result: xr.Dataset | None = None, **params: Any) -> None:
         super().__init__(campaign, **params)
-        self._settings.append(self._widget(pn.widgets.Select, "by", disabled=self.param.busy))
-        self._view_controls[:] = [self._widget(pn.widgets.Select, name) for name in ("trace", "frequency")]
-        self._fit = pn.pane.Bokeh()
+        self._add_inputs(pn.widgets.Select, "by")
+        self._add_controls(pn.widgets.Select, "trace", "frequency")
         if result is not None:
             self.by = result.attrs["by"]
             self._present(result)
@@ -63,21 +76,20 @@ class OffsetsViewer(CampaignViewer):
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> xr.Dataset:
         return uavlab.offsets(campaign, by=self.by, progress=progress)
 
-    def _show(self, result: xr.Dataset) -> None:
-        self.result = result
-        self._heading.object = heading(result)
+    def _accept(self, result: xr.Dataset) -> None:
+        self.result, self._heading.object = result, heading(result)
         self._bands = {f"{each / 1e6:g} MHz": each for each in sorted(set(result["track_hz"].values), reverse=True)}
         self._offer("frequency", self._bands)
         self._offer("trace", result["trace"].values)
         self.trace = str(abs(result["fitted_deg"]).fillna(0).max("point").idxmax().item())
-        self._draw()
-        plots = [self._fit, *([offset_map(result)] if "nominal_m" in result else [])]
-        self._results[:] = [pn.FlexBox(*plots), table_pane(table(offsets_table(result), 3, "unseen"))]
 
-    @param.depends("trace", "frequency", watch=True)
-    def _follow_controls(self) -> None:
-        if self._results.visible:
-            self._draw()
-
-    def _draw(self) -> None:
-        self._fit.object = offset_fit_plot(self.result, self.trace, self._bands[self.frequency])
+    def _view(self) -> View:
+        result = self.result
+        plots = [offset_fit_plot(result, self.trace, self._bands[self.frequency])]
+        plots += [offset_map(result)] if "nominal_m" in result else []
+        return View(
+            plots,
+            result,
+            call("offsets", "campaign", by=result.attrs["by"]),
+            below=table(offsets_table(result), 3, "unseen"),
+        )

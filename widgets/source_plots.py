@@ -7,26 +7,28 @@ import xarray as xr
 from bokeh.models import ColumnDataSource, Legend, TapTool
 from bokeh.plotting import figure
 
-from .style import COLOURS, blank_figure, decibels, level_scale, phase_scale, square_ranges
+from .style import COLOURS, blank_figure, decibels, level_scale, linked_ranges, phase_scale, projection, square_ranges
 
 PLANES = {"Level (x, y)": 2, "Facing north (x, z)": 1, "Facing east (y, z)": 0}
 """The axis that is normal to each plane on offer."""
 
 
 def current_plot(
-    port: xr.Dataset, kind: str, azimuth_deg: float, elevation_deg: float, on_tap: Callable[[np.ndarray], None]
+    port: xr.Dataset,
+    kind: str,
+    azimuth_deg: float,
+    elevation_deg: float,
+    on_tap: Callable[[np.ndarray], None],
+    ranges_of: figure | None = None,
 ) -> figure:
     """The "electric" or "magnetic" current on the enclosure, seen from a direction. `on_tap` gets the point clicked."""
-    azimuth, elevation = np.radians([azimuth_deg, elevation_deg])
-    towards = np.array([np.cos(azimuth) * np.cos(elevation), np.sin(azimuth) * np.cos(elevation), np.sin(elevation)])
-    right = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
-    view = np.array([right, np.cross(towards, right), towards]).T
+    view = projection(azimuth_deg, elevation_deg)
     placed = port["vertex_m"].values[port["triangle_vertices"].values]
     corners = placed @ view
     far_first = np.argsort(corners[..., 2].mean(1))
     magnitudes = np.linalg.norm(port[f"{kind}_current"].values, axis=1)
 
-    ranges = square_ranges(corners[..., :2].reshape(-1, 2))
+    ranges = linked_ranges(ranges_of) or square_ranges(corners[..., :2].reshape(-1, 2))
     plot = blank_figure(
         f"{kind.capitalize()} current of {port['port'].item()}", "across the view (m)", "up the view (m)", **ranges
     )
@@ -114,7 +116,7 @@ def field_plots(plane: xr.Dataset, normal: int) -> list[figure]:
     total, strongest = np.linalg.norm(field, axis=-1), int(np.nansum(np.abs(field) ** 2, axis=(0, 1)).argmax())
     labels, ranges = [f"{'xyz'[axis]} (m)" for axis in axes], square_ranges(positions[..., axes].reshape(-1, 2))
     level = blank_figure(f"Electric field of {plane['port'].item()}", *labels, **ranges)
-    phase = blank_figure(f"Phase of E{'xyz'[strongest]}", *labels, x_range=level.x_range, y_range=level.y_range)
+    phase = blank_figure(f"Phase of E{'xyz'[strongest]}", *labels, **linked_ranges(level))
     for plot, image, mapper in (
         (level, decibels(total, np.nan_to_num(total).max()), level_scale(level, -30, 0, "level against the peak (dB)")),
         (phase, np.angle(field[..., strongest], deg=True), phase_scale(phase)),

@@ -67,3 +67,22 @@ def square_ranges(points: np.ndarray) -> dict[str, Any]:
     """`x_range` and `y_range` of equal length around `points` (point, 2)."""
     middle, half = (points.min(0) + points.max(0)) / 2, 0.53 * np.ptp(points, axis=0).max() or 1.0
     return {f"{axis}_range": (centre - half, centre + half) for axis, centre in zip("xy", middle, strict=True)}
+
+
+def projection(azimuth_deg: float, elevation_deg: float) -> np.ndarray:
+    """The matrix that takes points to (across, up, towards the viewer), for a view from a direction."""
+    azimuth, elevation = np.radians([azimuth_deg, elevation_deg])
+    towards = np.array([np.cos(azimuth) * np.cos(elevation), np.sin(azimuth) * np.cos(elevation), np.sin(elevation)])
+    right = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
+    return np.array([right, np.cross(towards, right), towards]).T
+
+
+def facing(points: np.ndarray) -> tuple[int, int]:
+    """An azimuth and an elevation from which a sheet of points is seen a little from the side."""
+    east, north, up = np.linalg.eigh(np.cov(points.T) if len(points) > 1 else np.diag([1, 1, 0]))[1][:, 0]
+    return (-60, 40) if abs(up) > 0.7 else (round(np.degrees(np.arctan2(north, east)) + 205) % 360 - 180, 15)
+
+
+def linked_ranges(other: figure | None) -> dict[str, Any]:
+    """The ranges of an `other` figure, so that both pan and zoom together."""
+    return {"x_range": other.x_range, "y_range": other.y_range} if other else {}

@@ -41,21 +41,31 @@ if (index !== undefined) {
 _TAP_PLACE = "if (places.selected.indices.length) port.value = port.options[places.selected.indices[0]]"
 
 
-def synoptic(review: xr.Dataset) -> Any:
-    """Figures by cluster and frequency, the chosen element's cuts, and the station's map."""
-    bands = [f"{each / 1e6:g} MHz" for each in review["frequency_hz"].values]
+def band_names(review: xr.Dataset) -> list[str]:
+    return [f"{each / 1e6:g} MHz" for each in review["frequency_hz"].values]
+
+
+def first_cell(review: xr.Dataset) -> tuple[str, str]:
+    """The port and the band that are shown first: a faulty port if there is one, at the highest frequency."""
+    return str(review["port"].values[(review["fault"] != "").any("frequency_hz").values.argmax()]), band_names(review)[
+        -1
+    ]
+
+
+def synoptic(review: xr.Dataset, cell: tuple[str, str] | None = None) -> Any:
+    """Figures by cluster and frequency, the cuts of the port and band of `cell`, and the station's map."""
+    bands, cell = band_names(review), cell or first_cell(review)
     ports = [str(port) for port in review["port"].values]
     grid, line_names, width = _cell_grid(review["port_cluster"].values, len(bands))
     cells = ColumnDataSource(_cell_columns(review, grid, width, bands))
     points, traces, keys = _trace_columns(review)
-    faulty = np.flatnonzero((review["fault"] != "").any("frequency_hz"))
-    first = int(faulty[0]) if len(faulty) else 0, len(bands) - 1
+    first = ports.index(cell[0]), bands.index(cell[1])
     cut, places = (ColumnDataSource(each) for each in _selection(review, cells.data, points, traces, *first))
     index = first[0] * len(bands) + first[1]
     cells.selected.indices, places.selected.indices = [index], [first[0]]
 
-    port = Select(title="Port", options=ports, value=ports[first[0]], width=130)
-    frequency = Select(title="Frequency", options=bands, value=bands[first[1]], width=130)
+    port = Select(name="port", title="Port", options=ports, value=ports[first[0]], width=130)
+    frequency = Select(name="frequency", title="Frequency", options=bands, value=bands[first[1]], width=130)
     caption = Div(text=cells.data["caption"][index] + keys[first[1]], width=_WIDTH - 150)
     links = {"port": port, "frequency": frequency, "cells": cells, "places": places}
     stores = {"points": ColumnDataSource(points), "traces": ColumnDataSource(traces), "keys": keys}

@@ -1,43 +1,44 @@
 """A flight's track, coloured by what one port received along it."""
 
 import math
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from bokeh.events import RangesUpdate
 from bokeh.models import ColumnDataSource, Legend
 from bokeh.plotting import figure
+from scipy.ndimage import distance_transform_edt
 
 import uavlab
 
-from .style import COLOURS, blank_figure, decibels, level_scale, phase_scale, square_ranges
+from .style import COLOURS, blank_figure, decibels, level_scale, linked_ranges, phase_scale, square_ranges
 
 _MOST_POINTS = 15_000
+"""A longer track goes to the browser as an image."""
 _AXES = ("east (m)", "north (m)", "up (m)")
+_PIXELS, _SPREAD = 300, 4
 _STRETCH = 400
 
 
 def track_plots(recorded: xr.Dataset, coherent: xr.Dataset) -> list[figure]:
     """Level, phase before and after reconstruction, and flags, of one port on one flight. They zoom together."""
     posed = np.flatnonzero(np.isfinite(recorded["position_m"].values[:, 0]))
-    rows = posed[:: math.ceil(len(posed) / _MOST_POINTS)]
-    positions, flags = recorded["position_m"].values[rows], coherent["flags"].values[rows]
+    positions, flags = recorded["position_m"].values[posed], coherent["flags"].values[posed]
     scan = positions[flags == 0] if np.any(flags == 0) else positions
     axes = np.sort(np.argsort(-np.ptp(scan, axis=0).round(6), kind="stable")[:2])  # the plane of the scan
-    level = decibels(recorded["value"].values[rows])
-    source = ColumnDataSource(
-        {
-            "x": positions[:, axes[0]],
-            "y": positions[:, axes[1]],
-            "level": level,
-            "before": np.angle(recorded["value"].values[rows], deg=True),
-            "after": np.angle(coherent["value"].values[rows], deg=True),
-        }
+    values, level = (
+        (each["value"].values[posed] for each in (recorded, coherent)),
+        decibels(recorded["value"].values[posed]),
     )
+    columns = {"level": level} | {
+        name: np.angle(each, deg=True) for name, each in zip(("before", "after"), values, strict=True)
+    }
     port = recorded["port"].item()
     titles = [f"Level at {port}", "Phase as recorded", "Phase reconstructed", "Samples left out"]
     labels = _AXES[axes[0]], _AXES[axes[1]]
     plots = [blank_figure(titles[0], *labels, **square_ranges(positions[:, axes]))]
-    plots += [blank_figure(title, *labels, x_range=plots[0].x_range, y_range=plots[0].y_range) for title in titles[1:]]
+    plots += [blank_figure(title, *labels, **linked_ranges(plots[0])) for title in titles[1:]]
 
     shown = level[np.isfinite(level) & ((flags == 0) | flags.all())]
     low, top = np.percentile(shown, [2, 100]) if len(shown) else (-1.0, 0.0)
@@ -46,11 +47,17 @@ def track_plots(recorded: xr.Dataset, coherent: xr.Dataset) -> list[figure]:
         "before": phase_scale(plots[1]),
         "after": phase_scale(plots[2]),
     }
-    size = float(np.clip(750 / math.sqrt(len(rows)), 6, 13))
-    for plot, (field, mapper) in zip(plots, scales.items(), strict=False):
-        plot.scatter(
-            "x", "y", source=source, size=size, line_color=None, fill_color={"field": field, "transform": mapper}
-        )
+    if len(posed) > _MOST_POINTS:
+        source = _rasterised(plots, positions[:, axes], columns)
+        for plot, (field, mapper) in zip(plots, scales.items(), strict=False):
+            plot.image(field, x="x", y="y", dw="dw", dh="dh", source=source, color_mapper=mapper)
+    else:
+        source = ColumnDataSource(dict(zip("xy", positions[:, axes].T, strict=True)) | columns)
+        size = float(np.clip(750 / math.sqrt(len(posed)), 6, 13))
+        for plot, (field, mapper) in zip(plots, scales.items(), strict=False):
+            plot.scatter(
+                "x", "y", source=source, size=size, line_color=None, fill_color={"field": field, "transform": mapper}
+            )
 
     groups = [("used", flags == 0, "#d5dbe1")]
     groups += [
@@ -58,7 +65,14 @@ def track_plots(recorded: xr.Dataset, coherent: xr.Dataset) -> list[figure]:
         for flag, colour in zip(uavlab.Flag, COLOURS, strict=True)
     ]
     items = [
-        (name, [plots[3].scatter(positions[chosen, axes[0]], positions[chosen, axes[1]], size=4, color=colour)])
+        (
+            name,
+            [
+                plots[3].scatter(
+                    *positions[chosen][:: math.ceil(chosen.sum() / _MOST_POINTS), axes].T, size=4, color=colour
+                )
+            ],
+        )
         for name, chosen, colour in groups
         if chosen.any()
     ]
@@ -66,6 +80,30 @@ def track_plots(recorded: xr.Dataset, coherent: xr.Dataset) -> list[figure]:
         Legend(items=items, label_text_font_size="11px", padding=2, margin=2, border_line_color=None), "right"
     )
     return plots
+
+
+def _rasterised(plots: list[figure], points: np.ndarray, columns: dict[str, np.ndarray]) -> ColumnDataSource:
+    """Images of `columns` over `points` (point, 2), which are drawn anew whenever one of the `plots` is zoomed."""
+
+    def images(x0: float, x1: float, y0: float, y1: float) -> dict[str, list[Any]]:
+        cells = np.floor((points - [x0, y0]) / [x1 - x0, y1 - y0] * _PIXELS)
+        inside = np.flatnonzero(np.all((cells >= 0) & (cells < _PIXELS), axis=1))
+        # A pixel shows one of its samples, since a mean of drifting phases would look steadier than they are.
+        sample = np.full((_PIXELS, _PIXELS), -1)
+        sample[cells[inside, 1].astype(int), cells[inside, 0].astype(int)] = inside
+        distances, nearest = distance_transform_edt(sample < 0, return_indices=True)
+        is_near = (distances <= _SPREAD) & (len(inside) > 0)
+        drawn = {
+            name: [np.where(is_near, values[sample[*nearest]], np.nan).astype(np.float32)]
+            for name, values in columns.items()
+        }
+        return drawn | {"x": [x0], "y": [y0], "dw": [x1 - x0], "dh": [y1 - y0]}
+
+    x, y = plots[0].x_range, plots[0].y_range
+    source = ColumnDataSource(images(x.start, x.end, y.start, y.end))
+    for plot in plots:
+        plot.on_event(RangesUpdate, lambda event: source.update(data=images(event.x0, event.x1, event.y0, event.y1)))
+    return source
 
 
 def phase_history(recorded: xr.Dataset, coherent: xr.Dataset) -> figure:

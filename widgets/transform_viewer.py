@@ -1,5 +1,6 @@
 """The near-field to far-field viewer."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ import param
 import xarray as xr
 
 import uavlab
-from uavlab.catalog import CampaignLike, load_catalogued
+from uavlab.catalog import CampaignLike
+from uavlab.methods.settings import Settings
 from uavlab.reporting import Progress
 
-from .markup import ERROR, heading, notice, table
+from .markup import heading, notice, table
 from .pattern_plots import QUANTITIES, cut_plot, map_plot, peak_of
 from .source_plots import (
     PLANES,
@@ -22,9 +24,9 @@ from .source_plots import (
     starts_plot,
     validation_plot,
 )
-from .viewer import CONTROL_WIDTH, CampaignViewer, table_pane
+from .style import linked_ranges
+from .viewer import CampaignViewer, View, call
 
-_TABS = ("Element pattern", "Array beam", "Currents", "Near field", "Quality")
 _METHODS = {
     "To suit the data": None,
     "Inverse source": "inverse-source",
@@ -38,6 +40,14 @@ _BASES_OF = {None: ("auto", "dipoles", "rwg", "volume"), "phaseless": ("auto", "
 _BASES_OF["inverse-source"] = _BASES_OF[None]
 _SLIDERS = ("plane_deg", "steer_theta_deg", "steer_phi_deg", "azimuth_deg", "elevation_deg")
 _MASK = ("mask_radius_m", "mask_x_m", "mask_y_m", "mask_z_m")
+_TABS = {
+    "Element pattern": ("port", "quantity", "plane_deg"),
+    "Array beam": ("quantity", "steer_theta_deg", "steer_phi_deg"),
+    "Currents": ("port", "azimuth_deg", "elevation_deg", "love", *_MASK),
+    "Near field": ("port", "field_plane", "field_at_m", "field_size_m"),
+    "Quality": ("port",),
+}
+"""The controls of each view."""
 
 
 class TransformViewer(CampaignViewer):
@@ -73,48 +83,23 @@ class TransformViewer(CampaignViewer):
 
     def __init__(self, campaign: CampaignLike | None = None, result: xr.Dataset | None = None, **params: Any) -> None:
         super().__init__(campaign, **params)
-        inputs = {name: self._widget(pn.widgets.Select, name) for name in ("method", "basis", "approximation")}
-        self._inputs = inputs | {"fraction": self._widget(pn.widgets.FloatInput, "fraction")}
-        self._settings.extend([self._widget(pn.widgets.CheckBoxGroup, "flights"), *self._inputs.values()])
-        self._tabs = pn.widgets.RadioButtonGroup.from_param(self.param.view, variant="outline", color="primary")
-        self._plots = pn.FlexBox()
-        self._results[:] = [self._tabs, self._plots]
-
-        controls = {name: self._widget(pn.widgets.Select, name) for name in ("port", "quantity", "field_plane")}
-        controls |= {name: self._slider(name) for name in _SLIDERS} | {
-            "love": self._widget(pn.widgets.Checkbox, "love")
-        }
-        controls |= {name: self._widget(pn.widgets.FloatInput, name) for name in (*_MASK, "field_at_m", "field_size_m")}
-        self._controls = controls
-        self._view_controls[:] = list(controls.values())
-        self._views = {
-            "Element pattern": (self._element, ("port", "quantity", "plane_deg")),
-            "Array beam": (self._beam, ("quantity", "steer_theta_deg", "steer_phi_deg")),
-            "Currents": (self._currents, ("port", "azimuth_deg", "elevation_deg", "love", *_MASK)),
-            "Near field": (self._near_field, ("port", "field_plane", "field_at_m", "field_size_m")),
-            "Quality": (self._quality, ("port",)),
-        }
-        self.param.watch(lambda *_: self._follow_controls(), ["view", *controls])
+        self._add_inputs(pn.widgets.CheckBoxGroup, "flights")
+        self._add_inputs(pn.widgets.Select, "method", "basis", "approximation")
+        self._add_inputs(pn.widgets.FloatInput, "fraction")
+        self._add_controls(pn.widgets.Select, "port", "quantity", "field_plane")
+        self._add_controls(pn.widgets.IntSlider, *_SLIDERS)
+        self._add_controls(pn.widgets.Checkbox, "love")
+        self._add_controls(pn.widgets.FloatInput, *_MASK, "field_at_m", "field_size_m")
+        self._controls["view"] = None  # its buttons stand above the plots
+        self._results.insert(
+            0, pn.widgets.RadioButtonGroup.from_param(self.param.view, variant="outline", color="primary")
+        )
+        self.param.watch(self._follow_controls, "view")
         self._show_what_applies()
         if self._given:
             self._offer_flights(self._given)
         if result is not None:
             self._present(result)
-
-    def _slider(self, name: str) -> pn.widgets.Widget:
-        """A slider that acts when it is let go, since each move radiates the sources again."""
-        (start, end), step = self.param[name].bounds, self.param[name].step
-        slider = pn.widgets.IntSlider(
-            label=self.param[name].label,
-            start=start,
-            end=end,
-            step=step,
-            value=getattr(self, name),
-            width=CONTROL_WIDTH,
-        )
-        slider.param.watch(lambda event: setattr(self, name, event.new), "value_throttled")
-        self.param.watch(lambda event: setattr(slider, "value", round(event.new)), name)
-        return slider
 
     def _offer_flights(self, campaign: uavlab.Campaign) -> None:
         self.param.flights.objects = [flight.name for flight in campaign.flights]
@@ -125,13 +110,15 @@ class TransformViewer(CampaignViewer):
         self.param.flights.objects = []
         self.flights = []
 
-    @param.depends("method", watch=True)
+    @param.depends("method", "view", watch=True)
     def _show_what_applies(self) -> None:
         bases = _BASES_OF.get(self.method, ("auto",))
-        self._inputs["basis"].options = {label: basis for label, basis in _BASES.items() if basis in bases}
+        self.param.basis.objects = {label: basis for label, basis in _BASES.items() if basis in bases}
         self.basis = self.basis if self.basis in bases else "auto"
-        for name, widget in self._inputs.items():
-            widget.visible = name in self._method_settings()
+        for name in ("basis", "fraction", "approximation"):
+            self._inputs[name].visible = name in self._method_settings()
+        for name in self._controls.keys() - {"view"}:
+            self._controls[name].visible = name in _TABS[self.view]
 
     def _method_settings(self) -> dict[str, Any]:
         own = {"phaseless": ["basis", "fraction"], "model": ["approximation"], "plane-wave": []}.get(
@@ -140,20 +127,21 @@ class TransformViewer(CampaignViewer):
         return {name: getattr(self, name) for name in ("method", *own)}
 
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> xr.Dataset:
-        flights = self.flights if self.param.flights.objects else _first_frequency(campaign)
+        known = [flight.name for flight in campaign.flights]
+        asked = [name for name in self._wanted.get("flights", "").split(",") if name in known]
+        flights = asked or (self.flights if self.param.flights.objects else _first_frequency(campaign))
+        self._known_flights = known, flights
         return uavlab.transform(campaign, flights=flights, progress=progress, **self._method_settings())
 
-    def _show(self, result: xr.Dataset) -> None:
+    def _accept(self, result: xr.Dataset) -> None:
         is_new = getattr(self, "result", xr.Dataset()).attrs.get("campaign") != result.attrs["campaign"]
-        self.result = result
-        if not self.param.flights.objects and self.busy:
-            self._offer_flights(load_catalogued(self.campaign))
-        self._heading.object = heading(result)
+        self.result, self._heading.object = result, heading(result)
+        if self.busy:
+            self.param.flights.objects, self.flights = self._known_flights
         self._offer("port", result["port"].values)
         self._controls["steer_theta_deg"].end = 90 if result.attrs["ground"] == "pec" else 180
         if is_new:
             self._face_the_antenna()
-        self._draw()
 
     def _face_the_antenna(self) -> None:
         """Point the beam, the view and the plane along the boresight."""
@@ -170,83 +158,82 @@ class TransformViewer(CampaignViewer):
             azimuth_deg=-90 if axis == 2 else (phi + 200) % 360 - 180, elevation_deg=60 if axis == 2 else 15
         )
 
-    def _follow_controls(self) -> None:
-        if self._results.visible:
-            self._draw()
-
-    def _draw(self) -> None:
-        view, names = self._views[self.view]
-        for name, widget in self._controls.items():
-            widget.visible = name in names
-        try:
-            self._plots[:] = view()
-        except uavlab.UavlabError as error:
-            self._plots[:] = [pn.pane.HTML(notice(str(error), ERROR))]
-
-    def _element(self) -> list[Any]:
-        port = self.result.sel(port=self.port)
-        pattern = uavlab.pattern_map(port)
-        peak = peak_of(pattern)
-        planes = (self.plane_deg, self.plane_deg + 90)
+    def _code(self) -> list[str]:
+        attrs, defaults = self.result.attrs, Settings().model_dump(mode="json")
+        settings = {name: value for name, value in json.loads(attrs["settings"]).items() if value != defaults[name]}
         return [
-            *(cut_plot(port, plane, peak) for plane in planes),
-            *(map_plot(pattern, self.quantity, peak, phase=phase) for phase in (False, True)),
-            *(cut_plot(port, plane, peak, phase=True) for plane in planes),
+            f"result = {call('transform', 'campaign', method=attrs['method'], flights=attrs['flights'], **settings)}"
         ]
 
-    def _beam(self) -> list[Any]:
-        beam = uavlab.array_beam(self.result, self.steer_theta_deg, self.steer_phi_deg)
-        earlier = self.result.attrs["warnings"].splitlines()
-        new = [line for line in beam.attrs["warnings"].splitlines() if line not in earlier]
-        views: list[Any] = [pn.pane.HTML(notice(line), width=880) for line in new]
+    def _view(self) -> View:
+        views = (self._element, self._beam, self._currents, self._near_field, self._quality)
+        return dict(zip(_TABS, views, strict=True))[self.view]()
+
+    @property
+    def _port_code(self) -> str:
+        return f"result.sel(port=[{self.port!r}])"
+
+    def _element(self) -> View:
+        pattern, port = uavlab.pattern_map(self.result.sel(port=[self.port])), self.result.sel(port=self.port)
+        peak, planes = peak_of(pattern), (self.plane_deg, self.plane_deg + 90)
+        cuts = [cut_plot(port, plane, peak, phase=phase) for phase in (False, True) for plane in planes]
+        maps = [map_plot(pattern.isel(port=0), self.quantity, peak, phase=phase) for phase in (False, True)]
+        for plot in cuts[1:]:
+            plot.x_range = cuts[0].x_range
+        maps[1].update(**linked_ranges(maps[0]))
+        return View([*cuts[:2], *maps, *cuts[2:]], pattern, call("pattern_map", self._port_code))
+
+    def _beam(self) -> View:
+        steering = {"theta_deg": self.steer_theta_deg, "phi_deg": self.steer_phi_deg}
+        beam, earlier = uavlab.array_beam(self.result, **steering), self.result.attrs["warnings"].splitlines()
+        view = View([], beam, call("array_beam", "result", **steering), below=table(uavlab.summary(beam).reset_index()))
+        view.above = "".join(notice(line) for line in beam.attrs["warnings"].splitlines() if line not in earlier)
         for name in beam["port"].values:
-            port = beam.sel(port=name)
-            pattern = uavlab.pattern_map(port)
-            peak = peak_of(pattern)
+            pattern = uavlab.pattern_map(port := beam.sel(port=name))
             plane = self.steer_phi_deg if beam.attrs["boresight"][2] == 1 else 0
-            views += [map_plot(pattern, self.quantity, peak), cut_plot(port, plane, peak)]
-        return [*views, table_pane(table(uavlab.summary(beam).reset_index()))]
+            view.plots += [map_plot(pattern, self.quantity, peak_of(pattern)), cut_plot(port, plane, peak_of(pattern))]
+        return view
 
-    def _currents(self) -> list[Any]:
-        whole = self.result.sel(port=[self.port])
-        shown, cuts = uavlab.love_currents(whole) if self.love else whole, []
+    def _currents(self) -> View:
+        shown = whole = self.result.sel(port=[self.port])
+        code, cuts = self._port_code, []
+        if self.love:
+            shown, code = uavlab.love_currents(shown), call("love_currents", code)
         if self.mask_radius_m:
-            shown = uavlab.mask_currents(shown, [self.mask_x_m, self.mask_y_m, self.mask_z_m], self.mask_radius_m)
-            peak = peak_of(uavlab.pattern_map(whole.isel(port=0), 41))
+            mask = {"centre_m": [self.mask_x_m, self.mask_y_m, self.mask_z_m], "radius_m": self.mask_radius_m}
+            shown, code = uavlab.mask_currents(shown, **mask), call("mask_currents", code, **mask)
+            peak = peak_of(uavlab.pattern_map(whole, 41))
             cuts = [cut_plot(shown.isel(port=0), plane, peak, before=whole.isel(port=0)) for plane in (0, 90)]
-        angles = self.azimuth_deg, self.elevation_deg
-        return [
-            *(current_plot(shown.isel(port=0), kind, *angles, self._mask_at) for kind in ("electric", "magnetic")),
-            *cuts,
-        ]
+        seen = self.azimuth_deg, self.elevation_deg, self._mask_at
+        electric = current_plot(shown.isel(port=0), "electric", *seen)
+        return View([electric, current_plot(shown.isel(port=0), "magnetic", *seen, electric), *cuts], shown, code)
 
     def _mask_at(self, point: np.ndarray) -> None:
         radius = self.mask_radius_m or float(f"{np.ptp(self.result['vertex_m'].values, axis=0).max() / 8:.2g}")
         self.param.update(dict(zip(_MASK, [radius, *point.round(3).tolist()], strict=True)))
 
-    def _near_field(self) -> list[Any]:
-        axis, centre = PLANES[self.field_plane], self.result["vertex_m"].values.mean(0)
+    def _near_field(self) -> View:
+        axis, vertices = PLANES[self.field_plane], self.result["vertex_m"].values
+        centre = ((vertices.min(0) + vertices.max(0)) / 2).round(3)
         centre[axis] = self.field_at_m
-        plane = uavlab.field_on_plane(
-            self.result.sel(port=[self.port]), centre, np.eye(3)[axis], self.field_size_m, 121
-        )
+        where = {
+            "centre_m": centre.tolist(),
+            "normal": np.eye(3, dtype=int)[axis].tolist(),
+            "size_m": self.field_size_m,
+            "points": 121,
+        }
+        plane = uavlab.field_on_plane(self.result.sel(port=[self.port]), **where)
         if plane["e_field"].isnull().all():
             raise uavlab.UavlabError("the plane lies inside or behind the sources, where they do not give the field")
-        return field_plots(plane.isel(port=0), axis)
+        return View(field_plots(plane.isel(port=0), axis), plane, call("field_on_plane", self._port_code, **where))
 
-    def _quality(self) -> list[Any]:
+    def _quality(self) -> View:
         result, port = self.result, self.result.sel(port=self.port)
-        plots = [
-            plot(result)
-            for name, plot in (("validation_db", validation_plot), ("convergence_db", convergence_plot))
-            if name in result
-        ]
-        plots += [
-            plot(port)
-            for name, plot in (("start_cost_db", starts_plot), ("coefficient", coefficient_plot))
-            if name in result
-        ]
-        return [*plots, table_pane(table(uavlab.summary(result, metrics=False).reset_index()))]
+        of_all = {"validation_db": validation_plot, "convergence_db": convergence_plot}
+        of_one = {"start_cost_db": starts_plot, "coefficient": coefficient_plot}
+        plots = [plot(result) for name, plot in of_all.items() if name in result]
+        plots += [plot(port) for name, plot in of_one.items() if name in result]
+        return View(plots, result, "result", below=table(uavlab.summary(result, metrics=False).reset_index()))
 
 
 def _first_frequency(campaign: uavlab.Campaign) -> list[str]:

@@ -91,6 +91,7 @@ class Flight(Section):
     rf: RelativePath | None = None
     samples: RelativePath | None = None
     through: RelativePath | None = None
+    plan: RelativePath | None = None
     frequency_hz: Frequency | None = None
     weight: Positive = 1.0
     full_scale: Positive | None = None

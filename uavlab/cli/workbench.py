@@ -46,8 +46,9 @@ def serve(
     address: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     allow_origin: Annotated[list[str] | None, typer.Option(help="A HOST:PORT by which visitors come.")] = None,
     show: Annotated[bool, typer.Option(help="Open a browser.")] = False,
+    credentials: Annotated[Path | None, typer.Option(help="A JSON file of names and passwords, for a login.")] = None,
 ) -> None:
     """Serve the viewers as web apps."""
     import uavlab_widgets
 
-    uavlab_widgets.serve(port=port, address=address, origins=allow_origin or (), show=show)
+    uavlab_widgets.serve(port=port, address=address, origins=allow_origin or (), show=show, credentials=credentials)

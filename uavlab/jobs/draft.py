@@ -224,7 +224,7 @@ def _flights(draft: _Draft, found: _Found, frequency_hz: float | None) -> None:
         else:
             draft.need(f"the pose of flight {name}: no log overlaps its recording in time", 'pose = "flight.ulg"')
         _channels(draft, name, contents)
-    for log in sorted(logs.keys() - paired):
+    for log in sorted(log for log in logs.keys() - paired if logs[log].span_s):
         draft.lines.append("")
         draft.note(
             f"No recording was paired with {log.relative_to(draft.folder).as_posix()}, {logs[log].facts.get('time')}"

@@ -10,7 +10,7 @@ from ..kernels.threads import map_slices
 from ..reporting import Progress, no_progress
 
 _SINGLE_PRECISION_DOWN_TO = 1e-4
-_PIVOTS_A_CALL = 16
+_PIVOTS_A_CALL = 32
 _LANES = 32
 """Rows are padded to whole vector registers."""
 _MOST_FOR_THE_KERNEL = 2500

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..formats.logs.tables import LOCAL
 from ..formats.receivers.sigmf import write_sigmf
+from ..formats.table import write_table
 from ..formats.wire_table import write_wires
 from ..geometry.dipoles import Dipoles, wavenumber_of
 from ..geometry.frames import attitude_from_euler
@@ -16,7 +18,7 @@ from ..samples.compression import Stations
 from ..sources.operator import Precision, received
 from . import files
 from .antennas import Radiator, build_radiators, cluster_layouts, perturbed, wire_model
-from .drone import fly, routes
+from .drone import fly, probe_route, routes
 from .hemisphere import PROBES, fly_hemisphere
 from .receiver import receive, receiver_gains
 from .recipe import Recipe
@@ -53,20 +55,24 @@ def fly_array(folder: Path, recipe: Recipe, progress: Progress) -> dict[str, Any
             )
             continue
         probe = thin_dipole(np.array([1.0, 0, 0]), files.probe_length_m(recipe), wavenumber)
-        flown = {}
+        flown, plans = {}, {}
         for route, corners, heading in routes(scan):
             track = fly(corners, heading, scan, recipe.errors, flight_rng)
             poses = track.true(np.arange(_RF_DELAY_S, track.duration_s - 1 / scan.pose_rate_hz, 1 / scan.rf_rate_hz))
             signals = [_signals(each, probe, poses, recipe, wavenumber) for each in radiators[frequency_hz]]
-            flown[route + f"_{frequency_hz / 1e6:g}MHz" * (len(recipe.frequencies_hz) > 1)] = (
-                track,
-                gains * np.hstack(signals),
-            )
+            name = route + f"_{frequency_hz / 1e6:g}MHz" * (len(recipe.frequencies_hz) > 1)
+            flown[name], plans[name] = (track, gains * np.hstack(signals)), probe_route(corners, heading, scan)
 
         peaks = np.max([np.abs(signals).max(0) for _, signals in flown.values()], 0)
         noise_rms = np.median(peaks) * 10 ** (recipe.errors.noise_db / 20)
         for route, (track, amplified) in flown.items():
-            flight = {"name": route, "pose": f"{route}.pose.csv", "rf": f"{route}.sigmf-meta"}
+            flight = {
+                "name": route,
+                "pose": f"{route}.pose.csv",
+                "rf": f"{route}.sigmf-meta",
+                "plan": f"{route}.plan.csv",
+            }
+            write_table(folder / flight["plan"], dict(zip(LOCAL, plans[route].T, strict=True)), number_format="%.4f")
             start_s = _FIRST_TAKEOFF_S + 3600 * len(flights)
             files.write_log(folder / flight["pose"], track, start_s, scan.pose_rate_hz)
             write_sigmf(

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
+from ..geometry.frames import attitude_from_euler
 from .recipe import ErrorRecipe, ScanRecipe
 
 _TICK_S = 0.05
@@ -48,6 +49,12 @@ def routes(scan: ScanRecipe) -> list[tuple[str, np.ndarray, str]]:
         corners = np.vstack([corners[0] * low, corners, corners[-1] * low])
         flights.append((name, corners[:, [1, 0, 2]] if along == "y" else corners, str(axis)))
     return flights
+
+
+def probe_route(corners: np.ndarray, heading: str, scan: ScanRecipe) -> np.ndarray:
+    """Where one of `routes` is meant to take the probe, without the take-off and the landing."""
+    level = attitude_from_euler(np.array([0, 0, 90.0 if heading == "x" else 0.0]))
+    return corners[1:-1] + level.apply(np.array(scan.lever_arm_m))
 
 
 def fly(corners: np.ndarray, heading: str, scan: ScanRecipe, errors: ErrorRecipe, rng: np.random.Generator) -> Track:

@@ -1,21 +1,22 @@
-"""Start JupyterLab on the notebooks, or a server on the viewers."""
+"""The viewers as web apps, behind a page that lists the catalog."""
 
 import html
+import json
 import os
-import shutil
-import subprocess
-import sys
+import secrets
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from urllib.parse import quote
+from typing import Any
+from urllib.parse import quote, urlencode
 
 import panel as pn
-import uavlab_notebooks
 
 import uavlab
-from uavlab.formats.files import atomic_write
+from uavlab.formats.files import read_text
+from uavlab.reporting import log
 
+from .monitor_viewer import MonitorViewer
 from .phase_viewer import PhaseViewer
 from .plan_viewer import PlanViewer
 from .review_viewer import OffsetsViewer, ReviewViewer
@@ -29,37 +30,29 @@ _APPS: dict[str, tuple[str, str, type[CampaignViewer]]] = {
     "review": ("Element review", "Which antennas match their simulation, and which are broken.", ReviewViewer),
     "offsets": ("Offsets", "Which clusters and elements stand in the wrong place.", OffsetsViewer),
     "plan": ("Path design", "The shortest flight that still gives the pattern.", PlanViewer),
+    "monitor": ("Scan monitor", "The track and its gaps, replayed or while the drone flies.", MonitorViewer),
 }
 
 
-def copy_notebooks(folder: Path) -> None:
-    """Put the curated notebooks into `folder`, leaving alone any that are there."""
-    for notebook in Path(uavlab_notebooks.__file__).parent.glob("*.ipynb"):
-        if not (folder / notebook.name).exists():
-            with atomic_write(folder / notebook.name) as scratch:
-                shutil.copyfile(notebook, scratch)
-
-
-def lab(folder: str | os.PathLike[str] = "uavlab-notebooks", options: Sequence[str] = ()) -> int:
-    """Run JupyterLab, with its `options`, on your own copies of the notebooks. Returns its exit code."""
-    copy_notebooks(Path(folder))
-    # The notebooks' kernel is "python" on the PATH, which must be the one that has uavlab.
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
-    is_root = hasattr(os, "geteuid") and os.geteuid() == 0  # as in most containers
-    command = [sys.executable, "-m", "jupyterlab", *["--allow-root"] * is_root, *options]
-    with subprocess.Popen(command, cwd=folder, env=os.environ | {"PATH": path}) as jupyter:
-        while True:
-            try:
-                return jupyter.wait()
-            except KeyboardInterrupt:  # Jupyter gets it too, and asks whether to stop
-                continue
-
-
-def serve(*, port: int = 5006, address: str = "127.0.0.1", origins: Sequence[str] = (), show: bool = False) -> None:
+def serve(
+    *,
+    port: int = 5006,
+    address: str = "127.0.0.1",
+    origins: Sequence[str] = (),
+    show: bool = False,
+    credentials: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> None:
     """Serve the viewers until interrupted. Visitors reach the catalog's campaigns and no other files.
 
     `origins` are the HOST:PORT names, besides this machine's own, under which visitors open the apps.
+    `credentials` is a JSON file of names and passwords, which turns on Panel's login. Further `options`, such as
+    those for OAuth or TLS, go to `panel.serve`.
     """
+    if credentials:
+        options = _login(Path(credentials)) | options
+    elif address not in ("127.0.0.1", "localhost", "::1") and "oauth_provider" not in options:
+        log.warning("warning: anyone who can reach %s may use the apps; --credentials adds a login", address)
     warnings.filterwarnings("ignore", category=uavlab.UavlabWarning)  # each page shows its own
     local = [f"{host}:{port}" for host in dict.fromkeys(["localhost", "127.0.0.1", address])]
     try:
@@ -70,9 +63,22 @@ def serve(*, port: int = 5006, address: str = "127.0.0.1", origins: Sequence[str
             address=address,
             websocket_origin=[*local, *origins],
             show=show,
+            **options,
         )
     except OSError as error:
         raise uavlab.UavlabError(f"cannot listen on {address}, port {port}: {error.strerror}") from None
+
+
+def _login(path: Path) -> dict[str, Any]:
+    """Panel's own login page loads its logo from the internet, so uavlab has a plain one."""
+    try:
+        users = json.loads(read_text(path))
+    except ValueError:
+        users = None
+    if not (users and isinstance(users, dict) and all(each and isinstance(each, str) for each in users.values())):
+        raise uavlab.UavlabError(f'{path}: names and passwords are expected, as JSON: {{"name": "password"}}')
+    template = str(Path(__file__).with_name("login.html"))
+    return {"basic_auth": users, "cookie_secret": secrets.token_hex(32), "login_template": template}
 
 
 def _page(*content: object) -> pn.Column:
@@ -91,11 +97,17 @@ def _page(*content: object) -> pn.Column:
 
 
 def _app_page(route: str) -> pn.Column:
-    viewer = _APPS[route][2]()
-    if (
-        asked := pn.state.session_args.get("campaign", [b""])[0].decode(errors="replace")
-    ) in viewer.param.campaign.objects:
-        viewer.campaign = asked
+    """A viewer of this visitor's own, whose settings are those in the URL and stay there."""
+    viewer, location = _APPS[route][2](), pn.state.location
+    defaults = viewer.settings
+    viewer.restore({name: values[0].decode(errors="replace") for name, values in pn.state.session_args.items()})
+
+    def write_url(*_events: object) -> None:
+        changed = {name: text for name, text in viewer.settings.items() if name == "campaign" or text != defaults[name]}
+        if location and not viewer.busy:
+            location.search = f"?{urlencode(changed)}"
+
+    viewer.param.watch(write_url, [*defaults, "busy"])
     pn.state.onload(viewer.run)
     return _page(viewer)
 

@@ -1,0 +1,58 @@
+"""How far a flight has covered its scan."""
+
+import numpy as np
+import xarray as xr
+
+from ..catalog import CampaignLike, load_campaign
+from ..formats.logs.tables import LOCAL
+from ..formats.table import read_table
+from ..geometry.dipoles import SPEED_OF_LIGHT
+from ..provenance import record
+from ..reporting import UavlabError
+from ..samples.flags import usable
+from ..samples.gaps import holes_between, missed_on_route
+from .samples import read_samples
+
+
+def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None = None) -> xr.Dataset:
+    """One flight's track, levels and gaps. Its files may still be growing.
+
+    A gap is a point of the flight's `plan` that the drone has passed without leaving a usable sample within
+    `reach_m`, which is half a wavelength by default. Without a plan it is such a point between the passes.
+
+    Returns
+    -------
+    xarray.Dataset
+        By `sample`, `time_s` from the start, `position_m` and each port's `level_db`, which of several probes is
+        the first's. By `waypoint`, `planned_m`. By `gap`, `gap_m` and the time `gap_since_s` from which it is one.
+    """
+    campaign = load_campaign(campaign)
+    (chosen,), samples = campaign.select_flights([flight]), read_samples(campaign, [flight])
+    reach_m = SPEED_OF_LIGHT / samples.attrs["frequency_hz"] / 2 if reach_m is None else reach_m
+    if not 1e-5 < reach_m < np.inf:
+        raise UavlabError("bad setting: reach_m must be positive")
+    probes = samples["probe"].values
+    samples = samples.isel(sample=(probes == probes[0]) & np.isfinite(samples["position_m"].values[:, 0]))
+    times_s, positions = samples["time_s"].values, samples["position_m"].values
+    times_s = times_s - times_s[0] if np.isfinite(times_s).all() else np.arange(len(times_s), dtype=float)
+    route = read_table(chosen.plan, LOCAL).numbers(LOCAL) if chosen.plan else np.zeros((0, 3))
+    # A plan's corners are flown as turns, so there they count as covered.
+    good = usable(samples, ["turn", "takeoff", "landing"] if chosen.plan else ()).any(1)
+    gaps, since_s = np.zeros((0, 3)), np.zeros(0)
+    if good.any():
+        heard = positions[good], times_s[good], reach_m
+        gaps, since_s = missed_on_route(route, *heard) if chosen.plan else holes_between(*heard)
+    with np.errstate(divide="ignore"):
+        levels = np.maximum(20 * np.log10(np.abs(samples["value"].values)), -300)
+    coverage = xr.Dataset(
+        {
+            "position_m": samples["position_m"].variable,
+            "level_db": (("sample", "port"), levels, {"units": "dB"}),
+            "planned_m": (("waypoint", "xyz"), route, {"units": "m"}),
+            "gap_m": (("gap", "xyz"), gaps, {"units": "m"}),
+            "gap_since_s": ("gap", since_s, {"units": "s"}),
+        },
+        {"port": samples["port"].values, "time_s": ("sample", times_s)},
+        samples.attrs | {"kind": "coverage", "flight": flight, "reach_m": reach_m},
+    )
+    return record(coverage, "looked for gaps", checksums=campaign.checksums([chosen.plan] if chosen.plan else []))

@@ -1,0 +1,40 @@
+"""Where a flight has left holes in its scan."""
+
+import numpy as np
+from scipy.spatial import Delaunay, KDTree, QhullError
+
+_MOST_POINTS = 30_000
+
+
+def missed_on_route(
+    route: np.ndarray, positions: np.ndarray, times_s: np.ndarray, reach_m: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points of a planned route with no sample within `reach_m`, and the time at which the flight had passed each.
+
+    What lies beyond the last point that was covered is still to be flown, and is no gap.
+    """
+    along = np.r_[0, np.cumsum(np.linalg.norm(np.diff(route, axis=0), axis=1))]
+    steps = np.linspace(0, along[-1], min(int(along[-1] / reach_m) + 2, _MOST_POINTS))
+    points = np.column_stack([np.interp(steps, along, axis) for axis in route.T])
+    distances, nearest = KDTree(positions).query(points)
+    # A neighbouring pass may cover a point early. So the flight is as far on as its newest sample is.
+    front = int(np.linalg.norm(points - positions[times_s.argmax()], axis=1).argmin())
+    heard_s = np.where(distances <= reach_m, times_s[nearest], np.inf)
+    passed_s = np.minimum.accumulate(heard_s[::-1])[::-1]
+    missed = (distances > reach_m) & np.isfinite(passed_s) & (np.arange(len(points)) < front)
+    return points[missed], passed_s[missed]
+
+
+def holes_between(positions: np.ndarray, times_s: np.ndarray, reach_m: float) -> tuple[np.ndarray, np.ndarray]:
+    """Without a route: points between the samples with none within `reach_m`, and since when they are hemmed in."""
+    kept = np.unique(np.floor(positions / (reach_m / 2)), axis=0, return_index=True)[1]
+    centred = positions[kept] - positions[kept].mean(0)
+    flat = centred @ np.linalg.eigh(centred.T @ centred)[1][:, 1:]
+    try:
+        corners = Delaunay(flat).simplices
+    except (QhullError, ValueError):  # a single line, or too few points
+        return np.zeros((0, 3)), np.zeros(0)
+    middles = positions[kept][corners].mean(1)
+    # A chord across a curved scan is far from the samples too, but not as seen from the front.
+    is_far = (KDTree(positions).query(middles)[0] > reach_m) & (KDTree(flat).query(flat[corners].mean(1))[0] > reach_m)
+    return middles[is_far], times_s[kept][corners[is_far]].max(1)

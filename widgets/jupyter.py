@@ -1,0 +1,35 @@
+"""Start JupyterLab on the user's own copies of the notebooks."""
+
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import uavlab_notebooks
+
+from uavlab.formats.files import atomic_write
+
+
+def copy_notebooks(folder: Path) -> None:
+    """Put the curated notebooks into `folder`, leaving alone any that are there."""
+    for notebook in Path(uavlab_notebooks.__file__).parent.glob("*.ipynb"):
+        if not (folder / notebook.name).exists():
+            with atomic_write(folder / notebook.name) as scratch:
+                shutil.copyfile(notebook, scratch)
+
+
+def lab(folder: str | os.PathLike[str] = "uavlab-notebooks", options: Sequence[str] = ()) -> int:
+    """Run JupyterLab, with its `options`, on your own copies of the notebooks. Returns its exit code."""
+    copy_notebooks(Path(folder))
+    # The notebooks' kernel is "python" on the PATH, which must be the one that has uavlab.
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    is_root = hasattr(os, "geteuid") and os.geteuid() == 0  # as in most containers
+    command = [sys.executable, "-m", "jupyterlab", *["--allow-root"] * is_root, *options]
+    with subprocess.Popen(command, cwd=folder, env=os.environ | {"PATH": path}) as jupyter:
+        while True:
+            try:
+                return jupyter.wait()
+            except KeyboardInterrupt:  # Jupyter gets it too, and asks whether to stop
+                continue
