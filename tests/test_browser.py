@@ -127,7 +127,7 @@ def test_the_transform_app_steers_and_reruns(apps, page):
     expect(peak).to_be_visible()
     before = peak.inner_text()
     assert float(before) < 5
-    slider = page.locator(".noUi-target").first
+    slider = page.locator(".noUi-target:visible").first
     slider.click(position={"x": slider.bounding_box()["width"] * 20 / 90, "y": 3})
     expect(peak).not_to_have_text(before)
     assert float(peak.inner_text()) == pytest.approx(20, abs=5)
@@ -199,7 +199,7 @@ def test_a_link_reproduces_the_view_and_its_data_can_be_taken_home(apps, new_pag
     page.get_by_label("Port", exact=True).select_option("e03")
     expect(page).to_have_url(re.compile(r"port=e03.*view=Near\+field"))
     other.goto(page.url)
-    plotted(other, "Electric field of e03", "x")
+    plotted(other, "Electric field of e03", "image")
     other.get_by_text("The Python behind this view").click()
     code = other.locator("pre").inner_text()
     assert str(small.parent) not in code
@@ -253,8 +253,8 @@ def test_an_error_appears_in_the_page(apps, page):
 def test_a_login_keeps_strangers_out(page, tmp_path):
     (tmp_path / "users.json").write_text('{"ana": "right"}')
     with running("serve", "--credentials", tmp_path / "users.json") as url:
-        page.goto(f"{url}/phase")
-        for password, shown in (("wrong", "Invalid username or password"), ("right", "array16 (simulated)")):
+        page.goto(url)
+        for password, shown in (("wrong", "Invalid username or password"), ("right", "Measuring antennas with drones")):
             page.get_by_label("Name").fill("ana")
             page.get_by_label("Password").fill(password)
             page.get_by_role("button", name="Log in").click()

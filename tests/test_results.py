@@ -18,9 +18,10 @@ def test_netcdf_holds_the_whole_result_with_its_settings_and_checksums(small, sm
     loaded = uavlab.load(uavlab.save(small_result, tmp_path / "r.nc"))
     xr.testing.assert_identical(loaded, small_result.assign_attrs(uavlab_format=1, uavlab_version=uavlab.__version__))
     inputs = {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in small.iterdir()}
-    del inputs["truth.csv"]
+    for unread in ("truth.csv", "wires.csv", "raster_x.plan.csv", "raster_y.plan.csv"):
+        del inputs[unread]
     assert json.loads(loaded.attrs["checksums"]) == inputs
-    assert json.loads(loaded.attrs["settings"])["basis"] == "dipoles"
+    assert (json.loads(loaded.attrs["settings"])["basis"], loaded.attrs["basis"]) == ("auto", "dipoles")
     assert "scan's edge" in loaded.attrs["warnings"]
     with h5py.File(tmp_path / "r.nc") as file:
         assert file["e_theta_im"].dtype == float

@@ -53,11 +53,11 @@ def test_an_error_appears_in_the_page_with_names_escaped(editable):
         (PhaseViewer, {"flight": "raster_x", "port": "e02"}),
         (TransformViewer, {"port": "e03", "flights": "raster_y", "method": "model"}),
         (TransformViewer, {"view": "Array beam", "steer_theta_deg": "12"}),
-        (TransformViewer, {"view": "Currents", "love": "True", "mask_radius_m": "1.0", "mask_z_m": "1.0"}),
-        (TransformViewer, {"view": "Near field", "field_at_m": "3.0"}),
+        (TransformViewer, {"view": "Currents", "love": "True", "mask_radius_m": "1", "mask_z_m": "1"}),
+        (TransformViewer, {"view": "Near field", "field_at_m": "3"}),
         (ReviewViewer, {"port": "c1e02"}),
         (OffsetsViewer, {"by": "drone"}),
-        (PlanViewer, {"method": "raster", "size_m": "9.0", "height_m": "5.0"}),
+        (PlanViewer, {"method": "raster", "size_m": "9", "height_m": "5"}),
         (MonitorViewer, {"flight": "raster_x", "percent": "40"}),
     ],
 )
@@ -75,7 +75,7 @@ def test_a_long_track_is_an_image_that_follows_the_zoom(small, monkeypatch):
     monkeypatch.setattr("uavlab_widgets.track_plots._MOST_POINTS", 100)
     samples = uavlab.read_samples(small)
     plot = PhaseViewer(small, samples)._panes[2].object
-    source, peak = plot.renderers[0].data_source, 20 * np.log10(abs(samples["value"][:, 0]).max())
+    source, peak = plot.renderers[0].data_source, 20 * np.log10(abs(samples["value"][:, 0]).max().item())
     assert np.nanmax(source.data["level"]) == pytest.approx(peak, abs=0.2)
     plot._trigger_event(RangesUpdate(plot, x0=5, x1=7, y0=5, y1=7))
     assert source.data["dw"] == [2]

@@ -1,6 +1,7 @@
 """The scan monitor (Mauermayer and Kornprobst 2022, II-B5)."""
 
 import asyncio
+from functools import partial
 from typing import Any
 
 import panel as pn
@@ -93,9 +94,14 @@ class MonitorViewer(CampaignViewer):
         )
 
     def _fill(self, view: View) -> None:
-        if view.data is not None:
-            self._plots.show(
-                view.data.sel(port=self.port), self._until_s(view.data), self.azimuth_deg, self.elevation_deg
+        def move_the_data(scan: xr.Dataset) -> None:
+            if self.port in scan["port"]:
+                self._plots.show(scan.sel(port=self.port), self._until_s(scan), self.azimuth_deg, self.elevation_deg)
+                pn.io.push_notebook(*self._panes[:2])
+
+        if view.data is not None:  # a served document may be changed only under its lock
+            pn.state.execute(
+                partial(move_the_data, view.data), schedule=bool(pn.state.curdoc and pn.state.curdoc.session_context)
             )
         super()._fill(view)
 

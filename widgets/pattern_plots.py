@@ -17,7 +17,7 @@ def peak_of(pattern: xr.Dataset) -> float:
     """The strongest total field within the validity cone, or anywhere if the cone holds no direction."""
     total = np.hypot(np.abs(pattern["e_theta"].values), np.abs(pattern["e_phi"].values))
     valid = pattern["valid"].values
-    return float(np.nanmax(total[valid] if valid.any() else total))
+    return float(np.nanmax(total[..., valid] if valid.any() else total))
 
 
 def cut_plot(

@@ -3,6 +3,7 @@
 import asyncio
 import html
 import io
+import os
 import tempfile
 import threading
 from collections.abc import Iterable, Mapping
@@ -26,6 +27,17 @@ _MOST_PLOTS = 6
 
 class _CancelledError(Exception):
     pass
+
+
+class _Page(pn.Row):
+    """In a notebook, a plot that is drawn later takes its style from Jupyter's server, and not from the internet."""
+
+    def _get_model(self, doc: Any, root: Any = None, parent: Any = None, comm: Any = None) -> Any:
+        model = super()._get_model(doc, root, parent, comm)
+        if comm is not None:
+            prefix = os.environ.get("JUPYTERHUB_SERVICE_PREFIX", "/")
+            doc.template_variables["dist_url"] = f"{prefix}panel-preview/static/extensions/panel/"
+        return model
 
 
 @dataclass
@@ -82,7 +94,6 @@ class CampaignViewer(pn.viewable.Viewer):
         self._problem, self._heading = (
             pn.pane.HTML(text, sizing_mode="stretch_width") for text in ("", "Choose a campaign and press Run.")
         )
-        # Panes are made once and then filled. In a notebook, a new one would fetch its style from the internet.
         self._above, self._below, self._python = (
             pn.pane.HTML(stylesheets=[TABLE_STYLE], max_width=900) for _ in range(3)
         )
@@ -104,7 +115,7 @@ class CampaignViewer(pn.viewable.Viewer):
             *self._extras,
             visible=self._results.param.visible,
         )
-        return pn.Row(
+        return _Page(
             pn.Column(
                 *self._inputs.values(),
                 pn.Row(run, cancel),
@@ -179,7 +190,7 @@ class CampaignViewer(pn.viewable.Viewer):
         about = self.param[name]
         limits = dict(zip(("start", "end"), about.bounds, strict=True))
         slider = pn.widgets.IntSlider(
-            label=about.label, step=about.step, value=getattr(self, name), width=CONTROL_WIDTH, **limits
+            label=about.label, step=about.step or 1, value=getattr(self, name), width=CONTROL_WIDTH, **limits
         )
         slider.param.watch(lambda event: setattr(self, name, event.new), "value_throttled")
         self.param.watch(lambda event: setattr(slider, "value", round(event.new)), name)
@@ -254,7 +265,8 @@ class CampaignViewer(pn.viewable.Viewer):
         self._shown, self._above.object, self._below.object = view, view.above, view.below
         for index, pane in enumerate(self._panes):
             plot = view.plots[index] if index < len(view.plots) else None
-            pane.param.update(object=plot, visible=plot is not None)
+            if pane.object is not plot:
+                pane.param.update(object=plot, visible=plot is not None)
         self._python.object = code_block("The Python behind this view", self.python()) if view.code else ""
         self._download.disabled, self._results.visible = view.data is None, True
 
@@ -280,7 +292,7 @@ class CampaignViewer(pn.viewable.Viewer):
 
 
 def _as_text(value: object) -> str:
-    return ",".join(value) if isinstance(value, list) else str(value)
+    return ",".join(value) if isinstance(value, list) else f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def _explained(error: Exception) -> str:
