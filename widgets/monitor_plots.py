@@ -47,6 +47,9 @@ class ScanPlots:
             text_align="center",
             text_baseline="top",
             y_offset=6,
+            background_fill_color="white",
+            background_fill_alpha=0.85,
+            level="overlay",
         )
         items = [
             (

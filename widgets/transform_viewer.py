@@ -28,7 +28,7 @@ from .style import linked_ranges
 from .viewer import CampaignViewer, View, call
 
 _METHODS = {
-    "To suit the data": None,
+    "To suit the data": "auto",
     "Inverse source": "inverse-source",
     "Plane-wave spectrum": "plane-wave",
     "Model-based": "model",
@@ -36,8 +36,8 @@ _METHODS = {
 }
 _BASES = {"To suit the data": "auto", "Point dipoles": "dipoles", "RWG with Love's condition": "rwg"}
 _BASES |= {"Dipoles inside": "volume", "Pulses": "pulse", "Fourier": "fourier", "Wavelets (db4)": "db4"}
-_BASES_OF = {None: ("auto", "dipoles", "rwg", "volume"), "phaseless": ("auto", "pulse", "fourier", "db4")}
-_BASES_OF["inverse-source"] = _BASES_OF[None]
+_BASES_OF = {"auto": ("auto", "dipoles", "rwg", "volume"), "phaseless": ("auto", "pulse", "fourier", "db4")}
+_BASES_OF["inverse-source"] = _BASES_OF["auto"]
 _SLIDERS = ("plane_deg", "steer_theta_deg", "steer_phi_deg", "azimuth_deg", "elevation_deg")
 _MASK = ("mask_radius_m", "mask_x_m", "mask_y_m", "mask_z_m")
 _TABS = {
@@ -58,7 +58,7 @@ class TransformViewer(CampaignViewer):
 
     job = "transform"
     flights = param.ListSelector(default=[], objects=[], label="Flights")
-    method = param.Selector(objects=_METHODS, default=None, label="Method")
+    method = param.Selector(objects=_METHODS, label="Method")
     basis = param.Selector(objects=_BASES, label="Basis")
     fraction = param.Number(1.0, bounds=(0.01, 1), step=0.25, label="Share of the basis")
     approximation = param.Selector(
@@ -124,7 +124,7 @@ class TransformViewer(CampaignViewer):
         own = {"phaseless": ["basis", "fraction"], "model": ["approximation"], "plane-wave": []}.get(
             self.method, ["basis"]
         )
-        return {name: getattr(self, name) for name in ("method", *own)}
+        return {name: getattr(self, name) for name in own} | {"method": None if self.method == "auto" else self.method}
 
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> xr.Dataset:
         known = [flight.name for flight in campaign.flights]

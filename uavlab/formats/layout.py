@@ -42,6 +42,8 @@ def _names(table: Table, column: str) -> np.ndarray:
     for row, name in enumerate(names):
         if not name or name in seen:
             raise table.error(row, f"port {name} is listed twice" if name else "the port has no name")
+        if name.casefold() == "total" and row == len(names) - 1:
+            raise table.error(row, "this is a spreadsheet's row of totals, and no port. Remove it")
         seen.add(name)
     return names
 

@@ -254,7 +254,9 @@ def _keys(heading: str) -> list[tuple[int, str]]:
 
 
 def _is_units_row(cells: list[str]) -> bool:
-    return any(map(is_unit, cells)) and not any(re.fullmatch(r"[-+.,\de]*\d", cell) for cell in cells)
+    return any(is_unit(cell) or cell in ("-", "[-]") for cell in cells) and not any(
+        re.fullmatch(r"[-+.,\de]*\d", cell) for cell in cells
+    )
 
 
 def _ends_within_a_number(lines: list[str], kept: list[int], delimiter: str) -> bool:

@@ -27,7 +27,7 @@ def read_wires(path: Path, wavelength_m: float, *, ground: bool) -> WireModel:
     table = read_table(path, ["antenna", *_ENDS, "radius_m", "port", "load_ohm"], as_text=["antenna", "port"])
     (starts, ends), radii = np.hsplit(table.numbers(_ENDS), 2), table.numbers(["radius_m"])[:, 0]
     antennas, ports = table.text("antenna"), table.text("port")
-    loads = np.nan_to_num(table.numbers(["load_ohm"], allow_missing=True)[:, 0])
+    loads = table.numbers(["load_ohm"], allow_missing=True)[:, 0]
     lengths = np.linalg.norm(ends - starts, axis=1)
     joined = np.r_[False, np.linalg.norm(starts[1:] - ends[:-1], axis=1) < radii[1:]]
     last = np.r_[~joined[1:], True]
@@ -38,6 +38,7 @@ def read_wires(path: Path, wavelength_m: float, *, ground: bool) -> WireModel:
         (antennas == "", "the segment belongs to no antenna"),
         ((radii <= 0) | (lengths <= radii), "the radius must be positive, and less than the segment's length"),
         (lengths > wavelength_m / 5, f"the segment is longer than a fifth of the wavelength of {wavelength_m:.3g} m"),
+        ((ports != "") & ~np.isfinite(loads), "a port needs its load_ohm"),
         (~joined & last, "a wire needs at least two segments"),
         (ground & (np.minimum(starts, ends)[:, 2] <= radii), "the model cannot join a wire to the ground"),
         (meeting, "wires meet here, but the model has only open chains"),

@@ -9,7 +9,7 @@ from ..formats.table import read_table
 from ..geometry.dipoles import SPEED_OF_LIGHT
 from ..provenance import record
 from ..reporting import UavlabError
-from ..samples.flags import usable
+from ..samples.flags import Flag, usable
 from ..samples.gaps import holes_between, missed_on_route
 from .samples import read_samples
 
@@ -38,10 +38,11 @@ def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None 
     route = read_table(chosen.plan, LOCAL).numbers(LOCAL) if chosen.plan else np.zeros((0, 3))
     # A plan's corners are flown as turns, so there they count as covered.
     good = usable(samples, ["turn", "takeoff", "landing"] if chosen.plan else ()).any(1)
+    is_turn = samples["flags"].values[:, 0] & np.uint16(Flag.TURN) > 0
     gaps, since_s = np.zeros((0, 3)), np.zeros(0)
     if good.any():
         heard = positions[good], times_s[good], reach_m
-        gaps, since_s = missed_on_route(route, *heard) if chosen.plan else holes_between(*heard)
+        gaps, since_s = missed_on_route(route, is_turn[good], *heard) if chosen.plan else holes_between(*heard)
     with np.errstate(divide="ignore"):
         levels = np.maximum(20 * np.log10(np.abs(samples["value"].values)), -300)
     coverage = xr.Dataset(

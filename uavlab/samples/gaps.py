@@ -4,10 +4,12 @@ import numpy as np
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 _MOST_POINTS = 30_000
+_ROUNDED_CORNER = 3
+"""A drone cuts the route's corners, so a sample in a turn covers this many times as far."""
 
 
 def missed_on_route(
-    route: np.ndarray, positions: np.ndarray, times_s: np.ndarray, reach_m: float
+    route: np.ndarray, is_turn: np.ndarray, positions: np.ndarray, times_s: np.ndarray, reach_m: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points of a planned route with no sample within `reach_m`, and the time at which the flight had passed each.
 
@@ -19,9 +21,10 @@ def missed_on_route(
     distances, nearest = KDTree(positions).query(points)
     # A neighbouring pass may cover a point early. So the flight is as far on as its newest sample is.
     front = int(np.linalg.norm(points - positions[times_s.argmax()], axis=1).argmin())
-    heard_s = np.where(distances <= reach_m, times_s[nearest], np.inf)
+    covered = distances <= reach_m * np.where(is_turn[nearest], _ROUNDED_CORNER, 1)
+    heard_s = np.where(covered, times_s[nearest], np.inf)
     passed_s = np.minimum.accumulate(heard_s[::-1])[::-1]
-    missed = (distances > reach_m) & np.isfinite(passed_s) & (np.arange(len(points)) < front)
+    missed = ~covered & np.isfinite(passed_s) & (np.arange(len(points)) < front)
     return points[missed], passed_s[missed]
 
 

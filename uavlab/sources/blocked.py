@@ -21,11 +21,11 @@ from .enclosure import SIZE_ADVICE
 from .operator import Operator
 from .solution import Solution, decibels, misfit_db
 
-_PATCH = 900
+_PATCH = 1500
 _TILE = 640
 """The most functions in a patch, and rows in a tile."""
-_PATCH_TOLERANCE = 1e-5
-_TILE_TOLERANCE = 1e-6
+_PATCH_TOLERANCE = 3e-5
+_TILE_TOLERANCE = 1e-5
 """Eigenvalues that are dropped, against the largest of their patch or tile."""
 _SKETCH = 4000
 """About how many rows judge a patch, and how many functions a tile."""
