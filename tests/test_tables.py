@@ -15,7 +15,7 @@ from uavlab.formats.files import atomic_write
 from uavlab.formats.layout import read_layout
 from uavlab.formats.logs.tables import POSE_COLUMNS, log_from_table
 from uavlab.formats.table import read_table, write_table
-from uavlab.formats.times import parse_utc, read_times
+from uavlab.formats.times import optional_times, parse_utc, read_times
 
 CLEAN = "time_s,x_m,y_m\n0.5,1.25,-2e-3\n1.5,1234.5,7\n2.5,3,8\n"
 NAMES = ["time_s", "x_m", "y_m"]
@@ -145,6 +145,8 @@ def test_an_ambiguous_time_is_asked_about(tmp_path):
     assert read_times(table, "dmy") - read_times(table, "mdy") == 30 * 86400
     with pytest.raises(UavlabError, match=r"unit of 3\.5"):
         read_times(table.renamed({"other": "time_utc"}))
+    with pytest.warns(UavlabWarning, match="read without times"):
+        assert optional_times(table.renamed({"other": "time_utc"})) is None
 
 
 def rewritten(folder, edit):

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from ..reporting import UavlabError, warn
 from .table import Table
 
 DateOrder = Literal["dmy", "mdy"] | None
@@ -67,8 +68,15 @@ def format_utc(seconds: np.ndarray) -> np.ndarray:
     return np.datetime_as_string(np.round(seconds * 1e3).astype("datetime64[ms]"), timezone="UTC")
 
 
-def has_times(table: Table) -> bool:
-    return any(table.has(name) for name in TIME_COLUMNS)
+def optional_times(table: Table, date_order: DateOrder = None) -> np.ndarray | None:
+    """`read_times` for a table that needs none. A column that is just headed "time" may mean anything."""
+    if any(table.has(name) for name in TIME_COLUMNS if name != "time"):
+        return read_times(table, date_order)
+    try:
+        return read_times(table, date_order) if table.has("time") else None
+    except UavlabError as error:
+        warn(f"{error}. The table is read without times")
+        return None
 
 
 def read_times(table: Table, date_order: DateOrder = None) -> np.ndarray:

@@ -22,7 +22,7 @@ from ..formats.netcdf import read_netcdf
 from ..formats.patterns.reading import pattern_blocks, pattern_format
 from ..formats.receivers import sigmf, tpm
 from ..formats.table import Table, read_table
-from ..formats.times import TIME_COLUMNS, describe_span, has_times, read_times
+from ..formats.times import TIME_COLUMNS, describe_span, optional_times
 from ..geometry.dipoles import IMPEDANCE
 from ..geometry.frames import euler_from_attitude
 from ..reporting import UavlabError
@@ -234,7 +234,7 @@ def _table(path: Path) -> Contents:
 
 
 def _measurements(table: Table, facts: dict[str, str]) -> Contents:
-    times_s = read_times(table) if has_times(table) else np.full(len(table), np.nan)
+    times_s = np.full(len(table), np.nan) if (stated_s := optional_times(table)) is None else stated_s
     channels = [match[1] for heading in table.header if (match := _CHANNEL.fullmatch(heading))]
     log = log_from_table(table, times_s, need_position=False, need_attitude=False)
     if log.positions or log.attitudes:

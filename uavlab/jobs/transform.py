@@ -3,7 +3,6 @@
 import json
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +10,18 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..campaign.enclosures import Aperture, Mesh
+from ..campaign.enclosures import Mesh
 from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
 from ..formats.directions import read_directions
-from ..formats.layout import read_layout
 from ..methods.inverse_source import fit_currents
 from ..methods.model import fit_model
 from ..methods.phaseless import fit_amplitudes
 from ..methods.plane_wave import transform_directly
 from ..methods.problem import Problem
 from ..methods.settings import Settings
-from ..patterns.array import calibration, co_polar_angles
-from ..patterns.coverage import assess_coverage
+from ..methods.trust import report_poor_fits, with_coverage, with_layout
+from ..patterns.array import calibration
 from ..patterns.far_field import far_field, far_field_grid
 from ..patterns.gain import gain_factors
 from ..provenance import record
@@ -40,10 +38,7 @@ METHODS = {
     "phaseless": fit_amplitudes,
 }
 
-_POOR_FIT_DB = -10.0
 _SUSPICIOUS_DB = -20.0
-_EDGE_LEVEL_DB = -30.0
-_ONE_POLARISATION = 0.05
 
 
 def transform(
@@ -180,11 +175,11 @@ def fit_sources(
             flights=",".join(dict.fromkeys(used["flight"].values)),
             settings=chosen.model_dump_json(),
         )
-        _report_poor_fits(sources, campaign)
+        report_poor_fits(sources, campaign)
         if "residual_db" in sources and sources["residual_db"].median() > _SUSPICIOUS_DB:
             progress("Looking for the cause of the misfit", 0.0)
             check_samples(campaign, samples)
-        sources = _with_layout(_with_coverage(sources, problem), campaign)
+        sources = with_layout(with_coverage(sources, problem), campaign)
         if budget := campaign.budget_at(samples.attrs["frequency_hz"]):
             sources["gain_factor"] = "port", gain_factors(budget, problem.ports, problem.probes, problem.wavenumber)
 
@@ -197,68 +192,3 @@ def fit_sources(
     )
     checksums = own_checksums | campaign.checksums(files)
     return record(sources, f"fitted sources by {method}", warnings=warnings, checksums=checksums)
-
-
-def _report_poor_fits(sources: xr.Dataset, campaign: Campaign) -> None:
-    residual_db = sources["residual_db"].values if "residual_db" in sources else np.zeros(0)
-    if (poor := residual_db > _POOR_FIT_DB).any():
-        warn(
-            f"{campaign.path}: the currents do not explain port {', '.join(sources['port'].values[poor])} (residual "
-            f"{residual_db.max():.1f} dB). Check the clocks, the phase reference, the frequency and the enclosure"
-        )
-
-
-def _with_coverage(sources: xr.Dataset, problem: Problem) -> xr.Dataset:
-    campaign, enclosure = problem.campaign, problem.enclosure
-    coverage = assess_coverage(
-        problem.samples,
-        problem.valid,
-        problem.outline,
-        problem.probes,
-        ground=campaign.has_ground,
-        normal=np.array(enclosure.normal) if isinstance(enclosure, Aperture) else None,
-    )
-    coverage = replace(coverage, validity_deg=min(coverage.validity_deg, sources.attrs.get("window_limit_deg", 180)))
-    if campaign.has_ground and coverage.boresight[2] < -0.5:
-        raise campaign.error("the scan lies beneath the enclosure; check its centre_m and the site's height")
-    if coverage.validity_deg < 5:
-        warn(
-            f"The scan barely reaches past the enclosure, so the far field is valid only "
-            f"within {coverage.validity_deg:.1f} degrees of boresight"
-        )
-    if np.any(coverage.edge_level_db > _EDGE_LEVEL_DB):
-        warn(
-            f"The level at the scan's edge reaches {coverage.edge_level_db.max():.1f} dB of the "
-            f"peak, where {_EDGE_LEVEL_DB:.0f} dB is the usual limit. Expect ripple towards the validity angle of "
-            f"{coverage.validity_deg:.1f} degrees, and too high a directivity"
-        )
-    if coverage.polarisation_ratio < _ONE_POLARISATION:
-        warn(
-            "The probe saw only one polarisation, so the cross-polar pattern cannot be "
-            "trusted. Add a flight with the probe turned by 90 degrees"
-        )
-    return sources.assign(edge_level_db=("port", coverage.edge_level_db, {"units": "dB"})).assign_attrs(
-        boresight=coverage.boresight,
-        validity_angle_deg=coverage.validity_deg,
-        polarisation_ratio=coverage.polarisation_ratio,
-    )
-
-
-def _with_layout(sources: xr.Dataset, campaign: Campaign) -> xr.Dataset:
-    ports = sources["port"].values
-    labels = np.full(len(ports), "")
-    if path := campaign.antenna.layout:
-        layout = read_layout(path)
-        if absent := [port for port in ports if port not in layout["port"].values]:
-            warn(f"{path}: port {', '.join(absent)} is not in the layout")
-        layout = layout.reindex(port=ports, fill_value={"polarisation": "", "cluster": ""})
-        positions, labels = layout["position_m"].values, layout["polarisation"].values
-        placed = np.isfinite(positions[:, 0])
-        enclosure = require_enclosure(campaign)
-        if enclosure.shape in ("cylinder", "box"):
-            # A port's position is often its foot, so only its place on the map is compared.
-            at_mid_height = np.column_stack([positions[:, :2], np.full(len(ports), enclosure.centre_m[2])])
-            if outside := list(ports[placed & ~enclosure.contains(at_mid_height)]):
-                warn(f"{path}: port {', '.join(outside)} stands outside the enclosure of {campaign.path}")
-        sources = sources.assign(port_position_m=(("port", "xyz"), positions, {"units": "m"}))
-    return sources.assign_coords(co_polar_deg=("port", co_polar_angles(sources, labels), {"units": "degree"}))

@@ -9,7 +9,7 @@ from ..campaign.schema import Campaign, Flight
 from ..formats.arrays import read_columns
 from ..formats.logs.tables import POSE_COLUMNS, log_from_table
 from ..formats.receivers.recording import Recording, channel_columns, recording_from_table
-from ..formats.times import TIME_COLUMNS, describe_span, has_times, read_times
+from ..formats.times import TIME_COLUMNS, describe_span, optional_times, read_times
 from ..reporting import UavlabError
 from .flags import Flag, signal_flags
 from .interpolation import interpolate_gains, rising
@@ -32,7 +32,7 @@ def read_flight(campaign: Campaign, flight: Flight) -> FlightData:
     names = [channel.name for channel in flight.channels]
     if flight.samples:
         table = read_columns(flight.samples, [*TIME_COLUMNS, *POSE_COLUMNS, *channel_columns(names)], flight.columns)
-        times_s = read_times(table, flight.date_order) if has_times(table) else None
+        times_s = optional_times(table, flight.date_order)
         needs_attitude = flight.attitude is None and flight.heading_deg is None
         log = log_from_table(
             table,

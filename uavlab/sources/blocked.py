@@ -27,7 +27,7 @@ _TILE = 640
 _PATCH_TOLERANCE = 3e-5
 _TILE_TOLERANCE = 1e-5
 """Eigenvalues that are dropped, against the largest of their patch or tile."""
-_SKETCH = 4000
+_SKETCH = 6000
 """About how many rows judge a patch, and how many functions a tile."""
 _BUFFER_ROWS = 1500
 _FIRST_LEVEL = 1e-4

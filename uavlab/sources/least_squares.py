@@ -22,15 +22,20 @@ def solve_direct(matrix: np.ndarray, values: np.ndarray, level: float | None, pr
 
     Measured samples nearly always want a damping that single precision can hold, so that is tried first.
     """
-    is_single = matrix.dtype == np.complex64 and (level is None or level >= _SAFE_IN_SINGLE)
-    for single in (True, False)[not is_single :]:
-        levels = SINGLE_LEVELS if single else LEVELS
-        factorisation = Factorisation.of(matrix, progress, single=single)
-        progress("Choosing the regularisation", 0.0)
-        validation_db = decibels(factorisation.validate(values, stretches(len(values), _VALIDATION_ROWS), levels))
-        if level or (best := best_level(levels, validation_db)) >= _SAFE_IN_SINGLE:
-            break
-    level = level or best
+    if matrix.dtype == np.complex64 and (level is None or level >= _SAFE_IN_SINGLE):
+        solution = _solve(matrix, values, level, progress, single=True)
+        if solution.report.attrs["regularisation"] >= _SAFE_IN_SINGLE:
+            return solution
+    return _solve(matrix, values, level, progress, single=False)
+
+
+def _solve(
+    matrix: np.ndarray, values: np.ndarray, level: float | None, progress: Progress, *, single: bool
+) -> Solution:
+    factorisation, levels = Factorisation.of(matrix, progress, single=single), SINGLE_LEVELS if single else LEVELS
+    progress("Choosing the regularisation", 0.0)
+    validation_db = decibels(factorisation.validate(values, stretches(len(values), _VALIDATION_ROWS), levels))
+    level = level or best_level(levels, validation_db)
     fitted = factorisation.fit(values, level)
     residual_db = misfit_db(factorisation.left @ fitted, values)
     return Solution(factorisation.coefficients(fitted), residual_db, damping_report(levels, validation_db, level))
