@@ -132,7 +132,7 @@ def test_the_transform_app_steers_and_reruns(apps, page):
     expect(peak).not_to_have_text(before)
     assert float(peak.inner_text()) == pytest.approx(20, abs=5)
 
-    page.get_by_text("raster_x").click()
+    page.get_by_text("raster_x", exact=True).click()
     page.get_by_role("button", name="Run").click()
     expect(page.get_by_text("cross-polar pattern cannot be trusted")).to_be_visible()
 

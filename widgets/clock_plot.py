@@ -1,5 +1,6 @@
 """The evidence for a clock offset, as a still figure."""
 
+import io
 import os
 from pathlib import Path
 
@@ -13,9 +14,15 @@ from uavlab.jobs.summary import title
 from .style import COLOURS
 
 
+class _ShownInNotebooks(Figure):
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png")
+        return image.getvalue()
+
+
 def clock_plot(checked: xr.Dataset, path: str | os.PathLike[str] | None = None) -> Figure:
     """Plot the agreement between passes against the clock offset, from `uavlab.check`. A `path` saves it."""
-    figure = Figure((10, 3.8), layout="constrained")
+    figure = _ShownInNotebooks((10, 3.8), layout="constrained")
     wide, near = figure.subplots(1, 2, width_ratios=(2, 1))
     figure.suptitle(f"Clock offset of {title(checked)}".replace("$", r"\$"))
     flights = (
