@@ -24,10 +24,8 @@ def rwg_fields(scratch: Path) -> Iterator[Row]:
     """Electric currents on a cylinder, meshed at a 24th of a wavelength, radiated on to 20,000 points."""
     rng, surface = np.random.default_rng(0), meshing.cylinder(np.zeros(3), 0.4, 0.5, 1 / 24)
     basis = rwg_basis(surface, ground=False).subset(slice(len(surface.side_pairs[0])))
-    coefficients, points = (
-        rng.standard_normal((basis.size, 2)).view(complex),
-        rng.uniform([-5, -5, 3], [5, 5, 4], (20_000, 3)),
-    )
+    coefficients = rng.standard_normal((basis.size, 2)).view(complex)
+    points = rng.uniform([-5, -5, 3], [5, 5, 4], (20_000, 3))
 
     def ours(single: bool, threads: int) -> tuple[float, np.ndarray]:
         numba.config.NUMBA_NUM_THREADS = threads  # type: ignore[attr-defined]

@@ -19,11 +19,9 @@ def plain_patterns(
     campaign: uavlab.Campaign, samples: xr.Dataset, theta_deg: np.ndarray, phi_deg: np.ndarray
 ) -> np.ndarray:
     """Far fields (level, port, direction, 2) of coherent `samples`, for a cylinder on the ground and a dipole probe."""
-    k, cylinder, probe = (
-        2 * np.pi * samples.attrs["frequency_hz"] / 299_792_458,
-        campaign.antenna.enclosure,
-        campaign.probes[0],
-    )
+    k = 2 * np.pi * samples.attrs["frequency_hz"] / 299_792_458
+    cylinder = campaign.antenna.enclosure
+    probe = campaign.probes[0]
     assert cylinder is not None
     step, (low, high) = 2 * np.pi / k / 2.2, cylinder.bounds()
     grid = np.stack(
@@ -36,7 +34,8 @@ def plain_patterns(
         np.array(probe.model_dump()["axis"], float)
     )
     centres, values = samples["position_m"].values, samples["value"].values.astype(complex)
-    normal, projected = np.zeros((3 * len(points),) * 2, complex), np.zeros((3 * len(points), values.shape[1]), complex)
+    normal = np.zeros((3 * len(points),) * 2, complex)
+    projected = np.zeros((3 * len(points), values.shape[1]), complex)
     for rows in np.array_split(np.arange(len(values)), len(values) // 1000 + 1):
         block = np.zeros((len(rows), len(points), 3), complex)
         for end in (-0.22, 0.22):

@@ -31,10 +31,8 @@ def phaseless(scratch: Path) -> Iterator[Row]:
     aperture = Aperture(centre_m=(0, 0, 3), normal=(0, 1, 0), radius_m=(_SIDE - 1) / 2 * np.pi / wavenumber)
     basis = Pixels.over(aperture, np.pi / wavenumber, square=True).basis.subset(slice(0, None, 2))
     matrix = Operator(basis, Stations.of(samples), probes_of(samples, campaign), wavenumber, False, "double").matrix()
-    amplitudes, start = (
-        np.abs(samples["value"].values[:, 0]).astype(float),
-        (np.linalg.norm(basis.points - [0, 0, 3], axis=1) < 0.35) + 0j,
-    )
+    amplitudes = np.abs(samples["value"].values[:, 0]).astype(float)
+    start = (np.linalg.norm(basis.points - [0, 0, 3], axis=1) < 0.35) + 0j
     amplitudes /= np.linalg.norm(amplitudes)
     matrix /= np.linalg.norm(matrix @ start)
 

@@ -53,10 +53,8 @@ def thesis(scratch: Path) -> Iterator[Row]:
 
     dense = uavlab.load_campaign("bench-900k")
     usage, error_db = _transform(dense, _truth(dense, 22), scratch, 3)
-    ratio, count = (
-        plain_s / usage.seconds,
-        sum(path.stat().st_size for path in dense.path.parent.glob("*-data")) // (18 * 8),
-    )
+    ratio = plain_s / usage.seconds
+    count = sum(path.stat().st_size for path in dense.path.parent.glob("*-data")) // (18 * 8)
     met = ratio >= 2 and usage.gigabytes <= 2 and error_db <= -28
     yield Row(
         f"`array16` at {count:,} samples",

@@ -377,7 +377,8 @@ AMSL = {"site": {"amsl_m": 65 - GEOID_M}}
     ],
 )
 def test_every_format_gives_the_same_poses(small, editable, write, name, keys):
-    got, want = uavlab.read_samples(with_log(editable, write, name, **keys)), uavlab.read_samples(small, "raster_x")
+    got = uavlab.read_samples(with_log(editable, write, name, **keys))
+    want = uavlab.read_samples(small, "raster_x")
     assert got["position_m"].values == pytest.approx(want["position_m"].values, abs=0.012, nan_ok=True)
     assert np.abs(np.vecdot(got["attitude"].values, want["attitude"].values)).min() > 1 - 1e-7
 

@@ -103,11 +103,9 @@ def test_necs_output_is_a_short_dipoles_field(tmp_path):
     (tmp_path / "a.nec").write_text(cards)
     subprocess.run([require_tool("nec2c"), "-i", "a.nec", "-o", "a.out"], cwd=tmp_path, check=True)
     pattern = uavlab.read_pattern(tmp_path / "a.out", exact.FREQUENCY)
-    got, want = (
-        fields(pattern),
-        exact.Antenna(([0, 0.3, 0], [1, 0, 0])).far_field(
-            pattern["theta_deg"].values[:, None], pattern["phi_deg"].values
-        ),
+    got = fields(pattern)
+    want = exact.Antenna(([0, 0.3, 0], [1, 0, 0])).far_field(
+        pattern["theta_deg"].values[:, None], pattern["phi_deg"].values
     )
     factor = np.vdot(want, got) / np.vdot(want, want)
     assert np.angle(factor, deg=True) == pytest.approx(90, abs=1)  # a short dipole is a capacitor

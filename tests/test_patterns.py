@@ -30,7 +30,8 @@ def test_the_thesis_validity_angles():
 @pytest.mark.parametrize(("shift", "expected_size"), [(0, 10), (1.5, 7)])
 def test_a_scans_validity_angle_and_edge_level(tmp_path, shift, expected_size):
     cylinder = {"shape": "cylinder", "centre_m": [0, 0, 0.3], "radius_m": 1, "height_m": 0.6}
-    antenna, points = Antenna(([0, 0, 0.25], [1, 1j, 0]), ground=True), plane(10, 5, 0.25) + np.array([shift, 0, 0])
+    antenna = Antenna(([0, 0, 0.25], [1, 1j, 0]), ground=True)
+    points = plane(10, 5, 0.25) + np.array([shift, 0, 0])
     path = scan_campaign(tmp_path, {"a": antenna}, points, cylinder, ground=True)
     with pytest.warns(UavlabWarning, match="scan's edge"), pytest.warns(UavlabWarning, match="1 of the 2 directions"):
         result = uavlab.transform(path, directions=[[20, 0], [60, 0]])

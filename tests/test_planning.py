@@ -122,10 +122,8 @@ def test_the_information_gradient_is_the_errors_slope(tmp_path):
     cone = np.array([0, 0, 1.0]), 50
     model = informed.Model.build(basis, payload, K, ground=True, points=plane(12, 3, 1), cone=cone, noise_db=-40)
     turn = np.linspace(0.5, 14, 60)
-    path, heard = (
-        np.column_stack([0.3 * turn * np.cos(turn), 0.3 * turn * np.sin(turn), 3 + 0 * turn]),
-        np.ones(60, bool),
-    )
+    path = np.column_stack([0.3 * turn * np.cos(turn), 0.3 * turn * np.sin(turn), 3 + 0 * turn])
+    heard = np.ones(60, bool)
     gradient = model.error_and_gradient(path, heard)[1]
     step = 2e-3 * gradient / np.abs(gradient).max()
     rise = model.error_and_gradient(path + step, heard)[0] - model.error_and_gradient(path - step, heard)[0]
@@ -294,7 +292,8 @@ def test_the_dry_run_answers_to_the_threshold_and_to_every_error(tmp_path):
 
 def test_pivoting_in_blocks_is_as_good_as_lapacks():
     rng = np.random.default_rng(0)
-    candidates, sources = rng.uniform([-9, -9, 3], [9, 9, 3], (2000, 3)), rng.uniform([-3, -3, 0], [3, 3, 1], (700, 3))
+    candidates = rng.uniform([-9, -9, 3], [9, 9, 3], (2000, 3))
+    sources = rng.uniform([-3, -3, 0], [3, 3, 1], (700, 3))
     rows = radiation_rows(candidates, sources, 2 * np.pi, np.float32, ground=True)
     matrix = rows[:, 0] + 1j * rows[:, 1].astype(float)
     triangle = scipy.linalg.qr(matrix.T, mode="r", pivoting=True)[0]

@@ -107,10 +107,8 @@ def test_memory_does_not_follow_the_recordings_length(tmp_path):
 
 def test_the_public_sigmf_samples(shared):
     folder = shared / "formats/sigmf"
-    logo, facts = (
-        sigmf.describe_sigmf(folder / "sigmf_logo.sigmf-meta"),
-        uavlab.inspect(folder / "sigmf_logo.sigmf-data"),
-    )
+    logo = sigmf.describe_sigmf(folder / "sigmf_logo.sigmf-meta")
+    facts = uavlab.inspect(folder / "sigmf_logo.sigmf-data")
     assert [facts[key] for key in ("type", "channels", "rate", "samples", "frequency")] == [
         "ri16_le",
         "2",
@@ -299,7 +297,8 @@ def test_spectra_give_the_tone_wherever_it_falls_between_bins(tmp_path, form):
         * window
         / np.sqrt(64 * np.sum(window**2))
     )
-    spectra, frequencies = VALUES[..., None] * np.fft.fft(tones)[:, None], 160e6 + 1e3 * np.fft.fftfreq(64, 1 / 64)
+    spectra = VALUES[..., None] * np.fft.fft(tones)[:, None]
+    frequencies = 160e6 + 1e3 * np.fft.fftfreq(64, 1 / 64)
     path, keys = tmp_path / "s.csv", {}
     if form == "long":
         cells = {

@@ -118,8 +118,6 @@ def test_clusters24(shared, tmp_path):
     want = pd.read_csv(folder / "truth_review.csv").fillna({"fault": ""})
     assert got[["port", "fault"]].equals(want[["port", "fault"]])
     assert got["relative_gain_db"].to_numpy() == pytest.approx(want["relative_gain_db"], abs=0.2)
-    got, want = (
-        pd.read_csv(uavlab.save(uavlab.offsets(folder), tmp_path / "o.csv")),
-        pd.read_csv(folder / "truth_offsets.csv"),
-    )
+    got = pd.read_csv(uavlab.save(uavlab.offsets(folder), tmp_path / "o.csv"))
+    want = pd.read_csv(folder / "truth_offsets.csv")
     assert got.iloc[:, :4].to_numpy() == pytest.approx(want.to_numpy(), abs=0.02)

@@ -30,7 +30,8 @@ def clock_plot(checked: xr.Dataset, path: str | os.PathLike[str] | None = None) 
     )
     for index, name in enumerate(flights["flight"].values):
         flight, colour = flights.sel(flight=name), COLOURS[index % len(COLOURS)]
-        offsets, best = flight["tried_s"].values + flight["stated_offset_s"].item(), flight["clock_offset_s"].item()
+        offsets = flight["tried_s"].values + flight["stated_offset_s"].item()
+        best = flight["clock_offset_s"].item()
         label = f"{name}: {best:.3f} ± {flight['clock_uncertainty_s'].item():.3f} s".replace("$", r"\$")
         wide.plot(offsets, flight["agreement"], color=colour, label=label)
         close = np.abs(offsets - best) < 1

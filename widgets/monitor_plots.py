@@ -82,10 +82,8 @@ class ScanPlots:
 
     def show(self, port: xr.Dataset, until_s: float, azimuth_deg: float, elevation_deg: float) -> None:
         """One port of a scan up to a time, seen from a direction."""
-        view, thin = (
-            projection(azimuth_deg, elevation_deg)[:, :2],
-            slice(None, None, math.ceil(port.sizes["sample"] / _MOST_POINTS)),
-        )
+        view = projection(azimuth_deg, elevation_deg)[:, :2]
+        thin = slice(None, None, math.ceil(port.sizes["sample"] / _MOST_POINTS))
         times, positions, levels = (port[name].values[thin] for name in ("time_s", "position_m", "level_db"))
         flown = times <= until_s
         points = {
@@ -111,7 +109,5 @@ class ScanPlots:
         self._sources["levels"].data = {"time": times, "level": levels}
         top = float(np.nanmax(np.r_[levels, -300]))
         self._mapper.update(low=top - 30, high=top)
-        self._now.location, self.track.title.text = (
-            until_s,
-            f"Track and level at {port['port'].item()}, after {until_s:.0f} s",
-        )
+        self._now.location = until_s
+        self.track.title.text = f"Track and level at {port['port'].item()}, after {until_s:.0f} s"

@@ -55,10 +55,8 @@ def beam_map_plots(port: xr.Dataset) -> list[figure]:
 def offset_map(offsets: xr.Dataset) -> figure:
     """Clusters or elements in their nominal places, coloured by height offset, with their horizontal offsets."""
     by = offsets.attrs["by"]
-    places, shifts = (
-        offsets["nominal_m"].values[:, :2],
-        np.nan_to_num(np.column_stack([offsets["dx_m"], offsets["dy_m"]])),
-    )
+    places = offsets["nominal_m"].values[:, :2]
+    shifts = np.nan_to_num(np.column_stack([offsets["dx_m"], offsets["dy_m"]]))
     span = max(np.ptp(places, axis=0).max(), 1.0)
     zoom = int(np.clip(span / 6 / max(np.abs(shifts).max(), 1e-9), 1, 20))
     ends = places + zoom * shifts

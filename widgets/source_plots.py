@@ -104,11 +104,9 @@ def coefficient_plot(port: xr.Dataset) -> figure:
 
 def field_plots(plane: xr.Dataset, normal: int) -> list[figure]:
     """The level of E, and the phase of its strongest component, on one port's plane across the axis `normal`."""
-    axes, field, positions = (
-        [axis for axis in range(3) if axis != normal],
-        plane["e_field"].values,
-        plane["position_m"].values,
-    )
+    axes = [axis for axis in range(3) if axis != normal]
+    field = plane["e_field"].values
+    positions = plane["position_m"].values
     # The plane's own axes may be swapped or reversed against the site's.
     order = np.lexsort([positions[..., axis].ravel().round(9) for axis in axes])
     field, positions = (each.reshape(-1, 3)[order].reshape(each.shape) for each in (field, positions))

@@ -121,7 +121,8 @@ def _cell_columns(review: xr.Dataset, grid: np.ndarray, width: int, bands: list[
 
 def _trace_columns(review: xr.Dataset) -> tuple[dict[str, Any], dict[str, np.ndarray], list[str]]:
     """What is common to all ports' cuts, every port's values end to end, and each band's colour key."""
-    names, band = review["track"].values, np.searchsorted(review["frequency_hz"].values, review["track_hz"].values)
+    names = review["track"].values
+    band = np.searchsorted(review["frequency_hz"].values, review["track_hz"].values)
     colours: dict[str, str] = {}
     keys = []
     for index in range(review.sizes["frequency_hz"]):

@@ -27,10 +27,8 @@ def track_plots(recorded: xr.Dataset, coherent: xr.Dataset) -> list[figure]:
     positions, flags = recorded["position_m"].values[posed], coherent["flags"].values[posed]
     scan = positions[flags == 0] if np.any(flags == 0) else positions
     axes = np.sort(np.argsort(-np.ptp(scan, axis=0).round(6), kind="stable")[:2])  # the plane of the scan
-    values, level = (
-        (each["value"].values[posed] for each in (recorded, coherent)),
-        decibels(recorded["value"].values[posed]),
-    )
+    values = (each["value"].values[posed] for each in (recorded, coherent))
+    level = decibels(recorded["value"].values[posed])
     columns = {"level": level} | {
         name: np.angle(each, deg=True) for name, each in zip(("before", "after"), values, strict=True)
     }

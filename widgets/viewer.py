@@ -138,7 +138,8 @@ class CampaignViewer(pn.viewable.Viewer):
         try:
             work = asyncio.ensure_future(asyncio.to_thread(self._work))
             while not work.done():
-                self._status.object, self._bar.value = html.escape(self._stage[0]), round(100 * self._stage[1]) or -1
+                self._status.object = html.escape(self._stage[0])
+                self._bar.value = round(100 * self._stage[1]) or -1
                 await asyncio.wait([work], timeout=0.2)
             self._take(work.result())
             self._source = self._source if self._given else self.campaign

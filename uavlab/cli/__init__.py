@@ -57,7 +57,8 @@ def _quick_start() -> Iterator[None]:
 
     xarray imports dask wherever it is installed, just to recognise its arrays.
     """
-    thresholds, hides_dask = gc.get_threshold(), "dask" not in sys.modules and not {"batch", "serve"} & set(sys.argv)
+    thresholds = gc.get_threshold()
+    hides_dask = "dask" not in sys.modules and not {"batch", "serve"} & set(sys.argv)
     gc.set_threshold(200_000, *thresholds[1:])
     if hides_dask:
         sys.modules["dask"] = None  # type: ignore[assignment]

@@ -63,7 +63,9 @@ def find_offsets(states: list[Assessment], campaign: Campaign, by: str) -> xr.Da
         dataset = _table(by, names, fit, np.maximum(fit.sigmas_m, floor), 1, _is_datum(array, membership, sizes))
         dataset["nominal_m"] = (by, "xyz"), [array.positions_m[membership == index].mean(0) for index in shown]
     elif by == "element":
-        labels, groups, shown = array.elements, array.groups(array.elements), np.unique(array.elements[membership >= 0])
+        labels = array.elements
+        groups = array.groups(array.elements)
+        shown = np.unique(array.elements[membership >= 0])
         fit, shifts = elements, port_shifts(elements.shifts_m, groups)
         names = np.array([array.name(element) for element in range(element_count)])
         dataset = _table(by, names, fit, fit.sigmas_m, 1, np.arange(element_count) == array.datum).isel(element=shown)

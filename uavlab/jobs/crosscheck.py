@@ -72,14 +72,13 @@ def crosscheck(
             (everywhere[rows, ports.index(channel.port)], samples["value"].values[rows, column], good[rows, column])
         )
     predicted, measured, scored = (np.column_stack(each) for each in zip(*columns, strict=True))
-    model, truth = (
-        np.where(scored, predicted if has_phase else np.abs(predicted), 0),
-        np.where(scored, measured, 0).astype(complex),
-    )
+    model = np.where(scored, predicted if has_phase else np.abs(predicted), 0)
+    truth = np.where(scored, measured, 0).astype(complex)
     if not (truth.any() and model.any()):
         raise campaign.error(f"flight {on} has no unflagged sample to compare with")
     scale = np.vdot(model, truth) / np.vdot(model, model)
-    misfit, power = (np.sum(np.abs(scale * model - truth) ** 2, axis=0) + 1e-300, np.sum(np.abs(truth) ** 2, axis=0))
+    misfit = np.sum(np.abs(scale * model - truth) ** 2, axis=0) + 1e-300
+    power = np.sum(np.abs(truth) ** 2, axis=0)
     dims = ("sample", "channel")
     result = xr.Dataset(
         {

@@ -147,7 +147,8 @@ def _log(log: Log) -> Contents:
 
 def _sigmf(path: Path) -> Contents:
     found = sigmf.describe_sigmf(path)
-    header, frequencies = found.metadata.header, [each.frequency for each in found.metadata.captures if each.frequency]
+    header = found.metadata.header
+    frequencies = [each.frequency for each in found.metadata.captures if each.frequency]
     facts = {
         "format": "SigMF",
         "type": header.datatype,

@@ -43,7 +43,8 @@ def facts(dataset: xr.Dataset) -> list[str]:
         axis = "zenith" if z == 1 else f"the direction ({x:.2f}, {y:.2f}, {z:.2f})"
         lines.append(f"Validity angle: {attrs['validity_angle_deg']:.1f} degrees from {axis}")
     if "fault" in dataset:
-        faulty, reviewed = (dataset["fault"] != "").any("frequency_hz"), dataset["rms_db"].notnull().any("frequency_hz")
+        faulty = (dataset["fault"] != "").any("frequency_hz")
+        reviewed = dataset["rms_db"].notnull().any("frequency_hz")
         lines.append(
             f"Of {dataset.sizes['port']} ports, {(reviewed & ~faulty).sum().item()} match their simulation, "
             f"{faulty.sum().item()} have a fault and {(~reviewed & ~faulty).sum().item()} could not be reviewed"

@@ -83,7 +83,9 @@ def _signals(problem: Problem, parts: Parts, stations: Stations) -> Iterator[tup
 def _in_the_far_field(problem: Problem, part: Dipoles, centre: np.ndarray, stations: Stations) -> np.ndarray:
     """Equation (9): the part's pattern dotted with the probe's, times the spherical wave between their centres."""
     k, offsets = problem.wavenumber, (stations.positions_m - centre).reshape(-1, 3)
-    directions, ranges, rotations = unit(offsets), np.linalg.norm(offsets, axis=1), stations.rotations.reshape(-1, 3, 3)
+    directions = unit(offsets)
+    ranges = np.linalg.norm(offsets, axis=1)
+    rotations = stations.rotations.reshape(-1, 3, 3)
     whole = part.with_images() if problem.ground else part
     pattern = Dipoles(whole.positions - centre, whole.moments).far_field(directions, k)
     lengths, names = np.zeros(offsets.shape, complex), np.repeat(stations.probes, stations.gains.shape[1])

@@ -224,7 +224,8 @@ def _noise_weights(predicted: np.ndarray, measured: np.ndarray) -> np.ndarray:
 def _check_diversity(problem: Problem, sources_m: np.ndarray) -> None:
     """Warn unless the surfaces differ enough in the Fresnel phase k a^2 / 2r that they give the antenna's rim."""
     centre = sources_m.mean(0)
-    offsets, radius = problem.samples["position_m"].values - centre, np.linalg.norm(sources_m - centre, axis=1).max()
+    offsets = problem.samples["position_m"].values - centre
+    radius = np.linalg.norm(sources_m - centre, axis=1).max()
     flattest = np.linalg.eigh(np.cov(offsets.T))[1][:, 0]
     normal = problem.enclosure.normal if isinstance(problem.enclosure, Aperture) else unit(offsets.mean(0) + 1e-9)
     ranges = [np.abs(offsets @ axis) for axis in (flattest, frame_about(normal)[2])]  # as planes,

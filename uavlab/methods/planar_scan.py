@@ -145,10 +145,8 @@ def _regridded(
 def _cone_covariance(wavenumber: float, steepest: float, widest_m: float, deepest_m: float) -> Covariance:
     """Of plane waves within `steepest` of +z. Samples above or below the plane are moved by their true phase."""
     tick = 0.02 / wavenumber
-    across, along = (
-        np.arange(0, widest_m + 2 * tick, tick),
-        np.arange(0, min(deepest_m, 400 * tick * 5) + 10 * tick, 5 * tick),
-    )
+    across = np.arange(0, widest_m + 2 * tick, tick)
+    along = np.arange(0, min(deepest_m, 400 * tick * 5) + 10 * tick, 5 * tick)
     nodes, weights = np.polynomial.legendre.leggauss(64)
     angles = (nodes + 1) / 2 * min(steepest, np.pi / 2)
     weights = weights * np.sin(2 * angles) / (weights @ np.sin(2 * angles))

@@ -177,7 +177,8 @@ def _on_sphere(
 ) -> xr.Dataset:
     """Love's currents of transverse-`electric` and transverse-`magnetic` modes, on a sphere about the antenna."""
     degree, x = len(electric), problem.wavenumber * radius_m
-    grid, (hankel, slope) = _Grid(math.ceil((degree + x + 4 * x ** (1 / 3) + 2) / 2)), _radial_functions(degree, x)
+    grid = _Grid(math.ceil((degree + x + 4 * x ** (1 / 3) + 2) / 2))
+    hankel, slope = _radial_functions(degree, x)
     grid = grid if grid.radial.shape[1] > 2 * degree else _Grid(degree)
     parts = (electric * hankel, magnetic * slope), (-1j * magnetic * hankel, -1j * electric * slope)
     fields = np.concatenate([grid.synthesise(*each) @ frame for each in parts], -1).reshape(len(problem.ports), -1, 6)

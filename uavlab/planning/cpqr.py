@@ -65,7 +65,8 @@ def select_rows(rows: np.ndarray, threshold: float, progress: Progress = no_prog
         if rank < most:
             break
         # The rows that the next pivots are sure to touch are cheaper to bring up to date in order, on all threads.
-        basis, level = rows[pivots[:rank]], norms[pivots[rank - 1]] ** 2 / norms[pivots[max(rank - _PIVOTS_A_CALL, 0)]]
+        basis = rows[pivots[:rank]]
+        level = norms[pivots[rank - 1]] ** 2 / norms[pivots[max(rank - _PIVOTS_A_CALL, 0)]]
         map_slices(partial(refresh, basis, level), len(rows), 2048)
     return pivots[:rank], norms[pivots[:rank]] / largest
 
@@ -107,7 +108,9 @@ def select_in_blocks(
 
 def _pivot(rows: np.ndarray, most: int, floor: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Of complex `rows`: the pivots, the diagonal of R, and the orthonormal basis."""
-    split, norms, pivots = np.stack([rows.real, rows.imag], 1), _norms(rows), np.zeros(min(most, *rows.shape), np.int64)
+    split = np.stack([rows.real, rows.imag], 1)
+    norms = _norms(rows)
+    pivots = np.zeros(min(most, *rows.shape), np.int64)
     pivots = pivots[: choose_pivots(split, norms, np.zeros(len(rows), np.int64), pivots, 0, len(pivots), floor)]
     return pivots, norms[pivots], split[pivots, 0] + 1j * split[pivots, 1]
 

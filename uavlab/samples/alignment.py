@@ -43,12 +43,11 @@ class Traces:
     """The strongest ports of one flight and probe, each against a reference if the phase drifts."""
 
     def __init__(self, samples: xr.Dataset, campaign: Campaign) -> None:
-        self.has_phase, self._wavenumber = (
-            samples.attrs["phase"] != "none",
-            wavenumber_of(samples.attrs["frequency_hz"]),
-        )
+        self.has_phase = samples.attrs["phase"] != "none"
+        self._wavenumber = wavenumber_of(samples.attrs["frequency_hz"])
         heard = samples["flags"].values & np.uint16(Flag.MISSING | Flag.LOW_SIGNAL) == 0
-        values, ports = np.where(heard, samples["value"].values, 0).astype(complex), list(samples["port"].values)
+        values = np.where(heard, samples["value"].values, 0).astype(complex)
+        ports = list(samples["port"].values)
         by_power = [
             ports[index] for index in np.argsort(-np.sum(np.abs(values) ** 2, axis=0)) if values[:, index].any()
         ]
@@ -182,7 +181,8 @@ class Traces:
     def _pairs(self) -> np.ndarray:
         """(pair, 2): samples side by side on passes that run opposite ways."""
         rows = self._steady[:: max(1, len(self._steady) // 20_000)]
-        positions, ahead = self._positions[rows], max(1, round(0.5 / max(np.median(np.diff(self._times[rows])), 1e-6)))
+        positions = self._positions[rows]
+        ahead = max(1, round(0.5 / max(np.median(np.diff(self._times[rows])), 1e-6)))
         motion = np.roll(positions, -ahead, 0) - np.roll(positions, ahead, 0)
         motion /= np.maximum(np.linalg.norm(motion, axis=1, keepdims=True), 1e-9)
         asked, wavelength = np.arange(0, len(rows), max(1, len(rows) // _POINTS)), 2 * np.pi / self._wavenumber

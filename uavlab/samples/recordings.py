@@ -38,10 +38,8 @@ def read_recording(path: Path, flight: Flight, frequency_hz: float, *, has_refer
 
 
 def _read(path: Path, flight: Flight, frequency_hz: float) -> Recording | Stream:
-    names, band_hz = (
-        [channel.name for channel in flight.channels],
-        spectra.search_band(frequency_hz, flight.tone_band_hz),
-    )
+    names = [channel.name for channel in flight.channels]
+    band_hz = spectra.search_band(frequency_hz, flight.tone_band_hz)
     if path.suffix in sigmf.SUFFIXES:
         return sigmf.open_sigmf(path, len(names))
     if path.suffix.lower() in arrays.SUFFIXES:

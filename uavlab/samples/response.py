@@ -60,10 +60,8 @@ def _response(samples: xr.Dataset, campaign: Campaign, reference: Reference) -> 
         probe, chosen = campaign.probe_dipoles(name, frequency_hz), np.flatnonzero(reached & (names == name))
         for rows in np.split(chosen, np.arange(_BLOCK, len(chosen), _BLOCK)):
             placed = probe.placed(offsets[rows], rotations[rows])
-            field, length = (
-                series.field_at(offsets[rows], wavenumber),
-                effective_length(placed, offsets[rows], wavenumber),
-            )
+            field = series.field_at(offsets[rows], wavenumber)
+            length = effective_length(placed, offsets[rows], wavenumber)
             response[rows] = np.sum(length * field, axis=1)
             if exact:
                 on_probe = exact.near_field(placed.positions.reshape(-1, 3), wavenumber).reshape(placed.moments.shape)

@@ -151,10 +151,8 @@ class _Tracker:
             watched = samples[..., np.argsort(np.abs(samples[:, :: max(1, size // 256)]).sum((0, 1)))[-_WATCHED:]]
         spectra = scipy.fft.fft(np.multiply(watched.swapaxes(1, 2), window, order="C"), overwrite_x=True)
         powers = (spectra.real**2 + spectra.imag**2).sum(1) + np.float32(1e-30)
-        floors, bins_hz = (
-            np.median(powers[:, :: max(1, size // 128)], axis=1),
-            scipy.fft.fftfreq(size, 1 / self._rate_hz),
-        )
+        floors = np.median(powers[:, :: max(1, size // 128)], axis=1)
+        bins_hz = scipy.fft.fftfreq(size, 1 / self._rate_hz)
         low, high = self._search.band_hz or (-np.inf, np.inf)
         allowed = (bins_hz >= low - bins_hz[1] / 2) & (bins_hz <= high + bins_hz[1] / 2)
         cycles = np.zeros(len(powers))

@@ -49,7 +49,9 @@ def write_layout(path: Path, recipe: Recipe, layouts: list[np.ndarray]) -> None:
 
 def _patterns(radiator: Radiator, frequency_hz: float, about_m: np.ndarray, top_deg: float = 90) -> list[Pattern]:
     """Each port's pattern, its phase referred to its row of `about_m`."""
-    theta, phi, wavenumber = np.arange(0, top_deg + 0.01, 2), np.arange(0, 360.0, 5), wavenumber_of(frequency_hz)
+    theta = np.arange(0, top_deg + 0.01, 2)
+    phi = np.arange(0, 360.0, 5)
+    wavenumber = wavenumber_of(frequency_hz)
     radial, along_theta, along_phi = spherical_basis(theta[:, None], phi)
     fields = radiator.currents.with_images().far_field(radial.reshape(-1, 3), wavenumber).reshape(-1, *radial.shape)
     fields *= np.exp(-1j * wavenumber * np.einsum("tpc,nc->ntp", radial, about_m))[..., None]

@@ -55,10 +55,8 @@ def fly_tethered(folder: Path, recipe: TetheredRecipe, progress: Progress) -> di
         peak = max(np.abs(signal).max() for signal in signals.values())
         for key, signal in signals.items():
             # Each channel starts from a gain of its own, and drifts as the receiver cools in the downwash.
-            start, drift = (
-                rng.normal(0, 0.3) + 2j * np.pi * rng.random(),
-                recipe.drift_db / 8.686 * (1 + 1j * rng.uniform(1, 3)),
-            )
+            start = rng.normal(0, 0.3) + 2j * np.pi * rng.random()
+            drift = recipe.drift_db / 8.686 * (1 + 1j * rng.uniform(1, 3))
             gain, through[key] = (np.exp(start + drift * (1 - np.exp(-each / 150))) for each in (times, readings_s))
             rf[key] = gain * (signal + complex_noise(rng, signal.shape, peak, recipe.noise_db))
         files = {kind: f"{name}.{kind}.csv" for kind in ("pose", "rf", "through")}

@@ -32,7 +32,8 @@ def solve_direct(matrix: np.ndarray, values: np.ndarray, level: float | None, pr
 def _solve(
     matrix: np.ndarray, values: np.ndarray, level: float | None, progress: Progress, *, single: bool
 ) -> Solution:
-    factorisation, levels = Factorisation.of(matrix, progress, single=single), SINGLE_LEVELS if single else LEVELS
+    factorisation = Factorisation.of(matrix, progress, single=single)
+    levels = SINGLE_LEVELS if single else LEVELS
     progress("Choosing the regularisation", 0.0)
     validation_db = decibels(factorisation.validate(values, stretches(len(values), _VALIDATION_ROWS), levels))
     level = level or best_level(levels, validation_db)

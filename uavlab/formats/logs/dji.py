@@ -16,10 +16,8 @@ def read_dji_table(path: Path, date_order: DateOrder) -> Log:
     table = read_table(path, _COLUMNS)
     is_airdata = any(heading.casefold().startswith("height_above_takeoff") for heading in table.header)
     height, yaw = ("height_above_takeoff", "compass_heading") if is_airdata else ("height", "yaw")
-    counted_s, dated_s = (
-        table.numbers(["time_ms"])[:, 0] / 1e3,
-        read_dates(table, "datetime(utc)", table.text("time_utc"), date_order),
-    )
+    counted_s = table.numbers(["time_ms"])[:, 0] / 1e3
+    dated_s = read_dates(table, "datetime(utc)", table.text("time_utc"), date_order)
     # Airdata's dates are whole seconds, so each is true just where it changes.
     ticks = np.flatnonzero(np.diff(dated_s) > 0) + 1
     anchors = ticks if len(ticks) and not np.any(dated_s % 1) else np.arange(len(table))

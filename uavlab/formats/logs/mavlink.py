@@ -35,10 +35,8 @@ def read_tlog(path: Path) -> Log:
     restarts = np.column_stack([paced["order"][steps] + 0.5, paced["order"][steps + 1] - 0.5]).ravel()
 
     def times_of(message: Message, boot_s: np.ndarray) -> np.ndarray:
-        times_s, (runs, clock_runs) = (
-            np.full(len(boot_s), np.nan),
-            (np.searchsorted(restarts, each["order"]) for each in (message, clock)),
-        )
+        times_s = np.full(len(boot_s), np.nan)
+        runs, clock_runs = (np.searchsorted(restarts, each["order"]) for each in (message, clock))
         for run in np.unique(clock_runs[(clock["time_unix_usec"] > 0) & (clock_runs % 2 == 0)]):
             known = (
                 clock[name][clock_runs == run] / unit for name, unit in (("time_boot_ms", 1e3), ("time_unix_usec", 1e6))

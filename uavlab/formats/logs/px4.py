@@ -17,11 +17,9 @@ def read_ulog(path: Path) -> Log:
     arrays = parse_apart("ulog", path, "PX4 log", [*_GNSS, _FUSED, _ATTITUDE])
     warn_if_damaged(path, arrays)
     topics = {name: Message(path, arrays, f"{name}/0") for name in (*_GNSS, _FUSED, _ATTITUDE)}
-    gnss, fused, attitude = (
-        next((topics[name] for name in _GNSS if topics[name]), None),
-        topics[_FUSED],
-        topics[_ATTITUDE],
-    )
+    gnss = next((topics[name] for name in _GNSS if topics[name]), None)
+    fused = topics[_FUSED]
+    attitude = topics[_ATTITUDE]
     positions, boot_s, utc_s = {}, np.zeros(0), np.zeros(0)
 
     def times_of(topic: Message) -> np.ndarray:

@@ -86,7 +86,8 @@ def _tone(
 ) -> Recording:
     """`spectra` (time, channel, bin) hold amplitudes. All channels are read at one bin, and so stay coherent."""
     order = np.argsort(frequencies_hz)
-    frequencies_hz, spectra = frequencies_hz[order], np.where(np.abs(spectra) < 1e15, spectra, np.nan)[..., order]
+    frequencies_hz = frequencies_hz[order]
+    spectra = np.where(np.abs(spectra) < 1e15, spectra, np.nan)[..., order]
     if not (allowed := (frequencies_hz >= band_hz[0]) & (frequencies_hz <= band_hz[1])).any():
         raise UavlabError(
             f"{path}: the spectra cover {frequencies_hz[0] / 1e6:g} to {frequencies_hz[-1] / 1e6:g} MHz, "

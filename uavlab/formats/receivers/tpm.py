@@ -222,15 +222,14 @@ class _Reader:
         return parts
 
     def powers(self) -> tuple[np.ndarray, bool, np.ndarray]:
-        values, saturated = (
-            np.zeros((len(self._blocks), self._width), np.complex64),
-            np.zeros((len(self._blocks), self._width), bool),
-        )
+        values = np.zeros((len(self._blocks), self._width), np.complex64)
+        saturated = np.zeros((len(self._blocks), self._width), bool)
         for file, blocks, targets, columns in zip(
             self._files, self._blocks.T, self._targets, self._columns, strict=True
         ):
             with hdf5.opened(file.path) as opened:
                 powers = opened[_DATA][: len(file.starts_s), self._span][blocks[blocks >= 0]][:, columns]
             cells = np.ix_(np.flatnonzero(blocks >= 0), targets)
-            values[cells], saturated[cells] = np.sqrt(powers.astype(float)), powers == np.iinfo(powers.dtype).max
+            values[cells] = np.sqrt(powers.astype(float))
+            saturated[cells] = powers == np.iinfo(powers.dtype).max
         return values, False, saturated
