@@ -14,10 +14,11 @@ import uavlab
 from uavlab.catalog import load_catalogued
 from uavlab.formats.files import atomic_write
 from uavlab.jobs.summary import title
+from uavlab.levels import decibels
 from uavlab.reporting import Progress, no_progress
 
 from .pattern_plots import RANGE_DB, peak_of
-from .style import COLOURS, LEVEL_MAP, PHASE_MAP, decibels
+from .style import COLOURS, LEVEL_MAP, PHASE_MAP
 
 _STEER_DEG = (12, 45)
 

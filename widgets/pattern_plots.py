@@ -6,8 +6,9 @@ from bokeh.models import BoxAnnotation, Legend
 from bokeh.plotting import figure
 
 import uavlab
+from uavlab.levels import decibels
 
-from .style import COLOURS, blank_figure, decibels, level_scale, phase_scale
+from .style import COLOURS, blank_figure, level_scale, phase_scale
 
 RANGE_DB = 40
 QUANTITIES = {"Co-polar": "co", "Cross-polar": "cross", "Theta": "e_theta", "Phi": "e_phi"}

@@ -10,7 +10,8 @@ from bokeh.resources import Resources
 
 import uavlab
 from uavlab.formats.files import atomic_write
-from uavlab.jobs.summary import findings_table, offsets_table, title
+from uavlab.jobs.summary import title
+from uavlab.jobs.tables import findings_table, offsets_table
 
 from .markup import TABLE_STYLE, heading, table
 from .review_plots import quality_plot

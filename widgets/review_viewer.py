@@ -8,7 +8,7 @@ import xarray as xr
 
 import uavlab
 from uavlab.catalog import CampaignLike
-from uavlab.jobs.summary import offsets_table
+from uavlab.jobs.tables import offsets_table
 from uavlab.reporting import Progress
 
 from .markup import heading, table

@@ -7,7 +7,9 @@ import xarray as xr
 from bokeh.models import ColumnDataSource, Legend, TapTool
 from bokeh.plotting import figure
 
-from .style import COLOURS, blank_figure, decibels, level_scale, linked_ranges, phase_scale, projection, square_ranges
+from uavlab.levels import decibels
+
+from .style import COLOURS, blank_figure, level_scale, linked_ranges, phase_scale, projection, square_ranges
 
 PLANES = {"Level (x, y)": 2, "Facing north (x, z)": 1, "Facing east (y, z)": 0}
 """The axis that is normal to each plane on offer."""

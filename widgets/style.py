@@ -7,17 +7,11 @@ from bokeh.models import ColorBar, FixedTicker, LinearColorMapper
 from bokeh.plotting import figure
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
-from numpy.typing import ArrayLike
 
 INK = "#17324d"
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b3294", "#000000")
 """Okabe and Ito's, which stay apart for readers with colour blindness."""
 LEVEL_MAP, PHASE_MAP = "viridis", "twilight"
-
-
-def decibels(values: ArrayLike, reference: float = 1.0) -> np.ndarray:
-    """20 log10 of magnitudes against `reference`, with a floor in place of minus infinity."""
-    return 20 * np.log10(np.maximum(np.abs(values) / max(reference, 1e-300), 1e-15))
 
 
 def blank_figure(

@@ -11,8 +11,9 @@ from bokeh.plotting import figure
 from scipy.ndimage import distance_transform_edt
 
 import uavlab
+from uavlab.levels import decibels
 
-from .style import COLOURS, blank_figure, decibels, level_scale, linked_ranges, phase_scale, square_ranges
+from .style import COLOURS, blank_figure, level_scale, linked_ranges, phase_scale, square_ranges
 
 _MOST_POINTS = 15_000
 """A longer track goes to the browser as an image."""

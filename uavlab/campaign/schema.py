@@ -15,7 +15,7 @@ from ..geometry.pattern import Pattern
 from ..reporting import UavlabError
 from .airspace import Airspace
 from .budget import Budget
-from .enclosures import Enclosure
+from .enclosures import Enclosure, Mesh
 from .probes import PatternProbe, Probe
 
 FORMAT_VERSION = 1
@@ -257,6 +257,15 @@ class Campaign(Section):
         """The patterns of the probes that some channel uses."""
         used = {channel.probe for flight in self.flights for channel in flight.channels}
         return [probe.pattern for probe in self.probes if isinstance(probe, PatternProbe) and used & {None, probe.name}]
+
+    @property
+    def mesh_files(self) -> list[Path]:
+        """Those of the enclosure, if it is a mesh."""
+        return self.antenna.enclosure.files if isinstance(self.antenna.enclosure, Mesh) else []
+
+    def simulated_file(self, port: str) -> Path | None:
+        """A port's simulated pattern, if the campaign has any."""
+        return self.antenna.simulated and Path(str(self.antenna.simulated).replace("{port}", port))
 
     def read_pattern(self, path: Path, frequency_hz: float) -> Pattern:
         """A pattern file that the campaign names, in any solver's format."""

@@ -25,7 +25,8 @@ def review(
 ) -> None:
     """Compare far-field flights with each port's simulation, and find faults."""
     from ..jobs.results import check_output
-    from ..jobs.summary import facts, findings_table, title
+    from ..jobs.summary import facts, title
+    from ..jobs.tables import findings_table
 
     check_output(out, ".html")
     if report and report.suffix.lower() != ".html":
@@ -83,6 +84,6 @@ def patterns(campaign: CampaignArgument, out: Out, flights: Flights = None, keep
 
 
 def _print_offsets(result: "xr.Dataset") -> None:
-    from ..jobs.summary import offsets_table
+    from ..jobs.tables import offsets_table
 
     typer.echo(offsets_table(result).to_string(index=False, float_format="{:.3f}".format, na_rep="unseen"))

@@ -38,7 +38,8 @@ def check(
     plot: Annotated[Path | None, typer.Option(help="Save the plot of the clock offset, as .png, .svg or .pdf.")] = None,
 ) -> None:
     """Read a whole campaign, and test its clocks, phase convention and heights."""
-    from ..jobs.summary import check_table, title
+    from ..jobs.summary import title
+    from ..jobs.tables import check_table
 
     if out:
         require_output(out)

@@ -55,7 +55,7 @@ def plan(
 ) -> None:
     """Plan the shortest flight that still gives the pattern."""
     from ..formats.missions import WRITERS
-    from ..jobs.mission import numbered, require_site
+    from ..jobs.mission import numbered, require_site, write_sorties
     from ..jobs.results import check_output
     from ..jobs.summary import plan_facts, title
     from ..planning.options import FAR_FIELD_METHODS
@@ -66,7 +66,7 @@ def plan(
         require_output(setpoints, out)
     flying = {"speed_m_s": speed, "acceleration_m_s2": acceleration, "heading_deg": heading}
     limits: dict[str, Any] = flying | {"battery_min": battery_min, "max_items": max_items, "autopilot": autopilot}
-    FlightOptions.checked(limits)
+    chosen = FlightOptions.checked(limits)
     loaded = uavlab.load_campaign(campaign)
     if is_mission:
         require_site(loaded)
@@ -97,7 +97,7 @@ def plan(
                 raise
             flights = []
             print_warning(f"The route is saved, but it cannot be flown as set: {error}")
-        written = uavlab.save_mission(route, loaded, out, **limits) if is_mission else [uavlab.save(route, out)]
+        written = write_sorties(flights, loaded, out, chosen) if is_mission else [uavlab.save(route, out)]
         for path, sortie in zip(numbered(setpoints, len(flights)) if setpoints else [], flights, strict=False):
             written.append(uavlab.save(uavlab.trajectory(sortie), path))
         run = None

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.stats import median_abs_deviation
 
 from ..campaign.schema import Campaign
+from ..levels import decibels
 from ..samples.flags import Flag, usable
 from .comparison import Comparison, Models
 from .distortion import compression, find_spikes
@@ -86,10 +87,6 @@ def assess(comparison: Comparison, campaign: Campaign, keep: tuple[str, ...]) ->
             evidence = f"this reference has the fault {', '.join(kinds)}; {remedy}"
             state.findings.append(Finding(reference.port, "faulty_reference", evidence))
     return state
-
-
-def decibels(values: np.ndarray) -> np.ndarray:
-    return 20 * np.log10(np.maximum(np.abs(values), 1e-30))
 
 
 def _check_wiring(state: Assessment) -> None:

@@ -147,7 +147,7 @@ def probe_lengths(comparison: Comparison, placed: list[Dipoles], position_m: np.
 def _pattern_path(campaign: Campaign, port: str, references: dict[str, Reference]) -> Path | None:
     if port in references:
         return references[port].pattern
-    return campaign.antenna.simulated and Path(str(campaign.antenna.simulated).replace("{port}", port))
+    return campaign.simulated_file(port)
 
 
 def _read_pattern(campaign: Campaign, comparison: Comparison, index: int, path: Path | None) -> Pattern | None:

@@ -6,10 +6,11 @@ import xarray as xr
 from ..campaign.schema import Campaign, Reference
 from ..geometry.directions import ZENITH, ludwig3_basis, spherical_angles, unit
 from ..geometry.radiators import length_statistics
+from ..levels import decibels
 from ..reporting import UavlabError, warn
 from ..samples.flags import Flag
 from ..samples.phase import remove_drift
-from .assessment import UNUSABLE, Assessment, decibels
+from .assessment import UNUSABLE, Assessment
 from .comparison import placed_probes, probe_lengths
 
 

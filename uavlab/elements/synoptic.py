@@ -6,8 +6,9 @@ import xarray as xr
 from ..campaign.schema import Campaign
 from ..geometry.directions import spherical_angles
 from ..geometry.frames import attitude_from_quaternion, euler_from_attitude
+from ..levels import decibels
 from ..reporting import warn
-from .assessment import Assessment, decibels
+from .assessment import Assessment
 from .measured import co_polar_patterns, coherent_values, gain_offsets_db
 from .wiring import phasors
 

@@ -7,6 +7,10 @@ import numpy as np
 import xarray as xr
 
 from ..geometry.directions import unit
+from ..geometry.paths import (
+    distance_along,
+)
+from ..samples.dataset import track_edges
 
 BIN_RADIANS = 0.015
 
@@ -44,11 +48,10 @@ class Track:
 def split_tracks(samples: xr.Dataset, centre_m: np.ndarray) -> list[Track]:
     """The tracks of samples that all have a pose, as seen from `centre_m`."""
     flights, probes = samples["flight"].values, samples["probe"].values
-    edges = np.r_[0, 1 + np.flatnonzero((flights[1:] != flights[:-1]) | (probes[1:] != probes[:-1])), len(flights)]
     tracks = []
-    for start, stop in itertools.pairwise(edges):
+    for start, stop in itertools.pairwise(track_edges(samples)):
         directions = unit(samples["position_m"].values[start:stop] - centre_m)
-        travelled = np.r_[0, np.cumsum(np.linalg.norm(np.diff(directions, axis=0), axis=1))]
+        travelled = distance_along(directions)
         starts = np.flatnonzero(np.diff(np.floor(travelled / BIN_RADIANS), prepend=-1))
         flat = directions[:, :2] - directions[:, :2].mean(0)
         spreads, axes = np.linalg.eigh(flat.T @ flat)

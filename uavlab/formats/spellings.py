@@ -28,30 +28,8 @@ _QUANTITIES = {
     "yaw": "heading",
 } | {f"q{axis}": f"q_{axis} quat_{axis} quaternion_{axis}" for axis in "wxyz"}
 _QUANTITY_OF = {spelling: name for name, spellings in _QUANTITIES.items() for spelling in spellings.split()}
-UNITS = frozenset(
-    [
-        "m",
-        "cm",
-        "mm",
-        "ft",
-        "deg",
-        "rad",
-        "s",
-        "ms",
-        "us",
-        "utc",
-        "dbm",
-        "db",
-        "mw",
-        "w",
-        "hz",
-        "khz",
-        "mhz",
-        "ghz",
-        "v",
-        "ohm",
-    ]
-)
+_UNITS = "m cm mm ft deg rad s ms us utc dbm db mw w hz khz mhz ghz v ohm"
+UNITS = frozenset(_UNITS.split())
 _PARTS = {"real": "re", "i": "re", "imag": "im", "imaginary": "im", "q": "im"}
 
 

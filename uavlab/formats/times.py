@@ -16,29 +16,9 @@ _SECONDS = {"time_s": 1.0, "time_ms": 1e-3, "time_us": 1e-6}
 TIME_COLUMNS = ("time_utc", *_SECONDS, "time")
 _EPOCH = pd.Timestamp(0, unit="s", tz="UTC")
 GPS_EPOCH_S, WEEK_S = 315_964_800, 604_800
-_LEAPS = np.array(
-    [
-        "1981-07",
-        "1982-07",
-        "1983-07",
-        "1985-07",
-        "1988-01",
-        "1990-01",
-        "1991-01",
-        "1992-07",
-        "1993-07",
-        "1994-07",
-        "1996-01",
-        "1997-07",
-        "1999-01",
-        "2006-01",
-        "2009-01",
-        "2012-07",
-        "2015-07",
-        "2017-01",
-    ],
-    "datetime64[s]",
-).astype(float)
+_LEAP_MONTHS = """1981-07 1982-07 1983-07 1985-07 1988-01 1990-01 1991-01 1992-07 1993-07
+    1994-07 1996-01 1997-07 1999-01 2006-01 2009-01 2012-07 2015-07 2017-01"""
+_LEAPS = np.array(_LEAP_MONTHS.split(), "datetime64[s]").astype(float)
 """When GPS time gained each second on UTC, from the IERS's Bulletin C."""
 _MONTHS = [name.lower() for name in calendar.month_abbr[1:]]
 _DATE_AND_CLOCK = r"^(.*?)[ T_,]+(\d{1,2}):(\d\d:\d\d(?:[.,]\d+)?|\d\d) ?([AP]M)? ?(Z|UTC|GMT|[-+]\d\d:?\d\d)?$"

@@ -16,7 +16,9 @@ REACTION_SIGNS = np.array([1.0, 1, 1, -1, -1, -1])
 
 _MOST_IN_DOUBLE = 2e10
 """Products in a far field beyond which they are summed in single precision, to about -110 dB."""
-_MIRRORED_POSITION = np.array([1.0, 1, -1])
+MIRROR = np.array([1.0, 1, -1])
+"""Takes a position to its image in the ground."""
+
 _MIRRORED_MOMENT = np.array([-1.0, -1, 1, 1, 1, -1])
 
 
@@ -60,7 +62,7 @@ class Dipoles:
     def with_images(self) -> "Dipoles":
         """These dipoles and their images in a perfectly conducting plane z = 0."""
         return Dipoles(
-            np.concatenate([self.positions, self.positions * _MIRRORED_POSITION], -2),
+            np.concatenate([self.positions, self.positions * MIRROR], -2),
             np.concatenate([self.moments, self.moments * _MIRRORED_MOMENT], -2),
         )
 

@@ -11,11 +11,10 @@ import scipy.linalg
 import scipy.sparse
 from scipy.spatial.distance import cdist
 
-from .dipoles import IMPEDANCE, Dipoles
+from .dipoles import IMPEDANCE, MIRROR, Dipoles
 
 _NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 """Two-point Gauss nodes along a segment."""
-_MIRROR = np.array([1.0, 1, -1])
 _NEAR_SEGMENTS = 2.5
 
 
@@ -52,7 +51,7 @@ def port_currents(wires: Sequence[Wire], wavenumber: float, loads_ohm: np.ndarra
     charge = scipy.sparse.csr_array((np.tile([0.5, 0.5, -0.5, -0.5], len(rising)), where), shape)
 
     impedance = np.zeros((len(rising),) * 2, complex)
-    for mirror, sign in [(np.ones(3), 1), (_MIRROR, -1)][: 1 + ground]:
+    for mirror, sign in [(np.ones(3), 1), (MIRROR, -1)][: 1 + ground]:
         green = _green(starts, spans, starts * mirror, spans * mirror, radii, wavenumber)
         impedance -= sign / wavenumber * (charge @ green @ charge.T)
         green *= np.repeat(spans, 2, 0) @ np.repeat(spans * mirror, 2, 0).T

@@ -1,36 +1,25 @@
 """Read all of a campaign, and look for the mistakes that would spoil its results in silence."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
-from ..campaign.schema import Campaign, Flight
+from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
 from ..formats.layout import read_layout
-from ..geometry.dipoles import SPEED_OF_LIGHT
 from ..provenance import record
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
-from ..samples.alignment import ClockFit, Traces
+from ..samples.checks import REACH_S, check_flight
 from ..samples.dataset import align_flights, probes_of
-from ..samples.flags import Flag, usable
 from ..samples.phase import remove_drift
 from ..sources.selection import require_outside
-
-_REACH_S = 40.0
-"""Enough for GPS time or TAI against UTC."""
-_NOTICEABLE_S = 0.02
-_CLEARLY_SMOOTHER, _SMOOTH = 0.1, 0.7
-_CLEARLY_SHARPER = 0.15
-_OFF_THE_GROUND_M = 5.0
 
 
 def check(
     campaign: CampaignLike,
     *,
     flights: str | Sequence[str] | None = None,
-    reach_s: float = _REACH_S,
+    reach_s: float = REACH_S,
     progress: Progress = no_progress,
 ) -> xr.Dataset:
     """Read every file of a campaign, and test each flight's clocks, phase convention and heights on its data.
@@ -56,7 +45,7 @@ def check(
             progress(f"Checking {flight.name}", done / len(chosen))
             samples = align_flights(campaign, [flight])
             with collect_warnings() as findings:
-                rows.append(_check_flight(campaign, flight, samples, reach_s))
+                rows.append(check_flight(campaign, flight, samples, reach_s))
             _read_the_rest(campaign, samples, is_aligned=not findings)
         if campaign.antenna.enclosure:
             campaign.antenna.enclosure.area_m2()
@@ -78,112 +67,6 @@ def check(
     )
 
 
-def check_samples(campaign: Campaign, samples: xr.Dataset) -> None:
-    """Warn of what `check` would find in the flights of `samples`."""
-    for flight in campaign.flights:
-        if (rows := samples["flight"].values == flight.name).any():
-            _check_flight(campaign, flight, samples.isel(sample=rows), _REACH_S)
-
-
-def _check_flight(campaign: Campaign, flight: Flight, samples: xr.Dataset, reach_s: float) -> xr.Dataset:
-    """One flight's part of `check`, with its warnings."""
-    first_probe = samples["probe"].values == samples["probe"].values[0]
-    traces, where = Traces(samples.isel(sample=first_probe), campaign), f"{campaign.path}, flight {flight.name}"
-    sign, raised_m = 1, 0.0
-    fits: dict[int, ClockFit | None] = {1: None, -1: None}
-    if traces.is_usable:
-        signs = (1, -1) if traces.has_phase else (1,)
-        fits |= {each: traces.fit_clock(reach_s, each) for each in signs if flight.pose}
-        offsets = {each: fit.offset_s if (fit := fits[each]) else 0.0 for each in signs}
-        if traces.has_phase:
-            if _is_conjugate(traces, offsets, ground=campaign.has_ground):
-                sign = -1
-                warn(
-                    f"{where}: the phase rises with range, as for exp(-jwt). Set conjugate = "
-                    f"{str(not flight.conjugate).lower()}"
-                )
-            if campaign.has_ground:
-                raised_m = _height_from_focus(where, traces, offsets[sign], sign, campaign, flight)
-    raised_m = raised_m or _height_at_takeoff(where, samples, campaign, flight)
-
-    fit = fits[sign]
-    if fit and abs(fit.offset_s) > max(_NOTICEABLE_S, 4 * fit.uncertainty_s):
-        hint = " That is GPS time against UTC." if 16.5 < abs(fit.offset_s) < 18.5 else ""
-        warn(
-            f"{where}: the receiver's clock is {abs(fit.offset_s):.3f} +- {fit.uncertainty_s:.3f} s "
-            f"{'behind' if fit.offset_s > 0 else 'ahead of'} the log's.{hint} Set clock_offset_s = "
-            f"{flight.clock_offset_s + fit.offset_s:.3f}"
-        )
-    tried_s = fit.tried_s.round(3) if fit else np.zeros(0)
-    return xr.Dataset(
-        {
-            "samples": int(first_probe.sum()),
-            "usable_share": usable(samples).any(1).mean(),
-            "stated_offset_s": flight.clock_offset_s,
-            "clock_offset_s": flight.clock_offset_s + fit.offset_s if fit else np.nan,
-            "clock_uncertainty_s": fit.uncertainty_s if fit else np.nan,
-            "conjugate": flight.conjugate != (sign < 0),
-            "height_offset_m": flight.height_offset_m + raised_m,
-            "agreement": ("tried_s", fit.agreement if fit else tried_s),
-        },
-        {"flight": flight.name, "tried_s": tried_s},
-    )
-
-
-def _is_conjugate(traces: Traces, offsets_s: dict[int, float], *, ground: bool) -> bool:
-    """Whether the recording is clearly smoother, or over a ground clearly better focused, with its sign turned."""
-    rough, rough_turned = (1 - traces.smoothness(offsets_s[sign], sign) for sign in (1, -1))
-    if rough_turned < min(1 - _SMOOTH, rough - _CLEARLY_SMOOTHER, rough / 3):
-        return True
-    blur, blur_turned = (1 - traces.best_focus(offsets_s[sign], sign) for sign in (1, -1))
-    return ground and blur_turned < min(1 - _SMOOTH, blur - _CLEARLY_SHARPER, blur / 3)
-
-
-def _height_from_focus(
-    where: str, traces: Traces, offset_s: float, sign: int, campaign: Campaign, flight: Flight
-) -> float:
-    raised_m, gain = traces.best_height(offset_s, sign)
-    enclosure = campaign.antenna.enclosure
-    slack_m = max(2.0, 2 * SPEED_OF_LIGHT / campaign.frequency_of(flight), enclosure.bounds()[1][2] if enclosure else 0)
-    if gain < _CLEARLY_SHARPER or abs(raised_m) < slack_m or traces.focus(offset_s, sign, raised_m) < 0.6:
-        return 0.0
-    _suspect(
-        where,
-        f"the wavefronts put the drone about {abs(raised_m):.0f} m "
-        f"{'higher' if raised_m > 0 else 'lower'} than the log does",
-        flight,
-        raised_m,
-    )
-    return raised_m
-
-
-def _height_at_takeoff(where: str, samples: xr.Dataset, campaign: Campaign, flight: Flight) -> float:
-    """A flight that lies below the ground, or rests far above it before it climbs, has the wrong datum."""
-    heights, times_s = samples["position_m"].values[:, 2], samples["time_s"].values
-    climbing = np.flatnonzero((samples["flags"].values[:, 0] & np.uint16(Flag.TAKEOFF) > 0) & np.isfinite(heights))
-    resting = climbing[times_s[climbing] < times_s[climbing[:1]] + 3] if len(climbing) else climbing
-    if not campaign.has_ground:
-        return 0.0
-    if (
-        1 < len(resting) < len(climbing)
-        and np.ptp(heights[resting]) < 0.3
-        and abs(heights[resting[0]]) > _OFF_THE_GROUND_M
-    ):
-        _suspect(where, f"the drone takes off from z = {heights[resting[0]]:.1f} m", flight, -heights[resting[0]])
-        return -float(heights[resting[0]])
-    if np.nanmedian(heights) < 0:
-        _suspect(where, f"the flight lies below the ground, at z = {np.nanmedian(heights):.1f} m", flight, None)
-    return 0.0
-
-
-def _suspect(where: str, evidence: str, flight: Flight, raised_m: float | None) -> None:
-    rough = "" if raised_m is None else f" (roughly {flight.height_offset_m + raised_m:.1f})"
-    warn(
-        f"{where}: the height datum is suspect: {evidence}. Heights above sea level and above the ellipsoid differ "
-        f"by up to 100 m. Correct the site's height_m, or set height_datum or height_offset_m{rough}"
-    )
-
-
 def _read_the_rest(campaign: Campaign, samples: xr.Dataset, *, is_aligned: bool) -> None:
     """The probes, the references and the simulation, as far as a later job would read them for this flight."""
     antenna, frequency_hz = campaign.antenna, samples.attrs["frequency_hz"]
@@ -198,13 +81,10 @@ def _read_the_rest(campaign: Campaign, samples: xr.Dataset, *, is_aligned: bool)
         listed = {*read_layout(antenna.layout)["port"].values, *(each.port for each in campaign.references)}
         if absent := [port for port in samples["port"].values if port not in listed]:
             warn(f"{antenna.layout}: port {', '.join(absent)} is not in the layout")
-    if antenna.simulated:
-        paths = [
-            Path(str(antenna.simulated).replace("{port}", port))
-            for port in samples["port"].values
-            if port not in {each.port for each in campaign.references}
-        ]
+    references = {each.port for each in campaign.references}
+    simulated = (campaign.simulated_file(port) for port in samples["port"].values if port not in references)
+    if paths := list(filter(None, simulated)):
         if lacking := [path for path in paths if not path.is_file()]:
-            warn(f"{lacking[0]}: the simulated pattern does not exist, nor do {len(lacking) - 1} others")
-        elif paths:
+            warn(f"{lacking[0]}: the simulated pattern does not exist ({len(lacking)} of {len(paths)} are missing)")
+        else:
             campaign.read_pattern(paths[0], frequency_hz)

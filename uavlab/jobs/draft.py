@@ -119,8 +119,7 @@ def _site(draft: _Draft, found: _Found) -> None:
         ):
             draft.key(name, round(float(value), 9 if name.endswith("deg") else 3), "from uv_config.yaml")
     else:
-        good = np.isfinite(tracks[0].coordinates).all(1) & (True if tracks[0].fixes is None else tracks[0].fixes > 0)
-        latitude, longitude, _ = np.median(tracks[0].coordinates[good], axis=0)
+        latitude, longitude, _ = np.median(tracks[0].coordinates[tracks[0].known], axis=0)
         draft.need(
             "the surveyed origin in [site], with its height above the ellipsoid",
             f"latitude_deg = {latitude:.7f}  # the middle of the flight, which is only near the origin",

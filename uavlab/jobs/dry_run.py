@@ -16,11 +16,14 @@ from ..formats.table import write_table
 from ..formats.toml import Options
 from ..geometry.dipoles import Dipoles, wavenumber_of
 from ..geometry.directions import spherical_angles
+from ..geometry.paths import (
+    path_length,
+    points_along,
+)
 from ..memory import require_memory
 from ..patterns.far_field import radiate
 from ..planning.informed import cone_directions
 from ..planning.payload import SAMPLE_SPACING_M, Payload
-from ..planning.tour import path_length
 from ..provenance import record
 from ..reporting import Progress, no_progress, silenced
 from ..samples.compression import Stations
@@ -77,8 +80,7 @@ def dry_run(
     require_memory(
         3000 * path_length(route) / step, f"{campaign.path}: the dry run", "Plan a shorter route.", announce=False
     )
-    along = np.r_[0, np.cumsum(np.linalg.norm(np.diff(route, axis=0), axis=1))]
-    planned = np.column_stack([np.interp(np.arange(0, along[-1], step), along, axis) for axis in route.T])
+    planned = points_along(route, np.arange(0, path_length(route), step))
 
     passes: dict[float, tuple[np.ndarray, dict[str, np.ndarray]]] = {}
     for heading in payload.headings_deg:

@@ -116,7 +116,7 @@ def _span(times_s: np.ndarray) -> tuple[float, float] | None:
 def _log(log: Log) -> Contents:
     facts, span, role = {"format": log.format}, None, "attitude"
     if gnss := log.positions.get("gnss"):
-        good = np.isfinite(gnss.coordinates).all(1) & (True if gnss.fixes is None else gnss.fixes > 0)
+        good = gnss.known
         facts["positions"] = f"{good.sum():,} of {len(good):,} rows"
         if good.any():
             role, span = "log", _span(gnss.times_s[good])

@@ -13,9 +13,11 @@ from ..formats.files import atomic_write
 from ..formats.logs.tables import LOCAL
 from ..formats.missions import WRITERS, Mission
 from ..geometry.frames import geodetic_from_local
+from ..geometry.paths import (
+    path_length,
+)
 from ..planning.obstacles import Obstacles
 from ..planning.sorties import FlightOptions, split_route
-from ..planning.tour import path_length
 from ..planning.trajectory import TICK_S, setpoints
 from ..reporting import UavlabError, warn
 from .plan import route_of
@@ -83,12 +85,16 @@ def save_mission(plan: xr.Dataset, campaign: CampaignLike, path: str | os.PathLi
 
     `options` are those of `sorties`. Several sorties go to NAME-1, NAME-2 and so on. Heights are above home.
     """
-    campaign, path, chosen = load_campaign(campaign), Path(path), FlightOptions.checked(options)
-    suffix = path.suffix.lower()
-    if suffix not in WRITERS:
+    campaign, path = load_campaign(campaign), Path(path)
+    if path.suffix.lower() not in WRITERS:
         raise UavlabError(f"{path}: the name of a mission must end in one of {', '.join(WRITERS)}")
-    site = require_site(campaign)
-    flights = split_route(route_of(plan), Obstacles.of(campaign), chosen)
+    require_site(campaign)
+    return write_sorties(sorties(plan, campaign, **options), campaign, path, FlightOptions.checked(options))
+
+
+def write_sorties(flights: list[xr.Dataset], campaign: Campaign, path: Path, chosen: FlightOptions) -> list[Path]:
+    """`save_mission` for the result of `sorties`."""
+    site, suffix, routes = require_site(campaign), path.suffix.lower(), [route_of(each) for each in flights]
     autopilot = chosen.autopilot or ("px4" if suffix == ".plan" else "ardupilot")
     if suffix != ".kml":
         if site.amsl_m is None:
@@ -99,17 +105,17 @@ def save_mission(plan: xr.Dataset, campaign: CampaignLike, path: str | os.PathLi
         if campaign.airspace.home_m is None:
             warn(
                 "The airspace has no home_m, so the drone must take off from ({:.1f}, {:.1f}, {:.1f}) m".format(
-                    *flights[0].path[0]
+                    *routes[0][0]
                 )
             )
         if autopilot == "ardupilot":
             warn("ArduCopter holds the heading only with WP_YAW_BEHAVIOR set to 0")
 
     paths = numbered(path, len(flights))
-    for target, sortie in zip(paths, flights, strict=True):
-        points = geodetic_from_local(sortie.path, site.origin)
-        home_z = sortie.path[0, 2]
-        points[:, 2] = (sortie.path[:, 2] - home_z).round(3)
+    for target, route in zip(paths, routes, strict=True):
+        points = geodetic_from_local(route, site.origin)
+        home_z = route[0, 2]
+        points[:, 2] = (route[:, 2] - home_z).round(3)
         origin_amsl = site.height_m if site.amsl_m is None else site.amsl_m
         acceptance = round(min(0.3, campaign.airspace.clearance_m / 4), 3)
         name = f"{campaign.title}: {target.stem}"

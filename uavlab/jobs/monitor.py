@@ -7,6 +7,7 @@ from ..catalog import CampaignLike, load_campaign
 from ..formats.logs.tables import LOCAL
 from ..formats.table import read_table
 from ..geometry.dipoles import SPEED_OF_LIGHT
+from ..levels import decibels
 from ..provenance import record
 from ..reporting import UavlabError
 from ..samples.flags import Flag, usable
@@ -43,12 +44,10 @@ def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None 
     if good.any():
         heard = positions[good], times_s[good], reach_m
         gaps, since_s = missed_on_route(route, is_turn[good], *heard) if chosen.plan else holes_between(*heard)
-    with np.errstate(divide="ignore"):
-        levels = np.maximum(20 * np.log10(np.abs(samples["value"].values)), -300)
     coverage = xr.Dataset(
         {
             "position_m": samples["position_m"].variable,
-            "level_db": (("sample", "port"), levels, {"units": "dB"}),
+            "level_db": (("sample", "port"), decibels(samples["value"].values), {"units": "dB"}),
             "planned_m": (("waypoint", "xyz"), route, {"units": "m"}),
             "gap_m": (("gap", "xyz"), gaps, {"units": "m"}),
             "gap_since_s": ("gap", since_s, {"units": "s"}),

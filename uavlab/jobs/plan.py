@@ -10,30 +10,23 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..campaign.enclosures import Mesh
 from ..catalog import CampaignLike, load_campaign
 from ..formats.logs.tables import LOCAL
 from ..geometry.dipoles import SPEED_OF_LIGHT
+from ..geometry.paths import (
+    is_new_point,
+    path_length,
+    without_straight_points,
+)
 from ..memory import require_memory
 from ..planning import informed
-from ..planning.candidates import (
-    SIZE_ADVICE,
-    allowed_points,
-    coarse_outline,
-    fixed_route,
-    information_model,
-    own_points,
-    require_room,
-    scan_cone,
-    significant_points,
-)
+from ..planning.candidates import SIZE_ADVICE, allowed_points, coarse_outline, own_points, require_room, scan_cone
 from ..planning.obstacles import Obstacles
 from ..planning.options import SURFACES, PlanOptions
-from ..planning.surfaces import is_new_point, without_straight_points
-from ..planning.tour import path_length, shortest_tour
+from ..planning.routes import fixed_route, information_model, significant_points
+from ..planning.tour import shortest_tour
 from ..provenance import record
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress
-from ..sources.selection import require_enclosure
 
 _THRESHOLDS = {"cpqr": 1e-3, "informed": 0.01}
 _TRUSTED = 0.9
@@ -129,7 +122,6 @@ def plan(
         obstacles.require_clear(route, "the plan")
     progress("Done", 1.0)
 
-    enclosure = require_enclosure(campaign)
     attrs = {
         "kind": "plan",
         "campaign": campaign.title,
@@ -145,7 +137,7 @@ def plan(
     result = xr.Dataset(
         {name: ("waypoint", axis, {"units": "m"}) for name, axis in zip(LOCAL, route.T, strict=True)}, attrs=attrs
     )
-    checksums = campaign.checksums([*files, *(enclosure.files if isinstance(enclosure, Mesh) else [])])
+    checksums = campaign.checksums([*files, *campaign.mesh_files])
     return record(result, f"planned by {chosen.method}", warnings=warnings, checksums=checksums)
 
 

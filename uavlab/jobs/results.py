@@ -4,7 +4,6 @@ import json
 import os
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
 from ..formats.far_field_table import read_far_field
@@ -13,7 +12,7 @@ from ..formats.netcdf import read_netcdf, write_netcdf
 from ..formats.table import write_table
 from ..reporting import UavlabError
 from .pattern_files import PATTERN_SUFFIXES, save_patterns
-from .summary import check_table, offsets_table
+from .tables import csv_columns
 
 _SUFFIXES = (".nc", ".csv")
 
@@ -36,7 +35,7 @@ def save(result: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -> Pat
     if path.suffix.lower() == ".nc":
         write_netcdf(path, dataset)
     else:
-        write_table(path, _columns(dataset, path))
+        write_table(path, csv_columns(dataset, path))
     return path
 
 
@@ -54,47 +53,3 @@ def check_output(path: Path, *more_suffixes: str) -> Path:
     if path.is_dir():
         raise UavlabError(f"{path}: this is a folder, where a file is expected")
     return path
-
-
-def _columns(dataset: xr.Dataset, path: Path) -> dict[str, np.ndarray]:
-    if "predicted" in dataset:
-        return {name: dataset["predicted"].sel(channel=name).values for name in dataset["channel"].values}
-    if "fault" in dataset:
-        table = dataset[["rms_db", "relative_gain_db", "fault", "gain_dbi", "evidence"]].to_dataframe(
-            ["port", "frequency_hz"]
-        )
-        return {str(name): column.to_numpy() for name, column in table.reset_index().items()}
-    if "clock_offset_s" in dataset:
-        return {str(name): column.to_numpy() for name, column in check_table(dataset).items()}
-    if "dx_m" in dataset:
-        return {str(name): column.to_numpy() for name, column in offsets_table(dataset).items()}
-    if "level_db" in dataset:
-        names = ["frequency_hz", "flight", "u", "v", "theta_deg", "phi_deg", "level_db", "gain_dbi", "co", "simulated"]
-        names += ["count", "scatter_db", "e_theta", "e_phi", "condition"]
-        columns = _flattened(dataset, ["port", *(name for name in names if name in dataset)], "level_db")
-        known = np.isfinite(columns["level_db"]) | np.isfinite(columns.get("e_theta", np.nan))
-        return {name: column[known] for name, column in columns.items()}
-    if "deviation_db" in dataset:
-        names = ["port", "theta_deg", "phi_deg", "deviation_db", "stray_signal_db", "error_db"]
-        return _flattened(dataset, names, "deviation_db")
-    if "e_field" in dataset:
-        parts = {f"{axis}_m": dataset["position_m"][..., index] for index, axis in enumerate("xyz")}
-        parts |= {
-            f"{kind}_{axis}": dataset[f"{kind}_field"][..., index] for kind in "eh" for index, axis in enumerate("xyz")
-        }
-        return _flattened(xr.Dataset(parts), ["port", *parts], "e_x")
-    if "e_theta" in dataset:
-        names = ["port", "theta_deg", "phi_deg", "e_theta", "e_phi"]
-        names += [name for name in ("co", "cross", "right", "left") if name in dataset]
-        return _flattened(dataset, names, "e_theta")
-    if len(dataset.dims) == 1:
-        return {
-            str(name): dataset[name].values for name in [*dataset.indexes, *dataset.data_vars] if dataset[name].ndim
-        }
-    raise UavlabError(f"{path}: this dataset does not fit one table; save it as .nc")
-
-
-def _flattened(dataset: xr.Dataset, names: list[str], like: str) -> dict[str, np.ndarray]:
-    """Variables spread over the dimensions of `like`, port by port."""
-    dims = sorted(dataset[like].dims, key=lambda dim: dim != "port")
-    return {name: dataset[name].broadcast_like(dataset[like]).transpose(*dims).values.ravel() for name in names}

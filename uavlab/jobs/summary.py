@@ -83,25 +83,6 @@ def _solve_facts(result: xr.Dataset) -> list[str]:
     return lines
 
 
-def findings_table(review: xr.Dataset) -> pd.DataFrame:
-    """One row for each port and fault, or reason for no review, with the evidence at its highest frequency."""
-    rows = review[["fault", "evidence"]].to_dataframe().query("evidence != ''").reset_index()
-    rows["MHz"] = [f"{each / 1e6:g}" for each in rows["frequency_hz"]]
-    return rows.groupby(["port", "fault"], sort=False).agg({"MHz": ", ".join, "evidence": "last"}).reset_index()
-
-
-def check_table(checked: xr.Dataset) -> pd.DataFrame:
-    """The findings of `check`, one row for each flight."""
-    columns = ["samples", "usable_share", "clock_offset_s", "clock_uncertainty_s", "conjugate", "height_offset_m"]
-    return checked[columns].to_dataframe().reset_index()
-
-
-def offsets_table(result: xr.Dataset) -> pd.DataFrame:
-    """The offsets of `offsets` or `review`, one row for each cluster or element."""
-    columns = [f"{prefix}{axis}_m" for prefix in ("d", "sigma_") for axis in "xyz"]
-    return result[[*columns, "note"]].to_dataframe().reset_index()
-
-
 def plan_facts(plan: xr.Dataset, sorties: list[xr.Dataset], dry_run: xr.Dataset | None) -> list[str]:
     """Sentences on a plan's length, its sorties and its predicted error."""
     minutes = [sortie.attrs["duration_s"] / 60 for sortie in sorties]

@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..campaign.enclosures import Mesh
 from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
 from ..formats.directions import read_directions
@@ -26,9 +25,9 @@ from ..patterns.far_field import far_field, far_field_grid
 from ..patterns.gain import gain_factors
 from ..provenance import record
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
+from ..samples.checks import check_samples
 from ..samples.flags import count_flags, parse_kept
 from ..sources.selection import after_trigger, require_enclosure, require_outside, select
-from .check import check_samples
 from .samples import read_samples, reconstruct_phase
 
 METHODS = {
@@ -144,7 +143,7 @@ def fit_sources(
     require_method(method)
     chosen = Settings.checked(settings)
     parse_kept(chosen.keep)
-    enclosure = require_enclosure(campaign)
+    require_enclosure(campaign)
     progress("Reading the flights", 0.0)
     samples = read_samples(campaign, flights) if samples is None else samples
     method = method or ("phaseless" if samples.attrs["phase"] == "none" else "inverse-source")
@@ -183,9 +182,7 @@ def fit_sources(
         if budget := campaign.budget_at(samples.attrs["frequency_hz"]):
             sources["gain_factor"] = "port", gain_factors(budget, problem.ports, problem.probes, problem.wavenumber)
 
-    files = campaign.probe_files
-    files += enclosure.files if isinstance(enclosure, Mesh) else []
-    files += [campaign.antenna.layout] if campaign.antenna.layout else []
+    files = [*campaign.probe_files, *campaign.mesh_files, *filter(None, [campaign.antenna.layout])]
     chains = {name: chain for name, chain in coherent.data_vars.items() if chain.dims == ("reference",)}
     sources = sources.assign(chains).assign(
         flagged=count_flags(coherent.sel(port=sources["port"].values)), samples_used=("port", valid.sum(0))

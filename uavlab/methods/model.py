@@ -8,13 +8,14 @@ import xarray as xr
 
 from ..geometry.dipoles import Dipoles, kernel_scale
 from ..geometry.directions import unit
+from ..levels import decibels
 from ..memory import require_memory
 from ..reporting import warn
 from ..samples.compression import Stations
 from ..sources.dataset import enclosed_dataset, with_solution
 from ..sources.enclosure import enclosure_surface, mesh_spacing
 from ..sources.operator import received
-from ..sources.solution import Solution, decibels
+from ..sources.solution import Solution
 from .model_parts import Parts, model_parts
 from .problem import Problem
 

@@ -14,6 +14,7 @@ import xarray as xr
 
 from ..campaign.enclosures import Aperture
 from ..geometry.directions import frame_about, unit
+from ..levels import decibels
 from ..memory import require_memory
 from ..reporting import warn
 from ..samples.compression import Stations
@@ -22,7 +23,7 @@ from ..sources.dataset import gridded_dataset, surface_dataset, with_solution
 from ..sources.enclosure import SIZE_ADVICE, enclosure_surface, mesh_spacing, surface_basis
 from ..sources.least_squares import solve_direct
 from ..sources.operator import Operator, Precision
-from ..sources.solution import Solution, decibels, misfit_db
+from ..sources.solution import Solution, misfit_db
 from .aperture_bases import FIELDS, Pixels
 from .problem import Problem
 from .retrieval import AmplitudeFit

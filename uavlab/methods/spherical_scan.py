@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.spatial import ConvexHull, KDTree
 from scipy.spatial.distance import cdist
 
-from ..geometry.dipoles import Dipoles
+from ..geometry.dipoles import MIRROR, Dipoles
 from ..geometry.directions import ZENITH, frame_about, spherical_basis, unit
 from ..geometry.surface import Surface
 from ..memory import require_memory
@@ -25,7 +25,6 @@ from .problem import Problem
 from .regridding import Readings, regrid, warn_if_sparse
 from .window import cosine_squared
 
-_MIRROR = np.array([1.0, 1, -1])
 _LEANING, _FAR_TOO_LEANING = np.sin(np.radians([8, 20]))
 _DIRECTIVE = 0.1
 
@@ -152,8 +151,8 @@ def _regridded(
     rings = (window > 0) & ((grid.theta < np.pi / 2) | (not problem.ground))
     if problem.ground:
         readings = Readings(
-            np.vstack([readings.points, readings.points * _MIRROR]),
-            np.vstack([readings.axes, readings.axes * -_MIRROR]),
+            np.vstack([readings.points, readings.points * MIRROR]),
+            np.vstack([readings.axes, readings.axes * -MIRROR]),
             np.vstack([readings.values, readings.values]),
         )
     nodes, axes = radius_m * grid.radial[rings].reshape(-1, 3), grid.tangents[rings].reshape(-1, 2, 3)

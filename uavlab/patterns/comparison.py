@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from ..geometry.directions import spherical_basis
+from ..levels import decibels
 from ..provenance import record
 from ..reporting import UavlabError
 from .far_field import far_field, is_valid, pattern_map
@@ -54,7 +55,7 @@ def compare_patterns(result: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
     )
     # With the magnitude taken inside its logarithm, the stray signal comes to half the deviation.
     for name, ratios in {"deviation_db": deviation, "stray_signal_db": deviation / 2, "error_db": error}.items():
-        compared[name] = (("port", "direction"), 20 * np.log10(np.maximum(ratios, 1e-15)), {"units": "dB"})
+        compared[name] = (("port", "direction"), decibels(ratios), {"units": "dB"})
         compared[f"peak_{name}"] = compared[name].max("direction")
     return record(compared, "compared with a reference")
 

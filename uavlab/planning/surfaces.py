@@ -1,6 +1,5 @@
 """The surfaces on which a scan is flown, and the usual patterns on each."""
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -169,24 +168,3 @@ class Hemisphere:
 
 
 ScanSurface = Plane | Wall | CylinderSide | Hemisphere
-
-
-def subdivided(path: np.ndarray, step_m: float) -> np.ndarray:
-    """A path with points added along its legs, at most `step_m` apart."""
-    legs = [
-        np.linspace(a, b, max(1, math.ceil(math.dist(a, b) / step_m)), endpoint=False)
-        for a, b in itertools.pairwise(path)
-    ]
-    return np.concatenate([*legs, path[-1:]])
-
-
-def is_new_point(path: np.ndarray) -> np.ndarray:
-    """Which points of a path differ from the one before."""
-    return np.r_[True, np.linalg.norm(np.diff(path, axis=0), axis=1) > 1e-9]
-
-
-def without_straight_points(path: np.ndarray) -> np.ndarray:
-    """A path without repeated points, or points that lie on the leg between their neighbours."""
-    path = path[is_new_point(path)]
-    headings = unit(np.diff(path, axis=0))
-    return path[np.r_[True, np.linalg.norm(np.diff(headings, axis=0), axis=1) > 1e-6, True]] if len(path) > 2 else path

@@ -4,6 +4,9 @@ import fast_tsp
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from ..geometry.paths import (
+    path_length,
+)
 from ..memory import require_memory
 from ..reporting import Progress
 from .obstacles import Obstacles
@@ -11,10 +14,6 @@ from .obstacles import Obstacles
 _SECONDS_A_WAYPOINT = 0.01
 _LONGEST = 65_500
 """The solver takes distances of 16 bits."""
-
-
-def path_length(points: np.ndarray) -> float:
-    return float(np.linalg.norm(np.diff(points, axis=0), axis=1).sum())
 
 
 def shortest_tour(points: np.ndarray, obstacles: Obstacles, progress: Progress) -> np.ndarray:

@@ -16,6 +16,9 @@ from scipy.spatial import KDTree
 from ..campaign.schema import Campaign
 from ..formats.layout import read_layout
 from ..geometry.dipoles import wavenumber_of
+from ..geometry.paths import (
+    distance_along,
+)
 from ..reporting import UavlabError, silenced
 from .flags import Flag, usable
 from .response import expected_response
@@ -106,7 +109,7 @@ class Traces:
 
     def smoothness(self, offset_s: float, sign: int) -> float:
         """How alike the phase is over stretches of one wavelength."""
-        along = np.r_[0, np.cumsum(np.linalg.norm(np.diff(self._positions[self._steady], axis=0), axis=1))]
+        along = distance_along(self._positions[self._steady])
         firsts = np.arange(0, len(along), max(1, len(along) // _POINTS))
         seconds = np.minimum(np.searchsorted(along, along[firsts] + 2 * np.pi / self._wavenumber), len(along) - 1)
         one, other = (self._slow(self._steady[rows], offset_s, sign) for rows in (firsts, seconds))

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from ..geometry.dipoles import wavenumber_of
-from .dataset import rotations_of
+from .dataset import rotations_of, track_edges
 
 BIN_RADIANS = 1.0
 _WEIGHT_CAP = 3.0
@@ -126,7 +126,6 @@ def _bins(
     turned = 2 * np.arccos(np.minimum(np.abs(np.vecdot(quaternions[1:], quaternions[:-1])), 1))
     moved = np.linalg.norm(np.diff(samples["position_m"].values, axis=0), axis=1)
     steps = np.hypot(np.maximum(rate[1:], rate[:-1]) * moved, (2 + wavenumber * probe_radius_m) * turned)
-    for label in (samples["flight"].values, samples["probe"].values):
-        steps[label[1:] != label[:-1]] = 2 * BIN_RADIANS
+    steps[track_edges(samples)[1:-1] - 1] = 2 * BIN_RADIANS
     phase = np.r_[0, np.cumsum(steps)]
     return phase, np.flatnonzero(np.diff(np.floor(phase / BIN_RADIANS), prepend=-1))

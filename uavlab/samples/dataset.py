@@ -67,6 +67,12 @@ def probes_of(samples: xr.Dataset, campaign: Campaign) -> dict[str, Dipoles]:
     return {name: campaign.probe_dipoles(name, samples.attrs["frequency_hz"]) for name in names}
 
 
+def track_edges(samples: xr.Dataset) -> np.ndarray:
+    """The first sample of each run of one flight and one probe, and then the number of samples."""
+    flights, probes = samples["flight"].values, samples["probe"].values
+    return np.r_[0, 1 + np.flatnonzero((flights[1:] != flights[:-1]) | (probes[1:] != probes[:-1])), len(flights)]
+
+
 def rotations_of(samples: xr.Dataset) -> np.ndarray:
     """Each sample's rotation matrix from body axes to the local frame."""
     return attitude_from_quaternion(samples["attitude"].values).as_matrix()

@@ -3,6 +3,11 @@
 import numpy as np
 from scipy.spatial import Delaunay, KDTree, QhullError
 
+from ..geometry.paths import (
+    path_length,
+    points_along,
+)
+
 _MOST_POINTS = 30_000
 _ROUNDED_CORNER = 3
 """A drone cuts the route's corners, so a sample in a turn covers this many times as far."""
@@ -15,9 +20,8 @@ def missed_on_route(
 
     What lies beyond the last point that was covered is still to be flown, and is no gap.
     """
-    along = np.r_[0, np.cumsum(np.linalg.norm(np.diff(route, axis=0), axis=1))]
-    steps = np.linspace(0, along[-1], min(int(along[-1] / reach_m) + 2, _MOST_POINTS))
-    points = np.column_stack([np.interp(steps, along, axis) for axis in route.T])
+    length_m = path_length(route)
+    points = points_along(route, np.linspace(0, length_m, min(int(length_m / reach_m) + 2, _MOST_POINTS)))
     distances, nearest = KDTree(positions).query(points)
     # A neighbouring pass may cover a point early. So the flight is as far on as its newest sample is.
     front = int(np.linalg.norm(points - positions[times_s.argmax()], axis=1).argmin())

@@ -117,9 +117,8 @@ class _Tracker:
         values, noise = heard[:, 0], np.median(np.abs(heard[:, 1:]), axis=1) / np.float32(np.sqrt(np.log(2)))
         if locked_hz is not None:
             values = values * np.exp(-2j * np.pi * (cycles * middles % 1)).astype(np.complex64)[:, None]
-        threshold = _DETECTED + 2 * np.log(
-            size * samples.shape[2]
-        )  # the more places searched, the higher noise reaches
+        # The more places are searched, the higher noise reaches.
+        threshold = _DETECTED + 2 * np.log(size * samples.shape[2])
         flags[~np.any(np.abs(values) ** 2 > threshold * noise**2, axis=1)] |= np.uint16(Flag.LOW_SIGNAL)
         return values.copy(), flags, noise, cycles * self._rate_hz
 

@@ -3,13 +3,13 @@
 import numpy as np
 import xarray as xr
 
+from .dataset import track_edges
+
 
 def triggered(samples: xr.Dataset, distance_m: float) -> np.ndarray:
     """Which samples are the first of their flight and probe to lie `distance_m` from the one kept before."""
     positions, kept = samples["position_m"].values, np.zeros(samples.sizes["sample"], bool)
-    flights, probes = samples["flight"].values, samples["probe"].values
-    breaks = np.flatnonzero((flights[1:] != flights[:-1]) | (probes[1:] != probes[:-1])) + 1
-    for run in np.split(np.arange(len(kept)), breaks):
+    for run in np.split(np.arange(len(kept)), track_edges(samples)[1:-1]):
         last = ahead = run[0]
         kept[last] = True
         while ahead <= run[-1]:

@@ -8,6 +8,9 @@ from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
 from ..geometry.frames import attitude_from_euler
+from ..geometry.paths import (
+    distance_along,
+)
 from .recipe import ErrorRecipe, ScanRecipe
 
 _TICK_S = 0.05
@@ -59,7 +62,7 @@ def probe_route(corners: np.ndarray, heading: str, scan: ScanRecipe) -> np.ndarr
 
 def fly(corners: np.ndarray, heading: str, scan: ScanRecipe, errors: ErrorRecipe, rng: np.random.Generator) -> Track:
     """Fly through `corners` with the nose held along the axis `heading`."""
-    arrivals = np.r_[0, np.cumsum(np.linalg.norm(np.diff(corners, axis=0), axis=1))] / scan.speed_m_s
+    arrivals = distance_along(corners) / scan.speed_m_s
     times = np.arange(0, arrivals[-1] + _TICK_S, _TICK_S)
     planned = np.column_stack([np.interp(times, arrivals, axis) for axis in corners.T])
     positions = gaussian_filter1d(planned, _CORNER_S / _TICK_S, axis=0, mode="nearest")

@@ -13,6 +13,9 @@ from ..formats.table import write_table
 from ..geometry.dipoles import Dipoles
 from ..geometry.directions import spherical_basis
 from ..geometry.frames import attitude_from_euler
+from ..geometry.paths import (
+    distance_along,
+)
 from ..samples.compression import Stations
 from ..sources.operator import received
 from .drone import wander
@@ -32,7 +35,7 @@ class Meander:
     @classmethod
     def along(cls, corners: np.ndarray, recipe: FacingRecipe, rng: np.random.Generator) -> "Meander":
         """Through `corners` of x, y, z and yaw."""
-        arrivals = np.r_[0, np.cumsum(np.linalg.norm(np.diff(corners[:, :3], axis=0), axis=1))] / recipe.speed_m_s
+        arrivals = distance_along(corners[:, :3]) / recipe.speed_m_s
         times = np.arange(0, arrivals[-1], _TICK_S)
         planned = np.zeros((len(times), 6))
         planned[:, [0, 1, 2, 5]] = np.column_stack([np.interp(times, arrivals, column) for column in corners.T])

@@ -14,12 +14,13 @@ import scipy.linalg
 from scipy.linalg import blas, lapack
 from scipy.spatial import KDTree
 
+from ..levels import decibels
 from ..memory import require_memory
 from ..reporting import Progress, UavlabError
 from .damping import SINGLE_LEVELS, best_level, damping_report, stretches
 from .enclosure import SIZE_ADVICE
 from .operator import Operator
-from .solution import Solution, decibels, misfit_db
+from .solution import Solution, misfit_db, ports_lacking_alike
 
 _PATCH = 1500
 _TILE = 640
@@ -263,10 +264,8 @@ def _without_lacking_rows(
 ) -> np.ndarray:
     """Solve with each port's `lacking` rows taken out of the normal matrix, by Woodbury's identity."""
     solved = normal.solve(projected)
-    groups: dict[bytes, list[int]] = {}
-    for port in np.flatnonzero(lacking.any(0)):
-        groups.setdefault(lacking[:, port].tobytes(), []).append(int(port))
-    for done, ports in enumerate(groups.values()):
+    groups = ports_lacking_alike(lacking)
+    for done, ports in enumerate(groups):
         progress("Leaving out flagged samples", done / len(groups))
         absent = rows[lacking[:, ports[0]]]
         spread = normal.solve(absent.conj().T)

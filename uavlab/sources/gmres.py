@@ -9,8 +9,9 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
+from ..levels import decibels
 from ..reporting import Progress
-from .solution import Solution, decibels
+from .solution import Solution
 
 MOST_ITERATIONS = 300
 _STAGNANT = 0.99

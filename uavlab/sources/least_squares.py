@@ -6,9 +6,10 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
 
+from ..levels import decibels
 from ..reporting import Progress, no_progress
 from .damping import LEVELS, SINGLE_LEVELS, best_level, damping_report, stretches
-from .solution import Solution, decibels, misfit_db
+from .solution import Solution, misfit_db, ports_lacking_alike
 
 _RANK_TOLERANCE = 1e-13
 _SINGLE_TOLERANCE = 1e-7
@@ -100,10 +101,7 @@ class Factorisation:
         missing = np.isnan(values)
         projected = self._project(np.where(missing, 0, values))
         fitted = self.passed(level)[:, None] * projected
-        groups: dict[bytes, list[int]] = {}
-        for port in np.flatnonzero(missing.any(0)):
-            groups.setdefault(missing[:, port].tobytes(), []).append(int(port))
-        for ports in groups.values():
+        for ports in ports_lacking_alike(missing):
             lacking = self.left[missing[:, ports[0]]]
             normal = np.diag(1 / self.passed(level)) - lacking.conj().T @ lacking
             fitted[:, ports] = np.linalg.solve(normal, projected[:, ports])

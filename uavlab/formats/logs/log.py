@@ -28,6 +28,11 @@ class Positions:
     datum: Datum | None
     fixes: np.ndarray | None = None
 
+    @property
+    def known(self) -> np.ndarray:
+        """Which rows have coordinates, and a fix if the file tells it."""
+        return np.isfinite(self.coordinates).all(1) & (True if self.fixes is None else self.fixes > 0)
+
 
 @dataclass(frozen=True)
 class Attitudes:
@@ -55,9 +60,8 @@ class Log:
 
     def require_positions(self, source: str = "gnss") -> Positions:
         if source in self.positions:
-            found = self.positions[source]
-            if np.any(np.isfinite(found.coordinates).all(1) & (True if found.fixes is None else found.fixes > 0)):
-                return found
+            if self.positions[source].known.any():
+                return self.positions[source]
         elif self.positions:
             raise UavlabError(f"{self.path}: the log has no {source} position, only {' and '.join(self.positions)}")
         raise UavlabError(f"{self.path}: this {self.format} has no position: it never logged a 3-D fix")
@@ -108,9 +112,8 @@ def utc_from_boot(boot_s: np.ndarray, known_boot_s: np.ndarray, known_utc_s: np.
     if not good.any():
         return boot_s
     boot, offsets = known_boot_s[good], (known_utc_s - known_boot_s)[good]
-    steady = (
-        np.abs(offsets - np.sort(offsets)[len(offsets) // 2]) < 0.9
-    )  # a receiver may start with the wrong leap seconds
+    # A receiver may start with the wrong leap seconds.
+    steady = np.abs(offsets - np.sort(offsets)[len(offsets) // 2]) < 0.9
     order = np.argsort(boot[steady])
     boot, offsets = boot[steady][order], offsets[steady][order]
     minutes = np.array_split(np.arange(len(boot)), max(1, min(round(np.ptp(boot) / 60), len(boot) // 20)))

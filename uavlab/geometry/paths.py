@@ -1,0 +1,44 @@
+"""Paths of straight legs, as rows of points."""
+
+import itertools
+import math
+
+import numpy as np
+
+from .directions import unit
+
+
+def distance_along(path: np.ndarray) -> np.ndarray:
+    """How far along the path each of its points lies."""
+    return np.r_[0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1))]
+
+
+def path_length(path: np.ndarray) -> float:
+    return float(distance_along(path)[-1])
+
+
+def points_along(path: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """The points at `distances` from the path's start."""
+    along = distance_along(path)
+    return np.column_stack([np.interp(distances, along, axis) for axis in path.T])
+
+
+def subdivided(path: np.ndarray, step_m: float) -> np.ndarray:
+    """A path with points added along its legs, at most `step_m` apart."""
+    legs = [
+        np.linspace(a, b, max(1, math.ceil(math.dist(a, b) / step_m)), endpoint=False)
+        for a, b in itertools.pairwise(path)
+    ]
+    return np.concatenate([*legs, path[-1:]])
+
+
+def is_new_point(path: np.ndarray) -> np.ndarray:
+    """Which points of a path differ from the one before."""
+    return np.r_[True, np.linalg.norm(np.diff(path, axis=0), axis=1) > 1e-9]
+
+
+def without_straight_points(path: np.ndarray) -> np.ndarray:
+    """A path without repeated points, or points that lie on the leg between their neighbours."""
+    path = path[is_new_point(path)]
+    headings = unit(np.diff(path, axis=0))
+    return path[np.r_[True, np.linalg.norm(np.diff(headings, axis=0), axis=1) > 1e-6, True]] if len(path) > 2 else path
