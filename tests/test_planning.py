@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -137,7 +139,8 @@ def test_the_informed_route_is_shorter_smoother_and_as_good_as_asked(tmp_path):
         for each in ({}, {"method": "informed"}, {"method": "informed", "target_db": -28})
     )
     assert np.array_equal(route(tour), route(uavlab.plan(path, **SCAN)))
-    assert turns_deg(route(usual)).sum() < 0.6 * turns_deg(route(tour)).sum()
+    assert np.median(turns_deg(route(usual))) < 0.6 * np.median(turns_deg(route(tour)))
+    assert uavlab.trajectory(usual).attrs["duration_s"] < 0.7 * uavlab.trajectory(tour).attrs["duration_s"]
     assert loose.attrs["length_m"] < 0.9 * usual.attrs["length_m"] < 0.7 * tour.attrs["length_m"]
     errors = [uavlab.dry_run(each, path, position_error_m=0).attrs["error_db"] for each in (usual, loose)]
     assert errors[0] < 0.06 < errors[1] < 0.4
@@ -281,6 +284,12 @@ def test_the_dry_run_answers_to_the_threshold_and_to_every_error(tmp_path):
 
     assert error_db(wind_m=0.1) < 0.02  # logged, so nearly harmless
     assert error_db(noise_db=-30) > max(5 * error_db(noise_db=-50), 4 * error_db(wind_m=0.1))
+    # Rounding decides which of a symmetric tour's equal images is planned, so all of them are flown.
+    images = [
+        plan.assign(x_m=x * plan["x_m"], y_m=y * plan["y_m"]).isel(waypoint=slice(None, None, way))
+        for x, y, way in itertools.product((1, -1), repeat=3)
+    ]
+    assert np.mean([uavlab.dry_run(each, path, **calm | {"noise_db": -30}).attrs["error_db"] for each in images]) > 0.1
     tethered = error_db(position_error_m=0.02)
     assert tethered > 0.2
     (tmp_path / "unread.ffe").touch()

@@ -31,7 +31,8 @@ _PRICE, _PRICE_LIMITS = 1.5, (0.25, 5.0)
 _TURN_CHARGE = 2.0
 """A right-angled turn costs this many vertex spacings of length."""
 _ROUNDS, _STEPS = 5, 14
-_FEWEST_VERTICES = 60
+_FEWEST_VERTICES, _FEWEST_WAYPOINTS = 60, 100
+"""A short route is handed over with more points than it was shaped with, so that the drone need not slow at each."""
 
 
 @dataclass(frozen=True)
@@ -181,7 +182,7 @@ def refine(
 
     target, kept = 10 ** (target_db / 10), []
     for done in range(_ROUNDS):
-        path = surface.project(_respaced(path, spacings_of(path)))
+        path = surface.project(_respaced(path, spacings_of(path), _FEWEST_VERTICES))
         spacings, rate = spacings_of(path), 0.13 * (1 - 0.85 * done / (_ROUNDS - 1))
         momentum, power = np.zeros(path.shape), np.zeros(len(path))
         for step in range(1, _STEPS + 1):
@@ -199,14 +200,12 @@ def refine(
             moved = surface.project(path - rate * spacings[:, None] * move)
             path = np.where((obstacles.allows(moved) | ~obstacles.allows(path))[:, None], moved, path)
     best = min(kept, key=lambda each: each[0])[1]
-    return surface.project(_respaced(best, 1.25 * spacings_of(best)))
+    return surface.project(_respaced(best, 1.25 * spacings_of(best), _FEWEST_WAYPOINTS))
 
 
-def _respaced(path: np.ndarray, spacings: np.ndarray) -> np.ndarray:
+def _respaced(path: np.ndarray, spacings: np.ndarray, fewest: int) -> np.ndarray:
     """Vertices about `spacings` apart on a smooth curve through a path. Straight chords would cut its bends."""
     steps = np.r_[
         0, np.cumsum(2 * np.linalg.norm(np.diff(path, axis=0), axis=1) / (spacings[1:] + spacings[:-1]) + 1e-6)
     ]
-    return CubicSpline(steps, path, bc_type="natural")(
-        np.linspace(0, steps[-1], max(_FEWEST_VERTICES, round(steps[-1]) + 1))
-    )
+    return CubicSpline(steps, path, bc_type="natural")(np.linspace(0, steps[-1], max(fewest, round(steps[-1]) + 1)))
