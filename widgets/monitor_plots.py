@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import xarray as xr
-from bokeh.models import ColumnDataSource, Legend, Span
+from bokeh.models import ColumnDataSource, Span
 
-from .style import COLOURS, blank_figure, level_scale, projection
+from .style import COLOURS, add_legend, blank_figure, level_scale, projection
 
 _MOST_POINTS = 12_000
 _GAP = "#d62728"
@@ -51,30 +51,11 @@ class ScanPlots:
             background_fill_alpha=0.85,
             level="overlay",
         )
-        items = [
-            (
-                "planned",
-                [self.track.line("x", "y", source=self._sources["planned"], color="#b5bcc3", level="underlay")],
-            ),
-            ("flown", [flown]),
-            (
-                "gap",
-                [
-                    self.track.scatter(
-                        "x", "y", source=self._sources["gaps"], marker="x", size=8, line_width=2, color=_GAP
-                    )
-                ],
-            ),
-            (
-                "drone",
-                [
-                    self.track.scatter(
-                        "x", "y", source=self._sources["drone"], marker="triangle", size=14, color="black"
-                    )
-                ],
-            ),
-        ]
-        self.track.add_layout(Legend(items=items, orientation="horizontal", border_line_color=None, padding=0), "below")
+        planned = self.track.line("x", "y", source=self._sources["planned"], color="#b5bcc3", level="underlay")
+        gaps = self.track.scatter("x", "y", source=self._sources["gaps"], marker="x", size=8, line_width=2, color=_GAP)
+        drone = self.track.scatter("x", "y", source=self._sources["drone"], marker="triangle", size=14, color="black")
+        items = [("planned", [planned]), ("flown", [flown]), ("gap", [gaps]), ("drone", [drone])]
+        add_legend(self.track, items)
         self.history = blank_figure("Level", "time into the flight (s)", "level (dB)", width=700, height=130)
         self.history.line("time", "level", source=self._sources["levels"], color=COLOURS[0])
         self._now = Span(location=0, dimension="height", line_color="black")

@@ -2,13 +2,13 @@
 
 import numpy as np
 import xarray as xr
-from bokeh.models import BoxAnnotation, Legend
+from bokeh.models import BoxAnnotation
 from bokeh.plotting import figure
 
 import uavlab
 from uavlab.levels import decibels
 
-from .style import COLOURS, blank_figure, level_scale, phase_scale
+from .style import COLOURS, add_legend, blank_figure, level_scale, phase_scale
 
 RANGE_DB = 40
 QUANTITIES = {"Co-polar": "co", "Cross-polar": "cross", "Theta": "e_theta", "Phi": "e_phi"}
@@ -51,9 +51,7 @@ def cut_plot(
         levels = decibels(uavlab.pattern_cut(before, plane_deg)["co"].values, peak)
         items.append(("unmasked", [plot.line(angles, levels, color="black", line_dash="dashed")]))
     items.append(("not valid", [plot.scatter([np.nan], [np.nan], marker="square", size=14, color="#d5d9dc")]))
-    plot.add_layout(
-        Legend(items=items, orientation="horizontal", border_line_color=None, padding=0, margin=0, spacing=12), "below"
-    )
+    add_legend(plot, items)
     return plot
 
 

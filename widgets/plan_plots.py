@@ -3,21 +3,14 @@
 import numpy as np
 import panel as pn
 import xarray as xr
-from bokeh.models import Legend
 from bokeh.plotting import figure
 
 import uavlab
 from uavlab.geometry.directions import spherical_basis
 
-from .style import COLOURS, blank_figure, square_ranges
+from .style import COLOURS, add_legend, blank_figure, square_ranges
 
 _AXES = ("east (m)", "north (m)", "up (m)")
-
-
-def _legend(plot: figure, items: list) -> figure:
-    style = {"border_line_color": None, "padding": 0, "spacing": 8, "label_text_font_size": "11px"}
-    plot.add_layout(Legend(items=items, ncols=3, **style), "below")
-    return plot
 
 
 def route_plot(sorties: list[xr.Dataset], campaign: uavlab.Campaign, axes: tuple[int, int]) -> figure:
@@ -44,7 +37,7 @@ def route_plot(sorties: list[xr.Dataset], campaign: uavlab.Campaign, axes: tuple
         transits.append(plot.line(*path.T, color="#8a9299", line_dash="dashed"))
         scans.append(plot.line(*path[sortie["is_scan"].values].T, color=COLOURS[number % len(COLOURS)], line_width=1.5))
     home = plot.scatter(*paths[0][:1].T, marker="triangle", size=10, color="black")
-    return _legend(plot, [("scan", scans), ("transit", transits), ("home", [home]), *items])
+    return add_legend(plot, [("scan", scans), ("transit", transits), ("home", [home]), *items], columns=3)
 
 
 def speed_plot(setpoints: xr.Dataset) -> figure:
@@ -55,7 +48,7 @@ def speed_plot(setpoints: xr.Dataset) -> figure:
     for name, column, colour in (("speed", "v{}_m_s", COLOURS[0]), ("acceleration", "a{}_m_s2", COLOURS[1])):
         values = np.linalg.norm([shown[column.format(axis)].values for axis in "xyz"], axis=0)
         items.append((name, [plot.line(shown["time_s"].values, values, color=colour)]))
-    return _legend(plot, items)
+    return add_legend(plot, items)
 
 
 def error_plot(dry_run: xr.Dataset) -> figure:
@@ -70,7 +63,7 @@ def error_plot(dry_run: xr.Dataset) -> figure:
     x, y = [angles[ring].mean() for ring in rings], np.array([errors[:, ring].mean(1) for ring in rings])
     each = plot.multi_line([x] * y.shape[1], list(y.T), color=COLOURS[0], alpha=0.25)
     plot.y_range.start = 0
-    return _legend(
+    return add_legend(
         plot, [("all antennas", [plot.line(x, y.mean(1), color=COLOURS[0], line_width=3)]), ("each", [each])]
     )
 
@@ -96,4 +89,4 @@ def cost_plot(cost: xr.Dataset) -> pn.pane.Bokeh:
         (str(name), [plot.line(cost["antenna_size_m"].values, seconds / 60, color=colour, line_width=2)])
         for name, seconds, colour in zip(cost["flight"].values, cost["duration_s"].values, COLOURS, strict=False)
     ]
-    return pn.pane.Bokeh(_legend(plot, lines))
+    return pn.pane.Bokeh(add_legend(plot, lines))

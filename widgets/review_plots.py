@@ -2,11 +2,11 @@
 
 import numpy as np
 import xarray as xr
-from bokeh.models import ColumnDataSource, FactorRange, HoverTool, Legend
+from bokeh.models import ColumnDataSource, FactorRange, HoverTool
 from bokeh.plotting import figure
 from bokeh.transform import dodge
 
-from .style import COLOURS, blank_figure, colour_scale, level_scale, square_ranges
+from .style import COLOURS, add_legend, blank_figure, colour_scale, level_scale, square_ranges
 
 
 def quality_plot(review: xr.Dataset) -> figure:
@@ -21,7 +21,7 @@ def quality_plot(review: xr.Dataset) -> figure:
         bars = {"x": dodge("flight", 0.25 * (index - 1), plot.x_range), "width": 0.22, "color": COLOURS[index]}
         plot.vbar(top="attitude_max_deg", source=source, alpha=0.3, **bars)
         items.append((str(angle), [plot.vbar(top="attitude_rms_deg", source=source, **bars)]))
-    plot.add_layout(Legend(items=items, border_line_color=None, padding=2), "right")
+    add_legend(plot, items, "right")
     plot.xaxis.major_label_orientation = 0.5 if len(flights) > 5 else 0
     plot.y_range.start, plot.xgrid.visible = 0, False
     return plot
@@ -105,10 +105,5 @@ def offset_fit_plot(offsets: xr.Dataset, trace: str, frequency_hz: float) -> fig
             (str(name), [plot.scatter(track["along_deg"].values, track["phase_deg"].values, size=4, color=colour)])
         )
         fits.append(plot.line(track["along_deg"].values, track["fitted_deg"].values, color="black", line_dash="dashed"))
-    plot.add_layout(
-        Legend(
-            items=[*items, ("fitted", fits)], ncols=3, border_line_color=None, padding=0, label_text_font_size="11px"
-        ),
-        "below",
-    )
+    add_legend(plot, [*items, ("fitted", fits)], columns=3)
     return plot

@@ -109,6 +109,7 @@ def _app_page(route: str) -> pn.Column:
 
     viewer.param.watch(write_url, [*defaults, "busy"])
     pn.state.onload(viewer.run)
+    pn.state.on_session_destroyed(viewer.cancel)  # a visitor who has left should not keep the cores busy
     return _page(viewer)
 
 

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
-from bokeh.models import ColumnDataSource, Legend, TapTool
+from bokeh.models import ColumnDataSource, TapTool
 from bokeh.plotting import figure
 
 from uavlab.levels import decibels
 
-from .style import COLOURS, blank_figure, level_scale, linked_ranges, phase_scale, projection, square_ranges
+from .style import COLOURS, add_legend, blank_figure, level_scale, linked_ranges, phase_scale, projection, square_ranges
 
 PLANES = {"Level (x, y)": 2, "Facing north (x, z)": 1, "Facing east (y, z)": 0}
 """The axis that is normal to each plane on offer."""
@@ -68,7 +68,7 @@ def validation_plot(result: xr.Dataset) -> figure:
     curves = result["validation_db"].transpose("port", "level").values
     ports = plot.multi_line([result["level"].values] * len(curves), list(curves), color=COLOURS[0], alpha=0.5)
     used = plot.vspan(x=[result.attrs["regularisation"]], color=COLOURS[1], line_width=2)
-    plot.add_layout(Legend(items=[("each port", [ports]), ("level used", [used])], border_line_color=None), "right")
+    add_legend(plot, [("each port", [ports]), ("level used", [used])], "right")
     return plot
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from bokeh.models import ColorBar, FixedTicker, LinearColorMapper
+from bokeh.models import ColorBar, FixedTicker, Legend, LinearColorMapper
 from bokeh.plotting import figure
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
@@ -32,6 +32,13 @@ def blank_figure(
     plot.toolbar.autohide = True
     plot.axis.axis_label_text_font_style = "normal"
     plot.title.text_color = INK
+    return plot
+
+
+def add_legend(plot: figure, items: list[tuple[str, list]], side: str = "below", columns: int = 4) -> figure:
+    """Put a legend of labels and their renderers outside the data, "below" in `columns`, or on the "right"."""
+    style = {"border_line_color": None, "padding": 2, "margin": 2, "label_text_font_size": "11px"}
+    plot.add_layout(Legend(items=items, **style, **({"ncols": columns, "spacing": 8} if side == "below" else {})), side)
     return plot
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from bokeh.layouts import column, row
-from bokeh.models import ColumnDataSource, CustomJS, Div, FixedTicker, HoverTool, Legend, Select, TapTool
+from bokeh.models import ColumnDataSource, CustomJS, Div, FixedTicker, HoverTool, Select, TapTool
 from bokeh.plotting import figure
 
-from .style import COLOURS, blank_figure, colour_scale, square_ranges
+from .style import COLOURS, add_legend, blank_figure, colour_scale, square_ranges
 
 _WIDTH = 740
 _TRACES = ("measured_db", "simulated_db", "flagged_db", "measured_deg", "simulated_deg")
@@ -47,9 +47,8 @@ def band_names(review: xr.Dataset) -> list[str]:
 
 def first_cell(review: xr.Dataset) -> tuple[str, str]:
     """The port and the band that are shown first: a faulty port if there is one, at the highest frequency."""
-    return str(review["port"].values[(review["fault"] != "").any("frequency_hz").values.argmax()]), band_names(review)[
-        -1
-    ]
+    is_faulty = (review["fault"] != "").any("frequency_hz").values
+    return str(review["port"].values[is_faulty.argmax()]), band_names(review)[-1]
 
 
 def synoptic(review: xr.Dataset, cell: tuple[str, str] | None = None) -> Any:
@@ -236,8 +235,6 @@ def _cut_plots(cut: ColumnDataSource) -> list[figure]:
             items.append(
                 ("left out", [plot.scatter("along", "flagged_db", source=cut, marker="x", color="#c0392b", size=6)])
             )
-        plot.add_layout(
-            Legend(items=items, orientation="horizontal", border_line_color=None, padding=0, spacing=12), "below"
-        )
+        add_legend(plot, items)
         plots.append(plot)
     return plots

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from bokeh.events import RangesUpdate
-from bokeh.models import ColumnDataSource, Legend
+from bokeh.models import ColumnDataSource
 from bokeh.plotting import figure
 from scipy.ndimage import distance_transform_edt
 
 import uavlab
 from uavlab.levels import decibels
 
-from .style import COLOURS, blank_figure, level_scale, linked_ranges, phase_scale, square_ranges
+from .style import COLOURS, add_legend, blank_figure, level_scale, linked_ranges, phase_scale, square_ranges
 
 _MOST_POINTS = 15_000
 """A longer track goes to the browser as an image."""
@@ -63,21 +63,11 @@ def track_plots(recorded: xr.Dataset, coherent: xr.Dataset) -> list[figure]:
         (str(flag.name).lower().replace("_", " "), flags & np.uint16(flag) > 0, colour)
         for flag, colour in zip(uavlab.Flag, COLOURS, strict=True)
     ]
-    items = [
-        (
-            name,
-            [
-                plots[3].scatter(
-                    *positions[chosen][:: math.ceil(chosen.sum() / _MOST_POINTS), axes].T, size=4, color=colour
-                )
-            ],
-        )
-        for name, chosen, colour in groups
-        if chosen.any()
-    ]
-    plots[3].add_layout(
-        Legend(items=items, label_text_font_size="11px", padding=2, margin=2, border_line_color=None), "right"
-    )
+    items = []
+    for name, chosen, colour in (group for group in groups if group[1].any()):
+        points = positions[chosen][:: math.ceil(chosen.sum() / _MOST_POINTS), axes]
+        items.append((name, [plots[3].scatter(*points.T, size=4, color=colour)]))
+    add_legend(plots[3], items, "right")
     return plots
 
 
@@ -121,5 +111,5 @@ def phase_history(recorded: xr.Dataset, coherent: xr.Dataset) -> figure:
         (name, [plot.scatter(along, np.angle(samples["value"].values[part], deg=True), size=4, color=colour)])
         for name, samples, colour in (("as recorded", recorded, "#aab4be"), ("reconstructed", coherent, COLOURS[0]))
     ]
-    plot.add_layout(Legend(items=items, orientation="horizontal", border_line_color=None, padding=0), "below")
+    add_legend(plot, items)
     return plot
