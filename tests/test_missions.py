@@ -147,6 +147,7 @@ def test_kml_has_longitude_first_and_keeps_names_as_text(tmp_path, raster):
     assert np.array(track.findtext(".//{*}coordinates").split()[2].split(","), float) == pytest.approx(
         [116.67, -26.7, 3.5], abs=1e-3
     )
+    assert uavlab.inspect(tmp_path / "m.kml")["format"] == "KML"
 
 
 @pytest.mark.parametrize(

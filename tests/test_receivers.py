@@ -70,6 +70,16 @@ def test_a_locked_tone_keeps_its_phase(tmp_path):
         read(path, has_reference=False)
 
 
+def test_a_fast_stream_that_already_holds_the_tone_keeps_every_sample(tmp_path):
+    samples = raw(drift_hz=0, offset_hz=0)
+    assert read(as_sigmf(tmp_path, samples), has_reference=False).values == pytest.approx(samples, abs=1e-4)
+    assert len(read(as_sigmf(tmp_path, samples), frame_s=0.01).values) == 400
+    assert len(read(as_sigmf(tmp_path, raw(drift_hz=0, offset_hz=0, noise=0.05))).values) == 400
+    samples[70_000:] *= 0.5
+    with pytest.warns(uavlab.UavlabWarning, match="gain step"):
+        assert len(read(as_sigmf(tmp_path, samples)).values) == 400
+
+
 def test_gain_steps_are_removed_in_level_and_phase(tmp_path):
     samples = raw()
     samples[40_130:, 1] *= 0.5 * np.exp(1j)

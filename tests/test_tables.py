@@ -224,3 +224,13 @@ def test_ska_lows_own_layouts(shared, station, longest, shortest):
     assert [baselines.max(), baselines.min()] == pytest.approx([longest, shortest], abs=0.006)
     assert layout["rotation_deg"].any() == station.startswith("s")
     assert station != "aavs2" or layout["flagged"].sum() == 2 * 51
+
+
+@pytest.mark.parametrize("totals", ["Total,4,6,0", "TOTAL,,,"])
+def test_a_layouts_row_of_totals_is_left_out_but_a_port_named_total_is_kept(tmp_path, totals):
+    path, rows = tmp_path / "layout.csv", "port,x_m,y_m,z_m\na,1,2,0\nb,3,4,0\n"
+    path.write_text(rows + totals)
+    with pytest.warns(uavlab.UavlabWarning, match="line 4: this row of totals"):
+        assert uavlab.inspect(path)["ports"] == "2"
+    path.write_text(rows + "total,-2,5,0")
+    assert uavlab.inspect(path)["ports"] == "3"

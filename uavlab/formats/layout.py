@@ -1,11 +1,13 @@
 """The table of an array's ports: uavlab's own, or a station's antenna locations as SKA-Low publishes them."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
+from ..reporting import warn
 from .logs.tables import LOCAL, local_positions
 from .table import Table, read_table
 
@@ -17,12 +19,24 @@ def read_layout(path: Path) -> xr.Dataset:
     """`position_m`, `cluster` and `polarisation` by port. The last two are empty where not given."""
     table = read_table(path, [*_LABELS, *LOCAL, *SKA_COLUMNS], as_text=[*_LABELS, "name", "flagged"])
     if table.has(*SKA_COLUMNS) and not table.has("port"):
-        return _station(table)
+        return _station(_without_totals(table, "name", SKA_COLUMNS[1:3]))
+    table = _without_totals(table, "port", ("x", "y"))
     ports, positions = _names(table, "port"), local_positions(table)
     if positions is None or np.isnan(positions).any():
         positions = table.numbers(LOCAL)  # which names the missing column or cell
     clusters = [re.sub(r"^(\d+)\.0+$", r"\1", name) for name in _labels(table, "cluster")]
     return _layout(table, ports, positions, clusters, _labels(table, "polarisation"))
+
+
+def _without_totals(table: Table, column: str, axes: tuple[str, ...]) -> Table:
+    """A last row named Total is a spreadsheet's, unless it has a place of its own."""
+    if len(table) < 2 or table.text(column)[-1].casefold() != "total":
+        return table
+    *places, last = np.column_stack([table.measure(axis, "m") for axis in axes])
+    if not np.all(np.isnan(last) | np.isclose(last, np.sum(places, axis=0), atol=0.01)):
+        return table
+    warn(f"{table.path}, line {table.line_numbers[-1]}: this row of totals is no port, and is left out")
+    return replace(table, cells=table.cells[:-1], line_numbers=table.line_numbers[:-1])
 
 
 def _station(table: Table) -> xr.Dataset:
@@ -42,8 +56,6 @@ def _names(table: Table, column: str) -> np.ndarray:
     for row, name in enumerate(names):
         if not name or name in seen:
             raise table.error(row, f"port {name} is listed twice" if name else "the port has no name")
-        if name.casefold() == "total" and row == len(names) - 1:
-            raise table.error(row, "this is a spreadsheet's row of totals, and no port. Remove it")
         seen.add(name)
     return names
 

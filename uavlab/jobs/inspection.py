@@ -204,6 +204,9 @@ def _mission(path: Path) -> Contents | None:
         return Contents(
             "other", {"format": "QGC WPL mission", "items": str(len(read_text(path).strip().split("\n")) - 1)}
         )
+    if "<kml" in head:
+        tracks = re.findall(r"<coordinates>([^<]*)</coordinates>", read_text(path))
+        return Contents("other", {"format": "KML", "points": str(sum(len(each.split()) for each in tracks))})
     if path.suffix.lower() != ".plan":
         return None
     try:

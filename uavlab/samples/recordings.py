@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from ..campaign.schema import Flight
 from ..formats import arrays
 from ..formats.receivers import sigmf, spectra, tpm
@@ -13,28 +15,48 @@ from .gain_steps import without_gain_steps
 from .tone import ToneSearch, reduce_stream
 
 RAW_ABOVE_HZ = 5000.0
-"""Faster than this, a recording is taken for raw samples. Values of the tone would be under a millimetre apart."""
+"""Faster than this, a recording is searched for its tone. Values of the tone would be under a millimetre apart."""
 _FRAME_S = 0.01
+_MOST_WHOLE_VALUES = 10**7
 
 
 def read_recording(path: Path, flight: Flight, frequency_hz: float, *, has_reference: bool) -> Recording:
     """Read the file `path`, the flight's `rf`, and reduce it if it holds raw samples or spectra."""
     found = _read(path, flight, frequency_hz)
-    if isinstance(found, Stream) and (found.rate_hz > RAW_ABOVE_HZ if flight.frame_s is None else flight.frame_s):
-        search = ToneSearch(flight.frame_s or _FRAME_S, flight.tone_band_hz, flight.tone_offset_hz, flight.full_scale)
-        found, is_locked = reduce_stream(found, search), flight.tone_offset_hz is not None
-        found = without_gain_steps(found, is_locked=is_locked) if flight.gain_steps else found
-        if not (is_locked or has_reference):
-            warn(
-                f"{path}: the tone was tracked, so its phase drifts, but the campaign has no [[reference]]. "
-                "If transmitter and receiver are locked, give the flight's tone_offset_hz"
-            )
-    elif isinstance(found, Stream):
-        found = found.whole()
+    if isinstance(found, Stream):
+        is_raw = found.rate_hz > RAW_ABOVE_HZ if flight.frame_s is None else flight.frame_s > 0
+        found = _reduced(found, flight, has_reference) if is_raw else found.whole()
     for stated in found.frequencies_hz:
         if abs(stated / frequency_hz - 1) > 0.01:
             warn(f"{path}: recorded at {stated / 1e6:g} MHz, but the campaign says {frequency_hz / 1e6:g} MHz")
     return found
+
+
+def _reduced(stream: Stream, flight: Flight, has_reference: bool) -> Recording:
+    search = ToneSearch(flight.frame_s or _FRAME_S, flight.tone_band_hz, flight.tone_offset_hz, flight.full_scale)
+    frames, is_locked = reduce_stream(stream, search), flight.tone_offset_hz is not None
+    mended = without_gain_steps(frames, is_locked=is_locked) if flight.gain_steps else frames
+    is_unstated = not (flight.frame_s or flight.tone_band_hz or is_locked)
+    if is_unstated and _needs_no_reduction(frames, stream.rate_hz) and np.array_equal(mended.values, frames.values):
+        return stream.whole()
+    if not (is_locked or has_reference):
+        warn(
+            f"{stream.files[0]}: the tone was tracked, so its phase drifts, but the campaign has no [[reference]]. "
+            "If transmitter and receiver are locked, give the flight's tone_offset_hz"
+        )
+    return mended
+
+
+def _needs_no_reduction(frames: Recording, rate_hz: float) -> bool:
+    """Whether a fast stream holds values of the tone already: they rest at the centre, each well above the noise."""
+    assert frames.offsets_hz is not None
+    assert frames.noise is not None
+    length = _FRAME_S * rate_hz
+    return bool(
+        frames.values.size * length <= _MOST_WHOLE_VALUES
+        and np.median(np.abs(frames.offsets_hz)) < 0.25 / _FRAME_S
+        and np.median(np.abs(frames.values).max(1)) > 10 * np.sqrt(length) * np.median(frames.noise)
+    )
 
 
 def _read(path: Path, flight: Flight, frequency_hz: float) -> Recording | Stream:
