@@ -109,7 +109,8 @@ def _app_page(route: str) -> pn.Column:
 
     viewer.param.watch(write_url, [*defaults, "busy"])
     pn.state.onload(viewer.run)
-    pn.state.on_session_destroyed(viewer.cancel)  # a visitor who has left should not keep the cores busy
+    # A visitor who has left should not keep the cores busy. Bokeh refuses a callback whose argument has a default.
+    pn.state.on_session_destroyed(lambda _session: viewer.cancel())
     return _page(viewer)
 
 
