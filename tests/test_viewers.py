@@ -114,3 +114,17 @@ def test_the_picker_prefers_a_typed_path():
     assert picker.value == "array16"
     picker._path.value = " mine/campaign.toml "
     assert picker.value == "mine/campaign.toml"
+
+
+def test_a_mask_that_misses_leaves_the_surface_to_click_on(small):
+    viewer = TransformViewer(small)
+    viewer.restore({"view": "Currents", "mask_radius_m": "0.1", "mask_z_m": "50"})
+    asyncio.run(viewer.run())
+    assert "Nothing is masked" in viewer._shown.above
+    assert len(viewer._shown.plots) == 2
+    viewer._mask_at(
+        viewer.result["vertex_m"].values.mean(0) * [1, 1, 0] + [0, 0, viewer.result["vertex_m"][:, 2].max()]
+    )
+    viewer.mask_radius_m = 1.0
+    assert not viewer._shown.above
+    assert len(viewer._shown.plots) == 4

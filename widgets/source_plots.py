@@ -101,6 +101,7 @@ def coefficient_plot(port: xr.Dataset) -> figure:
     where = np.angle(factors, deg=True), decibels(factors)
     plot.scatter(*where, size=8, color=COLOURS[0])
     plot.text(*where, text=port["antenna"].values.tolist(), text_font_size="11px", x_offset=6)
+    plot.x_range.range_padding = 0.3  # room for the names
     return plot
 
 

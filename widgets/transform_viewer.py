@@ -196,17 +196,22 @@ class TransformViewer(CampaignViewer):
 
     def _currents(self) -> View:
         shown = whole = self.result.sel(port=[self.port])
-        code, cuts = self._port_code, []
+        code, cuts, hint = self._port_code, [], ""
         if self.love:
             shown, code = uavlab.love_currents(shown), call("love_currents", code)
         if self.mask_radius_m:
             mask = {"centre_m": [self.mask_x_m, self.mask_y_m, self.mask_z_m], "radius_m": self.mask_radius_m}
-            shown, code = uavlab.mask_currents(shown, **mask), call("mask_currents", code, **mask)
-            peak = peak_of(uavlab.pattern_map(whole, 41))
-            cuts = [cut_plot(shown.isel(port=0), plane, peak, before=whole.isel(port=0)) for plane in (0, 90)]
+            try:
+                shown, code = uavlab.mask_currents(shown, **mask), call("mask_currents", code, **mask)
+            except uavlab.UavlabError as error:  # the plots stay, since a click on them moves the mask
+                hint = notice(f"Nothing is masked: {error}. Click the surface to put the mask there")
+            else:
+                peak = peak_of(uavlab.pattern_map(whole, 41))
+                cuts = [cut_plot(shown.isel(port=0), plane, peak, before=whole.isel(port=0)) for plane in (0, 90)]
         seen = self.azimuth_deg, self.elevation_deg, self._mask_at
         electric = current_plot(shown.isel(port=0), "electric", *seen)
-        return View([electric, current_plot(shown.isel(port=0), "magnetic", *seen, electric), *cuts], shown, code)
+        magnetic = current_plot(shown.isel(port=0), "magnetic", *seen, electric)
+        return View([electric, magnetic, *cuts], shown, code, above=hint)
 
     def _mask_at(self, point: np.ndarray) -> None:
         radius = self.mask_radius_m or float(f"{np.ptp(self.result['vertex_m'].values, axis=0).max() / 8:.2g}")

@@ -133,6 +133,7 @@ class CampaignViewer(pn.viewable.Viewer):
         if self.busy:
             return
         self.busy, self._problem.object = True, ""
+        self._heading.object = self._heading.object if self._results.visible else ""
         self._cancel.clear()
         self._stage = ("Loading the campaign", 0.0)
         try:
@@ -222,7 +223,8 @@ class CampaignViewer(pn.viewable.Viewer):
         def progress(stage: str, fraction: float) -> None:
             if self._cancel.is_set():
                 raise _CancelledError
-            self._stage = (stage, fraction)
+            if fraction < 1:  # one job's "Done" is not the viewer's
+                self._stage = (stage, fraction)
 
         return self._compute(self._given or load_catalogued(self.campaign, progress=progress), progress)
 
