@@ -254,6 +254,7 @@ def test_the_model_needs_few_samples_and_a_right_model(tmp_path):
         uavlab.simulate(tmp_path / "wrong", recipe | {"errors": {"model_m": 0.3}}), method="model"
     )
     assert "the model does not explain" in result.attrs["warnings"]
+    assert "the currents do not explain" not in result.attrs["warnings"]
     assert compared["peak_error_db"].max() > -15
 
 

@@ -54,6 +54,7 @@ def check(
                 f"{campaign.path}: a transform needs antenna.enclosure, and a review "
                 "antenna.simulated; there is neither"
             )
+    progress("Done", 1.0)
     result = xr.concat(rows, "flight", join="outer") if rows else xr.Dataset()
     frequencies = sorted({campaign.frequency_of(flight) for flight in chosen} or {campaign.frequency_hz or 0.0})
     about = {
