@@ -138,6 +138,23 @@ def test_the_command_line_starts_without_numba_and_the_science_never_imports_pan
     assert python(code).stdout.split() == ["False", "False"]
 
 
+@pytest.mark.parametrize("before", ["", "import xarray"])
+def test_a_program_may_call_the_command_between_its_own_work(small, tmp_path, before):
+    code = f"""
+import sys, uavlab.cli
+{before}
+sys.argv = ["uavlab", "transform", {str(small)!r}, "--step-deg", "30", "--out", {str(tmp_path / "r.nc")!r}]
+try:
+    uavlab.cli.main()
+except SystemExit as stop:
+    assert not stop.code
+import dask.distributed
+assert uavlab.transform({str(small)!r}, step_deg=30).equals(uavlab.load({str(tmp_path / "r.nc")!r}))
+"""
+    done = python(code)
+    assert not done.returncode, done.stderr
+
+
 def test_threads_transform_together_under_the_workqueue_layer(small):
     code = f"""
 import uavlab

@@ -55,10 +55,11 @@ def main() -> None:
 def _quick_start() -> Iterator[None]:
     """Spare a short command a fifth of its time, which would go to collecting garbage and to importing dask.
 
-    xarray imports dask wherever it is installed, just to recognise its arrays.
+    xarray imports dask wherever it is installed, just to recognise its arrays. Once loaded, it remembers
+    that dask is there, so dask can be hidden only from a process that has loaded neither.
     """
     thresholds = gc.get_threshold()
-    hides_dask = "dask" not in sys.modules and not {"batch", "serve"} & set(sys.argv)
+    hides_dask = not {"dask", "xarray"} & sys.modules.keys() and not {"batch", "serve"} & set(sys.argv)
     gc.set_threshold(200_000, *thresholds[1:])
     if hides_dask:
         sys.modules["dask"] = None  # type: ignore[assignment]
