@@ -7,9 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..geometry.directions import unit
-from ..geometry.paths import (
-    distance_along,
-)
+from ..geometry.paths import distance_along
 from ..samples.dataset import track_edges
 
 BIN_RADIANS = 0.015

@@ -16,10 +16,7 @@ from ..formats.table import write_table
 from ..formats.toml import Options
 from ..geometry.dipoles import Dipoles, wavenumber_of
 from ..geometry.directions import spherical_angles
-from ..geometry.paths import (
-    path_length,
-    points_along,
-)
+from ..geometry.paths import path_length, points_along
 from ..memory import require_memory
 from ..patterns.far_field import radiate
 from ..planning.informed import cone_directions

@@ -13,9 +13,7 @@ from ..formats.files import atomic_write
 from ..formats.logs.tables import LOCAL
 from ..formats.missions import WRITERS, Mission
 from ..geometry.frames import geodetic_from_local
-from ..geometry.paths import (
-    path_length,
-)
+from ..geometry.paths import path_length
 from ..planning.obstacles import Obstacles
 from ..planning.sorties import FlightOptions, split_route
 from ..planning.trajectory import TICK_S, setpoints

@@ -13,11 +13,7 @@ from numpy.typing import ArrayLike
 from ..catalog import CampaignLike, load_campaign
 from ..formats.logs.tables import LOCAL
 from ..geometry.dipoles import SPEED_OF_LIGHT
-from ..geometry.paths import (
-    is_new_point,
-    path_length,
-    without_straight_points,
-)
+from ..geometry.paths import is_new_point, path_length, without_straight_points
 from ..memory import require_memory
 from ..planning import informed
 from ..planning.candidates import SIZE_ADVICE, allowed_points, coarse_outline, own_points, require_room, scan_cone

@@ -26,6 +26,7 @@ from ..patterns.gain import gain_factors
 from ..provenance import record
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
 from ..samples.checks import check_samples
+from ..samples.dataset import names_in
 from ..samples.flags import count_flags, parse_kept
 from ..sources.selection import after_trigger, require_enclosure, require_outside, select
 from .samples import read_samples, reconstruct_phase
@@ -171,7 +172,7 @@ def fit_sources(
             coherent.attrs,
             kind="patterns",
             method=method,
-            flights=",".join(dict.fromkeys(used["flight"].values)),
+            flights=",".join(names_in(used["flight"].values)),
             settings=chosen.model_dump_json(),
         )
         if method != "model":  # which has a stricter limit and other advice
@@ -186,7 +187,7 @@ def fit_sources(
     files = [*campaign.probe_files, *campaign.mesh_files, *filter(None, [campaign.antenna.layout])]
     chains = {name: chain for name, chain in coherent.data_vars.items() if chain.dims == ("reference",)}
     sources = sources.assign(chains).assign(
-        flagged=count_flags(coherent.sel(port=sources["port"].values)), samples_used=("port", valid.sum(0))
+        flagged=count_flags(coherent).sel(port=sources["port"].values), samples_used=("port", valid.sum(0))
     )
     checksums = own_checksums | campaign.checksums(files)
     return record(sources, f"fitted sources by {method}", warnings=warnings, checksums=checksums)

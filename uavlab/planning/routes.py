@@ -7,10 +7,7 @@ import numpy as np
 
 from ..campaign.schema import Campaign
 from ..geometry.dipoles import SPEED_OF_LIGHT, wavenumber_of
-from ..geometry.paths import (
-    path_length,
-    subdivided,
-)
+from ..geometry.paths import path_length, subdivided
 from ..memory import require_memory
 from ..reporting import Progress, UavlabError
 from ..sources.basis import dipole_basis

@@ -8,11 +8,7 @@ from pydantic import Field
 
 from ..formats.toml import Options
 from ..geometry.frames import attitude_from_euler
-from ..geometry.paths import (
-    is_new_point,
-    subdivided,
-    without_straight_points,
-)
+from ..geometry.paths import is_new_point, subdivided, without_straight_points
 from .obstacles import Obstacles
 from .trajectory import TICK_S, arrival_times, setpoints
 

@@ -4,9 +4,7 @@ import fast_tsp
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..geometry.paths import (
-    path_length,
-)
+from ..geometry.paths import path_length
 from ..memory import require_memory
 from ..reporting import Progress
 from .obstacles import Obstacles

@@ -16,9 +16,7 @@ from scipy.spatial import KDTree
 from ..campaign.schema import Campaign
 from ..formats.layout import read_layout
 from ..geometry.dipoles import wavenumber_of
-from ..geometry.paths import (
-    distance_along,
-)
+from ..geometry.paths import distance_along
 from ..reporting import UavlabError, silenced
 from .flags import Flag, usable
 from .response import expected_response

@@ -61,9 +61,14 @@ def align_flights(campaign: Campaign, flights: Sequence[Flight]) -> xr.Dataset:
     )
 
 
+def names_in(labels: np.ndarray) -> list[str]:
+    """The distinct labels, in the order of their first samples. They come in long runs, so only changes are hashed."""
+    return list(dict.fromkeys([*labels[:1], *labels[1:][labels[1:] != labels[:-1]]]))
+
+
 def probes_of(samples: xr.Dataset, campaign: Campaign) -> dict[str, Dipoles]:
     """The probes that took `samples`, by name."""
-    names = np.unique(samples["probe"].values)
+    names = sorted(names_in(samples["probe"].values))
     return {name: campaign.probe_dipoles(name, samples.attrs["frequency_hz"]) for name in names}
 
 

@@ -3,10 +3,7 @@
 import numpy as np
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from ..geometry.paths import (
-    path_length,
-    points_along,
-)
+from ..geometry.paths import path_length, points_along
 
 _MOST_POINTS = 30_000
 _ROUNDED_CORNER = 3

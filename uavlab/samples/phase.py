@@ -10,6 +10,7 @@ import xarray as xr
 from ..campaign.schema import Campaign, Reference
 from ..provenance import record
 from ..reporting import collect_warnings, warn
+from .dataset import names_in
 from .flags import Flag, usable
 from .response import expected_response
 
@@ -64,10 +65,12 @@ def remove_drift(samples: xr.Dataset, campaign: Campaign, references: list[Refer
         "chain_phase_uncertainty_deg": np.degrees(spreads),
         "chain_gain_db": 20 * np.log10(magnitudes / magnitudes[working.argmax()]),
     }
+    # Bare variables, as a copy of a DataArray would copy its coordinates, and assigning it would compare them.
+    value, flags, weight = (samples.variables[name] for name in ("value", "flags", "weight"))
     coherent = samples.assign(
-        value=samples["value"].copy(data=samples["value"].values * correction[:, None]),
-        flags=samples["flags"].copy(data=samples["flags"].values | (lost[:, None] * np.uint16(Flag.NO_REFERENCE))),
-        weight=samples["weight"].copy(data=samples["weight"].values * match**2 / (match**2 + 4 * _WEAK**2)),
+        value=value.copy(data=value.values * correction[:, None]),
+        flags=flags.copy(data=flags.values | (lost[:, None] * np.uint16(Flag.NO_REFERENCE))),
+        weight=weight.copy(data=weight.values * match**2 / (match**2 + 4 * _WEAK**2)),
         transmitter_phase_deg=("sample", np.degrees(drift), {"units": "degree"}),
     ).assign({name: ("reference", np.where(working, values, np.nan)) for name, values in by_reference.items()})
     return record(
@@ -132,7 +135,7 @@ def _chain_phases(
 def _report_lost(campaign: Campaign, flights: np.ndarray, lost: np.ndarray) -> None:
     if lost.all():
         raise campaign.error("no sample has a reference signal strong enough to give its phase")
-    for name in np.unique(flights):
+    for name in sorted(names_in(flights)):
         if (share := lost[flights == name].mean()) > 0.1:
             warn(
                 f"{campaign.path}: {share:.0%} of flight {name} has too weak a reference signal to give the "

@@ -8,9 +8,7 @@ from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
 from ..geometry.frames import attitude_from_euler
-from ..geometry.paths import (
-    distance_along,
-)
+from ..geometry.paths import distance_along
 from .recipe import ErrorRecipe, ScanRecipe
 
 _TICK_S = 0.05

@@ -13,9 +13,7 @@ from ..formats.table import write_table
 from ..geometry.dipoles import Dipoles
 from ..geometry.directions import spherical_basis
 from ..geometry.frames import attitude_from_euler
-from ..geometry.paths import (
-    distance_along,
-)
+from ..geometry.paths import distance_along
 from ..samples.compression import Stations
 from ..sources.operator import received
 from .drone import wander

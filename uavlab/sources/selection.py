@@ -38,7 +38,9 @@ def select(samples: xr.Dataset, campaign: Campaign, keep: tuple[str, ...]) -> tu
     rows = valid[:, alive].any(1)
     if rows.mean() < 0.6:
         warn(f"{campaign.path}: {1 - rows.mean():.0%} of the samples are left out ({_reasons(samples)})")
-    samples, valid = samples.isel(sample=rows, port=alive), valid[np.ix_(rows, alive)]
+    samples, valid = samples.isel(sample=rows), valid[rows]
+    if not alive.all():
+        samples, valid = samples.isel(port=alive), valid[:, alive]
     # Clipping takes a port's strongest samples, so even a little of it leaves a hole that matters.
     clipped = np.mean(~valid & (samples["flags"].values & np.uint16(Flag.CLIPPED) > 0), axis=0) > 0.01
     for port, share, is_clipped in zip(samples["port"].values, valid.mean(0), clipped, strict=True):
