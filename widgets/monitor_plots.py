@@ -55,9 +55,7 @@ class ScanPlots:
         gaps = self.track.scatter("x", "y", source=self._sources["gaps"], marker="x", size=8, line_width=2, color=_GAP)
         drone = self.track.scatter("x", "y", source=self._sources["drone"], marker="triangle", size=14, color="black")
         items = [("planned", [planned]), ("flown", [flown]), ("gap", [gaps]), ("drone", [drone])]
-        self._entries = dict(
-            zip(("planned", "flown", "gaps", "drone"), add_legend(self.track, items).legend.items, strict=True)
-        )
+        self._entries = add_legend(self.track, items).legend.items
         self.history = blank_figure("Level", "time into the flight (s)", "level (dB)", width=700, height=130)
         self.history.line("time", "level", source=self._sources["levels"], color=COLOURS[0])
         self._now = Span(location=0, dimension="height", line_color="black")
@@ -79,7 +77,8 @@ class ScanPlots:
             self._sources[name].data = dict(zip("xy", (each @ view).T, strict=True)) | (
                 {"level": levels[flown]} if name == "flown" else {}
             )
-            self._entries[name].visible = len(each) > 0
+        for entry in self._entries:
+            entry.visible = len(entry.renderers[0].data_source.data["x"]) > 0
 
         everything = np.vstack([positions, points["planned"]])
         low, size = everything.min(0), np.ptp(everything, axis=0)

@@ -9,6 +9,7 @@ import xarray as xr
 import uavlab
 from uavlab.catalog import CampaignLike
 from uavlab.reporting import Progress
+from uavlab.samples.dataset import names_in
 
 from .markup import heading
 from .track_plots import phase_history, track_plots
@@ -69,7 +70,7 @@ class PhaseViewer(CampaignViewer):
         return View([before, after, level, flags, phase_history(*pair)], pair[1], code, heading(coherent, note))
 
     def _code(self) -> list[str]:
-        flights = list(map(str, dict.fromkeys(self._tracks[self.flight][0]["flight"].values)))
+        flights = list(map(str, names_in(self._tracks[self.flight][0]["flight"].values)))
         return [
             f"coherent = {call('reconstruct_phase', 'campaign', call('read_samples', 'campaign', flights=flights))}"
         ]

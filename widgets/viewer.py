@@ -133,7 +133,8 @@ class CampaignViewer(pn.viewable.Viewer):
         if self.busy:
             return
         self.busy, self._problem.object = True, ""
-        self._heading.object = self._heading.object if self._results.visible else ""
+        if not self._results.visible:
+            self._heading.object = ""  # the prompt to press Run
         self._cancel.clear()
         self._stage = ("Loading the campaign", 0.0)
         try:

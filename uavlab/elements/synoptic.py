@@ -8,6 +8,7 @@ from ..geometry.directions import spherical_angles
 from ..geometry.frames import attitude_from_quaternion, euler_from_attitude
 from ..levels import decibels
 from ..reporting import warn
+from ..samples.dataset import names_in
 from .assessment import Assessment
 from .measured import co_polar_patterns, coherent_values, gain_offsets_db
 from .wiring import phasors
@@ -127,7 +128,7 @@ def cuts(state: Assessment, campaign: Campaign) -> xr.Dataset:
 
 def flight_quality(samples: xr.Dataset) -> xr.Dataset:
     """The RMS and the largest deviation of roll, pitch and yaw from their means, in each flight's steady part."""
-    flights = list(dict.fromkeys(samples["flight"].values))
+    flights = names_in(samples["flight"].values)
     deviations = []
     for name in flights:
         attitudes = attitude_from_quaternion(samples["attitude"].values[samples["flight"].values == name])

@@ -175,8 +175,7 @@ def fit_sources(
             flights=",".join(names_in(used["flight"].values)),
             settings=chosen.model_dump_json(),
         )
-        if method != "model":  # which has a stricter limit and other advice
-            report_poor_fits(sources, campaign)
+        report_poor_fits(sources, campaign)
         if "residual_db" in sources and sources["residual_db"].median() > _SUSPICIOUS_DB:
             progress("Looking for the cause of the misfit", 0.0)
             check_samples(campaign, samples)

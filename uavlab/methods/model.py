@@ -21,7 +21,6 @@ from .problem import Problem
 
 _BLOCK_ENTRIES = 2**23
 _DAMPINGS = 10.0 ** np.arange(-10, 2.1, 0.5)
-_WRONG_MODEL_DB = -18.0
 
 
 def fit_model(problem: Problem) -> xr.Dataset:
@@ -44,11 +43,6 @@ def fit_model(problem: Problem) -> xr.Dataset:
     powers, counts = np.sum(np.abs(values) ** 2, axis=0), present.sum(0)
     solved = [_solve(*each) for each in zip(normal, projected, powers, counts, strict=True)]
     coefficients, residual_db = np.array([each[0] for each in solved]), decibels([each[1] for each in solved])
-    if (poor := residual_db > _WRONG_MODEL_DB).any():
-        warn(
-            f"{campaign.path}: the model does not explain port {', '.join(problem.ports[poor])} (residual "
-            f"{residual_db.max():.1f} dB). Check its geometry, or use the method inverse-source, which needs no model"
-        )
     if counts.min() < 2 * antennas:
         warn(f"{campaign.path}: with {counts.min()} samples for {antennas} coefficients, a wrong model would not show")
 

@@ -14,7 +14,8 @@ from ..reporting import warn
 from ..sources.selection import require_enclosure
 from .problem import Problem
 
-_POOR_FIT_DB = -10.0
+_POOR_FIT = -10.0, "the currents do", "Check the clocks, the phase reference, the frequency and the enclosure"
+_WRONG_MODEL = -18.0, "the model does", "Check its geometry, or use the method inverse-source, which needs no model"
 _EDGE_LEVEL_DB = -30.0
 _ONE_POLARISATION = 0.05
 
@@ -22,10 +23,11 @@ _ONE_POLARISATION = 0.05
 def report_poor_fits(sources: xr.Dataset, campaign: Campaign) -> None:
     """Warn of ports whose samples the sources do not explain."""
     residual_db = sources["residual_db"].values if "residual_db" in sources else np.zeros(0)
-    if (poor := residual_db > _POOR_FIT_DB).any():
+    limit_db, subject, advice = _WRONG_MODEL if sources.attrs["method"] == "model" else _POOR_FIT
+    if (poor := residual_db > limit_db).any():
         warn(
-            f"{campaign.path}: the currents do not explain port {', '.join(sources['port'].values[poor])} (residual "
-            f"{residual_db.max():.1f} dB). Check the clocks, the phase reference, the frequency and the enclosure"
+            f"{campaign.path}: {subject} not explain port {', '.join(sources['port'].values[poor])} (residual "
+            f"{residual_db.max():.1f} dB). {advice}"
         )
 
 

@@ -9,7 +9,7 @@ from ..geometry.directions import spherical_angles, unit
 from ..geometry.pattern import Pattern
 from ..geometry.radiators import dipoles_for_pattern
 from ..reporting import UavlabError, warn
-from .dataset import rotations_of
+from .dataset import names_in, rotations_of
 from .flags import usable
 
 _BLOCK = 20_000
@@ -56,7 +56,7 @@ def _response(samples: xr.Dataset, campaign: Campaign, reference: Reference) -> 
 
     exact, series = _field_model(reference, pattern, wavenumber, np.median(ranges[reached]), campaign.has_ground)
     rotations = rotations_of(samples)
-    for name in np.unique(names):
+    for name in names_in(names):
         probe, chosen = campaign.probe_dipoles(name, frequency_hz), np.flatnonzero(reached & (names == name))
         for rows in np.split(chosen, np.arange(_BLOCK, len(chosen), _BLOCK)):
             placed = probe.placed(offsets[rows], rotations[rows])
