@@ -82,11 +82,52 @@ def motion_flags(times_s: np.ndarray, positions_m: np.ndarray, attitudes: Rotati
     flags[inner & (acceleration > TURN_ACCELERATION) | (rate > TURN_RATE_DEG_S)] |= np.uint16(Flag.TURN)
 
     coarse = np.unique(np.floor(times_s - times_s[0]), return_index=True)[1]
-    if climb := _climb_length(positions_m[coarse]):
-        flags[: coarse[climb]] |= np.uint16(Flag.TAKEOFF)
-    if descent := _climb_length(positions_m[coarse[::-1]]):
-        flags[coarse[-1 - descent] + 1 :] |= np.uint16(Flag.LANDING)
+    track, starts = positions_m[coarse], np.r_[coarse, len(times_s)]
+    grounded = _on_the_ground(times_s[coarse], track)
+    for first, stop in runs_of(grounded):
+        flags[starts[first] : starts[stop]] |= np.uint16(Flag.LANDING if stop == len(track) else Flag.TAKEOFF)
+    for first, stop in runs_of(~grounded):  # each sortie
+        if climb := _climb_length(track[first:stop]):
+            flags[starts[first] : starts[first + climb]] |= np.uint16(Flag.TAKEOFF)
+        if descent := _climb_length(track[first:stop][::-1]):
+            flags[starts[stop - 1 - descent] + 1 : starts[stop]] |= np.uint16(Flag.LANDING)
     return flags
+
+
+def runs_of(marked: np.ndarray) -> np.ndarray:
+    """(run, 2): the first index of each run of true values, and the index after its last."""
+    return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _on_the_ground(times_s: np.ndarray, track: np.ndarray) -> np.ndarray:
+    """The points of a track, a second or more apart, at which the drone stands on the ground or has barely left it.
+
+    That is a stay at the track's lowest level, well below the scan, with a longer rest than the drone makes aloft.
+    """
+    grounded, heights = np.zeros(len(track), bool), track[:, 2]
+    lengths = np.linalg.norm(np.diff(track, axis=0), axis=1)
+    if len(track) < 10 or not lengths.any():
+        return grounded
+    speeds = lengths / np.diff(times_s)
+    usual_height, usual_speed = (
+        np.quantile(each, 0.5, weights=lengths, method="inverted_cdf") for each in (heights[1:], speeds)
+    )
+    depth = usual_height - heights.min()
+    if depth < 1.5:
+        return grounded
+    low = heights < heights.min() + min(0.25 * depth, max(2.0, 0.04 * depth))  # logged heights drift between sorties
+    rests = runs_of(speeds < 0.15 * usual_speed)
+    rested_s, is_low = times_s[rests[:, 1]] - times_s[rests[:, 0]], low[rests[:, 0]]
+    aloft_s = np.median(rested_s[~is_low]) if np.sum(~is_low) > 5 else 0.0
+    shortest_s = np.where(np.abs(heights[rests[:, 0]]) < 1, 1.9, 10.0)  # the take-off point need not be at z = 0
+    landings = rests[is_low & (rested_s > np.maximum(shortest_s, 2 * aloft_s))]
+    for first, last in landings:
+        # A scan's lowest line may begin where the drone waited, so only what is near that spot counts.
+        near = low & (np.linalg.norm(track[:, :2] - track[first, :2], axis=1) < max(0.1 * depth, 0.5))
+        near[first : last + 1] = low[first : last + 1]
+        for start, stop in runs_of(near):
+            grounded[start:stop] |= start <= first < stop
+    return grounded
 
 
 def _climb_length(track: np.ndarray) -> int:

@@ -13,6 +13,7 @@ from ..formats.times import TIME_COLUMNS, describe_span, optional_times, read_ti
 from ..reporting import UavlabError
 from .flags import Flag, signal_flags
 from .interpolation import interpolate_gains, rising
+from .noise_floor import without_noise_floor
 from .poses import Poses, poses_at, poses_of_rows
 from .recordings import read_recording
 
@@ -51,6 +52,8 @@ def read_flight(campaign: Campaign, flight: Flight) -> FlightData:
         poses = poses_at(recording.times_s + flight.clock_offset_s, flight.rf, campaign, flight)
 
     flags = _signal_flags(recording, flight) | np.where(poses.known, poses.motion, np.uint16(Flag.NO_POSE))[:, None]
+    recording, in_noise = without_noise_floor(recording, flight, poses.positions_m, flags == 0)
+    flags[in_noise] |= np.uint16(Flag.LOW_SIGNAL)
     if flight.through:
         recording = _divided_by_through(recording, flight.through, names, flight)
     if flight.conjugate:

@@ -8,6 +8,8 @@ import numpy as np
 
 from ..table import Table
 
+CLEAR_OF_NOISE_DB = 1.5
+"""A power nearer than this to the noise floor says more of the floor's unevenness than of the tone."""
 _FORMS = (("re", "im"), ("dbm", "deg"), ("db", "deg"), ("dbm",), ("db",), ("mw",))
 
 
@@ -27,6 +29,8 @@ class Recording:
         (row, channel), where the file's number type shows a value to be clipped.
     flags, noise, offsets_hz
         Of a recording that was reduced from raw samples: by row and channel, and the tone's offset by row.
+    in_noise
+        (row, channel), where a spectrum shows no tone above the receiver's noise.
     """
 
     files: tuple[Path, ...]
@@ -38,6 +42,7 @@ class Recording:
     flags: np.ndarray | None = None
     noise: np.ndarray | None = None
     offsets_hz: np.ndarray | None = None
+    in_noise: np.ndarray | None = None
 
 
 def channel_columns(channels: Sequence[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""Recordings of whole spectra, reduced to the tone in each."""
+"""Recordings of whole spectra, reduced to the tone in each, less the receiver's noise."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -8,13 +8,15 @@ import numpy as np
 
 from ...reporting import UavlabError
 from ..table import Table
-from .recording import Recording, recording_from_table
+from .recording import CLEAR_OF_NOISE_DB, Recording, recording_from_table
 
 _HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _BIN_HEADING = re.compile(r"(\d+(?:[.,]\d+)?(?:e\+?\d+)?)\s*([kmg]?hz)?", re.I)
 _SKIRT = 2
 """Bins on either side of the peak. Their power is added to it, so the level does not depend on where the tone falls."""
 _ON_FREQUENCY = 0.01
+_CLEAR_DEVIATIONS = 5.0
+_FEWEST_NOISE_BINS = 4
 
 
 def tone_in_table(
@@ -93,9 +95,50 @@ def _tone(
             f"{path}: the spectra cover {frequencies_hz[0] / 1e6:g} to {frequencies_hz[-1] / 1e6:g} MHz, "
             f"and the tone is expected from {band_hz[0] / 1e6:g} to {band_hz[1] / 1e6:g} MHz"
         )
-    powers = np.nan_to_num(np.abs(spectra).astype(float) ** 2)
-    peaks = np.where(allowed, powers.sum(1), -1).argmax(1)
+    powers = np.abs(spectra).astype(float) ** 2
+    peaks = _tone_bins(powers, allowed)
     skirts = np.abs(np.arange(len(frequencies_hz)) - peaks[:, None]) <= _SKIRT
+    floor, scatter = _noise(powers, skirts)
     at_peak = spectra[np.arange(len(peaks)), :, peaks]
-    values = np.sqrt(np.einsum("tcb,tb->tc", powers, skirts)) * np.exp(1j * np.angle(at_peak) * has_phase)
-    return Recording((path,), times_s, values.astype(np.complex64), has_phase)
+    least = _least_excess(floor, scatter, _CLEAR_DEVIATIONS)
+    in_noise = np.abs(at_peak).astype(float) ** 2 - floor < least
+    tone = np.einsum("tcb,tb->tc", np.nan_to_num(powers - floor[..., None]), skirts)
+    if has_phase:  # a weak channel beside a strong one is a null, and a complex fit needs its nulls
+        in_noise = np.broadcast_to(in_noise.all(1, keepdims=True), in_noise.shape)
+    # A tone that is lost in the noise gets its upper limit, which matters only if the user keeps it.
+    tone = np.where(in_noise, least, np.maximum(tone, 0.01 * floor))
+    values = np.sqrt(tone) * np.exp(1j * np.angle(at_peak) * has_phase)
+    return Recording((path,), times_s, values.astype(np.complex64), has_phase, in_noise=in_noise)
+
+
+def _tone_bins(powers: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """The tone's bin in each spectrum. Where the highest bin may be noise, it is that of the nearest clear tone."""
+    summed = np.nansum(powers, axis=1)
+    peaks = np.where(allowed, summed, -1).argmax(1)
+    skirts = np.abs(np.arange(summed.shape[1]) - peaks[:, None]) <= _SKIRT
+    floor, scatter = (each[:, 0] for each in _noise(summed[:, None], skirts))
+    deviations = _CLEAR_DEVIATIONS + 2 * np.log(allowed.sum())  # the more bins are searched, the higher noise reaches
+    clear = np.flatnonzero(summed[np.arange(len(peaks)), peaks] - floor > _least_excess(floor, scatter, deviations))
+    if not len(clear):
+        return peaks
+    nearest = np.interp(np.arange(len(peaks)), clear, np.arange(len(clear))).round().astype(int)
+    return peaks[clear[nearest]]
+
+
+def _noise(powers: np.ndarray, skirts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean power in a bin beside the tone, and its scatter, by time and channel. Zero with too few such bins."""
+    beside = np.isfinite(powers) & ~skirts[:, None]
+    counts = beside.sum(2, keepdims=True)
+    ordered = np.sort(np.where(beside, powers, np.inf), axis=2)
+    lower, upper = (np.take_along_axis(ordered, counts * quarters // 4, 2) for quarters in (1, 3))
+    with np.errstate(invalid="ignore"):  # a spectrum without values has no quartiles
+        quiet = beside & (powers <= upper + 6 * (upper - lower)) & (counts >= _FEWEST_NOISE_BINS)  # no other signals
+    shares = quiet / np.maximum(quiet.sum(2, keepdims=True), 1)
+    levels = np.where(quiet, powers, 0)
+    floor = np.sum(shares * levels, axis=2)
+    return floor, np.sqrt(np.sum(shares * (levels - floor[..., None]) ** 2, axis=2))
+
+
+def _least_excess(floor: np.ndarray, scatter: np.ndarray, deviations: float) -> np.ndarray:
+    """The power above the `floor` from which a bin holds a tone."""
+    return np.maximum(deviations * scatter, floor * (10 ** (CLEAR_OF_NOISE_DB / 10) - 1))
