@@ -19,6 +19,7 @@ from uavlab.formats.isolation import parse_apart
 from uavlab.formats.logs.reading import read_native_log
 from uavlab.formats.times import utc_from_gps
 from uavlab.geometry.frames import euler_from_attitude
+from uavlab.samples.flight import read_flight
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cut short:uavlab.UavlabWarning")
 sample = functools.cache(read_native_log)
@@ -189,6 +190,7 @@ def test_leap_seconds():
 # The small campaign's log, written again in each format. It must give the same poses.
 
 GEOID_M = 46.0
+RADIAL_M = 0.03 * 2**0.5
 GPS_ZERO_S = seconds("1980-01-06") - 18
 
 
@@ -207,8 +209,17 @@ def as_pos(log, path, system="GPST", form="deg", separator="  "):
         "ecef": ("x-ecef(m)", np.column_stack(pymap3d.geodetic2ecef(*geodetic.T))),
         "enu": ("e-baseline(m)", np.column_stack(pymap3d.geodetic2enu(*geodetic.T, 52.0 + 0.16, 0.05, 60.0))),
     }[form]
+    deviations = [0.03, 0.03, 0.07, 0, 0, 0]
+    if form == "ecef":
+        up = np.array(pymap3d.enu2uvw(0, 0, 1, *geodetic[0, :2]))
+        covariance = (0.03**2 * np.eye(3) + (0.07**2 - 0.03**2) * np.outer(up, up))[
+            [0, 1, 2, 0, 1, 2], [0, 1, 2, 1, 2, 0]
+        ]
+        deviations = np.sign(covariance) * np.sqrt(np.abs(covariance))
     rows = [
-        separator.join([f"{time:%Y/%m/%d %H:%M:%S.%f}", *(f"{each:.10f}" for each in row), "1", "12"])
+        separator.join(
+            [f"{time:%Y/%m/%d %H:%M:%S.%f}", *(f"{each:.10f}" for each in row), "1", "12", *map(str, deviations)]
+        )
         for time, row in zip(times, numbers, strict=True)
     ]
     header = (
@@ -222,6 +233,7 @@ def dataflash_records(log):
     """A 4.x log: two receivers, of which the second has the RTK fix."""
     yield "FMT", (130, 0, "GPS", "QBBIHLLe", "TimeUS,I,Status,GMS,GWk,Lat,Lng,Alt")
     yield "FMT", (131, 0, "ATT", "Qffff", "TimeUS,DesRoll,Roll,Pitch,Yaw")
+    yield "FMT", (132, 0, "GPA", "QBff", "TimeUS,I,HAcc,VAcc")
     for row in log.itertuples():
         boot_us, (week, of_week) = round((row.s - log["s"][0] + 50) * 1e6), divmod(row.s - GPS_ZERO_S, 604_800)
         for instance, status, error in ((0, 3, 1e-4), (1, 6, 0)):
@@ -238,6 +250,7 @@ def dataflash_records(log):
                     row.height_m - GEOID_M,
                 ),
             )
+            yield "GPA", (boot_us, instance, *((RADIAL_M, 0.07) if instance else (2.0, 3.0)))
         yield "ATT", (boot_us, 45.0, row.roll_deg, row.pitch_deg, row.yaw_deg)
 
 
@@ -249,7 +262,7 @@ def as_text_dataflash(log, path):
 
 
 def as_binary_dataflash(log, path):
-    layouts = {"FMT": (128, "<BB4s16s64s"), "GPS": (130, "<QBBIHiii"), "ATT": (131, "<Qffff")}
+    layouts = {"FMT": (128, "<BB4s16s64s"), "GPS": (130, "<QBBIHiii"), "ATT": (131, "<Qffff"), "GPA": (132, "<QBff")}
     with path.open("wb") as file:
         for name, values in dataflash_records(log):
             if name == "FMT":
@@ -275,7 +288,18 @@ def as_tlog(log, path):
             for message in (
                 link.system_time_encode(round(row.s * 1e6), boot_ms),
                 link.gps_raw_int_encode(
-                    1000 * boot_ms, 6, *place, 1, 0, 0, 0, 0, 12, alt_ellipsoid=round(row.height_m * 1e3)
+                    1000 * boot_ms,
+                    6,
+                    *place,
+                    1,
+                    0,
+                    0,
+                    0,
+                    0,
+                    12,
+                    alt_ellipsoid=round(row.height_m * 1e3),
+                    h_acc=42,
+                    v_acc=70,
                 ),
                 link.attitude_encode(boot_ms, *np.radians([row.roll_deg, row.pitch_deg, row.yaw_deg]), 0, 0, 0),
             ):
@@ -291,7 +315,8 @@ def as_ulog(log, path):
         message(
             "F",
             b"sensor_gps:uint64_t timestamp;uint64_t time_utc_usec;"
-            b"double latitude_deg;double longitude_deg;double altitude_ellipsoid_m;uint8_t fix_type;",
+            b"double latitude_deg;double longitude_deg;double altitude_ellipsoid_m;uint8_t fix_type;"
+            b"float eph;float epv;",
         )
     ]
     parts += [message("F", b"vehicle_attitude:uint64_t timestamp;float[4] q;")]
@@ -308,7 +333,16 @@ def as_ulog(log, path):
             message(
                 "D",
                 struct.pack(
-                    "<HQQdddB", 0, boot_us, round(row.s * 1e6), row.latitude_deg, row.longitude_deg, row.height_m, 6
+                    "<HQQdddBff",
+                    0,
+                    boot_us,
+                    round(row.s * 1e6),
+                    row.latitude_deg,
+                    row.longitude_deg,
+                    row.height_m,
+                    6,
+                    RADIAL_M,
+                    0.07,
                 ),
             )
         ]
@@ -402,6 +436,25 @@ def test_every_format_gives_the_same_poses(small, editable, write, name, keys):
 def test_what_a_log_leaves_open_is_asked_for(editable, write, name, keys, cause):
     with pytest.raises(uavlab.UavlabError, match=f"{name}: .*{cause}"):
         uavlab.read_samples(with_log(editable, write, name, **keys))
+
+
+@pytest.mark.parametrize(
+    ("write", "name", "keys", "accuracy_m"),
+    [
+        (as_pos, "a.pos", OTHER, (0.03, 0.07)),
+        (functools.partial(as_pos, form="ecef"), "a.pos", OTHER, (0.03, 0.07)),
+        (as_binary_dataflash, "a.bin", AMSL, (0.03, 0.07)),
+        (as_tlog, "a.tlog", {}, (0.03, 0.07)),
+        (as_ulog, "a.ulg", {}, (0.03, 0.07)),
+        (as_litchi, "a.csv", {"takeoff_z_m": 1, "min_fix": "3d"}, (1.5, 3.0)),
+        (lambda log, path: log.assign(horizontal_accuracy_cm=3).to_csv(path), "a.csv", {}, (0.03, np.nan)),
+    ],
+)
+def test_a_logs_accuracy_reaches_the_poses(editable, write, name, keys, accuracy_m):
+    campaign = uavlab.load_campaign(with_log(editable, write, name, **keys))
+    poses = read_flight(campaign, campaign.flights[0]).poses
+    wanted = np.tile(accuracy_m, (poses.known.sum(), 1))
+    assert poses.accuracy_m[poses.known] == pytest.approx(wanted, rel=0.02, nan_ok=True)
 
 
 def test_an_assumed_heading_is_a_level_drone(editable):

@@ -23,12 +23,15 @@ class Poses:
     """Logged points (row, 3) in the local frame, rotations from body axes to it, and flags of the drone's motion.
 
     Where `known` is false the log has no pose, and the row holds a placeholder.
+    `accuracy_m` (row, 2) is what the log says of its positions: one standard deviation along each horizontal axis,
+    and vertically. Without a figure of its own, it is one typical of the logged fix, and without a fix NaN.
     """
 
     positions_m: np.ndarray
     attitudes: Rotation
     known: np.ndarray
     motion: np.ndarray
+    accuracy_m: np.ndarray
 
 
 def local_track(log: Log, campaign: Campaign, flight: Flight) -> tuple[Positions, np.ndarray]:
@@ -102,7 +105,7 @@ def poses_of_rows(log: Log, campaign: Campaign, flight: Flight, *, timed: bool) 
     if timed:
         rows = rising(times_s, known)
         motion = _motion_at(times_s, times_s[rows], track.coordinates[rows], rotations[rows])
-    return Poses(track.coordinates, rotations, known, motion)
+    return Poses(track.coordinates, rotations, known, motion, np.where(known[:, None], track.accuracy_m, np.nan))
 
 
 def poses_at(times_s: np.ndarray, recorded: Path, campaign: Campaign, flight: Flight) -> Poses:
@@ -135,9 +138,10 @@ def poses_at(times_s: np.ndarray, recorded: Path, campaign: Campaign, flight: Fl
         raise UavlabError(f"{log.path}: every sample of {recorded} falls in a gap of the log")
     if covered.mean() < 0.9:
         warn(f"{log.path}: {1 - covered.mean():.0%} of the samples have no pose, and are left out: {spans}")
-    return Poses(
-        positions, rotations[: len(times_s)], covered, _motion_at(times_s, log_s, logged, rotations[len(times_s) :])
-    )
+    motion = _motion_at(times_s, log_s, logged, rotations[len(times_s) :])
+    accuracy_m = np.column_stack([np.interp(times_s, log_s, each) for each in track.accuracy_m[rows].T])
+    accuracy_m[~covered] = np.nan
+    return Poses(positions, rotations[: len(times_s)], covered, motion, accuracy_m)
 
 
 def _read(path: Path, flight: Flight, *, need_position: bool, need_attitude: bool) -> Log:

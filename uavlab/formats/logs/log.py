@@ -13,6 +13,9 @@ from ...reporting import UavlabError, warn
 FIXES = ("none", "3d", "dgps", "float", "fixed")
 """Qualities of a position, the worst first. The last two are RTK's."""
 
+_TYPICAL_ACCURACY_M = np.array([[np.nan, np.nan], [1.5, 3.0], [0.7, 1.4], [0.2, 0.4], [0.015, 0.03]])
+"""For each of `FIXES`, the usual standard deviation along a horizontal axis and vertically."""
+
 Datum = Literal["ellipsoid", "amsl", "takeoff", "local"]
 
 
@@ -21,12 +24,25 @@ class Positions:
     """Latitude, longitude and height above the `datum`, or for "local" x, y and z. NaN where a row has none.
 
     `datum` is None where the file does not say, and `fixes`, which index `FIXES`, where it does not tell them.
+    `stated_accuracy_m` (row, 2) is the file's own figure for `accuracy_m`, and zero or NaN where it has none.
     """
 
     times_s: np.ndarray
     coordinates: np.ndarray
     datum: Datum | None
     fixes: np.ndarray | None = None
+    stated_accuracy_m: np.ndarray | None = None
+
+    @property
+    def accuracy_m(self) -> np.ndarray:
+        """One standard deviation along each horizontal axis, and vertically (row, 2).
+
+        It is the file's own figure, or else one that is typical of the fix, or else NaN.
+        """
+        typical = _TYPICAL_ACCURACY_M[np.zeros(len(self.coordinates), int) if self.fixes is None else self.fixes]
+        if (stated := self.stated_accuracy_m) is None:
+            return typical
+        return np.where((stated > 0) & (stated < 1e4), stated, typical)
 
     @property
     def known(self) -> np.ndarray:
@@ -122,11 +138,24 @@ def utc_from_boot(boot_s: np.ndarray, known_boot_s: np.ndarray, known_utc_s: np.
     )
 
 
-def fix_at(times_s: np.ndarray, gnss: Positions) -> np.ndarray:
-    """The receiver's fix at the times of a fused position."""
+def receiver_accuracy(horizontal_m: np.ndarray, vertical_m: np.ndarray) -> np.ndarray:
+    """A receiver's two figures as `stated_accuracy_m`. Its horizontal one covers both axes together."""
+    return np.column_stack([horizontal_m / np.sqrt(2), vertical_m])
+
+
+def nearest_rows(known_s: np.ndarray, times_s: np.ndarray) -> np.ndarray:
+    """For each of `times_s`, the row of `known_s` that is nearest to it."""
+    order = np.argsort(known_s)
+    midpoints_s = (known_s[order][:-1] + known_s[order][1:]) / 2
+    return order[np.searchsorted(midpoints_s, times_s)]
+
+
+def fused_positions(times_s: np.ndarray, coordinates: np.ndarray, datum: Datum | None, gnss: Positions) -> Positions:
+    """An autopilot's own estimate, with the fix and the accuracy that its receiver had at those times."""
     assert gnss.fixes is not None
     order = np.argsort(gnss.times_s)
-    return gnss.fixes[order][np.minimum(np.searchsorted(gnss.times_s[order], times_s), len(order) - 1)]
+    rows = order[np.minimum(np.searchsorted(gnss.times_s[order], times_s), len(order) - 1)]
+    return Positions(times_s, coordinates, datum, gnss.fixes[rows], gnss.accuracy_m[rows])
 
 
 def warn_if_damaged(path: Path, arrays: dict[str, np.ndarray]) -> None:

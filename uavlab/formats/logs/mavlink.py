@@ -6,7 +6,17 @@ import numpy as np
 
 from ...reporting import UavlabError
 from ..isolation import parse_apart
-from .log import Attitudes, Log, Message, Positions, autopilot_fixes, fix_at, utc_from_boot, warn_if_damaged
+from .log import (
+    Attitudes,
+    Log,
+    Message,
+    Positions,
+    autopilot_fixes,
+    fused_positions,
+    receiver_accuracy,
+    utc_from_boot,
+    warn_if_damaged,
+)
 
 _MESSAGES = ("GPS_RAW_INT", "GLOBAL_POSITION_INT", "ATTITUDE", "SYSTEM_TIME")
 _SCALE = np.array([1e-7, 1e-7, 1e-3])
@@ -51,13 +61,12 @@ def read_tlog(path: Path) -> Log:
         gps.columns("lat", "lon", "alt_ellipsoid" if has_ellipsoid else "alt") * _SCALE,
         "ellipsoid" if has_ellipsoid else "amsl",
         autopilot_fixes(gps["fix_type"]),
+        receiver_accuracy(gps.or_zero("h_acc") / 1e3, gps.or_zero("v_acc") / 1e3),
     )
     positions, attitudes = {"gnss": gnss}, None
     if fused:
         times_s = times_of(fused, fused["time_boot_ms"] / 1e3)
-        positions["fused"] = Positions(
-            times_s, fused.columns("lat", "lon", "alt") * _SCALE, "amsl", fix_at(times_s, gnss)
-        )
+        positions["fused"] = fused_positions(times_s, fused.columns("lat", "lon", "alt") * _SCALE, "amsl", gnss)
     if attitude:
         angles = np.degrees(attitude.columns("roll", "pitch", "yaw"))
         attitudes = Attitudes.from_euler(times_of(attitude, attitude["time_boot_ms"] / 1e3), angles)

@@ -6,7 +6,18 @@ import numpy as np
 
 from ...geometry.frames import attitude_from_ned_quaternion
 from ..isolation import parse_apart
-from .log import Attitudes, Log, Message, Positions, autopilot_fixes, fix_at, utc_from_boot, warn_if_damaged
+from .log import (
+    Attitudes,
+    Datum,
+    Log,
+    Message,
+    Positions,
+    autopilot_fixes,
+    fused_positions,
+    receiver_accuracy,
+    utc_from_boot,
+    warn_if_damaged,
+)
 
 _GNSS = ("vehicle_gps_position", "sensor_gps")
 _FUSED, _ATTITUDE = "vehicle_global_position", "vehicle_attitude"
@@ -37,13 +48,12 @@ def read_ulog(path: Path) -> Log:
             if is_new
             else ("lat", "lon", "alt_ellipsoid", "alt")
         )
-        positions["gnss"] = _positions(
-            gnss, times_s, names, np.ones(3) if is_new else np.array([1e-7, 1e-7, 1e-3]), fixes
-        )
+        coordinates, datum = _coordinates(gnss, names, np.ones(3) if is_new else np.array([1e-7, 1e-7, 1e-3]))
+        stated_m = receiver_accuracy(gnss.or_zero("eph"), gnss.or_zero("epv"))
+        positions["gnss"] = Positions(times_s, coordinates, datum, fixes, stated_m)
         if fused:
-            times_s = times_of(fused)
-            names = ("lat", "lon", "alt_ellipsoid", "alt")
-            positions["fused"] = _positions(fused, times_s, names, np.ones(3), fix_at(times_s, positions["gnss"]))
+            coordinates, datum = _coordinates(fused, ("lat", "lon", "alt_ellipsoid", "alt"), np.ones(3))
+            positions["fused"] = fused_positions(times_of(fused), coordinates, datum, positions["gnss"])
 
     attitudes = None
     if attitude:
@@ -55,11 +65,9 @@ def read_ulog(path: Path) -> Log:
     return Log(path, "PX4 log", positions, attitudes, {name: len(topic) for name, topic in topics.items() if topic})
 
 
-def _positions(
-    topic: Message, times_s: np.ndarray, names: tuple[str, ...], scale: np.ndarray, fixes: np.ndarray
-) -> Positions:
+def _coordinates(topic: Message, names: tuple[str, ...], scale: np.ndarray) -> tuple[np.ndarray, Datum]:
     """Above the ellipsoid where the driver fills that field in, and otherwise above sea level."""
     latitude, longitude, ellipsoid, amsl = names
     has_ellipsoid = topic.or_zero(ellipsoid).any()
     coordinates = topic.columns(latitude, longitude, ellipsoid if has_ellipsoid else amsl) * scale
-    return Positions(times_s, coordinates, "ellipsoid" if has_ellipsoid else "amsl", fixes)
+    return coordinates, "ellipsoid" if has_ellipsoid else "amsl"

@@ -49,8 +49,27 @@ def read_pos(path: Path) -> Log:
         raise UavlabError(f"{path}, line {numbered[bad[0]][0]}: a time, coordinates and Q are expected")
     times_s = utc_from_gps(times_s) if system == "GPST" else times_s - _JST_S * (system == "JST")
     fixes = np.array([_FIXES.get(quality, 0) for quality in numbers[:, -1]])
-    positions = Positions(times_s, *_geodetic(path, text, form, numbers[:, 2:-1]), fixes)
-    return Log(path, "RTKLIB solution", {"gnss": positions}, None)
+    coordinates, datum = _geodetic(path, text, form, numbers[:, 2:-1])
+    deviations = np.full((len(numbered), 6), np.nan)
+    for row, (_, cells) in zip(deviations, numbered, strict=True):
+        with contextlib.suppress(ValueError):
+            row[:] = np.array(cells[width + 4 : width + 10], float).reshape(6)
+    stated_m = _accuracy(deviations, coordinates if form.startswith("x-ecef") else None)
+    return Log(path, "RTKLIB solution", {"gnss": Positions(times_s, coordinates, datum, fixes, stated_m)}, None)
+
+
+def _accuracy(deviations: np.ndarray, earth_centred_at: np.ndarray | None) -> np.ndarray:
+    """From three standard deviations and the signed roots of three covariances.
+
+    Their third axis is up, unless they are Earth-centred. Then `earth_centred_at` has the geodetic coordinates.
+    """
+    deviations = np.where(np.abs(deviations) < 1e8, deviations, np.nan)
+    variances, covariances = np.hsplit(deviations * np.abs(deviations), 2)
+    vertical = variances[:, 2]
+    if earth_centred_at is not None:
+        up = np.column_stack(pymap3d.enu2uvw(0, 0, 1, *earth_centred_at.T[:2]))
+        vertical = np.vecdot(variances, up**2) + 2 * np.vecdot(covariances, up * np.roll(up, -1, axis=1))
+    return np.sqrt(np.column_stack([(variances.sum(1) - vertical) / 2, vertical]).clip(0))
 
 
 def _geodetic(path: Path, text: str, form: str, numbers: np.ndarray) -> tuple[np.ndarray, Datum | None]:

@@ -12,6 +12,7 @@ LOCAL = ("x_m", "y_m", "z_m")
 GEODETIC = ("latitude_deg", "longitude_deg", "height_m")
 QUATERNION = ("qw", "qx", "qy", "qz")
 EULER = ("roll_deg", "pitch_deg", "yaw_deg")
+ACCURACY = ("horizontal_accuracy", "vertical_accuracy")
 POSE_COLUMNS = (*LOCAL, *GEODETIC, *QUATERNION, *EULER, "latitude", "longitude", "roll", "pitch", "yaw", "x", "y", "z")
 
 
@@ -42,14 +43,24 @@ def _positions(table: Table, times_s: np.ndarray) -> Positions | None:
     quantities = ("latitude", "deg"), ("longitude", "deg"), (height, "m")
     is_local = set(map(plain, LOCAL)) <= set(map(plain, table.header))  # any other x, y and z may be Earth-centred
     if is_local or any(table.unit_of(*each) is None for each in quantities):
-        return None if (local := local_positions(table)) is None else Positions(times_s, local, "local")
+        return (
+            None
+            if (local := local_positions(table)) is None
+            else Positions(times_s, local, "local", None, _accuracy(table))
+        )
     if not table.unit_of(height, "m"):
         warn(f"{table.path}: the height's column states no unit, and is taken as metres")
     coordinates = _in_range(table, np.column_stack([table.measure(*each) for each in quantities]), GEODETIC)
     if len(bad := np.flatnonzero(np.abs(coordinates[:, 0]) > 90)):
         raise table.error(bad[0], f"latitude {coordinates[bad[0], 0]:g} is not between -90 and 90 degrees")
     datum: Datum = "amsl" if height == "amsl" else "ellipsoid"
-    return Positions(times_s, coordinates, datum)
+    return Positions(times_s, coordinates, datum, None, _accuracy(table))
+
+
+def _accuracy(table: Table) -> np.ndarray:
+    """The optional standard deviations, from columns whose headings state a unit."""
+    absent = np.full(len(table), np.nan)
+    return np.column_stack([table.measure(name, "m") if table.unit_of(name, "m") else absent for name in ACCURACY])
 
 
 def _attitudes(table: Table, times_s: np.ndarray) -> Attitudes | None:
