@@ -18,7 +18,7 @@ def csv_columns(dataset: xr.Dataset, path: Path) -> dict[str, np.ndarray]:
             ["port", "frequency_hz"]
         )
         return {str(name): column.to_numpy() for name, column in table.reset_index().items()}
-    if "clock_offset_s" in dataset:
+    if "clock_uncertainty_s" in dataset:
         return {str(name): column.to_numpy() for name, column in check_table(dataset).items()}
     if "dx_m" in dataset:
         return {str(name): column.to_numpy() for name, column in offsets_table(dataset).items()}

@@ -28,8 +28,10 @@ from ..reporting import Progress, UavlabError, collect_warnings, no_progress, wa
 from ..samples.checks import check_samples
 from ..samples.dataset import names_in
 from ..samples.flags import count_flags, parse_kept
+from ..self_calibration.report import FLIGHT
 from ..sources.selection import after_trigger, require_enclosure, require_outside, select
 from .samples import read_samples, reconstruct_phase
+from .self_calibration import corrected_samples
 
 METHODS = {
     "inverse-source": fit_currents,
@@ -72,6 +74,8 @@ def transform(
 
     Other Parameters
     ----------------
+    self_calibration : bool
+        Find and correct the errors of clock, pose and level first, as `self_calibrate` does. True by default.
     keep : list of str
         Flags to overlook: "takeoff", "landing", "turn", "low_signal", "clipped".
     trigger_m : float
@@ -146,6 +150,7 @@ def fit_sources(
     parse_kept(chosen.keep)
     require_enclosure(campaign)
     progress("Reading the flights", 0.0)
+    is_own = samples is None
     samples = read_samples(campaign, flights) if samples is None else samples
     method = method or ("phaseless" if samples.attrs["phase"] == "none" else "inverse-source")
     chosen.require_applicable(method)
@@ -156,7 +161,13 @@ def fit_sources(
     try:
         require_outside(samples, campaign, chosen.keep)
         progress("Reconstructing the phase", 0.0)
-        coherent = samples if method == "phaseless" else reconstruct_phase(campaign, samples)
+        if not chosen.self_calibration:
+            coherent = samples if method == "phaseless" else reconstruct_phase(campaign, samples)
+        elif method == "phaseless":  # the phase that this method drops must not shape its result
+            coherent = corrected_samples(campaign, samples.assign_attrs(phase="none"), chosen.keep, progress)
+            coherent = coherent.assign_attrs(phase=samples.attrs["phase"])
+        else:
+            coherent = corrected_samples(campaign, samples, chosen.keep, progress, may_read_again=is_own)
     except UavlabError:
         check_samples(campaign, samples)  # a wrong clock or datum may be behind it
         raise
@@ -184,9 +195,8 @@ def fit_sources(
             sources["gain_factor"] = "port", gain_factors(budget, problem.ports, problem.probes, problem.wavenumber)
 
     files = [*campaign.probe_files, *campaign.mesh_files, *filter(None, [campaign.antenna.layout])]
-    chains = {name: chain for name, chain in coherent.data_vars.items() if chain.dims == ("reference",)}
-    sources = sources.assign(chains).assign(
-        flagged=count_flags(coherent).sel(port=sources["port"].values), samples_used=("port", valid.sum(0))
-    )
+    findings = coherent.drop_dims("sample").assign(flagged=count_flags(coherent)).sel(port=sources["port"].values)
+    findings = findings.rename({FLIGHT: "flight"}) if FLIGHT in findings.dims else findings
+    sources = sources.assign(findings.data_vars).assign(samples_used=("port", valid.sum(0)))
     checksums = own_checksums | campaign.checksums(files)
     return record(sources, f"fitted sources by {method}", warnings=warnings, checksums=checksums)

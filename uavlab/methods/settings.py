@@ -8,7 +8,7 @@ from ..formats.toml import Options
 from ..reporting import UavlabError
 from ..sources.operator import Precision
 
-_COMMON = ("keep", "trigger_m", "compress", "precision")
+_COMMON = ("keep", "trigger_m", "compress", "precision", "self_calibration")
 _CURRENTS = ("basis", "solver", "points_per_wavelength", "regularisation")
 _OWN = {
     "inverse-source": (*_CURRENTS, "love"),
@@ -28,6 +28,7 @@ class Settings(Options):
     keep: tuple[str, ...] = ()
     trigger_m: Annotated[float, Field(gt=0)] | None = None
     compress: bool = True
+    self_calibration: bool = True
     precision: Precision = "auto"
     basis: Literal["auto", "dipoles", "volume", "rwg", "pulse", "fourier", "db4"] = "auto"
     solver: Literal["auto", "direct", "blocked", "gmres", "lm", "raf"] = "auto"

@@ -80,7 +80,7 @@ def compress(
     wavenumber = wavenumber_of(samples.attrs["frequency_hz"])
     positions, weights = samples["position_m"].values, samples["weight"].values
     ranges = np.linalg.norm(positions - centre_m, axis=1)
-    phase, starts = _bins(samples, ranges, radius_m, probe_radius_m, wavenumber)
+    phase, starts = bins_along_track(samples, ranges, radius_m, probe_radius_m, wavenumber)
     if len(starts) > 0.6 * len(phase):
         return observe(samples, valid)
 
@@ -116,7 +116,7 @@ def compress(
     return Observations(stations, values, np.minimum(totals, _WEIGHT_CAP * np.median(totals)))
 
 
-def _bins(
+def bins_along_track(
     samples: xr.Dataset, ranges: np.ndarray, radius_m: float, probe_radius_m: float, wavenumber: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """A bound on the slow phase gathered along the track, and the first sample of each bin."""

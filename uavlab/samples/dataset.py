@@ -13,6 +13,8 @@ from ..reporting import collect_warnings
 from .flags import Flag, flag_names
 from .flight import FlightData, read_flight
 
+_ACCURACY = {"units": "m", "long_name": "standard deviation that the log states, horizontally and vertically"}
+
 
 def align_flights(campaign: Campaign, flights: Sequence[Flight]) -> xr.Dataset:
     """Flights at one frequency as a dataset of (sample, port), where a sample is one probe at one time."""
@@ -42,6 +44,7 @@ def align_flights(campaign: Campaign, flights: Sequence[Flight]) -> xr.Dataset:
             "flags": (("sample", "port"), arrays["flags"], flag_legend),
             "weight": ("sample", arrays["weight"], {"long_name": "inverse of the relative variance"}),
             "position_m": (("sample", "xyz"), arrays["position_m"], {"units": "m", "long_name": "phase centre"}),
+            "position_accuracy_m": (("sample", "direction"), arrays["accuracy_m"], _ACCURACY),
             "attitude": (("sample", "wxyz"), arrays["attitude"], {"long_name": "quaternion, body to local"}),
         },
         {"port": ports} | {name: ("sample", arrays[name]) for name in ("flight", "probe", "row", "time_s")},
@@ -107,6 +110,7 @@ def _blocks_by_probe(
                 "value": value,
                 "flags": flags,
                 "position_m": np.where(data.poses.known[:, None], centres, np.nan),
+                "accuracy_m": data.poses.accuracy_m.astype(np.float32),
                 "attitude": data.poses.attitudes.as_quat(scalar_first=True),
                 "weight": np.full(count, flight.weight),
                 "flight": np.full(count, flight.name),

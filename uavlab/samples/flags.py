@@ -25,6 +25,12 @@ class Flag(enum.IntFlag):
     CLIPPED = 64
     NO_REFERENCE = 128
     """No reference had a signal good enough to give the phase."""
+    SPIKE = 256
+    """One port jumps away from its neighbouring samples."""
+    INTERFERENCE = 512
+    """Most ports jump together, or depart together from what their sources explain."""
+    SATURATED = 1024
+    """The receiver's gain has dropped under a strong signal, and that was not corrected."""
 
 
 OPTIONAL = Flag.TAKEOFF | Flag.LANDING | Flag.TURN | Flag.LOW_SIGNAL | Flag.CLIPPED

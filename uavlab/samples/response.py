@@ -9,7 +9,7 @@ from ..geometry.directions import spherical_angles, unit
 from ..geometry.pattern import Pattern
 from ..geometry.radiators import dipoles_for_pattern
 from ..reporting import UavlabError, warn
-from .dataset import names_in, rotations_of
+from .dataset import probes_of, rotations_of
 from .flags import usable
 
 _BLOCK = 20_000
@@ -43,33 +43,52 @@ def expected_response(samples: xr.Dataset, campaign: Campaign, reference: Refere
 
 
 def _response(samples: xr.Dataset, campaign: Campaign, reference: Reference) -> tuple[np.ndarray, np.ndarray]:
-    frequency_hz = samples.attrs["frequency_hz"]
-    wavenumber = wavenumber_of(frequency_hz)
-    pattern = campaign.read_pattern(reference.pattern, frequency_hz)
-    offsets, names = samples["position_m"].values - reference.position_m, samples["probe"].values
-    ranges = np.linalg.norm(offsets, axis=1)
-    reached = pattern.covers(offsets) & (wavenumber * ranges > 1)
-    _check_reach(reference, pattern, offsets, reached, usable(samples))
-    response, lengths, strengths = np.zeros(len(ranges), complex), np.zeros(len(ranges)), np.zeros(len(ranges))
-    if not reached.any():
-        return response, strengths
+    offsets = samples["position_m"].values - reference.position_m
+    return ReferenceModel(samples, campaign, reference).respond(samples["probe"].values, offsets, rotations_of(samples))
 
-    exact, series = _field_model(reference, pattern, wavenumber, np.median(ranges[reached]), campaign.has_ground)
-    rotations = rotations_of(samples)
-    for name in names_in(names):
-        probe, chosen = campaign.probe_dipoles(name, frequency_hz), np.flatnonzero(reached & (names == name))
-        for rows in np.split(chosen, np.arange(_BLOCK, len(chosen), _BLOCK)):
-            placed = probe.placed(offsets[rows], rotations[rows])
-            field = series.field_at(offsets[rows], wavenumber)
-            length = effective_length(placed, offsets[rows], wavenumber)
-            response[rows] = np.sum(length * field, axis=1)
-            if exact:
-                on_probe = exact.near_field(placed.positions.reshape(-1, 3), wavenumber).reshape(placed.moments.shape)
-                response[rows] += np.sum(on_probe * placed.moments * REACTION_SIGNS, axis=(1, 2))
-                field += exact.near_field(offsets[rows], wavenumber)[:, :3]
-            lengths[rows], strengths[rows] = np.linalg.norm(length, axis=1), np.linalg.norm(field, axis=1)
-    typical = np.median((strengths * ranges)[reached])
-    return response, np.where(reached, lengths * np.maximum(strengths, typical / np.maximum(ranges, 1e-9)), 0)
+
+class ReferenceModel:
+    """A reference antenna's field, good at the range of `samples`."""
+
+    def __init__(self, samples: xr.Dataset, campaign: Campaign, reference: Reference) -> None:
+        frequency_hz = samples.attrs["frequency_hz"]
+        self._wavenumber, self._probes = wavenumber_of(frequency_hz), probes_of(samples, campaign)
+        self._pattern = self._series = campaign.read_pattern(reference.pattern, frequency_hz)
+        self._exact = None
+        offsets = samples["position_m"].values - reference.position_m
+        reached = self._reaches(offsets)
+        _check_reach(reference, self._pattern, offsets, reached, usable(samples))
+        if reached.any():
+            range_m = np.median(np.linalg.norm(offsets[reached], axis=1))
+            self._exact, self._series = _field_model(
+                reference, self._pattern, self._wavenumber, range_m, campaign.has_ground
+            )
+
+    def respond(self, probes: np.ndarray, offsets_m: np.ndarray, rotations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `expected_response`, for the named `probes` at `offsets_m` from the reference."""
+        wavenumber, exact, reached = self._wavenumber, self._exact, self._reaches(offsets_m)
+        ranges = np.linalg.norm(offsets_m, axis=1)
+        response, lengths, strengths = np.zeros(len(ranges), complex), np.zeros(len(ranges)), np.zeros(len(ranges))
+        if not reached.any():
+            return response, strengths
+        for name, probe in self._probes.items():
+            chosen = np.flatnonzero(reached & (probes == name))
+            for rows in np.split(chosen, np.arange(_BLOCK, len(chosen), _BLOCK)):
+                placed = probe.placed(offsets_m[rows], rotations[rows])
+                field = self._series.field_at(offsets_m[rows], wavenumber)
+                length = effective_length(placed, offsets_m[rows], wavenumber)
+                response[rows] = np.sum(length * field, axis=1)
+                if exact:
+                    on_probe = exact.near_field(placed.positions.reshape(-1, 3), wavenumber)
+                    reactions = on_probe.reshape(placed.moments.shape) * placed.moments * REACTION_SIGNS
+                    response[rows] += reactions.sum(axis=(1, 2))
+                    field += exact.near_field(offsets_m[rows], wavenumber)[:, :3]
+                lengths[rows], strengths[rows] = np.linalg.norm(length, axis=1), np.linalg.norm(field, axis=1)
+        typical = np.median((strengths * ranges)[reached])
+        return response, np.where(reached, lengths * np.maximum(strengths, typical / np.maximum(ranges, 1e-9)), 0)
+
+    def _reaches(self, offsets_m: np.ndarray) -> np.ndarray:
+        return self._pattern.covers(offsets_m) & (self._wavenumber * np.linalg.norm(offsets_m, axis=1) > 1)
 
 
 def effective_length(placed: Dipoles, offsets_m: np.ndarray, wavenumber: float) -> np.ndarray:

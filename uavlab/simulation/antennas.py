@@ -89,9 +89,8 @@ def build_radiators(recipe: Recipe, layouts: list[np.ndarray], wavenumber: float
         for ports, feet, each in zip(names, layouts, recipe.array.clusters, strict=True)
     ]
     if recipe.reference_ports:
-        groups.append(
-            (recipe.reference_ports, np.array([recipe.reference.position_m]), recipe.reference.polarisations, (0, 0, 0))
-        )
+        foot, offset = np.array([recipe.reference.position_m]), recipe.day.reference_offset_m
+        groups.append((recipe.reference_ports, foot, recipe.reference.polarisations, offset))
     moved = {fault.port: fault.offset_m for fault in recipe.faults if fault.kind == "moved"}
     return [
         Radiator(

@@ -18,6 +18,7 @@ from ..samples.compression import Stations
 from ..sources.operator import Precision, received
 from . import files
 from .antennas import Radiator, build_radiators, cluster_layouts, perturbed, wire_model
+from .day import Day
 from .drone import fly, probe_route, routes
 from .hemisphere import PROBES, fly_hemisphere
 from .receiver import receive, receiver_gains
@@ -33,13 +34,14 @@ _RF_DELAY_S = 0.013
 def fly_array(folder: Path, recipe: Recipe, progress: Progress) -> dict[str, Any]:
     """Write the campaign's files, and return its campaign file's content."""
     # Separate streams keep the layout and the wind the same when another part of the recipe changes.
-    layout_rng, gain_rng, flight_rng, receiver_rng, model_rng = np.random.default_rng(recipe.seed).spawn(5)
+    layout_rng, gain_rng, flight_rng, receiver_rng, model_rng, day_rng = np.random.default_rng(recipe.seed).spawn(6)
     scan, channels = recipe.scan, recipe.ports + recipe.reference_ports
     length_m = 3 * scan.size_m if scan.cuts else scan.size_m**2 / scan.line_spacing_m
     rows = length_m / scan.speed_m_s * max(scan.rf_rate_hz, scan.pose_rate_hz, 20)
     require_memory(rows * (100 * len(channels) + 500), "The simulated flights", "Fly a shorter scan.", announce=False)
 
     layouts, gains = cluster_layouts(recipe, layout_rng), receiver_gains(recipe, gain_rng)
+    day = Day(recipe, len(routes(scan)) * len(recipe.frequencies_hz), day_rng)
     radiators: dict[float, list[Radiator]] = {}
     flights: list[dict[str, Any]] = []
     for done, frequency_hz in enumerate(recipe.frequencies_hz):
@@ -64,7 +66,6 @@ def fly_array(folder: Path, recipe: Recipe, progress: Progress) -> dict[str, Any
             flown[name], plans[name] = (track, gains * np.hstack(signals)), probe_route(corners, heading, scan)
 
         peaks = np.max([np.abs(signals).max(0) for _, signals in flown.values()], 0)
-        noise_rms = np.median(peaks) * 10 ** (recipe.errors.noise_db / 20)
         for route, (track, amplified) in flown.items():
             flight = {
                 "name": route,
@@ -74,11 +75,13 @@ def fly_array(folder: Path, recipe: Recipe, progress: Progress) -> dict[str, Any
             }
             write_table(folder / flight["plan"], dict(zip(LOCAL, plans[route].T, strict=True)), number_format="%.4f")
             start_s = _FIRST_TAKEOFF_S + 3600 * len(flights)
-            files.write_log(folder / flight["pose"], track, start_s, scan.pose_rate_hz)
+            log_s = np.round(np.arange(0, track.duration_s, 1 / scan.pose_rate_hz), 3)
+            files.write_log(folder / flight["pose"], start_s + log_s, *day.log(len(flights), log_s, track.logged(log_s)))
+            recording = receive(day.drifted(len(flights), amplified), peaks, recipe, receiver_rng)
             write_sigmf(
                 folder / flight["rf"],
-                receive(amplified, noise_rms, recipe, receiver_rng),
-                start_s=start_s + _RF_DELAY_S,
+                day.with_bursts(recording, np.median(peaks)),
+                start_s=start_s + _RF_DELAY_S - recipe.day.clock_s,
                 rate_hz=scan.rf_rate_hz,
                 frequency_hz=frequency_hz,
                 description="Simulated by uavlab",

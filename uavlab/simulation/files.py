@@ -18,7 +18,6 @@ from ..geometry.pattern import Pattern
 from ..geometry.radiators import length_statistics, thin_dipole
 from ..reporting import Progress
 from .antennas import ELEMENT_HEIGHT, ELEMENT_REACH, Radiator
-from .drone import Track
 from .recipe import Recipe
 
 _SITE = (52.165, 0.04, 65.0)
@@ -29,14 +28,15 @@ def probe_length_m(recipe: Recipe) -> float:
     return round(0.47 * SPEED_OF_LIGHT / recipe.frequencies_hz[-1], 4)
 
 
-def write_log(path: Path, track: Track, start_s: float, rate_hz: float) -> None:
-    times = np.round(np.arange(0, track.duration_s, 1 / rate_hz), 3)
-    poses = track.logged(times)
+def write_log(path: Path, times_s: np.ndarray, poses: np.ndarray, accuracy_m: np.ndarray | None) -> None:
+    """Write `poses` (row, 6) of position and attitude, and the accuracy (row, 2) that the log states, if any."""
     latitude, longitude, height = geodetic_from_local(poses[:, :3], _SITE).T
     roll, pitch, yaw = poses[:, 3:].T.round(3)
     columns = [latitude.round(10), longitude.round(10), height.round(4), roll, pitch, yaw % 360]
     named = dict(zip([*GEODETIC, *EULER], columns, strict=True))
-    write_table(path, {"time_utc": format_utc(start_s + times)} | named, number_format="%.13g")
+    if accuracy_m is not None:
+        named |= {"horizontal_accuracy_m": accuracy_m[:, 0], "vertical_accuracy_m": accuracy_m[:, 1]}
+    write_table(path, {"time_utc": format_utc(times_s)} | named, number_format="%.13g")
 
 
 def write_layout(path: Path, recipe: Recipe, layouts: list[np.ndarray]) -> None:

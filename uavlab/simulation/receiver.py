@@ -20,8 +20,8 @@ def complex_noise(
     return peak * 10 ** (level_db / 20) / np.sqrt(2) * rng.standard_normal((*shape, 2)).view(complex)[..., 0]
 
 
-def receive(signals: np.ndarray, noise_rms: float, recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
-    """The recording of one flight's amplified `signals` (row, channel)."""
+def receive(signals: np.ndarray, peaks: np.ndarray, recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
+    """The recording of one flight's amplified `signals` (row, channel), whose `peaks` are those of all flights."""
     ports, rate = recipe.ports + recipe.reference_ports, recipe.scan.rf_rate_hz
     recording = signals.copy()
     if recipe.reference_ports or recipe.reference.port:
@@ -30,7 +30,7 @@ def receive(signals: np.ndarray, noise_rms: float, recipe: Recipe, rng: np.rando
     for fault in recipe.faults:
         if fault.kind in ("low_gain", "dead"):
             recording[:, ports.index(fault.port)] *= 0 if fault.kind == "dead" else 10 ** (-fault.level_db / 20)
-    recording += complex_noise(rng, signals.shape, noise_rms)
+    recording += complex_noise(rng, signals.shape, np.median(peaks), recipe.errors.noise_db)
 
     for fault in recipe.faults:
         index = ports.index(fault.port)
@@ -38,6 +38,9 @@ def receive(signals: np.ndarray, noise_rms: float, recipe: Recipe, rng: np.rando
         if fault.kind == "saturated":
             limit = np.abs(channel).max() * 10 ** (-fault.level_db / 20)
             channel *= limit / np.maximum(np.abs(channel), limit)
+        elif fault.kind == "soft_saturation":
+            drive = np.abs(channel) / peaks[index]
+            channel /= np.sqrt(1 + (10 ** (fault.level_db / 10) - 1) * drive**2)
         elif fault.kind == "spikes":
             rows = np.flatnonzero(rng.spawn(1)[0].random(len(channel)) < 0.01)
             channel[rows] = recording[rows, (index + 1) % len(ports)]

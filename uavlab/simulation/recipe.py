@@ -77,16 +77,40 @@ class ErrorRecipe(Section):
     model_m: NotNegative = 0.0
 
 
+class DayRecipe(Section):
+    """The faults of a flying day, which all ports share. None is there by default.
+
+    `clock_s` must be added to the receiver's times. `heading_deg` is the logged yaw less the true one, for each
+    flight in turn. Each flight loses its RTK fix `float_episodes` times, for 10 to 25 s, with an error of `float_m`
+    that the log states only if `float_is_logged`. The transmitter sags by `transmitter_db` in each flight. Each
+    receiver drifts over the campaign, with standard deviations `receiver_db` and `receiver_deg`. The reference stands
+    `reference_offset_m` from its stated position. Each flight has `bursts` of interference of `burst_s` each.
+    """
+
+    clock_s: Annotated[Number, Field(ge=-1000, le=1000)] = 0.0
+    heading_deg: Annotated[list[Number], Field(min_length=1)] = [0.0]
+    float_episodes: Annotated[int, Field(ge=0, le=20)] = 0
+    float_m: NotNegative = 0.25
+    float_is_logged: bool = False
+    transmitter_db: Number = 0.0
+    receiver_db: NotNegative = 0.0
+    receiver_deg: NotNegative = 0.0
+    reference_offset_m: Vector = (0.0, 0.0, 0.0)
+    bursts: Annotated[int, Field(ge=0, le=1000)] = 0
+    burst_s: Positive = 0.3
+
+
 class Fault(Section):
     """Something wrong with one port.
 
-    `low_gain` loses `level_db`; `saturated` limits at `level_db` below the peak; `spikes` puts another
-    port's packets into one sample in 100; `swapped` exchanges the channel with that of `other`; `dead` leaves
-    noise alone; and `moved` shifts the port's currents by `offset_m`.
+    `low_gain` loses `level_db`; `saturated` limits at `level_db` below the peak; `soft_saturation` bends smoothly,
+    so that the peak loses `level_db`; `spikes` puts another port's packets into one sample in 100; `swapped`
+    exchanges the channel with that of `other`; `dead` leaves noise alone; and `moved` shifts the port's currents
+    by `offset_m`.
     """
 
     port: Name
-    kind: Literal["low_gain", "saturated", "spikes", "swapped", "dead", "moved"]
+    kind: Literal["low_gain", "saturated", "soft_saturation", "spikes", "swapped", "dead", "moved"]
     level_db: Positive = 6.0
     other: Name | None = None
     offset_m: Vector = (0.0, 0.0, 0.0)
@@ -102,6 +126,7 @@ class Recipe(Section):
     reference: ReferenceRecipe = ReferenceRecipe()
     scan: ScanRecipe = ScanRecipe()
     errors: ErrorRecipe = ErrorRecipe()
+    day: DayRecipe = DayRecipe()
     faults: list[Fault] = []
 
     @property
@@ -138,6 +163,10 @@ class Recipe(Section):
             self.reference.port or self.reference_ports or self.faults or len(self.frequencies_hz) > 1
         ):
             raise ValueError("a hemisphere is flown at one frequency, with reference.polarisations = [] and no faults")
+        if scan.hemisphere_m and self.day != DayRecipe():
+            raise ValueError("the faults of a day need rasters or cuts, and not a hemisphere")
+        if any(self.day.reference_offset_m) and not self.reference_ports:
+            raise ValueError("day.reference_offset_m needs a reference that stands apart")
         if scan.hemisphere_m and not self.array.diameter_m / 2 < scan.hemisphere_m < 300 * scan.line_spacing_m:
             raise ValueError("hemisphere_m must clear the array, and be under 300 times line_spacing_m")
         for fault in self.faults:

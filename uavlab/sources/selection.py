@@ -23,7 +23,7 @@ def require_enclosure(campaign: Campaign) -> Enclosure:
 
 def select(samples: xr.Dataset, campaign: Campaign, keep: tuple[str, ...]) -> tuple[xr.Dataset, np.ndarray]:
     """The antenna's ports, the samples that one of them can use, and which values count (sample, port)."""
-    samples = samples.sel(port=_antenna_ports(samples, campaign))
+    samples = samples.sel(port=antenna_ports(samples, campaign))
     weights = samples["weight"].values
     if not np.all(np.isfinite(weights) & (weights >= 0)):
         raise UavlabError("sample weights must be finite and not negative")
@@ -85,7 +85,7 @@ def require_outside(samples: xr.Dataset, campaign: Campaign, keep: Iterable[str]
             )
 
 
-def _antenna_ports(samples: xr.Dataset, campaign: Campaign) -> list[str]:
+def antenna_ports(samples: xr.Dataset, campaign: Campaign) -> list[str]:
     """All ports but the references that stand apart from the antenna."""
     listed = read_layout(campaign.antenna.layout)["port"].values if campaign.antenna.layout else None
     enclosure = require_enclosure(campaign)

@@ -1,0 +1,210 @@
+"""From a flying day's samples to corrected, coherent ones."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from ..campaign.schema import Campaign
+from ..catalog import CampaignLike, load_campaign
+from ..geometry.dipoles import wavenumber_of
+from ..provenance import record
+from ..reporting import Progress, UavlabError, collect_warnings, no_progress, silenced, warn
+from ..samples.checks import REACH_S, check_flight
+from ..samples.dataset import names_in
+from ..samples.flags import parse_kept, usable
+from ..samples.outliers import outlier_flags
+from ..samples.phase import remove_drift
+from ..self_calibration.corrections import Corrections
+from ..self_calibration.estimate import NotExplained, estimate_errors
+from ..self_calibration.report import FLIGHT, report
+from ..self_calibration.terms import Effect, Shape, Term
+from ..sources.selection import require_enclosure
+from .samples import read_samples
+
+_WITHIN_REACH_S = 0.05
+_UNEXPLAINED = "no sources in the enclosure explain the samples, even roughly"
+
+
+def self_calibrate(
+    campaign: CampaignLike,
+    samples: xr.Dataset | None = None,
+    *,
+    flights: str | Sequence[str] | None = None,
+    keep: Sequence[str] = (),
+    progress: Progress = no_progress,
+) -> xr.Dataset:
+    """Find the errors of a flying day in the samples themselves, and correct them, as `transform` does first.
+
+    Parameters
+    ----------
+    campaign
+        A campaign file, its folder, a catalog name or a loaded campaign.
+    samples
+        From `read_samples` or `reconstruct_phase`, in place of `flights`.
+    flights
+        Names, as a list or separated by commas. The default is all.
+    keep
+        Flags to overlook, as for `transform`.
+    progress
+        Called with the name of a stage and the fraction of it that is done.
+
+    Returns
+    -------
+    xarray.Dataset
+        Coherent samples with corrected times, poses and levels, and with spikes and interference flagged. Any
+        transform method takes them as `samples`. `corrections` gives what was found as a table, and the attribute
+        `self_calibration` says it in sentences.
+    """
+    campaign = load_campaign(campaign)
+    if samples is not None and flights is not None:
+        raise UavlabError("give either flights or samples, not both")
+    parse_kept(keep)
+    is_own = samples is None
+    samples = read_samples(campaign, flights) if samples is None else samples
+    return corrected_samples(campaign, samples, tuple(keep), progress, may_read_again=is_own)
+
+
+def corrections(result: xr.Dataset) -> xr.Dataset:
+    """What self-calibration added to each flight, from a result of `transform` or `self_calibrate`.
+
+    Returns
+    -------
+    xarray.Dataset
+        By `flight`: `clock_offset_s`, the whole amount added to the receiver's times; `yaw_offset_deg`, logged less
+        true; their standard errors, which are NaN if they were not fitted; and the sizes of the other corrections.
+    """
+    if "self_calibration" not in result.attrs:
+        raise UavlabError("this result was made without self-calibration, so it holds no corrections")
+    dim = FLIGHT if FLIGHT in result.dims else "flight"
+    columns = {name: ("flight", each.values) for name, each in result.data_vars.items() if each.dims == (dim,)}
+    return xr.Dataset(columns, {"flight": result[dim].values}, result.attrs | {"kind": "corrections"})
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The `found` errors of `samples`, whose outliers are flagged, under a `campaign` whose clocks are roughly right."""
+
+    campaign: Campaign
+    samples: xr.Dataset
+    found: Corrections
+
+
+def corrected_samples(
+    campaign: Campaign, samples: xr.Dataset, keep: tuple[str, ...], progress: Progress, *, may_read_again: bool = False
+) -> xr.Dataset:
+    """The work of `self_calibrate`. Samples that have been through it pass unchanged."""
+    if "self_calibration" in samples.attrs:
+        return samples
+    return with_corrections(campaign, calibrate(campaign, samples, keep, progress, may_read_again=may_read_again))
+
+
+def calibrate(
+    campaign: Campaign, samples: xr.Dataset, keep: tuple[str, ...], progress: Progress, *, may_read_again: bool
+) -> Calibration:
+    """Find the errors. A clock that is too far off for the fit is first searched for, as `check` does."""
+    require_enclosure(campaign)
+    if not np.isfinite(samples["time_s"].values).all():
+        return Calibration(campaign, samples, Corrections(reason="the samples have no times"))
+    progress("Looking for spikes", 0.0)
+    flagged = _with_outliers(samples, np.abs(samples["value"].values))
+    if samples.attrs["phase"] == "none":
+        return Calibration(campaign, flagged, Corrections(reason="that needs the samples' phase"))
+    with silenced():
+        if calibration := _attempt(campaign, flagged, keep, progress):
+            return calibration
+        progress("Searching for the clock offset", 0.0)
+        if delays_s := _rough_delays(campaign, samples):
+            retimed = _retimed(campaign, delays_s)
+            if may_read_again:  # the log has poses for the samples that the wrong clock had put outside it
+                shifted = read_samples(retimed, names_in(samples["flight"].values))
+            else:
+                shifted = _clock_corrections(delays_s).apply(samples, campaign)
+            if calibration := _attempt(retimed, _with_outliers(shifted, np.abs(shifted["value"].values)), keep, progress):
+                return calibration
+    return Calibration(campaign, flagged, Corrections(reason=_UNEXPLAINED))
+
+
+def with_corrections(stated: Campaign, calibration: Calibration) -> xr.Dataset:
+    """The corrected, coherent samples with their report. Faults that the user should mend get a warning each."""
+    campaign, samples, found = calibration.campaign, calibration.samples, calibration.found
+    tables, sentences = report(found, samples, campaign, stated)
+    with collect_warnings() as warnings:
+        for sentence in sentences:
+            if sentence.is_fault:
+                warn(f"{stated.path}: {sentence.text}. Self-calibration has allowed for this")
+    if found.terms or found.receivers:
+        samples = coherent_samples(found.apply(samples, campaign), found.with_references_moved(campaign))
+    elif samples.attrs["phase"] == "drifting":
+        samples = remove_drift(samples, campaign)
+    if found.places:
+        offsets_m = [found.reference_offset_m(port) for port in samples["reference"].values]
+        tables["reference_offset_m"] = ("reference", "xyz"), np.array(offsets_m), {"long_name": "true less stated"}
+    samples = samples.assign(tables.data_vars).assign_attrs(self_calibration="\n".join(each.text for each in sentences))
+    return record(samples, "self-calibrated", warnings=warnings)
+
+
+def coherent_samples(samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
+    """Refer the phase to the references, also where that was done before on other poses."""
+    if "transmitter_phase_deg" not in samples:
+        return remove_drift(samples, campaign)
+    again = remove_drift(samples.assign_attrs(phase="drifting"), campaign)
+    drift_deg = (again["transmitter_phase_deg"] + samples["transmitter_phase_deg"] + 180) % 360 - 180
+    return again.assign(weight=samples["weight"], transmitter_phase_deg=drift_deg.assign_attrs(units="degree"))
+
+
+def _attempt(campaign: Campaign, samples: xr.Dataset, keep: tuple[str, ...], progress: Progress) -> Calibration | None:
+    try:
+        coherent = remove_drift(samples, campaign)
+    except UavlabError:  # a wrong clock may be behind it; if not, the transform reports it
+        return None
+    # Another port's packet may have the right level and the wrong phase.
+    centre_m = np.mean(require_enclosure(campaign).bounds(), axis=0)
+    sources_m = {port: centre_m for port in samples["port"].values} | {r.port: r.position_m for r in campaign.references}
+    slow = coherent["value"].values.copy()
+    for column, port in enumerate(samples["port"].values):
+        ranges_m = np.linalg.norm(np.nan_to_num(samples["position_m"].values) - sources_m[port], axis=1)
+        slow[:, column] *= np.exp(1j * wavenumber_of(samples.attrs["frequency_hz"]) * ranges_m)
+    flagged = _with_outliers(coherent, slow)
+    try:
+        found, outliers = estimate_errors(flagged, campaign, keep, progress)
+    except (NotExplained, np.linalg.LinAlgError):
+        return None
+    added = outliers | (flagged["flags"].values ^ coherent["flags"].values)
+    return Calibration(campaign, _with_flags(samples, added), found)
+
+
+def _with_outliers(samples: xr.Dataset, slow: np.ndarray) -> xr.Dataset:
+    present = usable(samples, ["takeoff", "landing", "turn"]) & np.isfinite(slow)
+    return _with_flags(samples, outlier_flags(samples, slow, present))
+
+
+def _with_flags(samples: xr.Dataset, bits: np.ndarray) -> xr.Dataset:
+    flags = samples.variables["flags"]
+    return samples.assign(flags=flags.copy(data=flags.values | bits))
+
+
+def _rough_delays(campaign: Campaign, samples: xr.Dataset) -> dict[str, float]:
+    """What `check` would add to each flight's clock, where it can tell and that is much."""
+    delays_s = {}
+    for flight in campaign.select_flights(names_in(samples["flight"].values)):
+        checked = check_flight(campaign, flight, samples.isel(sample=samples["flight"].values == flight.name), REACH_S)
+        if abs(delay_s := checked["clock_offset_s"].item() - flight.clock_offset_s) > _WITHIN_REACH_S:
+            delays_s[flight.name] = delay_s
+    return delays_s
+
+
+def _retimed(campaign: Campaign, delays_s: dict[str, float]) -> Campaign:
+    flights = [
+        flight.model_copy(update={"clock_offset_s": flight.clock_offset_s + delays_s.get(flight.name, 0.0)})
+        for flight in campaign.flights
+    ]
+    return campaign.model_copy(update={"flights": flights})
+
+
+def _clock_corrections(delays_s: dict[str, float]) -> Corrections:
+    terms = [Term("clock", flight, Effect.DELAY, Shape(), 1.0) for flight in delays_s]
+    for term, delay_s in zip(terms, delays_s.values(), strict=True):
+        term.values[0] = delay_s
+    return Corrections(terms)

@@ -1,0 +1,94 @@
+"""Spikes, interference and soft saturation: the one stage in which the transform and the review find bad values."""
+
+import itertools
+
+import numpy as np
+import xarray as xr
+from scipy.ndimage import median_filter
+
+from .dataset import track_edges
+from .flags import Flag, runs_of
+
+_SPIKE_DEVIATIONS = 7.0
+_SPIKE_SHARE = 0.2
+_WINDOW_S = 1.5
+_SHORTEST_WINDOW, _LONGEST_WINDOW = 11, 201
+_SATURATION_DB = 1.0
+
+
+def outlier_flags(samples: xr.Dataset, values: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Spike and interference bits for `values` (sample, port), real or complex, that vary slowly along the track.
+
+    A spike stands out from the noise and, by a fifth, from the signal. Only `present` values are judged.
+    """
+    spikes, times_s = np.zeros(values.shape, bool), samples["time_s"].values
+    for start, stop in itertools.pairwise(track_edges(samples)):
+        window = _window(times_s[start:stop])
+        for port in range(values.shape[1]):
+            rows = start + np.flatnonzero(present[start:stop, port])
+            if len(rows) >= 3 * window:
+                spikes[rows, port] = _spikes(values[rows, port], window)
+    return blame(spikes, present)
+
+
+def blame(outlying: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Bits for `outlying` values (sample, port). Where most ports have one, it is no fault of any of them."""
+    together = (outlying.sum(1) > 0.4 * present.sum(1)) & (outlying.sum(1) > 2)
+    return np.where(together[:, None], np.uint16(Flag.INTERFERENCE), outlying * np.uint16(Flag.SPIKE))
+
+
+def _window(times_s: np.ndarray) -> int:
+    """An odd number of samples, over twice as long as a burst that is to be found."""
+    tick_s = np.median(np.diff(times_s)) if len(times_s) > 1 else np.nan
+    count = _WINDOW_S / tick_s if tick_s > 0 else 0
+    return int(np.clip(count // 2 * 2 + 1, _SHORTEST_WINDOW, _LONGEST_WINDOW))
+
+
+def _spikes(signal: np.ndarray, window: int) -> np.ndarray:
+    smooth = running_median(signal, window)
+    noise = np.median(np.abs(np.diff(signal, 2))) / 1.65  # the deviation, for real Gaussian noise
+    level = np.maximum(np.abs(smooth), np.median(np.abs(smooth)))
+    return abrupt_departures(signal, smooth, np.maximum(_SPIKE_DEVIATIONS * noise, _SPIKE_SHARE * level))
+
+
+def running_median(signal: np.ndarray, window: int) -> np.ndarray:
+    """Of a real signal, or of each part of a complex one."""
+    if np.iscomplexobj(signal):
+        return running_median(signal.real, window) + 1j * running_median(signal.imag, window)
+    return median_filter(signal, window, mode="mirror")
+
+
+def abrupt_departures(signal: np.ndarray, smooth: np.ndarray, threshold: np.ndarray | float) -> np.ndarray:
+    """Where `signal` leaves `smooth` by more than `threshold`, in a jump.
+
+    The top of a narrow beam, or a null, leaves a running median too. But it is reached in several steps, which
+    are no larger than those on its flanks.
+    """
+    departure, steps = np.abs(signal - smooth), np.abs(np.diff(signal, prepend=signal[0], append=signal[-1]))
+    far = departure > threshold
+    # The steps beside a run are judged without those into and out of other runs, which may follow closely.
+    calm = np.where(np.r_[far, False] | np.r_[False, far], np.nan, steps)
+    for first, stop in runs_of(far):
+        jump = steps[first : stop + 1].max()
+        flanks = np.r_[calm[max(first - 3, 0) : first], calm[stop + 1 : stop + 4]]
+        flanks = flanks[np.isfinite(flanks)]
+        is_abrupt = jump > 0.6 * departure[first:stop].max() and len(flanks) > 0 and jump > 4 * np.median(flanks)
+        far[first:stop] = is_abrupt
+    return far
+
+
+def soft_saturation(measured_db: np.ndarray, expected_db: np.ndarray) -> tuple[float, float]:
+    """How far a port's strongest samples fall short, and the expected level from which they do, both in dB.
+
+    The shortfall is zero unless the level follows the expected one better when it is weak than when strong.
+    """
+    if len(expected_db) < 50:
+        return 0.0, np.inf
+    parts = np.array_split(np.argsort(expected_db), 10)
+    expected = np.array([np.median(expected_db[part]) for part in parts])
+    loss = np.array([np.median(expected_db[part] - measured_db[part]) for part in parts])
+    loss -= loss[:2].mean()
+    weak, strong = ((loss[b] - loss[a]) / max(expected[b] - expected[a], 1e-9) for a, b in ((0, 3), (6, 9)))
+    if loss[-1] < _SATURATION_DB or weak > 0.5 or strong < max(0.5, weak + 0.3):
+        return 0.0, np.inf
+    return float(loss[-1]), float(expected[max(int(np.argmax(loss > 0.3)) - 1, 1)])

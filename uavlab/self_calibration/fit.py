@@ -1,0 +1,143 @@
+"""Gauss-Newton steps on the shared errors, with every port's sources projected out (variable projection)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+import xarray as xr
+from scipy.linalg import blas
+
+from ..geometry.dipoles import wavenumber_of
+from .channel import Channel
+from .ports import Ports
+from .posterior import Posterior
+from .references import References
+from .terms import SHIFTS, TURNS, Effect, Term, effects_of
+from .track import LoggedTrack, ProbePoses
+
+_NUDGE_RAD = 0.01
+_NUDGE_S = 0.002
+
+
+@dataclass(frozen=True)
+class Rows:
+    """What is fitted: the samples at `indices`, with coherent values (row, channel) in which NaN marks a gap."""
+
+    samples: xr.Dataset
+    indices: np.ndarray
+    port_values: np.ndarray
+    reference_values: np.ndarray
+
+
+class Fit:
+    """The state of the fit: the `terms` so far, and each channel's model of what the corrected rows hold.
+
+    Only the `leading_ports` take part, as a few are enough to fix what all share.
+    """
+
+    def __init__(self, rows: Rows, track: LoggedTrack, ports: Ports, references: References, leading_ports: np.ndarray) -> None:
+        self.rows, self.track, self.ports, self.references = rows, track, ports, references
+        self.terms: list[Term] = []
+        self.port_gains = np.ones(rows.port_values.shape, complex)
+        self.leading_ports = leading_ports
+        self.shared_freedom = 0.0
+        self._wavenumber = wavenumber_of(rows.samples.attrs['frequency_hz'])
+        self._flights, self._times_s = rows.samples["flight"].values, rows.samples["time_s"].values
+        self._weights = rows.samples["weight"].values / rows.samples["weight"].values.mean()
+        self._effect_count = Effect.REFERENCE + 3 * len(references.places_m)
+
+    @property
+    def channels(self) -> list[Channel]:
+        return self.ports.channels + self.references.channels
+
+    @property
+    def port_values(self) -> np.ndarray:
+        """(row, port), corrected and weighted."""
+        return self.rows.port_values * self.factor[:, None] / self.port_gains
+
+    @property
+    def residual_db(self) -> float:
+        """The median port's misfit against its signal, without its outliers."""
+        ratios = [each.noise / np.mean(np.abs(each.fitted) ** 2) for each in self.ports.channels]
+        return float(10 * np.log10(np.median(ratios)))
+
+    def place(self) -> None:
+        """Move the probes as the terms now say, and correct the values."""
+        self.effects = effects_of(self.terms, self._flights, self._times_s, self._effect_count)
+        self.poses, is_known = self._poses_for(self.effects)
+        self.scale = np.sqrt(self._weights) * is_known
+        self.ports.place(self.poses, self.scale)
+        factor = self.scale * np.exp(-self.effects[:, Effect.LEVEL]) + 0j
+        if len(self.references.gains):
+            self._responses = self._reference_signals(self.poses, self.effects)
+            heard = self.rows.reference_values * factor[:, None]
+            factor *= np.exp(-1j * self.references.phase_left(heard, self._responses))
+            turned = self.poses.moved(np.zeros(3), np.array([0, 0, _NUDGE_RAD]))
+            self._crossed = (self._reference_signals(turned, self.effects) - self._responses) / _NUDGE_RAD
+        self.factor = factor
+
+    def refit(self) -> None:
+        """Fit every channel at the present poses."""
+        self.ports.fit(self.port_values[:, self.leading_ports])
+        if len(self.references.gains):
+            self.references.fit(self.rows.reference_values * self.factor[:, None], self._responses, self._crossed)
+
+    def reweigh(self) -> None:
+        """Take each channel's noise and outliers from what its fit leaves."""
+        for channel in self.channels:
+            channel.reweigh(self.shared_freedom / 2 / len(self.channels))
+
+    def _poses_for(self, effects: np.ndarray) -> tuple[ProbePoses, np.ndarray]:
+        logged, nearest = self.track.at(self.rows.indices, effects[:, Effect.DELAY])
+        return logged.moved(effects[:, SHIFTS], effects[:, TURNS]), nearest >= 0
+
+    def _reference_signals(self, poses: ProbePoses, effects: np.ndarray) -> np.ndarray:
+        return self.references.responses(poses, effects) * self.scale[:, None]
+
+    def _sensitivities(self) -> np.ndarray:
+        """(channel, row, effect): how each channel's coherent signal changes with each effect."""
+        references, port_count = self.references, len(self.ports.channels)
+        fitted = np.array([channel.fitted for channel in self.channels])
+        changes = np.zeros((*fitted.shape, self._effect_count), complex)
+        signals = self.ports.signals(self.poses, self.scale)
+        for effect in {term.effect for term in self.terms} - {Effect.LEVEL}:
+            is_turn = TURNS.start <= effect < TURNS.stop
+            nudge = _NUDGE_S if effect == Effect.DELAY else _NUDGE_RAD / 3 / (1 if is_turn else self._wavenumber)
+            effects = self.effects.copy()
+            effects[:, effect] += nudge
+            poses = self._poses_for(effects)[0]
+            if effect < Effect.REFERENCE:
+                changes[:port_count, :, effect] = (self.ports.signals(poses, self.scale) - signals).T / nudge
+            if len(references.gains):
+                change = (self._reference_signals(poses, effects) - self._responses) * references.gains / nudge
+                changes[port_count:, :, effect] = change.T
+                # The references give the phase, so what turns their signals turns every coherent value back.
+                heard = self._responses * references.gains * np.isfinite(self.rows.reference_values)
+                turn = np.vecdot(heard, change).imag / np.maximum(np.vecdot(heard, heard).real, 1e-300)
+                changes[..., effect] -= 1j * fitted * turn
+        # A port's level cannot tell a slow drift from its own pattern, so only the references give the transmitter's.
+        changes[port_count:, :, Effect.LEVEL] = fitted[port_count:]
+        return changes
+
+    def step(self, *, afresh: bool = True) -> Posterior:
+        """Move the terms to their most probable values. Unless `afresh`, the last curvature serves again."""
+        log_s = self._times_s + self.effects[:, Effect.DELAY]
+        design = scipy.sparse.hstack([term.design(self._flights, log_s) for term in self.terms], "csr")
+        design.eliminate_zeros()
+        effect_of = np.concatenate([np.full(term.shape.size, term.effect) for term in self.terms])[design.indices]
+        row_of = np.repeat(np.arange(design.shape[0]), np.diff(design.indptr))
+        gradient = np.zeros(design.shape[1])
+        noises = np.array([channel.noise for channel in self.channels])
+        if afresh:
+            curvature = np.zeros((len(gradient),) * 2, order="F")
+        else:  # too high a curvature only shortens the step
+            curvature = self._posterior.curvature * max(1.0, np.max(self._noises / noises))
+        fields = [self.ports.fields] * len(self.ports.channels) + self.references.fields
+        for channel, own_fields, changes in zip(self.channels, fields, self._sensitivities(), strict=True):
+            entries = design.data * changes[row_of, effect_of]
+            jacobian = scipy.sparse.csr_array((entries, design.indices, design.indptr), design.shape)
+            channel.add_evidence(own_fields, jacobian, gradient, curvature if afresh else None)
+        start = np.concatenate([term.values for term in self.terms])
+        pull = gradient + blas.dsymv(1.0, curvature, start, lower=1)
+        self._posterior, self._noises = Posterior(self.terms, curvature, pull), noises
+        return self._posterior

@@ -1,0 +1,98 @@
+"""The antenna's ports in self-calibration: equivalent sources, expected where each port's own are strong.
+
+A slow distortion of the track looks much like another antenna. What tells them apart is that an element of an
+array radiates mostly from its own place. So each port's sources get a prior that follows where they were found.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import blas
+from scipy.spatial.distance import cdist
+
+from ..geometry.dipoles import Dipoles
+from ..samples.compression import Stations
+from ..sources.basis import Basis
+from ..sources.least_squares import Factorisation
+from ..sources.operator import Operator
+from .channel import Channel
+from .track import ProbePoses
+import os
+E=lambda k,d: float(os.environ.get(k,d))
+
+_WEAKEST_FIELD = E("WEAK",1e-5)
+"""Of the largest eigenvalue. Combinations of sources that reach the scan more faintly are left out."""
+_BLUR_WAVELENGTHS = E("BLUR",0.4)
+_FAINTEST_SOURCE = E("FAINT",1e-3)
+"""The least variance that any source is allowed, against the mean."""
+
+
+class Ports:
+    """Each port's `Channel`, over the fields that sources on the `basis` make at the probe."""
+
+    def __init__(
+        self, basis: Basis, probes: Mapping[str, Dipoles], names: np.ndarray, wavenumber: float, *, ground: bool
+    ) -> None:
+        self._basis, self._probes, self._names = basis, probes, names
+        self._wavenumber, self._ground = wavenumber, ground
+        distances = cdist(basis.points, basis.points) * wavenumber / (2 * np.pi)
+        self._blur = np.exp(-0.5 * (distances / _BLUR_WAVELENGTHS) ** 2)
+        self._blur /= self._blur.sum(1, keepdims=True)
+        self._point_of = basis.matrix.indices[basis.matrix.indptr[:-1]] // 6
+        self._modes = np.zeros((basis.size, 0))
+        self._variances: list[np.ndarray] = []
+        self.channels: list[Channel] = []
+
+    def _operator(self, poses: ProbePoses, scale: np.ndarray) -> Operator:
+        stations = Stations(self._names, poses.positions_m[:, None], poses.rotations[:, None], scale[:, None])
+        return Operator(self._basis, stations, self._probes, self._wavenumber, self._ground)
+
+    def place(self, poses: ProbePoses, scale: np.ndarray) -> None:
+        """Work out the fields at these poses. Each row is multiplied by its `scale`, the root of its weight."""
+        matrix = self._operator(poses, scale).matrix()
+        if not self._modes.size:
+            factors = Factorisation.of(matrix, single=matrix.dtype == np.complex64)
+            kept = factors.singular**2 > _WEAKEST_FIELD * factors.singular[0] ** 2
+            self._modes = (factors.right[:, kept] / factors.singular[0]).astype(matrix.dtype)
+            self._unit = factors.singular[0]
+        self.fields = (matrix @ self._modes).astype(complex)
+        self.gram = self.fields.conj().T @ self.fields
+
+    def fit(self, values: np.ndarray) -> None:
+        """Fit scaled `values` (row, port), in which NaN marks a row that a port lacks."""
+        if not self.channels:
+            for column in values.T:
+                variance = np.nanmean(np.abs(column) ** 2) * len(column) / self.gram.trace().real
+                self._variances.append(np.full(self._basis.size, variance))
+                self.channels.append(Channel.starting(np.eye(len(self.gram)) / variance, column))
+        for channel, column in zip(self.channels, values.T, strict=True):
+            channel.fit(self.fields, self.gram, column)
+
+    def sources(self) -> np.ndarray:
+        """The coefficients of the basis, (function, port)."""
+        return np.column_stack(
+            [
+                variances * (self._modes @ (channel.precision @ channel.coefficients).astype(self._modes.dtype))
+                for channel, variances in zip(self.channels, self._variances, strict=True)
+            ]
+        ) * self._unit
+
+    def localise(self) -> None:
+        """Expect each port's sources to be about as strong as they now are nearby."""
+        modes = self._modes.astype(complex) * self._unit
+        for port, (channel, found) in enumerate(zip(self.channels, self.sources().T, strict=True)):
+            powers = self._blur @ np.bincount(self._point_of, np.abs(found) ** 2)
+            shape = (powers / powers.mean())[self._point_of] ** E("POW",1) + _FAINTEST_SOURCE
+            if E("ORI",0):
+                pw=(self._blur@(np.abs(found)**2).reshape(len(self._blur),-1)).ravel(); shape=shape*E("ORI",0)+pw/pw.mean()
+            covariance = blas.zherk(1.0, (modes * np.sqrt(shape)[:, None]).T, lower=1).conj()
+            precision = scipy.linalg.cho_solve(scipy.linalg.cho_factor(covariance, lower=True), np.eye(len(covariance)))
+            channel.precision = precision
+            strength = channel.prior_misfit
+            channel.precision, self._variances[port] = precision / strength, shape * strength
+
+    def signals(self, poses: ProbePoses, scale: np.ndarray) -> np.ndarray:
+        """What the fitted sources give at other poses, (row, port)."""
+        coefficients = np.column_stack([channel.coefficients for channel in self.channels])
+        return self._operator(poses, scale).forward(self._modes @ coefficients.astype(self._modes.dtype))

@@ -1,0 +1,99 @@
+"""Which errors a campaign's flights may have, and how large they are expected to be before the data speak."""
+
+import itertools
+
+import numpy as np
+import xarray as xr
+
+from ..samples.dataset import names_in
+from .terms import Effect, Shape, Term
+from .track import LoggedTrack
+import os
+E=lambda k,d: float(os.environ.get(k,d))
+
+_CLOCK_S = 1.0
+_HEADING_RAD = np.radians(10)
+_JUMP_M = 0.5
+_REFERENCE_M = 0.3
+_LEVEL_NEPERS, _LEVEL_KNOT_S = 0.1, 80.0
+_POSITION_WAVELENGTHS, _POSITION_KNOT_S = 0.01, E("KP",2.5)
+_ATTITUDE_RAD, _ATTITUDE_KNOT_S = np.radians(1), E("KA",3.0)
+_MEMORY_S = E("MEM",3.0)
+"""How long the log's errors are taken to last. Too short a time is safe: it holds back the slow corrections, which
+the data tell least from another antenna."""
+_MOST_KNOTS = 600
+"""Over all flights. Longer flights get their knots further apart."""
+_MOST_JUMPS = 40
+
+
+def steady_terms(rows: xr.Dataset, *, has_reference: bool) -> list[Term]:
+    """Each flight's clock and, against a reference, its heading."""
+    flights = names_in(rows["flight"].values)
+    terms = [Term("clock", name, Effect.DELAY, Shape(), _CLOCK_S, least=0.002) for name in flights]
+    if has_reference:
+        terms += [Term("heading", name, Effect.TURN, Shape(), _HEADING_RAD, least=np.radians(0.3)) for name in flights]
+    return terms
+
+
+def reference_terms(places: list[int], wavelength_m: float) -> list[Term]:
+    """The offsets of the references that stand apart from the antenna."""
+    return [
+        Term("reference", None, Effect.REFERENCE + 3 * place + axis, Shape(), _REFERENCE_M, least=0.01 * wavelength_m)
+        for place in places
+        for axis in range(3)
+    ]
+
+
+def varying_terms(rows: xr.Dataset, track: LoggedTrack, wavelength_m: float, *, has_reference: bool) -> list[Term]:
+    """The errors that change during a flight, with the times of `rows` on the log's clock."""
+    flights = {name: rows.isel(sample=rows["flight"].values == name) for name in names_in(rows["flight"].values)}
+    total_s = sum(float(np.ptp(each["time_s"].values)) for each in flights.values())
+    stretch = max(1.0, total_s / _POSITION_KNOT_S / _MOST_KNOTS)
+    stated_m = rows["position_accuracy_m"].values if "position_accuracy_m" in rows else np.full((1, 2), np.nan)
+    terms = []
+    for name, flight in flights.items():
+        times_s = flight["time_s"].values
+        if np.ptp(times_s) < 4 * _ATTITUDE_KNOT_S:
+            continue
+
+        def wandering(kind: str, effect: int, knot_s: float, deviation: float, memory_s: float, family: str) -> Term:
+            shape = Shape(times_s.min(), times_s.max(), max(1, round(np.ptp(times_s) / knot_s)))
+            return Term(kind, name, effect, shape, deviation, shape.correlation(memory_s), family)
+
+        for effect, side in ((Effect.EAST, 0), (Effect.NORTH, 0), (Effect.UP, 1)):
+            knot_s, family = stretch * _POSITION_KNOT_S, ("horizontal", "vertical")[side]
+            term = wandering("position", effect, knot_s, _POSITION_WAVELENGTHS * wavelength_m, _MEMORY_S, family)
+            if np.isfinite(stated_m[:, side]).any():
+                usual_m = max(float(np.nanmedian(stated_m[:, side])), 1e-4)
+                term.deviation = min(usual_m, 5 * term.deviation)
+                term.spread = _worst_near(term.shape, times_s, flight["position_accuracy_m"].values[:, side] / usual_m)
+            terms.append(term)
+        for effect, family in ((Effect.TILT_EAST, "tilt"), (Effect.TILT_NORTH, "tilt"), (Effect.TURN, "yaw")):
+            terms.append(wandering("attitude", effect, stretch * _ATTITUDE_KNOT_S, _ATTITUDE_RAD, _MEMORY_S, family))
+        if has_reference:
+            terms.append(wandering("level", Effect.LEVEL, _LEVEL_KNOT_S, _LEVEL_NEPERS, 600.0, "level"))
+        terms += _jump_terms(name, times_s, track.jumps(name))
+    return terms
+
+
+def _worst_near(shape: Shape, times_s: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+    """For each spline, the largest of the `ratios` under it, and at least 1."""
+    worst = np.ones(shape.size)
+    under = shape.at(times_s).tocoo()
+    np.maximum.at(worst, under.col, np.where(under.data > 0.1, np.nan_to_num(ratios, nan=1)[under.row], 1))
+    return np.minimum(worst, 50)
+
+
+def _jump_terms(flight: str, times_s: np.ndarray, jumps_s: np.ndarray) -> list[Term]:
+    """An offset for each stretch between the log's jumps. The longest stretch is taken to be right."""
+    if len(jumps_s) > _MOST_JUMPS:
+        return []
+    stretches = list(itertools.pairwise([-np.inf, *jumps_s.mean(1), np.inf]))
+    counts = np.array([np.sum((times_s >= start) & (times_s < stop)) for start, stop in stretches])
+    counts[counts.argmax()] = 0
+    return [
+        Term("jump", flight, effect, Shape(*stretch), _JUMP_M, least=0.02)
+        for stretch, count in zip(stretches, counts, strict=True)
+        for effect in (Effect.EAST, Effect.NORTH, Effect.UP)
+        if count
+    ]
