@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from .jobs.results import load, save
     from .jobs.review import element_patterns, offsets, review
     from .jobs.samples import read_samples, reconstruct_phase
+    from .jobs.self_calibration import corrections, self_calibrate
     from .jobs.summary import summary
     from .jobs.transform import transform
     from .patterns.array import array_beam, calibration
@@ -59,6 +60,7 @@ _NAMES_BY_MODULE = {
     "jobs.results": "load save",
     "jobs.review": "element_patterns offsets review",
     "jobs.samples": "read_samples reconstruct_phase",
+    "jobs.self_calibration": "corrections self_calibrate",
     "jobs.summary": "summary",
     "jobs.transform": "transform",
     "patterns.array": "array_beam calibration",
@@ -88,6 +90,7 @@ __all__ = [
     "check",
     "circular",
     "compare_patterns",
+    "corrections",
     "count_flags",
     "crosscheck",
     "directivity",
@@ -118,6 +121,7 @@ __all__ = [
     "save_mission",
     "scan_coverage",
     "scan_size",
+    "self_calibrate",
     "simulate",
     "sorties",
     "summary",

@@ -24,7 +24,8 @@ def notice(text: str, colour: str = WARNING) -> str:
 
 def heading(dataset: xr.Dataset, lines: Iterable[str] = ()) -> str:
     """A dataset's title, facts and warnings."""
-    sentences = "<br>".join(html.escape(line) for line in dict.fromkeys([*lines, *facts(dataset)]))
+    unwarned = [line for line in dict.fromkeys([*lines, *facts(dataset)]) if line not in dataset.attrs["warnings"]]
+    sentences = "<br>".join(map(html.escape, unwarned))
     warnings = "".join(map(notice, dataset.attrs["warnings"].splitlines()))
     return f'<h2 style="color: {INK}; margin: 0 0 4px">{html.escape(title(dataset))}</h2>{sentences}{warnings}'
 

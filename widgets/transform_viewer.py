@@ -13,6 +13,7 @@ from uavlab.catalog import CampaignLike
 from uavlab.methods.settings import Settings
 from uavlab.reporting import Progress
 
+from .correction_plots import correction_plots
 from .markup import heading, notice, table
 from .pattern_plots import QUANTITIES, cut_plot, map_plot, peak_of
 from .source_plots import (
@@ -46,12 +47,13 @@ _TABS = {
     "Currents": ("port", "azimuth_deg", "elevation_deg", "love", *_MASK),
     "Near field": ("port", "field_plane", "field_at_m", "field_size_m"),
     "Quality": ("port",),
+    "Corrections": (),
 }
 """The controls of each view."""
 
 
 class TransformViewer(CampaignViewer):
-    """Element patterns, the steered array beam, currents and the quality of the fit.
+    """Element patterns, the steered array beam, currents, the quality of the fit and the corrections.
 
     A `result` of `uavlab.transform` or `uavlab.load` is shown at once. Without one the viewer waits for Run.
     """
@@ -64,6 +66,7 @@ class TransformViewer(CampaignViewer):
     approximation = param.Selector(
         objects={"Exact": "exact", "Far-field approximation": "far-field"}, label="Near field"
     )
+    self_calibration = param.Boolean(default=True, label="Self-calibration")
     view = param.Selector(objects=list(_TABS))
     port = param.Selector(label="Port")
     quantity = param.Selector(objects=list(QUANTITIES), label="Component on the map")
@@ -86,6 +89,7 @@ class TransformViewer(CampaignViewer):
         self._add_inputs(pn.widgets.CheckBoxGroup, "flights")
         self._add_inputs(pn.widgets.Select, "method", "basis", "approximation")
         self._add_inputs(pn.widgets.FloatInput, "fraction")
+        self._add_inputs(pn.widgets.Checkbox, "self_calibration")
         self._add_controls(pn.widgets.Select, "port", "quantity", "field_plane")
         self._add_controls(pn.widgets.IntSlider, *_SLIDERS)
         self._add_controls(pn.widgets.Checkbox, "love")
@@ -124,6 +128,7 @@ class TransformViewer(CampaignViewer):
         own = {"phaseless": ["basis", "fraction"], "model": ["approximation"], "plane-wave": []}.get(
             self.method, ["basis"]
         )
+        own.append("self_calibration")
         return {name: getattr(self, name) for name in own} | {"method": None if self.method == "auto" else self.method}
 
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> xr.Dataset:
@@ -166,7 +171,7 @@ class TransformViewer(CampaignViewer):
         ]
 
     def _view(self) -> View:
-        views = (self._element, self._beam, self._currents, self._near_field, self._quality)
+        views = (self._element, self._beam, self._currents, self._near_field, self._quality, self._corrections)
         return dict(zip(_TABS, views, strict=True))[self.view]()
 
     @property
@@ -239,6 +244,14 @@ class TransformViewer(CampaignViewer):
         plots = [plot(result) for name, plot in of_all.items() if name in result]
         plots += [plot(port) for name, plot in of_one.items() if name in result]
         return View(plots, result, "result", below=table(uavlab.summary(result, metrics=False).reset_index()))
+
+    def _corrections(self) -> View:
+        if "yaw_offset_deg" not in self.result:
+            return View([], self.result, "result", above=notice("This result was made without self-calibration"))
+        found, plots = uavlab.corrections(self.result), correction_plots(self.result)
+        rows = table(found.to_dataframe().T.reset_index(names="flight"), 3)
+        nothing = "" if plots else notice("No correction varies along a flight or between the ports")
+        return View(plots, found, call("corrections", "result"), above=nothing, below=rows)
 
 
 def _first_frequency(campaign: uavlab.Campaign) -> list[str]:

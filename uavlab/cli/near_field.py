@@ -48,10 +48,15 @@ def transform(
     directions: Annotated[Path | None, typer.Option(help="A CSV of theta_deg,phi_deg. Default: a grid.")] = None,
     step_deg: Annotated[float | None, typer.Option(help="The grid's step. Default: from the antenna's size.")] = None,
     gain: Annotated[bool, typer.Option(help="Scale the fields to the root of the realised gain.")] = False,
+    corrections: Annotated[
+        Path | None, typer.Option(help="A .csv or .nc for what self-calibration found, one row a flight.")
+    ] = None,
     **settings: Any,
 ) -> None:
     """Transform near-field flights into each port's far field."""
     require_output(out, is_pattern=True)
+    if corrections:
+        require_output(corrections, out, directions)
     with progress_bar() as progress:
         result = uavlab.transform(
             uavlab.load_campaign(campaign, progress=progress),
@@ -63,8 +68,12 @@ def transform(
         )
     result = uavlab.gain_normalised(result) if gain else result
     saved = uavlab.save(result, out)
+    if corrections:
+        uavlab.save(uavlab.corrections(result), corrections)
     _print_summary(result, metrics=False)
     typer.echo(f"Saved {saved}" + " and the other ports' files" * (saved != out and result.sizes["port"] > 1))
+    if corrections:
+        typer.echo(f"Saved {corrections}")
 
 
 @app.command()
@@ -83,7 +92,10 @@ def crosscheck(
     with progress_bar() as progress:
         result = uavlab.crosscheck(campaign, fit=fit, on=on, progress=progress, **settings)
     uavlab.save(result, out)
-    typer.echo(f"{title(result)}\nError on {on}, predicted from {fit}: {result.attrs['error_db']:.2f} dB\nSaved {out}")
+    lines = [title(result), *result.attrs.get("self_calibration", "").splitlines()]
+    typer.echo(
+        "\n".join(lines) + f"\nError on {on}, predicted from {fit}: {result.attrs['error_db']:.2f} dB\nSaved {out}"
+    )
 
 
 @app.command()

@@ -11,6 +11,7 @@ from .common import split_names
 
 _OPTIONS: dict[str, tuple[type, str]] = {
     "method": (str, "inverse-source, plane-wave, model or phaseless. Default: the first, or the last for power alone."),
+    "self_calibration": (bool, "Correct the errors of clock, pose and level that the data show. Default: on."),
     "keep": (str, "Flags to overlook: takeoff,landing,turn,low_signal,clipped."),
     "trigger_m": (float, "Keep a sample only once the probe has moved this far."),
     "basis": (str, "dipoles, volume or rwg; for phaseless pulse, fourier or db4."),

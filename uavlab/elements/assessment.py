@@ -3,13 +3,14 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import xarray as xr
 from scipy.stats import median_abs_deviation
 
 from ..campaign.schema import Campaign
 from ..levels import decibels
 from ..samples.flags import Flag, usable
+from ..samples.outliers import outlier_flags, soft_saturation
 from .comparison import Comparison, Models
-from .distortion import compression, find_spikes
 from .wiring import find_swaps, local_drifts, misfits, phasors
 
 UNUSABLE = ("dead", "low_gain", "swapped", "mismatch")
@@ -36,8 +37,8 @@ class Assessment:
     ----------
     models
         Of the antenna that each port is really wired to.
-    good, spikes, clipped
-        The samples to trust, and two reasons not to.
+    good, spikes, interference, clipped
+        The samples to trust, and three reasons not to. `clipped` takes in soft saturation.
     drifts
         From `local_drifts`, or None for power alone.
     gain_db, rms_db
@@ -48,6 +49,7 @@ class Assessment:
     models: Models
     good: np.ndarray
     spikes: np.ndarray
+    interference: np.ndarray
     clipped: np.ndarray
     drifts: np.ndarray | None = None
     gain_db: np.ndarray = field(default_factory=lambda: np.empty(0))
@@ -62,6 +64,16 @@ class Assessment:
     def values(self) -> np.ndarray:
         return np.nan_to_num(self.comparison.samples["value"].values)
 
+    @property
+    def flagged_samples(self) -> xr.Dataset:
+        """The samples, with the flags of what the assessment has found."""
+        samples = self.comparison.samples
+        flags = samples["flags"].values
+        is_soft = self.clipped & (flags & np.uint16(Flag.CLIPPED) == 0)
+        for found, flag in (self.spikes, Flag.SPIKE), (self.interference, Flag.INTERFERENCE), (is_soft, Flag.SATURATED):
+            flags = flags | found * np.uint16(flag)
+        return samples.assign(flags=samples["flags"].copy(data=flags))
+
     def has(self, *kinds: str) -> np.ndarray:
         """Which ports have one of these faults."""
         return np.isin(self.ports, [finding.port for finding in self.findings if finding.kind in kinds])
@@ -75,8 +87,9 @@ def assess(comparison: Comparison, campaign: Campaign, keep: tuple[str, ...]) ->
     samples = comparison.samples
     present = usable(samples, [*keep, "clipped"]) & (samples["value"].values != 0)
     clipped = present & ~usable(samples, keep)
-    spikes, together = find_spikes(np.abs(samples["value"].values), present, comparison.tracks)
-    state = Assessment(comparison, comparison.models, present & ~spikes & ~together[:, None], spikes, clipped)
+    outliers = outlier_flags(samples, np.abs(samples["value"].values), present)
+    spikes, interference = outliers == Flag.SPIKE, outliers == Flag.INTERFERENCE
+    state = Assessment(comparison, comparison.models, present & (outliers == 0), spikes, interference, clipped)
     _check_wiring(state)
     _check_spikes(state)
     _check_saturation(state)
@@ -122,10 +135,11 @@ def _check_spikes(state: Assessment) -> None:
     # Another port's packet may have the right level and the wrong phase.
     carrier = phasors(state.models.signals * state.drifts) if state.drifts is not None else np.ones(state.good.shape)
     present = state.good & ~state.clipped & state.models.clear & (carrier != 0)
-    spikes, together = find_spikes(state.values * carrier.conj(), present, state.comparison.tracks)
-    state.spikes |= spikes
-    state.good &= ~spikes & ~together[:, None]
     samples = state.comparison.samples
+    outliers = outlier_flags(samples, state.values * carrier.conj(), present)
+    state.spikes |= outliers == Flag.SPIKE
+    state.interference |= outliers == Flag.INTERFERENCE
+    state.good &= outliers == 0
     for port in np.flatnonzero(state.spikes.sum(0) >= _FEWEST_SPIKES):
         first = samples.isel(sample=state.spikes[:, port].argmax())
         state.note(
@@ -146,7 +160,7 @@ def _check_saturation(state: Assessment) -> None:
             limit = np.median(measured[state.clipped[:, port], port])
             state.note(port, "saturated", f"{share:.1%} of the samples are clipped, at {limit:.1f} dB")
             continue
-        loss, knee = compression(measured[rows, port], expected[rows, port])
+        loss, knee = soft_saturation(measured[rows, port], expected[rows, port])
         if loss:
             state.clipped[:, port] |= state.good[:, port] & (expected[:, port] > knee)
             state.note(

@@ -14,6 +14,7 @@ from ..samples.flags import usable
 from ..sources.dataset import hidden, predict
 from ..sources.selection import require_enclosure, require_outside
 from .samples import read_samples, reconstruct_phase
+from .self_calibration import held_out_samples
 from .transform import fit_sources
 
 
@@ -35,6 +36,11 @@ def crosscheck(
         sample without a pose is NaN, and references outside the antenna are not predicted. The attribute
         `error_db` is |c predicted - measured| / |measured| over the unflagged samples, with one fitted complex
         `scale` c; `channel_error_db` is the same for each channel. Power alone is compared in magnitude.
+
+    Notes
+    -----
+    With self-calibration, the flight `on` is corrected for its clock, its heading and its log's jumps, and its
+    outliers are not scored. It gets no slowly varying correction, which would bend it towards the prediction.
     """
     campaign = load_campaign(campaign)
     fitted, (flight,) = campaign.select_flights(fit), campaign.select_flights([on])
@@ -45,8 +51,12 @@ def crosscheck(
             warn(f"{campaign.path}: flight {on} is among those fitted, so its error is a residual and not a test")
         samples = read_samples(campaign, [on])
         has_phase = samples.attrs["phase"] != "none"
-        samples = reconstruct_phase(campaign, samples) if has_phase else samples
         sources = fit_sources(campaign, method, fit, None, progress, settings)
+        if has_phase and "receiver_drift_db" in sources:  # the fitted flights were self-calibrated
+            samples, notes = held_out_samples(campaign, sources, on, tuple(settings.get("keep", ())), progress)
+            sources = sources.assign_attrs(self_calibration="\n".join([sources.attrs["self_calibration"], *notes]))
+        elif has_phase:
+            samples = reconstruct_phase(campaign, samples)
     ports = list(sources["port"].values)
     channels = [channel for channel in flight.channels if channel.port in ports]
     if not channels:

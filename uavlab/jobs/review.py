@@ -16,6 +16,7 @@ from ..elements.synoptic import cuts, flight_quality, port_figures
 from ..provenance import record
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
 from ..samples.dataset import align_flights
+from ..samples.flags import OUTLIERS, count_flags, flag_names
 
 _MOST_NOTES = 8
 
@@ -189,6 +190,10 @@ def _stamped(
     patterns = {path: None for state in states for path in state.models.patterns if path}
     checksums = {name: digest for attrs in inputs for name, digest in json.loads(attrs["checksums"]).items()}
     checksums |= campaign.checksums([*filter(None, [campaign.antenna.layout]), *patterns, *campaign.probe_files])
+    if "port" in result.dims:
+        counts = [count_flags(state.flagged_samples).reindex(port=result["port"], fill_value=0) for state in states]
+        found = xr.concat(counts, "frequency").sum("frequency").sel(reason=flag_names(OUTLIERS))
+        result = result.assign(flagged=found)
     result = result.assign_attrs(
         kind=kind,
         campaign=inputs[0]["campaign"],

@@ -18,8 +18,8 @@ from ..samples.outliers import outlier_flags
 from ..samples.phase import remove_drift
 from ..self_calibration.corrections import Corrections
 from ..self_calibration.estimate import NotExplained, estimate_errors
-from ..self_calibration.report import FLIGHT, report
-from ..self_calibration.terms import Effect, Shape, Term
+from ..self_calibration.report import FLIGHT, Sentence, report
+from ..self_calibration.terms import Effect, Term
 from ..sources.selection import require_enclosure
 from .samples import read_samples
 
@@ -75,8 +75,8 @@ def corrections(result: xr.Dataset) -> xr.Dataset:
         By `flight`: `clock_offset_s`, the whole amount added to the receiver's times; `yaw_offset_deg`, logged less
         true; their standard errors, which are NaN if they were not fitted; and the sizes of the other corrections.
     """
-    if "self_calibration" not in result.attrs:
-        raise UavlabError("this result was made without self-calibration, so it holds no corrections")
+    if "yaw_offset_deg" not in result:
+        raise UavlabError("this dataset holds no corrections; give a result of transform or self_calibrate")
     dim = FLIGHT if FLIGHT in result.dims else "flight"
     columns = {name: ("flight", each.values) for name, each in result.data_vars.items() if each.dims == (dim,)}
     return xr.Dataset(columns, {"flight": result[dim].values}, result.attrs | {"kind": "corrections"})
@@ -84,11 +84,22 @@ def corrections(result: xr.Dataset) -> xr.Dataset:
 
 @dataclass(frozen=True)
 class Calibration:
-    """The `found` errors of `samples`, whose outliers are flagged, under a `campaign` whose clocks are roughly right."""
+    """The `found` errors of `samples` with flagged outliers, under a `campaign` whose clocks are roughly right."""
 
     campaign: Campaign
     samples: xr.Dataset
     found: Corrections
+
+
+def taken_as_given(campaign: Campaign, samples: xr.Dataset, reason: str) -> xr.Dataset:
+    """Samples with the report of no corrections, for a `reason` that completes "Not self-calibrated, because"."""
+    if "self_calibration" in samples.attrs:
+        return samples
+    return _with_report(samples, *report(Corrections(reason=reason), samples, campaign, campaign))
+
+
+def _with_report(samples: xr.Dataset, tables: xr.Dataset, sentences: list[Sentence]) -> xr.Dataset:
+    return samples.assign(tables.data_vars).assign_attrs(self_calibration="\n".join(each.text for each in sentences))
 
 
 def corrected_samples(
@@ -120,8 +131,12 @@ def calibrate(
             if may_read_again:  # the log has poses for the samples that the wrong clock had put outside it
                 shifted = read_samples(retimed, names_in(samples["flight"].values))
             else:
-                shifted = _clock_corrections(delays_s).apply(samples, campaign)
-            if calibration := _attempt(retimed, _with_outliers(shifted, np.abs(shifted["value"].values)), keep, progress):
+                shifted = Corrections(
+                    [Term.known("clock", name, Effect.DELAY, each) for name, each in delays_s.items()]
+                ).apply(samples, campaign)
+            if calibration := _attempt(
+                retimed, _with_outliers(shifted, np.abs(shifted["value"].values)), keep, progress
+            ):
                 return calibration
     return Calibration(campaign, flagged, Corrections(reason=_UNEXPLAINED))
 
@@ -133,19 +148,49 @@ def with_corrections(stated: Campaign, calibration: Calibration) -> xr.Dataset:
     with collect_warnings() as warnings:
         for sentence in sentences:
             if sentence.is_fault:
-                warn(f"{stated.path}: {sentence.text}. Self-calibration has allowed for this")
-    if found.terms or found.receivers:
-        samples = coherent_samples(found.apply(samples, campaign), found.with_references_moved(campaign))
+                warn(f"{stated.path}: {sentence.text}" + " (corrected)" * sentence.is_corrected)
+    if not found.reason:
+        moved = _with_references_moved(campaign, {port: found.reference_offset_m(port) for port in found.places})
+        samples = _coherent(found.apply(samples, campaign), moved)
     elif samples.attrs["phase"] == "drifting":
         samples = remove_drift(samples, campaign)
     if found.places:
         offsets_m = [found.reference_offset_m(port) for port in samples["reference"].values]
         tables["reference_offset_m"] = ("reference", "xyz"), np.array(offsets_m), {"long_name": "true less stated"}
-    samples = samples.assign(tables.data_vars).assign_attrs(self_calibration="\n".join(each.text for each in sentences))
-    return record(samples, "self-calibrated", warnings=warnings)
+    return record(_with_report(samples, tables, sentences), "self-calibrated", warnings=warnings)
 
 
-def coherent_samples(samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
+def held_out_samples(
+    campaign: Campaign, sources: xr.Dataset, flight: str, keep: tuple[str, ...], progress: Progress
+) -> tuple[xr.Dataset, list[str]]:
+    """Coherent samples of a `flight` that self-calibrated `sources` are to predict, and sentences on its corrections.
+
+    Its few constant errors are found beside the fitted flights. The references and the origin are those of `sources`.
+    """
+    names = list(dict.fromkeys([*sources.attrs["flights"].split(","), flight]))
+    with silenced():
+        together = calibrate(campaign, read_samples(campaign, names), keep, progress, may_read_again=True)
+    own = together.samples.isel(sample=together.samples["flight"].values == flight)
+    terms = [term for term in together.found.terms if term.flight == flight and not term.family]
+    sentences = report(Corrections(terms), own, together.campaign, campaign)[1]
+    for effect, shift_m in zip((Effect.EAST, Effect.NORTH, Effect.UP), sources["origin_offset_m"].values, strict=True):
+        terms.append(Term.known("origin", None, effect, shift_m))
+    if "reference_offset_m" in sources:
+        offsets_m = dict(zip(sources["reference"].values, sources["reference_offset_m"].values, strict=True))
+        campaign = _with_references_moved(campaign, offsets_m)
+    coherent = remove_drift(Corrections(terms).apply(own, campaign), campaign)
+    return coherent, [each.text for each in sentences if each.text.startswith(f"{flight}: ")]
+
+
+def _with_references_moved(campaign: Campaign, offsets_m: dict[str, np.ndarray]) -> Campaign:
+    moved = [
+        each.model_copy(update={"position_m": tuple(np.add(each.position_m, offsets_m.get(each.port, 0)).tolist())})
+        for each in campaign.references
+    ]
+    return campaign.model_copy(update={"references": moved})
+
+
+def _coherent(samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
     """Refer the phase to the references, also where that was done before on other poses."""
     if "transmitter_phase_deg" not in samples:
         return remove_drift(samples, campaign)
@@ -161,7 +206,7 @@ def _attempt(campaign: Campaign, samples: xr.Dataset, keep: tuple[str, ...], pro
         return None
     # Another port's packet may have the right level and the wrong phase.
     centre_m = np.mean(require_enclosure(campaign).bounds(), axis=0)
-    sources_m = {port: centre_m for port in samples["port"].values} | {r.port: r.position_m for r in campaign.references}
+    sources_m = dict.fromkeys(samples["port"].values, centre_m) | {r.port: r.position_m for r in campaign.references}
     slow = coherent["value"].values.copy()
     for column, port in enumerate(samples["port"].values):
         ranges_m = np.linalg.norm(np.nan_to_num(samples["position_m"].values) - sources_m[port], axis=1)
@@ -201,10 +246,3 @@ def _retimed(campaign: Campaign, delays_s: dict[str, float]) -> Campaign:
         for flight in campaign.flights
     ]
     return campaign.model_copy(update={"flights": flights})
-
-
-def _clock_corrections(delays_s: dict[str, float]) -> Corrections:
-    terms = [Term("clock", flight, Effect.DELAY, Shape(), 1.0) for flight in delays_s]
-    for term, delay_s in zip(terms, delays_s.values(), strict=True):
-        term.values[0] = delay_s
-    return Corrections(terms)

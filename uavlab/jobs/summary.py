@@ -36,6 +36,7 @@ def facts(dataset: xr.Dataset) -> list[str]:
         ]
     if "flagged" in dataset and (counts := dataset["flagged"].max("port").to_series()).any():
         lines.append("Flagged samples: " + ", ".join(f"{n:,} {reason}" for reason, n in counts.items() if n))
+    lines += attrs.get("self_calibration", "").splitlines()
     if attrs.get("kind") == "patterns":
         lines += _solve_facts(dataset)
     if "validity_angle_deg" in attrs:

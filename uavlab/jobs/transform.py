@@ -31,7 +31,7 @@ from ..samples.flags import count_flags, parse_kept
 from ..self_calibration.report import FLIGHT
 from ..sources.selection import after_trigger, require_enclosure, require_outside, select
 from .samples import read_samples, reconstruct_phase
-from .self_calibration import corrected_samples
+from .self_calibration import corrected_samples, taken_as_given
 
 METHODS = {
     "inverse-source": fit_currents,
@@ -163,6 +163,7 @@ def fit_sources(
         progress("Reconstructing the phase", 0.0)
         if not chosen.self_calibration:
             coherent = samples if method == "phaseless" else reconstruct_phase(campaign, samples)
+            coherent = taken_as_given(campaign, coherent, "it was switched off")
         elif method == "phaseless":  # the phase that this method drops must not shape its result
             coherent = corrected_samples(campaign, samples.assign_attrs(phase="none"), chosen.keep, progress)
             coherent = coherent.assign_attrs(phase=samples.attrs["phase"])

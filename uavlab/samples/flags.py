@@ -36,6 +36,9 @@ class Flag(enum.IntFlag):
 OPTIONAL = Flag.TAKEOFF | Flag.LANDING | Flag.TURN | Flag.LOW_SIGNAL | Flag.CLIPPED
 """Samples with these flags have a pose and a value, so a user may choose to keep them."""
 
+OUTLIERS = Flag.SPIKE | Flag.INTERFERENCE | Flag.SATURATED
+"""The flags of `samples.outliers`, which the transform and the review set."""
+
 TURN_ACCELERATION = 1.0
 """In m/s^2, horizontally: a multirotor leans by six degrees to make it."""
 TURN_RATE_DEG_S = 30.0

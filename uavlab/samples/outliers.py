@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import xarray as xr
-from scipy.ndimage import median_filter
+from scipy.ndimage import binary_propagation, median_filter
 
 from .dataset import track_edges
 from .flags import Flag, runs_of
@@ -27,13 +27,20 @@ def outlier_flags(samples: xr.Dataset, values: np.ndarray, present: np.ndarray) 
         for port in range(values.shape[1]):
             rows = start + np.flatnonzero(present[start:stop, port])
             if len(rows) >= 3 * window:
-                spikes[rows, port] = _spikes(values[rows, port], window)
-    return blame(spikes, present)
+                # A gap that was simply closed would look like a jump, so it is bridged, by at most a window's length.
+                places = np.r_[0, np.cumsum(np.minimum(np.diff(rows), window))]
+                bridged = np.interp(np.arange(places[-1] + 1), places, values[rows, port])
+                spikes[rows, port] = _spikes(bridged, window)[places]
+    return blame(spikes, present, np.any(samples["flags"].values & np.uint16(Flag.INTERFERENCE), axis=1))
 
 
-def blame(outlying: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """Bits for `outlying` values (sample, port). Where most ports have one, it is no fault of any of them."""
-    together = (outlying.sum(1) > 0.4 * present.sum(1)) & (outlying.sum(1) > 2)
+def blame(outlying: np.ndarray, present: np.ndarray, known_bursts: np.ndarray) -> np.ndarray:
+    """Bits for `outlying` values (sample, port). Where most ports have one, it is no fault of any of them.
+
+    Outliers that border on such a burst, or on one of the `known_bursts` (sample,), are its weak ends.
+    """
+    together = known_bursts | (outlying.sum(1) > 0.4 * present.sum(1)) & (outlying.sum(1) > 2)
+    together = binary_propagation(together, mask=together | outlying.any(1))
     return np.where(together[:, None], np.uint16(Flag.INTERFERENCE), outlying * np.uint16(Flag.SPIKE))
 
 
@@ -59,7 +66,7 @@ def running_median(signal: np.ndarray, window: int) -> np.ndarray:
 
 
 def abrupt_departures(signal: np.ndarray, smooth: np.ndarray, threshold: np.ndarray | float) -> np.ndarray:
-    """Where `signal` leaves `smooth` by more than `threshold`, in a jump.
+    """Where `signal` leaves `smooth` by more than `threshold`, with a jump away and a jump back.
 
     The top of a narrow beam, or a null, leaves a running median too. But it is reached in several steps, which
     are no larger than those on its flanks.
@@ -69,11 +76,14 @@ def abrupt_departures(signal: np.ndarray, smooth: np.ndarray, threshold: np.ndar
     # The steps beside a run are judged without those into and out of other runs, which may follow closely.
     calm = np.where(np.r_[far, False] | np.r_[False, far], np.nan, steps)
     for first, stop in runs_of(far):
-        jump = steps[first : stop + 1].max()
+        own = steps[first : stop + 1]
         flanks = np.r_[calm[max(first - 3, 0) : first], calm[stop + 1 : stop + 4]]
         flanks = flanks[np.isfinite(flanks)]
-        is_abrupt = jump > 0.6 * departure[first:stop].max() and len(flanks) > 0 and jump > 4 * np.median(flanks)
-        far[first:stop] = is_abrupt
+        far[first:stop] = False
+        if len(flanks) and own.max() > 0.6 * departure[first:stop].max():
+            jumps = first + np.flatnonzero(own > max(4 * np.median(flanks), 0.05 * own.max()))
+            if len(jumps) > 1:
+                far[jumps[0] : jumps[-1]] = True
     return far
 
 

@@ -64,7 +64,9 @@ class ReferenceModel:
                 reference, self._pattern, self._wavenumber, range_m, campaign.has_ground
             )
 
-    def respond(self, probes: np.ndarray, offsets_m: np.ndarray, rotations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def respond(
+        self, probes: np.ndarray, offsets_m: np.ndarray, rotations: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """As `expected_response`, for the named `probes` at `offsets_m` from the reference."""
         wavenumber, exact, reached = self._wavenumber, self._exact, self._reaches(offsets_m)
         ranges = np.linalg.norm(offsets_m, axis=1)

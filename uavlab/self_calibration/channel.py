@@ -9,7 +9,7 @@ from scipy.linalg import blas, lapack
 
 OUTLYING = 3.0
 """In standard deviations. A residual beyond this loses weight with its square."""
-_QUIETEST_DB = -50.0
+QUIETEST_DB = -50.0
 """Against a channel's RMS. Below this, the errors of the model itself would be taken for those of the flight."""
 
 
@@ -21,8 +21,8 @@ class Channel:
     ----------
     precision
         The inverse of the coefficients' expected covariance.
-    noise
-        The variance of a residual of weight 1.
+    noise, misfit
+        The variance that a residual of weight 1 is taken to have, and the measured one against the signal's power.
     trust
         (row,): 1 for a usual residual, less for an outlier, and 0 where the channel has no value.
     freedom
@@ -35,6 +35,7 @@ class Channel:
     coefficients: np.ndarray = field(init=False)
     fitted: np.ndarray = field(init=False)
     residual: np.ndarray = field(init=False)
+    misfit: float = field(init=False)
     freedom: float = field(init=False)
     _inverse_factor: np.ndarray = field(init=False)
 
@@ -44,7 +45,7 @@ class Channel:
         return cls(precision, 0.01 * float(np.nanmean(np.abs(values) ** 2)), np.isfinite(values) * 1.0)
 
     def fit(self, fields: np.ndarray, gram: np.ndarray, values: np.ndarray) -> None:
-        """Fit `values` (row,) by `fields` (row, function), whose Gram matrix is `gram`. Both carry the rows' weights."""
+        """Fit `values` (row,) by `fields` (row, function), with the Gram matrix `gram`. All are weighted."""
         doubted = np.flatnonzero(self.trust < 1)
         lost = fields[doubted].astype(complex) * np.sqrt(1 - self.trust[doubted])[:, None]
         damping = self.noise * self.precision
@@ -61,13 +62,15 @@ class Channel:
         damped = 2 * np.vdot(covariance, damping).real - np.vdot(covariance.diagonal(), damping.diagonal()).real
         self.freedom = max(len(normal) - damped, 1e-3)
 
-    def reweigh(self, shared_freedom: float) -> None:
+    def reweigh(self, shared_freedom: float, quietest_db: float = QUIETEST_DB) -> None:
         """Take the noise and the outliers from the residual. The shared errors have used up `shared_freedom` rows."""
         present, squares = self.trust > 0, np.abs(self.residual) ** 2
         spare = max(1 - (self.freedom + shared_freedom) / present.sum(), 0.1)
         # Errors of pose grow with the signal, so the median alone would make outliers of a whole co-polar flight.
         typical = np.mean(np.minimum(squares, OUTLYING**2 * np.quantile(squares[present], 0.8))[present])
-        self.noise = max(typical / spare, 10 ** (_QUIETEST_DB / 10) * np.mean(np.abs(self.fitted[present]) ** 2))
+        power = np.mean(np.abs(self.fitted + self.residual)[present] ** 2)
+        self.misfit = max(typical / spare / power, 1e-12)
+        self.noise = power * max(self.misfit, 10 ** (quietest_db / 10))
         self.trust = present * np.minimum(1, OUTLYING**2 * self.noise / np.maximum(squares, 1e-300))
 
     def unexplained(self, fields: np.ndarray, signals: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What self-calibration has found, and the samples once it is applied."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
@@ -9,12 +9,10 @@ from scipy.spatial.transform import Rotation
 from ..campaign.schema import Campaign
 from ..samples.flags import Flag
 from .receivers import Receivers
-from .terms import SHIFTS, TURNS, Effect, Term, effects_of
+from .terms import SHIFTS, TURNS, Effect, Term, effects_of, near_jumps
 from .track import LoggedTrack
 
 _MOTION = np.uint16(Flag.NO_POSE | Flag.TAKEOFF | Flag.LANDING | Flag.TURN)
-_JUMP_MARGIN_S = 0.25
-"""Interpolation smears a jump of the log over this long on either side."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +29,8 @@ class Corrections:
         Each port's drift and saturation.
     residual_db
         The median port's misfit before and after.
+    unexplained_shift_m
+        How far all elements seem to stand from the layout, where the cause of that is in doubt.
     reason
         Why nothing was fitted, if so.
     """
@@ -40,15 +40,12 @@ class Corrections:
     places: dict[str, int] = field(default_factory=dict)
     receivers: Receivers | None = None
     residual_db: tuple[float, float] = (np.nan, np.nan)
+    unexplained_shift_m: np.ndarray | None = None
     reason: str = ""
 
     def of_kind(self, kind: str, flight: str | None = None) -> list[Term]:
         """The applied terms of one kind, in one flight or in any."""
         return [term for term in self.terms if term.kind == kind and flight in (None, term.flight)]
-
-    def steady(self) -> "Corrections":
-        """The few constant errors of pose alone, which cannot bend the samples towards a model."""
-        return replace(self, terms=[term for term in self.terms if not term.family], receivers=None)
 
     def reference_offset_m(self, port: str) -> np.ndarray:
         """Where a reference stands, less where the campaign puts it."""
@@ -58,14 +55,6 @@ class Corrections:
             if place == self.places.get(port):
                 offset_m[axis] = term.values[0]
         return offset_m
-
-    def with_references_moved(self, campaign: Campaign) -> Campaign:
-        """The campaign with its references where they were found."""
-        moved = [
-            each.model_copy(update={"position_m": tuple(each.position_m + self.reference_offset_m(each.port))})
-            for each in campaign.references
-        ]
-        return campaign.model_copy(update={"references": moved})
 
     def effects(self, flights: np.ndarray, times_s: np.ndarray) -> np.ndarray:
         """The effects (sample, effect) on pose and level, at the receiver's `times_s`."""
@@ -91,11 +80,11 @@ class Corrections:
         log_s = samples["time_s"].values + effects[:, Effect.DELAY]
         logged, nearest = LoggedTrack(samples, campaign).at(np.arange(len(log_s)), effects[:, Effect.DELAY])
         poses = logged.moved(effects[:, SHIFTS], effects[:, TURNS])
-        for term in self.of_kind("jump"):
-            distance_s = np.minimum(np.abs(log_s - term.shape.start_s), np.abs(log_s - term.shape.stop_s))
-            nearest[(samples["flight"].values == term.flight) & (distance_s < _JUMP_MARGIN_S)] = -1
+        nearest[near_jumps(self.terms, samples["flight"].values, log_s)] = -1
         flags = samples["flags"].values
-        motion = np.where(nearest >= 0, np.bitwise_and.reduce(flags, axis=1)[nearest] & _MOTION, np.uint16(Flag.NO_POSE))
+        motion = np.where(
+            nearest >= 0, np.bitwise_and.reduce(flags, axis=1)[nearest] & _MOTION, np.uint16(Flag.NO_POSE)
+        )
         # A motion flag that only some ports have is the user's own, and stays with its value.
         own = flags & ~(np.bitwise_and.reduce(flags, axis=1) & _MOTION)[:, None]
         return {

@@ -1,12 +1,9 @@
 """The order of work in self-calibration: the few large errors first, then those that vary, then the receivers."""
 
-from dataclasses import replace
-
 import numpy as np
 import xarray as xr
 
 from ..campaign.schema import Campaign
-from ..formats.layout import read_layout
 from ..geometry.dipoles import bounding_sphere, wavenumber_of
 from ..memory import available_bytes
 from ..reporting import Progress, UavlabError
@@ -19,19 +16,23 @@ from ..sources.selection import antenna_ports, require_enclosure
 from . import priors
 from .channel import Channel
 from .corrections import Corrections
+from .displacement import resolve_displacement
 from .fit import Fit, Rows
 from .ports import Ports
 from .receivers import FlyingTime, Receivers, fit_receivers
 from .references import References
 from .rows import choose_rows, values_at
-from .terms import Effect, Term
+from .terms import Effect
 from .track import LoggedTrack
-import os
 
 _MOST_SOURCES = 4000
 _FEWEST_ROWS, _USUAL_ROWS = 100, 4000
 _MOST_LEADING_PORTS = 16
 _MOST_STEADY_STEPS = 8
+_STEPS = 3
+_MOST_GAIN_DB = 12.0
+"""The splines follow the log's errors only so far, and what they miss is not white. So the noise is taken to be no
+further than this below the misfit that they start from. Trusting the fit further lowers it, and spoils the pattern."""
 _SETTLED_S = 0.01
 _HOPELESS_DB, _EXPLAINED_DB = -8.0, -15.0
 """Residuals after the steady errors, and after all, above which the model does not describe the flight."""
@@ -39,7 +40,7 @@ _OUTLIER_DEVIATIONS, _OUTLIER_SHARE = 6.0, 0.1
 _STAGE = "Self-calibrating"
 
 
-class NotExplained(Exception):  # noqa: N818
+class NotExplained(Exception):
     """The sources do not explain the samples, whatever small errors are allowed."""
 
 
@@ -51,7 +52,9 @@ def estimate_errors(
     wavenumber = wavenumber_of(samples.attrs["frequency_hz"])
     basis = _basis(campaign, wavenumber)
     if basis is None:
-        return Corrections(reason=f"the antenna needs over {_MOST_SOURCES:,} sources, or more memory than is free"), no_flags
+        return Corrections(
+            reason=f"the antenna needs over {_MOST_SOURCES:,} sources, or more memory than is free"
+        ), no_flags
     valid = usable(samples, keep) & np.isfinite(samples["value"].values) & (samples["weight"].values > 0)[:, None]
     heard = np.sum(valid & (samples["value"].values != 0), axis=0) >= _FEWEST_ROWS
     ports = [port for port in antenna_ports(samples, campaign) if heard[samples.indexes["port"].get_loc(port)]]
@@ -66,18 +69,24 @@ def estimate_errors(
     places = dict(zip(references.ports, references.place_of.tolist(), strict=True))
     apart = set(places.values()) - {places[port] for port in ports if port in places}
     on_log_clock = fit.rows.samples.assign_coords(time_s=fit.rows.samples["time_s"] + fit.effects[:, Effect.DELAY])
-    fit.terms += priors.reference_terms(sorted(apart), wavelength_m)
+    fit.terms += priors.reference_terms(sorted(apart))
     fit.terms += priors.varying_terms(on_log_clock, fit.track, wavelength_m, has_reference=bool(places))
     tried = list(fit.terms)
+    fit.terms += priors.slope_terms(fit.slope_effects)
     receivers, outliers = _fit_all_errors(fit, _ideal_receivers(fit.rows, ports), progress)
     if fit.residual_db > _EXPLAINED_DB:
         raise NotExplained
 
     flags = no_flags
     flags[np.ix_(used, columns)] = np.repeat(outliers, np.diff(firsts, append=len(used)), axis=0)
+    residual_db = before_db, fit.residual_db
+    parallax = [term for term in fit.terms if term.kind == "reference"]
+    fit.terms = [term for term in fit.terms if term.kind not in ("slope", "reference")]
+    _centre_level(fit)
+    fit.place()
+    moved = resolve_displacement(fit, parallax, campaign, ports)
     rejected = [term for term in tried if not any(term is each for each in fit.terms)]
-    terms = _blame_reference_or_log(fit, campaign, ports)
-    return Corrections(terms, rejected, places, receivers, (before_db, fit.residual_db)), flags
+    return Corrections(fit.terms + moved.terms, rejected, places, receivers, residual_db, moved.unexplained_m), flags
 
 
 def _basis(campaign: Campaign, wavenumber: float) -> Basis | None:
@@ -101,8 +110,8 @@ def _start(
 ) -> tuple[Fit | None, np.ndarray]:
     """A fit without errors on rows chosen from the `used` samples, and the first of those in each row's bin."""
     wavenumber, probes = wavenumber_of(samples.attrs["frequency_hz"]), probes_of(samples, campaign)
-    working = samples["chain_phase_deg"].dropna("reference")["reference"].values if campaign.references else []
-    references = [each for each in campaign.references if each.port in working]
+    chains = samples["chain_phase_deg"].to_series().dropna() if "chain_phase_deg" in samples else {}
+    references = [each for each in campaign.references if each.port in chains]
     channels = [*ports, *(each.port for each in references)]
     sphere = bounding_sphere(basis.points, ground=campaign.has_ground)
     probe_radius_m = max(np.linalg.norm(probe.positions, axis=1).max() for probe in probes.values())
@@ -129,7 +138,6 @@ def _update(fit: Fit) -> None:
     fit.refit()
     fit.reweigh()
     fit.ports.localise()
-    fit.references.learn_errors()
     fit.refit()
 
 
@@ -155,26 +163,33 @@ def _fit_steady_errors(fit: Fit, progress: Progress) -> float:
 def _fit_all_errors(fit: Fit, receivers: Receivers, progress: Progress) -> tuple[Receivers, np.ndarray]:
     """Leave in `fit.terms` those that are determined. Returns the receivers' errors, and bits for outlying rows."""
     value_count = int(np.isfinite(fit.rows.port_values[:, fit.leading_ports]).sum())
-    steps = int(os.environ.get("N", 4))
-    for done in range(steps):
-        progress(_STAGE, 0.3 + 0.7 * done / steps)
+    for done in range(_STEPS):
+        progress(_STAGE, 0.3 + 0.7 * done / _STEPS)
         _update(fit)
-        if done:
+        if done == 0:
+            fit.quietest_db = max(fit.quietest_db, fit.residual_db - _MOST_GAIN_DB)
+        else:
+            fit.references.learn_errors()
             receivers = _update_receivers(fit, receivers)[0]
             fit.refit()
         posterior = fit.step(afresh=done < 2)
-        if done < steps - 1:
+        if done < _STEPS - 1:
             posterior.learn_sizes()
-        if done == steps - 2:
+        if done == _STEPS - 2:
             posterior.drop_undetermined(value_count)
         fit.terms, fit.shared_freedom = posterior.terms, posterior.freedoms.sum()
-        if os.environ.get("V"): print(done, f"{fit.residual_db:.1f}", len(fit.ports.gram), len(fit.scale), [f'{t.kind[:3]} {t.values[0]:.3f}±{t.errors[0]:.3f}' for t in fit.terms if t.shape.size==1 and t.kind!='jump'],{t.family:round(float(t.deviation),4) for t in fit.terms if t.family}, receivers.saturation_db.round(2), np.abs(receivers.drifts.real).max().round(3),np.abs(receivers.drifts.imag).max().round(3))
-        if not fit.terms:
-            break
     fit.place()
     fit.refit()
     fit.reweigh()
     return _update_receivers(fit, receivers)
+
+
+def _centre_level(fit: Fit) -> None:
+    """Give the transmitter's level a mean of zero decibels, so that a budget's gains keep their meaning."""
+    mean = fit.effects[:, Effect.LEVEL].mean()
+    for term in fit.terms:
+        if term.kind == "level":
+            term.values = term.values - mean
 
 
 def _ideal_receivers(rows: Rows, ports: list[str]) -> Receivers:
@@ -206,38 +221,4 @@ def _update_receivers(fit: Fit, receivers: Receivers) -> tuple[Receivers, np.nda
     to_recorded = np.abs(fit.port_gains) / np.maximum(np.abs(fit.factor), 1e-300)[:, None] * present
     receivers = fit_receivers(receivers, receivers.time.drift_shapes(flights, times_s), channels, fields, to_recorded)
     fit.port_gains = receivers.gains(flights, times_s, np.abs(fit.rows.port_values))
-    return receivers, blame(outlying, present)
-
-
-def _blame_reference_or_log(fit: Fit, campaign: Campaign, ports: list[str]) -> list[Term]:
-    """The terms, with a reference's offset turned into one of the whole log if the layout has moved with it.
-
-    The samples cannot tell the two apart, but in the second case the elements too seem to stand elsewhere.
-    """
-    offsets = [term for term in fit.terms if term.kind == "reference"]
-    if len(offsets) != 3 or len(fit.references.places_m) > 1 or not campaign.antenna.layout:
-        return fit.terms
-    places_m = read_layout(campaign.antenna.layout).reindex(port=ports)["position_m"].values
-    listed = np.isfinite(places_m[:, 0])
-    wavenumber = wavenumber_of(fit.rows.samples.attrs["frequency_hz"])
-    values = np.nan_to_num(fit.port_values[:, listed])
-    squares = values**2 / np.sum(np.abs(values) ** 2, axis=0)  # a cross-polar pattern changes sign from lobe to lobe
-    low, high = require_enclosure(campaign).bounds()
-
-    def focus(shift_m: list[float]) -> float:
-        """How well the ports' waves come from their shifted places, at the best height."""
-        sharpness = []
-        for height_m in np.linspace(min(low[2], 0), high[2], 12):
-            centres_m = np.column_stack([places_m[listed, :2] + shift_m, np.full(listed.sum(), height_m)])
-            ranges = np.linalg.norm(fit.poses.positions_m[:, None] - centres_m, axis=2)
-            sharpness.append(np.abs(np.sum(squares * np.exp(2j * wavenumber * ranges), axis=0)).sum())
-        return max(sharpness)
-
-    across_m = [term.values[0] for term in offsets[:2]]
-    if np.hypot(*across_m) * wavenumber < 0.3 or focus(across_m) <= focus([0, 0]):
-        return fit.terms
-    shifts = []
-    for term, effect in zip(offsets, (Effect.EAST, Effect.NORTH, Effect.UP), strict=True):
-        shifts.append(shift := replace(term, kind="origin", effect=effect))
-        shift.values, shift.errors = -term.values, term.errors
-    return [term for term in fit.terms if term.kind != "reference"] + shifts
+    return receivers, blame(outlying, present, np.zeros(len(present), bool))

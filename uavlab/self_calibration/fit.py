@@ -8,11 +8,12 @@ import xarray as xr
 from scipy.linalg import blas
 
 from ..geometry.dipoles import wavenumber_of
-from .channel import Channel
+from .channel import QUIETEST_DB, Channel
 from .ports import Ports
 from .posterior import Posterior
 from .references import References
-from .terms import SHIFTS, TURNS, Effect, Term, effects_of
+from .rows import smooth_functions
+from .terms import SHIFTS, TURNS, Effect, Term, effects_of, near_jumps
 from .track import LoggedTrack, ProbePoses
 
 _NUDGE_RAD = 0.01
@@ -35,16 +36,21 @@ class Fit:
     Only the `leading_ports` take part, as a few are enough to fix what all share.
     """
 
-    def __init__(self, rows: Rows, track: LoggedTrack, ports: Ports, references: References, leading_ports: np.ndarray) -> None:
+    def __init__(
+        self, rows: Rows, track: LoggedTrack, ports: Ports, references: References, leading_ports: np.ndarray
+    ) -> None:
         self.rows, self.track, self.ports, self.references = rows, track, ports, references
         self.terms: list[Term] = []
         self.port_gains = np.ones(rows.port_values.shape, complex)
         self.leading_ports = leading_ports
-        self.shared_freedom = 0.0
-        self._wavenumber = wavenumber_of(rows.samples.attrs['frequency_hz'])
+        self.shared_freedom, self.quietest_db = 0.0, QUIETEST_DB
+        self._posterior, self._noises = Posterior([], np.zeros((0, 0)), np.zeros(0)), np.zeros(0)
+        self._wavenumber = wavenumber_of(rows.samples.attrs["frequency_hz"])
         self._flights, self._times_s = rows.samples["flight"].values, rows.samples["time_s"].values
         self._weights = rows.samples["weight"].values / rows.samples["weight"].values.mean()
-        self._effect_count = Effect.REFERENCE + 3 * len(references.places_m)
+        self._slopes = smooth_functions(rows.samples["position_m"].values - ports.centre_m, 1)[:, 1:]
+        first_slope = Effect.REFERENCE + 3 * len(references.places_m)
+        self.slope_effects = range(first_slope, first_slope + self._slopes.shape[1])
 
     @property
     def channels(self) -> list[Channel]:
@@ -53,18 +59,19 @@ class Fit:
     @property
     def port_values(self) -> np.ndarray:
         """(row, port), corrected and weighted."""
-        return self.rows.port_values * self.factor[:, None] / self.port_gains
+        slope = np.exp(-1j * np.vecdot(self._slopes, self.effects[:, self.slope_effects]))
+        return self.rows.port_values * (self.factor * slope)[:, None] / self.port_gains
 
     @property
     def residual_db(self) -> float:
         """The median port's misfit against its signal, without its outliers."""
-        ratios = [each.noise / np.mean(np.abs(each.fitted) ** 2) for each in self.ports.channels]
-        return float(10 * np.log10(np.median(ratios)))
+        return float(10 * np.log10(np.median([channel.misfit for channel in self.ports.channels])))
 
     def place(self) -> None:
         """Move the probes as the terms now say, and correct the values."""
-        self.effects = effects_of(self.terms, self._flights, self._times_s, self._effect_count)
+        self.effects = effects_of(self.terms, self._flights, self._times_s, self.slope_effects.stop)
         self.poses, is_known = self._poses_for(self.effects)
+        is_known &= ~near_jumps(self.terms, self._flights, self._times_s + self.effects[:, Effect.DELAY])
         self.scale = np.sqrt(self._weights) * is_known
         self.ports.place(self.poses, self.scale)
         factor = self.scale * np.exp(-self.effects[:, Effect.LEVEL]) + 0j
@@ -85,7 +92,7 @@ class Fit:
     def reweigh(self) -> None:
         """Take each channel's noise and outliers from what its fit leaves."""
         for channel in self.channels:
-            channel.reweigh(self.shared_freedom / 2 / len(self.channels))
+            channel.reweigh(self.shared_freedom / 2 / len(self.channels), self.quietest_db)
 
     def _poses_for(self, effects: np.ndarray) -> tuple[ProbePoses, np.ndarray]:
         logged, nearest = self.track.at(self.rows.indices, effects[:, Effect.DELAY])
@@ -98,9 +105,9 @@ class Fit:
         """(channel, row, effect): how each channel's coherent signal changes with each effect."""
         references, port_count = self.references, len(self.ports.channels)
         fitted = np.array([channel.fitted for channel in self.channels])
-        changes = np.zeros((*fitted.shape, self._effect_count), complex)
+        changes = np.zeros((*fitted.shape, self.slope_effects.stop), complex)
         signals = self.ports.signals(self.poses, self.scale)
-        for effect in {term.effect for term in self.terms} - {Effect.LEVEL}:
+        for effect in {term.effect for term in self.terms} - {Effect.LEVEL, *self.slope_effects}:
             is_turn = TURNS.start <= effect < TURNS.stop
             nudge = _NUDGE_S if effect == Effect.DELAY else _NUDGE_RAD / 3 / (1 if is_turn else self._wavenumber)
             effects = self.effects.copy()
@@ -117,6 +124,7 @@ class Fit:
                 changes[..., effect] -= 1j * fitted * turn
         # A port's level cannot tell a slow drift from its own pattern, so only the references give the transmitter's.
         changes[port_count:, :, Effect.LEVEL] = fitted[port_count:]
+        changes[:port_count, :, self.slope_effects] = 1j * fitted[:port_count, :, None] * self._slopes
         return changes
 
     def step(self, *, afresh: bool = True) -> Posterior:

@@ -18,13 +18,11 @@ from ..sources.least_squares import Factorisation
 from ..sources.operator import Operator
 from .channel import Channel
 from .track import ProbePoses
-import os
-E=lambda k,d: float(os.environ.get(k,d))
 
-_WEAKEST_FIELD = E("WEAK",1e-5)
+_WEAKEST_FIELD = 1e-5
 """Of the largest eigenvalue. Combinations of sources that reach the scan more faintly are left out."""
-_BLUR_WAVELENGTHS = E("BLUR",0.4)
-_FAINTEST_SOURCE = E("FAINT",1e-3)
+_BLUR_WAVELENGTHS = 0.4
+_FAINTEST_SOURCE = 1e-3
 """The least variance that any source is allowed, against the mean."""
 
 
@@ -40,6 +38,7 @@ class Ports:
         self._blur = np.exp(-0.5 * (distances / _BLUR_WAVELENGTHS) ** 2)
         self._blur /= self._blur.sum(1, keepdims=True)
         self._point_of = basis.matrix.indices[basis.matrix.indptr[:-1]] // 6
+        self.centre_m = basis.points.mean(0)
         self._modes = np.zeros((basis.size, 0))
         self._variances: list[np.ndarray] = []
         self.channels: list[Channel] = []
@@ -71,21 +70,22 @@ class Ports:
 
     def sources(self) -> np.ndarray:
         """The coefficients of the basis, (function, port)."""
-        return np.column_stack(
-            [
-                variances * (self._modes @ (channel.precision @ channel.coefficients).astype(self._modes.dtype))
-                for channel, variances in zip(self.channels, self._variances, strict=True)
-            ]
-        ) * self._unit
+        return (
+            np.column_stack(
+                [
+                    variances * (self._modes @ (channel.precision @ channel.coefficients).astype(self._modes.dtype))
+                    for channel, variances in zip(self.channels, self._variances, strict=True)
+                ]
+            )
+            * self._unit
+        )
 
     def localise(self) -> None:
         """Expect each port's sources to be about as strong as they now are nearby."""
         modes = self._modes.astype(complex) * self._unit
         for port, (channel, found) in enumerate(zip(self.channels, self.sources().T, strict=True)):
             powers = self._blur @ np.bincount(self._point_of, np.abs(found) ** 2)
-            shape = (powers / powers.mean())[self._point_of] ** E("POW",1) + _FAINTEST_SOURCE
-            if E("ORI",0):
-                pw=(self._blur@(np.abs(found)**2).reshape(len(self._blur),-1)).ravel(); shape=shape*E("ORI",0)+pw/pw.mean()
+            shape = (powers / powers.mean())[self._point_of] + _FAINTEST_SOURCE
             covariance = blas.zherk(1.0, (modes * np.sqrt(shape)[:, None]).T, lower=1).conj()
             precision = scipy.linalg.cho_solve(scipy.linalg.cho_factor(covariance, lower=True), np.eye(len(covariance)))
             channel.precision = precision

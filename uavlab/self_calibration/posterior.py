@@ -10,7 +10,7 @@ from .terms import DOUBT, Term, columns_of
 _SIGNIFICANT = 3.0
 """In standard errors."""
 _CLEAR_EVIDENCE = 10.0
-"""The logarithm of the odds for a varying error against none."""
+"""Twice the logarithm of the odds for a varying error against none."""
 _WORTHWHILE = 0.1
 """The least share of the residual's power that a varying error of pose must explain."""
 _UNUSUAL = 2.0
@@ -79,6 +79,8 @@ class Posterior:
 
     def _is_determined(self, group: list[int], value_count: int) -> bool:
         terms, columns = [self.terms[index] for index in group], self._columns_of(group)
+        if terms[0].kind in ("slope", "reference"):  # these stay, to take up what would otherwise bend the track
+            return True
         if not terms[0].family:
             return any(abs(term.values[0]) > max(_SIGNIFICANT * term.errors[0], term.least) for term in terms)
         # The odds for a group against none are those of zero before and after the data (Savage and Dickey).
@@ -86,8 +88,8 @@ class Posterior:
         surprise = np.sum(scipy.linalg.solve_triangular(factor, values, lower=True) ** 2)
         narrowing = -2 * np.log(factor.diagonal()).sum() - sum(np.linalg.slogdet(self._precisions[i])[1] for i in group)
         if terms[0].kind == "level":
-            return surprise / DOUBT**2 - narrowing > 2 * _CLEAR_EVIDENCE
-        return surprise - narrowing > max(2 * _CLEAR_EVIDENCE, 2 * _WORTHWHILE * value_count)
+            return surprise - narrowing > _CLEAR_EVIDENCE
+        return surprise - narrowing > max(_CLEAR_EVIDENCE, 2 * _WORTHWHILE * value_count)
 
 
 def _allow_bad_stretches(position: list[Term]) -> None:

@@ -8,17 +8,15 @@ import xarray as xr
 from ..samples.dataset import names_in
 from .terms import Effect, Shape, Term
 from .track import LoggedTrack
-import os
-E=lambda k,d: float(os.environ.get(k,d))
 
 _CLOCK_S = 1.0
 _HEADING_RAD = np.radians(10)
 _JUMP_M = 0.5
 _REFERENCE_M = 0.3
-_LEVEL_NEPERS, _LEVEL_KNOT_S = 0.1, 80.0
-_POSITION_WAVELENGTHS, _POSITION_KNOT_S = 0.01, E("KP",2.5)
-_ATTITUDE_RAD, _ATTITUDE_KNOT_S = np.radians(1), E("KA",3.0)
-_MEMORY_S = E("MEM",3.0)
+_LEVEL_NEPERS, _LEVEL_KNOT_S, _LEVEL_MEMORY_S = 0.1, 80.0, 600.0
+_POSITION_WAVELENGTHS, _POSITION_KNOT_S = 0.01, 2.5
+_ATTITUDE_RAD, _ATTITUDE_KNOT_S = np.radians(1), 3.0
+_MEMORY_S = 3.0
 """How long the log's errors are taken to last. Too short a time is safe: it holds back the slow corrections, which
 the data tell least from another antenna."""
 _MOST_KNOTS = 600
@@ -35,45 +33,59 @@ def steady_terms(rows: xr.Dataset, *, has_reference: bool) -> list[Term]:
     return terms
 
 
-def reference_terms(places: list[int], wavelength_m: float) -> list[Term]:
+def reference_terms(places: list[int]) -> list[Term]:
     """The offsets of the references that stand apart from the antenna."""
     return [
-        Term("reference", None, Effect.REFERENCE + 3 * place + axis, Shape(), _REFERENCE_M, least=0.01 * wavelength_m)
+        Term("reference", None, Effect.REFERENCE + 3 * place + axis, Shape(), _REFERENCE_M)
         for place in places
         for axis in range(3)
     ]
 
 
+def slope_terms(effects: range) -> list[Term]:
+    """A slope of the phase across the scan, alike for all ports. It is fitted and never applied.
+
+    Such a slope only moves the antenna, and the sources' prior would rather have it on their grid. Without these
+    terms to take that up, it would bend the track or move the reference.
+    """
+    return [Term("slope", None, effect, Shape(), 1.0) for effect in effects]
+
+
 def varying_terms(rows: xr.Dataset, track: LoggedTrack, wavelength_m: float, *, has_reference: bool) -> list[Term]:
     """The errors that change during a flight, with the times of `rows` on the log's clock."""
+    if "position_accuracy_m" not in rows:
+        rows = rows.assign(position_accuracy_m=(("sample", "direction"), np.full((rows.sizes["sample"], 2), np.nan)))
     flights = {name: rows.isel(sample=rows["flight"].values == name) for name in names_in(rows["flight"].values)}
     total_s = sum(float(np.ptp(each["time_s"].values)) for each in flights.values())
     stretch = max(1.0, total_s / _POSITION_KNOT_S / _MOST_KNOTS)
-    stated_m = rows["position_accuracy_m"].values if "position_accuracy_m" in rows else np.full((1, 2), np.nan)
     terms = []
     for name, flight in flights.items():
         times_s = flight["time_s"].values
         if np.ptp(times_s) < 4 * _ATTITUDE_KNOT_S:
             continue
-
-        def wandering(kind: str, effect: int, knot_s: float, deviation: float, memory_s: float, family: str) -> Term:
-            shape = Shape(times_s.min(), times_s.max(), max(1, round(np.ptp(times_s) / knot_s)))
-            return Term(kind, name, effect, shape, deviation, shape.correlation(memory_s), family)
-
+        shape = _splines(times_s, stretch * _POSITION_KNOT_S)
         for effect, side in ((Effect.EAST, 0), (Effect.NORTH, 0), (Effect.UP, 1)):
-            knot_s, family = stretch * _POSITION_KNOT_S, ("horizontal", "vertical")[side]
-            term = wandering("position", effect, knot_s, _POSITION_WAVELENGTHS * wavelength_m, _MEMORY_S, family)
-            if np.isfinite(stated_m[:, side]).any():
-                usual_m = max(float(np.nanmedian(stated_m[:, side])), 1e-4)
-                term.deviation = min(usual_m, 5 * term.deviation)
-                term.spread = _worst_near(term.shape, times_s, flight["position_accuracy_m"].values[:, side] / usual_m)
-            terms.append(term)
+            deviation_m, family = _POSITION_WAVELENGTHS * wavelength_m, ("horizontal", "vertical")[side]
+            terms.append(
+                term := Term("position", name, effect, shape, deviation_m, shape.correlation(_MEMORY_S), family)
+            )
+            if np.isfinite(stated_m := rows["position_accuracy_m"].values[:, side]).any():
+                usual_m = max(float(np.nanquantile(stated_m, 0.25)), 1e-4)
+                term.deviation = float(np.clip(usual_m, deviation_m / 5, 5 * deviation_m))
+                term.spread = _worst_near(shape, times_s, flight["position_accuracy_m"].values[:, side] / usual_m)
+        shape = _splines(times_s, stretch * _ATTITUDE_KNOT_S)
         for effect, family in ((Effect.TILT_EAST, "tilt"), (Effect.TILT_NORTH, "tilt"), (Effect.TURN, "yaw")):
-            terms.append(wandering("attitude", effect, stretch * _ATTITUDE_KNOT_S, _ATTITUDE_RAD, _MEMORY_S, family))
+            terms.append(Term("attitude", name, effect, shape, _ATTITUDE_RAD, shape.correlation(_MEMORY_S), family))
         if has_reference:
-            terms.append(wandering("level", Effect.LEVEL, _LEVEL_KNOT_S, _LEVEL_NEPERS, 600.0, "level"))
+            shape = _splines(times_s, _LEVEL_KNOT_S)
+            correlation = shape.correlation(_LEVEL_MEMORY_S)
+            terms.append(Term("level", name, Effect.LEVEL, shape, _LEVEL_NEPERS, correlation, "level"))
         terms += _jump_terms(name, times_s, track.jumps(name))
     return terms
+
+
+def _splines(times_s: np.ndarray, knot_s: float) -> Shape:
+    return Shape(times_s.min(), times_s.max(), max(1, round(np.ptp(times_s) / knot_s)))
 
 
 def _worst_near(shape: Shape, times_s: np.ndarray, ratios: np.ndarray) -> np.ndarray:

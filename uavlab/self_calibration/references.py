@@ -4,14 +4,13 @@ import numpy as np
 import xarray as xr
 
 from ..campaign.schema import Campaign, Reference
-from ..geometry.directions import unit
 from ..samples.response import ReferenceModel
 from .channel import Channel
+from .rows import smooth_functions
 from .terms import Effect
 from .track import ProbePoses
-import os
 
-_PATTERN_ERROR = float(os.environ.get("PERR",0.01))
+_PATTERN_ERROR = 0.01
 """The least that a stated pattern is taken to be wrong by, in each of its smooth variations over the scan."""
 _DEGREE = 3
 _SATURATION = 0.2
@@ -26,7 +25,7 @@ class References:
         self._models = [ReferenceModel(rows.sel(port=each.port), campaign, each) for each in references]
         self._positions_m = np.array([reference.position_m for reference in references]).reshape(-1, 3)
         self.places_m, self.place_of = np.unique(self._positions_m, axis=0, return_inverse=True)
-        self._variations = [_smooth_functions(rows["position_m"].values - each) for each in self._positions_m]
+        self._variations = [smooth_functions(rows["position_m"].values - each, _DEGREE) for each in self._positions_m]
         self.gains = np.ones(len(references), complex)
         self.channels: list[Channel] = []
         self.fields: list[np.ndarray] = []
@@ -73,12 +72,3 @@ class References:
             errors = np.arange(1, len(channel.precision) - 2)
             variance = np.sum(np.abs(channel.coefficients[errors]) ** 2) / max(channel.freedom - 3, 1)
             channel.precision[errors, errors] = 1 / max(variance, _PATTERN_ERROR**2)
-
-
-def _smooth_functions(offsets_m: np.ndarray) -> np.ndarray:
-    """(row, function): a constant, then polynomials of direction that are orthonormal over the rows."""
-    centred = unit(offsets_m) - unit(offsets_m).mean(0)
-    u, v = (centred @ np.linalg.eigh(centred.T @ centred)[1][:, 1:]).T
-    powers = [u ** (degree - n) * v**n for degree in range(_DEGREE + 1) for n in range(degree + 1)]
-    functions, triangle = np.linalg.qr(np.column_stack(powers))
-    return functions * np.sign(triangle[0, 0]) * np.sqrt(len(u))

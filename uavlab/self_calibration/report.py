@@ -1,6 +1,6 @@
 """What self-calibration found, as labelled arrays and in plain sentences."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -10,7 +10,7 @@ from ..geometry.dipoles import SPEED_OF_LIGHT
 from ..samples.dataset import names_in
 from ..samples.flags import Flag, runs_of, usable
 from .corrections import Corrections
-from .terms import SHIFTS, Effect
+from .terms import SHIFTS, Effect, Term, effects_of
 
 FLIGHT = "calibrated_flight"
 """The report's dimension of flights. Samples have a coordinate `flight` already; a result calls it that."""
@@ -34,6 +34,7 @@ class Sentence:
 
     text: str
     is_fault: bool = False
+    is_corrected: bool = True
 
 
 def report(
@@ -54,8 +55,10 @@ def report(
         rows.append(_flight_row(found, name, trace, flight.clock_offset_s, stretches, bits))
         sentences += _flight_sentences(stated.select_flights([name])[0], rows[-1], stretches)
     dataset = xr.Dataset({key: (FLIGHT, [row[key] for row in rows]) for key in rows[0]}, {FLIGHT: flights})
-    if found.terms or found.receivers:
-        dataset = dataset.merge(xr.concat(traces, "tick")).merge(_by_port(found, samples))
+    if not found.reason:
+        dataset = dataset.merge(xr.concat(traces, "tick").drop_vars("wander_m")).merge(_by_port(found, samples))
+        origin_m = [term.values[0] for term in found.of_kind("origin")] or [0.0] * 3
+        dataset["origin_offset_m"] = "xyz", origin_m, {"long_name": "added to every logged position"}
         sentences += _shared_sentences(found, dataset, wavelength_m)
     return dataset, [*sentences, *_verdict(found, campaign)]
 
@@ -65,10 +68,14 @@ def _trace(found: Corrections, samples: xr.Dataset, flight: str) -> xr.Dataset:
     rows = samples["flight"].values == flight
     times_s = samples["time_s"].values[rows]
     measuring_s = times_s[usable(samples)[rows].any(1) & np.isfinite(times_s)]
-    ticks_s = np.arange(measuring_s.min(), measuring_s.max(), _TICK_S) if len(measuring_s) and found.terms else np.zeros(0)
-    effects = found.effects(np.full(len(ticks_s), flight), ticks_s) if len(ticks_s) else np.zeros((0, Effect.REFERENCE))
+    ticks_s = (
+        np.arange(measuring_s.min(), measuring_s.max(), _TICK_S) if len(measuring_s) and found.terms else np.zeros(0)
+    )
+    effects = found.effects(np.full(len(ticks_s), flight), ticks_s)
+    wander_m = effects_of(found.of_kind("position"), np.full(len(ticks_s), flight), ticks_s, Effect.LEVEL)[:, SHIFTS]
     return xr.Dataset(
         {
+            "wander_m": ("tick", np.linalg.norm(wander_m, axis=1)),
             "position_correction_m": (("tick", "xyz"), effects[:, SHIFTS], {"long_name": "true less logged"}),
             "yaw_error_deg": ("tick", np.degrees(effects[:, Effect.TURN]), {"long_name": "logged less true"}),
             "transmitter_level_db": ("tick", _DB * effects[:, Effect.LEVEL]),
@@ -77,19 +84,22 @@ def _trace(found: Corrections, samples: xr.Dataset, flight: str) -> xr.Dataset:
     )
 
 
-def _bad_stretches(
-    found: Corrections, trace: xr.Dataset, wavelength_m: float
-) -> list[tuple[float, float, float]]:
-    """The start, the stop and the size of each stretch whose position is far worse than the flight's usual one."""
+def _position_errors_m(found: Corrections, trace: xr.Dataset) -> np.ndarray:
+    """The size of the correction at each tick, without an offset of the whole log."""
     origin_m = [term.values[0] for term in found.of_kind("origin")] or 0
-    sizes_m = np.linalg.norm(trace["position_correction_m"].values - origin_m, axis=1)
+    return np.linalg.norm(trace["position_correction_m"].values - origin_m, axis=1)
+
+
+def _bad_stretches(found: Corrections, trace: xr.Dataset, wavelength_m: float) -> list[tuple[float, float, float]]:
+    """The start, the stop and the size of each stretch whose position is far worse than the flight's usual one."""
+    sizes_m, ticks_s = _position_errors_m(found, trace), trace["tick_s"].values
     if not len(sizes_m):
         return []
-    usual_m, ticks_s = np.quantile(sizes_m, 0.3), trace["tick_s"].values
-    stretches = []
-    for first, stop in runs_of(sizes_m > max(3 * usual_m, 0.03 * wavelength_m)):
+    usual_m, stretches = max(float(np.median(trace["wander_m"])), 0.01 * wavelength_m), []
+    for first, stop in runs_of(sizes_m > 2.5 * usual_m):
         size_m = float(np.median(sizes_m[first:stop]))
-        if size_m > 4 * usual_m and stop - first > 4:
+        # The usual errors reach that size too, but not for long.
+        if size_m > (3 if (stop - first) * _TICK_S > 10 else 4.5) * usual_m and stop - first > 4:
             stretches.append((ticks_s[first], ticks_s[stop - 1], size_m))
     return stretches
 
@@ -150,8 +160,8 @@ def _flight_sentences(flight: Flight, row: dict[str, float], stretches: list) ->
     counts = {"value(s) with spikes": row["spike_values"], "sample(s) with interference": row["interference_samples"]}
     if any(counts.values()):
         listed = " and ".join(f"{count:,} {what}" for what, count in counts.items() if count)
-        sentences.append(Sentence(f"{listed} are left out", sum(counts.values()) >= 10))
-    return [Sentence(f"{flight.name}: {each.text}", each.is_fault) for each in sentences]
+        sentences.append(Sentence(f"{listed} are left out", sum(counts.values()) >= 10, is_corrected=False))
+    return [replace(each, text=f"{flight.name}: {each.text}") for each in sentences]
 
 
 def _by_port(found: Corrections, samples: xr.Dataset) -> xr.Dataset:
@@ -178,26 +188,37 @@ def _shared_sentences(found: Corrections, dataset: xr.Dataset, wavelength_m: flo
         if terms:
             ports = ", ".join(port for port, each in found.places.items() if each == place)
             text = f"The reference {ports} is misplaced: as the log sees it, it stands {_vector(terms)} from position_m"
+            if found.unexplained_shift_m is not None:
+                text += ". Less likely, the whole antenna stands the other way from its layout"
             sentences.append(Sentence(text, max(abs(term.values[0]) for term in terms) > 0.04 * wavelength_m))
     if terms := found.of_kind("origin"):
         text = f"The whole log is displaced against the layout and the reference: {_vector(terms)} is added to it"
         sentences.append(Sentence(f"{text}. Check the site and the RTK base", True))
+    if found.unexplained_shift_m is not None and not found.of_kind("reference"):
+        east, north, up = found.unexplained_shift_m
+        text = (
+            f"All elements seem to stand ({east:.2f}, {north:.2f}, {up:.2f}) m from their places in the layout. Either "
+            "they do, or the reference is misplaced the other way, and then the patterns' phase is tilted. The data "
+            "cannot tell which, so nothing is moved. Survey the reference's position_m"
+        )
+        sentences.append(Sentence(text, is_fault=True, is_corrected=False))
     if found.of_kind("position"):
-        size_mm = 1e3 * float(np.median(np.linalg.norm(dataset["position_correction_m"].values, axis=1)))
-        sentences.append(Sentence(f"The log's position is typically {size_mm:.0f} mm off"))
+        size_mm = 1e3 * float(np.median(_position_errors_m(found, dataset)))
+        sentences.append(Sentence(f"The log's position is typically {size_mm:.{int(size_mm < 10)}f} mm off"))
     if found.of_kind("attitude"):
         sentences.append(Sentence(f"The log's yaw wanders by {dataset['yaw_rms_deg'].mean().item():.1f}° RMS"))
     if found.receivers and found.receivers.drifts.any():
         gain_db, phase_deg = (abs(dataset[f"receiver_drift_{unit}"]).max().item() for unit in ("db", "deg"))
-        sentences.append(Sentence(f"The receivers drift by up to {gain_db:.2f} dB and {phase_deg:.1f}°"))
+        sizes = [f"{gain_db:.2f} dB"] * (gain_db > 0) + [f"{phase_deg:.1f}°"] * (phase_deg > 0)
+        sentences.append(Sentence(f"The receivers drift by up to {' and '.join(sizes)}"))
     if found.receivers and (losses_db := found.receivers.saturation_db).any():
         ports = ", ".join(np.array(found.receivers.ports)[losses_db != 0])
         text = f"Soft saturation at port {ports}: the strongest samples have lost up to {losses_db.max():.1f} dB"
-        sentences.append(Sentence(f"{text}. The correction is rough, so lower the transmitter's power", True))
+        sentences.append(Sentence(f"{text}. The correction is rough, so lower the transmitter's power", True, False))
     return sentences
 
 
-def _vector(terms: list) -> str:
+def _vector(terms: list[Term]) -> str:
     values = ", ".join(f"{term.values[0]:.2f}" for term in terms)
     return f"({values}) ± {max(0.01, *(term.errors[0] for term in terms)):.2f} m"
 

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from ..geometry.dipoles import wavenumber_of
+from ..geometry.directions import unit
 from ..samples.compression import BIN_RADIANS, bins_along_track
 from ..samples.dataset import track_edges
 
@@ -45,3 +46,12 @@ def values_at(
         total, count = (each[middles + reach + 1] - each[middles - reach] for each in (sums, counts))
         values[:, port] = np.where(count > 1.6 * reach, total / np.maximum(count, 1) / carrier[middles], np.nan)
     return values
+
+
+def smooth_functions(offsets_m: np.ndarray, top_degree: int) -> np.ndarray:
+    """(row, function): a constant, then polynomials of direction that are orthonormal over the rows."""
+    centred = unit(offsets_m) - unit(offsets_m).mean(0)
+    u, v = (centred @ np.linalg.eigh(centred.T @ centred)[1][:, 1:]).T
+    powers = [u ** (degree - n) * v**n for degree in range(top_degree + 1) for n in range(degree + 1)]
+    functions, triangle = np.linalg.qr(np.column_stack(powers))
+    return functions * np.sign(triangle[0, 0]) * np.sqrt(len(u))

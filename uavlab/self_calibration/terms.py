@@ -10,6 +10,7 @@ from scipy.interpolate import BSpline
 
 DOUBT = 2.0
 """Standard errors are widened by this much, for what the model leaves out."""
+_JUMP_MARGIN_S = 0.25
 
 
 class Effect(enum.IntEnum):
@@ -98,6 +99,13 @@ class Term:
         self.spread, self.values = np.ones(self.shape.size), np.zeros(self.shape.size)
         self.errors = np.full(self.shape.size, np.nan)
 
+    @classmethod
+    def known(cls, kind: str, flight: str | None, effect: int, value: float, error: float = np.nan) -> "Term":
+        """A constant whose value was found in another way."""
+        term = cls(kind, flight, effect, Shape(), 1.0)
+        term.values[0], term.errors[0] = value, error
+        return term
+
     @property
     def group(self) -> tuple:
         """Terms of one group are applied together or not at all: each jump, and all others of one kind."""
@@ -124,6 +132,15 @@ def effects_of(terms: list[Term], flights: np.ndarray, times_s: np.ndarray, coun
         rows = slice(None) if term.flight is None else rows_of[term.flight]
         effects[rows, term.effect] += term.shape.at(times_s[rows] + effects[rows, Effect.DELAY]) @ term.values
     return effects
+
+
+def near_jumps(terms: list[Term], flights: np.ndarray, log_s: np.ndarray) -> np.ndarray:
+    """The samples so near to a jump of the log that their interpolated position is of neither side."""
+    near = np.zeros(len(log_s), bool)
+    for flight, shape in {(term.flight, term.shape) for term in terms if term.kind == "jump"}:
+        distance_s = np.minimum(np.abs(log_s - shape.start_s), np.abs(log_s - shape.stop_s))
+        near |= (flights == flight) & (distance_s < _JUMP_MARGIN_S)
+    return near
 
 
 def columns_of(terms: list[Term]) -> list[slice]:

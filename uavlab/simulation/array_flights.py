@@ -76,7 +76,9 @@ def fly_array(folder: Path, recipe: Recipe, progress: Progress) -> dict[str, Any
             write_table(folder / flight["plan"], dict(zip(LOCAL, plans[route].T, strict=True)), number_format="%.4f")
             start_s = _FIRST_TAKEOFF_S + 3600 * len(flights)
             log_s = np.round(np.arange(0, track.duration_s, 1 / scan.pose_rate_hz), 3)
-            files.write_log(folder / flight["pose"], start_s + log_s, *day.log(len(flights), log_s, track.logged(log_s)))
+            files.write_log(
+                folder / flight["pose"], start_s + log_s, *day.log(len(flights), log_s, track.logged(log_s))
+            )
             recording = receive(day.drifted(len(flights), amplified), peaks, recipe, receiver_rng)
             write_sigmf(
                 folder / flight["rf"],

@@ -15,7 +15,9 @@ class Day:
         self._recipe, self._day, self._flights = recipe, recipe.day, flights
         self._log_rng, self._burst_rng, drift_rng = rng.spawn(3)
         gains, phases = drift_rng.standard_normal((2, len(recipe.ports + recipe.reference_ports)))
-        self._drifts = self._day.receiver_db * gains * np.log(10) / 20 + 1j * np.radians(self._day.receiver_deg) * phases
+        self._drifts = (
+            self._day.receiver_db * gains * np.log(10) / 20 + 1j * np.radians(self._day.receiver_deg) * phases
+        )
 
     def log(self, flight: int, times_s: np.ndarray, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """Logged `poses` (row, 6) with the compass's bias and the float episodes, and the accuracy that is stated."""
