@@ -13,6 +13,7 @@ from .measuring import Row, Usage, components, python_process, timed, worst_rms_
 from .plain import plain_patterns
 
 _STATION16 = Path(__file__).resolve().parents[2] / "shared/campaigns/station16"
+_FIELD16 = _STATION16.with_name("field16")
 
 
 def _truth(campaign: uavlab.Campaign, within_deg: float) -> xr.Dataset:
@@ -21,17 +22,24 @@ def _truth(campaign: uavlab.Campaign, within_deg: float) -> xr.Dataset:
 
 
 def _transform(
-    campaign: uavlab.Campaign, truth: xr.Dataset, scratch: Path, repeats: int, memory_gb: float | None = None
+    campaign: uavlab.Campaign,
+    truth: xr.Dataset,
+    scratch: Path,
+    repeats: int,
+    memory_gb: float | None = None,
+    *,
+    self_calibration: bool = False,
 ) -> tuple[Usage, float]:
     directions, out = scratch / "directions.csv", scratch / "patterns.csv"
     pd.DataFrame({name: truth[name].values for name in ("theta_deg", "phi_deg")}).to_csv(directions, index=False)
     command = ["-m", "uavlab", "transform", campaign.path, "--directions", directions, "--out", out]
+    command.append("--self-calibration" if self_calibration else "--no-self-calibration")
     usage = python_process(*command, repeats=repeats, memory_gb=memory_gb)
     return usage, worst_rms_db(components(uavlab.load(out).sel(port=truth["port"])), components(truth))
 
 
 def thesis(scratch: Path) -> Iterator[Row]:
-    """16 ports against the plain dense solve, and the same flights at 900,000 samples."""
+    """16 ports against the plain dense solve, self-calibrated on a bad day, and at 900,000 samples."""
     campaign = uavlab.load_campaign(_STATION16 if _STATION16.is_dir() else "array16")
     truth = _truth(campaign, 22)
     samples = uavlab.reconstruct_phase(campaign).sel(port=truth["port"])
@@ -49,6 +57,18 @@ def thesis(scratch: Path) -> Iterator[Row]:
         f"{error_db:.1f} dB",
         "5 ×",
         ratio >= 5 and error_db <= -28,
+    )
+
+    day = uavlab.load_campaign(_FIELD16 if _FIELD16.is_dir() else "array16")
+    usage, error_db = _transform(day, _truth(day, 22), scratch, 2, self_calibration=True)
+    yield Row(
+        f"`{day.title}`, self-calibrated",
+        str(usage),
+        "plain, as above",
+        f"{usage.seconds / plain_s:.1f} × as long",
+        f"{error_db:.1f} dB",
+        "3 ×, 2 GB, -29 dB",
+        usage.seconds <= 3 * plain_s and usage.gigabytes <= 2 and error_db <= -29,
     )
 
     dense = uavlab.load_campaign("bench-900k")

@@ -24,16 +24,52 @@ def score(shared, name, folder, edited=None, **settings):
 
 def test_station16(shared, tmp_path):
     result, figures = score(shared, "station16", tmp_path)
-    assert figures["rms_db"] <= -28
-    assert figures["logdiff_rms_db"] <= 0.3
-    assert figures["gain_error_db"] <= 0.2
-    assert figures["phase_error_deg"] <= 2
+    assert figures["rms_db"] <= -40.5
+    assert figures["logdiff_rms_db"] <= 0.03
+    assert figures["gain_error_db"] <= 0.02
+    assert figures["phase_error_deg"] <= 0.7
+    assert len(result.attrs["warnings"].splitlines()) == 1  # of the scan's edge
     assert result["chain_phase_deg"].sel(reference="ref_y") == pytest.approx(70, abs=1)
     assert "cross-polar" not in result.attrs["warnings"]
 
 
+def test_station16_as_logged(shared, tmp_path):
+    assert score(shared, "station16", tmp_path, self_calibration=False)[1]["rms_db"] == pytest.approx(-29.9, abs=0.1)
+
+
+def test_field16(shared, tmp_path):
+    result, figures = score(shared, "field16", tmp_path)
+    assert figures["rms_db"] <= -32
+    assert figures["logdiff_rms_db"] <= 0.05
+    assert figures["gain_error_db"] <= 0.15
+    assert figures["phase_error_deg"] <= 1.3
+    truth = pd.read_csv(shared / "campaigns/field16/truth_flights.csv")
+    assert list(result["flight"].values) == list(truth["flight"])
+    assert result["clock_offset_s"].values == pytest.approx(truth["clock_offset_s"], abs=0.003)
+    assert result["yaw_offset_deg"].values == pytest.approx(truth["logged_minus_true_yaw_deg"], abs=0.5)
+
+
+def test_the_measured_satimo_patch(shared, tmp_path):
+    assert score(shared, "satimo-patch", tmp_path)[1]["rms_db"] <= -25
+
+
+def test_the_echo_flights_beam_map(shared):
+    samples = uavlab.read_samples(folder := shared / "cases/echo-tile", "reshaped")
+    flags, table = samples["flags"].values[np.argsort(samples["row"].values), 0], pd.read_csv(folder / "spectra.csv")
+    assert np.all(flags[table["height_m"] < 1] & (uavlab.Flag.TAKEOFF | uavlab.Flag.LANDING))
+    patterns = uavlab.element_patterns(folder, flights="reshaped")
+    levels = pd.Series(patterns["level_db"].values[:, 0], patterns["row"].values).dropna()
+    assert (levels.loc[231:236] - levels[233]).to_numpy() == pytest.approx([-2.4, -0.6, 0, -0.5, -1.6, -3.2], abs=0.15)
+    assert levels[226] - levels[233] == pytest.approx(-25, abs=1)
+    in_noise = table["137.5 MHz"] - table.iloc[:, 4:].median(axis=1) < 1
+    assert not in_noise[levels.index].any()
+    assert "lost in the receiver's noise" in patterns.attrs["warnings"]
+    assert "spikes" not in patterns.attrs["warnings"]
+    assert uavlab.beam_map(patterns)["count"].sum() == len(levels)
+
+
 def test_station16_from_one_raster(shared):
-    result = uavlab.transform(shared / "campaigns/station16", flights="raster_y", step_deg=30)
+    result = uavlab.transform(shared / "campaigns/station16", flights="raster_y", step_deg=30, self_calibration=False)
     assert "cross-polar pattern cannot be trusted" in result.attrs["warnings"]
 
 

@@ -17,9 +17,11 @@ from ..sources.selection import require_enclosure
 from .fit import Fit
 from .terms import Effect, Term
 
-_CLEARLY_MOVED, _CLEARLY_LIKELIER = 4.0, 2.0
+_CLEARLY_MOVED, _LIKELIER = 4.0, 1.0
 """Logarithms of the odds for some displacement against none, and for one cause against the next."""
 _USUAL_M = {"reference": (0.3, 0.3, 0.1), "origin": (0.3, 0.3, 0.3), "elements": (0.3, 0.3, 0.3)}
+_PARALLAX_SHOWN = 0.7
+"""The share of an offset that the fit recovers in simulations. The sources' learned prior hides the rest."""
 _FEWEST_PORTS = 3
 _ELEMENT_ASYMMETRY = 0.008
 """In wavelengths: how far like elements may all have their phase centres beside their places."""
@@ -43,14 +45,14 @@ def resolve_displacement(fit: Fit, parallax: list[Term], campaign: Campaign, por
     seen = np.array([term.values[0] for term in parallax])
     errors = np.hypot([term.errors[0] for term in parallax], _LEAST_PARALLAX * wavelength_m)
     # For each cause, what one metre of it along each axis would show as.
-    causes = {"reference": np.eye(len(parallax))}
+    causes = {"reference": _PARALLAX_SHOWN * np.eye(len(parallax))}
     shift = _apparent_shift(fit, campaign, ports) if len(fit.references.places_m) == 1 else None
     if shift:
         shift_m, error_m, axes, shift_per_offset = shift
         seen, errors = np.r_[seen, shift_m], np.r_[errors, error_m, error_m]
         causes = {
-            "reference": np.vstack([np.eye(3), shift_per_offset]),
-            "origin": -np.vstack([np.eye(3), shift_per_offset + axes]),
+            "reference": np.vstack([_PARALLAX_SHOWN * np.eye(3), shift_per_offset]),
+            "origin": -np.vstack([_PARALLAX_SHOWN * np.eye(3), shift_per_offset + axes]),
             "elements": np.vstack([np.zeros((3, 3)), axes]),
         }
     fits = {
@@ -61,10 +63,9 @@ def resolve_displacement(fit: Fit, parallax: list[Term], campaign: Campaign, por
     if odds < _CLEARLY_MOVED:
         return Displacement([])
     margin = odds - fits[others[0]][0] if others else np.inf
-    # One antenna is sooner misplaced than a whole array, so a reference needs only to be the likeliest cause.
-    if best == "elements" or (best == "origin" and margin < _CLEARLY_LIKELIER):
+    if best == "elements" or margin < (_LIKELIER if best == "reference" else _CLEARLY_MOVED):
         return Displacement([], shift_m @ axes)
-    doubt_m = shift_m @ axes if best == "reference" and margin < 2 * _CLEARLY_LIKELIER else None
+    doubt_m = shift_m @ axes if margin < _CLEARLY_MOVED else None
     effects = [Effect.EAST, Effect.NORTH, Effect.UP] if best == "origin" else [term.effect for term in parallax]
     return Displacement(
         [Term.known(best, None, *each) for each in zip(effects, values_m, errors_m, strict=True)], doubt_m
