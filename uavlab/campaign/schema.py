@@ -104,12 +104,16 @@ class Flight(Section):
     min_fix: Literal["3d", "dgps", "float", "fixed"] | None = None
     height_datum: Literal["ellipsoid", "amsl", "takeoff"] | None = None
     takeoff_z_m: Coordinate | None = None
+    base_m: Vector | None = None
     height_offset_m: Coordinate = 0.0
+    gnss_delay_s: Annotated[Number, Field(ge=0, le=2)] | None = None
     time_system: Literal["utc", "gps"] = "utc"
     date_order: Literal["dmy", "mdy"] | None = None
     pose_columns: dict[str, str] = {}
     # The recording.
     columns: dict[str, str] = {}
+    grid_axes: tuple[Name, ...] = ()
+    spectrum_scale: Literal["db", "power", "amplitude"] | None = None
     port_map: RelativePath | None = None
     clock_offset_s: Annotated[Number, Field(ge=-1e10, le=1e10)] = 0.0
     conjugate: bool = False
@@ -155,9 +159,12 @@ class Campaign(Section):
     @model_validator(mode="before")
     @classmethod
     def _refuse_newer_formats(cls, data: Any) -> Any:
-        if isinstance(data, dict) and data.get("format", FORMAT_VERSION) != FORMAT_VERSION:
+        if not isinstance(data, dict) or "format" not in data:
+            return data
+        stated = str(data["format"]).strip()
+        if stated not in (str(FORMAT_VERSION), f"{FORMAT_VERSION}.0"):
             raise ValueError(f"format is {data['format']!r}, and this uavlab reads format {FORMAT_VERSION}")
-        return data
+        return data | {"format": FORMAT_VERSION}
 
     @model_validator(mode="after")
     def _check(self, info: ValidationInfo) -> Self:

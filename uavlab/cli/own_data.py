@@ -52,6 +52,12 @@ def check(
     typer.echo(title(result))
     if "flight" in result.dims:
         typer.echo(check_table(result).to_string(index=False, float_format="{:.3f}".format, na_rep="-"))
+        for name, assumed, note in zip(
+            *(result[key].values for key in ("flight", "assumed", "clock_note")), strict=True
+        ):
+            typer.echo("\n  ".join([f"Flight {name} was read as follows.", *assumed.splitlines()]))
+            if note:
+                typer.echo(f"  Cannot tell its clock offset: {note}")
     count = len(result.attrs["warnings"].splitlines())
     typer.echo(f"{count} warning(s)" if count else "Nothing suspect was found")
     if out:

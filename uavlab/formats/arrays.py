@@ -5,7 +5,7 @@ import re
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -17,10 +17,13 @@ import pandas as pd
 from ..memory import require_memory
 from ..reporting import UavlabError
 from . import hdf5
+from .assumptions import assume
 from .files import require_file
+from .grids import flattened
 from .isolation import parse_apart
 from .limits import LIMITS, require_within
 from .table import Table, read_table
+from .units import converted, needs_conversion, stated_unit
 
 SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf")
 _SELECTION = re.compile(r"(?P<name>[^\[\]]*?)\s*(?:\[(?P<index>\s*(?::|-?\d{1,9})\s*(?:,\s*(?::|-?\d{1,9})\s*)*)\])?")
@@ -115,12 +118,18 @@ def _member(path: Path, member: zipfile.ZipInfo) -> IO[bytes]:
 
 
 def select_arrays(path: Path, columns: Mapping[str, str]) -> dict[str, np.ndarray]:
-    """The arrays that `columns` name, such as "t" or "data[:, 3]". With no map, every vector under its own name."""
+    """The arrays that `columns` name, such as "t" or "data[:, 3]". With no map, every vector under its own name.
+
+    A column may also be mapped to a number, such as the height of a planar scan that the file does not hold.
+    """
     held, loaded, selected = variables(path), {}, {}
     listing = ", ".join(f"{name or 'one array'} {each.shape}" for name, each in list(held.items())[:20]) or "no numbers"
     for column, text in (
         columns or {name: name for name, each in held.items() if name and len(each.shape) == 1}
     ).items():
+        if text not in held and re.fullmatch(r"[-+]?\d+\.?\d*(e[-+]?\d+)?", text):
+            selected[column] = np.array(float(text))
+            continue
         match = _SELECTION.fullmatch(text.strip())
         if not match or (name := match["name"].lstrip("/")) not in held:
             raise UavlabError(f"{path}: column {column} is mapped to {text!r}, but the file holds {listing}")
@@ -137,18 +146,18 @@ def select_arrays(path: Path, columns: Mapping[str, str]) -> dict[str, np.ndarra
             ) from None
         if selected[column].dtype.kind not in "fiuc":
             raise UavlabError(f"{path}: {text!r} does not hold numbers")
+        if needs_conversion(column, name):
+            selected[column] = converted(path, selected[column], column, name)
+            assume(path, units=f"{name} is converted to {stated_unit(column)}")
     if not selected:
         raise UavlabError(f"{path}: the flight needs a map of columns, since the file holds {listing}")
     return selected
 
 
-def table_from_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> Table:
-    """A complex array NAME becomes the columns NAME_re and NAME_im."""
+def table_from_arrays(path: Path, arrays: Mapping[str, np.ndarray], grid_axes: Sequence[str] = ()) -> Table:
+    """A complex array NAME becomes the columns NAME_re and NAME_im. A grid gets a row for each of its points."""
     flat: dict[str, np.ndarray] = {}
-    for name, values in arrays.items():
-        if values.ndim != 1 or len(values) != len(next(iter(flat.values()), values)):
-            shapes = ", ".join(f"{name} {each.shape}" for name, each in list(arrays.items())[:20])
-            raise UavlabError(f"{path}: columns must be vectors of one length, but they are {shapes}")
+    for name, values in flattened(path, arrays, grid_axes).items():
         flat |= {f"{name}_re": values.real, f"{name}_im": values.imag} if np.iscomplexobj(values) else {name: values}
     with np.errstate(invalid="ignore"):  # damaged floats may be signalling NaNs
         cells = pd.DataFrame(dict(enumerate(each.astype(float) for each in flat.values())))
@@ -157,8 +166,10 @@ def table_from_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> Table:
     return Table(path, list(flat), cells, np.arange(len(cells)), "")
 
 
-def read_columns(path: Path, expected: Iterable[str], columns: Mapping[str, str]) -> Table:
+def read_columns(
+    path: Path, expected: Iterable[str], columns: Mapping[str, str], grid_axes: Sequence[str] = ()
+) -> Table:
     """A text table or a file of arrays, with the map `columns` applied."""
     if path.suffix.lower() in SUFFIXES:
-        return table_from_arrays(path, select_arrays(path, columns))
+        return table_from_arrays(path, select_arrays(path, columns), grid_axes)
     return read_table(path, [*expected, *columns.values()]).renamed(columns)

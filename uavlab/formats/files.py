@@ -7,6 +7,7 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from ..memory import require_memory
 from ..reporting import UavlabError
@@ -47,13 +48,19 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_head(path: Path) -> tuple[bytes, str]:
+class Head(NamedTuple):
     """The start of a file, by which to tell its format: as bytes, and as text unless it is binary."""
+
+    raw: bytes
+    text: str
+
+
+def read_head(path: Path) -> Head:
     require_file(path)
     with path.open("rb") as file:
         raw = file.read(2**16)
     text = _decoded(raw).rstrip("\0\x1a")
-    return raw, "" if "\0" in text else text.replace("\r\n", "\n").replace("\r", "\n")
+    return Head(raw, "" if "\0" in text else text.replace("\r\n", "\n").replace("\r", "\n"))
 
 
 def _decoded(raw: bytes) -> str:

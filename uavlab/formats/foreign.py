@@ -6,6 +6,7 @@ A log's arrays are named MESSAGE.field. Nothing of uavlab is imported, so that t
 import contextlib
 import json
 import math
+import re
 import sys
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -23,9 +24,21 @@ def ulog(path: str, topics: list[str]) -> Arrays:
 
     log = ULog(path, topics)
     found: Arrays = {"damaged": log.file_corruption or _ends_within_a_message(Path(path).read_bytes())}
+    found["parameters"] = _gnss_parameters(log.initial_parameters)
     for topic in log.data_list:
         found |= {f"{topic.name}/{topic.multi_id}.{name}": values for name, values in topic.data.items()}
     return found
+
+
+def _gnss_parameters(parameters: dict[Any, Any]) -> str:
+    """As JSON, those that concern the receivers."""
+    return json.dumps(
+        {
+            name: float(value)
+            for name, value in parameters.items()
+            if isinstance(name, str) and isinstance(value, int | float) and re.search("GPS|GNSS|POS_DELAY", name)
+        }
+    )
 
 
 def _ends_within_a_message(data: bytes) -> bool:
@@ -42,38 +55,42 @@ def dataflash(path: str, is_text: bool, wanted: list[str]) -> Arrays:
     # uavlab keeps its own clock: pymavlink's takes the leap seconds as 18, and can fail on a log without a fix.
     reader = type("Reader", (kind,), {"init_clock": lambda self: None})(path)
     found: Arrays = {"damaged": False}
-    ends = [0]
+    ends, parameters = [0], {}
 
     def messages() -> Iterator[tuple[str, dict[str, Any]]]:
         while (message := reader.recv_msg()) is not None:
             ends[0] = reader.offset
             if (name := message.get_type()) in wanted:
                 yield name, message.to_dict()
-            elif name == "PARM" and message.Name == "GPS_DRV_OPTIONS":
-                found["gps_options"] = message.Value
+            elif name == "PARM":
+                parameters[message.Name] = message.Value
 
     found |= _columns(messages(), found)
     whole = Path(path).read_bytes().endswith(b"\n") if is_text else ends[0] >= reader.data_len
-    return found | {"damaged": found["damaged"] or not whole}
+    return found | {"damaged": found["damaged"] or not whole, "parameters": _gnss_parameters(parameters)}
 
 
 def tlog(path: str, wanted: list[str]) -> Arrays:
     """Every message gets its `system`, its place in the file as `order`, and the ground station's `stamp`."""
     from pymavlink.mavutil import mavlogfile
 
-    reader, found = mavlogfile(path), {"damaged": False, "bad": 0}
+    reader, found = mavlogfile(path), {"damaged": False, "bad": 0, "good": 0}
+    parameters = {}
 
     def messages() -> Iterator[tuple[str, dict[str, Any]]]:
         end = 0
         for order, message in enumerate(iter(reader.recv_msg, None)):
             end = reader.f.tell()
             found["bad"] += message.get_type() == "BAD_DATA"
+            found["good"] += not message.get_type().startswith(("BAD_DATA", "UNKNOWN"))
+            if message.get_type() == "PARAM_VALUE":
+                parameters[message.param_id] = message.param_value
             if message.get_type() in wanted:
                 about = {"system": message.get_srcSystem(), "order": order, "stamp": message._timestamp}
                 yield message.get_type(), message.to_dict() | about
         found["damaged"] = end < reader.filesize
 
-    return _columns(messages(), found) | found
+    return _columns(messages(), found) | found | {"parameters": _gnss_parameters(parameters)}
 
 
 def _columns(messages: Iterable[tuple[str, dict[str, Any]]], notes: Arrays) -> Arrays:

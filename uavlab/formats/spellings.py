@@ -9,9 +9,10 @@ _WORDS = {
     "rad": "radian radians",
     "m": "metre metres meter meters",
     "ft": "feet foot",
+    "inch": "inches",
     "s": "sec secs second seconds",
     "ms": "msec millisecond milliseconds",
-    "us": "usec microsecond microseconds",
+    "us": "µs μs usec microsecond microseconds",
     "latitude": "lat",
     "longitude": "lon lng long",
     "polarisation": "polarization pol",
@@ -22,13 +23,14 @@ _QUANTITIES = {
     "time": "t timestamp time_stamp datetime date_time unix_time epoch",
     "height": "alt altitude ellipsoidal_height ellipsoid_height height_ellipsoid altitude_ellipsoid alt_ellipsoid hae",
     "amsl": "altitude_msl alt_msl height_msl altitude_amsl alt_amsl height_amsl",
+    "height_above_takeoff": "rel_alt relative_alt relative_altitude rel_altitude alt_rel",
     "x": "east pos_x position_x",
     "y": "north pos_y position_y",
     "z": "up pos_z position_z",
     "yaw": "heading",
 } | {f"q{axis}": f"q_{axis} quat_{axis} quaternion_{axis}" for axis in "wxyz"}
 _QUANTITY_OF = {spelling: name for name, spellings in _QUANTITIES.items() for spelling in spellings.split()}
-_UNITS = "m cm mm ft deg rad s ms us utc dbm db mw w hz khz mhz ghz v ohm"
+_UNITS = "m cm mm ft km inch deg rad s ms us utc dbm db mw w hz khz mhz ghz v ohm"
 UNITS = frozenset(_UNITS.split())
 _PARTS = {"real": "re", "i": "re", "imag": "im", "imaginary": "im", "q": "im"}
 

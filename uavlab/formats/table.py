@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 
 from ..reporting import UavlabError, warn
+from .assumptions import assume
 from .files import atomic_write, read_text
 from .limits import require_within
 from .spellings import has_unit, is_unit, meaning, plain
+from .units import SCALES, converted, needs_conversion, stated_unit
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's #DIV/0! in the first column
@@ -22,11 +24,8 @@ _HEADER_WITHIN_LINES = 50
 _MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none")
 _FORMULA = re.compile(r"\s*(?![-+]?[\d.]+$)[-+=@]|[\t\r]")
 """How a spreadsheet knows a formula."""
-_SCALES = {
-    "m": {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "": 1.0},
-    "deg": {"deg": 1.0, "rad": 180 / np.pi, "": 1.0},
-    "hz": {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9},
-}
+_DATUM = re.compile(r"[-+]?[.,]?\d[-+\d.,:/ TZe]*|nan", re.I)
+"""A cell that holds a number or a time, and so is no heading."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +33,8 @@ class Table:
     """A table's cells. Columns are looked up by name, whatever their spelling and order.
 
     A table that was made from arrays has no `delimiter`, and its `line_numbers` are indices.
+    One without `has_header` has the headings "column 1" and so on. `mapped` gives the file's own heading of each
+    column that was renamed.
     """
 
     path: Path
@@ -41,6 +42,8 @@ class Table:
     cells: pd.DataFrame
     line_numbers: np.ndarray
     delimiter: str
+    has_header: bool = True
+    mapped: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -54,6 +57,7 @@ class Table:
         for option in options:
             if self.has(*option):
                 return option
+        self._require_header(options[0][0])
         nearest = max(options, key=lambda option: sum(map(self.has, option)))
         missing = ", ".join(name for name in nearest if not self.has(name))
         wanted = " or ".join(",".join(option) for option in options)
@@ -67,18 +71,38 @@ class Table:
             "" if any(index in self._matches(name) for name in columns) else each
             for index, each in enumerate(self.header)
         ]
+        cells, mapped = self.cells.copy(deep=False), {}
         for name, heading in columns.items():
-            header[self._index(heading)] = name
-        return replace(self, header=header)
+            index = self._index(heading)
+            header[index], mapped[name] = name, self.header[index]
+            if needs_conversion(name, mapped[name]):
+                cells[index] = converted(self.path, self._numeric(heading), name, mapped[name])
+                assume(self.path, units=f"{mapped[name]!r} is converted to {stated_unit(name)}")
+        return replace(self, header=header, cells=cells, mapped=mapped)
+
+    def rows(self, chosen: np.ndarray) -> "Table":
+        """With only the rows whose indices are `chosen`."""
+        return replace(
+            self, cells=self.cells.iloc[chosen].reset_index(drop=True), line_numbers=self.line_numbers[chosen]
+        )
+
+    def has_heading(self, word: str) -> bool:
+        """Whether some heading starts with this very `word`, and not merely with a synonym."""
+        return any(plain(heading).startswith(word) for heading in self.header)
+
+    def heading_of(self, quantity: str, like: str) -> str:
+        """How the column that `unit_of` finds is headed."""
+        return self.header[self._index(f"{quantity}_{self.unit_of(quantity, like) or ''}")]
 
     def unit_of(self, quantity: str, like: str) -> str | None:
         """The unit of the column of `quantity`, among those `like` "m", "deg" or "hz". It is empty if unstated."""
-        return next((unit for unit in _SCALES[like] if self.has(f"{quantity}_{unit}")), None)
+        units = [*SCALES[like], *([] if like == "hz" else [""])]  # a frequency's unit cannot be guessed
+        return next((unit for unit in units if self.has(f"{quantity}_{unit}")), None)
 
     def measure(self, quantity: str, unit: str) -> np.ndarray:
         """A column in `unit`, whichever its heading states, with NaN for empty cells."""
         stated = unit if (found := self.unit_of(quantity, unit)) is None else found
-        return self._numeric(f"{quantity}_{stated}".strip("_")) * _SCALES[unit][stated]
+        return self._numeric(f"{quantity}_{stated}".strip("_")) * SCALES[unit][stated or unit]
 
     def is_numeric(self, name: str) -> bool:
         column = self._column(name)
@@ -107,6 +131,13 @@ class Table:
         """An error that points at one row's line in the file."""
         return UavlabError(f"{self.path}, {'line' if self.delimiter else 'index'} {self.line_numbers[row]}: {cause}")
 
+    def _require_header(self, wanted: str) -> None:
+        if not self.has_header:
+            raise UavlabError(
+                f"{self.path}: the table has no header. Put a line above its {len(self.header)} columns that names "
+                f"them, such as {wanted}"
+            )
+
     def _listing(self) -> str:
         return ", ".join(name[:40] for name in self.header[:20]) + (", ..." if len(self.header) > 20 else "")
 
@@ -124,6 +155,7 @@ class Table:
     def _index(self, name: str) -> int:
         matches = self._matches(name)
         if not matches:
+            self._require_header(name)
             raise UavlabError(f"{self.path}: missing column {name}; the header has {self._listing()}")
         if len(matches) > 1:
             raise UavlabError(f"{self.path}: column {name} appears {len(matches)} times")
@@ -166,17 +198,20 @@ def read_table(path: Path, expected: Iterable[str], *, as_text: Iterable[str] = 
     Title lines above the header, blank rows and `#` comments are passed over. A last row that was cut
     short is dropped with a warning. Columns in `as_text` are never taken for numbers.
     """
-    text = read_text(path)
-    lines = text.split("\n")
+    lines, wanted = read_text(path).split("\n"), set(map(meaning, expected))
     try:
-        start, delimiter, header = _find_header(lines, set(map(meaning, expected)))
+        start, delimiter, header = _find_header(lines, wanted)
+        if has_no_header := _lacks_header(lines, start, header, wanted):
+            delimiter = _delimiter_of_numbers(lines[start])
+            header = [f"column {index + 1}" for index in range(len(_split(lines[start].rstrip(delimiter), delimiter)))]
         if delimiter == " ":
             lines = [" ".join(line.split()) for line in lines]
         empty = f' \t"{delimiter}'
         kept = [
             index
-            for index in range(start + 1, len(lines))
-            if lines[index].strip(empty) and not _COMMENT.match(lines[index]) and lines[index] != lines[start]
+            for index in range(start if has_no_header else start + 1, len(lines))
+            if lines[index].strip(empty) and not _COMMENT.match(lines[index])
+            if has_no_header or lines[index] != lines[start]
         ]
         if kept and _is_units_row(units := _split(lines[kept[0]], delimiter)):
             units += [""] * (len(header) - len(units))
@@ -196,9 +231,10 @@ def read_table(path: Path, expected: Iterable[str], *, as_text: Iterable[str] = 
         widths = widths[:-1]
     if not kept:
         raise UavlabError(f"{path}: the table has no rows below its header")
+    standard = "the table has no header, and its first row has" if has_no_header else "the header names"
     for row in np.flatnonzero(widths != len(header)):
         if widths[row] < len(header) or any(_split(lines[kept[row]], delimiter)[len(header) :]):
-            raise UavlabError(f"{path}, line {kept[row] + 1}: {widths[row]} values, but the header names {len(header)}")
+            raise UavlabError(f"{path}, line {kept[row] + 1}: {widths[row]} values, but {standard} {len(header)}")
 
     text_keys = set(map(meaning, as_text))
     try:
@@ -215,7 +251,7 @@ def read_table(path: Path, expected: Iterable[str], *, as_text: Iterable[str] = 
         raise UavlabError(f"{path}: this is not a CSV table ({str(error).strip()})") from None
     if len(cells) != len(kept):
         raise UavlabError(f"{path}: a quoted value runs over several lines")
-    return Table(path, header, cells, np.array(kept) + 1, delimiter)
+    return Table(path, header, cells, np.array(kept) + 1, delimiter, not has_no_header)
 
 
 def write_table(path: Path, columns: dict[str, np.ndarray], *, number_format: str = "%.10g") -> None:
@@ -296,3 +332,21 @@ def _find_header(lines: list[str], expected: set[str]) -> tuple[int, str, list[s
     while header and not header[-1]:
         header.pop()
     return index, delimiter, header
+
+
+def _lacks_header(lines: list[str], start: int, header: list[str], expected: set[str]) -> bool:
+    """Whether the best line for a header is a row like the next: mostly numbers, and in the same places."""
+    if expected & set(map(meaning, header)) or _COMMENT.match(lines[start]):
+        return False
+    delimiter = _delimiter_of_numbers(lines[start])
+    rows = [line for line in lines[start : start + _HEADER_WITHIN_LINES] if line.strip()][:2]
+    first, *second = ([bool(_DATUM.fullmatch(cell)) for cell in _split(row, delimiter) if cell] for row in rows or [""])
+    return len(first) > 1 and 2 * sum(first) >= len(first) and (all(first) or second in ([], [first]))
+
+
+def _delimiter_of_numbers(line: str) -> str:
+    """Beside any other delimiter, a comma is a decimal mark."""
+    if found := next((each for each in ";\t|" if each in line), None):
+        return found
+    words = line.split()
+    return " " if len(words) > 1 and all(re.fullmatch(r"[^,]+(,\d+)?", word) for word in words) else ","

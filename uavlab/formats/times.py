@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..reporting import UavlabError, warn
+from .assumptions import assume
 from .table import Table
 
 DateOrder = Literal["dmy", "mdy"] | None
@@ -15,7 +16,7 @@ DateOrder = Literal["dmy", "mdy"] | None
 _SECONDS = {"time_s": 1.0, "time_ms": 1e-3, "time_us": 1e-6}
 TIME_COLUMNS = ("time_utc", *_SECONDS, "time")
 _EPOCH = pd.Timestamp(0, unit="s", tz="UTC")
-GPS_EPOCH_S, WEEK_S = 315_964_800, 604_800
+GPS_EPOCH_S, WEEK_S, DAY_S = 315_964_800, 604_800, 86_400
 _LEAP_MONTHS = """1981-07 1982-07 1983-07 1985-07 1988-01 1990-01 1991-01 1992-07 1993-07
     1994-07 1996-01 1997-07 1999-01 2006-01 2009-01 2012-07 2015-07 2017-01"""
 _LEAPS = np.array(_LEAP_MONTHS.split(), "datetime64[s]").astype(float)
@@ -64,9 +65,12 @@ def read_times(table: Table, date_order: DateOrder = None) -> np.ndarray:
     name = next((name for name in TIME_COLUMNS if table.has(name)), None)
     name = name or table.choose("Time", ["time_utc"], ["time_s"])[0]
     if name in _SECONDS:
+        assume(table.path, clock=f"column {name}, which meets a UTC clock as time since 1970")
         return table.numbers([name])[:, 0] * _SECONDS[name]
     if table.is_numeric(name):
+        assume(table.path, clock=f"column {name}, in the unit that the size of its numbers suggests")
         return _counted(table, name)
+    assume(table.path, clock="dates, in UTC unless they state an offset")
     texts = table.text(name)
     if table.has("date") and re.match(r"\d{1,2}:", texts[0]):
         texts = table.text("date") + " " + texts
@@ -101,9 +105,9 @@ def _counted(table: Table, name: str) -> np.ndarray:
         and _SPREADSHEET_DAYS[0] < numbers.min()
         and numbers.max() < min(numbers.min() + 1, _SPREADSHEET_DAYS[1])
     ):
-        return (numbers - _SPREADSHEET_DAYS[0]) * 86_400
+        return (numbers - _SPREADSHEET_DAYS[0]) * DAY_S
     raise table.error(
-        0, f"the unit of {numbers[0]:g} in column {name} is not stated. Name the column time_s or time_ms"
+        0, f"the unit of {numbers[0]:g} in column {name} is not stated. Name the column time_s, time_ms or time_us"
     )
 
 
@@ -133,6 +137,12 @@ def _iso_dates(table: Table, name: str, dates: pd.Series, order: DateOrder) -> d
             f"{full_year}-{first:02d}-{second:02d}" if order == "mdy" else f"{full_year}-{second:02d}-{first:02d}"
         )
     return spelt
+
+
+def span_of(times_s: np.ndarray) -> tuple[float, float] | None:
+    """The first and the last of the times that are real ones."""
+    times_s = times_s[np.abs(times_s) < 1e11]
+    return (float(times_s.min()), float(times_s.max())) if len(times_s) else None
 
 
 def describe_span(seconds: np.ndarray) -> str:

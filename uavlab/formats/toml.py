@@ -3,29 +3,61 @@
 import difflib
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, Self, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, model_validator
 
 from ..reporting import UavlabError
 from .files import read_text
 
+_TAGS = ("kind", "shape")
+"""The keys whose word tells which of several sections a table is."""
+
 
 class Section(BaseModel):
-    """One table of a TOML file. An unknown key is an error, since a misspelt one would be lost."""
+    """One table of a TOML file. An unknown key is an error, since a misspelt one would be lost.
+
+    Keys, and values that are one of a few words, are taken in any case.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     @model_validator(mode="before")
     @classmethod
-    def _name_unknown_keys(cls, data: Any) -> Any:
-        known = [field.alias or name for name, field in cls.model_fields.items()]
-        for key in data if isinstance(data, dict) else ():
-            if key not in known:
-                close = difflib.get_close_matches(key, known, 1)
-                advice = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
-                raise ValueError(f"unknown key {key}; {advice}")
-        return data
+    def _in_standard_spelling(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        fields = {field.alias or name: field for name, field in cls.model_fields.items()}
+        standard = {}
+        for written, value in data.items():
+            key = written if written in fields else str(written).lower()
+            if key not in fields:
+                close = difflib.get_close_matches(key, list(fields), 1)
+                advice = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(fields)}"
+                raise ValueError(f"unknown key {written}; {advice}")
+            if key in standard:
+                raise ValueError(f"key {key} is given twice")
+            standard[key] = _as_listed(value, _parts_of(fields[key].annotation))
+        return standard
+
+
+def _parts_of(annotation: Any) -> list[Any]:
+    """The plain types and the literal values of which a type is built."""
+    return [each for part in get_args(annotation) for each in _parts_of(part)] or [annotation]
+
+
+def _as_listed(value: Any, allowed: list[Any]) -> Any:
+    """A value with its words spelt as they are among the `allowed` parts of its type."""
+    if isinstance(value, list):
+        return [_as_listed(each, allowed) for each in value]
+    if isinstance(value, str) and value not in allowed:
+        words = {each.lower(): each for each in allowed if isinstance(each, str)}
+        return words.get(value.strip().lower(), value)
+    if isinstance(value, dict) and any(isinstance(each, type) and issubclass(each, Section) for each in allowed):
+        tags = {key: word for key, word in value.items() if str(key).lower() in _TAGS and isinstance(word, str)}
+        others = {key: each for key, each in value.items() if key not in tags}
+        return others | {key.lower(): word.strip().lower() for key, word in tags.items()}
+    return value
 
 
 class Options(Section):

@@ -6,6 +6,7 @@ import xarray as xr
 
 from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
+from ..formats.assumptions import Assumptions, collect_assumptions
 from ..formats.layout import read_layout
 from ..provenance import record
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
@@ -31,9 +32,9 @@ def check(
     -------
     xarray.Dataset
         By `flight`, the values that the data suggest for its keys `clock_offset_s`, `conjugate` and
-        `height_offset_m`, with `clock_uncertainty_s`; the offset is NaN where the flight cannot tell. By `tried_s`
-        too, the `agreement` between passes with that much more than the `stated_offset_s`.
-        Also `samples` and `usable_share`.
+        `height_offset_m`, with `clock_uncertainty_s`; the offset is NaN where the flight cannot tell, and
+        `clock_note` then says why. By `tried_s` too, the `agreement` between passes with that much more than the
+        `stated_offset_s`. Also `samples`, `usable_share`, and the units, frame and clock `assumed` of each file.
     """
     campaign = load_campaign(campaign)
     if not 1 <= reach_s <= 3600:
@@ -43,9 +44,10 @@ def check(
         rows = []
         for done, flight in enumerate(chosen):
             progress(f"Checking {flight.name}", done / len(chosen))
-            samples = align_flights(campaign, [flight])
+            with collect_assumptions() as assumed:
+                samples = align_flights(campaign, [flight])
             with collect_warnings() as findings:
-                rows.append(check_flight(campaign, flight, samples, reach_s))
+                rows.append(check_flight(campaign, flight, samples, reach_s).assign(assumed=_as_lines(assumed)))
             _read_the_rest(campaign, samples, is_aligned=not findings)
         if campaign.antenna.enclosure:
             campaign.antenna.enclosure.area_m2()
@@ -65,6 +67,12 @@ def check(
     }
     return record(
         result.assign_attrs(about), "checked", warnings=warnings, checksums=campaign.checksums([campaign.path])
+    )
+
+
+def _as_lines(assumed: Assumptions) -> str:
+    return "\n".join(
+        f"{path.name}, {topic}: {text}" for path, notes in assumed.items() for topic, text in notes.items()
     )
 
 

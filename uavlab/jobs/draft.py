@@ -11,7 +11,10 @@ import pymap3d
 
 from ..formats.files import atomic_write, read_text
 from ..formats.layout import read_layout
-from ..formats.receivers import tpm
+from ..formats.receivers import spectra, tpm
+from ..formats.spellings import meaning
+from ..formats.times import DAY_S
+from ..formats.units import stated_unit
 from ..reporting import Progress, UavlabError, no_progress, silenced
 from .inspection import Contents, contents_of
 
@@ -57,7 +60,7 @@ def draft_campaign(folder: str | os.PathLike[str], *, progress: Progress = no_pr
     if target.exists():
         raise UavlabError(f"{target}: this exists already, and is not overwritten")
     found, unread = _survey(draft.folder, progress)
-    if not any(each.role in ("log", "recording", "tpm", "samples", "arrays") for each in found.values()):
+    if not any(each.role in ("log", "recording", "samples", "arrays") for each in found.values()):
         raise UavlabError(
             f"{folder}: no flight log or recording was found{''.join(f'. {each}' for each in unread[:3])}"
         )
@@ -65,10 +68,12 @@ def draft_campaign(folder: str | os.PathLike[str], *, progress: Progress = no_pr
     draft.note("Drafted by `uavlab init`. Fill in what is NEEDED, then run `uavlab check`.")
     draft.key("format", 1)
     draft.key("name", draft.folder.resolve().name)
-    if frequencies := [each.frequency_hz for each in found.values() if each.frequency_hz]:
+    heard = [each for each in found.values() if each.frequency_hz]
+    if frequencies := [each.frequency_hz for each in heard if "spectra" not in each.facts]:
         draft.key("frequency_hz", frequencies[0], "as the receiver was tuned")
     else:
-        draft.need("frequency_hz, the tone's frequency", "frequency_hz = 175e6")
+        example = f"{heard[0].frequency_hz}  # where the spectra peak" if heard else "175e6"
+        draft.need("frequency_hz, the tone's frequency", f"frequency_hz = {example}")
     _site(draft, found)
     _antenna(draft, found)
     _flights(draft, found, frequencies[0] if frequencies else None)
@@ -92,6 +97,7 @@ def _survey(folder: Path, progress: Progress) -> tuple[_Found, list[str]]:
                 found[path] = contents_of(path)
         except UavlabError as error:
             unread.append(str(error))
+    unread += [f"{path}: the table has no header" for path in _with_role(found, "headerless")]
     return found, unread
 
 
@@ -169,15 +175,22 @@ def _antenna(draft: _Draft, found: _Found) -> None:
 def _overlap_s(one: Contents, other: Contents) -> float:
     if one.span_s is None or other.span_s is None:
         return -np.inf
-    return min(one.span_s[1], other.span_s[1]) - max(one.span_s[0], other.span_s[0]) + _CLOCK_SLACK_S
+    start_s, end_s = other.span_s
+    if other.log and not other.log.has_date:
+        start_s, end_s = np.add(other.span_s, DAY_S * round((one.span_s[0] - start_s) / DAY_S))
+    return min(one.span_s[1], end_s) - max(one.span_s[0], start_s) + _CLOCK_SLACK_S
 
 
 def _best_match(path: Path, contents: Contents, candidates: _Found) -> Path | None:
     """Among the files that overlap in time: one of the same name, then the best positions, then the longest overlap."""
 
-    def merit(other: Path) -> tuple[bool, bool, float]:
-        is_rtk = candidates[other].facts["format"].startswith("RTKLIB")
-        return other.name.split(".")[0] == path.name.split(".")[0], is_rtk, _overlap_s(contents, candidates[other])
+    def merit(other: Path) -> tuple[bool, bool, bool, float]:
+        found = candidates[other]
+        is_rtk, is_own_fix = (
+            found.facts["format"].startswith("RTKLIB"),
+            bool(found.log and found.log.own_position == "gnss"),
+        )
+        return other.name.split(".")[0] == path.name.split(".")[0], is_rtk, is_own_fix, _overlap_s(contents, found)
 
     return max((other for other in candidates if _overlap_s(contents, candidates[other]) > 0), key=merit, default=None)
 
@@ -197,7 +210,12 @@ def _tiles_joined(files: _Found) -> _Found:
 
 
 def _flights(draft: _Draft, found: _Found, frequency_hz: float | None) -> None:
-    recordings = _with_role(found, "recording", "samples", "arrays") | _tiles_joined(_with_role(found, "tpm"))
+    members = {member for each in found.values() for member in each.members}
+    tiles = {path: each for path, each in _with_role(found, "recording").items() if "tile" in each.facts}
+    recordings = _with_role(found, "recording", "samples", "arrays")
+    recordings = {path: each for path, each in recordings.items() if path not in {*members, *tiles}} | _tiles_joined(
+        tiles
+    )
     throughs = {path for path in recordings if "through" in path.name.lower()}
     logs, paired = _with_role(found, "log"), set()
     names: set[str] = set()
@@ -209,15 +227,19 @@ def _flights(draft: _Draft, found: _Found, frequency_hz: float | None) -> None:
         names.add(name)
         draft.table("[[flight]]")
         draft.key("name", name)
-        draft.key("samples" if contents.role == "samples" else "rf", path)
-        if contents.frequency_hz and contents.frequency_hz != frequency_hz:
+        scan_columns = _scan_columns(contents.shapes)
+        draft.key("samples" if contents.role == "samples" or scan_columns else "rf", path)
+        if scan_columns:
+            _scan_keys(draft, name, scan_columns)
+            continue
+        if contents.frequency_hz and contents.frequency_hz != frequency_hz and "spectra" not in contents.facts:
             draft.key("frequency_hz", contents.frequency_hz)
         if through := _best_match(path, contents, {each: recordings[each] for each in throughs}):
             draft.key("through", through)
         if contents.role == "samples":
             _log_keys(draft, name, path, contents, found)
         elif log := _best_match(path, contents, logs):
-            paired.add(log)
+            paired |= {log, *(own.files if (own := logs[log].log) else ())}
             draft.key("pose", log, logs[log].facts["format"])
             _log_keys(draft, name, log, logs[log], found)
         else:
@@ -241,10 +263,42 @@ def _log_keys(draft: _Draft, name: str, path: Path, contents: Contents, found: _
         else:
             draft.need(f"an attitude log or an assumed heading for flight {name}", "heading_deg = 0.0")
     datum = contents.log.require_positions().datum
-    if datum is None:
+    if not contents.log.has_time_system:
+        draft.need(f"time_system of flight {name}, which its log does not state", 'time_system = "gps"')
+    if datum == "base":
+        draft.need(f"base_m of flight {name}, the place of the base from which its log counts", "base_m = [0, 0, 0]")
+    elif datum is None:
         draft.need(f"height_datum of flight {name}, which its log does not state", 'height_datum = "ellipsoid"')
     elif datum == "takeoff":
         draft.need(f"takeoff_z_m of flight {name}, since its heights are above the take-off point", "takeoff_z_m = 0.0")
+
+
+def _scan_columns(shapes: dict[str, tuple[int, ...]]) -> dict[str, str]:
+    """A map of columns for arrays that hold their own positions, and otherwise nothing."""
+    columns, others = {}, {}
+    for name, shape in shapes.items():
+        last = re.split(r"[./]", name)[-1]
+        quantity = meaning(last).removesuffix(stated_unit(last))
+        if quantity in ("x", "y", "z"):
+            columns[f"{quantity}_m"] = name
+        elif quantity == "frequency" and shape:
+            columns["frequency_hz"] = name
+        elif quantity != "time":
+            others[name] = np.prod(shape)
+    if len(columns.keys() & {"x_m", "y_m", "z_m"}) < 2 or not others:
+        return {}
+    return dict(sorted(columns.items())) | {"aut": max(others, key=lambda name: others[name])}
+
+
+def _scan_keys(draft: _Draft, name: str, columns: dict[str, str]) -> None:
+    draft.key("channels", ["aut"])
+    absent = {axis: "0.0" for axis in ("x_m", "y_m", "z_m") if axis not in columns}
+    listed = ", ".join(f"{column} = {json.dumps(text)}" for column, text in (columns | absent).items())
+    if absent:
+        draft.need(f"the columns of flight {name}, with the scan's {', '.join(absent)}", f"columns = {{ {listed} }}")
+    else:
+        draft.lines.append(f"columns = {{ {listed} }}  # guessed from the arrays' names; lengths are in metres")
+    draft.need(f"the probe's heading in flight {name}: 90 points its forward axis along x", "heading_deg = 90.0")
 
 
 def _channels(draft: _Draft, name: str, contents: Contents) -> None:
@@ -256,8 +310,10 @@ def _channels(draft: _Draft, name: str, contents: Contents) -> None:
             'columns = { time_s = "t", e01 = "data[:, 0]" }',
         )
         return
-    if contents.facts["format"] != "table":
+    if contents.facts.get("levels") == spectra.LINEAR_LEVELS:
+        draft.need(f"spectrum_scale of flight {name}, whose levels look linear", 'spectrum_scale = "power"')
+    if contents.facts["format"] != "table" or "spectra" in contents.facts:
         draft.need(f"the ports' names in the channels of flight {name}, in the recording's order")
-    if contents.role == "tpm":
+    if "tile" in contents.facts:
         draft.note('port_map = "ports.csv"  # port,tile,antenna,polarisation; then list any of its ports, in any order')
     draft.key("channels", contents.channels)

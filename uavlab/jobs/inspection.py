@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,24 +11,27 @@ import numpy as np
 
 from ..catalog import load_campaign
 from ..formats import arrays
+from ..formats.assumptions import assume, collect_assumptions
 from ..formats.files import read_head, read_text
 from ..formats.layout import SKA_COLUMNS, read_layout
-from ..formats.logs.log import FIXES, Log
-from ..formats.logs.reading import read_native_log
+from ..formats.logs.log import FIXES, FRAMES, Log, LogOptions
+from ..formats.logs.reading import log_format, read_log
 from ..formats.logs.tables import POSE_COLUMNS, log_from_table
 from ..formats.mesh import SUFFIXES as MESH_SUFFIXES
 from ..formats.mesh import read_meshes
 from ..formats.netcdf import read_netcdf
 from ..formats.patterns.reading import pattern_blocks, pattern_format
-from ..formats.receivers import sigmf, tpm
+from ..formats.receivers import spectra
+from ..formats.receivers.format import Summary
+from ..formats.receivers.reading import receiver_format
 from ..formats.table import Table, read_table
-from ..formats.times import TIME_COLUMNS, describe_span, optional_times
+from ..formats.times import TIME_COLUMNS, describe_span, optional_times, span_of
 from ..geometry.dipoles import IMPEDANCE
 from ..geometry.frames import euler_from_attitude
 from ..reporting import UavlabError
 from .summary import title
 
-_CHANNEL = re.compile(r"(.+?)[\s_(\[]+(?:re|real|dbm)[)\]]?", re.I)
+_CHANNEL = re.compile(r"(.+?)[\s_(\[]+(?:re|real|dbm|db|mw)[)\]]?", re.I)
 _DATUMS = {
     "ellipsoid": "the ellipsoid",
     "amsl": "sea level",
@@ -39,7 +42,10 @@ _DATUMS = {
 
 @dataclass
 class Contents:
-    """A file's `role` in a campaign, `facts` for people, and what a draft of the campaign file can use."""
+    """A file's `role` in a campaign, `facts` for people, and what a draft of the campaign file can use.
+
+    `members` are recordings that it includes, and `shapes` those of its arrays.
+    """
 
     role: str
     facts: dict[str, str]
@@ -47,20 +53,24 @@ class Contents:
     channels: list[str] = field(default_factory=list)
     frequency_hz: float | None = None
     log: Log | None = None
+    members: tuple[Path, ...] = ()
+    shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
 
 
 def inspect(path: str | os.PathLike[str]) -> dict[str, str]:
-    """Describe a log, recording, pattern, layout, table, mesh, mission, campaign file or result, in a few lines."""
-    found = contents_of(Path(path))
-    if found.log and found.log.format != "table":
+    """Describe a log, recording, pattern, layout, table, mesh, mission, campaign file or result, in a few lines.
+
+    The entries `units`, `frame` and `clock` say what the file's numbers are taken to mean.
+    """
+    with collect_assumptions() as assumed:
+        found = contents_of(Path(path))
+    if found.log and found.log.format != "table" and found.log.own_position:
         found.log.require_positions()
-    return found.facts
+    return found.facts | {topic: text for notes in assumed.values() for topic, text in notes.items()}
 
 
 def contents_of(path: Path) -> Contents:
     suffix = path.suffix.lower()
-    if suffix in sigmf.SUFFIXES:
-        return _sigmf(path)
     if suffix == ".toml" or path.is_dir():
         campaign = load_campaign(path)
         flights = ", ".join(flight.name for flight in campaign.flights) or "none"
@@ -84,18 +94,33 @@ def contents_of(path: Path) -> Contents:
         return Contents(
             "mesh", {"format": "mesh", "triangles": f"{len(mesh.triangles):,}", "size": _extent(mesh.vertices)}
         )
+    if receiver := receiver_format(path):
+        found = _recording(receiver.name, receiver.summarise(path))
+        return _with_log(found, read_log(path, LogOptions())) if _is_also_a_log(path) else found
     if suffix in arrays.SUFFIXES:
-        if tpm.is_tpm(path):
-            return _tpm(path)
-        return Contents(
-            "arrays",
-            {"format": "arrays"} | {name or "array": str(each.shape) for name, each in arrays.variables(path).items()},
-        )
+        shapes = {name: each.shape for name, each in arrays.variables(path).items()}
+        facts = {"format": "arrays"} | {name or "array": str(shape) for name, shape in shapes.items()}
+        return Contents("arrays", facts, shapes=shapes)
     if name := pattern_format(path):
         return _pattern(path, name)
-    if log := read_native_log(path):
-        return _log(log)
+    if log_format(path):
+        return _log(read_log(path, LogOptions()))
     return _mission(path) or _table(path)
+
+
+def _is_also_a_log(path: Path) -> bool:
+    """Only text can be both. A raw recording need not even exist under the name that was given."""
+    return path.is_file() and bool(read_head(path).text) and log_format(path) is not None
+
+
+def _recording(name: str, summary: Summary) -> Contents:
+    facts = {"format": name} | summary.facts
+    return Contents("recording", facts, summary.span_s, summary.channels, summary.frequency_hz, members=summary.members)
+
+
+def _with_log(recording: Contents, log: Log) -> Contents:
+    """A file that has both, and so is a flight's `samples`."""
+    return replace(recording, role="samples", facts=_log(log).facts | recording.facts, log=log)
 
 
 def _extent(points: np.ndarray) -> str:
@@ -108,23 +133,19 @@ def _extent(points: np.ndarray) -> str:
     )
 
 
-def _span(times_s: np.ndarray) -> tuple[float, float] | None:
-    times_s = times_s[np.abs(times_s) < 1e11]
-    return (float(times_s.min()), float(times_s.max())) if len(times_s) else None
-
-
 def _log(log: Log) -> Contents:
     facts, span, role = {"format": log.format}, None, "attitude"
-    if gnss := log.positions.get("gnss"):
+    if gnss := log.positions.get(log.own_position or ""):
+        assume(log.path, frame=FRAMES[gnss.datum])
         good = gnss.known
         facts["positions"] = f"{good.sum():,} of {len(good):,} rows"
         if good.any():
-            role, span = "log", _span(gnss.times_s[good])
+            role, span = "log", span_of(gnss.times_s[good])
             if gnss.fixes is not None:
                 facts["fixes"] = ", ".join(
                     f"{count:,} {name}" for name, count in zip(FIXES, np.bincount(gnss.fixes), strict=False) if count
                 )
-            if gnss.datum == "local":
+            if gnss.datum in ("local", "base"):
                 facts["extent"] = _extent(gnss.coordinates[good])
             else:
                 latitude, longitude, height = gnss.coordinates[good][0]
@@ -139,46 +160,10 @@ def _log(log: Log) -> Contents:
         facts["attitudes"] = (
             f"{len(log.attitudes.known):,}; at first roll {roll:.2f}, pitch {pitch:.2f}, yaw {yaw % 360:.2f} degrees"
         )
-        span = span or _span(log.attitudes.times_s)
+        span = span or span_of(log.attitudes.times_s)
     facts |= {"time": describe_span(np.array(span))} if span else {}
     facts |= {"messages": ", ".join(f"{count:,} {name}" for name, count in log.counts.items())} if log.counts else {}
     return Contents(role, facts, span, log=log)
-
-
-def _sigmf(path: Path) -> Contents:
-    found = sigmf.describe_sigmf(path)
-    header = found.metadata.header
-    frequencies = [each.frequency for each in found.metadata.captures if each.frequency]
-    facts = {
-        "format": "SigMF",
-        "type": header.datatype,
-        "channels": str(header.num_channels),
-        "samples": f"{found.counts.sum():,}",
-    }
-    contents = Contents("recording", facts, channels=[f"ch{index}" for index in range(header.num_channels)])
-    if header.sample_rate:
-        contents.span_s = _span(np.r_[found.starts_s, found.starts_s + found.counts / header.sample_rate])
-    facts["rate"] = f"{header.sample_rate:g} Hz" if header.sample_rate else "not stated"
-    facts["time"] = describe_span(np.array(contents.span_s)) if contents.span_s else "not stated"
-    facts["frequency"] = f"{frequencies[0] / 1e6:g} MHz" if frequencies else "not stated"
-    contents.frequency_hz = frequencies[0] if frequencies else None
-    return contents
-
-
-def _tpm(path: Path) -> Contents:
-    found = tpm.describe_file(path)
-    (channels, antennas, kinds), frequency_hz = found.shape, found.first_channel * tpm.CHANNEL_HZ
-    span = _span(np.r_[found.starts_s, found.starts_s + found.block_rows / tpm.RATE_HZ])
-    facts = {
-        "format": f"TPM channelised {'voltages' if found.has_phase else 'powers'}",
-        "tile": str(found.tile),
-        "inputs": f"{antennas} antennas, {kinds} polarisations",
-        "channels": f"{channels} from number {found.first_channel}, at {frequency_hz / 1e6:g} MHz",
-        "rows": f"{len(found.starts_s) * found.block_rows:,}",
-        "time": describe_span(np.array(span)),
-    }
-    names = [f"t{tile}a{antenna:02d}{'xy'[kind % 2]}" for tile, antenna, kind in found.inputs]
-    return Contents("tpm", facts, span, names, frequency_hz if channels == 1 else None)
 
 
 def _pattern(path: Path, name: str) -> Contents:
@@ -217,6 +202,8 @@ def _mission(path: Path) -> Contents | None:
 
 
 def _table(path: Path) -> Contents:
+    if not re.search(r"\d", read_head(path).text):
+        raise UavlabError(f"{path}: this is none of the formats that uavlab reads")
     table = read_table(path, [*TIME_COLUMNS, *POSE_COLUMNS, *SKA_COLUMNS, "port", "theta_deg", "phi_deg"])
     if len(table.header) < 2:
         raise UavlabError(f"{path}: this is none of the formats that uavlab reads")
@@ -225,6 +212,8 @@ def _table(path: Path) -> Contents:
         "rows": f"{len(table):,}",
         "columns": ", ".join(table.header[:40]) + ", ..." * (len(table.header) > 40),
     }
+    if not table.has_header:
+        return Contents("headerless", facts | {"columns": f"{len(table.header)}, with no header to name them"})
     if table.has(*SKA_COLUMNS) or (table.has("port") and table.unit_of("x", "m") is not None):
         layout = read_layout(path)
         facts |= {
@@ -239,17 +228,17 @@ def _table(path: Path) -> Contents:
 
 def _measurements(table: Table, facts: dict[str, str]) -> Contents:
     times_s = np.full(len(table), np.nan) if (stated_s := optional_times(table)) is None else stated_s
-    channels = [match[1] for heading in table.header if (match := _CHANNEL.fullmatch(heading))]
+    if bins := spectra.bins_in(table):
+        levels = table.numbers(list(bins), allow_missing=True)
+        found = _recording("table", spectra.summarise_spectra(table.path, times_s, np.array([*bins.values()]), levels))
+    else:
+        channels = [*dict.fromkeys(match[1] for heading in table.header if (match := _CHANNEL.fullmatch(heading)))]
+        span = span_of(times_s)
+        found = Contents("recording", {"time": describe_span(np.array(span))} if span else {}, span, channels)
+    found.facts = facts | found.facts
     log = log_from_table(table, times_s, need_position=False, need_attitude=False)
+    if log.positions and found.channels:
+        return replace(_with_log(found, log), facts=found.facts | _log(log).facts)
     if log.positions or log.attitudes:
-        found = _log(log)
-        return Contents(
-            "samples" if channels and log.positions else found.role,
-            facts | found.facts,
-            found.span_s,
-            channels,
-            log=log,
-        )
-    span = _span(times_s)
-    facts |= {"time": describe_span(np.array(span))} if span else {}
-    return Contents("recording" if channels and span else "other", facts, span, channels)
+        return replace(_log(log), facts=facts | _log(log).facts)
+    return found if found.channels and found.span_s else replace(found, role="other")

@@ -7,15 +7,20 @@ import numpy as np
 
 from ..campaign.schema import Campaign, Flight
 from ..formats.arrays import read_columns
+from ..formats.assumptions import assume
+from ..formats.logs.reading import log_format
 from ..formats.logs.tables import POSE_COLUMNS, log_from_table
+from ..formats.receivers.reading import receiver_format
 from ..formats.receivers.recording import Recording, channel_columns, recording_from_table
+from ..formats.receivers.spectra import tone_in_table
+from ..formats.table import Table
 from ..formats.times import TIME_COLUMNS, describe_span, optional_times, read_times
 from ..reporting import UavlabError
 from .flags import Flag, signal_flags
 from .interpolation import interpolate_gains, rising
 from .noise_floor import without_noise_floor
 from .poses import Poses, poses_at, poses_of_rows
-from .recordings import read_recording
+from .recordings import read_recording, request_of
 
 
 @dataclass(frozen=True)
@@ -31,25 +36,17 @@ class FlightData:
 def read_flight(campaign: Campaign, flight: Flight) -> FlightData:
     """Read, align, flag and through-calibrate one flight."""
     names = [channel.name for channel in flight.channels]
-    if flight.samples:
-        table = read_columns(flight.samples, [*TIME_COLUMNS, *POSE_COLUMNS, *channel_columns(names)], flight.columns)
-        times_s = optional_times(table, flight.date_order)
-        needs_attitude = flight.attitude is None and flight.heading_deg is None
-        log = log_from_table(
-            table,
-            np.zeros(len(table)) if times_s is None else times_s,
-            need_position=True,
-            need_attitude=needs_attitude,
-        )
-        poses = poses_of_rows(log, campaign, flight, timed=times_s is not None)
-        recording = recording_from_table(table, names, times_s)
+    frequency_hz = campaign.frequency_of(flight)
+    if flight.samples and not receiver_format(flight.samples):
+        recording, poses = _from_one_table(flight.samples, campaign, flight)
     else:
-        assert flight.rf
-        recording = read_recording(
-            flight.rf, flight, campaign.frequency_of(flight), has_reference=bool(campaign.references)
-        )
+        path = flight.rf or flight.samples
+        assert path
+        if flight.samples and not log_format(path):
+            raise UavlabError(f"{path}: this recording holds no positions. Name it as rf, and a flight log as pose")
+        recording = read_recording(path, flight, frequency_hz, has_reference=bool(campaign.references))
         assert recording.times_s is not None
-        poses = poses_at(recording.times_s + flight.clock_offset_s, flight.rf, campaign, flight)
+        poses = poses_at(recording.times_s + flight.clock_offset_s, path, campaign, flight)
 
     flags = _signal_flags(recording, flight) | np.where(poses.known, poses.motion, np.uint16(Flag.NO_POSE))[:, None]
     recording, in_noise = without_noise_floor(recording, flight, poses.positions_m, flags == 0)
@@ -60,8 +57,50 @@ def read_flight(campaign: Campaign, flight: Flight) -> FlightData:
         recording = replace(recording, values=recording.values.conj())
     if recording.times_s is not None:
         recording = replace(recording, times_s=recording.times_s + flight.clock_offset_s)
-    files = (*recording.files, *(path for path in (flight.pose, flight.attitude, flight.through) if path))
+    files = (*recording.files, *filter(None, (flight.pose, flight.attitude, flight.through)), *poses.files)
     return FlightData(recording, poses, flags, files)
+
+
+def _from_one_table(path: Path, campaign: Campaign, flight: Flight) -> tuple[Recording, Poses]:
+    request = request_of(flight, campaign.frequency_of(flight))
+    expected = [*TIME_COLUMNS, *POSE_COLUMNS, *channel_columns(request.channels)]
+    table = read_columns(path, expected, flight.columns, flight.grid_axes)
+    times_s = optional_times(table, flight.date_order)
+    recording = tone_in_table(table, times_s, request)
+    if recording is None:
+        rows = _rows_at_frequency(table, request.frequency_hz)
+    elif times_s is not None and len(recording.values) < len(table):  # a row for each time and frequency
+        rows = np.unique(times_s, return_index=True)[1]
+    else:
+        rows = np.arange(len(table))
+    if len(rows) < len(table):
+        table, times_s = table.rows(rows), None if times_s is None else times_s[rows]
+    log = log_from_table(
+        table,
+        np.zeros(len(table)) if times_s is None else times_s,
+        need_position=True,
+        need_attitude=flight.attitude is None and flight.heading_deg is None,
+    )
+    poses = poses_of_rows(log, campaign, flight, timed=times_s is not None)
+    return recording or recording_from_table(table, request.channels, times_s), poses
+
+
+def _rows_at_frequency(table: Table, frequency_hz: float) -> np.ndarray:
+    """Of a scan that was swept over the same frequencies at every point, the rows at the flight's. Or else all."""
+    rows = np.arange(len(table))
+    if not table.unit_of("frequency", "hz"):
+        return rows
+    swept_hz, which, counts = np.unique(table.measure("frequency", "hz"), return_inverse=True, return_counts=True)
+    if len(swept_hz) < 2 or counts.min() < max(2, 0.9 * counts.max()) or np.isnan(swept_hz).any():
+        return rows  # a tone that was tracked as it drifted
+    nearest = np.abs(swept_hz - frequency_hz).argmin()
+    if abs(swept_hz[nearest] / frequency_hz - 1) > 0.01:
+        raise UavlabError(
+            f"{table.path}: the scan covers {swept_hz[0] / 1e6:g} to {swept_hz[-1] / 1e6:g} MHz in {len(swept_hz)} "
+            f"steps, and none is at {frequency_hz / 1e6:g} MHz"
+        )
+    assume(table.path, units=f"only the rows at {swept_hz[nearest] / 1e6:g} MHz are used")
+    return rows[which == nearest]
 
 
 def _signal_flags(recording: Recording, flight: Flight) -> np.ndarray:

@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..campaign.schema import Campaign, Flight
-from ..formats.logs.log import FIXES, Attitudes, Log, Positions
+from ..formats.assumptions import assume
+from ..formats.logs.log import FIXES, FRAMES, Attitudes, Log, LogOptions, Positions
 from ..formats.logs.reading import read_log
-from ..formats.times import describe_span, utc_from_gps
+from ..formats.times import DAY_S, describe_span
 from ..geometry.frames import attitude_from_euler, local_from_geodetic
 from ..reporting import UavlabError, warn
 from .flags import motion_flags
@@ -32,14 +34,19 @@ class Poses:
     known: np.ndarray
     motion: np.ndarray
     accuracy_m: np.ndarray
+    files: tuple[Path, ...] = ()
+    """Those that a log is spread over, if there are several."""
 
 
 def local_track(log: Log, campaign: Campaign, flight: Flight) -> tuple[Positions, np.ndarray]:
     """A log's positions in the local frame, and which of them are good enough to use."""
-    found, path = log.require_positions(flight.position), log.path
+    found, path = log.require_positions(_if_stated(flight, "position")), log.path
+    is_geodetic = found.datum not in ("local", "base")
+    datum = (flight.height_datum or found.datum) if is_geodetic else found.datum
+    assume(path, frame=FRAMES[datum])
     coordinates = found.coordinates.copy()
     known = np.all(np.abs(coordinates) < 1e7, axis=1)
-    if found.datum != "local":
+    if is_geodetic:
         known &= coordinates[:, :2].any(1) & (np.abs(coordinates[:, 0]) <= 90)  # receivers log 0, 0 without a fix
     if found.fixes is not None:
         fixes = found.fixes[known & (found.fixes > 0)]
@@ -54,11 +61,23 @@ def local_track(log: Log, campaign: Campaign, flight: Flight) -> tuple[Positions
     if not known.any():
         raise UavlabError(f"{path}: no row has a position")
     coordinates[~known] = coordinates[known][0]
-    if found.datum != "local":
-        coordinates = _from_geodetic(path, coordinates, flight.height_datum or found.datum, campaign, flight)
+    if datum == "base":
+        if flight.base_m is None:
+            raise UavlabError(
+                f"{path}: the file holds baselines, but not the base's position (ref pos). Give the flight base_m, "
+                "the place of the base's antenna in the local frame"
+            )
+        coordinates += flight.base_m
+    elif is_geodetic:
+        coordinates = _from_geodetic(path, coordinates, datum, campaign, flight)
         known &= np.linalg.norm(coordinates, axis=1) < 2 * _FURTHEST_M
     coordinates[:, 2] += flight.height_offset_m
     return replace(found, coordinates=coordinates, datum="local"), known
+
+
+def _if_stated(flight: Flight, key: str) -> Any:
+    """A flight's key, or None if it has only its default."""
+    return getattr(flight, key) if key in flight.model_fields_set else None
 
 
 def _from_geodetic(
@@ -108,12 +127,29 @@ def poses_of_rows(log: Log, campaign: Campaign, flight: Flight, *, timed: bool) 
     return Poses(track.coordinates, rotations, known, motion, np.where(known[:, None], track.accuracy_m, np.nan))
 
 
+def logged_span(times_s: np.ndarray, campaign: Campaign, flight: Flight) -> tuple[float, float]:
+    """When the log's positions begin and end, for a flight that was recorded at `times_s`."""
+    _, track, known = _track_near(times_s, campaign, flight)
+    log_s = track.times_s[rising(track.times_s, known)]
+    return float(log_s[0]), float(log_s[-1])
+
+
+def _track_near(times_s: np.ndarray, campaign: Campaign, flight: Flight) -> tuple[Log, Positions, np.ndarray]:
+    """The flight's log and `local_track`. A log that has only times of day gets the date of `times_s`."""
+    path = flight.pose or flight.samples
+    assert path
+    has_attitude = flight.attitude is None and flight.heading_deg is None
+    log = _read(path, flight, need_position=True, need_attitude=has_attitude)
+    track, known = local_track(log, campaign, flight)
+    if not log.has_date:
+        days = np.round((np.median(times_s) - np.median(track.times_s)) / DAY_S)
+        track = replace(track, times_s=track.times_s + DAY_S * days)
+    return log, track, known
+
+
 def poses_at(times_s: np.ndarray, recorded: Path, campaign: Campaign, flight: Flight) -> Poses:
     """At the `times_s` of the recording in the file `recorded`."""
-    assert flight.pose
-    has_attitude = flight.attitude is None and flight.heading_deg is None
-    log = _read(flight.pose, flight, need_position=True, need_attitude=has_attitude)
-    track, known = local_track(log, campaign, flight)
+    log, track, known = _track_near(times_s, campaign, flight)
     attitudes = _attitudes(log, flight, track.times_s)
     if attitudes.times_s is track.times_s:
         known &= attitudes.known
@@ -129,7 +165,8 @@ def poses_at(times_s: np.ndarray, recorded: Path, campaign: Campaign, flight: Fl
     spans = f"the log runs from {describe_span(log_s)}, and {recorded} from {describe_span(times_s)}"
     if times_s.min() > log_s[-1] or times_s.max() < log_s[0]:
         raise UavlabError(
-            f"{log.path}: the clocks do not overlap: {spans}. The flight's clock_offset_s moves the recording"
+            f"{log.path}: the clocks do not overlap: {spans}. The flight's clock_offset_s moves the recording, "
+            "as is needed for a receiver that keeps local time"
         )
     positions, covered = interpolate_positions(log_s, logged, times_s, flight.max_gap_s)
     rotations, turned = _attitudes_at(flight.attitude or log.path, attitudes, np.r_[times_s, log_s], flight)
@@ -141,15 +178,25 @@ def poses_at(times_s: np.ndarray, recorded: Path, campaign: Campaign, flight: Fl
     motion = _motion_at(times_s, log_s, logged, rotations[len(times_s) :])
     accuracy_m = np.column_stack([np.interp(times_s, log_s, each) for each in track.accuracy_m[rows].T])
     accuracy_m[~covered] = np.nan
-    return Poses(positions, rotations[: len(times_s)], covered, motion, accuracy_m)
+    return Poses(positions, rotations[: len(times_s)], covered, motion, accuracy_m, log.files)
 
 
 def _read(path: Path, flight: Flight, *, need_position: bool, need_attitude: bool) -> Log:
-    columns = flight.pose_columns if path == flight.pose else {}
-    log = read_log(path, columns, flight.date_order, need_position=need_position, need_attitude=need_attitude)
-    if flight.time_system == "gps" and log.format == "table":
-        times_s = next(each.times_s for each in (*log.positions.values(), log.attitudes) if each)
-        times_s[:] = utc_from_gps(times_s)  # a table's positions and attitudes share this array
+    options = LogOptions(
+        flight.pose_columns if path == flight.pose else {},
+        flight.date_order,
+        _if_stated(flight, "time_system"),
+        flight.gnss_delay_s,
+        tuple(filter(None, (flight.pose, flight.attitude))),
+        need_position,
+        need_attitude,
+    )
+    log = read_log(path, options)
+    if not log.has_time_system:
+        raise UavlabError(
+            f"{path}: there is no header to tell GPS time from UTC, which differ by 18 s. Set the flight's "
+            'time_system to "gps", as Emlid logs it, or to "utc"'
+        )
     return log
 
 

@@ -5,11 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from ..campaign.schema import Flight
-from ..formats import arrays
-from ..formats.receivers import sigmf, spectra, tpm
-from ..formats.receivers.recording import Recording, channel_columns, recording_from_table
+from ..formats.receivers.format import Request
+from ..formats.receivers.reading import read_receiver
+from ..formats.receivers.recording import Recording
 from ..formats.receivers.stream import Stream
-from ..formats.times import TIME_COLUMNS, read_times
 from ..reporting import warn
 from .gain_steps import without_gain_steps
 from .tone import ToneSearch, reduce_stream
@@ -22,7 +21,7 @@ _MOST_WHOLE_VALUES = 10**7
 
 def read_recording(path: Path, flight: Flight, frequency_hz: float, *, has_reference: bool) -> Recording:
     """Read the file `path`, the flight's `rf`, and reduce it if it holds raw samples or spectra."""
-    found = _read(path, flight, frequency_hz)
+    found = read_receiver(path, request_of(flight, frequency_hz))
     if isinstance(found, Stream):
         is_raw = found.rate_hz > RAW_ABOVE_HZ if flight.frame_s is None else flight.frame_s > 0
         found = _reduced(found, flight, has_reference) if is_raw else found.whole()
@@ -59,20 +58,14 @@ def _needs_no_reduction(frames: Recording, rate_hz: float) -> bool:
     )
 
 
-def _read(path: Path, flight: Flight, frequency_hz: float) -> Recording | Stream:
-    names = [channel.name for channel in flight.channels]
-    band_hz = spectra.search_band(frequency_hz, flight.tone_band_hz)
-    if path.suffix in sigmf.SUFFIXES:
-        return sigmf.open_sigmf(path, len(names))
-    if path.suffix.lower() in arrays.SUFFIXES:
-        if tpm.is_tpm(tpm.tpm_paths(path)[0]):
-            return tpm.read_tpm(path, names, flight.port_map, frequency_hz)
-        found = arrays.select_arrays(path, flight.columns)
-        if "frequency_hz" in found and any(each.ndim == 2 for each in found.values()):
-            clock = arrays.table_from_arrays(path, {name: found[name] for name in TIME_COLUMNS if name in found})
-            return spectra.tone_in_arrays(path, found, names, read_times(clock), band_hz)
-        table = arrays.table_from_arrays(path, found)
-    else:
-        table = arrays.read_columns(path, [*TIME_COLUMNS, *channel_columns(names)], flight.columns)
-    times_s = read_times(table, flight.date_order)
-    return spectra.tone_in_table(table, names, times_s, band_hz) or recording_from_table(table, names, times_s)
+def request_of(flight: Flight, frequency_hz: float) -> Request:
+    """What a reader needs to know of a flight."""
+    return Request(
+        [channel.name for channel in flight.channels],
+        frequency_hz,
+        flight.tone_band_hz,
+        flight.spectrum_scale,
+        flight.columns,
+        flight.date_order,
+        flight.port_map,
+    )

@@ -1,63 +1,164 @@
 """ArduPilot's DataFlash logs, binary and text, with all three generations of GPS record."""
 
+import re
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from ...reporting import UavlabError
+from ..assumptions import assume
+from ..files import Head, read_head
 from ..isolation import parse_apart
 from ..times import utc_from_gps_week
 from .log import (
+    UNSTATED_DELAY,
     Attitudes,
+    Delay,
     Log,
+    LogFormat,
+    LogOptions,
     Message,
     Positions,
     autopilot_fixes,
     fused_positions,
     nearest_rows,
+    parameters_in,
     receiver_accuracy,
+    rover_fixes,
     utc_from_boot,
     warn_if_damaged,
 )
 
-_MESSAGES = ("GPS", "GPA", "POS", "ATT", "AHR2")
+_MESSAGES = ("GPS", "GPS2", "GPA", "GPA2", "POS", "ATT", "AHR2")
 _ELLIPSOID_OPTION = 16
 """The bit of GPS_DRV_OPTIONS that puts the ellipsoidal height where that above sea level belongs."""
+_ROVER_TYPES = (18, 23)
+"""The values of GPS_TYPE for the rover of a moving baseline, on a serial port and on DroneCAN."""
+_U_BLOX_TYPES = (1, 2, 17, 18)
+_RECORD = r"[A-Z][A-Z0-9]{1,3}, ?-?\d[^\n]*\n"
+_GPS_RECORD = re.compile(r"^GPS, ?\d+(,[^,\n]*){9}", re.M)
 
 
-def read_dataflash(path: Path, *, is_text: bool) -> Log:
-    """Of two receivers, the one with the better fixes is used."""
+def _read(path: Path, options: LogOptions, *, is_text: bool) -> Log:
+    if is_text and not re.search(r"^FMT, ?\d", read_head(path).text, re.M):
+        raise _lacks_formats(path)
     arrays = parse_apart("dataflash", path, "ArduPilot log", is_text, _MESSAGES)
+    messages, parameters = {name: Message(path, arrays, name) for name in _MESSAGES}, parameters_in(arrays)
+    if is_text and not messages["GPS"] and _GPS_RECORD.search(read_head(path).text):
+        raise _lacks_formats(path)
     warn_if_damaged(path, arrays)
-    messages = {name: Message(path, arrays, name) for name in _MESSAGES}
-    gps, fused, attitude = messages["GPS"], messages["POS"], messages["ATT"]
     counts = {name: len(message) for name, message in messages.items() if message}
-    positions, boot_s, utc_s = {}, np.zeros(0), np.zeros(0)
+    fused, attitude = messages["POS"], messages["ATT"]
+    positions, boot_s, utc_s, delay = {}, np.zeros(0), np.zeros(0), None
 
     def times_of(message: Message) -> np.ndarray:
         return utc_from_boot(message["TimeUS"] / 1e6 if "TimeUS" in message else message["TimeMS"] / 1e3, boot_s, utc_s)
 
-    if gps:
-        accuracy = messages["GPA"]
-        if "I" in gps:
-            instances = np.nan_to_num(gps["I"]).clip(0, 255).astype(int)
-            chosen = np.bincount(instances, autopilot_fixes(gps["Status"])).argmax()
-            gps.keep(instances == chosen)
-            accuracy.keep(accuracy.or_zero("I") == chosen)
+    if receivers := _receivers(messages):
+        chosen = _absolute_receiver(receivers, parameters)
+        gps, accuracy = receivers[chosen]
         is_old = "GWk" not in gps  # then TimeMS is the time of week, and T the time since boot
         weeks, week_ms = gps.columns(*(("Week", "TimeMS") if is_old else ("GWk", "GMS"))).T
         stamps_s = gps["T"] / 1e3 if is_old else gps["TimeUS"] / 1e6
         fixes, times_s = autopilot_fixes(gps["Status"]) * (weeks > 0), utc_from_gps_week(weeks, week_ms / 1e3)
         boot_s, utc_s = stamps_s[fixes > 0], times_s[fixes > 0]
         times_s = np.where(fixes > 0, times_s, utc_from_boot(stamps_s, boot_s, utc_s))
-        is_ellipsoid = np.nan_to_num(arrays.get("gps_options", 0)) // _ELLIPSOID_OPTION % 2 == 1
+        is_ellipsoid = parameters.get("GPS_DRV_OPTIONS", 0) // _ELLIPSOID_OPTION % 2 == 1
         stated_m = None
         if accuracy and "TimeUS" in accuracy:
             rows = nearest_rows(accuracy["TimeUS"] / 1e6, stamps_s)
             stated_m = receiver_accuracy(accuracy.or_zero("HAcc"), accuracy.or_zero("VAcc"))[rows]
+        if is_rover(parameters, chosen):
+            fixes, stated_m = rover_fixes(path, fixes), None
         positions["gnss"] = gnss = Positions(
             times_s, gps.columns("Lat", "Lng", "Alt"), "ellipsoid" if is_ellipsoid else "amsl", fixes, stated_m
         )
         if fused:
             positions["fused"] = fused_positions(times_of(fused), fused.columns("Lat", "Lng", "Alt"), gnss.datum, gnss)
+        delay = receiver_delay(parameters, chosen)
+        assume(path, clock="GPS week and time, brought to UTC")
+        if len(receivers) > 1:
+            assume(path, frame=f"the antenna of GPS {chosen + 1}, of {len(receivers)} receivers")
+    assume(path, units="degrees and metres")
     attitudes = Attitudes.from_euler(times_of(attitude), attitude.columns("Roll", "Pitch", "Yaw")) if attitude else None
-    return Log(path, "ArduPilot log", positions, attitudes, counts)
+    return Log(path, "ArduPilot log", positions, attitudes, counts, delay)
+
+
+def _lacks_formats(path: Path) -> UavlabError:
+    return UavlabError(
+        f"{path}: this ArduPilot text log lacks the FMT lines that name its columns, which differ between releases. "
+        "Use the whole log, or the .bin file that it was made from"
+    )
+
+
+def _receivers(messages: dict[str, Message]) -> dict[int, tuple[Message, Message]]:
+    """The fixes and the accuracy of each receiver, from 0. Before 4.1 the second had messages of its own."""
+    gps, accuracy = messages["GPS"], messages["GPA"]
+    if "I" in gps:
+        instances = np.unique(gps.or_zero("I"))[:3]
+        return {
+            int(each): (gps.where(gps.or_zero("I") == each), accuracy.where(accuracy.or_zero("I") == each))
+            for each in instances
+        }
+    pairs = (gps, accuracy), (messages["GPS2"], messages["GPA2"])
+    return {index: pair for index, pair in enumerate(pairs) if pair[0]}
+
+
+def _absolute_receiver(receivers: dict[int, tuple[Message, Message]], parameters: Mapping[str, float]) -> int:
+    """The one with the best fixes that is no rover. If the log does not name their types, the one that was in use."""
+
+    def merit(index: int) -> tuple[bool, bool, float, float, float]:
+        gps = receivers[index][0]
+        fixes, in_use = autopilot_fixes(gps["Status"]), gps.or_zero("U").mean()
+        could_be_rover = _receiver_type(parameters, index) is None and in_use < 0.5
+        return bool(fixes.any()), not is_rover(parameters, index), not could_be_rover, round(fixes.mean(), 1), in_use
+
+    return max(receivers, key=merit)
+
+
+def _receiver_parameter(parameters: Mapping[str, float], name: str, index: int) -> tuple[str, float] | None:
+    """GPS_NAME and GPS_NAME2 became GPS1_NAME and GPS2_NAME in release 4.6."""
+    spellings = f"GPS{index + 1}_{name}", f"GPS_{name}{index + 1 if index else ''}"
+    return next(((each, parameters[each]) for each in spellings if each in parameters), None)
+
+
+def _receiver_type(parameters: Mapping[str, float], index: int) -> float | None:
+    return found[1] if (found := _receiver_parameter(parameters, "TYPE", index)) else None
+
+
+def is_rover(parameters: Mapping[str, float], index: int) -> bool:
+    """Whether a receiver's RTK fix is only against the other receiver on the drone."""
+    return _receiver_type(parameters, index) in _ROVER_TYPES
+
+
+def receiver_delay(parameters: Mapping[str, float], index: int) -> Delay:
+    """The receiver's own parameter, or that of an older release's filter. Zero stands for the driver's default."""
+    own = _receiver_parameter(parameters, "DELAY_MS", index)
+    stated = [own] if own else []
+    stated += [(name, parameters.get(name, 0)) for name in ("EK2_GPS_DELAY", "EKF_POS_DELAY")]
+    for name, milliseconds in stated:
+        if 0 < milliseconds <= 1000:
+            return Delay(milliseconds / 1e3, f"as {name} says", is_stated=True)
+    if own is None:
+        return UNSTATED_DELAY
+    if _receiver_type(parameters, index) in _U_BLOX_TYPES:
+        return Delay(0.12, "as ArduPilot assumes of a recent u-blox receiver")
+    return Delay(0.2, "as ArduPilot assumes by default")
+
+
+def _is_binary(path: Path, head: Head) -> bool:
+    """Each message starts with two fixed bytes, and the first ones describe the others."""
+    return head.raw.startswith(b"\xa3\x95\x80") or head.raw.count(b"\xa3\x95\x80") > 3
+
+
+def _is_text(path: Path, head: Head) -> bool:
+    if re.search(r"^FMT, ?\d", head.text, re.M):
+        return True
+    starts_with_records = re.match(rf"\s*(?:{_RECORD}|(?:PARM|MSG), .*\n){{2}}", head.text)
+    return bool(starts_with_records and (path.suffix.lower() == ".log" or _GPS_RECORD.search(head.text)))
+
+
+BINARY = LogFormat("ArduPilot log", _is_binary, partial(_read, is_text=False), (".bin",))
+TEXT = LogFormat("ArduPilot text log", _is_text, partial(_read, is_text=True))

@@ -1,5 +1,8 @@
 """What a flight log holds."""
 
+import copy
+import json
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -9,6 +12,9 @@ from scipy.spatial.transform import Rotation
 
 from ...geometry.frames import attitude_from_euler
 from ...reporting import UavlabError, warn
+from ..assumptions import assume
+from ..files import Head
+from ..times import DateOrder, utc_from_gps
 
 FIXES = ("none", "3d", "dgps", "float", "fixed")
 """Qualities of a position, the worst first. The last two are RTK's."""
@@ -16,13 +22,22 @@ FIXES = ("none", "3d", "dgps", "float", "fixed")
 _TYPICAL_ACCURACY_M = np.array([[np.nan, np.nan], [1.5, 3.0], [0.7, 1.4], [0.2, 0.4], [0.015, 0.03]])
 """For each of `FIXES`, the usual standard deviation along a horizontal axis and vertically."""
 
-Datum = Literal["ellipsoid", "amsl", "takeoff", "local"]
+Datum = Literal["ellipsoid", "amsl", "takeoff", "local", "base"]
+FRAMES: dict[Datum | None, str] = {
+    "ellipsoid": "WGS84, with heights above the ellipsoid",
+    "amsl": "WGS84, with heights above sea level",
+    "takeoff": "WGS84, with heights above the take-off point",
+    None: "WGS84, with heights above an unstated datum",
+    "local": "x east, y north and z up, from the site's origin",
+    "base": "east, north and up, from a base whose position is not stated",
+}
 
 
 @dataclass(frozen=True)
 class Positions:
-    """Latitude, longitude and height above the `datum`, or for "local" x, y and z. NaN where a row has none.
+    """Latitude, longitude and height above the `datum`, or x, y and z if that is "local" or "base".
 
+    The coordinates are NaN where a row has none.
     `datum` is None where the file does not say, and `fixes`, which index `FIXES`, where it does not tell them.
     `stated_accuracy_m` (row, 2) is the file's own figure for `accuracy_m`, and zero or NaN where it has none.
     """
@@ -65,22 +80,80 @@ class Attitudes:
 
 
 @dataclass(frozen=True)
+class Delay:
+    """How late the receiver's fixes reach the autopilot, and on what grounds. Unless it `is_stated`, it is a guess."""
+
+    seconds: float
+    source: str
+    is_stated: bool = False
+
+
+UNSTATED_DELAY = Delay(0.0, "for want of a figure: gnss_delay_s sets one")
+
+
+@dataclass(frozen=True)
 class Log:
-    """`positions` by their source, "gnss" or "fused", and `attitudes`. Times are UTC, unless the log has no fix."""
+    """`positions` by their source, "gnss" or "fused", and `attitudes`. Times are UTC, unless the log has no fix.
+
+    Attributes
+    ----------
+    counts
+        Of each kind of message.
+    delay
+        In an autopilot's log, the receiver's delay until `latency` has taken it out.
+    files
+        All that were read, if the log is spread over several.
+    own_position
+        The source of positions that `path` itself holds, in such a log.
+    has_date, has_time_system
+        False if the times count from midnight, or if they may be either GPS time or UTC.
+    """
 
     path: Path
     format: str
     positions: dict[str, Positions]
     attitudes: Attitudes | None
     counts: dict[str, int] = field(default_factory=dict)
+    delay: Delay | None = None
+    files: tuple[Path, ...] = ()
+    own_position: str | None = "gnss"
+    has_date: bool = True
+    has_time_system: bool = True
 
-    def require_positions(self, source: str = "gnss") -> Positions:
-        if source in self.positions:
-            if self.positions[source].known.any():
-                return self.positions[source]
-        elif self.positions:
+    def require_positions(self, source: str | None = None) -> Positions:
+        """Those from `source`, or by default the file's own."""
+        source = source or self.own_position or "gnss"
+        if not self.positions:
+            raise UavlabError(f"{self.path}: this {self.format} has no position: it holds no GNSS message")
+        if source not in self.positions:
             raise UavlabError(f"{self.path}: the log has no {source} position, only {' and '.join(self.positions)}")
-        raise UavlabError(f"{self.path}: this {self.format} has no position: it never logged a 3-D fix")
+        if not (found := self.positions[source]).known.any():
+            cause = "all its coordinates are empty" if found.fixes is None else "it never logged a 3-D fix"
+            raise UavlabError(f"{self.path}: this {self.format} has no position: {cause}")
+        return found
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    """What a flight says of its log, and needs from it. `companions` are the flight's other logs."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    date_order: DateOrder = None
+    time_system: Literal["utc", "gps"] | None = None
+    gnss_delay_s: float | None = None
+    companions: tuple[Path, ...] = ()
+    need_position: bool = False
+    need_attitude: bool = False
+
+
+@dataclass(frozen=True)
+class LogFormat:
+    """One kind of log. A file that has one of its `suffixes`, and that no format `recognises`, is refused."""
+
+    name: str
+    recognises: Callable[[Path, Head], bool]
+    read: Callable[[Path, LogOptions], Log]
+    suffixes: tuple[str, ...] = ()
 
 
 class Message:
@@ -113,8 +186,42 @@ class Message:
     def columns(self, *names: str) -> np.ndarray:
         return np.column_stack([self[name] for name in names])
 
-    def keep(self, rows: np.ndarray) -> None:
-        self._fields = {name: values[rows] for name, values in self._fields.items()}
+    def where(self, rows: np.ndarray) -> "Message":
+        """Some of its rows."""
+        return self._with({name: values[rows] for name, values in self._fields.items()})
+
+    def flattened(self, nested: str) -> "Message":
+        """With the fields of the message that it holds under the name `nested` in place of its own."""
+        inner = {name.removeprefix(f"{nested}."): each for name, each in self._fields.items() if "." in name}
+        if "timestamp_sample" in self:  # the outer one is corrected for the receiver's delay
+            inner.pop("timestamp_sample", None)
+        return self._with(self._fields | inner)
+
+    def _with(self, fields: dict[str, np.ndarray]) -> "Message":
+        other = copy.copy(self)
+        other._fields = fields
+        return other
+
+
+def parameters_in(arrays: dict[str, np.ndarray]) -> dict[str, float]:
+    """The autopilot's parameters that a parser found, with the last value of each."""
+    return {name: value for name, value in json.loads(str(arrays["parameters"])).items() if np.isfinite(value)}
+
+
+def on_stated_clock(path: Path, times_s: np.ndarray, options: LogOptions) -> np.ndarray:
+    """UTC, from the times of a file that leaves its time system to the flight."""
+    if options.time_system:
+        assume(path, clock=f"{'GPS time' if options.time_system == 'gps' else 'UTC'}, as time_system says")
+    return utc_from_gps(times_s) if options.time_system == "gps" else times_s
+
+
+def rover_fixes(path: Path, fixes: np.ndarray) -> np.ndarray:
+    """The fixes of a moving baseline's rover, in a log that lacks those of its base."""
+    warn(
+        f"{path}: the only receiver with a fix is the rover of a moving baseline. It is fixed only against the "
+        "other antenna on the drone, whose own fix is not logged, so its positions count as plain 3-D fixes"
+    )
+    return np.minimum(fixes, FIXES.index("3d"))
 
 
 def autopilot_fixes(fix_types: np.ndarray) -> np.ndarray:
@@ -145,7 +252,7 @@ def receiver_accuracy(horizontal_m: np.ndarray, vertical_m: np.ndarray) -> np.nd
 
 def nearest_rows(known_s: np.ndarray, times_s: np.ndarray) -> np.ndarray:
     """For each of `times_s`, the row of `known_s` that is nearest to it."""
-    order = np.argsort(known_s)
+    order = np.argsort(known_s)[: max(1, np.isfinite(known_s).sum())]
     midpoints_s = (known_s[order][:-1] + known_s[order][1:]) / 2
     return order[np.searchsorted(midpoints_s, times_s)]
 

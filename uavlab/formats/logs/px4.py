@@ -1,73 +1,158 @@
-"""PX4's ULog, with the GNSS fields of releases up to 1.14 and from 1.15."""
+"""PX4's ULog, with each generation of its GNSS topics."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from ...geometry.frames import attitude_from_ned_quaternion
+from ...reporting import UavlabError
+from ..assumptions import assume
 from ..isolation import parse_apart
 from .log import (
+    UNSTATED_DELAY,
     Attitudes,
     Datum,
+    Delay,
     Log,
+    LogFormat,
+    LogOptions,
     Message,
     Positions,
     autopilot_fixes,
     fused_positions,
+    parameters_in,
     receiver_accuracy,
+    rover_fixes,
     utc_from_boot,
     warn_if_damaged,
 )
 
-_GNSS = ("vehicle_gps_position", "sensor_gps")
-_FUSED, _ATTITUDE = "vehicle_global_position", "vehicle_attitude"
+GNSS_TOPICS = ("vehicle_gnss", "vehicle_gps_position", "sensor_gnss", "sensor_gps")
+"""The first two hold the receiver that the autopilot chose, and the others each receiver's own reports."""
+FUSED, ATTITUDE = "vehicle_global_position", "vehicle_attitude"
+EXTRAPOLATED = 8
+"""PX4's fix type for dead reckoning. In MAVLink the same number means PPP."""
+_GNSS_FIELDS = {
+    ("latitude", "longitude", "altitude_ellipsoid", "altitude_msl"): (1.0, 1.0, 1.0),
+    ("latitude_deg", "longitude_deg", "altitude_ellipsoid_m", "altitude_msl_m"): (1.0, 1.0, 1.0),
+    ("lat", "lon", "alt_ellipsoid", "alt"): (1e-7, 1e-7, 1e-3),
+}
+"""From the newest to that of releases up to 1.14, with the factors to degrees and metres."""
+_DELAYS = ("SENS_GNSS0_DELAY", "SENS_GPS0_DELAY", "EKF2_GPS_DELAY")
+_ROVER_MODES = (1, 3)
+"""The values of GPS_UBX_MODE that make the main receiver the rover of a moving baseline."""
 
 
-def read_ulog(path: Path) -> Log:
-    """Of several receivers, the first is used. `vehicle_gps_position` is the autopilot's own choice among them."""
-    arrays = parse_apart("ulog", path, "PX4 log", [*_GNSS, _FUSED, _ATTITUDE])
+def _read_ulog(path: Path, options: LogOptions) -> Log:
+    names = [*GNSS_TOPICS, FUSED, ATTITUDE]
+    arrays = parse_apart("ulog", path, "PX4 log", names)
     warn_if_damaged(path, arrays)
-    topics = {name: Message(path, arrays, f"{name}/0") for name in (*_GNSS, _FUSED, _ATTITUDE)}
-    gnss = next((topics[name] for name in _GNSS if topics[name]), None)
-    fused = topics[_FUSED]
-    attitude = topics[_ATTITUDE]
-    positions, boot_s, utc_s = {}, np.zeros(0), np.zeros(0)
+    topics, parameters = {name: Message(path, arrays, f"{name}/0") for name in names}, parameters_in(arrays)
+    receivers = [topics[name].flattened("receiver") for name in GNSS_TOPICS]
+    receivers += [Message(path, arrays, f"{name}/1") for name in GNSS_TOPICS]
+    with_fix = [each for each in receivers if each and _fixes(each).any()] or list(filter(None, receivers))
+    is_rover = False
+    if parameters.get("GPS_UBX_MODE") in _ROVER_MODES:  # only the rover knows the heading
+        bases = [each for each in with_fix if "heading" in each and not each.or_zero("heading").any()]
+        with_fix, is_rover = bases or with_fix, not bases
+    gnss = with_fix[0] if with_fix else None
+    counts = {name: len(topic) for name, topic in topics.items() if topic}
+    positions, attitudes, delay = read_topics(
+        path, gnss, topics[FUSED], topics[ATTITUDE], parameters, is_rover=is_rover
+    )
+    return Log(path, "PX4 log", positions, attitudes, counts, delay)
 
-    def times_of(topic: Message) -> np.ndarray:
-        sampled = topic.or_zero("timestamp_sample")
-        return utc_from_boot(np.where(sampled > 0, sampled, topic["timestamp"]) / 1e6, boot_s, utc_s)
 
+def read_topics(
+    path: Path,
+    gnss: Message | None,
+    fused: Message | None,
+    attitude: Message | None,
+    parameters: Mapping[str, float],
+    *,
+    is_rover: bool = False,
+) -> tuple[dict[str, Positions], Attitudes | None, Delay | None]:
+    """The parts of a `Log`. Without a `gnss` topic, times count from boot."""
+    positions, attitudes, delay = {}, None, None
     if gnss:
-        fixes, stated_s = autopilot_fixes(gnss["fix_type"]), gnss["time_utc_usec"] / 1e6
-        stamps_s = (gnss["timestamp"] + gnss.or_zero("timestamp_time_relative")) / 1e6
-        boot_s, utc_s = stamps_s[fixes > 0], stated_s[fixes > 0]
-        times_s = np.where(stated_s > 5e8, stated_s, utc_from_boot(stamps_s, boot_s, utc_s))
-        is_new = "latitude_deg" in gnss
-        names = (
-            ("latitude_deg", "longitude_deg", "altitude_ellipsoid_m", "altitude_msl_m")
-            if is_new
-            else ("lat", "lon", "alt_ellipsoid", "alt")
-        )
-        coordinates, datum = _coordinates(gnss, names, np.ones(3) if is_new else np.array([1e-7, 1e-7, 1e-3]))
+        coordinates, datum = _gnss_coordinates(path, gnss)
+        fixes, stated_s = _fixes(gnss), gnss.or_zero("time_utc_usec") / 1e6
+        times_s = np.where(stated_s > 5e8, stated_s, on_utc(_arrivals_s(gnss), gnss))
         stated_m = receiver_accuracy(gnss.or_zero("eph"), gnss.or_zero("epv"))
-        positions["gnss"] = Positions(times_s, coordinates, datum, fixes, stated_m)
+        if is_rover:
+            fixes, stated_m = rover_fixes(path, fixes), np.zeros_like(stated_m)
+        positions["gnss"], delay = Positions(times_s, coordinates, datum, fixes, stated_m), _delay(gnss, parameters)
         if fused:
-            coordinates, datum = _coordinates(fused, ("lat", "lon", "alt_ellipsoid", "alt"), np.ones(3))
-            positions["fused"] = fused_positions(times_of(fused), coordinates, datum, positions["gnss"])
-
-    attitudes = None
+            positions["fused"] = fused_positions(times_of(fused, gnss), *fused_coordinates(fused), positions["gnss"])
     if attitude:
         quaternions = attitude.columns("q[0]", "q[1]", "q[2]", "q[3]")
         known = np.abs(np.linalg.norm(quaternions, axis=1) - 1) < 0.02
-        attitudes = Attitudes(
-            times_of(attitude), attitude_from_ned_quaternion(np.where(known[:, None], quaternions, 1)), known
-        )
-    return Log(path, "PX4 log", positions, attitudes, {name: len(topic) for name, topic in topics.items() if topic})
+        rotations = attitude_from_ned_quaternion(np.where(known[:, None], quaternions, 1))
+        attitudes = Attitudes(times_of(attitude, gnss), rotations, known)
+        assume(path, frame="quaternions turn the body into north-east-down")
+    has_utc = gnss is not None and gnss.or_zero("time_utc_usec").any()
+    assume(path, units="degrees and metres", clock="the receiver's UTC" if has_utc else "microseconds since boot")
+    return positions, attitudes, delay
 
 
-def _coordinates(topic: Message, names: tuple[str, ...], scale: np.ndarray) -> tuple[np.ndarray, Datum]:
+def times_of(topic: Message, gnss: Message | None) -> np.ndarray:
+    """When a topic's values were sampled."""
+    sampled = topic.or_zero("timestamp_sample")
+    return on_utc(np.where(sampled > 0, sampled, topic["timestamp"]) / 1e6, gnss)
+
+
+def on_utc(boot_s: np.ndarray, gnss: Message | None) -> np.ndarray:
+    """Times since boot as UTC, if there is a receiver to tie the two."""
+    if not gnss:
+        return boot_s
+    has_fix = _fixes(gnss) > 0
+    return utc_from_boot(boot_s, _arrivals_s(gnss)[has_fix], gnss.or_zero("time_utc_usec")[has_fix] / 1e6)
+
+
+def fused_coordinates(topic: Message) -> tuple[np.ndarray, Datum]:
+    return _coordinates(topic, ("lat", "lon", "alt_ellipsoid", "alt"))
+
+
+def _fixes(gnss: Message) -> np.ndarray:
+    return autopilot_fixes(gnss["fix_type"]) * (gnss["fix_type"] != EXTRAPOLATED)
+
+
+def _arrivals_s(gnss: Message) -> np.ndarray:
+    return (gnss["timestamp"] + gnss.or_zero("timestamp_time_relative")) / 1e6
+
+
+def _delay(gnss: Message, parameters: Mapping[str, float]) -> Delay:
+    """Recent releases log the time of the measurement itself. Older ones have only a parameter."""
+    sampled_s = gnss.or_zero("timestamp_sample") / 1e6
+    delays_s = (_arrivals_s(gnss) - sampled_s)[sampled_s > 0]
+    if len(delays_s) and 0.02 < np.median(delays_s) < 1:
+        return Delay(float(np.median(delays_s)), "as timestamp_sample says", is_stated=True)
+    return stated_delay(parameters)
+
+
+def stated_delay(parameters: Mapping[str, float]) -> Delay:
+    """From whichever parameter the release has. Over MAVLink an integer arrives as a tiny float, and is passed over."""
+    for name in _DELAYS:
+        if parameters.get(name) == 0 or 1 <= parameters.get(name, 0) <= 1000:
+            return Delay(parameters[name] / 1e3, f"as {name} says", is_stated=True)
+    return UNSTATED_DELAY
+
+
+def _gnss_coordinates(path: Path, gnss: Message) -> tuple[np.ndarray, Datum]:
+    for names, scale in _GNSS_FIELDS.items():
+        if names[0] in gnss:
+            coordinates, datum = _coordinates(gnss, names)
+            return coordinates * scale, datum
+    raise UavlabError(f"{path}: the GNSS topic has none of the fields latitude, latitude_deg and lat")
+
+
+def _coordinates(topic: Message, names: tuple[str, ...]) -> tuple[np.ndarray, Datum]:
     """Above the ellipsoid where the driver fills that field in, and otherwise above sea level."""
     latitude, longitude, ellipsoid, amsl = names
     has_ellipsoid = topic.or_zero(ellipsoid).any()
-    coordinates = topic.columns(latitude, longitude, ellipsoid if has_ellipsoid else amsl) * scale
+    coordinates = topic.columns(latitude, longitude, ellipsoid if has_ellipsoid else amsl)
     return coordinates, "ellipsoid" if has_ellipsoid else "amsl"
+
+
+ULOG = LogFormat("PX4 log", lambda path, head: head.raw.startswith(b"ULog"), _read_ulog, (".ulg",))

@@ -1,4 +1,4 @@
-"""RTKLIB's solution files, `.pos`, in every form of time and coordinates that its `solution.c` writes."""
+"""RTKLIB's solutions in every form of time and coordinates, and the same rows without a header, as Emlid logs them."""
 
 import contextlib
 import re
@@ -9,53 +9,78 @@ import pymap3d
 
 from ...geometry.frames import geodetic_from_local
 from ...reporting import UavlabError, warn
-from ..files import read_text
+from ..assumptions import assume
+from ..files import Head, read_text
+from ..limits import require_within
 from ..times import GPS_EPOCH_S, WEEK_S, parse_utc, utc_from_gps
-from .log import Datum, Log, Positions
+from .log import Datum, Log, LogFormat, LogOptions, Positions, on_stated_clock
 
-HEADER = re.compile(
-    r"""^%\s*(GPST|UTC|JST)[\s,;]+(latitude\(deg\)|latitude\(d'"\)|x-ecef\(m\)|e-baseline\(m\))""", re.M
+_DEGREES, _DMS, _ECEF, _BASELINE = "latitude(deg)", "latitude(d'\")", "x-ecef(m)", "e-baseline(m)"
+_UNITS = {
+    _DEGREES: "degrees and metres",
+    _DMS: "degrees, minutes and seconds, and metres",
+    _ECEF: "Earth-centred metres",
+    _BASELINE: "metres east, north and up from the base",
+}
+_HEADER = re.compile(rf"^%\s*(GPST|UTC|JST)[\s,;]+({'|'.join(map(re.escape, _UNITS))})", re.M)
+_TIME = r"(?:\d{4}/\d\d/\d\d[ ,;\t]+\d\d:\d\d:\d\d(?:\.\d+)?|[12]\d{3}[ ,;\t]+\d{1,6}\.\d+)"
+_NEXT = r"[ ,;\t]+-?\d+"
+_ROW = re.compile(
+    rf"{_TIME}(?:(?:{_NEXT}\.\d+){{2}}|(?:{_NEXT}{_NEXT}{_NEXT}\.\d+){{2}}){_NEXT}\.\d+(?:{_NEXT}){{2}}(?:{_NEXT}\.\d+){{6}}"
 )
+"""A time, the coordinates, the quality, the number of satellites, and six deviations."""
 _FIXES = {1: 4, 2: 3, 3: 2, 4: 2, 5: 1, 6: 2}
 """Q, where 1 is fixed and 5 a single receiver's, as indices of `FIXES`."""
 _JST_S = 9 * 3600
 
 
-def read_pos(path: Path) -> Log:
+def _read(path: Path, options: LogOptions) -> Log:
     text = read_text(path)
-    if not (header := HEADER.search(text)):
-        raise UavlabError(
-            f"{path}: there is no column header to tell GPS time from UTC. Export the file with its header"
-        )
-    system, form = header.groups()
     numbered = [(number, re.split(r"[\s,;]+", line.strip())) for number, line in enumerate(text.split("\n"), 1)]
     numbered = [(number, cells) for number, cells in numbered if cells[0] and not cells[0].startswith("%")]
+    require_within(path, len(numbered), "rows")
     if len(numbered) > 1 and len(numbered[-1][1]) < len(numbered[0][1]):
         warn(f"{path}, line {numbered.pop()[0]}: the last row is cut short, and is left out")
     if not numbered:
         raise UavlabError(f"{path}: this RTKLIB solution has no position")
-    is_calendar, width = "/" in numbered[0][1][0], 7 if "'" in form else 3
-    numbers = np.full((len(numbered), width + 3), np.nan)
-    for row, (_, cells) in zip(numbers, numbered, strict=True):
+    header = _HEADER.search(text)
+    system, form = header.groups() if header else (None, _form_of(numbered[0][1]))
+    is_calendar, width = "/" in numbered[0][1][0], 7 if form == _DMS else 3
+    numbers, deviations = np.full((len(numbered), width + 3), np.nan), np.full((len(numbered), 6), np.nan)
+    for row, (_, cells) in enumerate(numbered):
         with contextlib.suppress(ValueError):
-            row[:] = np.array([*(("0", "0") if is_calendar else cells[:2]), *cells[2 : width + 3]], float).reshape(
-                row.shape
-            )
+            wanted = [*(("0", "0") if is_calendar else cells[:2]), *cells[2 : width + 3]]
+            numbers[row] = np.array(wanted, float).reshape(width + 3)
+            deviations[row] = np.array(cells[width + 4 : width + 10], float).reshape(6)
     if is_calendar:
         times_s = parse_utc(np.array([" ".join(cells[:2]).replace("/", "-") for _, cells in numbered]))
     else:
         times_s = GPS_EPOCH_S + WEEK_S * numbers[:, 0] + numbers[:, 1]
     if len(bad := np.flatnonzero(~np.all(np.abs(numbers) < 1e8, axis=1) | np.isnan(times_s))):
         raise UavlabError(f"{path}, line {numbered[bad[0]][0]}: a time, coordinates and Q are expected")
-    times_s = utc_from_gps(times_s) if system == "GPST" else times_s - _JST_S * (system == "JST")
+    assume(path, units=_UNITS[form])
+    if system:
+        assume(path, clock="UTC, as the header says" if system == "UTC" else f"{system}, brought to UTC")
+        times_s = utc_from_gps(times_s) if system == "GPST" else times_s - _JST_S * (system == "JST")
+    elif options.time_system:
+        times_s = on_stated_clock(path, times_s, options)
+    else:
+        assume(path, clock="not stated, and shown as written")
     fixes = np.array([_FIXES.get(quality, 0) for quality in numbers[:, -1]])
     coordinates, datum = _geodetic(path, text, form, numbers[:, 2:-1])
-    deviations = np.full((len(numbered), 6), np.nan)
-    for row, (_, cells) in zip(deviations, numbered, strict=True):
-        with contextlib.suppress(ValueError):
-            row[:] = np.array(cells[width + 4 : width + 10], float).reshape(6)
-    stated_m = _accuracy(deviations, coordinates if form.startswith("x-ecef") else None)
-    return Log(path, "RTKLIB solution", {"gnss": Positions(times_s, coordinates, datum, fixes, stated_m)}, None)
+    stated_m = _accuracy(deviations, coordinates if form == _ECEF else None)
+    name = SOLUTION.name if header else "RTKLIB solution without a header, as Emlid logs it"
+    positions = {"gnss": Positions(times_s, coordinates, datum, fixes, stated_m)}
+    return Log(path, name, positions, None, has_time_system=bool(system or options.time_system))
+
+
+def _form_of(cells: list[str]) -> str:
+    """Without a header, the first row tells: degrees are written with nine decimals, and metres with four."""
+    if len(cells) < 5 or "." not in cells[2]:
+        return _DMS
+    if max(len(cell.lstrip("-").partition(".")[0]) for cell in cells[2:5]) > 6:
+        return _ECEF
+    return _DEGREES if len(cells[2].partition(".")[2]) > 5 else _BASELINE
 
 
 def _accuracy(deviations: np.ndarray, earth_centred_at: np.ndarray | None) -> np.ndarray:
@@ -73,20 +98,44 @@ def _accuracy(deviations: np.ndarray, earth_centred_at: np.ndarray | None) -> np
 
 
 def _geodetic(path: Path, text: str, form: str, numbers: np.ndarray) -> tuple[np.ndarray, Datum | None]:
-    if form.startswith("x-ecef"):
+    if form == _ECEF:
         return np.column_stack(pymap3d.ecef2geodetic(*numbers.T)), "ellipsoid"
-    if form.startswith("e-baseline"):
-        if not (base := re.search(r"^% ref pos\s*:\s*" + r"(-?\d+\.\d+)[\s,;]+" * 3, text, re.M)):
-            raise UavlabError(f"{path}: the file holds baselines, but not the base's position in degrees (ref pos)")
-        latitude, longitude, height = map(float, base.groups())
-        return geodetic_from_local(numbers, (latitude, longitude, height)), "ellipsoid"
-    if "'" in form:
-        angles = [
-            np.copysign(np.abs(each) @ [1, 1 / 60, 1 / 3600], each[:, 0]) for each in (numbers[:, :3], numbers[:, 3:6])
-        ]
-        numbers = np.column_stack([*angles, numbers[:, 6]])
+    if form == _BASELINE:
+        base = _base(path, text)
+        return (geodetic_from_local(numbers, base), "ellipsoid") if base else (numbers, "base")
+    coordinates = _from_dms(numbers) if form == _DMS else numbers
     if not (legend := re.search(r"height=(\w+)/(ellipsoidal|geodetic)", text)):
-        return numbers, None
+        return coordinates, None
     if legend[1] != "WGS84":
         raise UavlabError(f"{path}: the coordinates are on the {legend[1]} datum; export them on WGS84")
-    return numbers, "ellipsoid" if legend[2] == "ellipsoidal" else "amsl"
+    return coordinates, "ellipsoid" if legend[2] == "ellipsoidal" else "amsl"
+
+
+def _from_dms(numbers: np.ndarray) -> np.ndarray:
+    """Rows of two angles in degrees, minutes and seconds, and a height. The degrees carry the sign, even as -0."""
+    angles = [np.copysign(np.abs(each) @ [1, 1 / 60, 1 / 3600], each[:, 0]) for each in np.hsplit(numbers[:, :6], 2)]
+    return np.column_stack([*angles, numbers[:, 6]])
+
+
+def _base(path: Path, text: str) -> tuple[float, float, float] | None:
+    """The header's base position, in any of the three forms. None if it states none."""
+    if not (line := re.search(r"^% ref pos\s*:(.*)", text, re.M)):
+        return None
+    numbers = np.array(re.findall(r"-?\d{1,9}(?:\.\d+)?", line[1]), float)
+    if not numbers[:2].any() and len(numbers) != 7:
+        return None
+    if len(numbers) == 7:
+        numbers = _from_dms(numbers[None])[0]
+    elif len(numbers) == 3 and np.linalg.norm(numbers) > 6e6:
+        numbers = np.array(pymap3d.ecef2geodetic(*numbers))
+    if len(numbers) != 3 or abs(numbers[0]) > 90:
+        raise UavlabError(f"{path}: the base's position (ref pos) is neither geodetic nor Earth-centred")
+    return float(numbers[0]), float(numbers[1]), float(numbers[2])
+
+
+def _recognises(path: Path, head: Head) -> bool:
+    rows = [line for line in map(str.strip, head.text.split("\n")) if line and not line.startswith("%")]
+    return bool(_HEADER.search(head.text) or (rows and _ROW.match(rows[0])))
+
+
+SOLUTION = LogFormat("RTKLIB solution", _recognises, _read, (".pos",))

@@ -1,12 +1,18 @@
 """Positions and attitudes in the columns of a table."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 
-from ...geometry.frames import attitude_from_quaternion
+from ...geometry.frames import attitude_from_ned_quaternion, attitude_from_quaternion
 from ...reporting import UavlabError, warn
+from ..arrays import read_columns
+from ..assumptions import assume
 from ..spellings import plain
 from ..table import Table
-from .log import Attitudes, Datum, Log, Positions
+from ..times import TIME_COLUMNS, read_times
+from .log import Attitudes, Datum, Log, LogOptions, Positions, on_stated_clock
 
 LOCAL = ("x_m", "y_m", "z_m")
 GEODETIC = ("latitude_deg", "longitude_deg", "height_m")
@@ -14,6 +20,16 @@ QUATERNION = ("qw", "qx", "qy", "qz")
 EULER = ("roll_deg", "pitch_deg", "yaw_deg")
 ACCURACY = ("horizontal_accuracy", "vertical_accuracy")
 POSE_COLUMNS = (*LOCAL, *GEODETIC, *QUATERNION, *EULER, "latitude", "longitude", "roll", "pitch", "yaw", "x", "y", "z")
+_HEIGHTS: dict[str, Datum] = {"height": "ellipsoid", "amsl": "amsl", "height_above_takeoff": "takeoff"}
+_NORTH_EAST_DOWN = {"x_m": r"north\w*|pn", "y_m": r"east\w*|pe", "z_m": "down|pd"}
+"""Words that show a column to be mapped to the wrong axis."""
+
+
+def read_pose_table(path: Path, options: LogOptions) -> Log:
+    """A text table or a file of arrays, which must have the columns that are needed."""
+    table = read_columns(path, [*TIME_COLUMNS, *POSE_COLUMNS], options.columns)
+    times_s = on_stated_clock(path, read_times(table, options.date_order), options)
+    return log_from_table(table, times_s, need_position=options.need_position, need_attitude=options.need_attitude)
 
 
 def log_from_table(table: Table, times_s: np.ndarray, *, need_position: bool, need_attitude: bool) -> Log:
@@ -30,31 +46,57 @@ def log_from_table(table: Table, times_s: np.ndarray, *, need_position: bool, ne
 
 
 def local_positions(table: Table) -> np.ndarray | None:
-    """x, y and z in metres, if the table has them. NaN where a cell is empty."""
-    if not all(table.unit_of(axis, "m") is not None for axis in "xyz"):
+    """x, y and z in metres, if the table has them or north, east and down. NaN where a cell is empty."""
+    is_down = table.unit_of("z", "m") is None and table.has_heading("north") and table.has_heading("east")
+    axes = "x", "y", "down" if is_down else "z"
+    if None in (units := [table.unit_of(axis, "m") for axis in axes]):
         return None
-    if "" in [table.unit_of(axis, "m") for axis in "xyz"]:
-        warn(f"{table.path}: the position's columns state no unit, and are taken as metres")
-    return _in_range(table, np.column_stack([table.measure(axis, "m") for axis in "xyz"]), LOCAL)
+    _refuse_north_east_down(table)
+    positions = np.column_stack([table.measure(axis, "m") for axis in axes]) * [1, 1, -1 if is_down else 1]
+    if "" in units:
+        is_below = not is_down and np.mean(positions[:, 2] < -1) > 0.5
+        doubt = ". But z is mostly negative, as in an autopilot's north-east-down, and must point up" * bool(is_below)
+        warn(f"{table.path}: the position's columns state no unit, and are taken as metres{doubt}")
+    assume(table.path, units=f"positions in {_listed(units, 'm')}", frame="down is turned into up" * is_down)
+    return _in_range(table, positions, LOCAL)
+
+
+def _refuse_north_east_down(table: Table) -> None:
+    swapped = any(
+        re.search(rf"(?<![a-z])({words})(?![a-z])", table.mapped.get(axis, "").lower())
+        for axis, words in _NORTH_EAST_DOWN.items()
+    )
+    is_px4 = (table.has("xy_valid") or table.has("ref_lat")) and table.mapped.get(
+        "z_m", table.heading_of("z", "m")
+    ) == "z"
+    if swapped or is_px4:
+        raise UavlabError(
+            f"{table.path}: the position's columns are north-east-down, but x_m,y_m,z_m are east, north and up. "
+            + ("Name a whole ulog2csv export as the pose, with no map" if is_px4 else "Head them north, east and down")
+        )
+
+
+def _listed(units: list[str | None], default: str) -> str:
+    return " and ".join(dict.fromkeys(unit or f"{default} (not stated)" for unit in units))
 
 
 def _positions(table: Table, times_s: np.ndarray) -> Positions | None:
-    height = "height" if table.unit_of("height", "m") is not None else "amsl"
+    height = next((each for each in _HEIGHTS if table.unit_of(each, "m") is not None), "height")
     quantities = ("latitude", "deg"), ("longitude", "deg"), (height, "m")
+    units = [table.unit_of(*each) for each in quantities]
     is_local = set(map(plain, LOCAL)) <= set(map(plain, table.header))  # any other x, y and z may be Earth-centred
-    if is_local or any(table.unit_of(*each) is None for each in quantities):
-        return (
-            None
-            if (local := local_positions(table)) is None
-            else Positions(times_s, local, "local", None, _accuracy(table))
-        )
-    if not table.unit_of(height, "m"):
+    if is_local or None in units:
+        local = local_positions(table)
+        return None if local is None else Positions(times_s, local, "local", None, _accuracy(table))
+    if not units[2]:
         warn(f"{table.path}: the height's column states no unit, and is taken as metres")
+    assume(
+        table.path, units=f"latitude and longitude in {_listed(units[:2], 'deg')}; heights in {_listed(units[2:], 'm')}"
+    )
     coordinates = _in_range(table, np.column_stack([table.measure(*each) for each in quantities]), GEODETIC)
     if len(bad := np.flatnonzero(np.abs(coordinates[:, 0]) > 90)):
         raise table.error(bad[0], f"latitude {coordinates[bad[0], 0]:g} is not between -90 and 90 degrees")
-    datum: Datum = "amsl" if height == "amsl" else "ellipsoid"
-    return Positions(times_s, coordinates, datum, None, _accuracy(table))
+    return Positions(times_s, coordinates, _HEIGHTS[height], None, _accuracy(table))
 
 
 def _accuracy(table: Table) -> np.ndarray:
@@ -70,7 +112,10 @@ def _attitudes(table: Table, times_s: np.ndarray) -> Attitudes | None:
         if len(bad := np.flatnonzero(np.abs(lengths - 1) > 0.02)):
             raise table.error(bad[0], f"the quaternion has length {lengths[bad[0]]:.3g}, not 1")
         known = np.isfinite(lengths)
-        return Attitudes(times_s, attitude_from_quaternion(np.where(known[:, None], quaternions, 1)), known)
+        is_px4 = table.mapped.get("qw") == "q[0]"
+        assume(table.path, frame=f"quaternions turn the body into {'north-east-down' if is_px4 else 'east-north-up'}")
+        rotation_of = attitude_from_ned_quaternion if is_px4 else attitude_from_quaternion
+        return Attitudes(times_s, rotation_of(np.where(known[:, None], quaternions, 1)), known)
     names = ("roll", "pitch", "yaw")
     if None in (units := [table.unit_of(name, "deg") for name in names]):
         return None
@@ -79,6 +124,7 @@ def _attitudes(table: Table, times_s: np.ndarray) -> Attitudes | None:
         raise UavlabError(
             f"{table.path}: roll, pitch and yaw may be in degrees or in radians. End their headings in _deg or _rad"
         )
+    assume(table.path, units=f"attitudes in {_listed(units, 'deg')}", frame="yaw runs clockwise from north")
     return Attitudes.from_euler(times_s, angles)
 
 

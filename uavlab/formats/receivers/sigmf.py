@@ -8,6 +8,7 @@ import hashlib
 import json
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -16,9 +17,11 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ...reporting import UavlabError, warn
+from ..assumptions import assume
 from ..files import atomic_write, read_text, require_file
 from ..limits import require_within
-from ..times import format_utc, parse_utc
+from ..times import describe_span, format_utc, parse_utc, span_of
+from .format import ReceiverFormat, Summary
 from .stream import Run, Stream
 
 SUFFIXES = (".sigmf-meta", ".sigmf-data")
@@ -52,12 +55,30 @@ class _Metadata(BaseModel):
 
 
 @dataclass(frozen=True)
+class DataFile:
+    """Where a recording's samples lie: in a file of their own, or in `size` bytes from `start` within an archive."""
+
+    path: Path
+    start: int
+    size: int
+
+    def sha512(self) -> str:
+        digest = hashlib.sha512()
+        with self.path.open("rb") as file:
+            file.seek(self.start)
+            for done in range(0, self.size, 2**20):
+                digest.update(file.read(min(2**20, self.size - done)))
+        return digest.hexdigest()
+
+
+@dataclass(frozen=True)
 class Contents:
     """What a recording's metadata and the size of its data say. Where it has no rate, `starts_s` is empty."""
 
     metadata: _Metadata
     path: Path
-    data_path: Path
+    name: str
+    data: DataFile
     dtype: np.dtype
     counts: np.ndarray
     starts_s: list[float]
@@ -68,7 +89,9 @@ class Contents:
         shape = stop - start, header.num_channels, 1 + header.datatype.startswith("c")
         skipped = sum(each.header_bytes for each in captures[: capture + 1]) if self._has_headers else 0
         offset = (captures[capture].sample_start - header.offset + start) * shape[1] * shape[2] * self.dtype.itemsize
-        return np.fromfile(self.data_path, self.dtype, math.prod(shape), offset=offset + skipped).reshape(shape)
+        return np.fromfile(
+            self.data.path, self.dtype, math.prod(shape), offset=self.data.start + offset + skipped
+        ).reshape(shape)
 
     @cached_property
     def _has_headers(self) -> bool:
@@ -76,20 +99,30 @@ class Contents:
 
 
 def describe_sigmf(path: Path, channel_count: int | None = None) -> Contents:
+    """A recording that is a pair of files, of which `path` is either."""
     path = path.with_suffix(".sigmf-meta")
-    metadata = _read_metadata(path)
+
+    def data_of(dataset: str | None) -> DataFile:
+        name = Path(dataset or "").name
+        data_path = path.with_name(name) if name and name.isprintable() else path.with_suffix(SUFFIXES[1])
+        return DataFile(data_path, 0, require_file(data_path))
+
+    return describe_stored(path, read_text(path), data_of, path.stem, channel_count)
+
+
+def describe_stored(
+    path: Path, text: str, data_of: Callable[[str | None], DataFile], name: str, channel_count: int | None = None
+) -> Contents:
+    """The recording whose metadata is `text`. `data_of` finds its samples, given its `core:dataset`."""
+    metadata = _parsed_metadata(path, text)
     header, captures = metadata.header, metadata.captures
     if not captures:
         captures.append(_Capture.model_validate({"core:sample_start": header.offset}))
     require_within(path, header.num_channels, "channels")
-    if channel_count not in (None, header.num_channels):
-        raise UavlabError(
-            f"{path}: the recording has {header.num_channels} channels, "
-            f"but the campaign file lists {channel_count} for this flight"
-        )
-    dtype = _component_type(path, header.datatype)
-    data_path = path.with_name(Path(header.dataset).name) if header.dataset else path.with_suffix(SUFFIXES[1])
-    size = require_file(data_path) - header.trailing_bytes - sum(each.header_bytes for each in captures)
+    if channel_count is not None:  # before the size of the data is blamed
+        _require_channels(path, header.num_channels, channel_count)
+    dtype, data = _component_type(path, header.datatype), data_of(header.dataset)
+    data_path, size = data.path, data.size - header.trailing_bytes - sum(each.header_bytes for each in captures)
     rows, left_over = divmod(size, (1 + header.datatype.startswith("c")) * header.num_channels * dtype.itemsize)
     starts = [each.sample_start - header.offset for each in captures]
     if starts != sorted(starts) or starts[0] < 0:
@@ -104,28 +137,92 @@ def describe_sigmf(path: Path, channel_count: int | None = None) -> Contents:
             "left out. The file was cut short, or its channel count or data type is wrong"
         )
     starts_s = _capture_times(path, captures, header.sample_rate) if header.sample_rate else []
-    return Contents(metadata, path, data_path, dtype, np.diff(np.minimum([*starts, rows], rows)), starts_s)
+    assume(
+        path,
+        units="floats as they are" if dtype.kind == "f" else "integers, scaled so that full scale is 1",
+        clock="UTC" if captures[0].datetime else "not stated, so it starts at 0 s",
+    )
+    return Contents(metadata, path, name, data, dtype, np.diff(np.minimum([*starts, rows], rows)), starts_s)
 
 
 def open_sigmf(path: Path, channel_count: int) -> Stream:
     """A complex recording that should hold `channel_count` channels."""
     found = describe_sigmf(path, channel_count)
+    return stream_of(found.path, [found], channel_count)
+
+
+def stream_of(path: Path, recordings: list[Contents], channel_count: int) -> Stream:
+    """The channels of recordings that were made together, in their order. Each capture ends with the shortest."""
+    _require_channels(path, sum(each.metadata.header.num_channels for each in recordings), channel_count)
+    first, rate_hz = recordings[0], recordings[0].metadata.header.sample_rate
+    for each in recordings:
+        _require_usable(each)
+        assert rate_hz
+        is_alike = (each.metadata.header.sample_rate, each.dtype, len(each.counts)) == (
+            rate_hz,
+            first.dtype,
+            len(first.counts),
+        )
+        if not is_alike or np.abs(np.subtract(each.starts_s, first.starts_s)).max() > 0.5 / rate_hz:
+            raise UavlabError(
+                f"{path}: the recordings {first.name} and {each.name} differ in rate, type or time, so they are "
+                "not channels of one stream. Give each a flight of its own"
+            )
+    assert rate_hz
+    counts = np.array([each.counts for each in recordings])
+    if np.ptp(counts, axis=0).any():
+        warn(f"{path}: its recordings differ in length, and are all cut to the shortest")
+
+    def read(capture: int, start: int, stop: int) -> np.ndarray:
+        parts = [each.read(capture, start, stop) for each in recordings]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+    runs = [
+        Run(first.starts_s[index], int(count), partial(read, index))
+        for index, count in enumerate(counts.min(0))
+        if count
+    ]
+    files = dict.fromkeys([path, *(file for each in recordings for file in (each.path, each.data.path))])
+    return Stream(tuple(files), rate_hz, channel_count, runs.__iter__, tuple(_frequencies(recordings)))
+
+
+def summary_of(recordings: list[Contents]) -> Summary:
+    first, frequencies = recordings[0], _frequencies(recordings)
+    header, span_s = first.metadata.header, None
+    if header.sample_rate:
+        span_s = span_of(np.r_[first.starts_s, first.starts_s + first.counts / header.sample_rate])
+    channels = [f"ch{index}" for index in range(sum(each.metadata.header.num_channels for each in recordings))]
+    facts = {
+        "type": header.datatype,
+        "channels": str(len(channels)),
+        "samples": f"{first.counts.sum():,}",
+        "rate": f"{header.sample_rate:g} Hz" if header.sample_rate else "not stated",
+        "time": describe_span(np.array(span_s)) if span_s else "not stated",
+        "frequency": f"{frequencies[0] / 1e6:g} MHz" if frequencies else "not stated",
+    }
+    return Summary(facts, span_s, channels, frequencies[0] if frequencies else None)
+
+
+def _require_channels(path: Path, held: int, listed: int) -> None:
+    if held != listed:
+        raise UavlabError(
+            f"{path}: the recording has {held} channels, but the campaign file lists {listed} for this flight"
+        )
+
+
+def _frequencies(recordings: list[Contents]) -> list[float]:
+    captures = [capture for each in recordings for capture in each.metadata.captures]
+    return list(dict.fromkeys(capture.frequency for capture in captures if capture.frequency))
+
+
+def _require_usable(found: Contents) -> None:
     path, header = found.path, found.metadata.header
     if not header.datatype.startswith("c"):
         raise UavlabError(f"{path}: core:datatype is {header.datatype!r}; a complex type such as cf32_le is needed")
     if not header.sample_rate:
         raise UavlabError(f"{path}: there is no core:sample_rate, so the samples have no times")
-    if header.sha512:
-        with found.data_path.open("rb") as file:
-            if hashlib.file_digest(file, "sha512").hexdigest() != header.sha512.lower():
-                raise UavlabError(f"{found.data_path}: the data do not match core:sha512 in {path.name}")
-    runs = [
-        Run(found.starts_s[index], int(count), partial(found.read, index))
-        for index, count in enumerate(found.counts)
-        if count
-    ]
-    frequencies = tuple({each.frequency for each in found.metadata.captures if each.frequency})
-    return Stream((path, found.data_path), header.sample_rate, channel_count, runs.__iter__, frequencies)
+    if header.sha512 and found.data.sha512() != header.sha512.lower():
+        raise UavlabError(f"{found.data.path}: the data do not match core:sha512 in {path.name}")
 
 
 def write_sigmf(
@@ -151,9 +248,9 @@ def write_sigmf(
         scratch.write_text(json.dumps(metadata, indent=1), encoding="utf-8")
 
 
-def _read_metadata(path: Path) -> _Metadata:
+def _parsed_metadata(path: Path, text: str) -> _Metadata:
     try:
-        return _Metadata.model_validate_json(read_text(path))
+        return _Metadata.model_validate_json(text)
     except ValidationError as error:
         first = error.errors()[0]
         where = "".join(f"{part}: " for part in first["loc"])
@@ -161,9 +258,11 @@ def _read_metadata(path: Path) -> _Metadata:
 
 
 def _component_type(path: Path, datatype: str) -> np.dtype:
-    match = re.fullmatch(r"[cr](f32|f64|[iu]16|[iu]32)_([lb])e|[cr]([iu]8)", datatype)
+    match = re.fullmatch(r"[cr](f32|f64|[iu]16|[iu]32)_([lb])e|[cr]([iu]8)(?:_[lb]e)?", datatype)
+    if re.fullmatch(r"[cr](f32|f64|[iu]16|[iu]32)", datatype):
+        raise UavlabError(f"{path}: core:datatype is {datatype!r}, which lacks its byte order, _le or _be")
     if not match:
-        raise UavlabError(f"{path}: core:datatype is {datatype!r}; a complex type such as cf32_le is needed")
+        raise UavlabError(f"{path}: core:datatype is {datatype!r}, which is none of SigMF's types, such as cf32_le")
     name = match[1] or match[3]
     return np.dtype(f"{'>' if match[2] == 'b' else '<'}{name[0]}{int(name[1:]) // 8}")
 
@@ -186,3 +285,11 @@ def _capture_times(path: Path, captures: list[_Capture], rate_hz: float) -> list
 
 def _stream_index(capture: _Capture) -> int:
     return capture.sample_start if capture.global_index is None else capture.global_index
+
+
+RECORDING = ReceiverFormat(
+    "SigMF",
+    lambda path: path.suffix.lower() in SUFFIXES,
+    lambda path, request: open_sigmf(path, len(request.channels)),
+    lambda path: summary_of([describe_sigmf(path)]),
+)

@@ -1,85 +1,132 @@
 """Recordings of whole spectra, reduced to the tone in each, less the receiver's noise."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from ...reporting import UavlabError
+from ..assumptions import assume
 from ..table import Table
+from ..times import describe_span, span_of
+from ..units import SCALES, looks_linear
+from .format import Request, Summary
 from .recording import CLEAR_OF_NOISE_DB, Recording, recording_from_table
 
-_HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _BIN_HEADING = re.compile(r"(\d+(?:[.,]\d+)?(?:e\+?\d+)?)\s*([kmg]?hz)?", re.I)
+LINEAR_LEVELS = "they look linear, so the flight needs spectrum_scale"
 _SKIRT = 2
 """Bins on either side of the peak. Their power is added to it, so the level does not depend on where the tone falls."""
-_ON_FREQUENCY = 0.01
 _CLEAR_DEVIATIONS = 5.0
 _FEWEST_NOISE_BINS = 4
 
 
-def tone_in_table(
-    table: Table, names: Sequence[str], times_s: np.ndarray, band_hz: tuple[float, float]
-) -> Recording | None:
-    """From a row for each time and frequency, or a column of dBm for each frequency. None for any other table."""
-    bins = {heading: match for heading in table.header if (match := _BIN_HEADING.fullmatch(heading))}
-    if len(bins) > 2 * _SKIRT and len(names) == 1:
-        frequencies = np.array(
-            [float(each[1].replace(",", ".")) * _HERTZ[(each[2] or "").lower()] for each in bins.values()]
-        )
-        spectra = 10 ** (table.numbers(list(bins), allow_missing=True).clip(max=300) / 20)
-        return _tone(table.path, times_s, frequencies, spectra[:, None], band_hz, has_phase=False)
+def bins_in(table: Table) -> dict[str, float]:
+    """The frequency of each heading that is one. Empty unless the table has a column for each bin of a spectrum."""
+    matches = {heading: match for heading in table.header if (match := _BIN_HEADING.fullmatch(heading))}
+    if len(matches) <= 2 * _SKIRT:
+        return {}
+    return {
+        heading: float(each[1].replace(",", ".")) * SCALES["hz"][(each[2] or "hz").lower()]
+        for heading, each in matches.items()
+    }
+
+
+def has_row_for_each_bin(table: Table, times_s: np.ndarray) -> bool:
+    """Whether the table has several frequencies, and enough rows at each time to make a spectrum."""
     if not table.unit_of("frequency", "hz") or len(np.unique(times_s)) > len(times_s) / (2 * _SKIRT + 1):
+        return False
+    return len(np.unique(table.measure("frequency", "hz"))) > 1
+
+
+def tone_in_table(table: Table, times_s: np.ndarray | None, request: Request) -> Recording | None:
+    """From a row for each time and frequency, or a column of levels for each frequency. None for any other table."""
+    if (bins := bins_in(table)) and len(request.channels) == 1:
+        levels = table.numbers(list(bins), allow_missing=True)
+        return tone_in_levels(table.path, times_s, np.array(list(bins.values())), levels, request)
+    if times_s is None or not has_row_for_each_bin(table, times_s):
         return None
     (times, rows), (frequencies, columns) = (
         np.unique(each, return_inverse=True) for each in (times_s, table.measure("frequency", "hz"))
     )
-    if len(frequencies) == 1:
-        return None
     if len(times) * len(frequencies) > 2 * len(table):
         raise UavlabError(f"{table.path}: the spectra do not share their frequencies")
-    cells = recording_from_table(table, names, None)
-    spectra = np.full((len(times), len(names), len(frequencies)), np.nan, np.complex64)
+    cells = recording_from_table(table, request.channels, None)
+    spectra = np.full((len(times), len(request.channels), len(frequencies)), np.nan, np.complex64)
     spectra[rows, :, columns] = cells.values
-    return _tone(table.path, times, frequencies, spectra, band_hz, has_phase=cells.has_phase)
+    return _tone(table.path, times, frequencies, spectra, request.band_hz, has_phase=cells.has_phase)
 
 
-def tone_in_arrays(
-    path: Path,
-    arrays: Mapping[str, np.ndarray],
-    names: Sequence[str],
-    times_s: np.ndarray,
-    band_hz: tuple[float, float],
-) -> Recording:
-    """From `frequency_hz`, and for each channel an array (time, frequency) named NAME or NAME_dbm."""
+def tone_in_arrays(path: Path, arrays: Mapping[str, np.ndarray], times_s: np.ndarray, request: Request) -> Recording:
+    """From `frequency_hz`, and for each channel an array (time, frequency) named NAME, NAME_dbm or NAME_mw."""
     spectra, frequencies = [], np.real(arrays["frequency_hz"])
-    for name in names:
-        values = arrays.get(name, arrays.get(f"{name}_dbm"))
+    for name in request.channels:
+        key = next((key for key in (name, f"{name}_dbm", f"{name}_db", f"{name}_mw") if key in arrays), None)
         if (
-            values is None
-            or values.shape != (len(times_s), frequencies.size)
-            or np.iscomplexobj(values) != (name in arrays)
+            key is None
+            or arrays[key].shape != (len(times_s), frequencies.size)
+            or np.iscomplexobj(arrays[key]) != (key == name)
         ):
             raise UavlabError(
                 f"{path}: map {name} to complex spectra, or {name}_dbm to levels, of {len(times_s)} "
                 f"times by {frequencies.size} frequencies"
             )
-        spectra.append(values if name in arrays else 10 ** (values.astype(float).clip(max=300) / 20))
-    return _tone(
-        path, times_s, frequencies, np.stack(spectra, 1), band_hz, has_phase=all(name in arrays for name in names)
-    )
+        scale = "power" if key == f"{name}_mw" else request.spectrum_scale
+        spectra.append(arrays[key] if key == name else _amplitudes(path, arrays[key].astype(float), scale))
+    has_phase = all(name in arrays for name in request.channels)
+    return _tone(path, times_s, frequencies, np.stack(spectra, 1), request.band_hz, has_phase=has_phase)
 
 
-def search_band(frequency_hz: float, offsets_hz: tuple[float, float] | None) -> tuple[float, float]:
-    """Where to look for the tone: at `offsets_hz` from the campaign's frequency, or else within 1 % of it."""
-    low, high = offsets_hz or (-_ON_FREQUENCY * frequency_hz, _ON_FREQUENCY * frequency_hz)
-    return frequency_hz + low, frequency_hz + high
+def tone_in_levels(
+    path: Path,
+    times_s: np.ndarray | None,
+    frequencies_hz: np.ndarray,
+    levels: np.ndarray,
+    request: Request,
+    scale: str | None = None,
+) -> Recording:
+    """From the `levels` (time, frequency) of one channel. `scale` is for a format that fixes its own."""
+    if len(request.channels) != 1:
+        raise UavlabError(f"{path}: the spectra are of one channel, but the flight lists {len(request.channels)}")
+    amplitudes = _amplitudes(path, levels, scale or request.spectrum_scale)
+    return _tone(path, times_s, frequencies_hz, amplitudes[:, None], request.band_hz, has_phase=False)
+
+
+def summarise_spectra(
+    path: Path, times_s: np.ndarray, frequencies_hz: np.ndarray, levels: np.ndarray, scale: str | None = None
+) -> Summary:
+    """The frequency that it suggests is that of the bin which most often stands highest."""
+    span_s, low, high = span_of(times_s), frequencies_hz.min() / 1e6, frequencies_hz.max() / 1e6
+    facts = {"spectra": f"{len(levels):,} of {len(frequencies_hz):,} bins, {low:.7g} to {high:.7g} MHz"}
+    facts |= {"time": describe_span(np.array(span_s))} if span_s else {}
+    if scale is None and looks_linear(levels):
+        facts["levels"] = LINEAR_LEVELS
+    else:
+        assume(path, units="levels in decibels")
+    peak_hz = float(frequencies_hz[np.bincount(np.where(np.isnan(levels), -np.inf, levels).argmax(1)).argmax()])
+    return Summary(facts, span_s, ["ch0"], peak_hz if 1e5 <= peak_hz <= 1e13 else None)
+
+
+def _amplitudes(path: Path, levels: np.ndarray, scale: str | None) -> np.ndarray:
+    if scale is None and looks_linear(levels):
+        raise UavlabError(
+            f"{path}: the levels of the spectra look linear, where decibels are expected: they run from "
+            f"{np.nanmin(levels):.3g} to {np.nanmax(levels):.3g}. "
+            'Set the flight\'s spectrum_scale to "power", "amplitude" or "db"'
+        )
+    if scale in (None, "db"):
+        assume(path, units="levels in decibels")
+        return 10 ** (levels.clip(max=300) / 20)
+    if np.mean(levels < 0) > 0.9:
+        raise UavlabError(f"{path}: the levels of the spectra are negative, as decibels are and a {scale} cannot be")
+    assume(path, units=f"levels as linear {scale}")
+    return np.sqrt(levels.clip(0)) if scale == "power" else levels.clip(0)
 
 
 def _tone(
     path: Path,
-    times_s: np.ndarray,
+    times_s: np.ndarray | None,
     frequencies_hz: np.ndarray,
     spectra: np.ndarray,
     band_hz: tuple[float, float],

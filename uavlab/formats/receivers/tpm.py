@@ -13,9 +13,12 @@ import numpy as np
 
 from ...memory import require_memory
 from ...reporting import UavlabError, warn
-from .. import hdf5
+from .. import arrays, hdf5
+from ..assumptions import assume
 from ..limits import require_within
 from ..table import read_table
+from ..times import describe_span, span_of
+from .format import ReceiverFormat, Summary
 from .recording import Recording
 from .stream import Run, Stream
 
@@ -93,6 +96,7 @@ def describe_file(path: Path) -> TileFile:
         starts_s = file[_TIMES][:rows:block_rows, 0].astype(float)
     if not (len(starts_s) and np.all((starts_s > 0) & (starts_s < 1e11))):
         raise UavlabError(f"{path}: the file has no block, or one without a time")
+    assume(path, units="voltages, scaled so that full scale is 1" if has_phase else "linear powers", clock="Unix time")
     return TileFile(
         path, tile, channel if channels == 1 else 0, (channels, antennas, kinds), block_rows, has_phase, starts_s
     )
@@ -233,3 +237,27 @@ class _Reader:
             values[cells] = np.sqrt(powers.astype(float))
             saturated[cells] = powers == np.iinfo(powers.dtype).max
         return values, False, saturated
+
+
+def _summarise(path: Path) -> Summary:
+    found = describe_file(path)
+    (channels, antennas, kinds), frequency_hz = found.shape, found.first_channel * CHANNEL_HZ
+    span_s = span_of(np.r_[found.starts_s, found.starts_s + found.block_rows / RATE_HZ])
+    facts = {
+        "format": f"TPM channelised {'voltages' if found.has_phase else 'powers'}",
+        "tile": str(found.tile),
+        "inputs": f"{antennas} antennas, {kinds} polarisations",
+        "channels": f"{channels} from number {found.first_channel}, at {frequency_hz / 1e6:g} MHz",
+        "rows": f"{len(found.starts_s) * found.block_rows:,}",
+        "time": describe_span(np.array(span_s)),
+    }
+    names = [f"t{tile}a{antenna:02d}{'xy'[kind % 2]}" for tile, antenna, kind in found.inputs]
+    return Summary(facts, span_s, names, frequency_hz if channels == 1 else None)
+
+
+CHANNELISED = ReceiverFormat(
+    "TPM channelised",
+    lambda path: path.suffix.lower() in arrays.SUFFIXES and is_tpm(tpm_paths(path)[0]),
+    lambda path, request: read_tpm(path, request.channels, request.port_map, request.frequency_hz),
+    _summarise,
+)

@@ -1,0 +1,65 @@
+"""The ECHO Collaboration's beam files, in which each row has a time, a position and a spectrum."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..reporting import UavlabError, warn
+from .assumptions import assume
+from .files import Head, read_text
+from .limits import require_within
+from .times import GPS_EPOCH_S, utc_from_gps
+
+NAME = "ECHO beam file"
+_HEADER = re.compile(r"^#.*Index.*Time \(GPS s\).*Lat.*Long?.*Rel Alt \(m\).*Spectrum.*\n", re.M | re.I)
+_LEADING = 5
+"""The columns before the spectrum: an index, the time, and three coordinates."""
+
+
+@dataclass(frozen=True)
+class BeamFile:
+    """UTC times, latitude, longitude and height above the take-off point, and `levels` (time, frequency)."""
+
+    times_s: np.ndarray
+    coordinates: np.ndarray
+    frequencies_hz: np.ndarray
+    levels: np.ndarray
+
+
+def is_beam_file(head: Head) -> bool:
+    return bool(_HEADER.search("\n".join(line[:1000] for line in head.text.split("\n", 10)[:10]) + "\n"))
+
+
+def read_beam_file(path: Path) -> BeamFile:
+    """Below the comments, one line lists the frequencies in MHz."""
+    text = read_text(path)
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip() and line[0] != "#"]
+    require_within(path, len(lines), "rows")
+    if len(lines) > 2 and lines[-1][1].count(",") < lines[-2][1].count(","):
+        warn(f"{path}, line {lines.pop()[0]}: the last row is cut short, and is left out")
+    if len(lines) < 2:
+        raise UavlabError(f"{path}: this {NAME} has no rows below its list of frequencies")
+    megahertz, *rows = (_numbers(path, *line) for line in lines)
+    require_within(path, len(megahertz), "frequencies")
+    if not (np.all((megahertz > 0) & (megahertz < 1e7)) and np.all(np.diff(megahertz) > 0)):
+        raise UavlabError(f"{path}, line {lines[0][0]}: a rising list of frequencies in MHz is expected")
+    for (number, _), row in zip(lines[1:], rows, strict=True):
+        if len(row) != _LEADING + len(megahertz) or not 0 < row[1] < 1e10:
+            raise UavlabError(
+                f"{path}, line {number}: an index, GPS seconds, three coordinates and {len(megahertz)} levels "
+                "are expected"
+            )
+    values = np.array(rows)
+    assume(path, units="degrees and metres; frequencies in MHz", clock="GPS seconds since 1980, brought to UTC")
+    return BeamFile(
+        utc_from_gps(GPS_EPOCH_S + values[:, 1]), values[:, 2:_LEADING], megahertz * 1e6, values[:, _LEADING:]
+    )
+
+
+def _numbers(path: Path, number: int, line: str) -> np.ndarray:
+    try:
+        return np.array(line.strip().rstrip(",").split(","), float)
+    except ValueError:
+        raise UavlabError(f"{path}, line {number}: numbers between commas are expected") from None

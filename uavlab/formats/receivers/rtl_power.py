@@ -1,0 +1,96 @@
+"""The sweeps of `rtl_power`, whose layout `hackrf_sweep` and `soapy_power` share.
+
+Each line is one hop: a date, a time, its lowest and highest frequency, the step, a count, and then decibels.
+"""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ...memory import require_memory
+from ...reporting import UavlabError, warn
+from ..assumptions import assume
+from ..files import read_head, read_text
+from ..limits import require_within
+from ..times import parse_utc
+from .format import ReceiverFormat, Request, Summary
+from .recording import Recording
+from .spectra import summarise_spectra, tone_in_levels
+
+_HOP = re.compile(
+    r"\s*(\d{4}-\d\d-\d\d), *(\d\d:\d\d:\d\d(?:\.\d+)?)" + r", *(\d{1,12}(?:\.\d+)?)" * 3 + r", *\d+,(.*)"
+)
+_NO_LEVEL = re.compile(r"-?1\.#\w*|-?nan\(ind\)", re.I)
+"""How Windows prints the logarithm of zero."""
+
+_Hop = tuple[float, float, float]
+"""The lowest and the highest frequency, and the step."""
+
+
+def _sweeps(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Times, frequencies, and levels (time, frequency). A sweep ends where one of its hops comes again."""
+    text = read_text(path)
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    require_within(path, len(lines), "rows")
+    if len(lines) > 1 and not text.endswith("\n") and lines[-1][1].count(",") < lines[0][1].count(","):
+        warn(f"{path}, line {lines.pop()[0]}: the last row is cut short, and is left out")
+    starts: list[tuple[int, str]] = []
+    sweeps: list[dict[_Hop, np.ndarray]] = []
+    widths: dict[_Hop, int] = {}
+    for number, line in lines:
+        stamp, hop, levels = _parsed(path, number, line)
+        if widths.setdefault(hop, len(levels)) != len(levels):
+            raise UavlabError(f"{path}, line {number}: {len(levels)} levels, where earlier sweeps have {widths[hop]}")
+        if not sweeps or hop in sweeps[-1]:
+            starts.append((number, stamp))
+            sweeps.append({})
+        sweeps[-1][hop] = levels
+    times_s = parse_utc(np.array([stamp for _, stamp in starts]))
+    if len(bad := np.flatnonzero(np.isnan(times_s))):
+        raise UavlabError(f"{path}, line {starts[bad[0]][0]}: {starts[bad[0]][1]!r} is not a date and time")
+
+    bins = {hop: hop[0] + hop[2] * np.arange(width) for hop, width in widths.items()}
+    frequencies_hz = np.unique(np.concatenate(list(bins.values())))
+    require_within(path, len(frequencies_hz), "frequencies")
+    require_within(path, len(sweeps) * len(frequencies_hz), "values")
+    require_memory(80.0 * len(sweeps) * len(frequencies_hz), f"{path}: reading it", "Split the file.", announce=False)
+    spectra = np.full((len(sweeps), len(frequencies_hz)), np.nan)
+    columns = {hop: np.searchsorted(frequencies_hz, each) for hop, each in bins.items()}
+    for spectrum, sweep in zip(spectra, sweeps, strict=True):
+        for hop, levels in sweep.items():
+            spectrum[columns[hop]] = levels
+    assume(path, clock="the computer's local time, taken for UTC; a sweep is stamped at its end")
+    return times_s, frequencies_hz, spectra
+
+
+def _parsed(path: Path, number: int, line: str) -> tuple[str, _Hop, np.ndarray]:
+    try:
+        if not (match := _HOP.fullmatch(line)):
+            raise ValueError
+        low, high, step = map(float, match.groups()[2:5])
+        levels = np.array(_NO_LEVEL.sub("nan", match[6]).strip().rstrip(",").split(","), float)
+        count = round((high - low) / step)
+        if count < 1:
+            raise ValueError
+    except (ValueError, ZeroDivisionError):
+        raise UavlabError(
+            f"{path}, line {number}: a date, a time, three frequencies, a count and levels are expected"
+        ) from None
+    return f"{match[1]} {match[2]}", (low, high, step), levels[:count]  # rtl_power prints its last bin twice
+
+
+def _recognises(path: Path) -> bool:
+    first = _HOP.match(read_head(path).text.lstrip())
+    return bool(first and float(first[4]) > float(first[3]) > 1e3)
+
+
+def _read(path: Path, request: Request) -> Recording:
+    return tone_in_levels(path, *_sweeps(path), request, scale="db")
+
+
+def _summarise(path: Path) -> Summary:
+    return summarise_spectra(path, *_sweeps(path), scale="db")
+
+
+SWEEPS = ReceiverFormat("rtl_power sweeps", _recognises, _read, _summarise)

@@ -1,0 +1,59 @@
+"""Units that headings state, and numbers that do not look like the unit they are given."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ..reporting import UavlabError
+from .spellings import meaning
+
+SCALES = {
+    "m": {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "km": 1e3, "inch": 0.0254},
+    "deg": {"deg": 1.0, "rad": 180 / np.pi},
+    "s": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9},
+    "hz": {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9},
+    "mw": {"mw": 1.0, "w": 1e3},
+}
+"""For each kind of quantity, its units in terms of the first."""
+_LEVELS = {"dbm", "db", "mw", "w", "v"}
+_ONLY_IN_BRACKETS = {"v", "w", "in"}
+"""After an underscore these are more often a polarisation, a component or a direction."""
+
+
+def stated_unit(heading: str) -> str:
+    """The unit with which a heading ends, as in `Baro height (ft)` or `alt_ft`. Empty if there is none."""
+    words = re.findall(r"[^\W_]+|°", heading)
+    unit = meaning(words[-1]) if len(words) > 1 else ""
+    if unit in _ONLY_IN_BRACKETS and not heading.rstrip().endswith((")", "]")):
+        return ""
+    unit = "inch" if unit == "in" else unit
+    return unit if unit in _LEVELS or any(unit in scales for scales in SCALES.values()) else ""
+
+
+def needs_conversion(name: str, heading: str) -> bool:
+    """Whether `heading` states another unit, of the same kind of quantity, than uavlab's column `name`."""
+    units = {stated_unit(name), stated_unit(heading)}
+    kinds = [_LEVELS, *map(set, SCALES.values())]
+    return len(units) == 2 and units != {"db", "dbm"} and any(units <= kind for kind in kinds)
+
+
+def converted(path: Path, values: np.ndarray, name: str, heading: str) -> np.ndarray:
+    """`values` from the unit that their `heading` states to that of the column `name` which is mapped to it."""
+    wanted, stated = stated_unit(name), stated_unit(heading)
+    for scales in SCALES.values():
+        if wanted in scales and stated in scales:
+            return values * (scales[stated] / scales[wanted])
+    if wanted in ("db", "dbm") and stated in SCALES["mw"]:
+        with np.errstate(divide="ignore", invalid="ignore"):  # a power that is not positive is flagged as missing
+            return 10 * np.log10(values * SCALES["mw"][stated])
+    raise UavlabError(f"{path}: column {name} is in {wanted}, but it is mapped to {heading!r}, which is in {stated}")
+
+
+def looks_linear(levels: np.ndarray) -> bool:
+    """Whether supposed decibels are never negative, and spread as only powers or amplitudes are."""
+    levels = levels[np.isfinite(levels)]
+    if levels.size < 5 or np.mean(levels < 0) > 0.01 or not levels.any():
+        return False
+    typical, highest = np.median(levels), levels.max()
+    return bool(typical > 300 or highest > 10 * typical or 3 * levels.min() < highest <= 1)
