@@ -1,19 +1,24 @@
-"""Verdicts on a flight's clock, phase convention and heights, from the evidence of `alignment`."""
+"""Verdicts on a flight's clock, phase convention and heights, from the evidence of `alignment` and `clock_search`."""
 
 import numpy as np
 import xarray as xr
+from scipy.signal import find_peaks
 
 from ..campaign.schema import Campaign, Flight
 from ..geometry.dipoles import SPEED_OF_LIGHT
-from ..reporting import warn
-from .alignment import ClockFit, Traces
+from ..reporting import silenced, warn
+from .alignment import Traces
+from .clock_search import ClockFit, fit_clock, settled_by_span
 from .flags import Flag, usable
+from .poses import logged_span
 
 REACH_S = 40.0
 """Enough for GPS time or TAI against UTC."""
 _NOTICEABLE_S = 0.02
 _CLEARLY_SMOOTHER, _SMOOTH = 0.1, 0.7
 _CLEARLY_SHARPER = 0.15
+_WELL_EXPLAINED, _CLEARLY_BETTER_EXPLAINED = 0.03, 10.0
+"""The share of the power that sources on the enclosure may miss, and how many times more the other sign must miss."""
 _OFF_THE_GROUND_M = 5.0
 
 
@@ -30,12 +35,13 @@ def check_flight(campaign: Campaign, flight: Flight, samples: xr.Dataset, reach_
     traces, where = Traces(samples.isel(sample=first_probe), campaign), f"{campaign.path}, flight {flight.name}"
     sign, raised_m = 1, 0.0
     fits: dict[int, ClockFit | None] = {1: None, -1: None}
+    is_noise = bool(flight.pose) and traces.is_usable and traces.looks_like_noise()
     if traces.is_usable:
         signs = (1, -1) if traces.has_phase else (1,)
-        fits |= {each: traces.fit_clock(reach_s, each) for each in signs if flight.pose}
+        fits |= {each: fit_clock(traces, reach_s, each) for each in signs if flight.pose}
         offsets = {each: fit.offset_s if (fit := fits[each]) else 0.0 for each in signs}
         if traces.has_phase:
-            if _is_conjugate(traces, offsets, ground=campaign.has_ground):
+            if _is_conjugate(traces, offsets, campaign):
                 sign = -1
                 warn(
                     f"{where}: the phase rises with range, as for exp(-jwt). Set conjugate = "
@@ -46,21 +52,24 @@ def check_flight(campaign: Campaign, flight: Flight, samples: xr.Dataset, reach_
     raised_m = raised_m or _height_at_takeoff(where, samples, campaign, flight)
 
     fit = fits[sign]
-    if fit and abs(fit.offset_s) > max(_NOTICEABLE_S, 4 * fit.uncertainty_s):
-        hint = " That is GPS time against UTC." if 16.5 < abs(fit.offset_s) < 18.5 else ""
-        warn(
-            f"{where}: the receiver's clock is {abs(fit.offset_s):.3f} +- {fit.uncertainty_s:.3f} s "
-            f"{'behind' if fit.offset_s > 0 else 'ahead of'} the log's.{hint} Set clock_offset_s = "
-            f"{flight.clock_offset_s + fit.offset_s:.3f}"
-        )
+    if fit and fit.outcome == "ambiguous":
+        times_s = samples["time_s"].values
+        with silenced():  # the log's warnings were given when the samples were read
+            fit = settled_by_span(fit, (times_s.min(), times_s.max()), logged_span(times_s, campaign, flight))
+    found = fit if fit and fit.outcome == "found" else None
+    if is_noise and (fit is None or fit.outcome == "chance"):
+        warn(f"{where}: the recording looks like noise, with no signal: no sample resembles the one before it")
+    if fit:
+        _warn_of_clock(where, fit, flight)
     tried_s = fit.tried_s.round(3) if fit else np.zeros(0)
     return xr.Dataset(
         {
             "samples": int(first_probe.sum()),
             "usable_share": usable(samples).any(1).mean(),
             "stated_offset_s": flight.clock_offset_s,
-            "clock_offset_s": flight.clock_offset_s + fit.offset_s if fit else np.nan,
-            "clock_uncertainty_s": fit.uncertainty_s if fit else np.nan,
+            "clock_offset_s": flight.clock_offset_s + found.offset_s if found else np.nan,
+            "clock_uncertainty_s": found.uncertainty_s if found else np.nan,
+            "clock_note": "" if found or not flight.pose else _why_no_offset(fit, flight),
             "conjugate": flight.conjugate != (sign < 0),
             "height_offset_m": flight.height_offset_m + raised_m,
             "agreement": ("tried_s", fit.agreement if fit else tried_s),
@@ -69,22 +78,65 @@ def check_flight(campaign: Campaign, flight: Flight, samples: xr.Dataset, reach_
     )
 
 
-def _is_conjugate(traces: Traces, offsets_s: dict[int, float], *, ground: bool) -> bool:
-    """Whether the recording is clearly smoother, or over a ground clearly better focused, with its sign turned."""
+def _warn_of_clock(where: str, fit: ClockFit, flight: Flight) -> None:
+    """Advice needs an offset that was found. Short of that, warn only if the stated clock is clearly not right."""
+    noticeable_s = max(_NOTICEABLE_S, 4 * fit.uncertainty_s)
+    if fit.outcome != "out of reach" and min(map(abs, (fit.offset_s, *fit.rivals_s))) <= noticeable_s:
+        return
+    if fit.outcome != "found":
+        cause = _why_no_offset(fit, flight)
+        warn(f"{where}: the receiver's clock seems off, but uavlab cannot tell by how much: {cause}")
+        return
+    hint = " That is GPS time against UTC." if 16.5 < abs(fit.offset_s) < 18.5 else ""
+    warn(
+        f"{where}: the receiver's clock is {abs(fit.offset_s):.3f} +- {fit.uncertainty_s:.3f} s "
+        f"{'behind' if fit.offset_s > 0 else 'ahead of'} the log's.{hint} Set clock_offset_s = "
+        f"{flight.clock_offset_s + fit.offset_s:.3f}"
+    )
+
+
+def _why_no_offset(fit: ClockFit | None, flight: Flight) -> str:
+    if fit is None:
+        return "the flight has neither passes side by side nor a reference to go by"
+    if fit.outcome == "chance":
+        return f"no offset within {fit.tried_s[-1]:g} s fits better than chance"
+    if fit.outcome == "out of reach":
+        return f"the best offset lies beyond the {fit.tried_s[-1]:g} s that were searched, which --reach-s widens"
+    offsets = ", ".join(f"{flight.clock_offset_s + each:.2f}" for each in sorted([fit.offset_s, *fit.rivals_s]))
+    return f"the offset is ambiguous, since {offsets} s fit equally well"
+
+
+def _is_conjugate(traces: Traces, offsets_s: dict[int, float], campaign: Campaign) -> bool:
+    """Whether turning the sign makes the recording clearly easier to radiate, smoother, or better focused."""
+    if (enclosure := campaign.antenna.enclosure) and not campaign.has_ground:
+        missed, missed_turned = (traces.unexplained_share(enclosure, offsets_s[sign], sign) for sign in (1, -1))
+        if missed_turned < min(_WELL_EXPLAINED, missed / _CLEARLY_BETTER_EXPLAINED):
+            return True
+        if missed < min(_WELL_EXPLAINED, missed_turned / _CLEARLY_BETTER_EXPLAINED):
+            return False
     rough, rough_turned = (1 - traces.smoothness(offsets_s[sign], sign) for sign in (1, -1))
     if rough_turned < min(1 - _SMOOTH, rough - _CLEARLY_SMOOTHER, rough / 3):
         return True
+    if not campaign.has_ground:
+        return False
     blur, blur_turned = (1 - traces.best_focus(offsets_s[sign], sign) for sign in (1, -1))
-    return ground and blur_turned < min(1 - _SMOOTH, blur - _CLEARLY_SHARPER, blur / 3)
+    return blur_turned < min(1 - _SMOOTH, blur - _CLEARLY_SHARPER, blur / 3)
 
 
 def _height_from_focus(
     where: str, traces: Traces, offset_s: float, sign: int, campaign: Campaign, flight: Flight
 ) -> float:
-    raised_m, gain = traces.best_height(offset_s, sign)
-    enclosure = campaign.antenna.enclosure
+    """What to add to the heights, if one sharp focus clearly beats the stated height and every other. Else zero."""
+    raises_m = traces.possible_raises_m()
+    focus, as_stated = np.split(traces.focus(offset_s, sign, np.r_[raises_m, 0.0]), [-1])
+    if not len(peaks := find_peaks(focus)[0]):
+        return 0.0
+    best = peaks[focus[peaks].argmax()]
+    # Flat wavefronts, as of a directive antenna, focus ever better towards the end of the search.
+    next_best = focus[[0, *peaks[peaks != best], -1]].max()
+    raised_m, enclosure = float(raises_m[best]), campaign.antenna.enclosure
     slack_m = max(2.0, 2 * SPEED_OF_LIGHT / campaign.frequency_of(flight), enclosure.bounds()[1][2] if enclosure else 0)
-    if gain < _CLEARLY_SHARPER or abs(raised_m) < slack_m or traces.focus(offset_s, sign, raised_m) < 0.6:
+    if focus[best] < max(0.6, as_stated[0] + _CLEARLY_SHARPER, next_best + 0.02) or abs(raised_m) < slack_m:
         return 0.0
     _suspect(
         where,
@@ -111,7 +163,8 @@ def _height_at_takeoff(where: str, samples: xr.Dataset, campaign: Campaign, flig
         _suspect(where, f"the drone takes off from z = {heights[resting[0]]:.1f} m", flight, -heights[resting[0]])
         return -float(heights[resting[0]])
     if np.nanmedian(heights) < 0:
-        _suspect(where, f"the flight lies below the ground, at z = {np.nanmedian(heights):.1f} m", flight, None)
+        evidence = f"the flight lies below the ground, at z = {np.nanmedian(heights):.1f} m, as if z pointed down"
+        _suspect(where, evidence, flight, None)
     return 0.0
 
 

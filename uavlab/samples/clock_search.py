@@ -1,0 +1,288 @@
+"""The offset between a receiver's clock and the log's, from the recording itself.
+
+An offset moves the signal forwards on one pass and backwards on the next, so neighbouring passes agree only at the
+right one. But noise also has a best offset, and a raster agrees with itself again a whole line later. An offset is
+therefore accepted only if it clearly beats both chance and every other peak of the agreement.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, Protocol
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.signal import find_peaks
+from scipy.spatial import KDTree
+
+from .alignment import POINTS, Traces
+
+_COARSE_S, _FINE_S = 0.1, 0.002
+_FEWEST_PAIRS = 100
+_LEAST_OVERLAP = 0.3
+"""The share of the comparisons that must fall within the recording, for an offset to be judged at all."""
+_PARTS = 16
+"""Errors are correlated along the track, so the scatter between this many parts of the flight measures them."""
+_FEWEST_RIVALS, _MOST_RIVALS = 6, 40
+_CLEAR_RATIO = 2.0
+"""A mismatch this many times another is clearly worse."""
+_STEADY_RATIO, _STANDARD_ERRORS = 1.2, 4.0
+"""So is one of this ratio, if it holds throughout the flight to within so many standard errors."""
+
+
+@dataclass(frozen=True)
+class ClockFit:
+    """What to add to the recording's times, and the `agreement` at each of the offsets `tried_s`.
+
+    `offset_s` is the best offset, but it can be trusted only if the `outcome` is "found". If that is "ambiguous",
+    the `rivals_s` fit as well. If it is "out of reach", the best lies beyond the search.
+    """
+
+    outcome: Literal["found", "ambiguous", "out of reach", "chance"]
+    offset_s: float
+    uncertainty_s: float
+    tried_s: np.ndarray
+    agreement: np.ndarray
+    rivals_s: tuple[float, ...] = ()
+
+
+class _Comparison(Protocol):
+    """Two series that are equal when the clock is right, at `times_s` on the log's clock."""
+
+    times_s: np.ndarray
+    least_agreement: float
+    least_uncertainty_s: float
+
+    def terms(self, offset_s: float) -> tuple[np.ndarray, np.ndarray]:
+        """At each time the squared difference, and what unrelated series would give. Zero outside the recording."""
+
+
+class _Passes:
+    """The signal side by side on passes that run opposite ways."""
+
+    least_agreement, least_uncertainty_s = 0.5, _FINE_S
+
+    def __init__(self, traces: Traces, pairs_s: np.ndarray, sign: int, *, with_phase: bool) -> None:
+        self._traces, self._pairs_s, self._sign, self._with_phase = traces, pairs_s, sign, with_phase
+        self.times_s = pairs_s[0]
+        self.line_s = float(np.mean(np.abs(pairs_s[1] - pairs_s[0])))
+        steady_s, steady_m = traces.times_s[traces.steady], traces.positions_m[traces.steady]
+        self._positions_m = np.column_stack([np.interp(pairs_s.ravel(), steady_s, axis) for axis in steady_m.T])
+        self._inverse_waves = traces.inverse_waves(self._positions_m)
+
+    def terms(self, offset_s: float, moved_m: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        traces = self._traces
+        waves = self._inverse_waves if moved_m is None else traces.inverse_waves(self._positions_m, moved_m)
+        recorded = traces.recorded_at(self._pairs_s.ravel() - offset_s, self._sign)
+        one, other = np.split(recorded * waves if self._with_phase else np.abs(recorded), 2)
+        heard = (one != 0) & (other != 0)
+        # Magnitudes are all positive, so even those of noise would agree well unless their mean is taken off.
+        mean = 0 if self._with_phase else np.sum((one + other) * heard, axis=0) / np.maximum(2 * heard.sum(0), 1)
+        one, other = (one - mean) * heard, (other - mean) * heard
+        return np.vecdot(one - other, one - other).real, (np.vecdot(one, one) + np.vecdot(other, other)).real
+
+    def terms_at_best_origin(self, offset_s: float) -> tuple[np.ndarray, np.ndarray]:
+        """An offset of whole lines looks like a displaced antenna, so every offset may put that where it fits best."""
+        leeway_m = self._traces.leeway_m
+        if not (self._with_phase and leeway_m.any()):
+            return self.terms(offset_s)
+        best = minimize(
+            lambda share: _mismatch(*self.terms(offset_s, share * leeway_m)), np.zeros(3), bounds=[(-1, 1)] * 3
+        )
+        return self.terms(offset_s, best.x * leeway_m)
+
+
+class _ReferenceLevel:
+    """A reference's magnitude as it was heard, and as its pattern predicts."""
+
+    least_agreement, least_uncertainty_s = 0.9, 0.5
+
+    def __init__(self, traces: Traces) -> None:
+        assert traces.reference_level is not None
+        self._recorded_s, self.times_s = traces.times_s, traces.times_s[traces.points]
+        self._heard, self._expected = traces.reference_level
+
+    def terms(self, offset_s: float) -> tuple[np.ndarray, np.ndarray]:
+        heard = np.interp(self.times_s - offset_s, self._recorded_s, self._heard, left=0, right=0)
+        both = (heard > 0) & (self._expected > 0)
+        standard = np.zeros((2, len(heard)))
+        if both.any():
+            for row, levels in zip(standard, (heard[both], self._expected[both]), strict=True):
+                row[both] = (levels - levels.mean()) / max(levels.std(), 1e-300)
+        return (standard[0] - standard[1]) ** 2, np.sum(standard**2, axis=0)
+
+
+def fit_clock(traces: Traces, reach_s: float, sign: int) -> ClockFit | None:
+    """None for a flight without neighbouring passes and without a reference, which holds nothing to go by."""
+    pairs_s = _side_by_side(traces)
+    level = _ReferenceLevel(traces) if traces.reference_level is not None else None
+    if pairs_s.shape[1] < _FEWEST_PAIRS:
+        return level and _search(traces, reach_s, sign, None, level)
+    fit = _search(traces, reach_s, sign, _Passes(traces, pairs_s, sign, with_phase=traces.has_phase), level)
+    if fit.outcome == "found" or not traces.has_phase:
+        return fit
+    # A wrong height spoils the agreement in phase, but not that in magnitude.
+    other = _search(traces, reach_s, sign, _Passes(traces, pairs_s, sign, with_phase=False), level)
+    return other if other.outcome == "found" or fit.outcome == "chance" else fit
+
+
+def _search(
+    traces: Traces, reach_s: float, sign: int, passes: _Passes | None, level: _ReferenceLevel | None
+) -> ClockFit:
+    comparison = passes or level
+    assert comparison
+    tried_s = np.arange(-round(reach_s / _COARSE_S), round(reach_s / _COARSE_S) + 1) * _COARSE_S
+    agreement = _agreement(comparison, tried_s)
+    unrelated_s = np.linspace(-0.3, 0.3, 24) * np.ptp(comparison.times_s) + tried_s[agreement.argmax()]
+    by_chance = np.median(_agreement(comparison, unrelated_s))
+    if agreement.max() < max(comparison.least_agreement, 1 - (1 - by_chance) / _CLEAR_RATIO):
+        return ClockFit("chance", 0.0, np.inf, tried_s, agreement)
+
+    # The padding lets the ends of the search count as peaks. A ripple on the flank of a peak is no other answer.
+    peaks = find_peaks(np.r_[-2, agreement, -2], distance=6, prominence=0.1 * (1 - agreement.max()))[0] - 1
+    peaks = peaks[np.argsort(-agreement[peaks])]
+    contenders = np.sum(1 - agreement[peaks] < 2 * _CLEAR_RATIO * (1 - agreement.max()))
+    nearest_to_stated = peaks[np.abs(tried_s[peaks]).argmin()]
+    peaks = np.array(
+        list(dict.fromkeys([*peaks[: np.clip(contenders, _FEWEST_RIVALS, _MOST_RIVALS)], nearest_to_stated]))
+    )
+    answers = [_Answer(traces, sign, passes, level, float(tried_s[peak])) for peak in peaks]
+    best = answers[0]
+    for answer in answers[1:]:
+        best = answer if answer.beats(best) else best
+    fit = ClockFit("found", best.offset_s, best.uncertainty_s, tried_s, agreement)
+
+    apart_s = 0.5 + 2 * best.uncertainty_s
+    rivals = [each for each in answers if abs(each.offset_s - best.offset_s) > apart_s and not best.beats(each)]
+    if rivals:
+        return replace(fit, outcome="ambiguous", rivals_s=tuple(each.offset_s for each in rivals))
+    if abs(best.offset_s) > reach_s:
+        return replace(fit, outcome="out of reach")
+    for lines in (-2, -1, 1, 2) if passes else ():
+        assert passes
+        around_s = best.offset_s + passes.line_s * (lines + np.linspace(-0.3, 0.3, 121))
+        beyond_s = around_s[_agreement(passes, around_s).argmax()] if np.abs(around_s).max() > reach_s else 0.0
+        if abs(beyond_s) > reach_s and _Answer(traces, sign, passes, level, beyond_s).beats(best):
+            return replace(fit, outcome="out of reach")
+    return fit
+
+
+def settled_by_span(fit: ClockFit, recorded_s: tuple[float, float], logged_s: tuple[float, float]) -> ClockFit:
+    """An ambiguous fit as found, if just one of its offsets makes the recording begin and end with the log.
+
+    Both ends must meet to a small part of a line, which is no accident: the two were started and stopped together.
+    """
+    offsets_s = np.sort([fit.offset_s, *fit.rivals_s])
+    starts_s, ends_s = np.subtract(logged_s, recorded_s)
+    centred_s, spare_s = (starts_s + ends_s) / 2, abs(ends_s - starts_s)
+    nearest_s = float(offsets_s[np.abs(offsets_s - centred_s).argmin()])
+    # If the stated clock lines the ends up better still, they were cut to match, and say nothing of the offset.
+    allowed_s = min(spare_s / 2 + 0.2, abs(centred_s) + 0.05)
+    if spare_s > np.diff(offsets_s).min() / 4 or abs(nearest_s - centred_s) > allowed_s:
+        return fit
+    return replace(fit, outcome="found", offset_s=nearest_s, rivals_s=())
+
+
+class _Answer:
+    """One peak of the agreement, with the evidence by which it is weighed against another."""
+
+    def __init__(
+        self, traces: Traces, sign: int, passes: _Passes | None, level: _ReferenceLevel | None, near_s: float
+    ) -> None:
+        self._traces, self._sign, self._passes, self._level = traces, sign, passes, level
+        comparison = passes or level
+        assert comparison
+        self.offset_s, self.uncertainty_s = _refined(comparison, near_s)
+
+    def beats(self, other: "_Answer") -> bool:
+        """Whether some evidence is clearly for this answer, and none clearly for the other."""
+        return self._has_evidence_against(other) and not other._has_evidence_against(self)
+
+    def _has_evidence_against(self, other: "_Answer") -> bool:
+        if self._passes and _is_clearly_lower(self._pass_mismatches, other._pass_mismatches):
+            return True
+        if self._level and self._level_mismatch < min(
+            1 - self._level.least_agreement, other._level_mismatch / _CLEAR_RATIO
+        ):
+            return True
+        is_placed = self._traces.has_phase and not self._traces.leeway_m.any()
+        return is_placed and self._blur < min(0.4, other._blur / _CLEAR_RATIO, other._blur - 0.05)
+
+    @cached_property
+    def _pass_mismatches(self) -> np.ndarray:
+        """In each part of the recording, so that two answers are judged on the same data. NaN for a part not used."""
+        assert self._passes
+        differences, sizes = self._passes.terms_at_best_origin(self.offset_s)
+        steady_s = self._traces.times_s[self._traces.steady]
+        edges_s = np.linspace(steady_s[0], steady_s[-1], _PARTS + 1)
+        recorded_s = self._passes.times_s - self.offset_s
+        counts = np.histogram(recorded_s[sizes > 0], edges_s)[0]
+        sums = np.histogram(recorded_s, edges_s, weights=differences)[0]
+        return np.where(counts > 0.7 * np.median(counts), sums / np.maximum(counts, 1), np.nan)
+
+    @cached_property
+    def _level_mismatch(self) -> float:
+        assert self._level
+        return _mismatch(*self._level.terms(self.offset_s))
+
+    @cached_property
+    def _blur(self) -> float:
+        return 1 - self._traces.best_focus(self.offset_s, self._sign)
+
+
+def _is_clearly_lower(mismatches: np.ndarray, others: np.ndarray) -> bool:
+    """Whether one answer's mismatches, part by part, lie below another's by more than their scatter."""
+    both = (mismatches > 0) & (others > 0)
+    if both.sum() < _PARTS / 4:
+        return bool(np.sum(others > 0) < _PARTS / 4 <= np.sum(mismatches > 0))
+    ratios = np.log(others[both] / mismatches[both])
+    standard_error = ratios.std(ddof=1) / np.sqrt(len(ratios))
+    return bool(ratios.mean() > max(np.log(_STEADY_RATIO), _STANDARD_ERRORS * standard_error))
+
+
+def _mismatch(differences: np.ndarray, sizes: np.ndarray) -> float:
+    """0 for series that are equal, and 1 for unrelated ones or too little overlap."""
+    return float(differences.sum() / sizes.sum()) if np.mean(sizes > 1e-20) >= _LEAST_OVERLAP else 1.0
+
+
+def _agreement(comparison: _Comparison, offsets_s: np.ndarray) -> np.ndarray:
+    return np.array([1 - _mismatch(*comparison.terms(each)) for each in offsets_s])
+
+
+def _refined(comparison: _Comparison, near_s: float) -> tuple[float, float]:
+    """The top of a peak, and its standard error by a jackknife over the parts of the flight."""
+    starts = np.linspace(0, len(comparison.times_s), _PARTS // 2, endpoint=False).astype(int)
+    tops_s = np.array([near_s])
+    for step_s, steps in ((_COARSE_S / 2, 8), (_FINE_S * 4, 8), (_FINE_S, 6)):
+        if np.ptp(tops_s) > steps * step_s:  # the parts disagree by more than a finer search would cover
+            break
+        offsets_s = tops_s[0] + step_s * np.arange(-steps, steps + 1)
+        parts = np.array([np.add.reduceat(comparison.terms(each), starts, axis=1) for each in offsets_s])
+        whole = parts.sum(2, keepdims=True)
+        differences, sizes = np.concatenate([whole, whole - parts], axis=2).transpose(1, 0, 2)
+        tops_s, resolution_s = offsets_s[np.argmin(differences / np.maximum(sizes, 1e-300), axis=0)], step_s
+    spread_s = float(tops_s[1:].std() * np.sqrt(len(starts) - 1))
+    return float(tops_s[0]), max(spread_s, resolution_s, comparison.least_uncertainty_s)
+
+
+def _side_by_side(traces: Traces) -> np.ndarray:
+    """The times (2, pair) at which the drone passes the same place on two passes that run opposite ways."""
+    rows = traces.steady[:: max(1, len(traces.steady) // 20_000)]
+    times_s, positions = traces.times_s[rows], traces.positions_m[rows]
+    step_s = max(float(np.median(np.diff(times_s))), 1e-6)
+    ahead = max(1, round(0.5 / step_s))
+    chords = np.roll(positions, -ahead, 0) - np.roll(positions, ahead, 0)
+    lengths = np.maximum(np.linalg.norm(chords, axis=1), 1e-9)
+    motion, speeds = chords / lengths[:, None], lengths / (2 * ahead * step_s)
+    asked, wavelength = np.arange(0, len(rows), max(1, len(rows) // POINTS)), 2 * np.pi / traces.wavenumber
+    # In position and direction together, the nearest to a sample turned round lies on the next pass.
+    tree = KDTree(np.hstack([positions, 2 * wavelength * motion]))
+    found = tree.query(np.hstack([positions[asked], -2 * wavelength * motion[asked]]), 8)[1]
+    along = np.vecdot(positions[found] - positions[asked, None], motion[asked, None])
+    nearest = np.arange(len(asked)), np.abs(along).argmin(1)
+    found, to_abeam_s = found[nearest], along[nearest] / speeds[found[nearest]]
+    near = np.linalg.norm(positions[found] - positions[asked], axis=1) < 2 * wavelength
+    good = near & (np.vecdot(motion[asked], motion[found]) < -0.7) & (np.abs(to_abeam_s) < 2 * step_s)
+    # Interpolation halves the noise midway between two samples. With the pairs on the samples' own ticks, an offset
+    # of half a tick would look best, so they are spread evenly between the ticks.
+    spread_s = traces.interval_s * np.random.default_rng(0).uniform(-0.5, 0.5, len(asked))
+    return np.array([times_s[asked] + spread_s, times_s[found] + to_abeam_s - spread_s])[:, good]
