@@ -147,6 +147,7 @@ class Campaign(Section):
     origin: Literal["measured", "simulated"] | None = None
     frequency_hz: Frequency | None = None
     pattern_frequencies_hz: tuple[Frequency, ...] = ()
+    pattern_co_polar_deg: Annotated[Number, Field(ge=-360, le=360)] | None = None
     site: Site | None = None
     antenna: Antenna = Antenna()
     airspace: Airspace = Airspace()
@@ -276,7 +277,7 @@ class Campaign(Section):
 
     def read_pattern(self, path: Path, frequency_hz: float) -> Pattern:
         """A pattern file that the campaign names, in any solver's format."""
-        return read_pattern_file(path, frequency_hz, self.pattern_frequencies_hz)
+        return read_pattern_file(path, frequency_hz, self.pattern_frequencies_hz, self.pattern_co_polar_deg)
 
     def probe_dipoles(self, name: str, frequency_hz: float) -> Dipoles:
         """A probe's currents in body axes, about its phase centre."""

@@ -75,10 +75,13 @@ def convert(
     out: Annotated[Path, typer.Option(help="Ends in .ffe, .ffs, .cut, .beamfits, .csv or .nc. It may hold {port}.")],
     frequency_hz: Annotated[float | None, typer.Option(help="Picks a pattern, or states its frequency.")] = None,
     index: Annotated[int | None, typer.Option(help="Picks a pattern by its place in the file, from 0.")] = None,
+    co_polar_deg: Annotated[float | None, typer.Option(help="The co-polar axis, from x towards y.")] = None,
 ) -> None:
     """Write a pattern in another format."""
     require_output(out, source, is_pattern=True)
     pattern = (
-        uavlab.load(source) if source.suffix.lower() == ".nc" else uavlab.read_pattern(source, frequency_hz, index)
+        uavlab.load(source)
+        if source.suffix.lower() == ".nc"
+        else uavlab.read_pattern(source, frequency_hz, index, co_polar_deg=co_polar_deg)
     )
     typer.echo(f"Saved {uavlab.save(pattern, out)}")

@@ -130,6 +130,34 @@ def mat(path: str, most_values: int) -> Arrays:
     return dict(numeric("/", scipy.io.loadmat(path, simplify_cells=True)))
 
 
+def beamfits(path: str, most_values: int) -> Arrays:
+    """A UVBeam's `fields`: (along azimuth and zenith angle, feed, frequency, zenith angle, azimuth)."""
+    from astropy.io import fits
+    from pyuvdata import UVBeam
+
+    header = fits.getheader(path)
+    if (count := math.prod(header[f"NAXIS{axis + 1}"] for axis in range(header["NAXIS"]))) > most_values:
+        raise ValueError(f"it claims {count:,} values, more than the limit of {most_values:,}")
+    beam = UVBeam.from_file(path, file_type="beamfits")
+    if beam.beam_type != "efield":
+        raise ValueError("it is a power beam, which has no phase and no components; an E-field beam is needed")
+    if beam.pixel_coordinate_system != "az_za":
+        raise ValueError(f"it is on a {beam.pixel_coordinate_system} grid; interpolate it to az_za")
+    fields = beam.data_array
+    if beam.basis_vector_array is not None:
+        fields = np.einsum("vpfza,vcza->cpfza", fields, beam.basis_vector_array[:, :2])
+    if beam.data_normalization == "peak":  # the level at each frequency was moved to the bandpass
+        fields = fields * beam.bandpass_array[:, None, None]
+    return {
+        "fields": fields,
+        "frequencies_hz": beam.freq_array,
+        "feeds": np.array(beam.feed_array, str),
+        "feed_angles": beam.feed_angle,
+        "azimuths": beam.axis1_array,
+        "zenith_angles": beam.axis2_array,
+    }
+
+
 def hdf5_outline(path: str) -> Arrays:
     """As JSON, each dataset's shape, type and plain attributes. Those that reach into other files are left out."""
     import h5py

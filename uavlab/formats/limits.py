@@ -12,6 +12,7 @@ LIMITS = {
     "values": 2 * 10**9,
     "directions": 2 * 10**7,
     "frequencies": 10**5,
+    "degrees of spherical waves": 500,
 }
 
 

@@ -20,6 +20,7 @@ from ..formats.logs.tables import POSE_COLUMNS, log_from_table
 from ..formats.mesh import SUFFIXES as MESH_SUFFIXES
 from ..formats.mesh import read_meshes
 from ..formats.netcdf import read_netcdf
+from ..formats.patterns.block import Unstated
 from ..formats.patterns.reading import pattern_blocks, pattern_format
 from ..formats.receivers import spectra
 from ..formats.receivers.format import Summary
@@ -101,8 +102,8 @@ def contents_of(path: Path) -> Contents:
         shapes = {name: each.shape for name, each in arrays.variables(path).items()}
         facts = {"format": "arrays"} | {name or "array": str(shape) for name, shape in shapes.items()}
         return Contents("arrays", facts, shapes=shapes)
-    if name := pattern_format(path):
-        return _pattern(path, name)
+    if pattern := pattern_format(path):
+        return _pattern(path, pattern.name)
     if log_format(path):
         return _log(read_log(path, LogOptions()))
     return _mission(path) or _table(path)
@@ -168,7 +169,8 @@ def _log(log: Log) -> Contents:
 
 def _pattern(path: Path, name: str) -> Contents:
     blocks = pattern_blocks(path)
-    pattern, stated = blocks[0].read(), [f"{each.frequency_hz / 1e6:g}" for each in blocks if each.frequency_hz]
+    pattern = blocks[0].read(Unstated(co_polar_deg=90.0))  # none of these facts depends on that axis
+    stated = [f"{each.frequency_hz / 1e6:g}" for each in blocks if each.frequency_hz and each.feed == blocks[0].feed]
     peak = np.max(np.abs(pattern.e_theta) ** 2 + np.abs(pattern.e_phi) ** 2)
     facts = {
         "format": name,
@@ -180,6 +182,8 @@ def _pattern(path: Path, name: str) -> Contents:
         facts["directivity"] = (
             f"{10 * np.log10(2 * np.pi * peak / IMPEDANCE / pattern.power_w):.2f} dBi, of {pattern.power_w:.4g} W"
         )
+    facts |= {"feeds": ", ".join(dict.fromkeys(each.feed for each in blocks))} if blocks[0].feed else {}
+    facts |= {"caution": doubt} if (doubt := blocks[0].doubt(Unstated())) else {}
     return Contents("pattern", facts)
 
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..formats.patterns.block import VOLTS_AT_ONE_WATT
+from ..formats.patterns.block import VOLTS_AT_ONE_WATT, Unstated
 from ..formats.patterns.cst import write_ffs
 from ..formats.patterns.feko import write_ffe
 from ..formats.patterns.grasp import write_cut
-from ..formats.patterns.reading import pattern_blocks, read_pattern_file
+from ..formats.patterns.reading import blocks_at, pattern_blocks
 from ..formats.patterns.uvbeam import as_uvbeam, write_beamfits
 from ..geometry.pattern import Pattern
 from ..patterns.far_field import far_field_grid
-from ..reporting import UavlabError
+from ..reporting import UavlabError, warn
 
 _WRITERS = {
     ".ffe": lambda path, pattern, frequency_hz, source: write_ffe(path, {frequency_hz: pattern}, source),
@@ -27,31 +27,49 @@ PATTERN_SUFFIXES = (*_WRITERS, ".beamfits")
 
 
 def read_pattern(
-    path: str | os.PathLike[str], frequency_hz: float | None = None, index: int | None = None
+    path: str | os.PathLike[str],
+    frequency_hz: float | None = None,
+    index: int | None = None,
+    *,
+    co_polar_deg: float | None = None,
 ) -> xr.Dataset:
-    """A far field from FEKO, CST, GRASP, HFSS or NEC, as `e_theta` and `e_phi` in volts on a grid.
+    """A far field from FEKO, CST, GRASP, HFSS, NEC, NSI or a UVBeam, as `e_theta` and `e_phi` in volts on a grid.
 
     Of several patterns in the file, pick one by `frequency_hz` or by its `index` from 0. Where the format states
     no frequency, `frequency_hz` supplies it. A gain becomes the field of an antenna that is fed one watt.
+    A UVBeam has a port for each feed. `co_polar_deg` is the co-polar axis, from x towards y, which CST's export
+    of co- and cross-polar components leaves out.
     """
     path = Path(path)
     if frequency_hz is not None and not 0 < frequency_hz < np.inf:
         raise UavlabError("frequency_hz must be positive")
+    if co_polar_deg is not None and not abs(co_polar_deg) <= 360:
+        raise UavlabError("co_polar_deg must lie within 360 degrees of zero")
     if frequency_hz and index is None:
-        pattern = read_pattern_file(path, frequency_hz)
+        blocks = blocks_at(path, frequency_hz)
     else:
         blocks = pattern_blocks(path)
-        if not (len(blocks) == 1 if index is None else 0 <= index < len(blocks)):
+        are_feeds = len({block.feed for block in blocks}) == len(blocks)
+        if not (are_feeds if index is None else 0 <= index < len(blocks)):
             raise UavlabError(
                 f"{path}: the file holds {len(blocks)} pattern(s); pick one by its frequency, or its index from 0"
             )
-        pattern, frequency_hz = blocks[index or 0].read(), blocks[index or 0].frequency_hz or frequency_hz
-    dims = ("port", "theta_deg", "phi_deg")
+        blocks = blocks if index is None else [blocks[index]]
+        frequency_hz = blocks[0].frequency_hz or frequency_hz
+    unstated = Unstated(frequency_hz, co_polar_deg)
+    patterns = [block.read(unstated) for block in blocks]
+    if doubt := blocks[0].doubt(unstated):
+        warn(f"{path}: {doubt}")
+    dims, ports = ("port", "theta_deg", "phi_deg"), [block.feed for block in blocks] if len(blocks) > 1 else [path.stem]
+    axes_deg = [(block.co_polar_deg or 0.0) if co_polar_deg is None else co_polar_deg for block in blocks]
     return xr.Dataset(
-        {name: (dims, getattr(pattern, name)[None], {"units": "V"}) for name in ("e_theta", "e_phi")},
-        {"port": [path.stem], "theta_deg": pattern.theta_deg, "phi_deg": pattern.phi_deg},
+        {
+            name: (dims, np.array([getattr(each, name) for each in patterns]), {"units": "V"})
+            for name in ("e_theta", "e_phi")
+        },
+        {"port": ports, "theta_deg": patterns[0].theta_deg, "phi_deg": patterns[0].phi_deg},
         {"boresight": [0.0, 0.0, 1.0]} | ({"frequency_hz": frequency_hz} if frequency_hz else {}),
-    ).assign_coords(co_polar_deg=("port", [0.0]))
+    ).assign_coords(co_polar_deg=("port", axes_deg))
 
 
 def to_uvbeam(result: xr.Dataset) -> Any:

@@ -116,7 +116,7 @@ def fit_clock(traces: Traces, reach_s: float, sign: int) -> ClockFit | None:
     pairs_s = _side_by_side(traces)
     level = _ReferenceLevel(traces) if traces.reference_level is not None else None
     if pairs_s.shape[1] < _FEWEST_PAIRS:
-        return level and _search(traces, reach_s, sign, None, level)
+        return _search(traces, reach_s, sign, None, level) if level else None
     fit = _search(traces, reach_s, sign, _Passes(traces, pairs_s, sign, with_phase=traces.has_phase), level)
     if fit.outcome == "found" or not traces.has_phase:
         return fit

@@ -9,6 +9,7 @@ import numpy as np
 from ...geometry.dipoles import IMPEDANCE
 from ...geometry.pattern import Pattern
 from ...reporting import UavlabError
+from ..files import Head
 from ..limits import require_within
 
 VOLTS_AT_ONE_WATT = np.sqrt(IMPEDANCE / (2 * np.pi))
@@ -19,11 +20,35 @@ Line = tuple[int, str]
 
 
 @dataclass(frozen=True)
+class Unstated:
+    """What some files leave out, and the user may supply. `co_polar_deg` runs from x towards y."""
+
+    frequency_hz: float | None = None
+    co_polar_deg: float | None = None
+
+
+@dataclass(frozen=True)
 class Block:
-    """A pattern that is parsed only when it is `read`. Not every format states a `frequency_hz`."""
+    """A pattern that is parsed only when it is `read`. Not every format states a `frequency_hz`.
+
+    A file of several ports names each `feed`, and may give its `co_polar_deg`. `doubt` is a warning, or empty.
+    """
 
     frequency_hz: float | None
-    read: Callable[[], Pattern]
+    read: Callable[[Unstated], Pattern]
+    feed: str = ""
+    co_polar_deg: float | None = None
+    doubt: Callable[[Unstated], str] = lambda unstated: ""
+
+
+@dataclass(frozen=True)
+class PatternFormat:
+    """One kind of pattern file. It is told by its `suffixes`, or else `recognises` its first lines."""
+
+    name: str
+    suffixes: tuple[str, ...]
+    recognises: Callable[[Head], bool]
+    blocks: Callable[[Path], list[Block]]
 
 
 def numbered_lines(text: str) -> list[Line]:
@@ -74,6 +99,11 @@ def from_ludwig3(along_x: np.ndarray, along_y: np.ndarray, phi_deg: np.ndarray) 
     """The theta and phi components."""
     cos, sin = np.cos(np.radians(phi_deg)), np.sin(np.radians(phi_deg))
     return along_x * cos + along_y * sin, along_y * cos - along_x * sin
+
+
+def from_circular(*, right: np.ndarray, left: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The linear components a and b, of which the right hand is (a + jb) / sqrt(2)."""
+    return (right + left) / np.sqrt(2), (right - left) / (1j * np.sqrt(2))
 
 
 def closed_rows(pattern: Pattern) -> np.ndarray:

@@ -1,6 +1,5 @@
-"""CST's far-field source files, `.ffs`, and its ASCII export."""
+"""CST's far-field source files, `.ffs`."""
 
-import re
 from functools import partial
 from pathlib import Path
 
@@ -8,15 +7,15 @@ import numpy as np
 
 from ...geometry.pattern import Pattern
 from ...reporting import UavlabError
-from ..files import atomic_write
+from ..files import atomic_write, read_text
 from ..limits import require_within
 from .block import (
-    VOLTS_AT_ONE_WATT,
     Block,
     Line,
+    PatternFormat,
+    Unstated,
     closed_rows,
     complex_pairs,
-    from_ludwig3,
     numbered_lines,
     numbers_in,
     promised,
@@ -25,12 +24,10 @@ from .grid import pattern_from_rows
 
 _FRAME = np.array([[0, 0, 0], [0, 0, 1], [1, 0, 0]])
 """The position, the z axis and the x axis."""
-_COMPONENTS = {("theta", "phi"): False, ("horiz", "verti"): True}
-"""Whether a pair of components is Ludwig's."""
 
 
-def ffs_blocks(path: Path, text: str) -> list[Block]:
-    lines = [line for line in numbered_lines(text) if not line[1].startswith("//")]
+def _blocks(path: Path) -> list[Block]:
+    lines = [line for line in numbered_lines(read_text(path)) if not line[1].startswith("//")]
     if len(lines) < 6 or lines[1][1] != "Farfield":
         raise UavlabError(f"{path}: this is not a CST source file of the type Farfield, or it is cut off")
     count = numbers_in(path, lines[2:3], 1)[0, 0]
@@ -49,50 +46,9 @@ def ffs_blocks(path: Path, text: str) -> list[Block]:
     return blocks
 
 
-def _ffs_pattern(path: Path, rows: list[Line]) -> Pattern:
+def _ffs_pattern(path: Path, rows: list[Line], unstated: Unstated) -> Pattern:
     values = numbers_in(path, rows, 6)
     return pattern_from_rows(path, values[:, 1], values[:, 0], *complex_pairs(values[:, 2:]))
-
-
-def text_blocks(path: Path, text: str) -> list[Block]:
-    return [Block(None, partial(_text_pattern, path, numbered_lines(text)))]
-
-
-def _text_pattern(path: Path, lines: list[Line]) -> Pattern:
-    headings = [
-        (re.sub(r"\s", "", name), unit.strip())
-        for name, unit in re.findall(r"([^\[\]]+)\[([^\]]*)\]", lines[0][1].lower())
-    ]
-    names = [name for name, _ in headings]
-    pair = next(
-        (
-            pair
-            for pair in _COMPONENTS
-            if names[3:7] == [f"{part}({name})" for name in pair for part in ("abs", "phase")]
-        ),
-        None,
-    )
-    if pair is None or names[:2] != ["theta", "phi"] or "rcs" in names[2]:
-        raise UavlabError(
-            f"{path}: the columns are {', '.join(names)}; export a spherical or a Ludwig-3 far field over theta and phi"
-        )
-    values = numbers_in(path, [line for line in lines[1:] if line[1].strip("-")], len(headings), 7)
-    magnitudes, unit = values[:, [3, 5]], headings[3][1]
-    is_power = not unit.removeprefix("db").strip("(").startswith(("v", "uv"))
-    if "uv" in unit or "w" in unit or (is_power and unit not in ("", "db", "dbi")):
-        raise UavlabError(f"{path}: the unit {unit} is not supported; export the E-field, the gain or the directivity")
-    magnitudes = (
-        10 ** (magnitudes.clip(max=600) / 20)
-        if unit.startswith("db")
-        else np.abs(magnitudes) ** (0.5 if is_power else 1)
-    )
-    fields = (magnitudes * np.exp(1j * np.radians(values[:, [4, 6]])) * (VOLTS_AT_ONE_WATT if is_power else 1)).T
-    return pattern_from_rows(
-        path,
-        values[:, 0],
-        values[:, 1],
-        *(from_ludwig3(fields[0], fields[1], values[:, 1]) if _COMPONENTS[pair] else fields),
-    )
 
 
 def write_ffs(path: Path, pattern: Pattern, frequency_hz: float, source: str) -> None:
@@ -126,3 +82,6 @@ def write_ffs(path: Path, pattern: Pattern, frequency_hz: float, source: str) ->
     with atomic_write(path) as scratch:
         flat = rows.swapaxes(0, 1).reshape(-1, 6)[:, [1, 0, 2, 3, 4, 5]]
         np.savetxt(scratch, flat, ["%.7g"] * 2 + ["% .8e"] * 4, header=header, comments="", encoding="utf-8")
+
+
+SOURCE = PatternFormat("CST far-field source", (".ffs",), lambda head: "// CST Farfield Source" in head.text, _blocks)

@@ -10,8 +10,8 @@ import numpy as np
 
 from ...geometry.pattern import Pattern
 from ...reporting import UavlabError
-from ..files import atomic_write
-from .block import Block, complex_pairs, numbers_in, promised
+from ..files import atomic_write, read_text
+from .block import Block, PatternFormat, Unstated, complex_pairs, numbers_in, promised
 from .grid import pattern_from_rows
 
 _COLUMNS = ("Theta", "Phi", "Re(Etheta)", "Im(Etheta)", "Re(Ephi)", "Im(Ephi)")
@@ -34,8 +34,8 @@ class _Block:
         return value
 
 
-def ffe_blocks(path: Path, text: str) -> list[Block]:
-    blocks = _split_blocks(text)
+def _blocks(path: Path) -> list[Block]:
+    blocks = _split_blocks(read_text(path))
     if not any(block.keys for block in blocks):
         raise UavlabError(f"{path}: this is not a FEKO far-field file, or it is cut off in its header")
     return [Block(block.number(path, "Frequency"), partial(_pattern, path, block)) for block in blocks]
@@ -91,7 +91,7 @@ def _require_global_spherical(path: Path, block: _Block) -> None:
             )
 
 
-def _pattern(path: Path, block: _Block) -> Pattern:
+def _pattern(path: Path, block: _Block, unstated: Unstated) -> Pattern:
     _require_global_spherical(path, block)
     rows = promised(path, block.rows, 0, *(block.number(path, f"No. of {axis} Samples") for axis in ("Theta", "Phi")))
     if len(rows) < len(block.rows):
@@ -101,3 +101,8 @@ def _pattern(path: Path, block: _Block) -> Pattern:
     wanted = [block.columns.index(name.lower()) for name in _COLUMNS]
     values = numbers_in(path, rows, len(block.columns), max(wanted) + 1)[:, wanted]
     return pattern_from_rows(path, values[:, 0], values[:, 1], *complex_pairs(values[:, 2:]))
+
+
+FAR_FIELD = PatternFormat(
+    "FEKO far field", (".ffe",), lambda head: bool(re.search(r"(?i)##File Type:\s*Far field", head.text)), _blocks
+)

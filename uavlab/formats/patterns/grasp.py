@@ -8,18 +8,30 @@ import numpy as np
 
 from ...geometry.pattern import Pattern
 from ...reporting import UavlabError
-from ..files import atomic_write
-from .block import VOLTS_AT_ONE_WATT, Block, Line, complex_pairs, from_ludwig3, numbers_in, promised
+from ..assumptions import assume
+from ..files import atomic_write, read_text
+from .block import (
+    VOLTS_AT_ONE_WATT,
+    Block,
+    Line,
+    PatternFormat,
+    Unstated,
+    complex_pairs,
+    from_circular,
+    from_ludwig3,
+    numbers_in,
+    promised,
+)
 from .grid import pattern_from_rows
 
-CUT_HEADER = re.compile(r"\A.*\n[ \t]*(?:\S+[ \t]+){2}\d+[ \t]+\S+(?:[ \t]+-?\d+){3}[ \t]*\n")
+_CUT_HEADER = re.compile(r"\A.*\n[ \t]*(?:\S+[ \t]+){2}\d+[ \t]+\S+(?:[ \t]+-?\d+){3}[ \t]*\n")
 
 _Cut = tuple[np.ndarray, list[Line]]
 
 
-def cut_blocks(path: Path, text: str) -> list[Block]:
+def _blocks(path: Path) -> list[Block]:
     """A set of cuts, usually a frequency, ends where the fixed angle repeats."""
-    lines, start = list(enumerate(text.rstrip().split("\n"), 1)), 0
+    lines, start = list(enumerate(read_text(path).rstrip().split("\n"), 1)), 0
     sets: list[dict[float, _Cut]] = [{}]
     while start < len(lines):  # each cut has a line of text, which may be blank
         header = numbers_in(path, [line for line in lines[start + 1 : start + 2] if line[1].strip()], 7)[0]
@@ -32,10 +44,11 @@ def cut_blocks(path: Path, text: str) -> list[Block]:
         start += 2 + len(rows)
     if len(sets[-1]) < len(sets[0]):
         raise UavlabError(f"{path}: the file is cut off: its last set has fewer cuts than its first")
+    assume(path, units="a gain, as the field at one watt")
     return [Block(None, partial(_pattern, path, list(cuts.values()))) for cuts in sets]
 
 
-def _pattern(path: Path, cuts: list[_Cut]) -> Pattern:
+def _pattern(path: Path, cuts: list[_Cut], unstated: Unstated) -> Pattern:
     parts = []
     for (first, step, count, fixed, components, kind, width), rows in cuts:
         if components not in (1, 2, 3) or kind not in (1, 2) or width not in (2, 3):
@@ -45,11 +58,16 @@ def _pattern(path: Path, cuts: list[_Cut]) -> Pattern:
             )
         swept, held = first + step * np.arange(count), np.full(int(count), fixed)
         theta, phi = (swept, held) if kind == 1 else (held, swept)
-        one, other = VOLTS_AT_ONE_WATT * complex_pairs(numbers_in(path, rows, 2 * int(width)))[:2]
-        if components == 2:  # right and left hands
-            one, other = (one + other) / np.sqrt(2), (one - other) / (1j * np.sqrt(2))
-        parts.append((theta, phi, *((one, other) if components == 1 else from_ludwig3(one, other, phi))))
+        parts.append((theta, phi, *spherical_components(numbers_in(path, rows, 2 * int(width)), components, phi)))
     return pattern_from_rows(path, *(np.concatenate(each) for each in zip(*parts, strict=True)))
+
+
+def spherical_components(values: np.ndarray, components: int, phi_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """E_theta and E_phi in volts, from rows whose ICOMP is 1 for those, 2 for the two hands, or 3 for Ludwig-3."""
+    one, other = VOLTS_AT_ONE_WATT * complex_pairs(values)[:2]
+    if components == 2:
+        one, other = from_circular(right=one, left=other)
+    return (one, other) if components == 1 else from_ludwig3(one, other, phi_deg)
 
 
 def write_cut(path: Path, pattern: Pattern, frequency_hz: float, source: str) -> None:
@@ -63,3 +81,6 @@ def write_cut(path: Path, pattern: Pattern, frequency_hz: float, source: str) ->
             file.write(f"Field data in cuts: {source} at {frequency_hz / 1e6:g} MHz\n")
             file.write(f"{theta[0]: .10E} {steps.mean(): .10E} {len(theta)} {phi: .10E} 1 1 2\n")
             np.savetxt(file, cut.view(float), "% .10E")
+
+
+CUTS = PatternFormat("GRASP cuts", (".cut",), lambda head: bool(_CUT_HEADER.search(head.text)), _blocks)

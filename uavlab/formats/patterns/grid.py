@@ -1,13 +1,17 @@
 """Bring a solver's rows of far-field values on to one canonical grid."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from ...geometry.directions import spherical_basis
 from ...geometry.pattern import Pattern
 from ...reporting import UavlabError
+from ..assumptions import assume
 
 _DECIMALS = 5
+_MOST_STEPS = 720
 
 
 def pattern_from_rows(
@@ -36,3 +40,26 @@ def pattern_from_rows(
     order = np.roll(np.arange(len(phis)), -int(gaps.argmax()) if gaps.max() > 1.01 * gaps[0] else 0)
     index = first.reshape(len(thetas), len(phis))[:, order]
     return Pattern(thetas, phis[order[0]] + (phis[order] - phis[order[0]]) % 360, e_theta[index], e_phi[index])
+
+
+def resampled(
+    path: Path,
+    field_at: Callable[[np.ndarray], np.ndarray],
+    covers: Callable[[np.ndarray], np.ndarray],
+    step_deg: float,
+) -> Pattern:
+    """A Cartesian far field that is known on another grid, over the largest cap about z that this grid covers."""
+    theta_deg = np.linspace(0, 180, 1 + round(180 / max(step_deg, 1e-3)))
+    around = spherical_basis(theta_deg[:, None], np.arange(0, 360.0, 15))[0]
+    theta_deg = theta_deg[np.logical_and.accumulate(covers(around).all(1))]
+    theta_deg = theta_deg[:: 1 + len(theta_deg) // (_MOST_STEPS + 2)]
+    phi_deg = np.linspace(0, 360, 72 * max(1, min(len(theta_deg) // 18, _MOST_STEPS // 36)), endpoint=False)
+    directions, theta_axis, phi_axis = spherical_basis(theta_deg[:, None], phi_deg)
+    count = np.logical_and.accumulate(covers(directions).all(1)).sum()
+    if count < 3:
+        raise UavlabError(f"{path}: the grid does not surround the z axis. Export one over theta and phi")
+    assume(path, frame="interpolated on to theta and phi, as far from z as the grid reaches all round")
+    field = field_at(directions[:count])
+    e_theta, e_phi = (np.sum(field * axis[:count], axis=-1) for axis in (theta_axis, phi_axis))
+    angles = np.meshgrid(theta_deg[:count], phi_deg, indexing="ij")
+    return pattern_from_rows(path, *(each.ravel() for each in (*angles, e_theta, e_phi)))

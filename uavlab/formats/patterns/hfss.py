@@ -1,5 +1,6 @@
 """HFSS's far-field data, `.ffd`, which has no columns of angles, and in which phi runs fastest."""
 
+import re
 from functools import partial
 from pathlib import Path
 
@@ -7,12 +8,13 @@ import numpy as np
 
 from ...geometry.pattern import Pattern
 from ...reporting import UavlabError
-from .block import Block, Line, complex_pairs, numbered_lines, numbers_in, promised
+from ..files import read_text
+from .block import Block, Line, PatternFormat, Unstated, complex_pairs, numbered_lines, numbers_in, promised
 from .grid import pattern_from_rows
 
 
-def ffd_blocks(path: Path, text: str) -> list[Block]:
-    lines = numbered_lines(text)
+def _blocks(path: Path) -> list[Block]:
+    lines = numbered_lines(read_text(path))
     axes = numbers_in(path, promised(path, lines, 0, 2), 3)
 
     def stated(index: int, keyword: str) -> float:
@@ -31,6 +33,11 @@ def ffd_blocks(path: Path, text: str) -> list[Block]:
     return [block(stated(start, "Frequency"), start + 1) for start in range(3, end, size)]
 
 
-def _pattern(path: Path, axes: np.ndarray, rows: list[Line]) -> Pattern:
+def _pattern(path: Path, axes: np.ndarray, rows: list[Line], unstated: Unstated) -> Pattern:
     theta, phi = np.meshgrid(*(np.linspace(first, last, int(count)) for first, last, count in axes), indexing="ij")
     return pattern_from_rows(path, theta.ravel(), phi.ravel(), *complex_pairs(numbers_in(path, rows, 4)))
+
+
+FAR_FIELD = PatternFormat(
+    "HFSS far field", (".ffd",), lambda head: bool(re.search(r"\nFrequencies \d", head.text)), _blocks
+)

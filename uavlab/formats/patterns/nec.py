@@ -8,19 +8,20 @@ import numpy as np
 
 from ...geometry.pattern import Pattern
 from ...reporting import UavlabError
-from .block import Block, Line, numbered_lines, numbers_in
+from ..files import read_text
+from .block import Block, Line, PatternFormat, Unstated, numbered_lines, numbers_in
 from .grid import pattern_from_rows
 
 _FREQUENCY = re.compile(r"FREQUENCY\s*[:=]\s*(\d\.\d+E[-+]\d\d)\s*MHZ", re.I)
 _ROW = re.compile(r"-?\d+\.\d+\s")
 
 
-def nec_blocks(path: Path, text: str) -> list[Block]:
+def _blocks(path: Path) -> list[Block]:
     """One for each RP card and frequency."""
     blocks: list[Block] = []
     frequency_hz = None
     rows: list[Line] | None = None
-    for number, line in numbered_lines(text):
+    for number, line in numbered_lines(read_text(path)):
         if stated := _FREQUENCY.search(line):
             frequency_hz, rows = 1e6 * float(stated[1]), None
         elif "RADIATION PATTERNS" in line:
@@ -39,8 +40,11 @@ def nec_blocks(path: Path, text: str) -> list[Block]:
     return blocks
 
 
-def _pattern(path: Path, rows: list[Line]) -> Pattern:
+def _pattern(path: Path, rows: list[Line], unstated: Unstated) -> Pattern:
     values = numbers_in(path, rows, 11)
     return pattern_from_rows(
         path, values[:, 0], values[:, 1], *(values[:, [7, 9]] * np.exp(1j * np.radians(values[:, [8, 10]]))).T
     )
+
+
+OUTPUT = PatternFormat("NEC output", (), lambda head: "NUMERICAL ELECTROMAGNETICS CODE" in head.text, _blocks)

@@ -1,51 +1,53 @@
-"""Tell a pattern file's format, and pick one frequency from it."""
+"""Tell a pattern file's format, and pick one pattern from it. A new format is a module and a line in the list."""
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ...geometry.pattern import Pattern
-from ...reporting import UavlabError
-from ..files import read_head, read_text
-from .block import Block
-from .cst import ffs_blocks, text_blocks
-from .feko import ffe_blocks
-from .grasp import CUT_HEADER, cut_blocks
-from .hfss import ffd_blocks
-from .nec import nec_blocks
+from ...reporting import UavlabError, warn
+from ..files import read_head
+from . import cst, cst_text, feko, grasp, grasp_grid, hfss, nec, nsi, spherical_waves, uvbeam
+from .block import Block, PatternFormat, Unstated
 
 _FREQUENCY_TOLERANCE = 0.005
 """Wide enough for a tone anywhere in a 781 kHz channel above 80 MHz."""
 
-_FORMATS: dict[str, tuple[str, str | re.Pattern[str], Callable[[Path, str], list[Block]]]] = {
-    "FEKO far field": (".ffe", r"(?i)##File Type:\s*Far field", ffe_blocks),
-    "CST far-field source": (".ffs", r"// CST Farfield Source", ffs_blocks),
-    "GRASP cuts": (".cut", CUT_HEADER, cut_blocks),
-    "HFSS far field": (".ffd", r"\nFrequencies \d", ffd_blocks),
-    "CST far field": ("", r"\A\s*\w+\s*\[deg\.\].*Abs\(", text_blocks),
-    "NEC output": ("", r"NUMERICAL ELECTROMAGNETICS CODE", nec_blocks),
-}
+PATTERN_FORMATS: list[PatternFormat] = [
+    feko.FAR_FIELD,
+    cst.SOURCE,
+    grasp.CUTS,
+    grasp_grid.GRID,
+    spherical_waves.COEFFICIENTS,
+    hfss.FAR_FIELD,
+    cst_text.EXPORT,
+    nec.OUTPUT,
+    nsi.LISTING,
+    uvbeam.BEAMFITS,
+]
 
 
-def pattern_format(path: Path) -> str | None:
+def pattern_format(path: Path) -> PatternFormat | None:
     """By the file's ending, or else by its first lines."""
-    head = read_head(path)[1]
-    by_ending = (name for name, (suffix, _, _) in _FORMATS.items() if suffix and path.suffix.lower() == suffix)
-    return next(by_ending, None) or next(
-        (name for name, (_, mark, _) in _FORMATS.items() if re.search(mark, head)), None
-    )
+    head = read_head(path)
+    by_ending = (each for each in PATTERN_FORMATS if path.suffix.lower() in each.suffixes)
+    return next(by_ending, None) or next((each for each in PATTERN_FORMATS if each.recognises(head)), None)
 
 
 def pattern_blocks(path: Path) -> list[Block]:
-    if not (name := pattern_format(path)):
-        raise UavlabError(f"{path}: this is none of the pattern formats that uavlab reads: {', '.join(_FORMATS)}")
-    return _FORMATS[name][2](path, read_text(path))
+    if found := pattern_format(path):
+        return found.blocks(path)
+    cst_text.refuse_headerless(path, read_head(path))
+    names = ", ".join(each.name for each in PATTERN_FORMATS)
+    raise UavlabError(f"{path}: this is none of the pattern formats that uavlab reads: {names}")
 
 
-def read_pattern_file(path: Path, frequency_hz: float, unstated_hz: Sequence[float] = ()) -> Pattern:
-    """The pattern at `frequency_hz`. A file that states no frequency has those of `unstated_hz`, or just this one."""
+def blocks_at(path: Path, frequency_hz: float, unstated_hz: Sequence[float] = ()) -> list[Block]:
+    """The pattern at `frequency_hz`, or one for each feed.
+
+    A file that states no frequency has those of `unstated_hz`, or just this one.
+    """
     blocks = pattern_blocks(path)
     frequencies = np.array([block.frequency_hz for block in blocks], float)
     if np.isnan(frequencies).any():
@@ -59,6 +61,23 @@ def read_pattern_file(path: Path, frequency_hz: float, unstated_hz: Sequence[flo
     if distances.min() > _FREQUENCY_TOLERANCE:
         held = ", ".join(f"{each / 1e6:g}" for each in np.unique(frequencies))
         raise UavlabError(f"{path}: no pattern at {frequency_hz / 1e6:g} MHz; the file holds {held} MHz")
-    if np.sum(distances == distances.min()) > 1:
+    nearest = [block for block, distance in zip(blocks, distances, strict=True) if distance == distances.min()]
+    if len({block.feed for block in nearest}) < len(nearest):
         raise UavlabError(f"{path}: several patterns at {frequency_hz / 1e6:g} MHz. Export one request alone")
-    return blocks[distances.argmin()].read()
+    return nearest
+
+
+def read_pattern_file(
+    path: Path, frequency_hz: float, unstated_hz: Sequence[float] = (), co_polar_deg: float | None = None
+) -> Pattern:
+    """The one pattern at `frequency_hz` in a file that a campaign names."""
+    block, *other_feeds = blocks_at(path, frequency_hz, unstated_hz)
+    if other_feeds:
+        raise UavlabError(
+            f"{path}: the file holds the patterns of several feeds. Make one file of each with "
+            f'uavlab convert {path.name} --frequency-hz {frequency_hz:g} --out "{path.stem}_{{port}}.ffe"'
+        )
+    unstated = Unstated(frequency_hz, co_polar_deg)
+    if doubt := block.doubt(unstated):
+        warn(f"{path.with_name(f'*{path.suffix}')}: {doubt}")  # once for the hundreds of files of an array
+    return block.read(unstated)

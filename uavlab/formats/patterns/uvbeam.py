@@ -1,6 +1,8 @@
 """pyuvdata's UVBeam, which the extra `uavlab[uvbeam]` installs."""
 
+import importlib.util
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +10,14 @@ import numpy as np
 
 from ...geometry.pattern import Pattern
 from ...reporting import UavlabError
+from ..assumptions import assume
 from ..files import atomic_write
+from ..isolation import parse_apart
+from ..limits import LIMITS, require_within
+from .block import Block, PatternFormat, Unstated
+from .grid import pattern_from_rows
+
+_NEEDS_PYUVDATA = 'a UVBeam needs pyuvdata: pip install "uavlab[uvbeam]"'
 
 
 def as_uvbeam(feeds: Sequence[Pattern], angles_deg: Sequence[float], frequency_hz: float, source: str) -> Any:
@@ -16,7 +25,7 @@ def as_uvbeam(feeds: Sequence[Pattern], angles_deg: Sequence[float], frequency_h
     try:
         from pyuvdata import UVBeam
     except ImportError:
-        raise UavlabError('a UVBeam needs pyuvdata: pip install "uavlab[uvbeam]"') from None
+        raise UavlabError(_NEEDS_PYUVDATA) from None
     # Its azimuth runs from east towards north, as phi does, and is its first basis vector.
     fields = np.array([[each.e_phi for each in feeds], [each.e_theta for each in feeds]], complex)
     is_north = [abs(np.sin(np.radians(angle))) > 0.75 for angle in angles_deg]
@@ -36,3 +45,34 @@ def as_uvbeam(feeds: Sequence[Pattern], angles_deg: Sequence[float], frequency_h
 def write_beamfits(path: Path, beam: Any) -> None:
     with atomic_write(path) as scratch:
         beam.write_beamfits(str(scratch))
+
+
+def _blocks(path: Path) -> list[Block]:
+    """One for each frequency and feed."""
+    if importlib.util.find_spec("pyuvdata") is None:
+        raise UavlabError(f"{path}: {_NEEDS_PYUVDATA}")
+    beam = parse_apart("beamfits", path, "UVBeam file", LIMITS["values"])
+    require_within(path, len(beam["frequencies_hz"]), "frequencies")
+    require_within(path, len(beam["azimuths"]) * len(beam["zenith_angles"]), "directions")
+    angles = np.meshgrid(np.degrees(beam["zenith_angles"]), np.degrees(beam["azimuths"]), indexing="ij")
+    if not all(np.all(np.abs(each) < 1e30) for each in (*angles, beam["fields"], beam["frequencies_hz"])):
+        raise UavlabError(f"{path}: this UVBeam file is damaged: some of its numbers are not finite")
+
+    def read(feed: int, frequency: int, unstated: Unstated) -> Pattern:
+        e_phi, e_theta = beam["fields"][:, feed, frequency]
+        return pattern_from_rows(path, *(each.ravel() for each in (*angles, e_theta, e_phi)))
+
+    assume(path, units="the file's own, as volts", frame="azimuth runs from east, which is x, towards north")
+    return [
+        Block(float(frequency_hz), partial(read, feed, frequency), str(name), (90 - float(np.degrees(angle))) % 180)
+        for frequency, frequency_hz in enumerate(beam["frequencies_hz"])
+        for feed, (name, angle) in enumerate(zip(beam["feeds"], beam["feed_angles"], strict=True))
+    ]
+
+
+BEAMFITS = PatternFormat(
+    "UVBeam",
+    (".beamfits",),
+    lambda head: head.raw.startswith(b"SIMPLE  =") and b"NORMSTD =" in head.raw,
+    _blocks,
+)
