@@ -6,10 +6,11 @@ only the one on top is brought up to date. Rows that never come near being chose
 
 import heapq
 
-import numba
 import numpy as np
 
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+from . import compiler
+
+_kernel = compiler(error_model="numpy", fastmath=True)
 
 
 @_kernel

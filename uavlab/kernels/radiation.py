@@ -15,11 +15,13 @@ import numba
 import numpy as np
 from numba.extending import overload
 
+from . import compiler
+
 TILE = 128
 """Points handled together. Scratch rows lie a constant stride apart, so LLVM needs no alias checks."""
 
 _OPTIONS: Any = {"error_model": "numpy", "fastmath": {"nnan", "ninf", "nsz", "arcp", "contract", "afn"}}
-_kernel = numba.njit(cache=True, nogil=True, **_OPTIONS)
+_kernel = compiler(**_OPTIONS)
 
 
 def _cos_sin(angle: Any) -> tuple[Any, Any]:
