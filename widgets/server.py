@@ -4,13 +4,16 @@ import html
 import json
 import os
 import secrets
+import threading
 import warnings
+import webbrowser
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote, urlencode
+from urllib.parse import quote, urlencode, urlsplit
 
 import panel as pn
+from bokeh.settings import settings as bokeh_settings
 
 import uavlab
 from uavlab.formats.files import read_text
@@ -45,28 +48,56 @@ def serve(
 ) -> None:
     """Serve the viewers until interrupted. Visitors reach the catalog's campaigns and no other files.
 
-    `origins` are the HOST:PORT names, besides this machine's own, under which visitors open the apps.
+    `origins` are the URLs or HOST:PORT names, besides this machine's own, under which visitors open the apps.
     `credentials` is a JSON file of names and passwords, which turns on Panel's login. Further `options`, such as
     those for OAuth or TLS, go to `panel.serve`.
     """
+    address = address.strip("[]")
+    own_host = f"[{address}]" if ":" in address else address
+    hosts = [f"{host}:{port}" for host in dict.fromkeys(["localhost", "127.0.0.1", own_host])]
+    hosts += [host for origin in origins for host in _hosts_of(origin)]
     if credentials:
         options = _login(Path(credentials)) | options
     elif address not in ("127.0.0.1", "localhost", "::1") and "oauth_provider" not in options:
         log.warning("warning: anyone who can reach %s may use the apps; --credentials adds a login", address)
     warnings.filterwarnings("ignore", category=uavlab.UavlabWarning)  # each page shows its own
-    local = [f"{host}:{port}" for host in dict.fromkeys(["localhost", "127.0.0.1", address])]
+    if any("[" in host for host in hosts):  # Bokeh's option refuses IPv6 addresses, but its setting takes them
+        bokeh_settings.allowed_ws_origin.set_value([*bokeh_settings.allowed_ws_origin(), *hosts])
+    if own_host != address:  # Panel would print and open a URL without the brackets
+        url = f"http://{own_host}:{port}"
+        log.info("Launching server at %s", url)
+        if show:
+            threading.Timer(1.0, webbrowser.open, [url]).start()
+        options, show = {"verbose": False} | options, False
     try:
         pn.serve(
             {"/": _landing_page} | {f"/{route}": lambda route=route: _app_page(route) for route in _APPS},
             title={"/": "uavlab"} | {f"/{route}": f"uavlab: {app[0]}" for route, app in _APPS.items()},
             port=port,
             address=address,
-            websocket_origin=[*local, *origins],
+            websocket_origin=[host for host in hosts if "[" not in host],
             show=show,
             **options,
         )
     except OSError as error:
         raise uavlab.UavlabError(f"cannot listen on {address}, port {port}: {error.strerror}") from None
+
+
+def _hosts_of(origin: str) -> list[str]:
+    """An origin as Bokeh lists them. It takes one that a browser sends without a port for port 80."""
+    if origin == "*":
+        return [origin]
+    try:
+        parts = urlsplit(origin if "://" in origin else f"//{origin}")
+        name, port = parts.hostname, parts.port
+    except ValueError:
+        name = None
+    if not name:
+        raise uavlab.UavlabError(f"the origin {origin!r} is neither a URL nor HOST:PORT, such as https://lab.example")
+    host = f"[{name}]" if ":" in name else name
+    if port not in (None, 80, 443):
+        return [f"{host}:{port}"]
+    return [host, f"{host}:80", *[f"{host}:443"] * (port == 443 or parts.scheme == "https")]
 
 
 def _login(path: Path) -> dict[str, Any]:

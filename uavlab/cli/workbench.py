@@ -44,7 +44,7 @@ def lab(
 def serve(
     port: Annotated[int, typer.Option(min=1, max=65535, help="The port to listen on.")] = 5006,
     address: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
-    allow_origin: Annotated[list[str] | None, typer.Option(help="A HOST:PORT by which visitors come.")] = None,
+    allow_origin: Annotated[list[str] | None, typer.Option(help="A URL or HOST:PORT by which visitors come.")] = None,
     show: Annotated[bool, typer.Option(help="Open a browser.")] = False,
     credentials: Annotated[Path | None, typer.Option(help="A JSON file of names and passwords, for a login.")] = None,
 ) -> None:
