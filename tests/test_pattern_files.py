@@ -52,6 +52,7 @@ def test_whole_spheres(shared, name, grid, watts, directivity, first):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*reference distance")
 def test_a_sector_and_a_pattern_in_decibels(shared):
     sector = uavlab.read_pattern(shared / "formats/feko_ffe/Dip45sector.ffe")
     assert (sector["theta_deg"][[0, -1]].values.tolist(), sector["phi_deg"][[0, -1]].values.tolist()) == (

@@ -25,22 +25,24 @@ def clock_plot(checked: xr.Dataset, path: str | os.PathLike[str] | None = None) 
     figure = _ShownInNotebooks((10, 3.8), layout="constrained")
     wide, near = figure.subplots(1, 2, width_ratios=(2, 1))
     figure.suptitle(f"Clock offset of {title(checked)}".replace("$", r"\$"))
-    flights = (
-        checked.dropna("flight", subset=["clock_offset_s"]) if "flight" in checked.dims else xr.Dataset({"flight": []})
-    )
-    for index, name in enumerate(flights["flight"].values):
-        flight, colour = flights.sel(flight=name), COLOURS[index % len(COLOURS)]
+    names = checked["flight"].values if "flight" in checked.dims else []
+    searched = [name for name in names if checked["agreement"].sel(flight=name).notnull().any()]
+    for index, name in enumerate(searched):
+        flight, colour = checked.sel(flight=name), COLOURS[index % len(COLOURS)]
         offsets = flight["tried_s"].values + flight["stated_offset_s"].item()
         best = flight["clock_offset_s"].item()
-        label = f"{name}: {best:.3f} ± {flight['clock_uncertainty_s'].item():.3f} s".replace("$", r"\$")
-        wide.plot(offsets, flight["agreement"], color=colour, label=label)
-        close = np.abs(offsets - best) < 1
-        near.plot(offsets[close], flight["agreement"][close], ".-", color=colour)
-        for axes in (wide, near):
-            axes.axvline(best, color=colour, linestyle="--", linewidth=0.8)
+        verdict = "cannot tell" if np.isnan(best) else f"{best:.3f} ± {flight['clock_uncertainty_s'].item():.3f} s"
+        wide.plot(offsets, flight["agreement"], color=colour, label=f"{name}: {verdict}".replace("$", r"\$"))
+        if np.isfinite(best):
+            close = np.abs(offsets - best) < 1
+            near.plot(offsets[close], flight["agreement"][close], ".-", color=colour)
+            for axes in (wide, near):
+                axes.axvline(best, color=colour, linestyle="--", linewidth=0.8)
+    if not near.lines:
+        near.text(0.5, 0.5, "No offset was found", ha="center", transform=near.transAxes)
     for axes in (wide, near):
         axes.set(xlabel="added to the receiver's times (s)", ylabel="agreement (1 is perfect)")
-    if flights.sizes["flight"]:
+    if searched:
         figure.legend(loc="outside lower center", ncols=3, frameon=False)
     else:
         wide.text(0.5, 0.5, "No flight can tell its clock offset", ha="center", transform=wide.transAxes)

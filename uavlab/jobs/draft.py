@@ -184,13 +184,20 @@ def _overlap_s(one: Contents, other: Contents) -> float:
 def _best_match(path: Path, contents: Contents, candidates: _Found) -> Path | None:
     """Among the files that overlap in time: one of the same name, then the best positions, then the longest overlap."""
 
-    def merit(other: Path) -> tuple[bool, bool, bool, float]:
+    def merit(other: Path) -> tuple[bool, bool, bool, int, int]:
         found = candidates[other]
-        is_rtk, is_own_fix = (
-            found.facts["format"].startswith("RTKLIB"),
-            bool(found.log and found.log.own_position == "gnss"),
+        fixes = (
+            found.log.positions["gnss"].fixes
+            if found.log and found.log.own_position == "gnss" and found.log.positions
+            else None
         )
-        return other.name.split(".")[0] == path.name.split(".")[0], is_rtk, is_own_fix, _overlap_s(contents, found)
+        return (
+            other.name.split(".")[0] == path.name.split(".")[0],
+            found.facts["format"].startswith("RTKLIB"),
+            fixes is not None,
+            round(_overlap_s(contents, found)),
+            0 if fixes is None else len(fixes),
+        )
 
     return max((other for other in candidates if _overlap_s(contents, candidates[other]) > 0), key=merit, default=None)
 

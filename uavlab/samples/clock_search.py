@@ -27,6 +27,8 @@ _CLEAR_RATIO = 2.0
 """A mismatch this many times another is clearly worse."""
 _STEADY_RATIO, _STANDARD_ERRORS = 1.2, 4.0
 """So is one of this ratio, if it holds throughout the flight to within so many standard errors."""
+_NEGLIGIBLE = 0.005
+"""A difference in mismatch, of traces with unit power, that a slightly misplaced antenna would cause too."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,18 @@ class _Passes:
         one, other = (one - mean) * heard, (other - mean) * heard
         return np.vecdot(one - other, one - other).real, (np.vecdot(one, one) + np.vecdot(other, other)).real
 
+    def by_part(self, offset_s: float, terms: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """The mean squared difference in each part of the recording, so that offsets are judged on the same data.
+
+        It is NaN for a part that this offset does not put on a pass.
+        """
+        differences, sizes = terms
+        steady_s, recorded_s = self._traces.times_s[self._traces.steady], self.times_s - offset_s
+        edges_s = np.linspace(steady_s[0], steady_s[-1], _PARTS + 1)
+        counts = np.histogram(recorded_s[sizes > 0], edges_s)[0]
+        sums = np.histogram(recorded_s, edges_s, weights=differences)[0]
+        return np.where(counts > 0.7 * np.median(counts), sums / np.maximum(counts, 1), np.nan)
+
     def terms_at_best_origin(self, offset_s: float) -> tuple[np.ndarray, np.ndarray]:
         """An offset of whole lines looks like a displaced antenna, so every offset may put that where it fits best."""
         leeway_m = self._traces.leeway_m
@@ -94,7 +108,7 @@ class _Passes:
 class _ReferenceLevel:
     """A reference's magnitude as it was heard, and as its pattern predicts."""
 
-    least_agreement, least_uncertainty_s = 0.9, 0.5
+    least_agreement, least_uncertainty_s = 0.95, 0.5
 
     def __init__(self, traces: Traces) -> None:
         assert traces.reference_level is not None
@@ -118,7 +132,7 @@ def fit_clock(traces: Traces, reach_s: float, sign: int) -> ClockFit | None:
     if pairs_s.shape[1] < _FEWEST_PAIRS:
         return _search(traces, reach_s, sign, None, level) if level else None
     fit = _search(traces, reach_s, sign, _Passes(traces, pairs_s, sign, with_phase=traces.has_phase), level)
-    if fit.outcome == "found" or not traces.has_phase:
+    if fit.outcome in ("found", "out of reach") or not traces.has_phase:
         return fit
     # A wrong height spoils the agreement in phase, but not that in magnitude.
     other = _search(traces, reach_s, sign, _Passes(traces, pairs_s, sign, with_phase=False), level)
@@ -149,12 +163,17 @@ def _search(
     best = answers[0]
     for answer in answers[1:]:
         best = answer if answer.beats(best) else best
+    if passes and not _is_sharp(passes, best.offset_s):
+        return ClockFit("chance", 0.0, np.inf, tried_s, agreement)
     fit = ClockFit("found", best.offset_s, best.uncertainty_s, tried_s, agreement)
 
     apart_s = 0.5 + 2 * best.uncertainty_s
     rivals = [each for each in answers if abs(each.offset_s - best.offset_s) > apart_s and not best.beats(each)]
     if rivals:
-        return replace(fit, outcome="ambiguous", rivals_s=tuple(each.offset_s for each in rivals))
+        uncertainty_s = max(each.uncertainty_s for each in (best, *rivals))
+        return replace(
+            fit, outcome="ambiguous", uncertainty_s=uncertainty_s, rivals_s=tuple(each.offset_s for each in rivals)
+        )
     if abs(best.offset_s) > reach_s:
         return replace(fit, outcome="out of reach")
     for lines in (-2, -1, 1, 2) if passes else ():
@@ -209,15 +228,8 @@ class _Answer:
 
     @cached_property
     def _pass_mismatches(self) -> np.ndarray:
-        """In each part of the recording, so that two answers are judged on the same data. NaN for a part not used."""
         assert self._passes
-        differences, sizes = self._passes.terms_at_best_origin(self.offset_s)
-        steady_s = self._traces.times_s[self._traces.steady]
-        edges_s = np.linspace(steady_s[0], steady_s[-1], _PARTS + 1)
-        recorded_s = self._passes.times_s - self.offset_s
-        counts = np.histogram(recorded_s[sizes > 0], edges_s)[0]
-        sums = np.histogram(recorded_s, edges_s, weights=differences)[0]
-        return np.where(counts > 0.7 * np.median(counts), sums / np.maximum(counts, 1), np.nan)
+        return self._passes.by_part(self.offset_s, self._passes.terms_at_best_origin(self.offset_s))
 
     @cached_property
     def _level_mismatch(self) -> float:
@@ -229,11 +241,20 @@ class _Answer:
         return 1 - self._traces.best_focus(self.offset_s, self._sign)
 
 
+def _is_sharp(passes: _Passes, offset_s: float) -> bool:
+    """Whether all parts of the flight agree worse a little way off. Noise that varies slowly fails this."""
+    at_peak = passes.by_part(offset_s, passes.terms(offset_s))
+    aside_s = offset_s + passes.line_s * np.array([-0.2, 0.2])
+    return all(_is_clearly_lower(at_peak, passes.by_part(each, passes.terms(each))) for each in aside_s)
+
+
 def _is_clearly_lower(mismatches: np.ndarray, others: np.ndarray) -> bool:
     """Whether one answer's mismatches, part by part, lie below another's by more than their scatter."""
     both = (mismatches > 0) & (others > 0)
     if both.sum() < _PARTS / 4:
         return bool(np.sum(others > 0) < _PARTS / 4 <= np.sum(mismatches > 0))
+    if np.mean(others[both] - mismatches[both]) < _NEGLIGIBLE:
+        return False
     ratios = np.log(others[both] / mismatches[both])
     standard_error = ratios.std(ddof=1) / np.sqrt(len(ratios))
     return bool(ratios.mean() > max(np.log(_STEADY_RATIO), _STANDARD_ERRORS * standard_error))
@@ -249,19 +270,22 @@ def _agreement(comparison: _Comparison, offsets_s: np.ndarray) -> np.ndarray:
 
 
 def _refined(comparison: _Comparison, near_s: float) -> tuple[float, float]:
-    """The top of a peak, and its standard error by a jackknife over the parts of the flight."""
-    starts = np.linspace(0, len(comparison.times_s), _PARTS // 2, endpoint=False).astype(int)
-    tops_s = np.array([near_s])
-    for step_s, steps in ((_COARSE_S / 2, 8), (_FINE_S * 4, 8), (_FINE_S, 6)):
-        if np.ptp(tops_s) > steps * step_s:  # the parts disagree by more than a finer search would cover
-            break
-        offsets_s = tops_s[0] + step_s * np.arange(-steps, steps + 1)
+    """The top of a peak, and its standard error: by a jackknife over the flight's parts, or by how flat the top is."""
+    count = len(comparison.times_s)
+    starts = np.linspace(0, count, _PARTS // 2, endpoint=False).astype(int)
+    top_s = near_s
+    for step_s in (_COARSE_S / 2, _FINE_S * 4, _FINE_S):
+        offsets_s = top_s + step_s * np.arange(-8, 9)
         parts = np.array([np.add.reduceat(comparison.terms(each), starts, axis=1) for each in offsets_s])
         whole = parts.sum(2, keepdims=True)
         differences, sizes = np.concatenate([whole, whole - parts], axis=2).transpose(1, 0, 2)
-        tops_s, resolution_s = offsets_s[np.argmin(differences / np.maximum(sizes, 1e-300), axis=0)], step_s
-    spread_s = float(tops_s[1:].std() * np.sqrt(len(starts) - 1))
-    return float(tops_s[0]), max(spread_s, resolution_s, comparison.least_uncertainty_s)
+        mismatches = differences / np.maximum(sizes, 1e-300)  # of the whole flight, and then without each part
+        top_s, *others_s = offsets_s[mismatches.argmin(0)]
+        level_s = offsets_s[mismatches[:, 0] <= mismatches[:, 0].min() * (1 + 2 / np.sqrt(count))]
+        flatness_s, scatter_s = np.ptp(level_s) / 4, np.std(others_s) * np.sqrt(len(starts) - 1)
+        if max(flatness_s, np.ptp(others_s) / 2) > 0.6 * step_s:  # a finer search would tell no more
+            break
+    return float(top_s), float(max(comparison.least_uncertainty_s, flatness_s, scatter_s))
 
 
 def _side_by_side(traces: Traces) -> np.ndarray:

@@ -9,6 +9,7 @@ from ...geometry.directions import spherical_basis
 from ...geometry.pattern import Pattern
 from ...reporting import UavlabError
 from ..assumptions import assume
+from ..limits import require_within
 
 _DECIMALS = 5
 _MOST_STEPS = 720
@@ -18,6 +19,7 @@ def pattern_from_rows(
     path: Path, theta_deg: np.ndarray, phi_deg: np.ndarray, e_theta: np.ndarray, e_phi: np.ndarray
 ) -> Pattern:
     """A pattern from rows in any order, with negative angles folded and repeated directions merged."""
+    require_within(path, len(theta_deg), "directions")
     theta = np.round((theta_deg + 180) % 360 - 180, _DECIMALS)
     if np.any((theta < 0) & (theta > -180)):
         # (-theta, phi) is (theta, phi + 180) with both unit vectors reversed. A pole belongs to both halves.

@@ -1,0 +1,416 @@
+"""Simulated files that could be misread in silence, or refused for the wrong reason."""
+
+import re
+import tomllib
+
+import closed_form as exact
+import format_samples as sample
+import h5py
+import numpy as np
+import pandas as pd
+import pymap3d
+import pytest
+import scipy.io
+from conftest import assert_survives_damage
+from format_samples import HEARD_S, LOG_S, PHI, START_S, THETA
+from test_formats import assert_on_track, pattern_error_db
+
+import uavlab
+from uavlab.formats.logs.reading import read_native_log
+from uavlab.samples.flags import Flag
+
+
+def read(folder, **keys):
+    return uavlab.read_samples(sample.campaign(folder, **keys))
+
+
+def table(folder, columns, **options):
+    pd.DataFrame(columns).to_csv(folder / "t.csv", index=False, **options)
+    return "t.csv"
+
+
+def levels_db(samples):
+    return 20 * np.log10(np.abs(samples["value"].values[:, 0]))
+
+
+# Logs.
+
+
+@pytest.mark.parametrize(
+    ("write", "options", "keys"),
+    [
+        (sample.dataflash, {"parameters": {"GPS1_DELAY_MS": 180}}, {"position": "fused"}),
+        (sample.dataflash, {"parameters": {"GPS_TYPE": 2, "GPS_DELAY_MS": 0}}, {}),  # the fused track shows it
+        (sample.ulog, {"parameters": {"EKF2_GPS_DELAY": 180}, "topic": "sensor_gnss"}, {}),
+        (sample.ulog, {"has_sample_time": True}, {}),
+        (sample.ulog, {}, {"gnss_delay_s": 0.18}),
+        (sample.tlog, {}, {}),
+    ],
+)
+def test_a_fix_that_is_logged_late_does_not_move_the_attitude(tmp_path, write, options, keys):
+    assert_on_track(read(tmp_path, **write(tmp_path, late_s=0.18, **options) | keys))
+
+
+@pytest.mark.parametrize(
+    ("parameters", "receivers"),
+    [
+        ({"GPS1_TYPE": 23, "GPS2_TYPE": 22}, [(0, 6, 1, 0.6), (1, 4, 0, 0.0)]),
+        ({}, [(0, 3, 1, 0.0), (1, 6, 0, 0.6)]),
+    ],
+)
+def test_a_moving_baselines_rover_is_not_the_position(tmp_path, parameters, receivers):
+    with pytest.warns(uavlab.UavlabWarning, match="100% of the positions are not RTK fixed"):
+        assert_on_track(read(tmp_path, **sample.dataflash(tmp_path, parameters=parameters, receivers=receivers)))
+
+
+def test_a_rover_alone_does_not_count_as_fixed(tmp_path):
+    sample.ulog(tmp_path, parameters={"GPS_UBX_MODE": 1})
+    with pytest.warns(uavlab.UavlabWarning, match="rover of a moving baseline"):
+        assert uavlab.inspect(tmp_path / "a.ulg")["fixes"] == "65 3d"
+
+
+@pytest.mark.filterwarnings("ignore:.*have no pose")
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda folder, lost: sample.ulog(folder, fix_type=lambda t: 8 if lost(t) else 6),
+        lambda folder, lost: sample.tlog(folder, autopilot=12, fix_type=lambda t: 8 if lost(t) else 6),
+        lambda folder, lost: sample.nmea(folder, quality=lambda t: 6 if lost(t) else 4),
+    ],
+)
+def test_dead_reckoning_is_no_fix(tmp_path, write):
+    samples = read(tmp_path, **write(tmp_path, lambda t: 4.5 < t < 7.5), min_fix="dgps")
+    assert HEARD_S[samples["flags"].values[:, 0] & Flag.NO_POSE > 0].tolist() == [5, 6, 7]
+
+
+@pytest.mark.parametrize("kinds", [("ZDA", "GGA"), ("GGA",)])
+def test_nmea_takes_its_date_from_elsewhere(tmp_path, kinds):
+    assert_on_track(read(tmp_path, **sample.nmea(tmp_path, kinds=kinds)), turning=False)
+
+
+def test_nmea_among_binary_messages_and_with_a_wrong_checksum(tmp_path):
+    path = tmp_path / sample.nmea(tmp_path)["pose"]
+    path.write_bytes(path.read_bytes().replace(b"\r\n", b"\r\n\xb5b\x01\x00").replace(b",4,15,", b",5,15,", 1))
+    with pytest.warns(uavlab.UavlabWarning, match="1 sentence"):
+        track = read_native_log(path).positions["gnss"]
+    assert track.times_s == pytest.approx(START_S + LOG_S[1:], abs=1e-3)
+    assert track.accuracy_m == pytest.approx(np.tile([0.04, 0.09], (64, 1)))
+
+
+@pytest.mark.parametrize(
+    ("base", "keys"),
+    [
+        ("-33 15 00.00000  -70 30 00.00000  610.0000", {}),
+        (",".join(f"{each:.4f}" for each in pymap3d.geodetic2ecef(*sample.SITE)), {}),
+        (None, {"base_m": [1, -2, 3]}),
+    ],
+)
+def test_baselines_from_any_base(tmp_path, base, keys):
+    header = f"% ref pos   : {base}\n" * bool(base) + "%  GPST   e-baseline(m)  n-baseline(m)  u-baseline(m)  Q\n"
+    rows = sample.rtklib_rows(sample.place(LOG_S) - keys.get("base_m", 0), (4, 4, 4))
+    (tmp_path / "a.pos").write_text(header + rows)
+    assert_on_track(read(tmp_path, pose="a.pos", **keys), turning=False)
+    if keys:
+        with pytest.raises(uavlab.UavlabError, match="base_m"):
+            read(tmp_path, pose="a.pos")
+
+
+def test_a_solution_without_a_header_needs_its_time_system(tmp_path):
+    with pytest.raises(uavlab.UavlabError, match=r"a\.LLH: .*time_system"):
+        read(tmp_path, **sample.emlid(tmp_path) | {"time_system": None})
+
+
+def test_ulog2csv_files_under_other_names_share_their_clock(tmp_path):
+    (tmp_path / sample.ulog2csv(tmp_path)["pose"]).rename(tmp_path / "gps.csv")
+    (tmp_path / "a_vehicle_attitude_0.csv").rename(tmp_path / "turns.csv")
+    assert_on_track(read(tmp_path, pose="gps.csv", attitude="turns.csv", heading_deg=None))
+
+
+def test_px4s_local_position_is_north_east_down(tmp_path):
+    sample.ulog2csv(tmp_path)
+    latitude, longitude, height = sample.geodetic(LOG_S).T
+    origin = {"ref_lat": sample.SITE[0], "ref_lon": sample.SITE[1], "ref_alt": sample.SITE[2] - sample.GEOID_M}
+    north, east = 6_371_000 * np.radians([latitude - origin["ref_lat"], longitude - origin["ref_lon"]])
+    local = {"x": north, "y": east * np.cos(np.radians(latitude)), "z": sample.SITE[2] - height, "xy_valid": 1}
+    name = "a_vehicle_local_position_0.csv"
+    pd.DataFrame({"timestamp": (sample.BOOT_S + LOG_S) * 1e6} | origin | local).to_csv(tmp_path / name, index=False)
+    with pytest.warns(uavlab.UavlabWarning, match="north-east-down"):
+        assert_on_track(read(tmp_path, pose=name, heading_deg=None))
+    with pytest.raises(uavlab.UavlabError, match="north-east-down"):
+        read(tmp_path, pose=name, pose_columns={"time_us": "timestamp", "x_m": "x", "y_m": "y", "z_m": "z"})
+
+
+def test_columns_north_east_and_down(tmp_path):
+    east, north, up = sample.place(LOG_S).T
+    pose = table(tmp_path, {"time_s": START_S + LOG_S, "North (m)": north, "East (m)": east, "Down (m)": -up})
+    assert_on_track(read(tmp_path, pose=pose), turning=False)
+    with pytest.raises(uavlab.UavlabError, match="north-east-down"):
+        read(tmp_path, pose=pose, pose_columns={"x_m": "North (m)", "y_m": "East (m)", "z_m": "Down (m)"})
+
+
+def test_a_mapped_column_keeps_the_unit_of_its_heading(tmp_path):
+    east, north, up = sample.place(LOG_S).T
+    columns = {"Clock [ms]": (START_S + LOG_S) * 1e3, "x_m": east, "Y (km)": north / 1e3, "Laser (feet)": up / 0.3048}
+    columns |= {"roll_deg": 0, "pitch_deg": 0, "compass_rad": np.radians(sample.yaw(LOG_S))}
+    mapped = {"time_s": "Clock [ms]", "y_m": "Y (km)", "z_m": "Laser (feet)", "yaw_deg": "compass_rad"}
+    keys = {"pose": table(tmp_path, columns), "pose_columns": mapped, "heading_deg": None}
+    assert_on_track(read(tmp_path, **keys))
+    assert "t.csv, units: 'Clock [ms]' is converted to s" in uavlab.check(tmp_path)["assumed"].item()
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("samples.bin", np.random.default_rng(0).bytes(4000), "is no ArduPilot log"),
+        ("a.ulg", b"a note of 3 lines\n" * 3, "is no PX4 log"),
+        ("a.tlog", b"a note of 30 lines\n" * 30, "is no MAVLink log"),
+        ("a.log", b"ATT, 100, 0.1, 0.2, 0.3\nGPS, 101, 0, 6, 5, 2280, 9, 1, -33.2, -70.5, 9\n" * 9, "lacks the FMT"),
+        ("a.txt", b"Wind from the east, later calm.\n", "none of the formats"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_refusal_names_the_true_cause(tmp_path, name, content, cause):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(uavlab.UavlabError, match=f"{name}: .*{cause}"):
+        uavlab.inspect(tmp_path / name)
+
+
+@pytest.mark.parametrize(("sep", "decimal"), [(";", ","), ("\t", ","), (" ", ","), (",", ".")])
+def test_a_table_without_a_header(tmp_path, sep, decimal):
+    pose = table(
+        tmp_path, np.column_stack([START_S + LOG_S, sample.place(LOG_S)]), header=False, sep=sep, decimal=decimal
+    )
+    facts = uavlab.inspect(tmp_path / pose)
+    assert (facts["rows"], facts["columns"][:2]) == ("65", "4,")
+    with pytest.raises(uavlab.UavlabError, match="the table has no header"):
+        read(tmp_path, pose=pose)
+    mapped = {name: f"column {index}" for index, name in enumerate(("time_s", "x_m", "y_m", "z_m"), 1)}
+    assert_on_track(read(tmp_path, pose=pose, pose_columns=mapped), turning=False)
+
+
+def test_a_campaign_files_words_in_any_case(tmp_path):
+    path = sample.campaign(tmp_path, min_fix="3d", time_system="utc") / "campaign.toml"
+    path.write_text(
+        path.read_text() + '[[airspace.keep_out]]\nshape = "box"\ncentre_m = [9, 9, 9]\nsize_m = [1, 1, 1]\n'
+    )
+    want = uavlab.load_campaign(path)
+    text = re.sub('"(none|box|hertzian|3d|utc|simulated)"|kind|antenna', lambda word: word[0].upper(), path.read_text())
+    path.write_text(text.replace("format = 1", 'format = "1"'))
+    assert uavlab.load_campaign(path) == want
+
+
+# Recordings and scans.
+
+
+def spectra_table(folder, levels, **others):
+    bins = {f"{hertz / 1e6} MHz": column for hertz, column in zip(sample.BINS_HZ, levels.T, strict=True)}
+    return table(folder, {"time_s": START_S + HEARD_S} | others | bins)
+
+
+@pytest.mark.parametrize(("scale", "per_decade", "factor"), [("power", 10, 1), ("amplitude", 20, 1e9)])
+def test_linear_spectra_are_not_taken_for_decibels(tmp_path, scale, per_decade, factor):
+    rf = spectra_table(tmp_path, factor * 10 ** (sample.spectra_db() / per_decade))
+    with pytest.raises(uavlab.UavlabError, match=r"look linear.*spectrum_scale"):
+        read(tmp_path, rf=rf)
+    got = levels_db(read(tmp_path, rf=rf, spectrum_scale=scale)) - 20 * np.log10(factor)
+    assert got == pytest.approx(sample.level_db(HEARD_S), abs=0.01)
+
+
+def test_spectra_in_positive_decibels_as_samples(tmp_path):
+    places = dict(zip(("x_m", "y_m", "z_m"), sample.place(HEARD_S).T, strict=True))
+    samples = read(tmp_path, samples=spectra_table(tmp_path, sample.spectra_db() + 140, **places), pose=None, rf=None)
+    assert levels_db(samples) == pytest.approx(sample.level_db(HEARD_S) + 140, abs=0.01)
+    assert_on_track(samples, turning=False)
+
+
+def test_samples_with_a_row_for_each_time_and_frequency(tmp_path):
+    times, bins = (each.ravel() for each in np.meshgrid(HEARD_S, sample.BINS_HZ, indexing="ij"))
+    columns = {"time_s": START_S + times, "frequency_hz": bins, "a_dbm": sample.spectra_db().ravel()}
+    columns |= dict(zip(("x_m", "y_m", "z_m"), sample.place(times).T, strict=True))
+    samples = read(tmp_path, samples=table(tmp_path, columns), pose=None, rf=None)
+    assert levels_db(samples) == pytest.approx(sample.level_db(HEARD_S), abs=0.01)
+    assert_on_track(samples, turning=False)
+
+
+def test_linear_powers_in_a_column(tmp_path):
+    powers = 10 ** (sample.level_db(HEARD_S) / 10)
+    rf = table(tmp_path, {"time_s": START_S + HEARD_S, "a_dbm": powers, "P (W)": powers / 1e3, "U (V)": powers})
+    with pytest.warns(uavlab.UavlabWarning, match="a_dbm is read as decibels, but its values look linear"):
+        read(tmp_path, rf=rf)
+    assert levels_db(read(tmp_path, rf=rf, columns={"a_dbm": "P (W)"})) == pytest.approx(sample.level_db(HEARD_S))
+    with pytest.raises(uavlab.UavlabError, match=r"in dbm, but it is mapped to 'U \(V\)', which is in v"):
+        read(tmp_path, rf=rf, columns={"a_dbm": "U (V)"})
+
+
+def test_sigmf_recordings_side_by_side(tmp_path):
+    files = (
+        sample.sigmf_files("r/b", 2j)
+        | sample.sigmf_files("r/z")
+        | {"r.sigmf-collection": sample.collection_file("z", "b")}
+    )
+    values = read(tmp_path, **sample.sigmf_archive(tmp_path, files), channels=["a", "b"])["value"].values
+    assert values[:, 1] == pytest.approx(2j * values[:, 0])
+    with pytest.raises(uavlab.UavlabError, match="z and b differ in rate"):
+        read(tmp_path, **sample.sigmf_collection(tmp_path, sample_rate=2.0))
+
+
+def test_single_bytes_have_no_order(tmp_path):
+    sample.write_files(tmp_path, sample.sigmf_files("r", datatype="ci8_be") | {"r.sigmf-data": bytes([64, 224] * 4)})
+    assert read(tmp_path, rf="r.sigmf-meta")["value"].values[:, 0].tolist() == [0.5 - 0.25j] * 4
+
+
+def as_hdf5(path, arrays):
+    with h5py.File(path, "w") as file:
+        file.update(arrays)
+
+
+def scan_keys(name, **columns):
+    mapped = {"x_m": "x_mm", "y_m": "y", "z_m": "z", "a": "field"} | columns
+    return {"samples": name, "pose": None, "rf": None, "columns": mapped}
+
+
+def assert_is_the_scan(samples, count):
+    x, y, z = samples["position_m"].values.T
+    assert samples["value"].values[:, 0] == pytest.approx(x + 1j * y, abs=1e-6)
+    assert z.tolist() == [0.4] * count
+
+
+@pytest.mark.parametrize(
+    ("name", "write", "transposed"),
+    [
+        ("a.mat", scipy.io.savemat, False),
+        ("a.npz", lambda path, arrays: np.savez(path, **arrays), True),
+        ("a.h5", as_hdf5, False),
+    ],
+)
+def test_a_scan_as_axis_vectors_and_a_matrix(tmp_path, name, write, transposed):
+    x, y = np.linspace(1, 2, 5), np.linspace(-3, -1, 7)
+    field = x + 1j * y[:, None]
+    write(tmp_path / name, {"x_mm": 1e3 * x, "y": y, "z": 0.4, "field": field.T if transposed else field})
+    uavlab.draft_campaign(tmp_path)
+    (flight,) = tomllib.loads((tmp_path / "campaign.toml").read_text())["flight"]
+    assert (flight["samples"], flight["columns"]) == (name, {"x_m": "x_mm", "y_m": "y", "z_m": "z", "aut": "field"})
+    assert_is_the_scan(read(tmp_path, **scan_keys(name)), 35)
+
+
+def test_a_square_scan_at_several_frequencies(tmp_path):
+    x, y, hertz = np.linspace(1, 2, 4), np.linspace(-3, -1, 4), sample.TONE_HZ * np.array([0.995, 1, 1.005])
+    field = (x + 1j * y[:, None])[..., None] * [5, 1, 7]
+    np.savez(path := tmp_path / "a.npz", x_mm=1e3 * x, y=y, f=hertz, field=field, swapped=field.swapaxes(0, 1))
+    keys = scan_keys("a.npz", frequency_hz="f", z_m="0.4")
+    with pytest.warns(uavlab.UavlabWarning, match="the grid is square.*a row for each y_m"):
+        assert_is_the_scan(read(tmp_path, **keys), 16)
+    keys["columns"]["a"] = "swapped"
+    assert_is_the_scan(read(tmp_path, **keys, grid_axes=["x_m", "y_m", "frequency_hz"]), 16)
+    campaign = uavlab.load_campaign(tmp_path)
+    assert_survives_damage(path, path.read_bytes(), lambda _: uavlab.read_samples(campaign), 12)
+
+
+# Patterns.
+
+
+def read_text(folder, text, name="a.txt", **options):
+    (folder / name).write_text(text)
+    return uavlab.read_pattern(folder / name, exact.FREQUENCY, **options)
+
+
+@pytest.mark.parametrize(
+    ("quantity", "unit", "scale"),
+    [
+        ("E", "", np.abs),
+        ("E", "dBuV/m", lambda volts: 20 * np.log10(volts) + 120),
+        ("Dir.", "", lambda volts: (volts / sample.ONE_WATT) ** 2),
+        ("Gain", "dBi", lambda volts: 20 * np.log10(volts / sample.ONE_WATT)),
+    ],
+)
+def test_csts_quantities_at_its_reference_distance(tmp_path, quantity, unit, scale):
+    frequency_hz = 410e6
+    pair = sample.field_along(*sample.axes(THETA, PHI)) * np.exp(-2j * np.pi * frequency_hz / 299_792_458)
+    (tmp_path / "a.txt").write_text(sample.cst_text(pair, quantity=quantity, unit=unit, scale=scale))
+    with pytest.warns(uavlab.UavlabWarning, match="reference distance.*taken as 1 m"):
+        assert pattern_error_db(uavlab.read_pattern(tmp_path / "a.txt", frequency_hz)) < -80
+
+
+@pytest.mark.parametrize("pair", [sample.field_along(*sample.axes(THETA, PHI)), sample.ludwig3(THETA, PHI)])
+def test_csts_circular_components_on_either_basis(tmp_path, pair):
+    assert pattern_error_db(read_text(tmp_path, sample.cst_text(sample.left_and_right(pair), ("Left", "Right")))) < -80
+    with pytest.raises(uavlab.UavlabError, match="spherical or on Ludwig-3"):
+        read_text(tmp_path, sample.cst_text(sample.left_and_right(pair) * (THETA % 180 > 0), ("Left", "Right")))
+
+
+def test_csts_co_polar_axis_is_asked_for(tmp_path):
+    text = sample.cst_text(sample.ludwig3(THETA, PHI, 30 - 90), ("Cross", "Copol"))
+    with pytest.raises(uavlab.UavlabError, match="does not state the co-polar axis"):
+        read_text(tmp_path, text)
+    assert pattern_error_db(read_text(tmp_path, text, co_polar_deg=30)) < -80
+
+
+@pytest.mark.parametrize("is_alpha", [False, True])
+def test_csts_ludwig2_grids(tmp_path, is_alpha):
+    at = [each.ravel() for each in np.meshgrid(np.arange(-90, 91.0, 10), np.arange(0, 360.0, 10))]
+    (cos, cos_round), (sin, sin_round) = np.cos(np.radians(at)), np.sin(np.radians(at))
+    vectors = np.array(
+        [
+            [cos * sin_round, sin, cos * cos_round],
+            [cos_round, 0 * cos, -sin_round],
+            [-sin * sin_round, cos, -sin * cos_round],
+        ]
+    ).transpose(0, 2, 1)
+    names, angles = ("Azimu", "Eleva"), ("Elev.", "Azim.")
+    if is_alpha:  # x and y change places
+        vectors, names, angles = vectors[[0, 2, 1]][..., [1, 0, 2]], ("Alpha", "Epsil"), ("Alpha", "Epsi.")
+    pattern = read_text(tmp_path, sample.cst_text(sample.field_along(*vectors), names, angles=angles, at=at))
+    assert (pattern_error_db(pattern) < -60, pattern["theta_deg"].max()) == (True, 180)
+
+
+def test_a_cst_export_without_its_header(tmp_path):
+    with pytest.raises(uavlab.UavlabError, match="the header is missing"):
+        read_text(tmp_path, sample.cst_text().split("\n", 2)[2])
+
+
+@pytest.mark.parametrize(
+    ("components", "kind", "is_ragged"),
+    [(1, 7, False), (2, 7, False), (1, 1, False), (3, 1, True), (2, 4, False), (3, 5, False), (3, 6, False)],
+)
+def test_grasps_grids(tmp_path, components, kind, is_ragged):
+    pattern = read_text(tmp_path, sample.grasp_grid(components, kind, is_ragged), "a.grd")
+    assert pattern_error_db(pattern) < -60
+    assert pattern["theta_deg"].max() > 35
+
+
+def test_an_nsi_listing_of_half_a_turn_and_of_other_components(tmp_path):
+    assert pattern_error_db(read_text(tmp_path, sample.nsi(90))) < -80
+    with pytest.raises(uavlab.UavlabError, match=r"states .*L2 Eaz-Eel"):
+        read_text(tmp_path, sample.nsi().replace("Eth-Eph", "Eaz-Eel"))
+
+
+def test_a_uvbeam_needs_its_extra(tmp_path, monkeypatch):
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    with pytest.raises(uavlab.UavlabError, match=r"a\.beamfits: .*uavlab\[uvbeam\]"):
+        read_text(tmp_path, "SIMPLE  =", "a.beamfits")
+
+
+def test_a_uvbeam_has_a_port_for_each_feed(small_result, tmp_path):
+    pytest.importorskip("pyuvdata", reason="the extra uvbeam is not installed")
+    beam = uavlab.to_uvbeam(small_result.isel(port=[0, 1]).assign_coords(co_polar_deg=("port", [0.0, 90.0])))
+    beam.write_beamfits(str(tmp_path / "a.beamfits"))
+    pattern = uavlab.read_pattern(tmp_path / "a.beamfits")
+    assert (pattern["port"].values.tolist(), pattern["co_polar_deg"].values.tolist()) == (["x", "y"], [0, 90])
+    assert pattern["e_phi"].values == pytest.approx(small_result["e_phi"].values[:2], nan_ok=True)
+
+
+@pytest.mark.filterwarnings("ignore:.*reference distance")
+@pytest.mark.parametrize(
+    ("name", "frequency_hz", "direction", "want"),
+    [
+        ("cst-reference-distance/test_sph_ELin.txt", 1e9, (30, 210), -8.314 + 2.898j),
+        ("cst-circular/FF_L3_circ_pos180.txt", None, (30, 210), -8.314 + 2.898j),
+        ("cst-circular/FF_spherical_circ_pos180.txt", None, (30, 210), -8.314 + 2.898j),
+        ("grasp-grd/FFfeedRH_CP.grd", 1e9, (30, 30), -11.097 + 6.407j),
+        ("feko-sph/hertzian_xy_dipole_FarField1_299MHz.sph", 299.8e6, (0, 45), -188.4j),
+        ("nsi-listing/horn.txt", 18e9, (15, 60), 10 ** (-11.8 / 20) * np.exp(-1j * np.radians(120.83))),
+    ],
+)
+def test_files_from_the_real_programs(shared, name, frequency_hz, direction, want):
+    pattern = uavlab.read_pattern(shared / "cases" / name, frequency_hz)
+    assert pattern["e_theta"].sel(theta_deg=direction[0], phi_deg=direction[1]).item() == pytest.approx(want, rel=1e-3)
