@@ -242,6 +242,17 @@ def test_linear_powers_in_a_column(tmp_path):
         read(tmp_path, rf=rf, columns={"a_dbm": "U (V)"})
 
 
+def test_milliseconds_are_not_taken_for_seconds(tmp_path):
+    with pytest.raises(uavlab.UavlabError, match="time_s lie thousands of years ahead"):
+        read(tmp_path, rf=table(tmp_path, {"time_s": (START_S + HEARD_S) * 1e3, "a_dbm": -50}))
+
+
+def test_sweeps_that_a_spreadsheet_has_saved(tmp_path):
+    path = tmp_path / sample.rtl_power(tmp_path)["rf"]
+    path.write_text(path.read_text().replace(", ", ";").replace(".", ",") + ";;;\n")
+    assert levels_db(read(tmp_path, rf=path.name)) == pytest.approx(sample.level_db(HEARD_S), abs=0.01)
+
+
 def test_sigmf_recordings_side_by_side(tmp_path):
     files = (
         sample.sigmf_files("r/b", 2j)

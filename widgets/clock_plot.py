@@ -25,7 +25,7 @@ def clock_plot(checked: xr.Dataset, path: str | os.PathLike[str] | None = None) 
     figure = _ShownInNotebooks((10, 3.8), layout="constrained")
     wide, near = figure.subplots(1, 2, width_ratios=(2, 1))
     figure.suptitle(f"Clock offset of {title(checked)}".replace("$", r"\$"))
-    names = checked["flight"].values if "flight" in checked.dims else []
+    names: list[str] = checked["flight"].values.tolist() if "flight" in checked.dims else []
     searched = [name for name in names if checked["agreement"].sel(flight=name).notnull().any()]
     for index, name in enumerate(searched):
         flight, colour = checked.sel(flight=name), COLOURS[index % len(COLOURS)]

@@ -66,7 +66,12 @@ def read_times(table: Table, date_order: DateOrder = None) -> np.ndarray:
     name = name or table.choose("Time", ["time_utc"], ["time_s"])[0]
     if name in _SECONDS:
         assume(table.path, clock=f"column {name}, which meets a UTC clock as time since 1970")
-        return table.numbers([name])[:, 0] * _SECONDS[name]
+        seconds = table.numbers([name])[:, 0] * _SECONDS[name]
+        if np.median(seconds) > 1e11:
+            raise table.error(
+                0, f"the times in column {name} lie thousands of years ahead. Name it time_ms or time_us, as they are"
+            )
+        return seconds
     if table.is_numeric(name):
         assume(table.path, clock=f"column {name}, in the unit that the size of its numbers suggests")
         return _counted(table, name)

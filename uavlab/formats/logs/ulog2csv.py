@@ -28,12 +28,15 @@ _MARKS = {
     "attitude": {"q[0]", "q[1]", "q[2]", "q[3]"},
 }
 """The columns by which each kind of topic is known, whatever its file is called."""
+_USED = re.compile(r"(receiver\.)?(time\w+|(ref_)?(lat|lon|alt)\w*|fix_type|ep[hv]|q\[\d\]|[xyz]|(xy|z)_\w+)", re.I)
+"""The columns that are read. A note in any other does no harm."""
 _EARTH_RADIUS_M = 6_371_000.0
 """PX4 projects its local frame on to a sphere of this radius."""
 
 
 def _kind(head: Head) -> str | None:
-    headings = {each.removeprefix("receiver.") for each in re.split(r'[\s,;"]+', head.text.lstrip().partition("\n")[0])}
+    header = next((line for line in head.text.lower().split("\n", 10)[:10] if "timestamp" in line), "")
+    headings = {each.removeprefix("receiver.") for each in re.split(r'[\s,;|"]+', header)}
     if "timestamp" not in headings or headings & {"x_m", "time_s", "time_utc"}:  # someone has added uavlab's columns
         return None
     return next((kind for kind, marks in _MARKS.items() if marks <= headings), None)
@@ -79,7 +82,8 @@ def _same_log(path: Path, options: LogOptions) -> list[Path]:
 
 def _topic(path: Path) -> Message:
     table = read_table(path, ["timestamp"])
-    fields = {f"topic.{name}": table.numbers([name], allow_missing=True)[:, 0] for name in table.header if name}
+    used = [name for name in table.header if _USED.fullmatch(name)]
+    fields = {f"topic.{name.lower()}": table.numbers([name], allow_missing=True)[:, 0] for name in used}
     return Message(path, fields, "topic").flattened("receiver")
 
 

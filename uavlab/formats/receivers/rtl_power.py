@@ -31,7 +31,7 @@ _Hop = tuple[float, float, float]
 def _sweeps(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Times, frequencies, and levels (time, frequency). A sweep ends where one of its hops comes again."""
     text = read_text(path)
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    lines = [(number, line) for number, line in enumerate(_as_written(text).split("\n"), 1) if line.strip(", ")]
     require_within(path, len(lines), "rows")
     if len(lines) > 1 and not text.endswith("\n") and lines[-1][1].count(",") < lines[0][1].count(","):
         warn(f"{path}, line {lines.pop()[0]}: the last row is cut short, and is left out")
@@ -64,6 +64,13 @@ def _sweeps(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return times_s, frequencies_hz, spectra
 
 
+def _as_written(text: str) -> str:
+    """Without the quotes, the other delimiters and the decimal commas that a spreadsheet may have put in."""
+    if re.search("[;\t]", text[:100]):
+        text = re.sub("[;\t]", ",", text.replace(",", "."))
+    return text.replace('"', "")
+
+
 def _parsed(path: Path, number: int, line: str) -> tuple[str, _Hop, np.ndarray]:
     try:
         if not (match := _HOP.fullmatch(line)):
@@ -81,7 +88,7 @@ def _parsed(path: Path, number: int, line: str) -> tuple[str, _Hop, np.ndarray]:
 
 
 def _recognises(path: Path) -> bool:
-    first = _HOP.match(read_head(path).text.lstrip())
+    first = _HOP.match(_as_written(read_head(path).text).lstrip(", \n"))
     return bool(first and float(first[4]) > float(first[3]) > 1e3)
 
 
