@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .jobs.crosscheck import crosscheck
     from .jobs.draft import draft_campaign
     from .jobs.dry_run import dry_run, threshold_sweep
+    from .jobs.fly import fly
     from .jobs.inspection import inspect
     from .jobs.mission import save_mission, sorties, trajectory
     from .jobs.monitor import scan_coverage
@@ -51,6 +52,7 @@ _NAMES_BY_MODULE = {
     "jobs.crosscheck": "crosscheck",
     "jobs.draft": "draft_campaign",
     "jobs.dry_run": "dry_run threshold_sweep",
+    "jobs.fly": "fly",
     "jobs.inspection": "inspect",
     "jobs.mission": "save_mission sorties trajectory",
     "jobs.monitor": "scan_coverage",
@@ -100,6 +102,7 @@ __all__ = [
     "far_field",
     "field_on_plane",
     "flight_cost",
+    "fly",
     "gain_normalised",
     "inspect",
     "list_catalog",

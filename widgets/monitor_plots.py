@@ -34,6 +34,7 @@ class ScanPlots:
         self.track = blank_figure("Track", "", "", width=700, height=480, match_aspect=True)
         self.track.axis.visible = self.track.grid.visible = False
         self._mapper = level_scale(self.track, -1, 0, "level (dB)")
+        self._mapper.nan_color = COLOURS[0]  # a track with no recording
         colour = {"field": "level", "transform": self._mapper}
         flown = self.track.scatter("x", "y", source=self._sources["flown"], size=5, line_color=None, fill_color=colour)
         self.track.multi_line("xs", "ys", source=self._sources["frame"], color="#8a9299", level="underlay")
@@ -90,7 +91,10 @@ class ScanPlots:
         ]
         self._sources["labels"].data = {"x": lines[:, 1, 0], "y": lines[:, 1, 1], "text": texts}
         self._sources["levels"].data = {"time": times, "level": levels}
+        has_levels = bool(np.isfinite(levels).any())
+        self.history.visible = self.track.right[0].visible = has_levels
         top = float(np.nanmax(np.r_[levels, -300]))
         self._mapper.update(low=top - 30, high=top)
         self._now.location = until_s
-        self.track.title.text = f"Track and level at {port['port'].item()}, after {until_s:.0f} s"
+        shown = f"Track and level at {port['port'].item()}" if has_levels else "Track"
+        self.track.title.text = f"{shown}, after {until_s:.0f} s"

@@ -43,7 +43,7 @@ def route_plot(sorties: list[xr.Dataset], campaign: uavlab.Campaign, axes: tuple
 def speed_plot(setpoints: xr.Dataset) -> figure:
     """Speed and acceleration over the first two minutes of a trajectory."""
     shown = setpoints.sel(time_s=slice(0, 120, 3))
-    plot = blank_figure("The first two minutes", "time (s)", "m/s, m/s²", width=345, height=200)
+    plot = blank_figure("The first two minutes, if streamed", "time (s)", "m/s, m/s²", width=345, height=200)
     items = []
     for name, column, colour in (("speed", "v{}_m_s", COLOURS[0]), ("acceleration", "a{}_m_s2", COLOURS[1])):
         values = np.linalg.norm([shown[column.format(axis)].values for axis in "xyz"], axis=0)

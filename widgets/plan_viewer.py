@@ -12,23 +12,32 @@ import param
 import xarray as xr
 
 import uavlab
+from uavlab.autopilot.registry import FIRMWARES
 from uavlab.catalog import CampaignLike
-from uavlab.jobs.summary import plan_facts
+from uavlab.jobs.plan_summary import plan_facts
 from uavlab.planning.options import FAR_FIELD_METHODS, SURFACES, PlanOptions
+from uavlab.planning.tracking import TRACKINGS
 from uavlab.reporting import Progress, collect_warnings
 
 from .markup import heading
 from .plan_plots import error_plot, route_plot, speed_plot
 from .viewer import CONTROL_WIDTH, CampaignViewer, View, call
 
-_Planned = tuple[uavlab.Campaign, xr.Dataset, list[xr.Dataset], xr.Dataset | None]
+_Planned = tuple[uavlab.Campaign, xr.Dataset, list[xr.Dataset], xr.Dataset | None, dict[str, str]]
+"""The campaign, the plan, its sorties and its dry run, and the settings that they were made with."""
 _NEEDS = {
     "plane": ("height_m", "size_m"),
     "wall": ("height_m", "size_m", "radius_m"),
     "cylinder": ("height_m", "radius_m"),
     "hemisphere": ("radius_m",),
 }
-_FLYING = ("speed_m_s", "battery_min", "heading_deg")
+_LIMITS = ("speed_m_s", "battery_min", "heading_deg")
+_FLYING = (*_LIMITS, "autopilot")
+_DOWNLOAD = "Download the mission"
+
+
+def _preset_mm(tracking: str) -> float:
+    return 1e3 * TRACKINGS[tracking].position_error_m
 
 
 class PlanViewer(CampaignViewer):
@@ -44,7 +53,9 @@ class PlanViewer(CampaignViewer):
     size_m = param.Number(30.0, bounds=(0.01, None), label="Size (m)")
     radius_m = param.Number(8.0, bounds=(0.01, None), label="Radius or distance (m)")
     threshold = param.Number(0.001, bounds=(1e-8, 0.99), step=0.001, label="Threshold")
-    position_error_mm = param.Number(2.0, bounds=(0, 1000), label="Position error (mm)")
+    tracking = param.Selector(objects=list(TRACKINGS), label="Tracking")
+    position_error_mm = param.Number(_preset_mm("rtk"), bounds=(0, 1000), label="Position error (mm)")
+    autopilot = param.Selector(objects=list(FIRMWARES), label="Autopilot")
     speed_m_s = param.Number(3.0, bounds=(0.1, 20), label="Speed (m/s)")
     battery_min = param.Number(20.0, bounds=(1, None), label="Battery (minutes)")
     heading_deg = param.Number(0.0, bounds=(0, 360), step=90, label="Heading (°)")
@@ -58,21 +69,25 @@ class PlanViewer(CampaignViewer):
     ) -> None:
         super().__init__(campaign, **params)
         self._add_inputs(pn.widgets.Select, "method", "surface")
-        self._add_inputs(
-            pn.widgets.FloatInput, "height_m", "size_m", "radius_m", "threshold", "position_error_mm", *_FLYING
+        self._add_inputs(pn.widgets.FloatInput, "height_m", "size_m", "radius_m", "threshold")
+        self._add_inputs(pn.widgets.Select, "tracking")
+        self._add_inputs(pn.widgets.FloatInput, "position_error_mm")
+        self._add_inputs(pn.widgets.Select, "autopilot")
+        self._add_inputs(pn.widgets.FloatInput, *_LIMITS)
+        self._mission = pn.widgets.FileDownload(
+            callback=self._archive, filename="mission.zip", label=_DOWNLOAD, width=CONTROL_WIDTH
         )
-        self._extras.append(
-            pn.widgets.FileDownload(
-                callback=self._archive, filename="mission.zip", label="Download the mission", width=CONTROL_WIDTH
-            )
-        )
+        self._extras.append(self._mission)
+        self._planned_with: dict[str, str] = {}
+        self.param.watch(self._offer_only_a_current_mission, [*self._inputs, "busy"])
         if plan is not None:
             if self._given is None:
                 raise uavlab.UavlabError("the viewer needs the campaign that the plan was made for")
             stored = json.loads(plan.attrs["settings"])
             self.method = stored["method"]
             self.param.update({name: stored[name] for name in self._inputs if stored.get(name) is not None})
-            self._present((self._given, plan, uavlab.sorties(plan, self._given, **self._values(_FLYING)), dry_run))
+            sorties = uavlab.sorties(plan, self._given, **self._values(_FLYING))
+            self._present((self._given, plan, sorties, dry_run, self.settings))
         self._show_what_applies()
 
     @param.depends("method", "surface", watch=True)
@@ -82,19 +97,33 @@ class PlanViewer(CampaignViewer):
             self._inputs[name].visible = name in _NEEDS[self.surface]
         self._inputs["threshold"].visible = self.method == "cpqr"
 
+    @param.depends("tracking", watch=True)
+    def _show_the_trackings_error(self) -> None:
+        self.position_error_mm = _preset_mm(self.tracking)
+
+    def _offer_only_a_current_mission(self, *_events: object) -> None:
+        is_current = self.settings == self._planned_with
+        self._mission.param.update(
+            disabled=self.busy or not is_current, label=_DOWNLOAD if is_current else "Settings changed: press Run"
+        )
+
     def _values(self, names: tuple[str, ...]) -> dict[str, Any]:
         return {name: getattr(self, name) for name in names}
 
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> _Planned:
         names = ("method", "surface", *_NEEDS[self.surface], *["threshold"] * (self.method == "cpqr"))
-        plan = uavlab.plan(campaign, progress=progress, **self._values(names))
-        sorties, dry_run = uavlab.sorties(plan, campaign, **self._values(_FLYING)), None
+        settings, flying, errors = self.settings, self._values(_FLYING), self._values(("tracking",))
+        if self.position_error_mm != _preset_mm(self.tracking):
+            errors["position_error_m"] = self.position_error_mm / 1e3
+        plan = uavlab.plan(campaign, progress=progress, **self._values(names), **errors)
+        sorties, dry_run = uavlab.sorties(plan, campaign, **flying), None
         if self.method not in FAR_FIELD_METHODS:
-            dry_run = uavlab.dry_run(plan, campaign, position_error_m=self.position_error_mm / 1e3, progress=progress)
-        return campaign, plan, sorties, dry_run
+            dry_run = uavlab.dry_run(plan, campaign, progress=progress, **errors, **flying)
+        return campaign, plan, sorties, dry_run, settings
 
     def _accept(self, result: _Planned) -> None:
-        self._planned_for, self.plan, self.sorties, self._dry_run = result
+        self._planned_for, self.plan, self.sorties, self._dry_run, self._planned_with = result
+        self._offer_only_a_current_mission()
         self._heading.object = heading(self.plan, plan_facts(self.plan, self.sorties, self._dry_run))
 
     def _view(self) -> View:
@@ -112,7 +141,7 @@ class PlanViewer(CampaignViewer):
             f"sorties = {call('sorties', 'plan', 'campaign', **self._limits)}",
         ]
         if self._dry_run is not None:
-            conditions = {name: float(self._dry_run.attrs[name]) for name in ("wind_m", "position_error_m", "noise_db")}
+            conditions = json.loads(self._dry_run.attrs.get("conditions", "{}"))
             lines.append(f"dry_run = {call('dry_run', 'plan', 'campaign', **conditions)}")
         return lines
 
@@ -122,19 +151,20 @@ class PlanViewer(CampaignViewer):
         return {name: self.sorties[0].attrs[name] for name in _FLYING}
 
     def _archive(self) -> io.BytesIO:
-        """The route, and with a site the sorties on show in every format, beside their caveats."""
-        limits, packed = self._limits, io.BytesIO()
+        """The route, and with a site the missions on show in every format, with all that goes with them."""
+        if self.settings != self._planned_with:
+            raise uavlab.UavlabError("the settings have changed since the mission was planned; press Run")
+        packed = io.BytesIO()
         with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
-            paths = [uavlab.save(self.plan, Path(folder, "route.csv"))]
+            uavlab.save(self.plan, Path(folder, "route.csv"))
             with collect_warnings() as notes:
                 for suffix in (".plan", ".waypoints", ".kml") if self._planned_for.site else ():
-                    paths += uavlab.save_mission(
-                        self.plan, self._planned_for, Path(folder, f"mission{suffix}"), **limits
-                    )
-            for path in paths:
+                    uavlab.save_mission(self.plan, self._planned_for, Path(folder, f"mission{suffix}"), **self._limits)
+            for path in sorted(Path(folder).iterdir()):
                 archive.write(path, path.name)
-            archive.writestr(
-                "notes.txt", "\n".join(dict.fromkeys(notes)) or "The campaign has no [site], so there is no mission."
-            )
+            advice = "Load the parameter file, and read the flight card (.html), before flying."
+            if not self._planned_for.site:
+                advice = "The campaign has no [site], so there is no mission."
+            archive.writestr("notes.txt", "\n".join(dict.fromkeys([advice, *notes])))
         packed.seek(0)
         return packed

@@ -2,64 +2,89 @@
 
 import json
 from dataclasses import dataclass
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 
-_WAYPOINT, _LAND, _TAKEOFF, _YAW, _SPEED = 16, 21, 22, 115, 178
-_ABOVE_SEA, _NO_POSITION, _ABOVE_HOME = 0, 2, 3
-_FIRMWARE = {"ardupilot": 3, "px4": 12}
+WAYPOINT, LAND, TAKEOFF, YAW, SPEED = 16, 21, 22, 115, 178
+ABOVE_SEA, NO_POSITION, ABOVE_HOME = 0, 2, 3
+_INCLUSION_CORNER, _EXCLUSION_CORNER, _EXCLUSION_CIRCLE = 5001, 5002, 5004
 _QUADROTOR = 2
+
+
+class Item(NamedTuple):
+    """One MAVLink command of a mission, with its seven parameters."""
+
+    command: int
+    frame: int
+    p1: float = 0
+    p2: float = 0
+    p3: float = 0
+    p4: float = 0
+    latitude_deg: float = 0
+    longitude_deg: float = 0
+    height_m: float = 0
+
+
+@dataclass(frozen=True)
+class Fence:
+    """The polygon to stay in, and the polygons and circles to stay out of.
+
+    A polygon is clockwise rows of latitude and longitude. A circle is its latitude, longitude and radius in metres.
+    """
+
+    inclusion: np.ndarray
+    polygons: list[np.ndarray]
+    circles: list[tuple[float, float, float]]
 
 
 @dataclass(frozen=True)
 class Mission:
-    """One sortie. `points` are latitude, longitude and height above home: home, above it, and so on back to home."""
+    """One sortie. `track` is latitude, longitude and height above home, from home to home. Home is not an item."""
 
     name: str
-    points: np.ndarray
+    items: list[Item]
+    track: np.ndarray
     home_amsl_m: float
-    heading_deg: float
     speed_m_s: float
-    acceptance_m: float
-    autopilot: str
-
-    def items(self) -> list[tuple[int, int, list[float]]]:
-        """Each item's command, frame and seven parameters. Home is not among them."""
-        heading = self.heading_deg % 360
-        _, climb, *route, landing = self.points.tolist()
-        items = [(_TAKEOFF, _ABOVE_HOME, [0, 0, 0, heading, *climb])]
-        if self.autopilot == "ardupilot":  # it ignores a waypoint's yaw, and PX4 refuses this command
-            items.append((_YAW, _NO_POSITION, [heading, 0, 0, 0, 0, 0, 0]))
-        items.append((_SPEED, _NO_POSITION, [1, self.speed_m_s, -1, 0, 0, 0, 0]))
-        items += [(_WAYPOINT, _ABOVE_HOME, [0, self.acceptance_m, 0, heading, *point]) for point in route]
-        return [*items, (_LAND, _ABOVE_HOME, [0, 0, 0, heading, *landing])]
+    mav_autopilot: int
+    fence: Fence
 
 
 def as_plan(mission: Mission) -> str:
     items = []
-    for number, (command, frame, parameters) in enumerate(mission.items(), 1):
-        item = {
+    for number, item in enumerate(mission.items, 1):
+        entry = {
             "autoContinue": True,
-            "command": command,
+            "command": item.command,
             "doJumpId": number,
-            "frame": frame,
-            "params": parameters,
+            "frame": item.frame,
+            "params": item[2:],
             "type": "SimpleItem",
         }
-        heights = {"AMSLAltAboveTerrain": None, "Altitude": parameters[6], "AltitudeMode": 1}
-        items.append(heights | item if frame == _ABOVE_HOME else item)
+        heights = {"AMSLAltAboveTerrain": None, "Altitude": item.height_m, "AltitudeMode": 1}
+        items.append(heights | entry if item.frame == ABOVE_HOME else entry)
+    fence = mission.fence
+    circles = [
+        {"circle": {"center": [latitude, longitude], "radius": radius}, "inclusion": False, "version": 1}
+        for latitude, longitude, radius in fence.circles
+    ]
+    polygons = [
+        {"inclusion": corners is fence.inclusion, "polygon": corners.tolist(), "version": 1}
+        for corners in (fence.inclusion, *fence.polygons)
+    ]
     document = {
         "fileType": "Plan",
-        "geoFence": {"circles": [], "polygons": [], "version": 2},
+        "geoFence": {"circles": circles, "polygons": polygons, "version": 2},
         "groundStation": "uavlab",
         "mission": {
             "cruiseSpeed": mission.speed_m_s,
-            "firmwareType": _FIRMWARE[mission.autopilot],
+            "firmwareType": mission.mav_autopilot,
             "globalPlanAltitudeMode": 1,
             "hoverSpeed": mission.speed_m_s,
             "items": items,
-            "plannedHomePosition": [*mission.points[0, :2].tolist(), mission.home_amsl_m],
+            "plannedHomePosition": [*mission.track[0, :2].tolist(), mission.home_amsl_m],
             "vehicleType": _QUADROTOR,
             "version": 2,
         },
@@ -70,19 +95,34 @@ def as_plan(mission: Mission) -> str:
 
 
 def as_waypoints(mission: Mission) -> str:
-    """Row 0 is home. ArduPilot overwrites it, so a take-off placed there would be lost."""
-    home = _WAYPOINT, _ABOVE_SEA, [0, 0, 0, 0, *mission.points[0, :2], mission.home_amsl_m]
+    return _as_rows(mission, mission.items)
+
+
+def as_fence_waypoints(mission: Mission) -> str:
+    """A waypoint file has no place for a fence, which therefore goes into a second one."""
+    fence, items = mission.fence, []
+    for corners in (fence.inclusion, *fence.polygons):
+        command = _INCLUSION_CORNER if corners is fence.inclusion else _EXCLUSION_CORNER
+        items += [Item(command, ABOVE_SEA, len(corners), 0, 0, 0, *corner) for corner in corners]
+    items += [Item(_EXCLUSION_CIRCLE, ABOVE_SEA, radius, 0, 0, 0, lat, lon) for lat, lon, radius in fence.circles]
+    return _as_rows(mission, items)
+
+
+def _as_rows(mission: Mission, items: list[Item]) -> str:
+    """Row 0 is home. ArduPilot overwrites it in a mission, and Mission Planner drops it from a fence."""
+    latitude, longitude, _ = mission.track[0]
+    home = Item(WAYPOINT, ABOVE_SEA, 0, 0, 0, 0, latitude, longitude, mission.home_amsl_m)
     lines = ["QGC WPL 110"]
-    for index, (command, frame, parameters) in enumerate([home, *mission.items()]):
-        numbers = [f"{value:.{8 if column in (4, 5) else 3}f}" for column, value in enumerate(parameters)]
-        lines.append("\t".join(map(str, [index, int(index == 0), frame, command, *numbers, 1])))
+    for index, item in enumerate([home, *items]):
+        numbers = [f"{value:.{8 if column in (4, 5) else 3}f}" for column, value in enumerate(item[2:])]
+        lines.append("\t".join(map(str, [index, int(index == 0), item.frame, item.command, *numbers, 1])))
     return "\n".join(lines) + "\n"
 
 
 def as_kml(mission: Mission) -> str:
     root = ElementTree.Element("kml", xmlns="http://www.opengis.net/kml/2.2")
     document = ElementTree.SubElement(root, "Document")
-    for name, kind, points in (("Home", "Point", mission.points[:1]), (mission.name, "LineString", mission.points)):
+    for name, kind, points in (("Home", "Point", mission.track[:1]), (mission.name, "LineString", mission.track)):
         placemark = ElementTree.SubElement(document, "Placemark")
         ElementTree.SubElement(placemark, "name").text = name
         geometry = ElementTree.SubElement(placemark, kind)

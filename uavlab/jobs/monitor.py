@@ -3,15 +3,18 @@
 import numpy as np
 import xarray as xr
 
+from ..campaign.schema import Campaign, Flight
 from ..catalog import CampaignLike, load_campaign
+from ..formats.logs.reading import read_log
 from ..formats.logs.tables import LOCAL
 from ..formats.table import read_table
 from ..geometry.dipoles import SPEED_OF_LIGHT
 from ..levels import decibels
 from ..provenance import record
-from ..reporting import UavlabError
+from ..reporting import UavlabError, warn
 from ..samples.flags import Flag, usable
 from ..samples.gaps import holes_between, missed_on_route
+from ..samples.poses import poses_of_rows
 from .samples import read_samples
 
 
@@ -20,6 +23,16 @@ def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None 
 
     A gap is a point of the flight's `plan` that the drone has passed without leaving a usable sample within
     `reach_m`, which is half a wavelength by default. Without a plan it is such a point between the passes.
+    While the flight has a pose log and no recording, as in a rehearsal, the track is given with no levels.
+
+    Parameters
+    ----------
+    campaign
+        A campaign file, its folder, a catalog name or a loaded campaign.
+    flight
+        The name of one of its flights.
+    reach_m
+        How far a sample covers the route.
 
     Returns
     -------
@@ -28,7 +41,9 @@ def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None 
         the first's. By `waypoint`, `planned_m`. By `gap`, `gap_m` and the time `gap_since_s` from which it is one.
     """
     campaign = load_campaign(campaign)
-    (chosen,), samples = campaign.select_flights([flight]), read_samples(campaign, [flight])
+    (chosen,) = campaign.select_flights([flight])
+    is_unrecorded = chosen.rf is not None and not chosen.rf.exists()
+    samples = _track_alone(campaign, chosen) if is_unrecorded else read_samples(campaign, [flight])
     reach_m = SPEED_OF_LIGHT / samples.attrs["frequency_hz"] / 2 if reach_m is None else reach_m
     if not 1e-5 < reach_m < np.inf:
         raise UavlabError("bad setting: reach_m must be positive")
@@ -56,3 +71,28 @@ def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None 
         samples.attrs | {"kind": "coverage", "flight": flight, "reach_m": reach_m},
     )
     return record(coverage, "looked for gaps", checksums=campaign.checksums([chosen.plan] if chosen.plan else []))
+
+
+def _track_alone(campaign: Campaign, flight: Flight) -> xr.Dataset:
+    """A flight's pose log in the form of its samples, with no values."""
+    assert flight.pose
+    needs_attitude = flight.attitude is None and flight.heading_deg is None
+    log = read_log(
+        flight.pose, flight.pose_columns, flight.date_order, need_position=True, need_attitude=needs_attitude
+    )
+    poses, times_s = poses_of_rows(log, campaign, flight, timed=True), log.require_positions(flight.position).times_s
+    probe = next(each for each in campaign.probes if flight.channels[0].probe in (None, each.name))
+    centres = poses.positions_m + poses.attitudes.apply(np.array(probe.lever_arm_m))
+    ports = list(dict.fromkeys(channel.port for channel in flight.channels))
+    track = xr.Dataset(
+        {
+            "value": (("sample", "port"), np.full((len(times_s), len(ports)), np.nan)),
+            "flags": (("sample", "port"), np.tile(poses.motion[:, None], len(ports))),
+            "position_m": (("sample", "xyz"), centres, {"units": "m"}),
+        },
+        {"port": ports, "time_s": ("sample", times_s), "probe": ("sample", np.full(len(times_s), probe.name))},
+        {"campaign": campaign.title, "origin": campaign.stated_origin, "frequency_hz": campaign.frequency_of(flight)},
+    )
+    caveat = f"{flight.rf}: the file does not exist, so this is the track alone, and its gaps are those of the log"
+    warn(caveat)
+    return record(track.isel(sample=poses.known), f"read the log of {flight.name}", warnings=[caveat])

@@ -14,7 +14,7 @@ from ..formats.table import read_table
 from ..patterns.coverage import Cone, validity_cone
 from ..reporting import UavlabError, warn
 from ..sources.selection import require_enclosure
-from .obstacles import Obstacles
+from .obstacles import CEILING, ENCLOSURE, GROUND, LEAST_MARGIN_M, Obstacles
 
 SIZE_ADVICE = "Use a smaller scan or a larger spacing, and check frequency_hz."
 
@@ -28,17 +28,30 @@ def own_points(points: Any) -> np.ndarray:
     return np.unique(rows, axis=0)
 
 
-def require_room(candidates: np.ndarray, obstacles: Obstacles) -> None:
-    """A surface that grazes the antenna would lose the very samples that matter most, so it is refused."""
-    nearest = obstacles.shapes["the enclosure"].distances(candidates).min()
-    if nearest < obstacles.berth_m - 1e-9:
-        raise obstacles.campaign.error(
-            f"the scan comes within {nearest:.2f} m of the enclosure, and "
-            f"airspace.clearance_m is {obstacles.clearance_m:g}, "
-            f"with {obstacles.berth_m - obstacles.clearance_m:.1f} m more for the corners"
-        )
-    if (lowest := candidates[:, 2].min()) > obstacles.ceiling_m:
-        raise obstacles.campaign.error(f"the scan at {lowest:g} m is above the ceiling of {obstacles.ceiling_m:g} m")
+def make_room(candidates: np.ndarray, obstacles: Obstacles) -> Obstacles:
+    """The obstacles, with their margins narrowed where the scan was asked to pass close.
+
+    A surface that grazes the antenna would lose the very samples that matter most, so it is refused.
+    """
+    campaign, clearance = obstacles.campaign, obstacles.clearance_m
+    limit = f"airspace.clearance_m is {clearance:g}, with {LEAST_MARGIN_M:g} m more for the corners"
+    nearest = obstacles.shapes[ENCLOSURE].distances(candidates).min()
+    lowest, highest = candidates[:, 2].min(), candidates[:, 2].max()
+    room = {
+        ENCLOSURE: nearest - clearance,
+        GROUND: highest - obstacles.ground_m - clearance,
+        CEILING: obstacles.ceiling_m - lowest,
+    }
+    causes = {
+        ENCLOSURE: f"the scan comes within {nearest:.2f} m of the enclosure, and {limit}",
+        GROUND: f"the scan stays within {highest - obstacles.ground_m:.2f} m of the ground, and {limit}",
+        CEILING: f"the scan at {lowest:g} m is above the ceiling of {obstacles.ceiling_m:g} m, "
+        f"or less than {LEAST_MARGIN_M:g} m under it",
+    }
+    for name, cause in causes.items():
+        if room[name] < LEAST_MARGIN_M - 1e-9:
+            raise campaign.error(cause)
+    return obstacles.narrowed(room)
 
 
 def allowed_points(candidates: np.ndarray, obstacles: Obstacles) -> np.ndarray:

@@ -8,6 +8,8 @@ the error tr(F S F^H). Starting from a coarse tour, every vertex moves down the 
 
 so each stretch goes where a metre gains most, and one that gains less than the price shrinks away. The price
 rises while the error is below its target and falls while it is above, which holds the route at the target.
+
+Errors of the logged pose count as more noise, in proportion to the signal: see `PoseErrors`.
 """
 
 from dataclasses import dataclass
@@ -36,6 +38,27 @@ _FEWEST_VERTICES, _FEWEST_WAYPOINTS = 60, 100
 
 
 @dataclass(frozen=True)
+class PoseErrors:
+    """The log's errors, as standard deviations. They hold for about `length_m` along the route.
+
+    A position error d turns a sample by k u . d, where u points from the source to the drone. A reference
+    at `reference_m` measures that turn in its own direction, and only the difference remains.
+    """
+
+    position_m: np.ndarray
+    attitude_rad: float
+    length_m: float
+    reference_m: np.ndarray | None
+
+    def relative_variance(self, points: np.ndarray, sources: np.ndarray, wavenumber: float) -> np.ndarray:
+        """The mean square error of a sample at each point, against the sample's own power."""
+        towards = unit(points[:, None] - sources[:: len(sources) // 30 + 1])
+        if self.reference_m is not None:
+            towards = towards - unit(points - self.reference_m)[:, None]
+        return wavenumber**2 * np.mean(towards**2 @ self.position_m**2, axis=1) + self.attitude_rad**2
+
+
+@dataclass(frozen=True)
 class Model:
     """The samples' and the far field's dependence on the currents, in the few `modes` that reach either."""
 
@@ -46,6 +69,7 @@ class Model:
     modes: np.ndarray
     far: np.ndarray
     noise: float
+    pose_errors: PoseErrors | None = None
 
     @classmethod
     def build(
@@ -78,17 +102,39 @@ class Model:
             float(noise),
         )
 
+    def error_db(self, points: np.ndarray, lengths_m: np.ndarray) -> float:
+        """The far field's relative RMS error, if each point stands for a stretch of route of that length."""
+        rows = self._weighted_rows(points).reshape(-1, self.basis.size) @ self.modes
+        weights = np.tile(lengths_m / (SAMPLE_SPACING_M * self.noise**2), len(self.payload.probes))
+        return float(10 * np.log10(self._posterior(rows, weights)[0]))
+
+    def _posterior(self, rows: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """The far field's relative mean square error, and S F^H."""
+        scaled = rows * np.sqrt(weights)[:, None]
+        spread = np.linalg.solve(scaled.conj().T @ scaled + np.eye(rows.shape[1]), self.far.conj().T)
+        return float(np.sum(self.far * spread.T).real), spread
+
+    def _weighted_rows(self, points: np.ndarray) -> np.ndarray:
+        """(probe, point, unknown), each row scaled down until its pose errors and noise together equal `noise`."""
+        rows = _rows(self.basis, self.payload, self.wavenumber, self.ground, points)
+        if self.pose_errors is None:
+            return rows
+        # Samples that share an error do not average it away. Beyond one fringe they measure something new.
+        fringes = 3 * vertex_spacings(points, self.basis.points, self.wavenumber, self.ground)
+        sharing = np.maximum(np.minimum(self.pose_errors.length_m, fringes) / SAMPLE_SPACING_M, 1)
+        relative = sharing * self.pose_errors.relative_variance(points, self.basis.points, self.wavenumber)
+        scale = 1 / np.sqrt(1 + relative * np.vecdot(rows, rows).real / self.noise**2)
+        return rows * scale[..., None].astype(rows.real.dtype)
+
     def error_and_gradient(self, path: np.ndarray, heard: np.ndarray) -> tuple[float, np.ndarray]:
         """The far field's relative mean square error, and its derivative by each vertex that is `heard`."""
         legs = np.diff(path, axis=0)
         lengths = np.linalg.norm(legs, axis=1) + 1e-12
         density = heard / (SAMPLE_SPACING_M * self.noise**2)
-        weights = density * (np.r_[lengths, 0] + np.r_[0, lengths]) / 2
-        full = _rows(self.basis, self.payload, self.wavenumber, self.ground, path)
+        weights = density * stretches(path)
+        full = self._weighted_rows(path)
         rows = full.reshape(-1, self.basis.size) @ self.modes
-        scaled = rows * np.sqrt(np.tile(weights, len(full)))[:, None]
-        spread = np.linalg.solve(scaled.conj().T @ scaled + np.eye(rows.shape[1]), self.far.conj().T)  # S F^H
-        error = float(np.sum(self.far * spread.T).real)
+        error, spread = self._posterior(rows, np.tile(weights, len(full)))
 
         # A sample a lowers the error at the rate |a S F^H|^2, and moving it changes that rate.
         spread = spread.astype(np.complex64)
@@ -98,13 +144,19 @@ class Model:
         step, powers = 0.02 / self.wavenumber, np.vecdot(full, full).real.sum(0)
         gradient = np.zeros(path.shape)
         for axis in np.flatnonzero(np.ptp(path, axis=0) > 1e-9):
-            moved = _rows(self.basis, self.payload, self.wavenumber, self.ground, path + step * np.eye(3)[axis]) - full
+            moved = self._weighted_rows(path + step * np.eye(3)[axis]) - full
             slope = 2 * np.einsum("pvn,pvn->v", moved, pull).real
             # The second-order term of the difference is mostly the carrier's, and is taken out.
             carrier = np.vecdot(moved, moved).real.sum(0) / powers
             gradient[:, axis] = -weights * (slope + carrier * rates) / step
         gains = rates * density
         return error, gradient - _by_vertex(legs / lengths[:, None] * ((gains[1:] + gains[:-1]) / 2)[:, None])
+
+
+def stretches(path: np.ndarray) -> np.ndarray:
+    """The length of route that each vertex stands for."""
+    lengths = np.linalg.norm(np.diff(path, axis=0), axis=1) + 1e-12
+    return (np.r_[lengths, 0] + np.r_[0, lengths]) / 2
 
 
 def _rows(basis: Basis, payload: Payload, wavenumber: float, ground: bool, points: np.ndarray) -> np.ndarray:

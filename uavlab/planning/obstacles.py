@@ -1,73 +1,178 @@
 """Keep points and legs clear of the antenna, the keep-out zones, the ground and the ceiling."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
 from ..campaign.enclosures import Enclosure
 from ..campaign.schema import Campaign
+from ..geometry.frames import attitude_from_euler
 from ..sources.selection import require_enclosure
 
-MARGIN_M = 0.1
-"""Routes keep this much more than the clearance, so that a trajectory may round their corners."""
+ENCLOSURE, GROUND, CEILING = "the enclosure", "the ground", "the ceiling"
+LEAST_MARGIN_M = 0.1
+"""A route keeps at least this much more than the clearance, because a drone rounds its corners."""
+_USUAL_MARGIN = 0.4
+"""The margin where there is room for it: this share of the clearance, and at most as many metres."""
+_LANDING_SPOT_M = 0.1
+"""Within this distance of home, on the map, the drone may come down to the ground."""
 _RING = 16
 _SLACK = 1e-9
 
 
+class Breach(NamedTuple):
+    """The number of a leg that breaks a limit, and the rest of a sentence that says where and how."""
+
+    leg: int
+    cause: str
+
+
+def place(point: np.ndarray) -> str:
+    """A point as a message gives it."""
+    return "({:.2f}, {:.2f}, {:.2f})".format(*point.round(2) + 0.0)
+
+
+def lever_arms(campaign: Campaign, heading_deg: float) -> np.ndarray:
+    """From the drone's logged point to each probe, in local axes. Without probes, one row of zeros."""
+    arms = [probe.lever_arm_m for probe in campaign.probes] or [(0.0, 0.0, 0.0)]
+    return attitude_from_euler(np.array([0, 0, heading_deg])).apply(np.array(arms))
+
+
 @dataclass(frozen=True)
 class Obstacles:
-    """Convex `shapes` by the name that a message gives them, and the limits of height."""
+    """What a path must stay away from.
+
+    Attributes
+    ----------
+    shapes
+        Convex shapes, by the name that a message gives them.
+    clearance_m, ground_m, ceiling_m
+        The limits that no flight may break.
+    margins_m
+        How much further a planned route stays from each shape, from the ground and from the ceiling.
+    offsets_m
+        From a point of the path to each part of the drone that must keep the clearance, (part, 3).
+    """
 
     campaign: Campaign
     shapes: dict[str, Enclosure]
     clearance_m: float
-    floor_m: float
+    ground_m: float
     ceiling_m: float
+    margins_m: dict[str, float]
+    offsets_m: np.ndarray
 
     @classmethod
-    def of(cls, campaign: Campaign) -> "Obstacles":
+    def for_drone(cls, campaign: Campaign, heading_deg: float) -> "Obstacles":
+        """For paths of the drone's logged point, with the probes at their lever arms."""
         airspace = campaign.airspace
         zones = {f"keep-out zone {number}": zone for number, zone in enumerate(airspace.keep_out, 1)}
-        floor = airspace.clearance_m if campaign.has_ground else -np.inf
-        shapes = {"the enclosure": require_enclosure(campaign), **zones}
-        return cls(campaign, shapes, airspace.clearance_m, floor, airspace.ceiling_m or np.inf)
+        shapes = {ENCLOSURE: require_enclosure(campaign), **zones}
+        known_ground = [airspace.ground_z_m]
+        if campaign.has_ground:
+            known_ground.append(0.0)
+        if airspace.home_m:
+            known_ground.append(airspace.home_m[2])
+        margin = max(LEAST_MARGIN_M, _USUAL_MARGIN * min(airspace.clearance_m, 1.0))
+        margins = dict.fromkeys([*shapes, GROUND, CEILING], margin)
+        offsets = np.unique(np.vstack([np.zeros(3), lever_arms(campaign, heading_deg)]), axis=0)
+        ceiling = airspace.ceiling_m or np.inf
+        return cls(campaign, shapes, airspace.clearance_m, max(known_ground), ceiling, margins, offsets)
+
+    @classmethod
+    def for_probe(cls, campaign: Campaign) -> "Obstacles":
+        """For routes of the probe. Their heading is not yet known, so the margins leave room for the lever arm."""
+        obstacles = cls.for_drone(campaign, 0.0)
+        from_probe = obstacles.offsets_m - lever_arms(campaign, 0.0).mean(0)
+        extra = dict.fromkeys(obstacles.shapes, np.linalg.norm(from_probe, axis=1).max())
+        extra |= {GROUND: -from_probe[:, 2].min(), CEILING: from_probe[:, 2].max()}
+        margins = {name: float(margin + extra[name]) for name, margin in obstacles.margins_m.items()}
+        return replace(obstacles, margins_m=margins, offsets_m=np.zeros((1, 3)))
 
     @property
-    def berth_m(self) -> float:
-        return self.clearance_m + MARGIN_M
+    def lowest_m(self) -> float:
+        """The least z of a planned point."""
+        return float(self.ground_m + self.clearance_m + self.margins_m[GROUND] - self.offsets_m[:, 2].min())
 
-    def distances(self, points: np.ndarray) -> np.ndarray:
-        """From each point to the nearest shape."""
-        return np.min([shape.distances(points) for shape in self.shapes.values()], axis=0)
+    @property
+    def highest_m(self) -> float:
+        """The greatest z of a planned point."""
+        return float(self.ceiling_m - self.margins_m[CEILING] - self.offsets_m[:, 2].max())
+
+    def berth_m(self, name: str) -> float:
+        """How far a planned route stays from a shape."""
+        return self.clearance_m + self.margins_m[name]
+
+    def height_over(self, name: str) -> float:
+        """The z at which a planned route passes over a shape."""
+        return float(self.shapes[name].bounds()[1][2] + 1.001 * self.berth_m(name) - self.offsets_m[:, 2].min())
+
+    def narrowed(self, room_m: dict[str, float]) -> "Obstacles":
+        """With no margin wider than the `room_m` that there is for it."""
+        margins = {name: min(margin, room_m.get(name, np.inf)) for name, margin in self.margins_m.items()}
+        return replace(self, margins_m=margins)
+
+    def room_m(self, starts: np.ndarray, ends: np.ndarray) -> dict[str, float]:
+        """How much of each margin some straight legs leave. It is negative where they break the limit itself."""
+        heights = np.r_[starts[:, 2], ends[:, 2]]
+        room = {
+            GROUND: heights.min() + self.offsets_m[:, 2].min() - self.ground_m - self.clearance_m,
+            CEILING: self.ceiling_m - heights.max() - self.offsets_m[:, 2].max(),
+        }
+        for name in self.shapes:
+            room[name] = self._approach(name, starts, ends, self.berth_m(name))[0].min() - self.clearance_m
+        return {name: float(min(room[name], margin)) for name, margin in self.margins_m.items()}
 
     def allows(self, points: np.ndarray) -> np.ndarray:
-        heights = points[:, 2]
-        within = (heights >= self.floor_m - _SLACK) & (heights <= self.ceiling_m + _SLACK)
-        return within & (self.distances(points) >= self.berth_m - _SLACK)
+        """Which points keep every margin."""
+        allowed = (points[:, 2] >= self.lowest_m - _SLACK) & (points[:, 2] <= self.highest_m + _SLACK)
+        for (name, shape), offset in itertools.product(self.shapes.items(), self.offsets_m):
+            allowed &= shape.distances(points + offset) >= self.berth_m(name) - _SLACK
+        return allowed
 
     def blocked(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """Which straight legs pass too near to a shape."""
-        nearest = np.min([_closest_approach(shape, starts, ends)[0] for shape in self.shapes.values()], axis=0)
-        return nearest < self.berth_m - _SLACK
+        """Which straight legs come within the margin of a shape."""
+        blocked = np.zeros(len(starts), bool)
+        for name in self.shapes:
+            blocked |= self._approach(name, starts, ends, self.berth_m(name))[0] < self.berth_m(name) - _SLACK
+        return blocked
 
-    def require_clear(self, path: np.ndarray, what: str, *, may_land: bool = False) -> None:
+    def breach(
+        self, starts: np.ndarray, ends: np.ndarray, *, home: np.ndarray | None = None, spare_m: float = 0.0
+    ) -> Breach | None:
+        """The worst of some straight legs, if any breaks a limit.
+
+        Straight over `home` the ground does not count. Shapes must be cleared with `spare_m` to spare.
+        """
+        points = np.vstack([starts, ends])
+        limit = f"and airspace.clearance_m is {self.clearance_m:g}"
+        top = int(points[:, 2].argmax())
+        if (highest := points[top, 2] + self.offsets_m[:, 2].max()) > self.ceiling_m + 1e-6:
+            cause = f"reaches {highest:.2f} m at {place(points[top])}, above the ceiling of {self.ceiling_m:g} m"
+            return Breach(top % len(starts), cause)
+        heights = points[:, 2] + self.offsets_m[:, 2].min() - self.ground_m
+        if home is not None:
+            is_over_home = np.linalg.norm(points[:, :2] - home[:2], axis=1) <= _LANDING_SPOT_M
+            heights[np.tile(is_over_home.reshape(2, -1).all(0), 2)] = np.inf
+        low = int(heights.argmin())
+        if heights[low] < self.clearance_m - 1e-6:
+            cause = f"comes within {max(heights[low], 0):.2f} m of the ground at {place(points[low])}, {limit}"
+            return Breach(low % len(starts), cause)
+        for name in self.shapes:
+            distances, nearest = self._approach(name, starts, ends, self.clearance_m + spare_m)
+            leg = int(distances.argmin())
+            if distances[leg] - spare_m < self.clearance_m - 1e-6:
+                distance = max(distances[leg] - spare_m, 0)
+                return Breach(leg, f"comes within {distance:.2f} m of {name} at {place(nearest[leg])}, {limit}")
+        return None
+
+    def require_clear(self, path: np.ndarray, what: str, *, home: np.ndarray | None = None) -> None:
         """Refuse a path, with the place and the cause, if it breaks a clearance or a limit of height."""
-        if (highest := path[:, 2].max()) > self.ceiling_m + 1e-6:
-            raise self.campaign.error(f"{what} reaches {highest:.2f} m, above the ceiling of {self.ceiling_m:g} m")
-        if not may_land and (lowest := path[:, 2].min()) < self.floor_m - 1e-6:
-            raise self.campaign.error(
-                f"{what} comes within {lowest:.2f} m of the ground, and airspace.clearance_m is {self.clearance_m:g}"
-            )
-        for name, shape in self.shapes.items():
-            distances, points = _closest_approach(shape, path, np.vstack([path[1:], path[-1:]]))
-            if distances.min() < self.clearance_m - 1e-6:
-                x, y, z = points[distances.argmin()]
-                raise self.campaign.error(
-                    f"{what} comes within {distances.min():.2f} m of {name} at ({x:.2f}, {y:.2f}, {z:.2f}), "
-                    f"and airspace.clearance_m is {self.clearance_m:g}"
-                )
+        if breach := self.breach(path[:-1], path[1:], home=home):
+            raise self.campaign.error(f"{what} {breach.cause}")
 
     def dodge(self, points: np.ndarray) -> np.ndarray:
         """A path through those of `points` that are allowed, with a detour wherever a leg is blocked."""
@@ -80,13 +185,19 @@ class Obstacles:
             joined += [self.detour(before[-1], after[0]), after]
         return np.concatenate(joined)
 
+    def way(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """A path between two points: straight if that is free, and else with a detour."""
+        if self.blocked(start[None], end[None])[0]:
+            return np.vstack([start, self.detour(start, end), end])
+        return np.array([start, end])
+
     def detour(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """The corners of the shortest way round, at the leg's own heights if there is one, and else over the top."""
-        tops = [shape.bounds()[1][2] + 1.05 * self.berth_m for shape in self.shapes.values()]
+        tops = map(self.height_over, self.shapes)
         for heights in ({start[2], end[2]}, {start[2], end[2], *tops}):
             rings = [
                 np.column_stack([ring, np.full(len(ring), height)])
-                for ring in (*map(self._ring, self.shapes.values()), np.array([start[:2], end[:2]]))
+                for ring in (*map(self._ring, self.shapes), np.array([start[:2], end[:2]]))
                 for height in heights
             ]
             corners = np.concatenate(rings)
@@ -100,26 +211,54 @@ class Obstacles:
                 while way[-1] != 1:
                     way.append(previous[way[-1]])
                 return nodes[way[:-1]]
-        places = " to ".join("({:.1f}, {:.1f}, {:.1f})".format(*point) for point in (start, end))
-        raise self.campaign.error(f"the keep-out zones and the ceiling leave no way from {places}")
+        raise self.campaign.error(
+            f"the keep-out zones and the ceiling leave no way from {place(start)} to {place(end)}"
+        )
 
-    def _ring(self, shape: Enclosure) -> np.ndarray:
+    def _ring(self, name: str) -> np.ndarray:
         """The corners, on the map, of a polygon that just clears a shape."""
+        shape = self.shapes[name]
+        berth = self.berth_m(name) + np.linalg.norm(self.offsets_m[:, :2], axis=1).max()
         low, high = (corner[:2] for corner in shape.bounds())
         angles = 2 * np.pi * (np.arange(_RING) + 0.5) / _RING
         outward = np.column_stack([np.cos(angles), np.sin(angles)])
         widen = 1.001 / np.cos(np.pi / _RING)
         if shape.shape == "cylinder":
-            return (low + high) / 2 + (shape.radius_m + self.berth_m) * widen * outward
-        return np.where(outward > 0, high, low) + self.berth_m * widen * outward
+            return (low + high) / 2 + (shape.radius_m + berth) * widen * outward
+        return np.where(outward > 0, high, low) + berth * widen * outward
+
+    def _approach(
+        self, name: str, starts: np.ndarray, ends: np.ndarray, within_m: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """How near to a shape the drone comes on each leg, and where. Beyond `within_m` it may be given as infinite."""
+        shape = self.shapes[name]
+        distances, nearest = np.full(len(starts), np.inf), starts.astype(float)
+        for offset in self.offsets_m:
+            legs = np.flatnonzero(_may_come_within(shape, starts + offset, ends + offset, within_m))
+            if len(legs):
+                found, points = _closest_approach(shape, starts[legs] + offset, ends[legs] + offset)
+                is_nearer = found < distances[legs]
+                distances[legs[is_nearer]], nearest[legs[is_nearer]] = found[is_nearer], points[is_nearer]
+        return distances, nearest
+
+
+def _may_come_within(shape: Enclosure, starts: np.ndarray, ends: np.ndarray, distance_m: float) -> np.ndarray:
+    """A quick test that rules out most legs: by the boxes around them, and by a circle around the shape's outline."""
+    low, high = shape.bounds()
+    gaps = np.maximum(np.maximum(low - np.maximum(starts, ends), np.minimum(starts, ends) - high), 0)
+    to_centre, legs = (low + high)[:2] / 2 - starts[:, :2], (ends - starts)[:, :2]
+    share = np.clip(np.vecdot(to_centre, legs) / (np.vecdot(legs, legs) + 1e-300), 0, 1)
+    from_circle = np.linalg.norm(to_centre - share[:, None] * legs, axis=1) - np.linalg.norm((high - low)[:2]) / 2
+    return (np.linalg.norm(gaps, axis=1) <= distance_m) & (from_circle <= distance_m)
 
 
 def _closest_approach(shape: Enclosure, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How near each leg comes to a convex shape, and where. The distance is convex along a leg."""
+    legs = ends - starts
     low, high = np.zeros((len(starts), 1)), np.ones((len(starts), 1))
-    for _ in range(45):
-        left, right = (2 * low + high) / 3, (low + 2 * high) / 3
-        rises = shape.distances(starts + left * (ends - starts)) < shape.distances(starts + right * (ends - starts))
+    for _ in range(26):
+        left, right = 0.505 * low + 0.495 * high, 0.495 * low + 0.505 * high
+        rises = shape.distances(starts + left * legs) < shape.distances(starts + right * legs)
         low, high = np.where(rises[:, None], low, left), np.where(rises[:, None], right, high)
-    points = starts + (low + high) / 2 * (ends - starts)
+    points = starts + (low + high) / 2 * legs
     return shape.distances(points), points

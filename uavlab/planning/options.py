@@ -8,7 +8,7 @@ from pydantic import Field
 
 from ..formats.toml import Options
 from ..reporting import UavlabError
-from .obstacles import Obstacles
+from .obstacles import ENCLOSURE, Obstacles
 from .surfaces import CylinderSide, Hemisphere, Plane, ScanSurface, Wall
 
 SURFACES = {
@@ -27,6 +27,8 @@ FAR_FIELD_METHODS = ("cuts", "azimuthal")
 """Their samples are not transformed, so they have no dry run."""
 
 Size = Annotated[float, Field(ge=1e-3, le=1e5)]
+PositionError = Annotated[float, Field(ge=0, le=10)]
+AttitudeError = Annotated[float, Field(ge=0, le=30)]
 
 
 class PlanOptions(Options):
@@ -44,8 +46,11 @@ class PlanOptions(Options):
     angle_deg: Annotated[float, Field(gt=0, le=180)] | None = None
     threshold: Annotated[float, Field(ge=1e-10, lt=1)] | None = None
     noise_db: Annotated[float, Field(ge=-70, le=-10)] = -50.0
-    target_db: Annotated[float, Field(ge=-70, le=-10)] | None = None
+    target_db: Annotated[float, Field(ge=-70, le=-5)] | None = None
     frequency_hz: Annotated[float, Field(ge=1e5, le=1e13)] | None = None
+    tracking: str = "rtk"
+    position_error_m: PositionError | None = None
+    attitude_error_deg: AttitudeError | None = None
 
     def scan_surface(self, obstacles: Obstacles) -> ScanSurface:
         """The surface, centred on the enclosure's vertical axis."""
@@ -60,8 +65,8 @@ class PlanOptions(Options):
                 raise UavlabError(f"a scan on a {kind} needs its {name.removesuffix('_m')}")
             return getattr(self, name)
 
-        foot = np.mean(obstacles.shapes["the enclosure"].bounds(), axis=0) * [1, 1, 0]
-        bottom = max(obstacles.floor_m, 0.0)
+        foot = np.mean(obstacles.shapes[ENCLOSURE].bounds(), axis=0) * [1, 1, 0]
+        bottom = obstacles.lowest_m
         if kind == "plane":
             return Plane(foot + np.array([0, 0, needed("height_m")]), needed("size_m"))
         if kind == "hemisphere":
@@ -69,7 +74,7 @@ class PlanOptions(Options):
                 raise obstacles.campaign.error(
                     f"a hemisphere of {self.radius_m:g} m stays within the clearance of the ground"
                 )
-            lowest = math.degrees(math.acos(bottom / needed("radius_m")))
+            lowest = math.degrees(math.acos(max(bottom, 0.0) / needed("radius_m")))
             return Hemisphere(
                 foot, needed("radius_m"), min(lowest, self.angle_deg or 90) if self.method == "azimuthal" else lowest
             )

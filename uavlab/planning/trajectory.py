@@ -10,6 +10,8 @@ from scipy.ndimage import convolve1d
 from ..geometry.directions import unit
 
 TICK_S = 0.02
+CLIMB_M_S, DESCENT_M_S = 2.5, 1.5
+"""The greatest vertical speeds. They are within both autopilots' defaults."""
 _SHARE = 0.68
 """Of the acceleration, along the path and across it alike, so that together they stay within the limit."""
 
@@ -17,6 +19,12 @@ _SHARE = 0.68
 def arrival_times(path: np.ndarray, speed: float, acceleration: float) -> np.ndarray:
     """When each point of a path is passed, from rest to rest, before smoothing."""
     return np.r_[0, np.cumsum(_profile(path, speed, acceleration)[2].sum(0))]
+
+
+def limit_along(directions: np.ndarray, level: float, up: float, down: float) -> np.ndarray:
+    """The greatest speed or acceleration along unit vectors, from its limits on the level, upwards and downwards."""
+    horizontal, vertical = np.linalg.norm(directions[:, :2], axis=1), directions[:, 2]
+    return 1 / np.max([horizontal / level, vertical / up, -vertical / down, np.full(len(vertical), 1e-9)], axis=0)
 
 
 def smoothing_s(acceleration: float) -> float:
@@ -31,12 +39,13 @@ def _profile(path: np.ndarray, speed: float, acceleration: float) -> tuple[np.nd
     bends = np.linalg.norm(np.diff(unit(legs), axis=0), axis=1) + 1e-12
     jump = along * smoothing_s(acceleration) / 2  # the change of velocity that the window turns into `along`
     corners = np.minimum(jump / bends, np.sqrt(along * np.minimum(lengths[1:], lengths[:-1]) / bends))
-    squares = np.r_[0, np.minimum(corners, speed), 0] ** 2
+    limits = np.minimum(speed, limit_along(unit(legs), speed, CLIMB_M_S, DESCENT_M_S))
+    squares = np.r_[0, np.min([corners, limits[1:], limits[:-1]], axis=0), 0] ** 2
     reach = 2 * along * np.r_[0, np.cumsum(lengths)]
     squares = np.minimum.accumulate(squares - reach) + reach
     squares = np.minimum.accumulate((squares + reach)[::-1])[::-1] - reach
     speeds = np.sqrt(np.maximum(squares, 0))
-    tops = np.minimum(speed, np.sqrt(along * lengths + (speeds[1:] ** 2 + speeds[:-1] ** 2) / 2))
+    tops = np.minimum(limits, np.sqrt(along * lengths + (speeds[1:] ** 2 + speeds[:-1] ** 2) / 2))
     rising, falling = np.maximum(tops - speeds[:-1], 0) / along, np.maximum(tops - speeds[1:], 0) / along
     steady = (lengths - rising * (tops + speeds[:-1]) / 2 - falling * (tops + speeds[1:]) / 2) / tops
     return speeds, tops, np.stack([rising, np.maximum(steady, 0), falling])
@@ -51,6 +60,12 @@ def setpoints(path: np.ndarray, speed: float, acceleration: float) -> np.ndarray
         if peak <= acceleration:
             return positions
         limit *= 0.98 * acceleration / peak
+
+
+def derivatives(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The velocities and accelerations of positions every `TICK_S` that start and end at rest."""
+    padded = np.pad(positions, ((1, 1), (0, 0)), "edge")
+    return (padded[2:] - padded[:-2]) / (2 * TICK_S), np.diff(padded, 2, axis=0) / TICK_S**2
 
 
 def _smoothed(path: np.ndarray, speed: float, acceleration: float, window_s: float) -> np.ndarray:

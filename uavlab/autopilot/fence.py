@@ -1,0 +1,76 @@
+"""The fence that goes with a mission."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..campaign.enclosures import Box, Cylinder, Enclosure
+from ..formats.missions import Fence
+from ..geometry.paths import path_length, points_along
+from ..planning.obstacles import Obstacles
+from .frames import HomeFrame
+
+_ROOM_M = 3.0
+"""The outer fence lies this far beyond the clearance of every path."""
+_MOST_POINTS = 70
+"""What ArduCopter stores."""
+_TALL_M = 1e5
+
+
+@dataclass(frozen=True)
+class SiteFence:
+    """A fence on the site's map: the corners of the `outer` rectangle, and the shapes to stay out of, by name.
+
+    An autopilot's exclusions have no top. So a shape that a flight or a return passes over cannot be one.
+    """
+
+    outer: np.ndarray
+    excluded: dict[str, Box | Cylinder]
+
+    @classmethod
+    def around(cls, paths: list[np.ndarray], obstacles: Obstacles) -> "SiteFence":
+        """For paths that start at home. The rectangle is convex, so it holds every return as well."""
+        step = max(obstacles.clearance_m / 4, sum(map(path_length, paths)) / 1e5)
+        starts = np.vstack([points_along(path, np.arange(0, path_length(path) + step, step)) for path in paths])
+        homes = np.tile(paths[0][0], (len(starts), 1))
+        room = obstacles.clearance_m + _ROOM_M
+        corners = np.vstack(paths)[:, :2]
+        outer = rectangle(corners.min(0) - room, corners.max(0) + room)
+
+        excluded, count = {}, len(outer)
+        for name, shape in obstacles.shapes.items():
+            column = replace(obstacles, shapes={name: _column(shape, 0.0)})
+            is_free = column.room_m(starts, homes)[name] >= min(step / 2, obstacles.margins_m[name])
+            points = 1 if shape.shape == "cylinder" else 4
+            if is_free and count + points <= _MOST_POINTS:
+                excluded[name] = _column(shape, obstacles.clearance_m / 2)
+                count += points
+        return cls(outer, excluded)
+
+    def on_the_globe(self, frame: HomeFrame) -> Fence:
+        def located(corners: np.ndarray) -> np.ndarray:
+            return frame.from_site(np.column_stack([corners, np.zeros(len(corners))]))[:, :2].round(8)
+
+        polygons, circles = [], []
+        for shape in self.excluded.values():
+            if isinstance(shape, Cylinder):
+                latitude, longitude = located(np.array([shape.centre_m[:2]]))[0].tolist()
+                circles.append((latitude, longitude, round(shape.radius_m, 3)))
+            else:
+                polygons.append(located(rectangle(*shape.bounds())))
+        return Fence(located(self.outer), polygons, circles)
+
+
+def rectangle(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Its corners on the map, clockwise."""
+    return np.array([[low[0], low[1]], [low[0], high[1]], [high[0], high[1]], [high[0], low[1]]])
+
+
+def _column(shape: Enclosure, wider_m: float) -> Box | Cylinder:
+    """A shape's outline, `wider_m` larger all round, with no top or bottom."""
+    low, high = shape.bounds()
+    x, y, _ = ((low + high) / 2).tolist()
+    if isinstance(shape, Cylinder):
+        return Cylinder(centre_m=(x, y, 0.0), radius_m=shape.radius_m + wider_m, height_m=_TALL_M)
+    width, depth, _ = np.maximum(high - low + 2 * wider_m, 1e-3).tolist()
+    return Box(centre_m=(x, y, 0.0), size_m=(width, depth, _TALL_M))

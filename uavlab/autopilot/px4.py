@@ -1,0 +1,189 @@
+"""PX4 1.14 and later, on a multirotor: its parameters, its missions, and how it flies them."""
+
+import math
+
+import numpy as np
+
+from ..formats.missions import ABOVE_HOME, LAND, NO_POSITION, SPEED, TAKEOFF, WAYPOINT, Item
+from ..formats.parameters import Parameters
+from ..geometry.paths import distance_along, points_along
+from ..planning.trajectory import TICK_S, limit_along
+from .firmware import STREAM_TIMEOUT_S, Firmware, Flown, Setup, stored_places
+from .frames import HomeFrame
+
+_FACTORY = {
+    "NAV_ACC_RAD": 2.0,
+    "NAV_MC_ALT_RAD": 0.8,
+    "MPC_XY_CRUISE": 5.0,
+    "MPC_XY_VEL_MAX": 12.0,
+    "MPC_Z_V_AUTO_UP": 3.0,
+    "MPC_Z_V_AUTO_DN": 1.5,
+    "MPC_ACC_HOR": 3.0,
+    "MPC_ACC_UP_MAX": 4.0,
+    "MPC_ACC_DOWN_MAX": 3.0,
+    "MPC_JERK_AUTO": 4.0,
+    "MPC_XY_TRAJ_P": 0.5,
+    "RTL_RETURN_ALT": 30.0,
+    "RTL_MIN_DIST": 10.0,
+    "RTL_CONE_ANG": 45,
+}
+_HEIGHT_SOURCES = {"barometer": 0, "gnss": 1, "external": 3}
+_GROUND_SPEED = 1
+_SLOW_LANDING_BELOW_M, _LANDING_M_S = 5.0, 0.7
+_CREEP_M_S = 0.1
+"""The least speed in the model. The braking law alone would approach a stop for ever."""
+
+
+class Px4(Firmware):
+    title = "PX4"
+    mav_autopilot = 12
+    parameter_suffix = ".params"
+    earth_radius_m = 6371000.0
+    optional = frozenset({"COM_RC_OVERRIDE"})
+    packs_integers = True
+    stream_mode_name = "Offboard"
+    stream_mode, hold_mode, pilot_mode = 6 << 16, 4 << 16 | 3 << 24, 3 << 16
+    needs_setpoints_first = True
+
+    def parameters(self, setup: Setup) -> Parameters:
+        speed = setup.options.speed_m_s
+        kept = ("MPC_ACC_UP_MAX", "MPC_ACC_DOWN_MAX", "MPC_JERK_AUTO", "MPC_XY_TRAJ_P")
+        return {
+            "NAV_ACC_RAD": setup.radius_m,
+            "NAV_MC_ALT_RAD": setup.radius_m,
+            "MPC_XY_CRUISE": speed,
+            **({"MPC_XY_VEL_MAX": speed} if speed > _FACTORY["MPC_XY_VEL_MAX"] else {}),
+            "MPC_Z_V_AUTO_UP": setup.climb_m_s,
+            "MPC_Z_V_AUTO_DN": setup.descent_m_s,
+            "MPC_Z_VEL_MAX_UP": 3.0,  # the factory's limits, within which a stream stays
+            "MPC_Z_VEL_MAX_DN": 1.5,
+            "MPC_ACC_HOR": min(max(setup.options.acceleration_m_s2, 2.0), 15.0),  # its documented range
+            **{name: _FACTORY[name] for name in kept},
+            "MIS_YAW_ERR": 12.0,  # a waypoint is reached only this near to its heading
+            "RTL_TYPE": 0,  # straight home
+            "RTL_RETURN_ALT": setup.return_height_m,
+            "RTL_DESCEND_ALT": setup.return_height_m,
+            "RTL_CONE_ANG": 0,  # climb to the full height even near home
+            "NAV_RCL_ACT": 2,  # return when the radio is lost
+            "COM_LOW_BAT_ACT": 3,  # return on a low battery
+            "GF_ACTION": 2,  # hold
+            "GF_MAX_VER_DIST": setup.ceiling_m,
+            "EKF2_HGT_REF": _HEIGHT_SOURCES[setup.options.height_source],
+            "COM_OF_LOSS_T": STREAM_TIMEOUT_S,
+            "COM_OBL_RC_ACT": 5,  # hold when the setpoints stop
+            "COM_RC_OVERRIDE": 3,  # the sticks override a mission and a stream
+        }
+
+    def items(self, track: np.ndarray, setup: Setup) -> list[Item]:
+        """There is one speed item, because PX4 would take a climb or descent item as the horizontal speed."""
+        _, above_home, *route, home = track.tolist()
+        heading = setup.heading_deg
+        return [
+            Item(TAKEOFF, ABOVE_HOME, 0, 0, 0, heading, *above_home),
+            Item(SPEED, NO_POSITION, _GROUND_SPEED, setup.options.speed_m_s, -1),
+            *(Item(WAYPOINT, ABOVE_HOME, 0, setup.radius_m, 0, heading, *point) for point in route),
+            Item(LAND, ABOVE_HOME, 0, 0, 0, heading, *home),
+        ]
+
+    def fly(self, items: list[Item], parameters: Parameters, frame: HomeFrame) -> Flown:
+        """It brakes towards each corner's speed, and curves onto the next leg from where the waypoint is accepted."""
+        value = _FACTORY | parameters
+        stops, cruises = _stops_and_speeds(items, value)
+        places = stored_places(stops)
+        places[-1, 2] = places[-2, 2]  # the landing descends from the height before it
+        points = np.vstack([frame.home_m, frame.to_site(places)])
+        points[1, :2] = frame.home_m[:2]
+        along = distance_along(points)
+        lengths = np.diff(along)
+        directions = np.diff(points, axis=0) / np.maximum(lengths, 1e-9)[:, None]
+        holds_s = np.array([stop.p1 if stop.command == WAYPOINT else 0 for stop in stops])
+        radii = np.array([stop.p2 if stop.command == WAYPOINT and stop.p2 else value["NAV_ACC_RAD"] for stop in stops])
+        accelerations = limit_along(
+            directions, value["MPC_ACC_HOR"], value["MPC_ACC_UP_MAX"], value["MPC_ACC_DOWN_MAX"]
+        )
+        corner_speeds, cuts = _corners(directions, lengths, radii, holds_s, value)
+
+        times, distances, reached_s, speed = [np.zeros(1)], [np.zeros(1)], [], 0.0
+        for leg, cruise in enumerate(cruises):
+            limit = limit_along(directions[leg : leg + 1], cruise, value["MPC_Z_V_AUTO_UP"], value["MPC_Z_V_AUTO_DN"])
+            covered = lengths[leg] * (1 - np.cos(np.linspace(0, np.pi, 100))) / 2  # finest where it is slowest
+            # The speed stays as it is through the curve at either end.
+            behind = np.maximum(covered - (cuts[leg - 1] if leg else 0), 0)
+            ahead = np.maximum(lengths[leg] - covered, cuts[leg])
+            rising = _rising_speed(behind, speed, limit[0], accelerations[leg], value["MPC_JERK_AUTO"])
+            braking = _braking_speed(ahead, corner_speeds[leg], accelerations[leg], value["MPC_JERK_AUTO"])
+            speeds = np.minimum(np.maximum(np.minimum(rising, braking), _CREEP_M_S), limit[0])
+            elapsed = times[-1][-1] + np.cumsum(2 * np.diff(covered) / (speeds[1:] + speeds[:-1]))
+            times.append(np.r_[elapsed, elapsed[-1] + holds_s[leg]])
+            distances.append(along[leg] + np.r_[covered[1:], lengths[leg]])
+            reached_s.append(elapsed[-1])
+            speed = 0.0 if holds_s[leg] else speeds[-1]
+
+        ticks = np.arange(0, times[-1][-1] + TICK_S, TICK_S)
+        covered = np.interp(ticks, np.concatenate(times), np.concatenate(distances))
+        positions = points_along(points, covered)
+        for leg in np.flatnonzero(cuts):  # a parabola that touches both legs
+            corner, cut = along[leg + 1], cuts[leg]
+            turning = slice(*np.searchsorted(covered, [corner - cut, corner + cut]))
+            depth = (cut - np.abs(covered[turning] - corner)) ** 2 / (4 * cut)
+            positions[turning] += np.outer(depth, directions[leg + 1] - directions[leg])
+        flown = Flown(positions, np.array(reached_s))
+        return flown.with_landing(frame.home_m[2], value["MPC_Z_V_AUTO_DN"], _SLOW_LANDING_BELOW_M, _LANDING_M_S)
+
+    def return_heights(self, heights: np.ndarray, distances: np.ndarray, parameters: Parameters) -> np.ndarray:
+        value = _FACTORY | parameters
+        wanted = np.full(len(heights), value["RTL_RETURN_ALT"])
+        if value["RTL_CONE_ANG"]:
+            cone = np.maximum(distances / math.tan(math.radians(value["RTL_CONE_ANG"])), 2 * value["NAV_ACC_RAD"])
+            wanted = np.where(distances <= value["RTL_MIN_DIST"], np.minimum(wanted, cone), wanted)
+        return np.maximum(wanted, heights)
+
+    def height_tolerance_m(self, parameters: Parameters) -> float:
+        return (_FACTORY | parameters)["NAV_MC_ALT_RAD"]
+
+    def braking_m_s2(self, parameters: Parameters) -> tuple[float, float]:
+        value = _FACTORY | parameters
+        return value["MPC_ACC_HOR"], min(value["MPC_ACC_UP_MAX"], value["MPC_ACC_DOWN_MAX"])
+
+
+def _stops_and_speeds(items: list[Item], value: Parameters) -> tuple[list[Item], list[float]]:
+    """The items that have a place, and the horizontal speed on the way to each."""
+    stops, speeds, speed = [], [], value["MPC_XY_CRUISE"]
+    for item in items:
+        if item.command == SPEED:
+            speed = item.p2  # whatever its type
+        elif item.frame != NO_POSITION:
+            stops.append(item)
+            speeds.append(min(speed, value["MPC_XY_VEL_MAX"]))
+    return stops, speeds
+
+
+def _corners(
+    directions: np.ndarray, lengths: np.ndarray, radii: np.ndarray, holds_s: np.ndarray, value: Parameters
+) -> tuple[np.ndarray, np.ndarray]:
+    """For the end of each leg: the speed to brake to, and how far before it the turn starts."""
+    tolerance, acceleration = value["NAV_MC_ALT_RAD"], value["MPC_ACC_HOR"]
+    inner_angles = np.arccos(np.clip(-np.vecdot(directions[:-1], directions[1:]), -1, 1))
+    speeds = np.sqrt(value["MPC_XY_TRAJ_P"] * acceleration * radii[:-1] * np.tan(inner_angles / 2))
+    speeds = np.minimum(speeds, _braking_speed(lengths[1:], 0.0, acceleration, value["MPC_JERK_AUTO"]))
+    changes_height = np.abs(directions[:, 2] * lengths) >= tolerance
+    speeds[changes_height[:-1] | changes_height[1:] | (holds_s[:-1] > 0)] = 0
+
+    # A waypoint is accepted once the drone is near enough both on the map and in height.
+    horizontal = np.linalg.norm(directions[:-1, :2], axis=1)
+    cuts = 1 / np.maximum(np.maximum(horizontal / radii[:-1], np.abs(directions[:-1, 2]) / tolerance), 1e-9)
+    cuts = np.min([cuts, lengths[:-1] / 2, lengths[1:] / 2], axis=0)
+    cuts[(holds_s[:-1] > 0) | (cuts < 1e-6)] = 0
+    return np.r_[speeds, 0], np.r_[cuts, 0]
+
+
+def _braking_speed(distances: np.ndarray, final: float, acceleration: float, jerk: float) -> np.ndarray:
+    """The greatest speed from which PX4 trusts itself to slow to `final`. It allows a delay of 2 a / j."""
+    lag = 2 * acceleration**2 / jerk
+    return np.maximum(np.sqrt(lag**2 + 2 * acceleration * distances + final**2) - lag, final)
+
+
+def _rising_speed(distances: np.ndarray, start: float, top: float, acceleration: float, jerk: float) -> np.ndarray:
+    """The speed after some distances, at the mean acceleration of a jerk-limited rise from rest to `top`."""
+    mean = top / (top / acceleration + acceleration / jerk)
+    return np.sqrt(start**2 + 2 * mean * distances)

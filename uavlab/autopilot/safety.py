@@ -1,0 +1,77 @@
+"""The one check that every mission and every stream must pass."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..formats.parameters import Parameters
+from ..geometry.paths import path_length, points_along
+from ..planning.obstacles import Obstacles, place
+from ..planning.trajectory import derivatives, limit_along
+from .firmware import STREAM_TIMEOUT_S, Firmware
+
+_RETURN_STEP_M = 0.04
+"""Returns are tried this far apart along a path, with half as much to spare. That covers every point between."""
+
+
+@dataclass(frozen=True)
+class SafetyCheck:
+    """The check for one autopilot with these `parameters`, whose failsafe returns to `home_m`."""
+
+    obstacles: Obstacles
+    firmware: Firmware
+    parameters: Parameters
+    home_m: np.ndarray
+
+    def require_safe(self, positions: np.ndarray, what: str, *, streamed: bool) -> None:
+        """Refuse a flight in which `problem` finds one."""
+        if problem := self.problem(positions, what, streamed=streamed):
+            raise self.obstacles.campaign.error(problem)
+
+    def problem(self, positions: np.ndarray, what: str, *, streamed: bool) -> str | None:
+        """Where and why a flight is unsafe, if it is. `positions` are the drone's, every 20 ms.
+
+        The ground, the shapes and the ceiling are held against the path, against a sudden stop anywhere on it,
+        and against a failsafe return from every point of both.
+        """
+        if breach := self.obstacles.breach(positions[:-1], positions[1:], home=self.home_m):
+            return f"{what}, as {self.firmware.title} would fly it, {breach.cause}"
+        if problem := self.return_problem(positions):
+            return f"in {what}, {problem}"
+        stops = self._stopping_points(positions, STREAM_TIMEOUT_S if streamed else 0.0)
+        if breach := self.obstacles.breach(positions, stops, home=self.home_m):
+            return f"in {what}, a sudden stop at {place(positions[breach.leg])} {breach.cause}. Fly more slowly"
+        if problem := self.return_problem(stops):
+            return f"in {what}, after a sudden stop, {problem}"
+        return None
+
+    def return_problem(self, path: np.ndarray, step_m: float = _RETURN_STEP_M) -> str | None:
+        """Why a failsafe return from some point of a path is unsafe. It climbs in place, flies home and lands."""
+        starts = points_along(path, np.arange(0, path_length(path) + step_m, step_m))
+        heights = starts[:, 2] - self.home_m[2]
+        distances = np.linalg.norm(starts[:, :2] - self.home_m[:2], axis=1)
+        wanted = self.firmware.return_heights(heights, distances, self.parameters)
+        accepted = np.maximum(wanted - self.firmware.height_tolerance_m(self.parameters), heights)
+        for height in (wanted, accepted) if np.any(accepted < wanted) else (wanted,):
+            climbed = np.column_stack([starts[:, :2], self.home_m[2] + height])
+            over_home = np.column_stack([np.tile(self.home_m[:2], (len(starts), 1)), climbed[:, 2]])
+            for begin, end in ((starts, climbed), (climbed, over_home)):
+                if breach := self.obstacles.breach(begin, end, home=self.home_m, spare_m=step_m / 2):
+                    return (
+                        f"a failsafe return from {place(starts[breach.leg])} {breach.cause}. "
+                        "Move airspace.home_m, or leave room to return over the top"
+                    )
+        highest = np.array([[*self.home_m[:2], self.home_m[2] + wanted.max()]])
+        if breach := self.obstacles.breach(highest, self.home_m[None], home=self.home_m):
+            return f"the descent of a failsafe return {breach.cause}. Move airspace.home_m"
+        return None
+
+    def _stopping_points(self, positions: np.ndarray, delay_s: float) -> np.ndarray:
+        """Where the drone comes to rest if, from each position, it carries on for `delay_s` and then brakes."""
+        velocities, accelerations = derivatives(positions)
+        coasted = positions + velocities * delay_s + accelerations * delay_s**2 / 2
+        velocities = velocities + accelerations * delay_s
+        speeds = np.linalg.norm(velocities, axis=1)
+        directions = velocities / np.maximum(speeds, 1e-12)[:, None]
+        level, vertical = self.firmware.braking_m_s2(self.parameters)
+        return coasted + directions * (speeds**2 / (2 * limit_along(directions, level, vertical, vertical)))[:, None]

@@ -1,0 +1,244 @@
+"""Split a route into safe flights from home to home, each within the battery and the autopilot's memory."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..campaign.schema import Campaign
+from ..formats.missions import Item
+from ..formats.parameters import Parameters
+from ..geometry.paths import distance_along, is_new_point, subdivided, without_straight_points
+from ..planning.obstacles import CEILING, LEAST_MARGIN_M, Obstacles, lever_arms
+from ..planning.trajectory import TICK_S, arrival_times, setpoints
+from ..reporting import warn
+from .firmware import Firmware, Flown, Setup
+from .frames import HomeFrame
+from .options import FlightOptions
+from .registry import DEFAULT_AUTOPILOT, FIRMWARES
+from .safety import SafetyCheck
+
+_TAKEOFF_M = 2.0
+"""The least climb before the drone leaves home, where the ceiling allows it."""
+_USUAL_RETURN_M = 15.0
+"""A return goes as high as the scan's top, up to this height above home. It goes higher only to clear a shape."""
+_LEAST_RADIUS_M = 0.05
+"""The least acceptance radius of both autopilots."""
+_PILOT_S = 20.0
+"""Added to the time of a stream, for the pilot's take-off, change of mode and landing."""
+_STREAM_SLOWDOWNS = (1.0, 0.7, 0.5, 0.3, 0.15)
+
+
+@dataclass(frozen=True)
+class Sortie:
+    """The drone's `path` from home to home, which of its points belong to the scan, and how long it takes."""
+
+    path: np.ndarray
+    is_scan: np.ndarray
+    duration_s: float
+
+
+@dataclass(frozen=True)
+class Flying:
+    """How one route is flown: by which autopilot, from where, with which setup, and among what."""
+
+    firmware: Firmware
+    setup: Setup
+    frame: HomeFrame
+    obstacles: Obstacles
+
+    @classmethod
+    def of(cls, route: np.ndarray, campaign: Campaign, options: FlightOptions) -> "Flying":
+        """For a `route` of the drone. The return height is a first choice, which `plan_sorties` settles."""
+        obstacles = Obstacles.for_drone(campaign, options.heading_deg)
+        home = _home(route, obstacles)
+        room = obstacles.room_m(route[:-1], route[1:])
+        over_home = np.array([[*home[:2], route[0, 2]]])
+        for name, at_home in obstacles.room_m(home[None], over_home).items():
+            if name in obstacles.shapes:
+                room[name] = min(room[name], at_home)
+        # PX4 accepts a waypoint a radius away both on the map and in height, and coordinates are rounded.
+        radius = max(math.floor(100 * (min(room.values()) - 0.025) / 1.5 + 1e-3) / 100, _LEAST_RADIUS_M)
+        top = float(route[:, 2].max() - home[2])
+        setup = Setup(options, radius, return_height_m=top, ceiling_m=top + 5)
+        site = campaign.site.origin if campaign.site else (0.0, 0.0, 0.0)  # any site gives the same times
+        firmware = FIRMWARES[options.autopilot or DEFAULT_AUTOPILOT]
+        return cls(firmware, setup, HomeFrame(site, home), obstacles.narrowed(room))
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.firmware.parameters(self.setup)
+
+    @property
+    def check(self) -> SafetyCheck:
+        return SafetyCheck(self.obstacles, self.firmware, self.parameters, self.frame.home_m)
+
+    def track(self, path: np.ndarray) -> np.ndarray:
+        """A path as a mission file gives it, to the digit."""
+        coordinates = self.frame.from_site(path)
+        return np.column_stack([coordinates[:, :2].round(8), coordinates[:, 2].round(3)])
+
+    def items(self, path: np.ndarray) -> list[Item]:
+        return self.firmware.items(self.track(path), self.setup)
+
+    def fly(self, path: np.ndarray) -> Flown:
+        """A path from home to home, flown as a mission. `reached_s` has the time of each of its points."""
+        flown = self.firmware.fly(self.items(path), self.parameters, self.frame)
+        return replace(flown, reached_s=np.r_[0, flown.reached_s[1 - len(path) :]])
+
+
+@dataclass(frozen=True)
+class Sorties:
+    """Flights that have passed the safety check. A stream's `speed_m_s` may be lower than was asked for."""
+
+    flying: Flying
+    flights: list[Sortie]
+    speed_m_s: float
+    streamed: bool
+
+
+def drone_route(route: np.ndarray, campaign: Campaign, heading_deg: float) -> np.ndarray:
+    """A route is the probe's, and the autopilot steers the logged point."""
+    return route - lever_arms(campaign, heading_deg).mean(0)
+
+
+def plan_sorties(route: np.ndarray, campaign: Campaign, options: FlightOptions, *, streamed: bool) -> Sorties:
+    """The sorties of a probe's `route`, as missions or as streams. What cannot be made safe is refused."""
+    Obstacles.for_probe(campaign).require_clear(route, "the plan")
+    route = drone_route(route, campaign, options.heading_deg)
+    flying = Flying.of(route, campaign, options)
+    flying.obstacles.require_clear(route, "the drone, at its lever arm from the probe,")
+
+    for slowdown in _STREAM_SLOWDOWNS if streamed else (1.0,):
+        speed = max(slowdown * options.speed_m_s, 0.01)
+        flights = _split(route, flying, speed, streamed=streamed)
+        flying = _with_return_height(flying, route, flights)
+        problem = _first_problem(flying, flights, speed, streamed=streamed)
+        if problem is None:
+            if slowdown < 1:
+                warn(f"The stream is slowed to {speed:.2g} m/s, so that a lost link stops the drone in the clear")
+            return Sorties(flying, flights, speed, streamed)
+        if "sudden stop" not in problem:  # flying more slowly would not help
+            break
+    raise campaign.error(problem)
+
+
+def flown_scan(route: np.ndarray, campaign: Campaign, options: FlightOptions, *, streamed: bool) -> np.ndarray:
+    """The drone's positions every 20 ms along a probe's `route`, flown in one piece. It is not checked for safety."""
+    route = without_straight_points(drone_route(route, campaign, options.heading_deg))
+    if streamed:
+        return setpoints(route, options.speed_m_s, options.acceleration_m_s2)
+    flying = Flying.of(route, campaign, options)
+    # A stand-in for home, under the first point and lower than any other.
+    below = np.array([*route[0, :2], route[:, 2].min() - _TAKEOFF_M])
+    flying = replace(flying, frame=replace(flying.frame, home_m=below))
+    flown = flying.fly(np.vstack([below, route, [*route[-1, :2], below[2]]]))
+    return flown.positions[int(flown.reached_s[1] / TICK_S) : int(flown.reached_s[-2] / TICK_S) + 2]
+
+
+def _first_problem(flying: Flying, flights: list[Sortie], speed: float, *, streamed: bool) -> str | None:
+    for number, sortie in enumerate(flights, 1):
+        if streamed:
+            positions = setpoints(sortie.path, speed, flying.setup.options.acceleration_m_s2)
+        else:
+            positions = flying.fly(sortie.path).positions
+        if problem := flying.check.problem(positions, f"sortie {number}", streamed=streamed):
+            return problem
+    return None
+
+
+def _split(route: np.ndarray, flying: Flying, speed: float, *, streamed: bool) -> list[Sortie]:
+    """Each sortie takes up the route at the waypoint where the one before left it."""
+    options = flying.setup.options
+    battery_s = 60 * options.battery_min
+    route = subdivided(route, speed * battery_s / 8)  # so that one long leg can be shared
+    along, flights, start = distance_along(route), [], 0
+    while start < len(route) - 1:
+        end = min(int(np.searchsorted(along, along[start] + speed * battery_s)), len(route) - 1)
+        if not streamed:
+            end = min(end, start + options.max_items)
+        while True:
+            if end <= start:
+                raise flying.obstacles.campaign.error(
+                    f"no sortie can reach waypoint {start + 2} and return within {options.battery_min:g} minutes "
+                    f"and {options.max_items} items"
+                )
+            path, is_scan = _home_to_home(route[start : end + 1], flying)
+            reached_s = arrival_times(path, speed, options.acceleration_m_s2)
+            streamed_s = TICK_S * (len(setpoints(path, speed, options.acceleration_m_s2)) - 1)
+            if streamed:
+                duration_s, surplus = streamed_s + _PILOT_S, 0
+            else:
+                flown = flying.fly(path)
+                duration_s, reached_s = flown.duration_s, flown.reached_s
+                surplus = len(flying.items(path)) + 1 - options.max_items  # ArduPilot stores home as an item
+            late_s = max(duration_s, streamed_s) - battery_s  # `uavlab.trajectory` takes any sortie
+            if late_s <= 0 and surplus <= 0:
+                break
+            # Give up most of the excess at once. The way home changes too, so the rest is found by trying again.
+            scan_s = reached_s[is_scan]
+            kept_m = np.interp(scan_s[-1] - 0.8 * late_s, scan_s, distance_along(path[is_scan]))
+            end = min(end - max(surplus, 1), int(np.searchsorted(along, along[start] + kept_m)) + 1)
+        flights.append(Sortie(path, is_scan, duration_s))
+        start = end
+    return flights
+
+
+def _home(route: np.ndarray, obstacles: Obstacles) -> np.ndarray:
+    """The campaign's take-off point, or else one on the ground just south of the route and of every obstacle."""
+    if obstacles.campaign.airspace.home_m:
+        return np.array(obstacles.campaign.airspace.home_m)
+    edges = [shape.bounds()[0][1] - obstacles.clearance_m - LEAST_MARGIN_M for shape in obstacles.shapes.values()]
+    middle = (route[:, 0].min() + route[:, 0].max()) / 2
+    return np.array([middle, min(route[:, 1].min(), *edges) - 2, obstacles.ground_m])
+
+
+def _home_to_home(scan: np.ndarray, flying: Flying) -> tuple[np.ndarray, np.ndarray]:
+    """A part of the route with the ways to it and back, and which points are its own."""
+    home, obstacles = flying.frame.home_m, flying.obstacles
+
+    def way_out(target: np.ndarray) -> np.ndarray:
+        height = max(target[2], obstacles.ground_m + _TAKEOFF_M, obstacles.lowest_m + flying.setup.radius_m)
+        above = np.array([*home[:2], min(height, obstacles.highest_m)])
+        if above[2] < home[2] + 1 + flying.setup.radius_m:
+            raise obstacles.campaign.error(
+                f"the autopilots take off to at least {1 + flying.setup.radius_m:g} m above airspace.home_m, "
+                "and the ceiling leaves no room for that"
+            )
+        obstacles.require_clear(np.array([home, above]), "the climb from home", home=home)
+        return np.vstack([home, obstacles.way(above, target)[:-1]])
+
+    out, scan, back = way_out(scan[0]), without_straight_points(scan), way_out(scan[-1])[::-1]
+    path = np.vstack([out, scan, back])
+    is_scan = np.repeat([False, True, False], [len(out), len(scan), len(back)])
+    distinct = is_new_point(path)
+    is_scan[len(out) - 1] = not distinct[len(out)]  # the scan may start straight over home
+    return path[distinct], is_scan[distinct]
+
+
+def _with_return_height(flying: Flying, route: np.ndarray, flights: list[Sortie]) -> Flying:
+    """With the first height at which every return is clear, and the fence's ceiling above it."""
+    home_z, narrowed = flying.frame.home_m[2], flying.obstacles
+    roomy = Obstacles.for_drone(narrowed.campaign, flying.setup.options.heading_deg)
+    roomy = roomy.narrowed({CEILING: max(narrowed.margins_m[CEILING], LEAST_MARGIN_M)})
+    lowest = max(roomy.ground_m + _TAKEOFF_M, roomy.lowest_m + flying.setup.radius_m)
+    usual = max(min(route[:, 2].max(), home_z + _USUAL_RETURN_M), lowest)
+    tops = sorted(roomy.height_over(name) + flying.setup.radius_m for name in roomy.shapes)
+    # Going lower than usual helps only under a zone that hangs in the air.
+    heights = [usual, *(top for top in tops if top > usual), *(top for top in tops if lowest < top < usual), lowest]
+
+    def at(height: float) -> Flying:
+        above_home = math.ceil(10 * (height - home_z) - 1e-3) / 10
+        above_home = min(above_home, float(np.floor(100 * (roomy.highest_m - home_z) + 1e-3)) / 100)
+        ceiling = roomy.ceiling_m - home_z
+        if math.isinf(ceiling):
+            ceiling = max(math.ceil(max(above_home, route[:, 2].max() - home_z) + 5 - 1e-3), 10)
+        setup = replace(flying.setup, return_height_m=above_home, ceiling_m=math.floor(100 * ceiling + 1e-3) / 100)
+        return replace(flying, setup=setup)
+
+    # The coarse steps ask for most of the margin to spare, since the flown path will use some of it.
+    for step_m in (max(1.8 * min(narrowed.margins_m.values()), 0.04), 0.04):
+        for choice in map(at, heights):
+            if not any(choice.check.return_problem(sortie.path, step_m) for sortie in flights):
+                return choice
+    return at(usual)  # the safety check will say what is in the way

@@ -1,0 +1,122 @@
+"""The command that streams a sortie to the autopilot."""
+
+import math
+import os
+import queue
+import sys
+import threading
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from tqdm import tqdm
+
+import uavlab
+
+from .common import CampaignArgument, print_warning
+from .planning import Acceleration, BatteryMinutes, Heading, HeightSource, Speed, given
+
+if TYPE_CHECKING:
+    from ..autopilot.stream import StreamStatus
+
+app = typer.Typer()
+
+_COMMANDS = {"p": "pause", "pause": "pause", "r": "resume", "resume": "resume", "s": "stop", "stop": "stop"}
+
+
+class _Console:
+    """The operator at the terminal: it shows the stream's status, and passes on what is typed."""
+
+    def __init__(self, bar: tqdm) -> None:
+        self._bar, self._message = bar, ""
+        self._typed: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self._reader = threading.Thread(target=self._read, daemon=True)
+        self._reader.start()
+
+    def _read(self) -> None:
+        # A thread that waits in sys.stdin's own buffer would abort the interpreter at its exit.
+        try:
+            while typed := os.read(sys.stdin.fileno(), 1024):
+                for word in typed.decode(errors="replace").lower().split():
+                    self._typed.put(_COMMANDS.get(word, "pause"))  # a slip of the finger is safest as a pause
+        except (OSError, ValueError, AttributeError):  # there is no terminal
+            pass
+
+    def __call__(self, status: "StreamStatus") -> str | None:
+        if status.message != self._message:
+            self._message = status.message
+            advice = ". Type r to resume, or s to stop" if status.phase in ("paused", "interrupted") else ""
+            tqdm.write(f"{status.time_s:6.1f} s  {status.message}{advice}", sys.stderr)
+        self._bar.total = status.duration_s
+        self._bar.update(status.time_s - self._bar.n)
+        if not self._typed.empty():
+            return self._typed.get()
+        is_stuck = status.phase in ("paused", "interrupted") and not self._reader.is_alive()
+        return "stop" if is_stuck else None
+
+
+@app.command()
+def fly(
+    campaign: CampaignArgument,
+    route: Annotated[
+        Path, typer.Argument(metavar="ROUTE", help="From `uavlab plan`: a mission's NAME.route.nc, or a .csv or .nc.")
+    ],
+    connect: Annotated[
+        str | None, typer.Option(help="udpin:HOST:PORT, udpout:HOST:PORT or tcp:HOST:PORT. There is no default.")
+    ] = None,
+    simulate: Annotated[bool, typer.Option("--simulate", help="Fly a simulated vehicle on loopback.")] = False,
+    sortie: Annotated[int, typer.Option(help="Which sortie, counted from 1.")] = 1,
+    start_s: Annotated[float, typer.Option(help="Resume this many seconds into the sortie.")] = 0.0,
+    stray: Annotated[
+        float | None, typer.Option(help="Stop if the drone is this many metres off. Default: half the clearance.")
+    ] = None,
+    record: Annotated[Path | None, typer.Option(help="A .csv of the poses, which the scan monitor follows.")] = None,
+    speedup: Annotated[float, typer.Option(help="How many times faster than real time to simulate.")] = 1.0,
+    autopilot: Annotated[
+        str | None, typer.Option(help="px4 or ardupilot. Default: the vehicle's, or in simulation the route's.")
+    ] = None,
+    speed: Speed = None,
+    acceleration: Acceleration = None,
+    heading: Heading = None,
+    battery_min: BatteryMinutes = None,
+    height_source: HeightSource = None,
+) -> None:
+    """Stream a sortie's setpoints to PX4 or ArduCopter. No real autopilot has been tried.
+
+    Rehearse with --simulate, and then on the autopilot's own simulator. The pilot arms, takes off, switches to
+    Offboard or Guided mode, and lands. Type p, r or s and Enter to pause, resume or stop; Ctrl-C stops too.
+    A .nc route brings the speed, heading and other limits that it was planned with.
+    """
+    print_warning(
+        "uavlab fly has never been tried on a real autopilot. Rehearse on the autopilot's own simulator first"
+    )
+    flight = given(
+        autopilot=autopilot,
+        speed_m_s=speed,
+        acceleration_m_s2=acceleration,
+        heading_deg=heading,
+        battery_min=battery_min,
+        height_source=height_source,
+    )
+    layout = "{bar:30} {n:.0f} of {total:.0f} s. Type p to pause, or s to stop"
+    with tqdm(total=1.0, bar_format=layout, leave=False, disable=None, miniters=0) as bar:
+        flown = uavlab.fly(
+            route,
+            campaign,
+            address=connect,
+            simulate=simulate,
+            sortie=sortie,
+            start_s=start_s,
+            stray_m=stray,
+            record=record,
+            operator=_Console(bar),
+            speedup=speedup,
+            **flight,
+        ).attrs
+    label = " (simulated)" if simulate else ""
+    typer.echo(f"Sortie {sortie} of {flown['sorties']}{label}: {flown['message']}")
+    if record:
+        typer.echo(f"Saved {record}")
+    if flown["outcome"] != "finished":
+        resume_s = math.floor(10 * flown["resume_s"]) / 10
+        raise uavlab.UavlabError(f"{route}: the sortie is not finished. Resume it with --start-s {resume_s:g}")
