@@ -182,6 +182,7 @@ def test_the_plan_app_replans_and_offers_the_mission(apps, page):
     page.goto(f"{apps}/plan?campaign=small")
     expect(page.get_by_text("Simulated dry run")).to_be_visible()
     page.get_by_label("Method").select_option("raster")
+    expect(page.get_by_role("button", name="Settings changed: press Run")).to_be_disabled()
     page.get_by_label("Size (m)").fill("12")
     page.get_by_label("Size (m)").press("Enter")
     page.get_by_role("button", name="Run").click()
@@ -190,6 +191,9 @@ def test_the_plan_app_replans_and_offers_the_mission(apps, page):
         page.get_by_text("Download the mission").click()
     with zipfile.ZipFile(download.value.path()) as archive:
         assert archive.read("mission.waypoints").startswith(b"QGC WPL 110")
+        page.set_content(archive.read("mission.waypoints.html").decode())
+    expect(page.get_by_text("Before take-off")).to_be_visible()
+    assert len(re.findall(rb"/Type /Page\b", page.pdf(prefer_css_page_size=True))) == 1
 
 
 def test_a_link_reproduces_the_view_and_its_data_can_be_taken_home(apps, new_page, small):

@@ -1,5 +1,8 @@
+import inspect
 import itertools
 import json
+import re
+import zipfile
 from xml.etree import ElementTree
 
 import numpy as np
@@ -11,10 +14,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pymavlink import mavwp
 from scipy.spatial import KDTree
-from test_planning import BOX, SCAN, along, route
+from test_planning import BOX, SCAN, TOWER, along, route
 
 import uavlab
 from uavlab import UavlabError, UavlabWarning
+from uavlab.autopilot.options import FlightKeywords, FlightOptions
+from uavlab_widgets import PlanViewer
 
 SITE = {"latitude_deg": -26.7, "longitude_deg": 116.67, "height_m": 330.0, "amsl_m": 355.0}
 HOME = [3, -9, -0.5]
@@ -57,6 +62,7 @@ def test_a_trajectory_keeps_its_limits_and_its_path(seed, speed, acceleration, l
     accelerations = np.diff(velocities, axis=0) / 0.02
     assert np.diff(setpoints["time_s"]) == pytest.approx(0.02)
     assert np.linalg.norm(velocities, axis=1).max() <= speed * (1 + 1e-9)
+    assert -1.5 - 1e-9 <= velocities[:, 2].min() <= velocities[:, 2].max() <= 2.5 + 1e-9
     assert np.linalg.norm(accelerations, axis=1).max() <= acceleration * (1 + 1e-6)
     assert np.linalg.norm(np.diff(accelerations, axis=0), axis=1).max() < 0.3 * acceleration  # no step
     assert positions[[0, -1]] == pytest.approx(path[[0, -1]], abs=1e-6)
@@ -92,15 +98,16 @@ def test_sorties_keep_their_limits_and_cover_the_route(tmp_path, raster, limits)
 
 def test_pymavlink_reads_the_waypoint_file_back(tmp_path, raster):
     probe = {"name": "p", "kind": "hertzian", "axis": [1, 0, 0], "lever_arm_m": [0.2, 0, 0.4]}
-    with pytest.warns(UavlabWarning, match="WP_YAW_BEHAVIOR"):
-        (path,) = uavlab.save_mission(
-            raster, campaign(tmp_path, probe=[probe]), tmp_path / "m.waypoints", heading_deg=90, speed_m_s=2
-        )
+    (path,) = uavlab.save_mission(
+        raster, campaign(tmp_path, probe=[probe]), tmp_path / "m.waypoints", heading_deg=90, speed_m_s=2
+    )
     loader = mavwp.MAVWPLoader()
-    home, takeoff, yaw, speed, *waypoints, back, landing = (loader.wp(index) for index in range(loader.load(str(path))))
+    items = [loader.wp(index) for index in range(loader.load(str(path)))]
+    home, _, level, up, down, yaw, turn, *waypoints, _, landing = items
     assert (home.frame, home.z) == (0, 354.5)
-    assert [item.command for item in (home, takeoff, yaw, speed, back, landing)] == [16, 22, 115, 178, 16, 21]
-    assert (yaw.param1, yaw.param4, speed.param2) == (90, 0, 2)
+    assert [item.command for item in items[:7] + items[-2:]] == [16, 22, 178, 178, 178, 115, 16, 16, 21]
+    assert [(item.param1, item.param2) for item in (level, up, down)] == [(1, 2), (2, 2), (3, 1.5)]
+    assert (yaw.param1, yaw.param4, turn.param1) == (90, 0, 6)
     assert {(item.command, item.frame, item.param4) for item in waypoints} == {(16, 3, 90)}
     # Heading east, the probe hangs 0.2 m east of the drone and 0.4 m below it.
     flown = np.array([local(item.x, item.y, item.z) for item in waypoints])
@@ -118,6 +125,8 @@ def outline(value):
 def test_the_plan_file_has_the_structure_of_qgroundcontrols_own(shared, tmp_path, raster):
     ours = json.loads(uavlab.save_mission(raster, tmp_path, tmp_path / "m.plan")[0].read_text())
     theirs = json.loads((shared / "formats/qgc_plan/qgroundcontrol_sample.plan").read_text())
+    assert len(ours["geoFence"]["polygons"]) == 1
+    ours["geoFence"]["polygons"] = []  # the sample has no fence; MAVSDK reads ours in test_streaming.py
     assert outline(ours) == outline(theirs)
     for key in ("version", "firmwareType", "vehicleType", "globalPlanAltitudeMode"):
         assert ours["mission"][key] == theirs["mission"][key]
@@ -155,7 +164,15 @@ def test_kml_has_longitude_first_and_keeps_names_as_text(tmp_path, raster):
     [
         ({"site": None}, [[0, 0, 3], [1, 0, 3]], r"needs the \[site\]"),
         ({}, [[-5, 0, 1.2], [5, 0, 1.2]], "within 0.40 m of the enclosure"),  # both ends are clear, but the leg is not
-        ({}, [[5, 0, 3], [5, 0, 0.5]], "within 0.50 m of the ground"),
+        ({}, [[5, 0, 3], [5, 0, 0.5]], r"within 0.50 m of the ground at \(5.00, 0.00, 0.50\)"),
+        ({"antenna": {"ground": "none", "enclosure": BOX}}, [[5, 0, 3], [5, 0, 0]], "within 0.00 m of the ground"),
+        ({"airspace": {"home_m": [9, 0, 2.5]}}, [[5, 0, 3], [6, 0, 3]], "within 0.50 m of the ground"),
+        ({"airspace": {"ground_z_m": -1, "ceiling_m": 1.1}}, [[5, 0, 1], [6, 0, 1]], "take off to at least 1.05 m"),
+        (
+            {"airspace": {"home_m": [-9, 1, 0], "ceiling_m": 10, "keep_out": [TOWER]}},
+            [[6, 0, 3], [6, 2, 3]],
+            r"a failsafe return from \(.*\) comes within 0.00 m of keep-out zone 1 at",
+        ),
         ({"airspace": {"ceiling_m": 10}}, [[0, 0, 3], [0, 0, 12]], "above the ceiling"),
         ({"airspace": {"home_m": [0, 1, 0]}}, [[0, 0, 3], [1, 0, 3]], "the climb from home comes within"),
         ({"airspace": {"home_m": [0, 9000, 0]}}, [[0, 0, 3], [1, 0, 3]], "return within 20 minutes"),
@@ -164,4 +181,40 @@ def test_kml_has_longitude_first_and_keeps_names_as_text(tmp_path, raster):
 def test_an_unsafe_mission_is_refused_and_nothing_is_written(tmp_path, changes, path, cause):
     with pytest.raises(UavlabError, match=rf"campaign\.toml: .*{cause}"):
         uavlab.save_mission(as_plan(path), campaign(tmp_path, **changes), tmp_path / "m.plan")
-    assert not list(tmp_path.glob("*.plan"))
+    assert [each.name for each in tmp_path.iterdir()] == ["campaign.toml"]
+
+
+def test_a_set_of_files_is_written_whole_or_not_at_all(tmp_path, raster):
+    (tmp_path / "m.plan.html").mkdir()
+    with pytest.raises(UavlabError, match=r"m\.plan\.html: this is a folder"):
+        uavlab.save_mission(raster, tmp_path, tmp_path / "m.plan")
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["campaign.toml", "m.plan.html"]
+
+
+def test_the_card_gives_each_sorties_time_and_keeps_names_as_text(tmp_path, raster):
+    paths = uavlab.save_mission(raster, tmp_path, tmp_path / "m.plan", battery_min=2)
+    card = (tmp_path / "m.plan.html").read_text(encoding="utf-8")
+    for path, sortie in zip(paths, uavlab.sorties(raster, tmp_path, battery_min=2), strict=True):
+        minutes, seconds = re.search(rf"{path.name}</td><td>(\d+):(\d+)", card).groups()
+        assert 60 * int(minutes) + int(seconds) == pytest.approx(sortie.attrs["duration_s"], abs=1)
+    assert "a &lt;b&gt; &amp; c" in card
+    assert "never been tried on a real autopilot" in card
+    assert "the fence does not guard the enclosure" in card
+
+
+def test_the_planner_offers_no_mission_once_a_setting_has_changed(tmp_path, raster):
+    viewer = PlanViewer(tmp_path, raster)
+    assert not viewer._mission.disabled
+    with zipfile.ZipFile(viewer._archive()) as archive:
+        assert {"mission.params", "mission.param", "mission.fence.txt", "mission.plan.html"} < set(archive.namelist())
+    viewer.heading_deg = 90
+    assert viewer._mission.disabled
+    with pytest.raises(UavlabError, match="settings have changed"):
+        viewer._archive()
+    viewer.heading_deg = 0
+    assert not viewer._mission.disabled
+
+
+def test_every_flight_option_is_a_typed_keyword():
+    assert set(FlightKeywords.__annotations__) == set(FlightOptions.model_fields)
+    assert set(FlightOptions.model_fields) < set(inspect.signature(uavlab.sorties).parameters)

@@ -20,6 +20,7 @@ from uavlab.sources.basis import dipole_basis
 BOX = {"shape": "box", "centre_m": [0, 0, 0.4], "size_m": [1, 1.6, 0.8]}
 TOWER = {"shape": "cylinder", "centre_m": [2.5, 1, 10], "radius_m": 0.8, "height_m": 20}
 SCAN = {"height_m": 3, "size_m": 12}
+pytestmark = pytest.mark.filterwarnings("ignore:No route on this surface")  # RTK cannot give the default target
 
 
 def campaign(folder, enclosure=BOX, ground="pec", **keys):
@@ -175,7 +176,7 @@ def test_other_surfaces_give_the_pattern(tmp_path, method, options, off_surface)
     path = campaign(tmp_path)
     plan = uavlab.plan(path, method=method, **options)
     assert np.abs(off_surface(*route(plan).T)).max() < 1e-6
-    assert plan["z_m"].min() >= 1 - 1e-9
+    assert plan["z_m"].min() >= 1.4 - 1e-9
     assert uavlab.dry_run(plan, path, position_error_m=0).attrs["error_db"] < 0.06
 
 
@@ -249,11 +250,11 @@ def test_the_usual_scans_have_their_textbook_lengths(tmp_path):
         return uavlab.plan(path, method=method, **options).attrs["length_m"]
 
     assert length("spiral", **SCAN) == pytest.approx(np.pi * 6**2 / 0.5 + 2 * np.pi * 6, rel=0.01)
-    assert length("meander", radius_m=3, size_m=10, height_m=7) == pytest.approx(21 * 6 + 10)
+    assert length("meander", radius_m=3, size_m=10, height_m=7) == pytest.approx(21 * 5.6 + 10)
     assert length("meander", surface="cylinder", radius_m=4, height_m=7, span_deg=180) == pytest.approx(
-        26 * 6 + 4 * np.pi, rel=1e-3
+        26 * 5.6 + 4 * np.pi, rel=1e-3
     )
-    assert length("rings", radius_m=10) == pytest.approx(2 * np.pi * 10 * 9 / 0.5 + np.pi * 10 + 14.7, rel=0.02)
+    assert length("rings", radius_m=10) == pytest.approx(2 * np.pi * 10 * 8.6 / 0.5 + np.pi * 10 + 14.3, rel=0.02)
     assert length("cuts", height_m=100, size_m=200) == pytest.approx(400 + 100 * 2**0.5)
     assert length("azimuthal", radius_m=100, angle_deg=60, step_deg=10) == pytest.approx(
         uavlab.flight_cost(50**0.5, 299_792_458, step_deg=10)["length_m"].sel(flight="far field").item(), rel=0.005

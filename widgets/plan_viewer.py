@@ -158,8 +158,12 @@ class PlanViewer(CampaignViewer):
         with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
             uavlab.save(self.plan, Path(folder, "route.csv"))
             with collect_warnings() as notes:
-                for suffix in (".plan", ".waypoints", ".kml") if self._planned_for.site else ():
-                    uavlab.save_mission(self.plan, self._planned_for, Path(folder, f"mission{suffix}"), **self._limits)
+                for suffix in (".waypoints", ".plan", ".kml") if self._planned_for.site else ():
+                    # A waypoint file is for Mission Planner, and so for ArduCopter whichever autopilot is on show.
+                    limits = self._limits
+                    if suffix == ".waypoints":
+                        limits["autopilot"] = "ardupilot"
+                    uavlab.save_mission(self.plan, self._planned_for, Path(folder, f"mission{suffix}"), **limits)
             for path in sorted(Path(folder).iterdir()):
                 archive.write(path, path.name)
             advice = "Load the parameter file, and read the flight card (.html), before flying."

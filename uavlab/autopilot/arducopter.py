@@ -221,7 +221,7 @@ class _Leg:
 
 def _overlap_s(arriving: _Leg, leaving: _Leg, value: Parameters) -> float:
     """The longest overlap for which the middle of the turn keeps to the radius, the speeds and the acceleration."""
-    overlaps = np.linspace(0, min(arriving.ramp_s, leaving.ramp_s), 41)
+    overlaps = np.linspace(0, min(arriving.ramp_s, leaving.ramp_s), 161)
 
     def at_the_middle(derivative: int, sign: int) -> np.ndarray:
         # Braking is speeding up played backwards.

@@ -122,7 +122,7 @@ class Px4(Firmware):
         ticks = np.arange(0, times[-1][-1] + TICK_S, TICK_S)
         covered = np.interp(ticks, np.concatenate(times), np.concatenate(distances))
         positions = points_along(points, covered)
-        for leg in np.flatnonzero(cuts):  # a parabola that touches both legs
+        for leg in np.flatnonzero(cuts).tolist():  # a parabola that touches both legs
             corner, cut = along[leg + 1], cuts[leg]
             turning = slice(*np.searchsorted(covered, [corner - cut, corner + cut]))
             depth = (cut - np.abs(covered[turning] - corner)) ** 2 / (4 * cut)

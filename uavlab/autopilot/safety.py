@@ -38,11 +38,16 @@ class SafetyCheck:
             return f"{what}, as {self.firmware.title} would fly it, {breach.cause}"
         if problem := self.return_problem(positions):
             return f"in {what}, {problem}"
-        stops = self._stopping_points(positions, STREAM_TIMEOUT_S if streamed else 0.0)
-        if breach := self.obstacles.breach(positions, stops, home=self.home_m):
-            return f"in {what}, a sudden stop at {place(positions[breach.leg])} {breach.cause}. Fly more slowly"
-        if problem := self.return_problem(stops):
-            return f"in {what}, after a sudden stop, {problem}"
+        velocities, accelerations = derivatives(positions)
+        delay_s = STREAM_TIMEOUT_S if streamed else 0.0
+        # Until a lost stream times out, the drone may keep its last acceleration as well as its velocity.
+        for kept in (0.0, 1.0) if streamed else (0.0,):
+            coasted = positions + delay_s * (velocities + kept * accelerations * delay_s / 2)
+            stops = coasted + self._braking_runs(velocities + kept * accelerations * delay_s)
+            if breach := self.obstacles.breach(positions, stops, home=self.home_m):
+                return f"in {what}, a sudden stop at {place(positions[breach.leg])} {breach.cause}. Fly more slowly"
+            if problem := self.return_problem(stops):
+                return f"in {what}, after a sudden stop, {problem}"
         return None
 
     def return_problem(self, path: np.ndarray, step_m: float = _RETURN_STEP_M) -> str | None:
@@ -66,12 +71,9 @@ class SafetyCheck:
             return f"the descent of a failsafe return {breach.cause}. Move airspace.home_m"
         return None
 
-    def _stopping_points(self, positions: np.ndarray, delay_s: float) -> np.ndarray:
-        """Where the drone comes to rest if, from each position, it carries on for `delay_s` and then brakes."""
-        velocities, accelerations = derivatives(positions)
-        coasted = positions + velocities * delay_s + accelerations * delay_s**2 / 2
-        velocities = velocities + accelerations * delay_s
+    def _braking_runs(self, velocities: np.ndarray) -> np.ndarray:
+        """How far, and which way, the drone goes while it brakes from each velocity."""
         speeds = np.linalg.norm(velocities, axis=1)
         directions = velocities / np.maximum(speeds, 1e-12)[:, None]
         level, vertical = self.firmware.braking_m_s2(self.parameters)
-        return coasted + directions * (speeds**2 / (2 * limit_along(directions, level, vertical, vertical)))[:, None]
+        return directions * (speeds**2 / (2 * limit_along(directions, level, vertical, vertical)))[:, None]

@@ -120,7 +120,7 @@ def plan_sorties(route: np.ndarray, campaign: Campaign, options: FlightOptions, 
             return Sorties(flying, flights, speed, streamed)
         if "sudden stop" not in problem:  # flying more slowly would not help
             break
-    raise campaign.error(problem)
+    raise campaign.error(str(problem))
 
 
 def flown_scan(route: np.ndarray, campaign: Campaign, options: FlightOptions, *, streamed: bool) -> np.ndarray:

@@ -187,6 +187,7 @@ class Stream:
 
     def _join(self, drone: DroneState) -> None:
         """Plan the way to the sortie on another thread, so that PX4 is not left without setpoints. Then start on it."""
+        self._report("waiting", "Checking the way to the sortie")
         if self._joining is None:
             self._joining = self._planner.submit(self._way_to_sortie, drone.position_m, self._sortie.position)
         if not wait([self._joining], timeout=TICK_S / 2).done:

@@ -144,7 +144,7 @@ def plan(
             written.append(uavlab.save(uavlab.trajectory(sortie), path))
         run = None
         if dry_run and method not in FAR_FIELD_METHODS:
-            conditions = errors | chosen.model_dump() | {"streamed": bool(streams) and not is_mission}
+            conditions: dict[str, Any] = errors | chosen.model_dump() | {"streamed": bool(streams) and not is_mission}
             try:
                 run = uavlab.dry_run(route, loaded, wind_m=wind, noise_db=noise_db, progress=progress, **conditions)
             except uavlab.UavlabError as error:  # the plan is good, and already saved

@@ -129,7 +129,8 @@ def dry_run(
     need = path_length(route) * (3000 / step + 20_000 / options.speed_m_s)
     require_memory(need, f"{campaign.path}: the dry run", "Plan a shorter route.", announce=False)
 
-    passes, turning_shares = [], []
+    passes: list[_Pass] = []
+    turning_shares = []
     for turn in payload.headings_deg:
         progress("Flying the plan", len(passes) / len(payload.headings_deg))
         turned = options.model_copy(update={"heading_deg": options.heading_deg + turn})

@@ -124,7 +124,7 @@ class Obstacles:
         }
         for name in self.shapes:
             room[name] = self._approach(name, starts, ends, self.berth_m(name))[0].min() - self.clearance_m
-        return {name: float(min(room[name], margin)) for name, margin in self.margins_m.items()}
+        return {name: float(min(left, self.margins_m[name])) for name, left in room.items()}
 
     def allows(self, points: np.ndarray) -> np.ndarray:
         """Which points keep every margin."""

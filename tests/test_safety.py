@@ -1,0 +1,292 @@
+"""Exported missions, flown through the autopilots' models from the files alone, and judged by geometry of our own."""
+
+import json
+import math
+import os
+import warnings
+
+import numpy as np
+import pymap3d
+import pytest
+from closed_form import write_campaign
+from matplotlib.path import Path as Polygon
+from pymavlink import mavparm, mavwp
+from test_missions import SITE, as_plan
+from test_planning import BOX, TOWER, along, route
+
+import uavlab
+from uavlab import UavlabError, UavlabWarning
+from uavlab.autopilot.frames import HomeFrame
+from uavlab.autopilot.registry import FIRMWARES
+from uavlab.autopilot.safety import SafetyCheck
+from uavlab.formats.missions import Item
+from uavlab.planning.obstacles import Obstacles
+
+ORIGIN = SITE["latitude_deg"], SITE["longitude_deg"], SITE["height_m"]
+ENDINGS = {"px4": ".plan", "ardupilot": ".waypoints"}
+FRAME = HomeFrame(ORIGIN, np.zeros(3))
+
+
+def on_map(latitude, longitude):
+    return np.array(pymap3d.geodetic2enu(latitude, longitude, ORIGIN[2], *ORIGIN)[:2]).T
+
+
+def read_rows(path):
+    loader = mavwp.MAVWPLoader()
+    rows = [loader.wp(index) for index in range(loader.load(str(path)))]
+    return [Item(r.command, r.frame, r.param1, r.param2, r.param3, r.param4, r.x, r.y, r.z) for r in rows]
+
+
+class Exported:
+    """What a ground station would load: a mission with its home, its fence and its parameters."""
+
+    def __init__(self, path, stem):
+        if path.suffix == ".plan":
+            document = json.loads(path.read_text())
+            self.autopilot, home = "px4", document["mission"]["plannedHomePosition"]
+            self.items = [
+                Item(each["command"], each["frame"], *each["params"]) for each in document["mission"]["items"]
+            ]
+            rows = [line.split("\t") for line in stem.with_suffix(".params").read_text().splitlines() if line[0] != "#"]
+            self.parameters = {name: {"6": int, "9": float}[kind](value) for _, _, name, value, kind in rows}
+            fence = document["geoFence"]
+            self.polygons = [(each["inclusion"], on_map(*np.transpose(each["polygon"]))) for each in fence["polygons"]]
+            self.circles = [(on_map(*each["circle"]["center"]), each["circle"]["radius"]) for each in fence["circles"]]
+        else:
+            first, *self.items = read_rows(path)
+            self.autopilot, home, self.parameters = "ardupilot", first[-3:], mavparm.MAVParmDict()
+            self.parameters.load(str(stem.with_suffix(".param")))
+            rows, self.polygons, self.circles = read_rows(stem.with_suffix(".fence.txt"))[1:], [], []
+            while rows:
+                count = 1 if rows[0].command == 5004 else int(rows[0].p1)
+                places = on_map(*np.transpose([row[6:8] for row in rows[:count]]))
+                if rows[0].command == 5004:
+                    self.circles.append((places[0], rows[0].p1))
+                else:
+                    self.polygons.append((rows[0].command == 5001, places))
+                rows = rows[count:]
+        self.home = np.r_[on_map(*home[:2]), home[2] - SITE["amsl_m"]]
+        self.flown = FIRMWARES[self.autopilot].fly(self.items, self.parameters, HomeFrame(ORIGIN, self.home))
+
+    def returns(self, starts):
+        """Points along the failsafe's climb, its flight home and its descent, from each start."""
+        given = self.parameters
+        if self.autopilot == "px4":
+            assert given["RTL_CONE_ANG"] == given["RTL_TYPE"] == 0
+            wanted = given["RTL_RETURN_ALT"]
+        else:
+            assert given["RTL_CONE_SLOPE"] == given["RTL_CLIMB_MIN"] == 0
+            wanted = min(given["RTL_ALT"] / 100, given["FENCE_ALT_MAX"] - given["FENCE_MARGIN"])
+        heights = np.maximum(starts[:, 2], self.home[2] + wanted)
+        legs = [[[*start[:2], z], [*self.home[:2], z], self.home] for start, z in zip(starts, heights, strict=True)]
+        return np.vstack([along(np.vstack([start, leg]), 0.05) for start, leg in zip(starts, legs, strict=True)])
+
+    def is_within_fence(self, points):
+        ceiling = self.parameters["GF_MAX_VER_DIST" if self.autopilot == "px4" else "FENCE_ALT_MAX"]
+        within = points[:, 2] - self.home[2] <= ceiling
+        for is_inclusion, corners in self.polygons:
+            within &= Polygon(corners).contains_points(points[:, :2]) == is_inclusion
+        for centre, radius in self.circles:
+            within &= np.linalg.norm(points[:, :2] - centre, axis=1) > radius
+        return within
+
+
+def export(plan, campaign, folder, autopilot, **options):
+    stem = folder / f"m{ENDINGS[autopilot]}"
+    return [Exported(path, stem) for path in uavlab.save_mission(plan, campaign, stem, **options)]
+
+
+def distances(shape, points):
+    offsets = np.abs(points - shape["centre_m"])
+    if shape["shape"] == "box":
+        return np.linalg.norm(np.maximum(offsets - np.array(shape["size_m"]) / 2, 0), axis=1)
+    outside = [np.hypot(*offsets[:, :2].T) - shape["radius_m"], offsets[:, 2] - shape["height_m"] / 2]
+    return np.hypot(*np.maximum(outside, 0))
+
+
+def assert_clear(points, home, airspace, arm):
+    is_over_home = np.linalg.norm(points[:, :2] - home[:2], axis=1) < 0.1
+    for part in (points, points + arm):
+        assert part[~is_over_home, 2].min() >= max(home[2], 0) + airspace["clearance_m"] - 1e-6
+        assert part[:, 2].max() <= airspace.get("ceiling_m", np.inf) + 1e-6
+        for shape in (BOX, *airspace["keep_out"]):
+            assert distances(shape, part).min() >= airspace["clearance_m"] - 1e-6
+
+
+ROUTES = [
+    {"method": "raster", "height_m": 3, "size_m": 9, "spacing_m": 2},
+    {"method": "spiral", "height_m": 2.6, "size_m": 9, "spacing_m": 2},
+    {"method": "meander", "surface": "wall", "radius_m": 3, "height_m": 5, "size_m": 7, "spacing_m": 1.5},
+    {"method": "meander", "surface": "cylinder", "radius_m": 3, "height_m": 4, "spacing_m": 2},
+    {"method": "rings", "radius_m": 4.5, "spacing_m": 2},
+    {"method": "cpqr", "surface": "cylinder", "radius_m": 3, "height_m": 4, "threshold": 0.5},
+    {"method": "cuts", "height_m": 5, "size_m": 24},
+]
+
+
+def random_case(seed):
+    rng = np.random.default_rng(seed)
+    zones = []
+    for _ in range(rng.integers(1, 4)):
+        height, bottom = rng.uniform(1, 14), rng.choice([0, 0, 0, 6])  # some hang in the air
+        centre = [*(rng.uniform(1.5, 7, 2) * rng.choice([-1, 1], 2)).tolist(), bottom + height / 2]
+        cylinder = {"shape": "cylinder", "radius_m": rng.uniform(0.1, 1), "height_m": height}
+        box = {"shape": "box", "size_m": [*rng.uniform(0.1, 4, 2).tolist(), height]}
+        zones.append({"centre_m": centre} | (cylinder if rng.random() < 0.5 else box))
+    airspace = {"clearance_m": float(rng.choice([0.5, 1, 1.5])), "keep_out": zones}
+    if rng.random() < 0.8:
+        bearing, distance = rng.uniform(0, 2 * np.pi), rng.uniform(3, 14)
+        airspace["home_m"] = [distance * math.cos(bearing), distance * math.sin(bearing), rng.uniform(-0.5, 0.5)]
+    if rng.random() < 0.5:
+        airspace["ceiling_m"] = rng.uniform(4, 9)
+    arm = [rng.uniform(-0.3, 0.3), 0.0, rng.uniform(0, 0.4)]
+    options = {
+        "speed_m_s": rng.uniform(1, 6),
+        "acceleration_m_s2": rng.uniform(0.5, 3),
+        "heading_deg": rng.uniform(0, 360),
+        "battery_min": float(rng.choice([2.5, 20])),
+    }
+    return airspace, str(rng.choice(["pec", "none"])), arm, options
+
+
+def test_every_flight_is_refused_or_keeps_the_clearance_with_all_its_returns(tmp_path):
+    count, written, fenced_out, refusals = int(os.environ.get("SAFETY_CASES", 28)), 0, 0, []
+    for seed in range(count):
+        airspace, ground, arm, options = random_case(seed)
+        (folder := tmp_path / str(seed)).mkdir()
+        probe = {"name": "p", "kind": "hertzian", "axis": [1, 0, 0], "lever_arm_m": arm}
+        antenna = {"ground": ground, "enclosure": BOX}
+        campaign = write_campaign(folder, site=SITE, antenna=antenna, airspace=airspace, probe=[probe])
+        autopilot = list(ENDINGS)[seed % 2]
+        try:
+            with warnings.catch_warnings(action="ignore", category=UavlabWarning):
+                plan = uavlab.plan(campaign, **ROUTES[seed % len(ROUTES)])
+                streams = uavlab.sorties(plan, campaign, autopilot=autopilot, streamed=True, **options)
+                missions = export(plan, campaign, folder, autopilot, **options)
+        except UavlabError as error:
+            refusals.append(str(error))
+            assert [each.name for each in folder.iterdir()] == ["campaign.toml"]
+            continue
+        written += 1
+        heading = math.radians(options["heading_deg"])
+        to_probe = np.array([arm[0] * math.sin(heading), arm[0] * math.cos(heading), -arm[2]])
+        for mission in missions:
+            path = mission.flown.positions
+            points = np.vstack([path, mission.returns(along(path, 0.5))])
+            assert_clear(points, mission.home, airspace, to_probe)
+            assert mission.is_within_fence(points).all()
+            assert mission.flown.duration_s <= 60 * options["battery_min"]
+        fenced_out += len(missions[0].circles) + len(missions[0].polygons) - 1
+        for stream in streams:
+            assert_clear(route(uavlab.trajectory(stream)), missions[0].home, airspace, to_probe)
+    print(f"{written} of {count} cases were written. The refusals:", *refusals, sep="\n")
+    assert written >= 0.6 * count
+    assert fenced_out >= 5
+    assert any("failsafe return" in each for each in refusals)
+
+
+@pytest.mark.parametrize("autopilot", ENDINGS)
+@pytest.mark.parametrize("scan", [ROUTES[2], ROUTES[4], ROUTES[5]], ids=lambda scan: scan["method"])
+def test_the_earth_is_there_when_the_model_has_no_ground(tmp_path, scan, autopilot):
+    campaign = write_campaign(tmp_path, site=SITE, antenna={"enclosure": BOX}, airspace={"home_m": [0, -9, 0]})
+    plan = uavlab.plan(campaign, **scan)
+    (mission,) = export(plan, campaign, tmp_path, autopilot)
+    assert min(item.height_m for item in mission.items if item.command == 16) == pytest.approx(1.4)
+    (sortie,) = uavlab.sorties(plan, campaign, autopilot=autopilot)
+    assert sortie.attrs["duration_s"] == pytest.approx(mission.flown.duration_s, abs=0.1)
+
+
+@pytest.mark.parametrize("autopilot", ENDINGS)
+def test_a_return_climbs_over_a_tower_in_its_way_and_one_beside_it_is_fenced_out(tmp_path, autopilot):
+    beside = TOWER | {"centre_m": [2.5, 12, 20], "height_m": 40}
+    airspace = {"home_m": [-9, 1, 0], "keep_out": [TOWER, beside]}
+    campaign = write_campaign(tmp_path, site=SITE, antenna={"enclosure": BOX}, airspace=airspace)
+    (mission,) = export(as_plan([[6, 0, 3], [6, 2, 3]]), campaign, tmp_path, autopilot)
+    assert 21 < mission.returns(np.array([[6.0, 1, 3]]))[:, 2].max() < 22
+    ((centre, radius),) = mission.circles
+    assert [*centre, radius] == pytest.approx([2.5, 12, 1.3], abs=0.005)
+
+
+def places(points, hold=0.0):
+    first, *others = FRAME.from_site(np.array([[0, 0, points[0][2]], *points], float))
+    waypoints = [Item(16, 3, hold, 0, 0, 0, *each) for each in others]
+    return [Item(22, 3, 0, 0, 0, 0, *first), *waypoints, Item(21, 3, 0, 0, 0, 0, *others[-1][:2], 0)]
+
+
+def top_speed(flown):
+    return np.linalg.norm(np.diff(flown.positions[:, :2], axis=0), axis=1).max() / 0.02
+
+
+def test_arducopter_flies_s_curves_and_loses_a_speed_behind_the_yaw():
+    fly = FIRMWARES["ardupilot"].fly
+    takeoff, *rest = places([[200, 0, 5], [202, 0, 5]], hold=1.9)
+    speed, yaw = Item(178, 2, 1, 3), Item(115, 2, 90)
+    flown = fly([takeoff, speed, yaw, *rest], {"WPNAV_ACCEL": 100}, FRAME)
+    # L / v + v / a + a / j for the long leg. Then one whole second's hold, and 4 (L / 2 j)^(1/3) for the short one.
+    assert np.diff(flown.reached_s[:3]) == pytest.approx([200 / 3 + 3 + 1, 1 + 4], abs=0.02)
+    assert top_speed(flown) == pytest.approx(3)
+    assert top_speed(fly([takeoff, yaw, speed, *rest], {}, FRAME)) == pytest.approx(10)
+
+
+def test_px4_takes_a_descent_item_as_its_horizontal_speed():
+    takeoff, *rest = places([[200, 0, 5]])
+    assert top_speed(FIRMWARES["px4"].fly([takeoff, *rest], {}, FRAME)) == pytest.approx(5)
+    assert top_speed(FIRMWARES["px4"].fly([takeoff, Item(178, 2, 3, 1.5), *rest], {}, FRAME)) == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize(
+    ("autopilot", "tight", "factory_cut_m"),
+    [("ardupilot", {"WPNAV_RADIUS": 25}, 2.0), ("px4", {"NAV_ACC_RAD": 0.25, "NAV_MC_ALT_RAD": 0.25}, 0.5**0.5)],
+)
+def test_the_factorys_radius_cuts_a_corner_and_the_check_sees_it(tmp_path, autopilot, tight, factory_cut_m):
+    firmware, items = FIRMWARES[autopilot], places([[60, 0, 5], [60, 60, 5]])
+    inside_the_corner = {"shape": "box", "centre_m": [54.7, 5.3, 5], "size_m": [10, 10, 10]}
+    airspace = {"clearance_m": 0.1, "keep_out": [inside_the_corner]}
+    campaign = write_campaign(tmp_path, antenna={"enclosure": BOX | {"centre_m": [0, -20, 0.4]}}, airspace=airspace)
+    obstacles = Obstacles.for_drone(uavlab.load_campaign(campaign), 0)
+
+    def cut_and_problem(parameters):
+        flown = firmware.fly(items, parameters, FRAME)
+        path = flown.positions[: int(flown.reached_s[2] / 0.02)]
+        problem = SafetyCheck(obstacles, firmware, parameters, np.zeros(3)).problem(path, "it", streamed=False)
+        return np.linalg.norm(path - [60, 0, 5], axis=1).min(), problem
+
+    cut, problem = cut_and_problem({})
+    assert cut == pytest.approx(factory_cut_m, rel=0.1)
+    assert f"as {firmware.title} would fly it, comes within 0.00 m of keep-out zone 1" in problem
+    assert cut_and_problem(tight) == (pytest.approx(factory_cut_m / 8, rel=0.2), None)
+
+
+@pytest.mark.parametrize(
+    ("autopilot", "parameters", "heights"),
+    [
+        ("ardupilot", {}, [6, 15, 40]),
+        ("ardupilot", {"FENCE_ENABLE": 1, "FENCE_ALT_MAX": 12}, [6, 10, 40]),
+        ("px4", {}, [4, 30, 40]),
+    ],
+)
+def test_the_factorys_returns_are_lower_near_home(autopilot, parameters, heights):
+    got = FIRMWARES[autopilot].return_heights(np.array([3.0, 3, 40]), np.array([2.0, 50, 50]), parameters)
+    assert got == pytest.approx(heights)
+
+
+def test_a_stream_that_a_lost_link_would_carry_into_a_wall_is_slowed(tmp_path):
+    angles = np.radians(np.arange(-90, 91, 3))
+    bend = np.column_stack([10 + 10 * np.cos(angles), 10 * np.sin(angles), np.full(len(angles), 3)])
+    wall = {"shape": "box", "centre_m": [21.8, 0, 2], "size_m": [1, 30, 4]}
+    airspace = {"home_m": [8, 0, 0], "keep_out": [wall]}
+    campaign = write_campaign(tmp_path, site=SITE, antenna={"enclosure": BOX}, airspace=airspace)
+    with pytest.warns(UavlabWarning, match="The stream is slowed"):
+        (sortie,) = uavlab.sorties(as_plan(bend), campaign, autopilot="ardupilot", streamed=True)
+    # On a circle of radius R, a straight run of d ends d^2 / 2R further out, and 0.3 m is to spare.
+    speed = sortie.attrs["speed_m_s"]
+    assert 0.05 < (0.3 * speed + speed**2 / 2) ** 2 / 20 < 0.3
+
+
+def test_an_autopilot_takes_longer_than_a_stream_on_dense_rings(tmp_path):
+    campaign = write_campaign(tmp_path, site=SITE, antenna={"enclosure": BOX}, airspace={"home_m": [0, -9, 0]})
+    plan = uavlab.plan(campaign, method="rings", radius_m=4)
+    (stream,) = uavlab.sorties(plan, campaign, battery_min=5, streamed=True)
+    missions = export(plan, campaign, tmp_path, "ardupilot", battery_min=5)
+    assert sum(each.flown.duration_s for each in missions) > 2 * stream.attrs["duration_s"]
+    assert 280 < missions[0].flown.duration_s <= 300
