@@ -137,7 +137,7 @@ def test_the_informed_route_is_shorter_smoother_and_as_good_as_asked(tmp_path):
     path = campaign(tmp_path)
     tour, usual, loose = (
         uavlab.plan(path, **SCAN, **each)
-        for each in ({}, {"method": "informed"}, {"method": "informed", "target_db": -28})
+        for each in ({}, {"method": "informed"}, {"method": "informed", "target_db": -28, "tracking": "exact"})
     )
     assert np.array_equal(route(tour), route(uavlab.plan(path, **SCAN)))
     assert np.median(turns_deg(route(usual))) < 0.6 * np.median(turns_deg(route(tour)))
@@ -149,7 +149,9 @@ def test_the_informed_route_is_shorter_smoother_and_as_good_as_asked(tmp_path):
 
 def test_the_informed_route_allows_for_noise_and_the_probes_nulls(tmp_path):
     def length(**options):
-        return uavlab.plan(tmp_path, method="informed", target_db=-35, **SCAN, **options).attrs["length_m"]
+        return uavlab.plan(tmp_path, method="informed", target_db=-35, tracking="exact", **SCAN, **options).attrs[
+            "length_m"
+        ]
 
     campaign(tmp_path)
     usual = length()

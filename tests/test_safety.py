@@ -207,6 +207,16 @@ def test_a_return_climbs_over_a_tower_in_its_way_and_one_beside_it_is_fenced_out
     assert [*centre, radius] == pytest.approx([2.5, 12, 1.3], abs=0.005)
 
 
+def test_the_way_to_a_scan_does_not_pass_under_a_raised_antenna(tmp_path):
+    raised = BOX | {"centre_m": [0, 0, 5]}
+    campaign = write_campaign(tmp_path, site=SITE, antenna={"enclosure": raised}, airspace={"home_m": [0, -9, 0]})
+    plan = uavlab.plan(campaign, method="meander", radius_m=3, azimuth_deg=90, height_m=7, size_m=1)
+    (mission,) = export(plan, campaign, tmp_path, "px4")
+    path = mission.flown.positions
+    assert distances(raised | {"size_m": [1, 1.6, 10], "centre_m": [0, 0, 0.4]}, path).min() > 1
+    assert distances(raised, mission.returns(along(path, 0.5))).min() > 1
+
+
 def places(points, hold=0.0):
     first, *others = FRAME.from_site(np.array([[0, 0, points[0][2]], *points], float))
     waypoints = [Item(16, 3, hold, 0, 0, 0, *each) for each in others]

@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..campaign.enclosures import Box, Cylinder, Enclosure
+from ..campaign.enclosures import Box, Cylinder
 from ..formats.missions import Fence
 from ..geometry.paths import path_length, points_along
-from ..planning.obstacles import Obstacles
+from ..planning.obstacles import Obstacles, upright
 from .frames import HomeFrame
 
 _ROOM_M = 3.0
 """The outer fence lies this far beyond the clearance of every path."""
 _MOST_POINTS = 70
 """What ArduCopter stores."""
-_TALL_M = 1e5
+_TALL_M = 5e4
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,11 @@ class SiteFence:
 
         excluded, count = {}, len(outer)
         for name, shape in obstacles.shapes.items():
-            column = replace(obstacles, shapes={name: _column(shape, 0.0)})
+            column = replace(obstacles, shapes={name: upright(shape, -_TALL_M, _TALL_M)})
             is_free = column.room_m(starts, homes)[name] >= min(step / 2, obstacles.margins_m[name])
             points = 1 if shape.shape == "cylinder" else 4
             if is_free and count + points <= _MOST_POINTS:
-                excluded[name] = _column(shape, obstacles.clearance_m / 2)
+                excluded[name] = upright(shape, -_TALL_M, _TALL_M, obstacles.clearance_m / 2)
                 count += points
         return cls(outer, excluded)
 
@@ -64,13 +64,3 @@ class SiteFence:
 def rectangle(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Its corners on the map, clockwise."""
     return np.array([[low[0], low[1]], [low[0], high[1]], [high[0], high[1]], [high[0], low[1]]])
-
-
-def _column(shape: Enclosure, wider_m: float) -> Box | Cylinder:
-    """A shape's outline, `wider_m` larger all round, with no top or bottom."""
-    low, high = shape.bounds()
-    x, y, _ = ((low + high) / 2).tolist()
-    if isinstance(shape, Cylinder):
-        return Cylinder(centre_m=(x, y, 0.0), radius_m=shape.radius_m + wider_m, height_m=_TALL_M)
-    width, depth, _ = np.maximum(high - low + 2 * wider_m, 1e-3).tolist()
-    return Box(centre_m=(x, y, 0.0), size_m=(width, depth, _TALL_M))

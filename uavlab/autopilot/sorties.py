@@ -206,7 +206,7 @@ def _home_to_home(scan: np.ndarray, flying: Flying) -> tuple[np.ndarray, np.ndar
                 "and the ceiling leaves no room for that"
             )
         obstacles.require_clear(np.array([home, above]), "the climb from home", home=home)
-        return np.vstack([home, obstacles.way(above, target)[:-1]])
+        return np.vstack([home, obstacles.grounded(np.array([above, target])).way(above, target)[:-1]])
 
     out, scan, back = way_out(scan[0]), without_straight_points(scan), way_out(scan[-1])[::-1]
     path = np.vstack([out, scan, back])

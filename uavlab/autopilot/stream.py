@@ -211,7 +211,7 @@ class Stream:
         check.obstacles.require_clear(ends[[0, 0]], "the drone", home=check.home_m)
         if math.dist(start, end) < 1e-3:
             return ends
-        path = check.obstacles.narrowed(check.obstacles.room_m(ends, ends)).way(start, end)
+        path = check.obstacles.narrowed(check.obstacles.room_m(ends, ends)).grounded(ends).way(start, end)
         positions = setpoints(path, self._speed_m_s, self._options.acceleration_m_s2)
         if check.problem(positions, what, streamed=True):
             positions = setpoints(path, self._speed_m_s / 4, self._options.acceleration_m_s2 / 4)

@@ -147,7 +147,7 @@ def dry_run(
 
     with tempfile.TemporaryDirectory() as folder, silenced():  # the figure below says more than the transform's caveats
         simulated = _as_campaign(Path(folder), carrier, frequency_hz, passes)
-        sources = fit_sources(simulated, None, None, None, progress, {})
+        sources = fit_sources(simulated, None, None, None, progress, {"self_calibration": False})
     directions = cone_directions(
         np.asarray(plan.attrs["boresight"]), plan.attrs["angle_deg"], _DIRECTIONS, ground=ground
     )
@@ -239,10 +239,7 @@ def _signals(
 
 
 def _as_campaign(folder: Path, campaign: Campaign, frequency_hz: float, passes: list[_Pass]) -> Campaign:
-    """The simulated flights as files, so that they go through what real ones will.
-
-    They have no times, so the transform takes the log as it is given.
-    """
+    """The simulated flights as files, so that they go through what real ones will."""
     flights = []
     for number, flown in enumerate(passes, 1):
         poses = np.hstack([flown.logged.positions_m, flown.logged.angles_deg])

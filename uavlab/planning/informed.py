@@ -30,6 +30,8 @@ from .surfaces import ScanSurface
 
 _PRICE, _PRICE_LIMITS = 1.5, (0.25, 5.0)
 """At the target, one per cent more flying must lower the error by this many per cent."""
+_POSE_DISCOUNT = 0.2
+"""Of the price, where pose errors count. They fall only with the root of the length, and noise at first far faster."""
 _TURN_CHARGE = 2.0
 """A right-angled turn costs this many vertex spacings of length."""
 _ROUNDS, _STEPS = 5, 14
@@ -233,6 +235,7 @@ def refine(
         return vertex_spacings(points, model.basis.points, model.wavenumber, model.ground)
 
     target, kept = 10 ** (target_db / 10), []
+    discount = 1.0 if model.pose_errors is None else _POSE_DISCOUNT
     for done in range(_ROUNDS):
         path = surface.project(_respaced(path, spacings_of(path), _FEWEST_VERTICES))
         spacings, rate = spacings_of(path), 0.13 * (1 - 0.85 * done / (_ROUNDS - 1))
@@ -241,8 +244,8 @@ def refine(
             progress("Shaping the route", (done * _STEPS + step) / (_ROUNDS * _STEPS))
             error, by_error = model.error_and_gradient(path, obstacles.allows(path))
             effort, by_effort = _effort_and_gradient(path, spacings)
-            kept.append((np.log(effort) + max(np.log(error / target), 0) / (2 * _PRICE_LIMITS[0]), path))
-            price = np.clip(_PRICE * (target / error) ** 1.5, *_PRICE_LIMITS)
+            kept.append((np.log(effort) + max(np.log(error / target), 0) / (2 * discount * _PRICE_LIMITS[0]), path))
+            price = discount * np.clip(_PRICE * (target / error) ** 1.5, *_PRICE_LIMITS)
             gradient = by_error / (2 * error) + price * by_effort / effort
             # Only the part along the surface counts, and at its edge only the part that points inwards.
             nudge = 1e-3 * spacings[:, None] / (np.linalg.norm(gradient, axis=1, keepdims=True) + 1e-300)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from ..campaign.enclosures import Enclosure
+from ..campaign.enclosures import Box, Cylinder, Enclosure
 from ..campaign.schema import Campaign
 from ..geometry.frames import attitude_from_euler
 from ..sources.selection import require_enclosure
@@ -114,6 +114,20 @@ class Obstacles:
         """With no margin wider than the `room_m` that there is for it."""
         margins = {name: min(margin, room_m.get(name, np.inf)) for name, margin in self.margins_m.items()}
         return replace(self, margins_m=margins)
+
+    def grounded(self, points: np.ndarray) -> "Obstacles":
+        """With each raised shape drawn down to the ground, unless one of `points` is under it.
+
+        A path should not pass under a shape: something holds it up, and a failsafe return would climb into it.
+        """
+        shapes = dict(self.shapes)
+        for name, shape in self.shapes.items():
+            if shape.bounds()[0][2] > self.ground_m + self.clearance_m:
+                standing = upright(shape, self.ground_m, shape.bounds()[1][2])
+                nearest = min(standing.distances(points + offset).min() for offset in self.offsets_m)
+                if nearest >= self.berth_m(name) - _SLACK:
+                    shapes[name] = standing
+        return replace(self, shapes=shapes)
 
     def room_m(self, starts: np.ndarray, ends: np.ndarray) -> dict[str, float]:
         """How much of each margin some straight legs leave. It is negative where they break the limit itself."""
@@ -240,6 +254,17 @@ class Obstacles:
                 is_nearer = found < distances[legs]
                 distances[legs[is_nearer]], nearest[legs[is_nearer]] = found[is_nearer], points[is_nearer]
         return distances, nearest
+
+
+def upright(shape: Enclosure, bottom_m: float, top_m: float, wider_m: float = 0.0) -> Box | Cylinder:
+    """A shape's outline on the map, `wider_m` larger all round, from one height to another."""
+    low, high = shape.bounds()
+    x, y, _ = ((low + high) / 2).tolist()
+    centre, height = (x, y, float(bottom_m + top_m) / 2), float(top_m - bottom_m)
+    if isinstance(shape, Cylinder):
+        return Cylinder(centre_m=centre, radius_m=shape.radius_m + wider_m, height_m=height)
+    width, depth, _ = np.maximum(high - low + 2 * wider_m, 1e-5).tolist()
+    return Box(centre_m=centre, size_m=(width, depth, height))
 
 
 def _may_come_within(shape: Enclosure, starts: np.ndarray, ends: np.ndarray, distance_m: float) -> np.ndarray:

@@ -65,7 +65,7 @@ def build_route(
         room = obstacles.room_m(candidates, candidates)[ENCLOSURE]
         obstacles = obstacles.narrowed({ENCLOSURE: max(room, LEAST_MARGIN_M)})
     candidates = allowed_points(candidates, obstacles)
-    outline = coarse_outline(campaign)
+    obstacles, outline = obstacles.grounded(candidates), coarse_outline(campaign)
     cone = scan_cone(candidates, outline, campaign)
     angle_deg = chosen.angle_deg or _TRUSTED * cone.angle_deg
 
@@ -140,8 +140,10 @@ def information_model(
     return informed.Model.build(basis, payload, wavenumber, ground=ground, points=some, cone=cone, noise_db=noise_db)
 
 
-def pose_errors(campaign: Campaign, tracking: Tracking) -> informed.PoseErrors:
+def pose_errors(campaign: Campaign, tracking: Tracking) -> informed.PoseErrors | None:
     """A tracking's errors at the probe, which an error of attitude moves by its lever arm."""
+    if not (tracking.position_error_m or tracking.attitude_error_deg):
+        return None
     attitude_rad = math.radians(tracking.attitude_error_deg)
     arm_m = max((math.hypot(*probe.lever_arm_m) for probe in campaign.probes), default=0.0)
     logged_m = [tracking.position_error_m, tracking.position_error_m, tracking.height_error_m]
@@ -160,11 +162,14 @@ def informed_route(
     progress: Progress,
 ) -> tuple[np.ndarray, dict[str, float]]:
     """A tour shaped to meet the target, and its predicted errors. A target out of reach draws a warning."""
-    target_db = chosen.target_db or min(chosen.noise_db + _TARGET_ABOVE_NOISE_DB, _LOOSEST_TARGET_DB)
+    usual_db = min(chosen.noise_db + _TARGET_ABOVE_NOISE_DB, _LOOSEST_TARGET_DB)
+    target_db = chosen.target_db or usual_db
     best_db = _full_raster_error_db(model, surface, candidates, obstacles)
-    # Short of the target, the route would grow without end, and gain 3 dB for each doubling.
-    shaping = model if best_db <= target_db else replace(model, pose_errors=None)
-    points = informed.refine(tour, shaping, surface, obstacles, target_db, progress)
+    if best_db <= target_db:
+        points = informed.refine(tour, model, surface, obstacles, target_db, progress)
+    else:  # aiming at it would only make the route longer and longer, for 3 dB at each doubling
+        noise_alone = replace(model, pose_errors=None)
+        points = informed.refine(tour, noise_alone, surface, obstacles, min(target_db, usual_db), progress)
     predicted_db = model.error_db(points, informed.stretches(points) * obstacles.allows(points))
     if best_db > target_db:
         warn(

@@ -1,0 +1,71 @@
+"""The dry run and the informed route, with a log that is as wrong as a real one."""
+
+import warnings
+
+import numpy as np
+import pytest
+from test_planning import SCAN, campaign
+
+import uavlab
+from uavlab import UavlabError, UavlabWarning
+
+TRACKED_AS = {
+    "rtk": {"rtk_m": 0.02, "attitude_deg": 1.0, "wind_m": 0.1, "wobble_deg": 2.0},
+    "tracker": {"rtk_m": 0.0026, "attitude_deg": 0.3, "wind_m": 0.02, "wobble_deg": 1.5},  # 1.5 times as much in height
+}
+
+
+def levels_db(pattern):
+    return 10 * np.log10(np.abs(pattern["e_theta"].values) ** 2 + np.abs(pattern["e_phi"].values) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("tracking", "reference"), [("rtk", {"position_m": [3, 0, 0]}), ("tracker", {"polarisations": []})]
+)
+def test_the_dry_run_is_within_a_factor_of_two_of_a_full_simulation(tmp_path, tracking, reference):
+    """The simulator has wire antennas, a drone of its own, timed logs and a drifting transmitter."""
+    recipe = {
+        "frequency_hz": 350e6,
+        "array": {"elements": 3, "diameter_m": 2.0, "min_spacing_m": 0.8},
+        "reference": reference,
+        "scan": {"size_m": 10, "height_m": 3.5, "line_spacing_m": 0.5, "rf_rate_hz": 30},
+        "errors": TRACKED_AS[tracking] | {"noise_db": -50.0},
+    }
+    path = uavlab.simulate(tmp_path / "full", recipe)
+    plan = uavlab.plan(path, method="raster", height_m=3.15, size_m=10, spacing_m=0.5)  # the probe hangs 0.35 m lower
+    truth = uavlab.load(path.parent / "truth.csv")
+    truth = truth.isel(direction=truth["theta_deg"].values <= plan.attrs["angle_deg"])
+    directions = np.column_stack([truth["theta_deg"], truth["phi_deg"]])
+    with warnings.catch_warnings(action="ignore", category=UavlabWarning):
+        result = uavlab.transform(path, directions=directions, self_calibration=False).sel(port=truth["port"].values)
+    errors = np.abs(levels_db(result) - levels_db(truth)).mean(0)
+    full_db = np.average(errors, weights=np.sin(np.radians(directions[:, 0])))
+    assert 0.5 < uavlab.dry_run(plan, path, tracking=tracking).attrs["error_db"] / full_db < 2
+
+
+def test_the_dry_run_assumes_rtk_and_feels_the_attitude_and_the_turns(tmp_path):
+    probe = {"name": "p", "kind": "hertzian", "axis": [1, 0, 0], "lever_arm_m": [0, 0, 0.5]}
+    path = campaign(tmp_path, probe=[probe])
+    plan = uavlab.plan(path, threshold=0.01, **SCAN)
+
+    def run(**conditions):
+        return uavlab.dry_run(plan, path, **conditions).attrs
+
+    usual, exact = run(), run(tracking="exact")
+    assert (usual["tracking"], usual["height_error_m"]) == ("rtk", 0.03)
+    assert usual["error_db"] > 10 * exact["error_db"]
+    assert run(tracking="exact", attitude_error_deg=1)["error_db"] > 3 * exact["error_db"]
+    assert run(streamed=True, acceleration_m_s2=3)["turning_share"] > 0.1 > run(streamed=True)["turning_share"]
+    with pytest.raises(UavlabError, match="choose from rtk, tracker, exact"):
+        run(tracking="sextant")
+
+
+def test_informed_plans_for_pose_errors_or_says_that_no_route_will_do(tmp_path):
+    path = campaign(tmp_path)
+    with pytest.warns(UavlabWarning, match="No route on this surface reaches the target of -25 dB .* leave -18 dB"):
+        for_noise = uavlab.plan(path, method="informed", target_db=-25, **SCAN)
+    for_poses = uavlab.plan(path, method="informed", target_db=-17, **SCAN)
+    assert for_poses.attrs["predicted_error_db"] == pytest.approx(-17, abs=1)
+    assert for_poses.attrs["length_m"] > 1.5 * for_noise.attrs["length_m"]
+    errors = [uavlab.dry_run(each, path).attrs["error_db"] for each in (for_poses, for_noise)]
+    assert errors[0] < 0.8 * errors[1]
