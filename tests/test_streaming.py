@@ -139,6 +139,11 @@ def move_origin(vehicle):
     vehicle.origin = (*vehicle.origin[:2], vehicle.origin[2] + 0.1)
 
 
+def stall(vehicle):
+    for _ in range(24):
+        vehicle.step(0.02)
+
+
 FAULTS = {
     "telemetry stopped": lose_link,
     "autopilot left": lambda vehicle: vehicle.take_over(),
@@ -196,14 +201,15 @@ def test_ctrl_c_ends_in_a_hold_from_which_a_new_stream_resumes(tmp_path, autopil
     assert second.stream(watch(), start_s=stopped["resume_s"])["outcome"] == "stopped"
 
 
-def test_an_origin_that_moves_in_flight_ends_the_stream(tmp_path):
+@pytest.mark.parametrize(("cause", "fault"), [("origin has moved", move_origin), ("stalled for 0.5 s", stall)])
+def test_a_moved_origin_or_a_stalled_computer_ends_the_stream(tmp_path, cause, fault):
     rehearsal = Rehearsal(tmp_path, "px4")
 
     def script():
         yield from rehearsal.until_fast()
-        move_origin(rehearsal.vehicle)
+        fault(rehearsal.vehicle)
 
-    assert "origin has moved" in rehearsal.stream(script())["message"]
+    assert cause in rehearsal.stream(script())["message"]
     assert np.linalg.norm(rehearsal.vehicle.velocity) < 0.01
 
 
@@ -316,7 +322,7 @@ def test_plan_stream_record_and_transform_give_the_pattern_back(tmp_path):
         flown = stream_sortie(link, planned, StreamOptions(), tmp_path / "log.csv", receiver)
     assert flown.attrs["outcome"] == "finished"
     assert seen[1].sizes["sample"] - seen[0].sizes["sample"] == pytest.approx(15 * 25, abs=12)
-    assert seen[1].sizes["gap"] == 0
+    assert (seen[1].sizes["gap"], seen[1].attrs["origin"]) == (0, "simulated")
 
     rows = np.array(truth)[::3]
     logged = pd.to_datetime(pd.read_csv(tmp_path / "log.csv", comment="#")["time_utc"])

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..formats.files import read_head
 from ..formats.logs.tables import EULER, LOCAL
 from ..formats.times import format_utc
 from ..reporting import UavlabError, log
@@ -21,6 +22,11 @@ def header(*, simulated: bool) -> str:
     """The start of a pose log."""
     source = "Simulated by uavlab" if simulated else "Telemetry recorded by uavlab"
     return f"# {source}\n{','.join(['time_utc', *COLUMNS])}\n"
+
+
+def is_simulated(path: Path) -> bool:
+    """Whether a file is the log of a rehearsal."""
+    return read_head(path)[1].startswith(header(simulated=True))
 
 
 def require_free(path: Path, *, simulated: bool, is_resumed: bool) -> None:

@@ -187,7 +187,18 @@ def threshold_sweep(
 ) -> xr.Dataset:
     """`waypoints`, `length_m` and the dry run's `error_db` by `threshold`.
 
-    `options` are those of `plan`, and `conditions` those of `dry_run`.
+    Parameters
+    ----------
+    campaign
+        A campaign file, its folder, a catalog name or a loaded campaign.
+    thresholds
+        Each is planned for, and flown.
+    conditions
+        Keyword arguments of `dry_run`.
+    progress
+        Called with the name of a stage and the fraction of it that is done.
+    **options
+        Those of `plan`.
     """
     campaign, thresholds, runs, counts = load_campaign(campaign), list(thresholds), [], []
     for threshold in thresholds:

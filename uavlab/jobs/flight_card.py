@@ -31,7 +31,7 @@ li {margin-bottom: 2px} .small {font-size: 10.5px; margin: 2px 0} .values {colum
 _HEIGHT_CHECKS = {
     "gnss": "The receiver shows <b>RTK fixed</b>. The autopilot takes its height from it, and must not fly without.",
     "external": "The autopilot receives the tracker's pose, and the height that it shows follows the drone.",
-    "barometer": "The height is <b>barometric</b>, and may drift by a metre or more. The clearance allows for that.",
+    "barometer": "The height is <b>barometric</b>. You have allowed a metre or more in the clearance for its drift.",
 }
 
 
@@ -95,8 +95,8 @@ def _checks(flying: Flying, fence: SiteFence, parameter_file: Path, fence_file: 
     setup = flying.setup
     fence_source = f"the fence from <b>{escape(fence_file.name)}</b>" if fence_file else "the fence that it holds"
     checks = [
-        f"The autopilot's own parameters are saved. <b>{escape(parameter_file.name)}</b> is loaded, the autopilot "
-        "is restarted, and the values read back as below.",
+        f"The autopilot's own parameters are saved, to restore afterwards. <b>{escape(parameter_file.name)}</b> is "
+        "loaded, the autopilot is restarted, and the values read back as below.",
         f"The sortie is uploaded with {fence_source}, and both read back the same. There are no rally points.",
         _HEIGHT_CHECKS[setup.options.height_source],
         f"The drone stands on home, to within {setup.radius_m:g} m, and is armed there. Every height counts from the "
@@ -146,7 +146,7 @@ def _map(planned: Sorties, fence: SiteFence) -> str:
         if name != ENCLOSURE:
             x, y = pixels(np.mean(shape.bounds(), axis=0))
             halo = 'stroke="white" stroke-width="3" paint-order="stroke" text-anchor="middle"'
-            parts.append(f'<text x="{x:.0f}" y="{y + 4:.0f}" {halo}>{number}: {shape.bounds()[1][2]:.3g} m</text>')
+            parts.append(f'<text x="{x:.0f}" y="{y + 4:.0f}" {halo}>zone {number}, {shape.bounds()[1][2]:.3g} m</text>')
     x, y = pixels(planned.flying.frame.home_m)
     parts.append(f'<path d="M{x:.1f},{y - 7:.1f} l6,11 h-12 z"/>')
     bar_m = 10.0 ** math.floor(math.log10(span_m / 2))

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from ..autopilot.recording import is_simulated
 from ..campaign.schema import Campaign, Flight
 from ..catalog import CampaignLike, load_campaign
 from ..formats.logs.reading import read_log
@@ -70,6 +71,8 @@ def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None 
         {"port": samples["port"].values, "time_s": ("sample", times_s)},
         samples.attrs | {"kind": "coverage", "flight": flight, "reach_m": reach_m},
     )
+    if chosen.pose and is_simulated(chosen.pose):
+        coverage.attrs["origin"] = "simulated"
     return record(coverage, "looked for gaps", checksums=campaign.checksums([chosen.plan] if chosen.plan else []))
 
 
