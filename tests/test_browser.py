@@ -182,7 +182,7 @@ def test_the_plan_app_replans_and_offers_the_mission(apps, page):
     page.goto(f"{apps}/plan?campaign=small")
     expect(page.get_by_text("Simulated dry run")).to_be_visible()
     page.get_by_label("Method").select_option("raster")
-    expect(page.get_by_role("button", name="Settings changed: press Run")).to_be_disabled()
+    expect(page.get_by_role("button", name="The mission is out of date")).to_be_disabled()
     page.get_by_label("Size (m)").fill("12")
     page.get_by_label("Size (m)").press("Enter")
     page.get_by_role("button", name="Run").click()

@@ -104,7 +104,7 @@ class PlanViewer(CampaignViewer):
     def _offer_only_a_current_mission(self, *_events: object) -> None:
         is_current = self.settings == self._planned_with
         self._mission.param.update(
-            disabled=self.busy or not is_current, label=_DOWNLOAD if is_current else "Settings changed: press Run"
+            disabled=self.busy or not is_current, label=_DOWNLOAD if is_current else "The mission is out of date"
         )
 
     def _values(self, names: tuple[str, ...]) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from ..formats.toml import Coordinate, Length, Section, Vector
+from ..formats.toml import Length, Number, Section, Vector
 from .enclosures import Box, Cylinder
 
 
@@ -18,4 +18,4 @@ class Airspace(Section):
     ceiling_m: Length | None = None
     keep_out: list[Annotated[Cylinder | Box, Field(discriminator="shape")]] = []
     home_m: Vector | None = None
-    ground_z_m: Coordinate = 0.0
+    ground_z_m: Annotated[Number, Field(ge=-1e4, le=1e4)] = 0.0
