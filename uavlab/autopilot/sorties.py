@@ -226,13 +226,14 @@ def _with_return_height(flying: Flying, route: np.ndarray, flights: list[Sortie]
     tops = sorted(roomy.height_over(name) + flying.setup.radius_m for name in roomy.shapes)
     # Going lower than usual helps only under a zone that hangs in the air.
     heights = [usual, *(top for top in tops if top > usual), *(top for top in tops if lowest < top < usual), lowest]
+    top_of_flights = max(sortie.path[:, 2].max() for sortie in flights)  # a way there may go over a zone
 
     def at(height: float) -> Flying:
         above_home = math.ceil(10 * (height - home_z) - 1e-3) / 10
         above_home = min(above_home, float(np.floor(100 * (roomy.highest_m - home_z) + 1e-3)) / 100)
         ceiling = roomy.ceiling_m - home_z
         if math.isinf(ceiling):
-            ceiling = max(math.ceil(max(above_home, route[:, 2].max() - home_z) + 5 - 1e-3), 10)
+            ceiling = max(math.ceil(max(above_home, top_of_flights - home_z) + 5 - 1e-3), 10)
         setup = replace(flying.setup, return_height_m=above_home, ceiling_m=math.floor(100 * ceiling + 1e-3) / 100)
         return replace(flying, setup=setup)
 
