@@ -82,25 +82,3 @@ def _solve_facts(result: xr.Dataset) -> list[str]:
             f"{result['condition_number'].max().item():.1e}; {agreeing} of {result.sizes['start']} starts agree"
         )
     return lines
-
-
-def plan_facts(plan: xr.Dataset, sorties: list[xr.Dataset], dry_run: xr.Dataset | None) -> list[str]:
-    """Sentences on a plan's length, its sorties and its predicted error."""
-    minutes = [sortie.attrs["duration_s"] / 60 for sortie in sorties]
-    lines = [
-        f"{plan.attrs['method']}: {plan.sizes['waypoint']:,} waypoints over {plan.attrs['length_m']:,.0f} m",
-        *facts(plan),
-    ]
-    if sorties:
-        lines.append(
-            f"{len(minutes)} sortie(s), {sum(minutes):.1f} minutes in all, for one heading. A probe of one "
-            "polarisation flies it all again, turned by 90 degrees"
-        )
-    if dry_run is not None:
-        run = dry_run.attrs
-        lines.append(
-            f"Simulated dry run: mean error {run['error_db']:.3f} dB within {run['angle_deg']:.0f} degrees, with "
-            f"{run['wind_m']:g} m of wind, {1e3 * run['position_error_m']:g} mm of position error "
-            f"and noise at {run['noise_db']:g} dB"
-        )
-    return lines
