@@ -9,7 +9,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import uavlab
-from uavlab.jobs.transform import METHODS
+from uavlab.methods.registry import METHODS
 from uavlab.samples.trigger import triggered
 
 pytestmark = pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")

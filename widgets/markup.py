@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from uavlab.jobs.summary import facts, title
+from uavlab.metadata import about
 
 from .style import INK
 
@@ -24,9 +25,13 @@ def notice(text: str, colour: str = WARNING) -> str:
 
 def heading(dataset: xr.Dataset, lines: Iterable[str] = ()) -> str:
     """A dataset's title, facts and warnings."""
-    unwarned = [line for line in dict.fromkeys([*lines, *facts(dataset)]) if line not in dataset.attrs["warnings"]]
+    unwarned = [
+        line
+        for line in dict.fromkeys([*lines, *facts(dataset)])
+        if not any(line in each for each in about(dataset).warnings)
+    ]
     sentences = "<br>".join(map(html.escape, unwarned))
-    warnings = "".join(map(notice, dataset.attrs["warnings"].splitlines()))
+    warnings = "".join(map(notice, about(dataset).warnings))
     return f'<h2 style="color: {INK}; margin: 0 0 4px">{html.escape(title(dataset))}</h2>{sentences}{warnings}'
 
 

@@ -15,6 +15,7 @@ from uavlab.catalog import load_catalogued
 from uavlab.formats.files import atomic_write
 from uavlab.jobs.summary import title
 from uavlab.levels import decibels
+from uavlab.metadata import about
 from uavlab.reporting import Progress, no_progress
 
 from .pattern_plots import RANGE_DB, peak_of
@@ -66,7 +67,7 @@ def _overview(recorded: xr.Dataset, coherent: xr.Dataset, result: xr.Dataset, tr
     bottom[2].add_patch(
         Circle(
             (0, 0),
-            np.sin(np.radians(result.attrs["validity_angle_deg"])),
+            np.sin(np.radians(about(result).validity_angle_deg)),
             fill=False,
             color="white",
             ls="--",
@@ -92,7 +93,7 @@ def _draw_cut(axes: Axes, port: xr.Dataset, truth: pd.DataFrame, phi_deg: int, p
         axes.plot(
             angles, decibels(field, true[0][angles == 0][0]), ".", color=colour, ms=4, label=f"{name}-polar, true"
         )
-    limit = port.attrs["validity_angle_deg"]
+    limit = about(port).validity_angle_deg
     axes.axvspan(-60, -limit, color="grey", alpha=0.18, lw=0, label="not valid")
     axes.axvspan(limit, 60, color="grey", alpha=0.18, lw=0)
     axes.set(

@@ -7,6 +7,7 @@ from bokeh.plotting import figure
 
 import uavlab
 from uavlab.levels import decibels
+from uavlab.metadata import about
 
 from .style import COLOURS, add_legend, blank_figure, level_scale, phase_scale
 
@@ -37,7 +38,7 @@ def cut_plot(
         y_range=(-185, 185) if phase else (-RANGE_DB, 3),
     )
     plot.xaxis.ticker = list(range(-90, 91, 30))
-    limit = port.attrs["validity_angle_deg"]
+    limit = about(port).validity_angle_deg
     for side in ({"right": -limit}, {"left": limit}):
         plot.add_layout(BoxAnnotation(fill_color="#808890", fill_alpha=0.18, line_color=None, **side))
     if phase:
@@ -57,7 +58,7 @@ def cut_plot(
 
 def map_plot(pattern: xr.Dataset, quantity: str, peak: float, *, phase: bool = False) -> figure:
     """One component of a `pattern_map`, with the validity circle."""
-    limit = pattern.attrs["validity_angle_deg"]
+    limit = about(pattern).validity_angle_deg
     title = f"{quantity} {'phase' if phase else 'level'}; valid within the circle of {limit:.0f}°"
     plot = blank_figure(title, "u", "v", x_range=(-1, 1), y_range=(-1, 1))
     values = pattern[QUANTITIES[quantity]].values

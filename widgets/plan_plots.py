@@ -7,6 +7,7 @@ from bokeh.plotting import figure
 
 import uavlab
 from uavlab.geometry.directions import spherical_basis
+from uavlab.metadata import about
 
 from .style import COLOURS, add_legend, blank_figure, square_ranges
 
@@ -54,7 +55,7 @@ def speed_plot(setpoints: xr.Dataset) -> figure:
 def error_plot(dry_run: xr.Dataset) -> figure:
     """The dry run's mean error against the angle from boresight."""
     directions = spherical_basis(dry_run["theta_deg"].values, dry_run["phi_deg"].values)[0]
-    angles = np.degrees(np.arccos(np.clip(directions @ dry_run.attrs["boresight"], -1, 1)))
+    angles = np.degrees(np.arccos(np.clip(directions @ about(dry_run).boresight, -1, 1)))
     rings = np.array_split(np.argsort(angles), 16)
     errors = np.abs(dry_run["difference_db"].values)
     plot = blank_figure(

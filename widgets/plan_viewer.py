@@ -15,6 +15,7 @@ import uavlab
 from uavlab.autopilot.registry import FIRMWARES
 from uavlab.catalog import CampaignLike
 from uavlab.jobs.plan_summary import plan_facts
+from uavlab.metadata import about
 from uavlab.planning.options import FAR_FIELD_METHODS, SURFACES, PlanOptions
 from uavlab.planning.tracking import TRACKINGS
 from uavlab.reporting import Progress, collect_warnings
@@ -83,7 +84,7 @@ class PlanViewer(CampaignViewer):
         if plan is not None:
             if self._given is None:
                 raise uavlab.UavlabError("the viewer needs the campaign that the plan was made for")
-            stored = json.loads(plan.attrs["settings"])
+            stored = about(plan).settings
             self.method = stored["method"]
             self.param.update({name: stored[name] for name in self._inputs if stored.get(name) is not None})
             sorties = uavlab.sorties(plan, self._given, **self._values(_FLYING))
@@ -133,9 +134,7 @@ class PlanViewer(CampaignViewer):
 
     def _code(self) -> list[str]:
         defaults = PlanOptions().model_dump()
-        options = {
-            name: value for name, value in json.loads(self.plan.attrs["settings"]).items() if value != defaults[name]
-        }
+        options = {name: value for name, value in about(self.plan).settings.items() if value != defaults[name]}
         lines = [
             f"plan = {call('plan', 'campaign', **options)}",
             f"sorties = {call('sorties', 'plan', 'campaign', **self._limits)}",

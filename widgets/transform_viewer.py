@@ -1,6 +1,5 @@
 """The near-field to far-field viewer."""
 
-import json
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,9 @@ import xarray as xr
 
 import uavlab
 from uavlab.catalog import CampaignLike
-from uavlab.methods.settings import Settings
+from uavlab.metadata import about
+from uavlab.options.declaration import changed
+from uavlab.options.transform import TransformOptions
 from uavlab.reporting import Progress
 
 from .correction_plots import correction_plots
@@ -139,18 +140,18 @@ class TransformViewer(CampaignViewer):
         return uavlab.transform(campaign, flights=flights, progress=progress, **self._method_settings())
 
     def _accept(self, result: xr.Dataset) -> None:
-        is_new = getattr(self, "result", xr.Dataset()).attrs.get("campaign") != result.attrs["campaign"]
+        is_new = getattr(self, "result", xr.Dataset()).attrs.get("campaign") != about(result).campaign
         self.result, self._heading.object = result, heading(result)
         if self.busy:
             self.param.flights.objects, self.flights = self._known_flights
         self._offer("port", result["port"].values)
-        self._controls["steer_theta_deg"].end = 90 if result.attrs["ground"] == "pec" else 180
+        self._controls["steer_theta_deg"].end = 90 if about(result).has_ground else 180
         if is_new:
             self._face_the_antenna()
 
     def _face_the_antenna(self) -> None:
         """Point the beam, the view and the plane along the boresight."""
-        boresight, vertices = np.asarray(self.result.attrs["boresight"]), self.result["vertex_m"].values
+        boresight, vertices = about(self.result).boresight, self.result["vertex_m"].values
         cut = uavlab.pattern_cut(self.result.isel(port=0), 0, [0])
         theta, phi = (round(cut[name].item()) for name in ("theta_deg", "phi_deg"))
         axis, size = int(np.abs(boresight).argmax()), float(np.ptp(vertices, axis=0).max())
@@ -164,11 +165,9 @@ class TransformViewer(CampaignViewer):
         )
 
     def _code(self) -> list[str]:
-        attrs, defaults = self.result.attrs, Settings().model_dump(mode="json")
-        settings = {name: value for name, value in json.loads(attrs["settings"]).items() if value != defaults[name]}
-        return [
-            f"result = {call('transform', 'campaign', method=attrs['method'], flights=attrs['flights'], **settings)}"
-        ]
+        made = about(self.result)
+        options = {"method": made.method, "flights": ",".join(made.flights)}
+        return [f"result = {call('transform', 'campaign', **changed(TransformOptions, made.settings) | options)}"]
 
     def _view(self) -> View:
         views = (self._element, self._beam, self._currents, self._near_field, self._quality, self._corrections)
@@ -190,12 +189,12 @@ class TransformViewer(CampaignViewer):
 
     def _beam(self) -> View:
         steering = {"theta_deg": self.steer_theta_deg, "phi_deg": self.steer_phi_deg}
-        beam, earlier = uavlab.array_beam(self.result, **steering), self.result.attrs["warnings"].splitlines()
+        beam, earlier = uavlab.array_beam(self.result, **steering), about(self.result).warnings
         view = View([], beam, call("array_beam", "result", **steering), below=table(uavlab.summary(beam).reset_index()))
-        view.above = "".join(notice(line) for line in beam.attrs["warnings"].splitlines() if line not in earlier)
+        view.above = "".join(notice(line) for line in about(beam).warnings if line not in earlier)
         for name in beam["port"].values:
             pattern = uavlab.pattern_map(port := beam.sel(port=name))
-            plane = self.steer_phi_deg if beam.attrs["boresight"][2] == 1 else 0
+            plane = self.steer_phi_deg if about(beam).boresight[2] == 1 else 0
             view.plots += [map_plot(pattern, self.quantity, peak_of(pattern)), cut_plot(port, plane, peak_of(pattern))]
         return view
 

@@ -7,8 +7,9 @@ import typer
 
 import uavlab
 
+from ..options.transform import TransformOptions
 from .common import CampaignArgument, Out, ResultArgument, load_patterns, progress_bar, require_output
-from .settings import with_settings
+from .options import with_options
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,19 +33,19 @@ def compare(
 
 
 @app.command()
-@with_settings
+@with_options(TransformOptions)
 def repeatability(
     campaign: CampaignArgument,
     first: Annotated[str, typer.Option(help="Flights, separated by commas.")],
     second: Annotated[str, typer.Option(help="Other flights.")],
     out: MaybeOut = None,
-    **settings: Any,
+    **options: Any,
 ) -> None:
     """Transform two flights apart, and print how far their patterns differ."""
     if out:
         require_output(out)
     with progress_bar() as progress:
-        compared = uavlab.repeatability(campaign, first, second, progress=progress, **settings)
+        compared = uavlab.repeatability(campaign, first, second, progress=progress, **options)
     _report(compared, out)
 
 

@@ -7,6 +7,7 @@ import typer
 
 import uavlab
 
+from ..options.transform import TransformOptions
 from .common import (
     CampaignArgument,
     Flights,
@@ -17,7 +18,7 @@ from .common import (
     progress_bar,
     require_output,
 )
-from .settings import with_settings
+from .options import with_options
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -40,7 +41,7 @@ def demo(out: Annotated[Path, typer.Option(help="The folder for the results.")] 
 
 
 @app.command()
-@with_settings
+@with_options(TransformOptions)
 def transform(
     campaign: CampaignArgument,
     out: Out,
@@ -51,7 +52,7 @@ def transform(
     corrections: Annotated[
         Path | None, typer.Option(help="A .csv or .nc for what self-calibration found, one row a flight.")
     ] = None,
-    **settings: Any,
+    **options: Any,
 ) -> None:
     """Transform near-field flights into each port's far field."""
     require_output(out, is_pattern=True)
@@ -64,7 +65,7 @@ def transform(
             directions=directions,
             step_deg=step_deg,
             progress=progress,
-            **settings,
+            **options,
         )
     result = uavlab.gain_normalised(result) if gain else result
     saved = uavlab.save(result, out)
@@ -77,29 +78,30 @@ def transform(
 
 
 @app.command()
-@with_settings
+@with_options(TransformOptions)
 def crosscheck(
     campaign: CampaignArgument,
     fit: Annotated[str, typer.Option(help="The flights to fit, separated by commas.")],
     on: Annotated[str, typer.Option(help="The flight to predict.")],
     out: Out,
-    **settings: Any,
+    **options: Any,
 ) -> None:
     """Predict one flight from others, and print the error."""
     from ..jobs.summary import title
+    from ..metadata import about
 
     require_output(out)
     with progress_bar() as progress:
-        result = uavlab.crosscheck(campaign, fit=fit, on=on, progress=progress, **settings)
+        result = uavlab.crosscheck(campaign, fit=fit, on=on, progress=progress, **options)
     uavlab.save(result, out)
-    lines = [title(result), *result.attrs.get("self_calibration", "").splitlines()]
+    lines = [title(result), *about(result).self_calibration]
     typer.echo(
         "\n".join(lines) + f"\nError on {on}, predicted from {fit}: {result.attrs['error_db']:.2f} dB\nSaved {out}"
     )
 
 
 @app.command()
-@with_settings
+@with_options(TransformOptions)
 def batch(
     campaigns: Annotated[list[str], typer.Argument(metavar="CAMPAIGN...", help="One for each station.")],
     out: Annotated[Path, typer.Option(help="The folder for the results. Those that are up to date are kept.")],
@@ -108,7 +110,7 @@ def batch(
     workers: Annotated[int | None, typer.Option(help="Of the local cluster. Default: one for two cores.")] = None,
     directions: Annotated[Path | None, typer.Option(help="A CSV of theta_deg,phi_deg. Default: a grid.")] = None,
     step_deg: Annotated[float | None, typer.Option(help="The grid's step.")] = None,
-    **settings: Any,
+    **options: Any,
 ) -> None:
     """Transform every frequency of many campaigns on a dask cluster. Run it again to resume."""
     with progress_bar() as progress:
@@ -121,7 +123,7 @@ def batch(
             progress=progress,
             directions=directions,
             step_deg=step_deg,
-            **settings,
+            **options,
         )
     typer.echo(parts.drop(columns="error").to_string(index=False))
     if len(failed := parts[parts["status"] == "failed"]):
@@ -133,8 +135,10 @@ def batch(
 @app.command()
 def summary(result: ResultArgument) -> None:
     """Print a result's warnings, and each port's directivity, beamwidths and sidelobes."""
+    from ..metadata import about
+
     loaded = load_patterns(result)
-    for line in loaded.attrs["warnings"].splitlines():
+    for line in about(loaded).warnings:
         print_warning(line)
     _print_summary(loaded, metrics=True)
 

@@ -40,6 +40,7 @@ def check(
     """Read a whole campaign, and test its clocks, phase convention and heights."""
     from ..jobs.summary import title
     from ..jobs.tables import check_table
+    from ..metadata import about
 
     if out:
         require_output(out)
@@ -58,7 +59,7 @@ def check(
             typer.echo("\n  ".join([f"Flight {name} was read as follows.", *assumed.splitlines()]))
             if note:
                 typer.echo(f"  Cannot tell its clock offset: {note}")
-    count = len(result.attrs["warnings"].splitlines())
+    count = len(about(result).warnings)
     typer.echo(f"{count} warning(s)" if count else "Nothing suspect was found")
     if out:
         typer.echo(f"Saved {uavlab.save(result, out)}")

@@ -8,6 +8,7 @@ from scipy.stats import median_abs_deviation
 
 from ..campaign.schema import Campaign
 from ..levels import decibels
+from ..metadata import about
 from ..samples.flags import Flag, usable
 from ..samples.outliers import outlier_flags, soft_saturation
 from .comparison import Comparison, Models
@@ -104,7 +105,7 @@ def assess(comparison: Comparison, campaign: Campaign, keep: tuple[str, ...]) ->
 
 def _check_wiring(state: Assessment) -> None:
     tracks, values, models = state.comparison.tracks, state.values, state.models
-    has_phase = state.comparison.samples.attrs["phase"] != "none"
+    has_phase = about(state.comparison.samples).has_phase
     expected = (
         models.signals * local_drifts(values, state.good, models, tracks) if has_phase else np.abs(models.signals)
     )

@@ -9,10 +9,11 @@ from scipy.spatial.distance import pdist
 
 from ..campaign.schema import Campaign, Reference
 from ..formats.layout import read_layout
-from ..geometry.dipoles import Dipoles, wavenumber_of
+from ..geometry.dipoles import Dipoles
 from ..geometry.directions import ZENITH, co_polar_angle, linear_stokes, ludwig3_basis, spherical_basis, unit
 from ..geometry.pattern import Pattern
 from ..memory import require_memory
+from ..metadata import about
 from ..reporting import Progress, UavlabError, warn
 from ..samples.dataset import probes_of, rotations_of
 from ..samples.flags import usable
@@ -75,7 +76,7 @@ class Comparison:
 
     @property
     def wavenumber(self) -> float:
-        return wavenumber_of(self.samples.attrs["frequency_hz"])
+        return about(self.samples).wavenumber
 
 
 def compare(samples: xr.Dataset, campaign: Campaign, keep: tuple[str, ...], progress: Progress) -> Comparison:
@@ -85,7 +86,7 @@ def compare(samples: xr.Dataset, campaign: Campaign, keep: tuple[str, ...], prog
     samples = samples.isel(sample=usable(samples, [*keep, "clipped"]).any(1))
     ports, shape = samples["port"].values, samples["value"].shape
     if shape[0] < 10:
-        raise campaign.error(f"only {shape[0]} samples at {samples.attrs['frequency_hz'] / 1e6:g} MHz are not flagged")
+        raise campaign.error(f"only {shape[0]} samples at {about(samples).frequency_hz / 1e6:g} MHz are not flagged")
     job = f"{campaign.path}: comparing {shape[1]} ports on {shape[0]:,} samples"
     require_memory(200.0 * shape[0] * shape[1], job, "Take fewer flights at a time.", announce=False)
     layout = read_layout(campaign.antenna.layout).reindex(port=ports, fill_value={"cluster": "", "polarisation": ""})
@@ -107,7 +108,7 @@ def compare(samples: xr.Dataset, campaign: Campaign, keep: tuple[str, ...], prog
     placed = placed_probes(comparison)
     references = {reference.port: reference for reference in campaign.references}
     for index, port in enumerate(ports):
-        progress(f"Comparing at {samples.attrs['frequency_hz'] / 1e6:g} MHz", index / len(ports))
+        progress(f"Comparing at {about(samples).frequency_hz / 1e6:g} MHz", index / len(ports))
         if port in references:
             models.positions_m[index] = references[port].position_m
         elif not listed[index]:
@@ -155,7 +156,7 @@ def _read_pattern(campaign: Campaign, comparison: Comparison, index: int, path: 
         return None
     port, samples = comparison.samples["port"].values[index], comparison.samples
     try:
-        pattern = campaign.read_pattern(path, samples.attrs["frequency_hz"])
+        pattern = campaign.read_pattern(path, about(samples).frequency_hz)
     except UavlabError as error:
         comparison.notes[port] = f"{error}, so port {port} has no simulated pattern"
         return None
@@ -220,7 +221,7 @@ def _fill_model(comparison: Comparison, index: int, pattern: Pattern, placed: li
 
 def _warn_of_range(comparison: Comparison) -> None:
     models, wavelength = comparison.models, 2 * np.pi / comparison.wavenumber
-    at = f"At {comparison.samples.attrs['frequency_hz'] / 1e6:g} MHz"
+    at = f"At {about(comparison.samples).frequency_hz / 1e6:g} MHz"
     limits = []
     for name in np.unique(models.clusters[models.clusters != ""]):
         members = models.positions_m[models.clusters == name]

@@ -7,6 +7,7 @@ from ..campaign.schema import Campaign, Reference
 from ..geometry.directions import ZENITH, ludwig3_basis, spherical_angles, unit
 from ..geometry.radiators import length_statistics
 from ..levels import decibels
+from ..metadata import about
 from ..reporting import UavlabError, warn
 from ..samples.flags import Flag
 from ..samples.phase import remove_drift
@@ -17,8 +18,8 @@ from .comparison import placed_probes, probe_lengths
 def coherent_values(state: Assessment, campaign: Campaign) -> np.ndarray | None:
     """The samples without the transmitter's drift, NaN where that is unknown; None if there is no phase."""
     samples = state.comparison.samples
-    if samples.attrs["phase"] != "drifting":
-        return state.values if samples.attrs["phase"] == "coherent" else None
+    if about(samples).phase != "drifting":
+        return state.values if about(samples).phase == "coherent" else None
     bad = ~state.good & ~state.clipped
     flags = np.where(bad, np.uint16(Flag.MISSING), state.clipped * np.uint16(Flag.CLIPPED))
     try:
@@ -26,7 +27,7 @@ def coherent_values(state: Assessment, campaign: Campaign) -> np.ndarray | None:
             samples.assign(flags=(("sample", "port"), flags)), campaign, _references(state, campaign)
         )
     except UavlabError as error:
-        warn(f"{error}. The patterns at {samples.attrs['frequency_hz'] / 1e6:g} MHz have magnitudes alone")
+        warn(f"{error}. The patterns at {about(samples).frequency_hz / 1e6:g} MHz have magnitudes alone")
         return None
     return coherent["value"].values
 
@@ -66,7 +67,7 @@ def co_polar_patterns(state: Assessment, values: np.ndarray) -> np.ndarray:
 def gain_offsets_db(state: Assessment, campaign: Campaign) -> np.ndarray | None:
     """What to add to a far field's level to get active element gain in dBi, (sample, port), if a budget is given."""
     comparison = state.comparison
-    budget = campaign.budget_at(comparison.samples.attrs["frequency_hz"])
+    budget = campaign.budget_at(about(comparison.samples).frequency_hz)
     if budget is None:
         return None
     by_sample = np.zeros(comparison.samples.sizes["sample"])
@@ -106,5 +107,5 @@ def measured_patterns(state: Assessment, campaign: Campaign) -> xr.Dataset:
         {name: (("sample", "port"), array) for name, array in arrays.items()}
         | {"probe_length": (("sample", "port", "ludwig3"), lengths)},
         {name: samples[name] for name in ("port", "flight", "probe", "row", "time_s")}
-        | {"frequency_hz": ("sample", np.full(len(ranges), samples.attrs["frequency_hz"]))},
+        | {"frequency_hz": ("sample", np.full(len(ranges), about(samples).frequency_hz))},
     )

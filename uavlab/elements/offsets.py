@@ -14,6 +14,7 @@ import scipy.sparse
 
 from ..geometry.dipoles import wavenumber_of
 from ..geometry.directions import unit
+from ..metadata import about
 from .assessment import UNUSABLE, Assessment
 from .wiring import phasors
 
@@ -95,7 +96,7 @@ def phase_runs(state: Assessment, all_ports: list[str]) -> list[Run]:
         runs += [
             Run(
                 track.name,
-                state.comparison.samples.attrs["frequency_hz"],
+                about(state.comparison.samples).frequency_hz,
                 track.along_deg[bins],
                 drone[bins],
                 ports,

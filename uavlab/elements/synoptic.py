@@ -7,6 +7,7 @@ from ..campaign.schema import Campaign
 from ..geometry.directions import spherical_angles
 from ..geometry.frames import attitude_from_quaternion, euler_from_attitude
 from ..levels import decibels
+from ..metadata import about
 from ..reporting import warn
 from ..samples.dataset import names_in
 from .assessment import Assessment
@@ -67,7 +68,7 @@ def _gain_reference(state: Assessment, campaign: Campaign) -> int | None:
     middle = int(np.flatnonzero(trusted)[np.argsort(state.gain_db[trusted])[trusted.sum() // 2]])
     if campaign.references:
         warn(
-            f"At {state.comparison.samples.attrs['frequency_hz'] / 1e6:g} MHz no reference has a level to trust, "
+            f"At {about(state.comparison.samples).frequency_hz / 1e6:g} MHz no reference has a level to trust, "
             f"so gains are relative to {state.ports[middle]}, the median port"
         )
     return middle
@@ -117,7 +118,7 @@ def cuts(state: Assessment, campaign: Campaign) -> xr.Dataset:
         }
         count = len(track.starts)
         labels = {"track": np.full(count, track.name), "along_deg": track.along_deg}
-        labels["track_hz"] = np.full(count, state.comparison.samples.attrs["frequency_hz"])
+        labels["track_hz"] = np.full(count, about(state.comparison.samples).frequency_hz)
         part = xr.Dataset(
             {name: (("point", "port"), array.astype(np.float32)) for name, array in arrays.items()},
             {"port": state.ports} | {name: ("point", values) for name, values in labels.items()},
@@ -139,7 +140,7 @@ def flight_quality(samples: xr.Dataset) -> xr.Dataset:
         {
             "attitude_rms_deg": (dims, [np.sqrt(np.mean(each**2, axis=0)) for each in deviations]),
             "attitude_max_deg": (dims, [np.abs(each).max(0) for each in deviations]),
-            "flight_hz": ("flight", np.full(len(flights), samples.attrs["frequency_hz"])),
+            "flight_hz": ("flight", np.full(len(flights), about(samples).frequency_hz)),
         },
         {"flight": flights, "angle": ["roll", "pitch", "yaw"]},
     )

@@ -9,21 +9,25 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..catalog import CampaignLike, load_campaign
 from ..formats.directions import read_directions
 from ..formats.files import checksum
 from ..formats.netcdf import read_attributes
 from ..memory import available_bytes
-from ..methods.settings import Settings
+from ..metadata import Metadata
+from ..methods.registry import require_method
+from ..options.declaration import changed, checked, shows_options
+from ..options.transform import TransformOptions
 from ..reporting import Progress, UavlabError, UavlabWarning, no_progress, warn
 from ..version import __version__
 from .results import save
-from .transform import require_method, transform
+from .transform import transform
 
 _THREAD_LIMITS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -47,7 +51,7 @@ class _Part:
         """Whether the target was made with these settings, from inputs that have not changed since."""
         try:
             attrs = read_attributes(self.target)
-            inputs = json.loads(attrs.get("checksums", "{}"))
+            inputs = Metadata(attrs).checksums
             return attrs.get("request") == self.request and all(
                 checksum(self.campaign.parent / name) == inputs[name] for name in inputs
             )
@@ -55,6 +59,7 @@ class _Part:
             return False
 
 
+@shows_options
 def batch(
     campaigns: CampaignLike | Sequence[CampaignLike],
     folder: str | os.PathLike[str],
@@ -62,32 +67,52 @@ def batch(
     each_flight: bool = False,
     scheduler: str | None = None,
     workers: int | None = None,
+    directions: str | os.PathLike[str] | ArrayLike | None = None,
+    step_deg: float | None = None,
     progress: Progress = no_progress,
-    **options: Any,
+    **options: Unpack[TransformOptions],
 ) -> pd.DataFrame:
     """Transform every frequency of every campaign, or with `each_flight` every flight, into a folder of `.nc` files.
 
     A result that is up to date is kept, so a second call resumes an interrupted one. A part that fails does
-    not stop the others. `options` are those of `transform`.
+    not stop the others.
 
     Parameters
     ----------
+    campaigns
+        One or several, each a campaign file, its folder, a catalog name or a loaded campaign.
+    folder
+        Where the results go.
+    each_flight
+        Transform each flight alone, and not all flights of a frequency together.
     scheduler
         The address of a dask.distributed scheduler, whose workers have uavlab and see the same files. The
         default is a cluster on this machine; a script that starts one needs `if __name__ == "__main__":`.
     workers
         How many processes that cluster has. They share the cores and the memory. The default is one for two cores.
+    directions, step_deg
+        As for `transform`.
+    progress
+        Called with the name of a stage and the fraction of it that is done.
 
     Returns
     -------
     pandas.DataFrame
         For each part its `campaign`, `frequency_hz`, `flights`, `file` and `status`, which is "done", "kept"
         or "failed", with the `error`.
+
+    Examples
+    --------
+    >>> parts = uavlab.batch("array4-faults", "results", step_deg=30, self_calibration=False)
+    >>> list(parts["status"])
+    ['done']
     """
     if workers is not None and (workers < 1 or scheduler):
         raise UavlabError("bad setting: workers is a positive number, and applies to the local cluster alone")
     listed = campaigns if isinstance(campaigns, Sequence) and not isinstance(campaigns, str) else [campaigns]
-    parts = _parts(listed, Path(folder).resolve(), each_flight, _checked(options), progress)
+    parts = _parts(
+        listed, Path(folder).resolve(), each_flight, _as_plain_values(options, directions, step_deg), progress
+    )
     outcomes = {part.target: ("kept", "") for part in parts if part.is_done()}
     if waiting := [part for part in parts if part.target not in outcomes]:
         from distributed import KilledWorker, as_completed
@@ -116,18 +141,17 @@ def batch(
     return pd.DataFrame(rows, columns=["campaign", "frequency_hz", "flights", "file", "status", "error"])
 
 
-def _checked(options: dict[str, Any]) -> dict[str, Any]:
+def _as_plain_values(options: TransformOptions, directions: Any, step_deg: float | None) -> dict[str, Any]:
     """The options as plain values, refused here and not once for each part."""
-    method, directions, step_deg = (options.pop(name, None) for name in ("method", "directions", "step_deg"))
-    require_method(method)
+    options = checked(TransformOptions, options)
+    require_method(options["method"])
     if isinstance(directions, str | os.PathLike):
         directions = read_directions(Path(directions))
     own = {
-        "method": method,
         "step_deg": step_deg and float(step_deg),
         "directions": None if directions is None else np.asarray(directions, float).tolist(),
     }
-    return own | Settings.checked(options).model_dump(mode="json", exclude_defaults=True)
+    return own | changed(TransformOptions, options)
 
 
 def _parts(
@@ -157,7 +181,7 @@ def _run(part: _Part) -> list[str]:
         with warnings.catch_warnings(action="ignore", category=UavlabWarning):
             result = transform(part.campaign, flights=part.flights, **part.options)
         save(result.assign_attrs(request=part.request), part.target)
-    return str(read_attributes(part.target)["warnings"]).splitlines()
+    return Metadata(read_attributes(part.target)).warnings
 
 
 @contextmanager

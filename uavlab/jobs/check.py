@@ -8,7 +8,7 @@ from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
 from ..formats.assumptions import Assumptions, collect_assumptions
 from ..formats.layout import read_layout
-from ..provenance import record
+from ..metadata import about, record
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
 from ..samples.checks import REACH_S, check_flight
 from ..samples.dataset import align_flights, probes_of
@@ -78,13 +78,13 @@ def _as_lines(assumed: Assumptions) -> str:
 
 def _read_the_rest(campaign: Campaign, samples: xr.Dataset, *, is_aligned: bool) -> None:
     """The probes, the references and the simulation, as far as a later job would read them for this flight."""
-    antenna, frequency_hz = campaign.antenna, samples.attrs["frequency_hz"]
+    antenna, frequency_hz = campaign.antenna, about(samples).frequency_hz
     probes_of(samples, campaign)
     for reference in campaign.references:
         campaign.read_pattern(reference.pattern, frequency_hz)
     if is_aligned and antenna.enclosure:
         require_outside(samples, campaign, ())
-    if is_aligned and samples.attrs["phase"] == "drifting":
+    if is_aligned and about(samples).phase == "drifting":
         remove_drift(samples, campaign)
     if antenna.layout:
         listed = {*read_layout(antenna.layout)["port"].values, *(each.port for each in campaign.references)}

@@ -1,14 +1,15 @@
 """Test a transform on a flight that it has not seen."""
 
-import json
 from collections.abc import Sequence
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
 from ..catalog import CampaignLike, load_campaign
-from ..provenance import record
+from ..metadata import about, record
+from ..options.declaration import shows_options
+from ..options.transform import TransformOptions
 from ..reporting import Progress, collect_warnings, no_progress, warn
 from ..samples.flags import usable
 from ..sources.dataset import hidden, predict
@@ -18,16 +19,27 @@ from .self_calibration import held_out_samples
 from .transform import fit_sources
 
 
+@shows_options
 def crosscheck(
     campaign: CampaignLike,
     *,
     fit: str | Sequence[str],
     on: str,
-    method: str | None = None,
     progress: Progress = no_progress,
-    **settings: Any,
+    **options: Unpack[TransformOptions],
 ) -> xr.Dataset:
-    """Predict the flight `on` from the flights `fit` alone. `method` and `settings` are as for `transform`.
+    """Predict the flight `on` from the flights `fit` alone: the sternest test of a transform.
+
+    Parameters
+    ----------
+    campaign
+        A campaign file, its folder, a catalog name or a loaded campaign.
+    fit
+        The names of the flights to fit, as a list or separated by commas.
+    on
+        The name of the flight to predict.
+    progress
+        Called with the name of a stage and the fraction of it that is done.
 
     Returns
     -------
@@ -41,8 +53,14 @@ def crosscheck(
     -----
     With self-calibration, the flight `on` is corrected for its clock, its heading and its log's jumps, and its
     outliers are not scored. It gets no slowly varying correction, which would bend it towards the prediction.
+
+    Examples
+    --------
+    >>> check = uavlab.crosscheck("panel-tethered", fit="first", on="second", basis="volume", self_calibration=False)
+    >>> bool(check.attrs["error_db"] < -25)
+    True
     """
-    campaign = load_campaign(campaign)
+    campaign, keep = load_campaign(campaign), options.get("keep", ())
     fitted, (flight,) = campaign.select_flights(fit), campaign.select_flights([on])
     if any(campaign.frequency_of(each) != campaign.frequency_of(flight) for each in fitted):
         raise campaign.error(f"flight {on} is not at the frequency of the fitted flights")
@@ -50,11 +68,11 @@ def crosscheck(
         if flight in fitted:
             warn(f"{campaign.path}: flight {on} is among those fitted, so its error is a residual and not a test")
         samples = read_samples(campaign, [on])
-        has_phase = samples.attrs["phase"] != "none"
-        sources = fit_sources(campaign, method, fit, None, progress, settings)
+        has_phase = about(samples).has_phase
+        sources = fit_sources(campaign, fit, None, progress, options)
         if has_phase and "receiver_drift_db" in sources:  # the fitted flights were self-calibrated
-            samples, notes = held_out_samples(campaign, sources, on, tuple(settings.get("keep", ())), progress)
-            sources = sources.assign_attrs(self_calibration="\n".join([sources.attrs["self_calibration"], *notes]))
+            samples, notes = held_out_samples(campaign, sources, on, keep, progress)
+            sources = sources.assign_attrs(self_calibration="\n".join([*about(sources).self_calibration, *notes]))
         elif has_phase:
             samples = reconstruct_phase(campaign, samples)
     ports = list(sources["port"].values)
@@ -62,8 +80,8 @@ def crosscheck(
     if not channels:
         raise campaign.error(f"flight {on} has none of the fitted ports")
 
-    good = usable(samples, settings.get("keep", ()))
-    require_outside(samples, campaign, settings.get("keep", ()))
+    good = usable(samples, keep)
+    require_outside(samples, campaign, keep)
     positions = samples["position_m"].values
     outside = np.isfinite(positions[:, 0]) & ~require_enclosure(campaign).contains(positions)
     if "scan" in sources.attrs and hidden(sources, positions[outside]).any():
@@ -105,4 +123,4 @@ def crosscheck(
         {"channel": [channel.name for channel in channels]},
         sources.attrs | {"kind": "crosscheck", "on": on, "error_db": 10 * np.log10(misfit.sum() / power.sum())},
     )
-    return record(result, f"predicted {on}", warnings=warnings, checksums=json.loads(samples.attrs["checksums"]))
+    return record(result, f"predicted {on}", warnings=warnings, checksums=about(samples).checksums)

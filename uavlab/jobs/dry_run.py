@@ -23,12 +23,12 @@ from ..geometry.dipoles import Dipoles, wavenumber_of
 from ..geometry.directions import spherical_angles
 from ..geometry.paths import path_length
 from ..memory import require_memory
+from ..metadata import about, record
 from ..patterns.far_field import radiate
 from ..planning.informed import cone_directions
 from ..planning.options import AttitudeError, PositionError
 from ..planning.payload import SAMPLE_SPACING_M, Payload
 from ..planning.tracking import tracking_named
-from ..provenance import record
 from ..reporting import Progress, no_progress, silenced
 from ..samples.compression import Stations
 from ..simulation.receiver import complex_noise
@@ -120,7 +120,7 @@ def dry_run(
         FlightOptions.checked({**flight}),
     )
     campaign, route = load_campaign(campaign), route_of(plan)
-    frequency_hz, ground = float(plan.attrs["frequency_hz"]), campaign.has_ground
+    frequency_hz, ground = float(about(plan).frequency_hz), campaign.has_ground
     wavenumber, rng = wavenumber_of(frequency_hz), np.random.default_rng(seed)
     antennas = _random_antennas(campaign, wavenumber, rng)
     payload = Payload.of(campaign, frequency_hz, is_level=bool(np.ptp(route[:, 2]) < 1e-6))
@@ -147,10 +147,8 @@ def dry_run(
 
     with tempfile.TemporaryDirectory() as folder, silenced():  # the figure below says more than the transform's caveats
         simulated = _as_campaign(Path(folder), carrier, frequency_hz, passes)
-        sources = fit_sources(simulated, None, None, None, progress, {"self_calibration": False})
-    directions = cone_directions(
-        np.asarray(plan.attrs["boresight"]), plan.attrs["angle_deg"], _DIRECTIONS, ground=ground
-    )
+        sources = fit_sources(simulated, None, None, progress, {"self_calibration": False})
+    directions = cone_directions(about(plan).boresight, plan.attrs["angle_deg"], _DIRECTIONS, ground=ground)
     wanted = (antennas.with_images() if ground else antennas).far_field(directions, wavenumber)
     difference = 20 * np.log10(np.linalg.norm(wanted, axis=2) / np.linalg.norm(radiate(sources, directions), axis=2))
     theta, phi = spherical_angles(directions)

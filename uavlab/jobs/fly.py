@@ -24,9 +24,9 @@ from ..formats.logs.tables import LOCAL
 from ..formats.table import read_table, write_table
 from ..formats.toml import Options
 from ..geometry.paths import distance_along, path_length
+from ..metadata import record as with_history
 from ..planning.obstacles import lever_arms
 from ..planning.trajectory import TICK_S, setpoints
-from ..provenance import record as with_history
 from ..reporting import UavlabError, collect_warnings, log
 from .mission import require_site, stored_options
 from .plan import route_of, waypoint_variables

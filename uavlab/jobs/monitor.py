@@ -6,16 +6,14 @@ import xarray as xr
 from ..autopilot.recording import is_simulated
 from ..campaign.schema import Campaign, Flight
 from ..catalog import CampaignLike, load_campaign
-from ..formats.logs.reading import read_log
 from ..formats.logs.tables import LOCAL
 from ..formats.table import read_table
-from ..geometry.dipoles import SPEED_OF_LIGHT
 from ..levels import decibels
-from ..provenance import record
+from ..metadata import about, record
 from ..reporting import UavlabError, warn
 from ..samples.flags import Flag, usable
 from ..samples.gaps import holes_between, missed_on_route
-from ..samples.poses import poses_of_rows
+from ..samples.poses import poses_of_rows, read_flight_log
 from .samples import read_samples
 
 
@@ -45,7 +43,7 @@ def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None 
     (chosen,) = campaign.select_flights([flight])
     is_unrecorded = chosen.rf is not None and not chosen.rf.exists()
     samples = _track_alone(campaign, chosen) if is_unrecorded else read_samples(campaign, [flight])
-    reach_m = SPEED_OF_LIGHT / samples.attrs["frequency_hz"] / 2 if reach_m is None else reach_m
+    reach_m = about(samples).wavelength_m / 2 if reach_m is None else reach_m
     if not 1e-5 < reach_m < np.inf:
         raise UavlabError("bad setting: reach_m must be positive")
     probes = samples["probe"].values
@@ -80,9 +78,7 @@ def _track_alone(campaign: Campaign, flight: Flight) -> xr.Dataset:
     """A flight's pose log in the form of its samples, with no values."""
     assert flight.pose
     needs_attitude = flight.attitude is None and flight.heading_deg is None
-    log = read_log(
-        flight.pose, flight.pose_columns, flight.date_order, need_position=True, need_attitude=needs_attitude
-    )
+    log = read_flight_log(flight.pose, flight, need_position=True, need_attitude=needs_attitude)
     poses, times_s = poses_of_rows(log, campaign, flight, timed=True), log.require_positions(flight.position).times_s
     probe = next(each for each in campaign.probes if flight.channels[0].probe in (None, each.name))
     centres = poses.positions_m + poses.attitudes.apply(np.array(probe.lever_arm_m))

@@ -15,6 +15,7 @@ from ..formats.patterns.grasp import write_cut
 from ..formats.patterns.reading import blocks_at, pattern_blocks
 from ..formats.patterns.uvbeam import as_uvbeam, write_beamfits
 from ..geometry.pattern import Pattern
+from ..metadata import about
 from ..patterns.far_field import far_field_grid
 from ..reporting import UavlabError, warn
 
@@ -78,9 +79,7 @@ def to_uvbeam(result: xr.Dataset) -> Any:
     if len(patterns) > 2:
         raise UavlabError(f"a UVBeam holds one antenna, so select one or two of the {len(patterns)} ports")
     angles = np.atleast_1d(result["co_polar_deg"].values).tolist()
-    return as_uvbeam(
-        list(patterns.values()), angles, result.attrs["frequency_hz"], _source(result, ", ".join(patterns))
-    )
+    return as_uvbeam(list(patterns.values()), angles, about(result).frequency_hz, _source(result, ", ".join(patterns)))
 
 
 def save_patterns(result: xr.Dataset, path: Path) -> Path:
@@ -92,7 +91,7 @@ def save_patterns(result: xr.Dataset, path: Path) -> Path:
         raise UavlabError(f"{path}: two ports would get the same file name")
     for port, pattern in patterns.items():
         if path.suffix.lower() in _WRITERS:
-            _WRITERS[path.suffix.lower()](paths[port], pattern, result.attrs["frequency_hz"], _source(result, port))
+            _WRITERS[path.suffix.lower()](paths[port], pattern, about(result).frequency_hz, _source(result, port))
         else:
             write_beamfits(paths[port], to_uvbeam(result.sel(port=[port]) if "port" in result.dims else result))
     return next(iter(paths.values()))
@@ -100,7 +99,7 @@ def save_patterns(result: xr.Dataset, path: Path) -> Path:
 
 def _source(result: xr.Dataset, port: str) -> str:
     """One line for a header, which says whether the data are simulated."""
-    origin = "simulated " * (result.attrs.get("origin") == "simulated")
+    origin = "simulated " * (about(result).is_simulated)
     return re.sub(r"\s", " ", f"uavlab, {origin}{result.attrs.get('campaign', 'pattern')}, port {port}")
 
 

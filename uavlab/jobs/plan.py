@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from ..catalog import CampaignLike, load_campaign
 from ..formats.logs.tables import LOCAL
 from ..geometry.paths import is_new_point, path_length
+from ..metadata import record
 from ..planning.candidates import own_points
 from ..planning.options import SURFACES, PlanOptions
 from ..planning.routes import build_route
-from ..provenance import record
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress
 
 _DEFAULT = PlanOptions()

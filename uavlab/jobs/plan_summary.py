@@ -3,13 +3,14 @@
 import xarray as xr
 
 from ..autopilot.registry import FIRMWARES
+from ..metadata import about
 from .summary import facts
 
 
 def plan_facts(plan: xr.Dataset, sorties: list[xr.Dataset], dry_run: xr.Dataset | None) -> list[str]:
     """Sentences on a plan's length, its sorties and its predicted error."""
     lines = [
-        f"{plan.attrs['method']}: {plan.sizes['waypoint']:,} waypoints over {plan.attrs['length_m']:,.0f} m",
+        f"{about(plan).method}: {plan.sizes['waypoint']:,} waypoints over {plan.attrs['length_m']:,.0f} m",
         *facts(plan),
     ]
     if sorties:

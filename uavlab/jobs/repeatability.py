@@ -1,39 +1,58 @@
 """Whether two flights give the same pattern."""
 
-import json
 from collections.abc import Sequence
-from typing import Any
+from typing import Unpack
 
 import xarray as xr
 
 from ..catalog import CampaignLike, load_campaign
+from ..metadata import about, record
+from ..options.declaration import shows_options
+from ..options.transform import TransformOptions
 from ..patterns.comparison import compare_patterns
-from ..provenance import record
 from ..reporting import Progress, no_progress
 from .transform import fit_sources
 
 
+@shows_options
 def repeatability(
     campaign: CampaignLike,
     first: str | Sequence[str],
     second: str | Sequence[str],
     *,
-    method: str | None = None,
     progress: Progress = no_progress,
-    **settings: Any,
+    **options: Unpack[TransformOptions],
 ) -> xr.Dataset:
-    """Transform two flights, or two groups of flights, apart, and return `compare_patterns` of the results.
+    """Transform two flights, or two groups of flights, apart, and compare their patterns.
 
-    `method` and `settings` are as for `transform`.
+    Parameters
+    ----------
+    campaign
+        A campaign file, its folder, a catalog name or a loaded campaign.
+    first, second
+        The names of each group's flights, as a list or separated by commas.
+    progress
+        Called with the name of a stage and the fraction of it that is done.
+
+    Returns
+    -------
+    xarray.Dataset
+        As from `compare_patterns`, with the second group as the reference.
+
+    Examples
+    --------
+    >>> compared = uavlab.repeatability("panel-tethered", "first", "second", basis="volume", self_calibration=False)
+    >>> bool(compared["peak_deviation_db"].max() < -30)
+    True
     """
     campaign = load_campaign(campaign)
     groups = [{flight.name for flight in campaign.select_flights(each)} for each in (first, second)]
     if common := groups[0] & groups[1]:
         raise campaign.error(f"flight {min(common)} is on both sides, so the comparison would test nothing")
-    one, other = (fit_sources(campaign, method, each, None, progress, settings) for each in (first, second))
+    one, other = (fit_sources(campaign, each, None, progress, options) for each in (first, second))
     return record(
         compare_patterns(one, other),
-        f"against {other.attrs['flights']}",
-        warnings=other.attrs["warnings"].splitlines(),
-        checksums=json.loads(other.attrs["checksums"]),
+        f"against {','.join(about(other).flights)}",
+        warnings=about(other).warnings,
+        checksums=about(other).checksums,
     )

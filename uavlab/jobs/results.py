@@ -1,6 +1,5 @@
 """Save and load results."""
 
-import json
 import os
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from ..formats.far_field_table import read_far_field
 from ..formats.files import checksum
 from ..formats.netcdf import read_netcdf, write_netcdf
 from ..formats.table import write_table
+from ..metadata import about
 from ..reporting import UavlabError
 from .pattern_files import PATTERN_SUFFIXES, save_patterns
 from .tables import csv_columns
@@ -27,7 +27,7 @@ def save(result: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -> Pat
     """
     path = check_output(Path(path), *PATTERN_SUFFIXES)
     dataset = result.to_dataset().assign_attrs(result.attrs) if isinstance(result, xr.DataArray) else result
-    inputs = json.loads(dataset.attrs.get("checksums", "{}")).values()
+    inputs = about(dataset).checksums.values()
     if inputs and path.is_file() and path.stat().st_size and checksum(path) in inputs:
         raise UavlabError(f"{path}: this is one of the result's inputs, so it is not overwritten")
     if path.suffix.lower() in PATTERN_SUFFIXES:

@@ -13,7 +13,7 @@ from ..elements.comparison import compare
 from ..elements.measured import measured_patterns
 from ..elements.placement import GROUPINGS, find_offsets
 from ..elements.synoptic import cuts, flight_quality, port_figures
-from ..provenance import record
+from ..metadata import about, record
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
 from ..samples.dataset import align_flights
 from ..samples.flags import OUTLIERS, count_flags, flag_names
@@ -80,7 +80,7 @@ def review(
         absent = {"fault": "", "evidence": "not recorded at this frequency"}
         figures = [port_figures(state, campaign).reindex(port=ports, fill_value=absent) for state in states]
         frequencies = xr.DataArray(
-            [state.comparison.samples.attrs["frequency_hz"] for state in states], dims="frequency_hz"
+            [about(state.comparison.samples).frequency_hz for state in states], dims="frequency_hz"
         )
         progress("Fitting offsets", 0.0)
         placement = find_offsets(states, campaign, "cluster")

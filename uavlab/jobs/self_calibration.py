@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
 from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
-from ..geometry.dipoles import wavenumber_of
-from ..provenance import record
+from ..metadata import about, record
+from ..options.declaration import checked, shows_options
+from ..options.transform import FlagOptions
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress, silenced, warn
 from ..samples.checks import REACH_S, check_flight
 from ..samples.dataset import names_in
@@ -27,13 +29,14 @@ _WITHIN_REACH_S = 0.05
 _UNEXPLAINED = "no sources in the enclosure explain the samples, even roughly"
 
 
+@shows_options
 def self_calibrate(
     campaign: CampaignLike,
     samples: xr.Dataset | None = None,
     *,
     flights: str | Sequence[str] | None = None,
-    keep: Sequence[str] = (),
     progress: Progress = no_progress,
+    **options: Unpack[FlagOptions],
 ) -> xr.Dataset:
     """Find the errors of a flying day in the samples themselves, and correct them, as `transform` does first.
 
@@ -45,8 +48,6 @@ def self_calibrate(
         From `read_samples` or `reconstruct_phase`, in place of `flights`.
     flights
         Names, as a list or separated by commas. The default is all.
-    keep
-        Flags to overlook, as for `transform`.
     progress
         Called with the name of a stage and the fraction of it that is done.
 
@@ -56,24 +57,40 @@ def self_calibrate(
         Coherent samples with corrected times, poses and levels, and with spikes and interference flagged. Any
         transform method takes them as `samples`. `corrections` gives what was found as a table, and the attribute
         `self_calibration` says it in sentences.
+
+    Examples
+    --------
+    >>> samples = uavlab.self_calibrate("array4-faults")
+    >>> samples.attrs["phase"]
+    'coherent'
     """
     campaign = load_campaign(campaign)
     if samples is not None and flights is not None:
         raise UavlabError("give either flights or samples, not both")
-    parse_kept(keep)
+    parse_kept(keep := checked(FlagOptions, options)["keep"])
     is_own = samples is None
     samples = read_samples(campaign, flights) if samples is None else samples
-    return corrected_samples(campaign, samples, tuple(keep), progress, may_read_again=is_own)
+    return corrected_samples(campaign, samples, keep, progress, may_read_again=is_own)
 
 
 def corrections(result: xr.Dataset) -> xr.Dataset:
-    """What self-calibration added to each flight, from a result of `transform` or `self_calibrate`.
+    """What self-calibration added to each flight, as one table.
+
+    Parameters
+    ----------
+    result
+        From `transform` or `self_calibrate`.
 
     Returns
     -------
     xarray.Dataset
         By `flight`: `clock_offset_s`, the whole amount added to the receiver's times; `yaw_offset_deg`, logged less
         true; their standard errors, which are NaN if they were not fitted; and the sizes of the other corrections.
+
+    Examples
+    --------
+    >>> list(uavlab.corrections(result).to_dataframe())[:2]
+    ['clock_offset_s', 'yaw_offset_deg']
     """
     if "yaw_offset_deg" not in result:
         raise UavlabError("this dataset holds no corrections; give a result of transform or self_calibrate")
@@ -93,7 +110,7 @@ class Calibration:
 
 def taken_as_given(campaign: Campaign, samples: xr.Dataset, reason: str) -> xr.Dataset:
     """Samples with the report of no corrections, for a `reason` that completes "Not self-calibrated, because"."""
-    if "self_calibration" in samples.attrs:
+    if about(samples).self_calibration:
         return samples
     return _with_report(samples, *report(Corrections(reason=reason), samples, campaign, campaign))
 
@@ -103,16 +120,16 @@ def _with_report(samples: xr.Dataset, tables: xr.Dataset, sentences: list[Senten
 
 
 def corrected_samples(
-    campaign: Campaign, samples: xr.Dataset, keep: tuple[str, ...], progress: Progress, *, may_read_again: bool = False
+    campaign: Campaign, samples: xr.Dataset, keep: Sequence[str], progress: Progress, *, may_read_again: bool = False
 ) -> xr.Dataset:
     """The work of `self_calibrate`. Samples that have been through it pass unchanged."""
-    if "self_calibration" in samples.attrs:
+    if about(samples).self_calibration:
         return samples
     return with_corrections(campaign, calibrate(campaign, samples, keep, progress, may_read_again=may_read_again))
 
 
 def calibrate(
-    campaign: Campaign, samples: xr.Dataset, keep: tuple[str, ...], progress: Progress, *, may_read_again: bool
+    campaign: Campaign, samples: xr.Dataset, keep: Sequence[str], progress: Progress, *, may_read_again: bool
 ) -> Calibration:
     """Find the errors. A clock that is too far off for the fit is first searched for, as `check` does."""
     require_enclosure(campaign)
@@ -120,7 +137,7 @@ def calibrate(
         return Calibration(campaign, samples, Corrections(reason="the samples have no times"))
     progress("Looking for spikes", 0.0)
     flagged = _with_outliers(samples, np.abs(samples["value"].values))
-    if samples.attrs["phase"] == "none":
+    if not about(samples).has_phase:
         return Calibration(campaign, flagged, Corrections(reason="that needs the samples' phase"))
     with silenced():
         if calibration := _attempt(campaign, flagged, keep, progress):
@@ -152,7 +169,7 @@ def with_corrections(stated: Campaign, calibration: Calibration) -> xr.Dataset:
     if not found.reason:
         moved = _with_references_moved(campaign, {port: found.reference_offset_m(port) for port in found.places})
         samples = _coherent(found.apply(samples, campaign), moved)
-    elif samples.attrs["phase"] == "drifting":
+    elif about(samples).phase == "drifting":
         samples = remove_drift(samples, campaign)
     if found.places:
         offsets_m = [found.reference_offset_m(port) for port in samples["reference"].values]
@@ -161,13 +178,13 @@ def with_corrections(stated: Campaign, calibration: Calibration) -> xr.Dataset:
 
 
 def held_out_samples(
-    campaign: Campaign, sources: xr.Dataset, flight: str, keep: tuple[str, ...], progress: Progress
+    campaign: Campaign, sources: xr.Dataset, flight: str, keep: Sequence[str], progress: Progress
 ) -> tuple[xr.Dataset, list[str]]:
     """Coherent samples of a `flight` that self-calibrated `sources` are to predict, and sentences on its corrections.
 
     Its few constant errors are found beside the fitted flights. The references and the origin are those of `sources`.
     """
-    names = list(dict.fromkeys([*sources.attrs["flights"].split(","), flight]))
+    names = list(dict.fromkeys([*about(sources).flights, flight]))
     with silenced():
         together = calibrate(campaign, read_samples(campaign, names), keep, progress, may_read_again=True)
     own = together.samples.isel(sample=together.samples["flight"].values == flight)
@@ -199,7 +216,7 @@ def _coherent(samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
     return again.assign(weight=samples["weight"], transmitter_phase_deg=drift_deg.assign_attrs(units="degree"))
 
 
-def _attempt(campaign: Campaign, samples: xr.Dataset, keep: tuple[str, ...], progress: Progress) -> Calibration | None:
+def _attempt(campaign: Campaign, samples: xr.Dataset, keep: Sequence[str], progress: Progress) -> Calibration | None:
     try:
         coherent = remove_drift(samples, campaign)
     except UavlabError:  # a wrong clock may be behind it; if not, the transform reports it
@@ -210,7 +227,7 @@ def _attempt(campaign: Campaign, samples: xr.Dataset, keep: tuple[str, ...], pro
     slow = coherent["value"].values.copy()
     for column, port in enumerate(samples["port"].values):
         ranges_m = np.linalg.norm(np.nan_to_num(samples["position_m"].values) - sources_m[port], axis=1)
-        slow[:, column] *= np.exp(1j * wavenumber_of(samples.attrs["frequency_hz"]) * ranges_m)
+        slow[:, column] *= np.exp(1j * about(samples).wavenumber * ranges_m)
     flagged = _with_outliers(coherent, slow)
     try:
         found, outliers = estimate_errors(flagged, campaign, keep, progress)
@@ -234,8 +251,8 @@ def _rough_delays(campaign: Campaign, samples: xr.Dataset) -> dict[str, float]:
     """What `check` would add to each flight's clock, where it can tell and that is much."""
     delays_s = {}
     for flight in campaign.select_flights(names_in(samples["flight"].values)):
-        checked = check_flight(campaign, flight, samples.isel(sample=samples["flight"].values == flight.name), REACH_S)
-        if abs(delay_s := checked["clock_offset_s"].item() - flight.clock_offset_s) > _WITHIN_REACH_S:
+        verdict = check_flight(campaign, flight, samples.isel(sample=samples["flight"].values == flight.name), REACH_S)
+        if abs(delay_s := verdict["clock_offset_s"].item() - flight.clock_offset_s) > _WITHIN_REACH_S:
             delays_s[flight.name] = delay_s
     return delays_s
 

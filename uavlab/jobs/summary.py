@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..metadata import about
 from ..methods.phaseless import SAME_SOLUTION_DB
 from ..patterns.metrics import beam_metrics
 
@@ -20,9 +21,9 @@ def summary(result: xr.Dataset, *, metrics: bool = True) -> pd.DataFrame:
 
 def title(dataset: xr.Dataset) -> str:
     """The campaign and frequency, and whether the data are simulated."""
-    label = " (simulated)" if dataset.attrs["origin"] == "simulated" else ""
+    label = " (simulated)" if about(dataset).is_simulated else ""
     frequencies = np.atleast_1d(dataset.attrs.get("frequency_hz") or dataset.attrs["frequencies_hz"])
-    return f"{dataset.attrs['campaign']}{label} at {', '.join(f'{each / 1e6:g}' for each in frequencies)} MHz"
+    return f"{about(dataset).campaign}{label} at {', '.join(f'{each / 1e6:g}' for each in frequencies)} MHz"
 
 
 def facts(dataset: xr.Dataset) -> list[str]:

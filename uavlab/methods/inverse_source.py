@@ -16,7 +16,7 @@ from ..sources.enclosure import SIZE_ADVICE, enclosure_surface, mesh_spacing, su
 from ..sources.love import inner_stations, love_factor
 from ..sources.operator import Operator
 from ..sources.solution import Solution
-from .problem import Problem
+from .problem import Method, Problem
 
 _CLEARLY_BETTER_DB = 0.2
 _MOST_DIRECT = 5000
@@ -25,14 +25,16 @@ _MOST_DIRECT = 5000
 
 def fit_currents(problem: Problem) -> xr.Dataset:
     """Fit every port of coherent samples."""
-    settings, campaign = problem.settings, problem.campaign
-    if settings.basis != "auto":
-        return _fit(problem, settings.basis)
+    options, campaign = problem.options, problem.campaign
+    if options["basis"] != "auto":
+        return _fit(problem, options["basis"])
     surface = _fit(problem, "dipoles")
-    if problem.ground or settings.love or problem.enclosure.shape not in ("box", "cylinder"):
+    if problem.ground or options["love"] or problem.enclosure.shape not in ("box", "cylinder"):
         return surface
     # Currents inside a slim enclosure have less freedom than those around it to radiate where the scan did not look.
-    cells = volume_cells(campaign, mesh_spacing(campaign, problem.wavenumber, "volume", settings.points_per_wavelength))
+    cells = volume_cells(
+        campaign, mesh_spacing(campaign, problem.wavenumber, "volume", options["points_per_wavelength"])
+    )
     if 3 * cells.prod() >= surface.attrs["unknowns"]:
         return surface
     volume = _fit(problem, "volume")
@@ -43,9 +45,9 @@ def fit_currents(problem: Problem) -> xr.Dataset:
 
 
 def _fit(problem: Problem, kind: str) -> xr.Dataset:
-    settings, campaign = problem.settings, problem.campaign
-    spacing_m = mesh_spacing(campaign, problem.wavenumber, kind, settings.points_per_wavelength)
-    if kind == "volume" and settings.love:
+    options, campaign = problem.options, problem.campaign
+    spacing_m = mesh_spacing(campaign, problem.wavenumber, kind, options["points_per_wavelength"])
+    if kind == "volume" and options["love"]:
         raise UavlabError("bad setting: love applies to currents on the enclosure, not to the basis volume")
     basis = volume_basis(campaign, spacing_m) if kind == "volume" else surface_basis(campaign, spacing_m, kind)
     data = problem.observations(basis.points)
@@ -55,7 +57,7 @@ def _fit(problem: Problem, kind: str) -> xr.Dataset:
             "Shrink the enclosure, or raise points_per_wavelength"
         )
     inner = None
-    if isinstance(basis, SurfaceBasis) and (kind == "rwg" if settings.love is None else settings.love):
+    if isinstance(basis, SurfaceBasis) and (kind == "rwg" if options["love"] is None else options["love"]):
         inner = _love_stations(problem, basis, spacing_m)
     solution = _solve(problem, basis, data, inner)
 
@@ -71,21 +73,21 @@ def _fit(problem: Problem, kind: str) -> xr.Dataset:
 
 
 def _solve(problem: Problem, basis: Basis, data: Observations, inner: Stations | None) -> Solution:
-    settings, progress = problem.settings, problem.progress
+    options, progress = problem.options, problem.progress
     stations, values = data.weighted()
-    operator = Operator(basis, stations, problem.probes, problem.wavenumber, problem.ground, settings.precision)
+    operator = Operator(basis, stations, problem.probes, problem.wavenumber, problem.ground, options["precision"])
     rows, unknowns = operator.shape
     job = f"{problem.campaign.path}: solving {rows:,} equations for {unknowns:,} unknowns"
     itemsize = 16 if inner else np.dtype(operator.dtype).itemsize
     need = least_squares.memory_need(rows, unknowns, itemsize)
     is_large = min(rows, unknowns) > _MOST_DIRECT or need > available_bytes()
-    if settings.solver == "blocked" or (settings.solver == "auto" and is_large and not inner):
+    if options["solver"] == "blocked" or (options["solver"] == "auto" and is_large and not inner):
         if inner:
             raise UavlabError("bad setting: the blocked solver cannot impose Love's condition; set love to false")
-        return blocked.solve_blocked(operator, values, settings.regularisation, job, progress)
+        return blocked.solve_blocked(operator, values, options["regularisation"], job, progress)
 
-    if settings.solver == "gmres":
-        if settings.regularisation:
+    if options["solver"] == "gmres":
+        if options["regularisation"]:
             raise UavlabError("bad setting: gmres takes no regularisation; it stops when the misfit stagnates")
         vectors = 16.0 * values.size * (gmres.MOST_ITERATIONS + 2)
         need = vectors + itemsize * rows * unknowns
@@ -106,8 +108,8 @@ def _solve(problem: Problem, basis: Basis, data: Observations, inner: Stations |
 
 
 def _solve_dense(problem: Problem, matrix: np.ndarray, values: np.ndarray) -> Solution:
-    if problem.settings.solver != "gmres":
-        return least_squares.solve_direct(matrix, values, problem.settings.regularisation, problem.progress)
+    if problem.options["solver"] != "gmres":
+        return least_squares.solve_direct(matrix, values, problem.options["regularisation"], problem.progress)
     return gmres.solve_gmres(
         lambda coefficients: matrix @ coefficients.astype(matrix.dtype),
         lambda samples: (samples.conj().T.astype(matrix.dtype) @ matrix).conj().T.astype(complex),
@@ -125,3 +127,10 @@ def _love_stations(problem: Problem, basis: SurfaceBasis, spacing_m: float) -> S
         cause = "an open mesh has no inside"
     warn(f"{problem.campaign.path}: Love's condition is not imposed on this enclosure, because {cause}")
     return None
+
+
+METHOD = Method(
+    fit_currents,
+    options=("basis", "solver", "points_per_wavelength", "regularisation", "love"),
+    choices={"basis": ("dipoles", "volume", "rwg"), "solver": ("direct", "blocked", "gmres")},
+)

@@ -17,7 +17,7 @@ from ..sources.enclosure import enclosure_surface, mesh_spacing
 from ..sources.operator import received
 from ..sources.solution import Solution
 from .model_parts import Parts, model_parts
-from .problem import Problem
+from .problem import Method, Problem
 
 _BLOCK_ENTRIES = 2**23
 _DAMPINGS = 10.0 ** np.arange(-10, 2.1, 0.5)
@@ -66,7 +66,7 @@ def _signals(problem: Problem, parts: Parts, stations: Stations) -> Iterator[tup
         rows, columns = slice(start, start + step), []
         for done, (part, centre) in enumerate(zip(parts.currents, parts.centres_m, strict=True)):
             problem.progress("Radiating the model", min(1, (start + step * done / len(parts.antennas)) / len(stations)))
-            if problem.settings.approximation == "exact":
+            if problem.options["approximation"] == "exact":
                 columns.append(
                     received(part, stations[rows], problem.probes, problem.wavenumber, ground=problem.ground)
                 )
@@ -106,3 +106,12 @@ def _solve(normal: np.ndarray, projected: np.ndarray, power: float, count: int) 
     misfits = np.maximum(left - (2 * inverses - squares * inverses**2) @ np.abs(along) ** 2, 1e-14 * power)
     best = np.argmin(misfits / np.maximum(count - 1 - 1.4 * inverses @ squares, 1e-3) ** 2)
     return common + vectors @ (inverses[best] * along), float(np.sqrt(misfits[best] / power))
+
+
+METHOD = Method(
+    fit_model,
+    options=("approximation",),
+    poor_residual_db=-18.0,
+    subject="the model does",
+    advice="Check its geometry, or use the method inverse-source, which needs no model",
+)

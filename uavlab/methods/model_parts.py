@@ -11,6 +11,7 @@ from ..geometry.dipoles import Dipoles
 from ..geometry.radiators import dipoles_for_patterns
 from ..geometry.wires import port_currents, solver_memory
 from ..memory import require_memory
+from ..metadata import about
 from ..reporting import UavlabError, warn
 from .problem import Problem
 
@@ -64,7 +65,7 @@ def _from_patterns(problem: Problem, template: Path) -> Parts:
         problem.progress("Reading the partial patterns", done / len(first))
         paths = [Path(str(template).replace("{antenna}", name).replace("{port}", port)) for port in problem.ports]
         read = {
-            path: problem.campaign.read_pattern(path, problem.samples.attrs["frequency_hz"])
+            path: problem.campaign.read_pattern(path, about(problem.samples).frequency_hz)
             for path in dict.fromkeys(paths)
         }
         patterns = [read[path] for path in paths]

@@ -25,7 +25,7 @@ from ..sources.least_squares import solve_direct
 from ..sources.operator import Operator, Precision
 from ..sources.solution import Solution, misfit_db
 from .aperture_bases import FIELDS, Pixels
-from .problem import Problem
+from .problem import Method, Problem
 from .retrieval import AmplitudeFit
 
 _MOST_ROWS = 30_000
@@ -54,7 +54,7 @@ class _Retrieved:
 def fit_amplitudes(problem: Problem) -> xr.Dataset:
     """Fit every port from the magnitudes of its samples. Each port's overall phase stays unknown."""
     spacing_m = mesh_spacing(
-        problem.campaign, problem.wavenumber, per_wavelength=problem.settings.points_per_wavelength
+        problem.campaign, problem.wavenumber, per_wavelength=problem.options["points_per_wavelength"]
     )
     basis, pixels = _basis(problem, spacing_m)
     _check_diversity(problem, basis.points)
@@ -62,10 +62,10 @@ def fit_amplitudes(problem: Problem) -> xr.Dataset:
     samples = problem.samples.isel(sample=rows)
     job = f"{problem.campaign.path}: retrieving {basis.size:,} unknowns from {len(rows):,} amplitudes"
     require_memory(64.0 * basis.size * (len(rows) + min(len(rows), basis.size)), job, SIZE_ADVICE)
-    precision: Precision = "single" if problem.settings.precision == "single" else "double"
+    precision: Precision = "single" if problem.options["precision"] == "single" else "double"
     operator = Operator(basis, Stations.of(samples), problem.probes, problem.wavenumber, problem.ground, precision)
     matrix = operator.matrix(problem.progress)
-    fields = np.ones((1, 1)) if pixels is None else _fields(matrix, problem.settings.components)
+    fields = np.ones((1, 1)) if pixels is None else _fields(matrix, problem.options["components"])
     matrix = (matrix.reshape(-1, fields.shape[1]) @ fields.T).reshape(len(rows), -1)
 
     starts, solutions = _starts(basis, problem, matrix.shape[1]), []
@@ -82,7 +82,7 @@ def fit_amplitudes(problem: Problem) -> xr.Dataset:
         dataset = gridded_dataset(sources, surface, spacing_m, problem.ports, problem.ground)
     reports = xr.concat([each.report for each in solutions], "port", join="outer")
     solution = Solution(moments, np.concatenate([each.residual_db for each in solutions]), reports)
-    kind = "pulse" if problem.settings.basis == "auto" else problem.settings.basis
+    kind = "pulse" if problem.options["basis"] == "auto" else problem.options["basis"]
     return with_solution(dataset, solution).assign_attrs(basis=kind, equations=len(rows), love=0)
 
 
@@ -90,11 +90,11 @@ def _fit_port(
     problem: Problem, port: str, matrix: np.ndarray, amplitudes: np.ndarray, starts: np.ndarray, pixels: Pixels | None
 ) -> Solution:
     """Both stages. A truncated basis serves the first, and is chosen from a solution in pulses."""
-    settings, first_stage = problem.settings, matrix
+    options, first_stage = problem.options, matrix
     found = _retrieve(matrix, amplitudes, starts, problem)
-    if pixels is not None and (settings.basis in ("fourier", "db4") or settings.fraction < 1):
+    if pixels is not None and (options["basis"] in ("fourier", "db4") or options["fraction"] < 1):
         guess = found.coefficients.reshape(len(pixels.basis.points), -1)
-        functions = np.kron(pixels.functions(settings.basis, settings.fraction, guess), np.eye(guess.shape[1]))
+        functions = np.kron(pixels.functions(options["basis"], options["fraction"], guess), np.eye(guess.shape[1]))
         first_stage = matrix @ functions
         found = _retrieve(first_stage, amplitudes, functions.conj().T @ starts, problem)
     _check_agreement(problem, port, found)
@@ -103,7 +103,7 @@ def _fit_port(
 
     joined = (amplitudes * np.exp(1j * np.angle(predicted)))[:, None]
     # The phases came from a fit of this matrix, so validating on them would always favour less damping.
-    second = solve_direct(matrix * scale, joined * scale, settings.regularisation or found.damping, problem.progress)
+    second = solve_direct(matrix * scale, joined * scale, options["regularisation"] or found.damping, problem.progress)
 
     def in_decibels(dims: tuple[str, ...], values: np.ndarray, name: str) -> tuple:
         return (*dims, "port"), values[..., None], {"units": "dB", "long_name": name}
@@ -122,15 +122,15 @@ def _fit_port(
 
 
 def _basis(problem: Problem, spacing_m: float) -> tuple[Basis, Pixels | None]:
-    settings, campaign = problem.settings, problem.campaign
+    options, campaign = problem.options, problem.campaign
     if isinstance(problem.enclosure, Aperture):
         side = 2 * problem.enclosure.radius_m / spacing_m
-        dense = settings.basis in ("fourier", "db4") or settings.fraction < 1
+        dense = options["basis"] in ("fourier", "db4") or options["fraction"] < 1
         job = f"{campaign.path}: an aperture of {side**2:,.0f} pulses"
         require_memory(100 * side**4 if dense else 1000 * side**2, job, SIZE_ADVICE, announce=False)
-        pixels = Pixels.over(problem.enclosure, spacing_m, square=settings.basis in ("fourier", "db4"))
+        pixels = Pixels.over(problem.enclosure, spacing_m, square=options["basis"] in ("fourier", "db4"))
         return pixels.basis, pixels
-    if settings.basis in ("fourier", "db4") or settings.fraction < 1 or settings.components != "auto":
+    if options["basis"] in ("fourier", "db4") or options["fraction"] < 1 or options["components"] != "auto":
         raise campaign.error("truncated bases and a choice of components need an aperture as the enclosure")
     return surface_basis(campaign, spacing_m), None
 
@@ -146,7 +146,7 @@ def _fields(matrix: np.ndarray, components: str) -> np.ndarray:
 
 def _starts(basis: Basis, problem: Problem, unknowns: int) -> np.ndarray:
     """(unknown, start): a uniform and a tapered distribution, in and out of focus, and then random ones."""
-    rng, count = np.random.default_rng(problem.settings.seed), problem.settings.starts
+    rng, count = np.random.default_rng(problem.options["seed"]), problem.options["starts"]
     points = basis.points.repeat(unknowns // len(basis.points), 0) if unknowns != basis.size else basis.centres
     radii = np.sum((points - points.mean(0)) ** 2, axis=1)
     smooth = np.exp(-np.outer(radii / max(radii.max(), 1e-300), [0, 2, 1 + 3j, 1 - 3j, 1 + 8j, 1 - 8j]))
@@ -155,7 +155,7 @@ def _starts(basis: Basis, problem: Problem, unknowns: int) -> np.ndarray:
 
 def _retrieve(matrix: np.ndarray, amplitudes: np.ndarray, starts: np.ndarray, problem: Problem) -> _Retrieved:
     """Search from every start, and then refine the best with weights that follow its residual."""
-    size, solver = float(np.linalg.norm(amplitudes)), problem.settings.solver
+    size, solver = float(np.linalg.norm(amplitudes)), problem.options["solver"]
     fit, wanted = AmplitudeFit.of(matrix), amplitudes / size
     solutions = fit.coordinates(starts)
     solutions /= np.maximum(np.linalg.norm(fit.predict(solutions), axis=0), 1e-300)
@@ -253,3 +253,11 @@ def _check_agreement(problem: Problem, port: str, found: _Retrieved) -> None:
         f"{problem.campaign.path}: the {len(same)} starts for port {port} disagree: {cause}. "
         "More starts, or a flight at another distance, may settle it"
     )
+
+
+METHOD = Method(
+    fit_amplitudes,
+    options=("basis", "solver", "points_per_wavelength", "regularisation", "fraction", "components", "starts", "seed"),
+    choices={"basis": ("pulse", "fourier", "db4"), "solver": ("lm", "raf")},
+    needs_phase=False,
+)

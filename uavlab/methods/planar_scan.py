@@ -125,7 +125,7 @@ def _regridded(
     inside = Delaunay(flown, qhull_options="QJ").find_simplex(grid[:, :2]) >= 0
     middle, half = (flown.max(0) + flown.min(0)) / 2, np.ptp(flown, axis=0) / 2
     window = cosine_squared(np.abs(grid[:, :2] - middle) / half, _TAPERED, 1).prod(1)
-    if (start_deg := problem.settings.window_deg) is not None:
+    if (start_deg := problem.options["window_deg"]) is not None:
         edge = math.atan2(np.hypot(*flown.T).max(), height)
         window = cosine_squared(np.arctan2(np.hypot(*grid[:, :2].T), height), math.radians(start_deg), edge)
     if not np.any((inside := inside & (window > 0)) & (window > 0.9)):

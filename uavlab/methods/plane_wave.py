@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..geometry.directions import unit
 from .planar_scan import transform_plane
-from .problem import Problem
+from .problem import Method, Problem
 from .spherical_scan import transform_sphere
 
 _ROUGHNESS = 0.6
@@ -60,3 +60,6 @@ def _nearest_sphere(positions: np.ndarray, ground: bool) -> tuple[np.ndarray, fl
     terms = np.column_stack([2 * positions * [1, 1, not ground], np.ones(len(positions))])
     centre = np.linalg.lstsq(terms, np.sum(positions**2, axis=1))[0][:3] * [1, 1, not ground]
     return centre, float(np.median(np.linalg.norm(positions - centre, axis=1)))
+
+
+METHOD = Method(transform_directly, options=("window_deg",))

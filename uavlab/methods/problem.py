@@ -1,6 +1,7 @@
-"""What every method is given."""
+"""What a transform method is, and what every one is given."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -8,13 +9,14 @@ import xarray as xr
 
 from ..campaign.enclosures import Enclosure
 from ..campaign.schema import Campaign
-from ..geometry.dipoles import Dipoles, bounding_sphere, wavenumber_of
+from ..geometry.dipoles import Dipoles, bounding_sphere
+from ..metadata import about
+from ..options.transform import TransformOptions
 from ..reporting import Progress
 from ..samples.compression import Observations, compress, observe
 from ..samples.dataset import probes_of
 from ..sources.enclosure import enclosure_surface, mesh_spacing
 from ..sources.selection import require_enclosure
-from .settings import Settings
 
 
 @dataclass(frozen=True)
@@ -24,12 +26,12 @@ class Problem:
     samples: xr.Dataset
     valid: np.ndarray
     campaign: Campaign
-    settings: Settings
+    options: TransformOptions
     progress: Progress
 
     @property
     def wavenumber(self) -> float:
-        return wavenumber_of(self.samples.attrs["frequency_hz"])
+        return about(self.samples).wavenumber
 
     @property
     def wavelength_m(self) -> float:
@@ -58,8 +60,33 @@ class Problem:
 
     def observations(self, sources_m: np.ndarray) -> Observations:
         """Coherent samples, averaged along the track as far as sources at `sources_m` allow."""
-        if not self.settings.compress:
+        if not self.options["compress"]:
             return observe(self.samples, self.valid)
         centre, radius = bounding_sphere(sources_m, ground=self.ground)
         probe_radius = max(np.linalg.norm(probe.positions, axis=1).max() for probe in self.probes.values())
         return compress(self.samples, self.valid, centre, radius, probe_radius)
+
+
+@dataclass(frozen=True)
+class Method:
+    """One way from samples to sources.
+
+    Attributes
+    ----------
+    fit
+        Returns a dataset of point sources, as `sources.dataset` makes them.
+    options, choices
+        The options that it takes besides the common ones, and the words that it allows for any of them.
+    needs_phase
+        If false, it is given the samples as they were recorded, and must use their magnitudes alone.
+    poor_residual_db, subject, advice
+        A port whose residual is above this gets the warning that "`subject` not explain" it, with this advice.
+    """
+
+    fit: Callable[[Problem], xr.Dataset]
+    options: tuple[str, ...] = ()
+    choices: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    needs_phase: bool = True
+    poor_residual_db: float = -10.0
+    subject: str = "the currents do"
+    advice: str = "Check the clocks, the phase reference, the frequency and the enclosure"

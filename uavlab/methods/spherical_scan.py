@@ -127,8 +127,8 @@ def _window(problem: Problem, points: np.ndarray, theta: np.ndarray, step: float
     edge = whole if is_whole else float(np.arccos(unit(points)[:, 2].min()))
     start = (
         (edge if is_whole else 2 / 3 * edge)
-        if problem.settings.window_deg is None
-        else np.radians(problem.settings.window_deg)
+        if problem.options["window_deg"] is None
+        else np.radians(problem.options["window_deg"])
     )
     return cosine_squared(np.minimum(theta, 2 * whole - theta), start, edge)
 

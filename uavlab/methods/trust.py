@@ -12,22 +12,19 @@ from ..patterns.array import co_polar_angles
 from ..patterns.coverage import assess_coverage
 from ..reporting import warn
 from ..sources.selection import require_enclosure
-from .problem import Problem
+from .problem import Method, Problem
 
-_POOR_FIT = -10.0, "the currents do", "Check the clocks, the phase reference, the frequency and the enclosure"
-_WRONG_MODEL = -18.0, "the model does", "Check its geometry, or use the method inverse-source, which needs no model"
 _EDGE_LEVEL_DB = -30.0
 _ONE_POLARISATION = 0.05
 
 
-def report_poor_fits(sources: xr.Dataset, campaign: Campaign) -> None:
+def report_poor_fits(sources: xr.Dataset, method: Method, campaign: Campaign) -> None:
     """Warn of ports whose samples the sources do not explain."""
     residual_db = sources["residual_db"].values if "residual_db" in sources else np.zeros(0)
-    limit_db, subject, advice = _WRONG_MODEL if sources.attrs["method"] == "model" else _POOR_FIT
-    if (poor := residual_db > limit_db).any():
+    if (poor := residual_db > method.poor_residual_db).any():
         warn(
-            f"{campaign.path}: {subject} not explain port {', '.join(sources['port'].values[poor])} (residual "
-            f"{residual_db.max():.1f} dB). {advice}"
+            f"{campaign.path}: {method.subject} not explain port {', '.join(sources['port'].values[poor])} (residual "
+            f"{residual_db.max():.1f} dB). {method.advice}"
         )
 
 

@@ -11,7 +11,7 @@ from ..geometry.directions import (
     spherical_angles,
     spherical_basis,
 )
-from ..provenance import record
+from ..metadata import about, record
 from ..reporting import UavlabError, collect_warnings, warn
 from ..sources.dataset import LINEAR
 from .far_field import far_field, ludwig3, radiate
@@ -20,8 +20,8 @@ _DEAD_DB = -30.0
 
 
 def _near_boresight(result: xr.Dataset) -> np.ndarray:
-    theta = np.linspace(0, min(result.attrs["validity_angle_deg"], 30), 6)[:, None]
-    return spherical_basis(theta, np.arange(0, 360, 30))[0].reshape(-1, 3) @ frame_about(result.attrs["boresight"])
+    theta = np.linspace(0, min(about(result).validity_angle_deg, 30), 6)[:, None]
+    return spherical_basis(theta, np.arange(0, 360, 30))[0].reshape(-1, 3) @ frame_about(about(result).boresight)
 
 
 def co_polar_angles(result: xr.Dataset, labels: np.ndarray) -> np.ndarray:
@@ -29,7 +29,7 @@ def co_polar_angles(result: xr.Dataset, labels: np.ndarray) -> np.ndarray:
 
     Ports are grouped by their `labels` in the layout, or if any lacks one, by their fields near boresight.
     """
-    boresight, directions = np.asarray(result.attrs["boresight"]), _near_boresight(result)
+    boresight, directions = about(result).boresight, _near_boresight(result)
     x, y = np.einsum("dpc,ndc->pnd", ludwig3_basis(directions, boresight), radiate(result, directions))
     stokes = np.sum(linear_stokes(x, y), axis=1)
     stokes /= np.maximum(np.sum(np.abs(x) ** 2 + np.abs(y) ** 2, axis=1), 1e-300)
@@ -51,11 +51,11 @@ def calibration(result: xr.Dataset, theta_deg: float | None = None, phi_deg: flo
     if "port" not in result.dims:
         raise UavlabError("calibration needs a result with the dimension port")
     if theta_deg is None:
-        theta_deg, phi_deg = map(float, spherical_angles(np.asarray(result.attrs["boresight"])))
+        theta_deg, phi_deg = map(float, spherical_angles(about(result).boresight))
     pattern = ludwig3(far_field(result, theta_deg, phi_deg))
     where = f"theta {theta_deg:g}, phi {phi_deg:g} degrees"
     if not pattern["valid"]:
-        warn(f"The direction {where} is beyond the validity angle of {result.attrs['validity_angle_deg']:.1f} degrees")
+        warn(f"The direction {where} is beyond the validity angle of {about(result).validity_angle_deg:.1f} degrees")
     co, groups = pattern["co"].values, result["co_polar_deg"].values
     factors = np.zeros(len(co), complex)
     for angle in np.unique(groups):

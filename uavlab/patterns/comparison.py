@@ -5,7 +5,7 @@ import xarray as xr
 
 from ..geometry.directions import spherical_basis
 from ..levels import decibels
-from ..provenance import record
+from ..metadata import about, record
 from ..reporting import UavlabError
 from .far_field import far_field, is_valid, pattern_map
 
@@ -27,7 +27,7 @@ def compare_patterns(result: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
     result, reference = (each if "port" in each.dims else _one_port(each) for each in (result, reference))
     if not (ports := [port for port in result["port"].values if port in reference["port"].values]):
         raise UavlabError("the two patterns have no port in common")
-    if abs(reference.attrs.get("frequency_hz", result.attrs["frequency_hz"]) / result.attrs["frequency_hz"] - 1) > 0.01:
+    if abs(reference.attrs.get("frequency_hz", about(result).frequency_hz) / about(result).frequency_hz - 1) > 0.01:
         raise UavlabError("the two patterns are at different frequencies")
     result, reference = result.sel(port=ports), reference.sel(port=ports)
     if "source_moment" in reference:

@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from ..geometry.dipoles import Dipoles, wavenumber_of
+from ..geometry.dipoles import Dipoles
 from ..geometry.directions import ZENITH, frame_about, ludwig3_basis, sphere_quadrature, unit
+from ..metadata import about
 from ..reporting import UavlabError
 from ..samples.dataset import rotations_of
 
@@ -139,7 +140,7 @@ def _polarisation_ratio(
     for name, probe in probes.items():
         rows = names == name
         towards = -np.einsum("sij,si->sj", rotations[rows], directions[rows])
-        field = probe.far_field(towards, wavenumber_of(samples.attrs["frequency_hz"]))
+        field = probe.far_field(towards, about(samples).wavenumber)
         lengths[rows] = np.einsum("sij,sj->si", rotations[rows], field)
     jones = np.einsum("spc,sc->sp", ludwig3_basis(directions, boresight), lengths)
     jones /= np.maximum(np.linalg.norm(jones, axis=1, keepdims=True), 1e-300)

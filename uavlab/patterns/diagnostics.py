@@ -6,11 +6,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from ..geometry.dipoles import IMPEDANCE, Dipoles, wavenumber_of
+from ..geometry.dipoles import IMPEDANCE, Dipoles
 from ..geometry.directions import frame_about, spherical_basis
 from ..geometry.surface import ON_GROUND_M, Surface
 from ..memory import require_memory
-from ..provenance import record
+from ..metadata import about, record
 from ..reporting import UavlabError
 from ..sources.dataset import LINEAR, dipoles_of, hidden, love_moments, surface_dataset, surface_of
 from ..sources.operator import SINGLE_REACH
@@ -29,8 +29,8 @@ def love_currents(result: xr.Dataset) -> xr.Dataset:
     moved out where need be to stand a fifth of a wavelength clear of them. The attribute `projection_error_db`
     is the change that this makes to the far field within the validity angle.
     """
-    result, sources, ground = _with_port(result), dipoles_of(result), result.attrs["ground"] == "pec"
-    wavenumber, surface = wavenumber_of(result.attrs["frequency_hz"]), surface_of(result)
+    result, sources, ground = _with_port(result), dipoles_of(result), about(result).has_ground
+    wavenumber, surface = about(result).wavenumber, surface_of(result)
     wavelength = 2 * np.pi / wavenumber
     if not has_outside(result):
         raise UavlabError("the enclosure is an open mesh, which has no inside and so no Love currents")
@@ -48,8 +48,8 @@ def love_currents(result: xr.Dataset) -> xr.Dataset:
     density = scipy.sparse.diags_array(1 / fine.areas, format="csr")
     changed = _with_sources(result, surface_dataset(projected, fine, density, result["port"].values, ground))
 
-    theta = np.linspace(0, result.attrs["validity_angle_deg"], 8)[:, None]
-    directions = spherical_basis(theta, np.arange(0, 360, 40))[0] @ frame_about(result.attrs["boresight"])
+    theta = np.linspace(0, about(result).validity_angle_deg, 8)[:, None]
+    directions = spherical_basis(theta, np.arange(0, 360, 40))[0] @ frame_about(about(result).boresight)
     before, after = radiate(result, directions), radiate(changed, directions)
     error = 20 * np.log10(np.linalg.norm(after - before) / max(float(np.linalg.norm(before)), 1e-300) + 1e-15)
     return record(changed.assign_attrs(love=1, projection_error_db=error), "projected on to Love's currents")
@@ -58,7 +58,7 @@ def love_currents(result: xr.Dataset) -> xr.Dataset:
 def has_outside(result: xr.Dataset) -> bool:
     """Whether a result's surface is closed, or is a plane that radiates ahead."""
     surface = surface_of(result)
-    return surface.is_closed(by_ground=result.attrs["ground"] == "pec") or surface.is_flat
+    return surface.is_closed(by_ground=about(result).has_ground) or surface.is_flat
 
 
 def mask_currents(
@@ -116,10 +116,10 @@ def field_on_plane(
     require_memory(points**2 * (300.0 * result.sizes["port"] + 100), job, "Ask for fewer points.", announce=False)
     ticks, frame = np.linspace(-size_m / 2, size_m / 2, points), frame_about(axis)
     grid = _vector(centre_m, "centre_m") + ticks[None, :, None] * frame[0] + ticks[:, None, None] * frame[1]
-    flat, wavenumber = grid.reshape(-1, 3), wavenumber_of(result.attrs["frequency_hz"])
+    flat, wavenumber = grid.reshape(-1, 3), about(result).wavenumber
     seen = ~hidden(result, flat) & (wavenumber * KDTree(sources.positions).query(flat)[0] > 1e-3)
     fields = np.full((result.sizes["port"], len(flat), 6), np.nan, complex)
-    whole = sources.with_images() if result.attrs["ground"] == "pec" else sources
+    whole = sources.with_images() if about(result).has_ground else sources
     fields[:, seen] = whole.near_field(
         flat[seen], wavenumber, single=wavenumber * np.abs(flat - sources.positions[0]).max() < SINGLE_REACH / 10
     )

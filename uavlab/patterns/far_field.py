@@ -4,9 +4,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..geometry.dipoles import bounding_sphere, wavenumber_of
+from ..geometry.dipoles import bounding_sphere
 from ..geometry.directions import frame_about, ludwig3_basis, spherical_angles, spherical_basis
 from ..memory import require_memory
+from ..metadata import about
 from ..reporting import UavlabError
 from ..sources.dataset import dipoles_of
 
@@ -17,8 +18,8 @@ _KEPT_ATTRS = ("campaign", "origin", "frequency_hz", "boresight", "validity_angl
 def radiate(result: xr.Dataset, directions: np.ndarray) -> np.ndarray:
     """The Cartesian far field (port, ..., 3) along unit vectors (..., 3). It is zero below a ground."""
     sources, flat = dipoles_of(result), directions.reshape(-1, 3)
-    ground = result.attrs["ground"] == "pec"
-    field = (sources.with_images() if ground else sources).far_field(flat, wavenumber_of(result.attrs["frequency_hz"]))
+    ground = about(result).has_ground
+    field = (sources.with_images() if ground else sources).far_field(flat, about(result).wavenumber)
     if ground:
         field[:, flat[:, 2] < -1e-12] = 0
     return field.reshape(len(field), *directions.shape)
@@ -26,13 +27,13 @@ def radiate(result: xr.Dataset, directions: np.ndarray) -> np.ndarray:
 
 def electrical_radius(result: xr.Dataset) -> float:
     """k a, for the radius a of a sphere about the sources and their images."""
-    radius = bounding_sphere(result["source_position_m"].values, ground=result.attrs["ground"] == "pec")[1]
-    return float(wavenumber_of(result.attrs["frequency_hz"]) * radius)
+    radius = bounding_sphere(result["source_position_m"].values, ground=about(result).has_ground)[1]
+    return float(about(result).wavenumber * radius)
 
 
 def is_valid(result: xr.Dataset, directions: np.ndarray) -> np.ndarray:
     """Whether unit vectors (..., 3) lie within the result's validity cone."""
-    return directions @ result.attrs["boresight"] >= np.cos(np.radians(result.attrs["validity_angle_deg"])) - 1e-12
+    return directions @ about(result).boresight >= np.cos(np.radians(about(result).validity_angle_deg)) - 1e-12
 
 
 def far_field(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) -> xr.Dataset:
@@ -89,7 +90,7 @@ def far_field_grid(result: xr.Dataset, step_deg: float | None = None) -> xr.Data
         step_deg = next((step for step in (2.0, 1.0) if np.radians(step) < 1.2 / electrical_radius(result)), 0.5)
     if not 0.01 <= step_deg <= 90:
         raise UavlabError(f"bad setting: step_deg is {step_deg:g}, which is not between 0.01 and 90")
-    theta = np.arange(0, (90 if result.attrs["ground"] == "pec" else 180) + 1e-9, step_deg)
+    theta = np.arange(0, (90 if about(result).has_ground else 180) + 1e-9, step_deg)
     phi = np.arange(0, 360 - 1e-9, step_deg)
     return far_field(result, xr.DataArray(theta, dims="theta_deg"), xr.DataArray(phi, dims="phi_deg"))
 
@@ -101,7 +102,7 @@ def ludwig3(pattern: xr.Dataset, co_polar_deg: float | None = None) -> xr.Datase
     """
     theta, phi = xr.broadcast(pattern["theta_deg"], pattern["phi_deg"])
     radial, along_theta, along_phi = spherical_basis(theta.values, phi.values)
-    along_x = ludwig3_basis(radial, np.asarray(pattern.attrs["boresight"]))[..., 0, :]
+    along_x = ludwig3_basis(radial, about(pattern).boresight)[..., 0, :]
     x_from_theta = xr.DataArray(
         np.arctan2(np.vecdot(along_x, along_phi), np.vecdot(along_x, along_theta)), dims=theta.dims
     )
@@ -127,7 +128,7 @@ def pattern_cut(result: xr.Dataset, plane_deg: float, angles_deg: ArrayLike | No
     `plane_deg` is the cut's azimuth about the boresight: for a scan overhead, simply phi.
     """
     angles = np.linspace(-90, 90, 721) if angles_deg is None else np.atleast_1d(np.asarray(angles_deg, float))
-    directions = spherical_basis(angles, plane_deg)[0] @ frame_about(result.attrs["boresight"])
+    directions = spherical_basis(angles, plane_deg)[0] @ frame_about(about(result).boresight)
     theta, phi = (xr.DataArray(each, dims="angle_deg") for each in spherical_angles(directions))
     return ludwig3(far_field(result, theta, phi)).assign_coords(angle_deg=angles)
 
@@ -137,7 +138,7 @@ def pattern_map(result: xr.Dataset, points: int = 121) -> xr.Dataset:
     ticks = np.linspace(-1, 1, points)
     u, v = np.meshgrid(ticks, ticks)
     local = np.stack([u, v, np.sqrt(np.maximum(1 - u**2 - v**2, 0))], -1)
-    angles = spherical_angles(local @ frame_about(result.attrs["boresight"]))
+    angles = spherical_angles(local @ frame_about(about(result).boresight))
     pattern = ludwig3(far_field(result, *(xr.DataArray(each, dims=("v", "u")) for each in angles)))
     visible = xr.DataArray(u**2 + v**2 <= 1, dims=("v", "u"))
     masked = {name: pattern[name].where(visible) for name in ("e_theta", "e_phi", "co", "cross")}

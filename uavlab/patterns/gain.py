@@ -6,7 +6,7 @@ import xarray as xr
 from ..campaign.budget import Budget
 from ..geometry.dipoles import Dipoles
 from ..geometry.radiators import length_statistics
-from ..provenance import record
+from ..metadata import record
 from ..reporting import UavlabError
 from ..sources.dataset import LINEAR
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import maximum_filter
 
 from ..geometry.directions import frame_about, ludwig3_basis, sphere_quadrature, spherical_angles, spherical_basis, unit
+from ..metadata import about
 from .far_field import electrical_radius, far_field, is_valid, radiate
 
 _FIGURES = (
@@ -48,11 +49,11 @@ def beam_metrics(result: xr.Dataset) -> xr.Dataset:
     if "port" not in result.dims:
         result = result.assign(source_moment=result["source_moment"].expand_dims("port"))
     step = min(0.4 / electrical_radius(result), math.radians(2))
-    count = min(math.ceil(math.radians(result.attrs["validity_angle_deg"]) / step), 150)
-    ticks = np.linspace(-1, 1, 2 * count + 1) * result.attrs["validity_angle_deg"]
+    count = min(math.ceil(math.radians(about(result).validity_angle_deg) / step), 150)
+    ticks = np.linspace(-1, 1, 2 * count + 1) * about(result).validity_angle_deg
     x, y = np.meshgrid(ticks, ticks)
-    grid = spherical_basis(np.hypot(x, y), np.degrees(np.arctan2(y, x)))[0] @ frame_about(result.attrs["boresight"])
-    inside = np.hypot(x, y) <= result.attrs["validity_angle_deg"]
+    grid = spherical_basis(np.hypot(x, y), np.degrees(np.arctan2(y, x)))[0] @ frame_about(about(result).boresight)
+    inside = np.hypot(x, y) <= about(result).validity_angle_deg
     interior = ~maximum_filter(~inside, 3, mode="constant", cval=True)
     totals, in_cone = _radiated_power(result)
 
@@ -67,7 +68,7 @@ def beam_metrics(result: xr.Dataset) -> xr.Dataset:
         lobes.flat[power.argmax()] = False
         second = _climb(port, grid[lobes][power[lobes].argmax()], step)[1] if lobes.any() else np.nan
         planes = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-        across = planes @ ludwig3_basis(peak, np.asarray(result.attrs["boresight"]))
+        across = planes @ ludwig3_basis(peak, about(result).boresight)
         figures.append(
             [
                 *spherical_angles(peak),
@@ -88,7 +89,7 @@ def _power(port: xr.Dataset, directions: np.ndarray) -> np.ndarray:
 def _radiated_power(result: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     """The integral of |F|^2 for each port, over all directions and over the validity cone."""
     degree = 2 * math.ceil(1.1 * electrical_radius(result)) + 40
-    directions, solid_angles = sphere_quadrature(degree, upper_half=result.attrs["ground"] == "pec")
+    directions, solid_angles = sphere_quadrature(degree, upper_half=about(result).has_ground)
     power = np.sum(np.abs(radiate(result, directions)) ** 2, axis=-1)
     return power @ solid_angles, power @ (solid_angles * is_valid(result, directions))
 

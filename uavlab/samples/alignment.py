@@ -14,8 +14,8 @@ from scipy.spatial.distance import cdist
 from ..campaign.enclosures import Enclosure
 from ..campaign.schema import Campaign
 from ..formats.layout import read_layout
-from ..geometry.dipoles import wavenumber_of
 from ..geometry.paths import distance_along
+from ..metadata import about
 from ..reporting import UavlabError, silenced
 from .flags import Flag, usable
 from .response import expected_response
@@ -45,8 +45,8 @@ class Traces:
     """
 
     def __init__(self, samples: xr.Dataset, campaign: Campaign) -> None:
-        self.has_phase = samples.attrs["phase"] != "none"
-        self.wavenumber = wavenumber_of(samples.attrs["frequency_hz"])
+        self.has_phase = about(samples).has_phase
+        self.wavenumber = about(samples).wavenumber
         heard = samples["flags"].values & np.uint16(Flag.MISSING | Flag.LOW_SIGNAL) == 0
         values = np.where(heard, samples["value"].values, 0).astype(complex)
         ports = list(samples["port"].values)
@@ -63,7 +63,7 @@ class Traces:
         if self.has_phase and against:
             self._values *= np.exp(-1j * np.angle(values[:, [ports.index(against)]])) * heard[:, [ports.index(against)]]
             self._against = places[against]
-        elif samples.attrs["phase"] == "drifting":
+        elif about(samples).phase == "drifting":
             self._values, self.has_phase = np.abs(self._values) + 0j, False
         self._values /= np.maximum(np.sqrt(np.mean(np.abs(self._values) ** 2, axis=0)), 1e-300)
         times_s = samples["time_s"].values

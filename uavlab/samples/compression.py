@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from ..geometry.dipoles import wavenumber_of
+from ..metadata import about
 from .dataset import rotations_of, track_edges
 
 BIN_RADIANS = 1.0
@@ -77,7 +77,7 @@ def compress(
     samples: xr.Dataset, valid: np.ndarray, centre_m: np.ndarray, radius_m: float, probe_radius_m: float
 ) -> Observations:
     """Bin samples of an antenna that lies, with its image, within `radius_m` of `centre_m`."""
-    wavenumber = wavenumber_of(samples.attrs["frequency_hz"])
+    wavenumber = about(samples).wavenumber
     positions, weights = samples["position_m"].values, samples["weight"].values
     ranges = np.linalg.norm(positions - centre_m, axis=1)
     phase, starts = bins_along_track(samples, ranges, radius_m, probe_radius_m, wavenumber)

@@ -8,7 +8,7 @@ import xarray as xr
 from ..campaign.schema import Campaign, Flight
 from ..geometry.dipoles import Dipoles
 from ..geometry.frames import attitude_from_quaternion
-from ..provenance import record
+from ..metadata import about, record
 from ..reporting import collect_warnings
 from .flags import Flag, flag_names
 from .flight import FlightData, read_flight
@@ -72,7 +72,7 @@ def names_in(labels: np.ndarray) -> list[str]:
 def probes_of(samples: xr.Dataset, campaign: Campaign) -> dict[str, Dipoles]:
     """The probes that took `samples`, by name."""
     names = sorted(names_in(samples["probe"].values))
-    return {name: campaign.probe_dipoles(name, samples.attrs["frequency_hz"]) for name in names}
+    return {name: campaign.probe_dipoles(name, about(samples).frequency_hz) for name in names}
 
 
 def track_edges(samples: xr.Dataset) -> np.ndarray:

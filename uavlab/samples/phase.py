@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..campaign.schema import Campaign, Reference
-from ..provenance import record
+from ..metadata import about, record
 from ..reporting import collect_warnings, warn
 from .dataset import names_in
 from .flags import Flag, usable
@@ -21,9 +21,9 @@ _STRETCHES = 20
 
 def remove_drift(samples: xr.Dataset, campaign: Campaign, references: list[Reference] | None = None) -> xr.Dataset:
     """Samples without the transmitter's phase, referred to the first reference's chain: by default the campaign's."""
-    if samples.attrs["phase"] == "none":
+    if not about(samples).has_phase:
         raise campaign.error("the recordings hold power alone, so there is no phase to reconstruct")
-    if samples.attrs["phase"] == "coherent":
+    if about(samples).phase == "coherent":
         return samples
     references = campaign.references if references is None else references
     recorded = [reference for reference in references if reference.port in samples["port"].values]

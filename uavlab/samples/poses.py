@@ -139,7 +139,7 @@ def _track_near(times_s: np.ndarray, campaign: Campaign, flight: Flight) -> tupl
     path = flight.pose or flight.samples
     assert path
     has_attitude = flight.attitude is None and flight.heading_deg is None
-    log = _read(path, flight, need_position=True, need_attitude=has_attitude)
+    log = read_flight_log(path, flight, need_position=True, need_attitude=has_attitude)
     track, known = local_track(log, campaign, flight)
     if not log.has_date:
         days = np.round((np.median(times_s) - np.median(track.times_s)) / DAY_S)
@@ -181,7 +181,8 @@ def poses_at(times_s: np.ndarray, recorded: Path, campaign: Campaign, flight: Fl
     return Poses(positions, rotations[: len(times_s)], covered, motion, accuracy_m, log.files)
 
 
-def _read(path: Path, flight: Flight, *, need_position: bool, need_attitude: bool) -> Log:
+def read_flight_log(path: Path, flight: Flight, *, need_position: bool, need_attitude: bool) -> Log:
+    """One of a flight's logs, read as the flight's keys say."""
     options = LogOptions(
         flight.pose_columns if path == flight.pose else {},
         flight.date_order,
@@ -207,7 +208,7 @@ def _attitudes(log: Log, flight: Flight, times_s: np.ndarray) -> Attitudes:
             times_s, attitude_from_euler(np.tile([0, 0, flight.heading_deg], (len(times_s), 1))), np.isfinite(times_s)
         )
     if flight.attitude:
-        log = _read(flight.attitude, flight, need_position=False, need_attitude=True)
+        log = read_flight_log(flight.attitude, flight, need_position=False, need_attitude=True)
     if log.attitudes is None:
         raise UavlabError(
             f"{log.path}: this {log.format} has no attitude. Give the flight another log as "

@@ -8,6 +8,7 @@ from ..geometry.dipoles import REACTION_SIGNS, Dipoles, wavenumber_of
 from ..geometry.directions import spherical_angles, unit
 from ..geometry.pattern import Pattern
 from ..geometry.radiators import dipoles_for_pattern
+from ..metadata import about
 from ..reporting import UavlabError, warn
 from .dataset import probes_of, rotations_of
 from .flags import usable
@@ -25,7 +26,7 @@ def expected_response(samples: xr.Dataset, campaign: Campaign, reference: Refere
     That magnitude is the response to a probe of matched polarisation, with the pattern's nulls filled in.
     Both are zero where the pose is unknown or the pattern does not reach.
     """
-    wavenumber, positions = wavenumber_of(samples.attrs["frequency_hz"]), samples["position_m"].values
+    wavenumber, positions = about(samples).wavenumber, samples["position_m"].values
     steps = np.nan_to_num(np.linalg.norm(np.diff(positions, axis=0), axis=1) * wavenumber / _KNOT_RADIANS, nan=9)
     steps += np.linalg.norm(np.diff(samples["attitude"].values, axis=0), axis=1) / _KNOT_TURN
     steps[samples["probe"].values[1:] != samples["probe"].values[:-1]] = 9
@@ -51,7 +52,7 @@ class ReferenceModel:
     """A reference antenna's field, good at the range of `samples`."""
 
     def __init__(self, samples: xr.Dataset, campaign: Campaign, reference: Reference) -> None:
-        frequency_hz = samples.attrs["frequency_hz"]
+        frequency_hz = about(samples).frequency_hz
         self._wavenumber, self._probes = wavenumber_of(frequency_hz), probes_of(samples, campaign)
         self._pattern = self._series = campaign.read_pattern(reference.pattern, frequency_hz)
         self._exact = None

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..campaign.schema import Campaign
 from ..formats.layout import read_layout
-from ..geometry.dipoles import wavenumber_of
 from ..geometry.directions import frame_about, unit
+from ..metadata import about
 from ..sources.selection import require_enclosure
 from .fit import Fit
 from .terms import Effect, Term
@@ -41,7 +41,7 @@ def resolve_displacement(fit: Fit, parallax: list[Term], campaign: Campaign, por
     """Weigh the fitted offsets of the references, `parallax`, against the layout. `fit` no longer holds them."""
     if not parallax:
         return Displacement([])
-    wavelength_m = 2 * np.pi / wavenumber_of(fit.rows.samples.attrs["frequency_hz"])
+    wavelength_m = about(fit.rows.samples).wavelength_m
     seen = np.array([term.values[0] for term in parallax])
     errors = np.hypot([term.errors[0] for term in parallax], _LEAST_PARALLAX * wavelength_m)
     # For each cause, what one metre of it along each axis would show as.
@@ -94,7 +94,7 @@ def _apparent_shift(
     if not campaign.antenna.layout:
         return None
     places_m = read_layout(campaign.antenna.layout).reindex(port=ports)["position_m"].values
-    positions_m, wavenumber = fit.poses.positions_m, wavenumber_of(fit.rows.samples.attrs["frequency_hz"])
+    positions_m, wavenumber = fit.poses.positions_m, about(fit.rows.samples).wavenumber
     frame = frame_about(unit(positions_m - fit.ports.centre_m).mean(0))
     low, high = require_enclosure(campaign).bounds()
     reach_m = float(np.abs(frame[2]) @ (high - low))

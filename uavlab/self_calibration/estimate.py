@@ -1,11 +1,14 @@
 """The order of work in self-calibration: the few large errors first, then those that vary, then the receivers."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
 from ..campaign.schema import Campaign
-from ..geometry.dipoles import bounding_sphere, wavenumber_of
+from ..geometry.dipoles import bounding_sphere
 from ..memory import available_bytes
+from ..metadata import about
 from ..reporting import Progress, UavlabError
 from ..samples.dataset import names_in, probes_of
 from ..samples.flags import usable
@@ -45,11 +48,11 @@ class NotExplained(Exception):
 
 
 def estimate_errors(
-    samples: xr.Dataset, campaign: Campaign, keep: tuple[str, ...], progress: Progress
+    samples: xr.Dataset, campaign: Campaign, keep: Sequence[str], progress: Progress
 ) -> tuple[Corrections, np.ndarray]:
     """The errors in coherent, timed `samples`, and bits (sample, port) for the outliers that the fit shows."""
     no_flags = np.zeros(samples["flags"].shape, np.uint16)
-    wavenumber = wavenumber_of(samples.attrs["frequency_hz"])
+    wavenumber = about(samples).wavenumber
     basis = _basis(campaign, wavenumber)
     if basis is None:
         return Corrections(
@@ -109,7 +112,7 @@ def _start(
     samples: xr.Dataset, used: np.ndarray, valid: np.ndarray, ports: list[str], campaign: Campaign, basis: Basis
 ) -> tuple[Fit | None, np.ndarray]:
     """A fit without errors on rows chosen from the `used` samples, and the first of those in each row's bin."""
-    wavenumber, probes = wavenumber_of(samples.attrs["frequency_hz"]), probes_of(samples, campaign)
+    wavenumber, probes = about(samples).wavenumber, probes_of(samples, campaign)
     chains = samples["chain_phase_deg"].to_series().dropna() if "chain_phase_deg" in samples else {}
     references = [each for each in campaign.references if each.port in chains]
     channels = [*ports, *(each.port for each in references)]

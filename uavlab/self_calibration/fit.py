@@ -7,7 +7,7 @@ import scipy.sparse
 import xarray as xr
 from scipy.linalg import blas
 
-from ..geometry.dipoles import wavenumber_of
+from ..metadata import about
 from .channel import QUIETEST_DB, Channel
 from .ports import Ports
 from .posterior import Posterior
@@ -45,7 +45,7 @@ class Fit:
         self.leading_ports = leading_ports
         self.shared_freedom, self.quietest_db = 0.0, QUIETEST_DB
         self._posterior, self._noises = Posterior([], np.zeros((0, 0)), np.zeros(0)), np.zeros(0)
-        self._wavenumber = wavenumber_of(rows.samples.attrs["frequency_hz"])
+        self._wavenumber = about(rows.samples).wavenumber
         self._flights, self._times_s = rows.samples["flight"].values, rows.samples["time_s"].values
         self._weights = rows.samples["weight"].values / rows.samples["weight"].values.mean()
         self._slopes = smooth_functions(rows.samples["position_m"].values - ports.centre_m, 1)[:, 1:]

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..campaign.schema import Campaign, Flight
-from ..geometry.dipoles import SPEED_OF_LIGHT
+from ..metadata import about
 from ..samples.dataset import names_in
 from ..samples.flags import Flag, runs_of, usable
 from .corrections import Corrections
@@ -46,7 +46,7 @@ def report(
     """
     flights = names_in(samples["flight"].values)
     traces = [_trace(found, samples, name) for name in flights]
-    wavelength_m = SPEED_OF_LIGHT / samples.attrs["frequency_hz"]
+    wavelength_m = about(samples).wavelength_m
     rows, sentences = [], []
     for flight, trace in zip(campaign.select_flights(flights), traces, strict=True):
         name = flight.name

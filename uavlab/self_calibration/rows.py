@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from ..geometry.dipoles import wavenumber_of
 from ..geometry.directions import unit
+from ..metadata import about
 from ..samples.compression import BIN_RADIANS, bins_along_track
 from ..samples.dataset import track_edges
 
@@ -20,7 +20,7 @@ def choose_rows(
     """Bin `samples` of an antenna within the `sphere`. Gives each bin's first sample and its middle one."""
     centre_m, radius_m = sphere
     ranges = np.linalg.norm(samples["position_m"].values - centre_m, axis=1)
-    phase = bins_along_track(samples, ranges, radius_m, probe_radius_m, wavenumber_of(samples.attrs["frequency_hz"]))[0]
+    phase = bins_along_track(samples, ranges, radius_m, probe_radius_m, about(samples).wavenumber)[0]
     steps = np.maximum(np.diff(phase) / BIN_RADIANS, np.abs(np.diff(samples["time_s"].values)) / _LONGEST_STEP_S)
     along = np.r_[0, np.cumsum(np.minimum(steps, 1))]
     along *= min(1.0, most / max(along[-1], 1))
@@ -36,7 +36,7 @@ def values_at(
     """Coherent values (row, port) at the `middles`, or NaN. Where samples are dense, their nearest neighbours average
     the noise down, once the spherical wave from each port's row of `sources_m` is taken out.
     """
-    wavenumber, positions = wavenumber_of(samples.attrs["frequency_hz"]), samples["position_m"].values
+    wavenumber, positions = about(samples).wavenumber, samples["position_m"].values
     reach = (2 * _AVERAGED_SHARE * (middles - firsts)).astype(int)
     values = np.empty((len(middles), valid.shape[1]), complex)
     for port, source_m in enumerate(sources_m):

@@ -6,9 +6,10 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from ..campaign.schema import Campaign
-from ..geometry.dipoles import IMPEDANCE, Dipoles, wavenumber_of
+from ..geometry.dipoles import IMPEDANCE, Dipoles
 from ..geometry.surface import Surface
 from ..memory import require_memory
+from ..metadata import about
 from ..reporting import Progress, UavlabError
 from ..samples.compression import Stations
 from ..samples.dataset import probes_of
@@ -94,7 +95,7 @@ def surface_of(result: xr.Dataset) -> Surface:
 
 def hidden(result: xr.Dataset, points: np.ndarray) -> np.ndarray:
     """Which `points` lie inside or behind a result's surface, where its sources do not give the antenna's field."""
-    surface, ground = surface_of(result), result.attrs["ground"] == "pec"
+    surface, ground = surface_of(result), about(result).has_ground
     behind = ground & (points[:, 2] < 0)
     if surface.is_flat:
         return behind | ((points - surface.vertices[0]) @ surface.normals[0] <= 0)
@@ -107,5 +108,5 @@ def hidden(result: xr.Dataset, points: np.ndarray) -> np.ndarray:
 def predict(result: xr.Dataset, samples: xr.Dataset, campaign: Campaign, progress: Progress) -> np.ndarray:
     """What each port of `result` gives at the poses of `samples`, (sample, port)."""
     stations, probes = Stations.of(samples), probes_of(samples, campaign)
-    wavenumber = wavenumber_of(result.attrs["frequency_hz"])
+    wavenumber = about(result).wavenumber
     return received(dipoles_of(result), stations, probes, wavenumber, ground=campaign.has_ground, progress=progress)

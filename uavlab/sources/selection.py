@@ -1,6 +1,6 @@
 """Which ports and samples go into a fit, and the checks that they must pass."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -21,7 +21,7 @@ def require_enclosure(campaign: Campaign) -> Enclosure:
     return campaign.antenna.enclosure
 
 
-def select(samples: xr.Dataset, campaign: Campaign, keep: tuple[str, ...]) -> tuple[xr.Dataset, np.ndarray]:
+def select(samples: xr.Dataset, campaign: Campaign, keep: Sequence[str]) -> tuple[xr.Dataset, np.ndarray]:
     """The antenna's ports, the samples that one of them can use, and which values count (sample, port)."""
     samples = samples.sel(port=antenna_ports(samples, campaign))
     weights = samples["weight"].values
