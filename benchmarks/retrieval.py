@@ -12,7 +12,7 @@ from uavlab.geometry.dipoles import wavenumber_of
 from uavlab.methods.aperture_bases import Pixels
 from uavlab.methods.retrieval import AmplitudeFit
 from uavlab.reporting import no_progress
-from uavlab.samples.compression import Stations
+from uavlab.samples.averaging import ProbePoses
 from uavlab.samples.dataset import probes_of
 from uavlab.sources.operator import Operator
 
@@ -30,7 +30,7 @@ def phaseless(scratch: Path) -> Iterator[Row]:
     samples = samples.isel(sample=np.linspace(0, samples.sizes["sample"] - 1, _SAMPLES).astype(int))
     aperture = Aperture(centre_m=(0, 0, 3), normal=(0, 1, 0), radius_m=(_SIDE - 1) / 2 * np.pi / wavenumber)
     basis = Pixels.over(aperture, np.pi / wavenumber, square=True).basis.subset(slice(0, None, 2))
-    matrix = Operator(basis, Stations.of(samples), probes_of(samples, campaign), wavenumber, False, "double").matrix()
+    matrix = Operator(basis, ProbePoses.of(samples), probes_of(samples, campaign), wavenumber, False, "double").matrix()
     amplitudes = np.abs(samples["value"].values[:, 0]).astype(float)
     start = (np.linalg.norm(basis.points - [0, 0, 3], axis=1) < 0.35) + 0j
     amplitudes /= np.linalg.norm(amplitudes)

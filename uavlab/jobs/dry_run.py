@@ -30,7 +30,7 @@ from ..planning.options import AttitudeError, PositionError
 from ..planning.payload import SAMPLE_SPACING_M, Payload
 from ..planning.tracking import tracking_named
 from ..reporting import Progress, no_progress, silenced
-from ..samples.compression import Stations
+from ..samples.averaging import ProbePoses
 from ..simulation.receiver import complex_noise
 from ..sources.operator import received
 from ..sources.selection import require_enclosure
@@ -237,9 +237,9 @@ def _signals(
     wavenumber, signals = wavenumber_of(frequency_hz), {}
     for probe in campaign.probes:
         centres = true.at_lever_arm(probe.lever_arm_m)
-        stations = Stations.at(np.full(len(centres), probe.name), centres, true.attitudes.as_matrix())
+        poses = ProbePoses.at(np.full(len(centres), probe.name), centres, true.attitudes.as_matrix())
         dipoles = {probe.name: campaign.probe_dipoles(probe.name, frequency_hz)}
-        signals[probe.name] = received(antennas, stations, dipoles, wavenumber, ground=campaign.has_ground)
+        signals[probe.name] = received(antennas, poses, dipoles, wavenumber, ground=campaign.has_ground)
         for reference in campaign.references[:1]:
             true_range = np.linalg.norm(centres - reference.position_m, axis=1)
             logged_range = np.linalg.norm(logged.at_lever_arm(probe.lever_arm_m) - reference.position_m, axis=1)

@@ -7,13 +7,13 @@ from scipy.spatial import KDTree
 
 from ..memory import available_bytes, require_memory
 from ..reporting import UavlabError, warn
-from ..samples.compression import Observations, Stations
+from ..samples.averaging import Observations, ProbePoses
 from ..sources import blocked, gmres, least_squares
 from ..sources.basis import Basis, SurfaceBasis
 from ..sources.damping import validation_score
 from ..sources.dataset import enclosed_dataset, surface_dataset, with_solution
 from ..sources.enclosure import SIZE_ADVICE, enclosure_surface, mesh_spacing, surface_basis, volume_basis, volume_cells
-from ..sources.love import inner_stations, love_factor
+from ..sources.love import inner_poses, love_factor
 from ..sources.operator import Operator
 from ..sources.solution import Solution
 from .problem import Method, Problem
@@ -51,14 +51,14 @@ def _fit(problem: Problem, kind: str) -> xr.Dataset:
         raise UavlabError("bad setting: love applies to currents on the enclosure, not to the basis volume")
     basis = volume_basis(campaign, spacing_m) if kind == "volume" else surface_basis(campaign, spacing_m, kind)
     data = problem.observations(basis.points)
-    if KDTree(basis.points).query(data.stations.positions_m[:, 0], distance_upper_bound=spacing_m)[0].min() < spacing_m:
+    if KDTree(basis.points).query(data.poses.positions_m[:, 0], distance_upper_bound=spacing_m)[0].min() < spacing_m:
         warn(
             f"{campaign.path}: samples come nearer to the enclosure than its mesh is fine ({spacing_m:.3g} m). "
             "Shrink the enclosure, or raise points_per_wavelength"
         )
     inner = None
     if isinstance(basis, SurfaceBasis) and (kind == "rwg" if options["love"] is None else options["love"]):
-        inner = _love_stations(problem, basis, spacing_m)
+        inner = _love_poses(problem, basis, spacing_m)
     solution = _solve(problem, basis, data, inner)
 
     sources = basis.dipoles(solution.coefficients)
@@ -72,10 +72,10 @@ def _fit(problem: Problem, kind: str) -> xr.Dataset:
     )
 
 
-def _solve(problem: Problem, basis: Basis, data: Observations, inner: Stations | None) -> Solution:
+def _solve(problem: Problem, basis: Basis, data: Observations, inner: ProbePoses | None) -> Solution:
     options, progress = problem.options, problem.progress
-    stations, values = data.weighted()
-    operator = Operator(basis, stations, problem.probes, problem.wavenumber, problem.ground, options["precision"])
+    poses, values = data.weighted()
+    operator = Operator(basis, poses, problem.probes, problem.wavenumber, problem.ground, options["precision"])
     rows, unknowns = operator.shape
     job = f"{problem.campaign.path}: solving {rows:,} equations for {unknowns:,} unknowns"
     itemsize = 16 if inner else np.dtype(operator.dtype).itemsize
@@ -118,9 +118,9 @@ def _solve_dense(problem: Problem, matrix: np.ndarray, values: np.ndarray) -> So
     )
 
 
-def _love_stations(problem: Problem, basis: SurfaceBasis, spacing_m: float) -> Stations | None:
+def _love_poses(problem: Problem, basis: SurfaceBasis, spacing_m: float) -> ProbePoses | None:
     if basis.surface.is_closed(by_ground=problem.ground) or problem.enclosure.shape == "aperture":
-        if inner := inner_stations(basis, spacing_m, ground=problem.ground):
+        if inner := inner_poses(basis, spacing_m, ground=problem.ground):
             return inner
         cause = "it is thinner than its mesh is fine"
     else:

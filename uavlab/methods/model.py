@@ -11,7 +11,7 @@ from ..geometry.directions import unit
 from ..levels import decibels
 from ..memory import require_memory
 from ..reporting import warn
-from ..samples.compression import Stations
+from ..samples.averaging import ProbePoses
 from ..sources.dataset import enclosed_dataset, with_solution
 from ..sources.enclosure import enclosure_surface, mesh_spacing
 from ..sources.operator import received
@@ -27,7 +27,7 @@ def fit_model(problem: Problem) -> xr.Dataset:
     """Fit every port of coherent samples by equation (7)."""
     campaign, parts = problem.campaign, model_parts(problem)
     positions = np.vstack([part.positions for part in parts.currents])
-    stations, values = problem.observations(positions).weighted()
+    poses, values = problem.observations(positions).weighted()
     ports, antennas = values.shape[1], len(parts.antennas)
     job = f"{campaign.path}: fitting {antennas:,} coefficients for each of {ports} port(s)"
     require_memory(
@@ -36,7 +36,7 @@ def fit_model(problem: Problem) -> xr.Dataset:
 
     normal, projected = np.zeros((ports, antennas, antennas), complex), np.zeros((ports, antennas), complex)
     present, values = ~np.isnan(values), np.nan_to_num(values)
-    for rows, signals in _signals(problem, parts, stations):
+    for rows, signals in _signals(problem, parts, poses):
         signals *= present[rows].T[..., None]
         normal += signals.conj().swapaxes(1, 2) @ signals
         projected += np.einsum("pra,rp->pa", signals.conj(), values[rows])
@@ -59,37 +59,35 @@ def fit_model(problem: Problem) -> xr.Dataset:
     )
 
 
-def _signals(problem: Problem, parts: Parts, stations: Stations) -> Iterator[tuple[slice, np.ndarray]]:
-    """What each part gives at runs of the stations, (port, row, antenna)."""
+def _signals(problem: Problem, parts: Parts, poses: ProbePoses) -> Iterator[tuple[slice, np.ndarray]]:
+    """What each part gives at runs of the poses, (port, row, antenna)."""
     step = max(16, _BLOCK_ENTRIES // (len(problem.ports) * len(parts.antennas)))
-    for start in range(0, len(stations), step):
+    for start in range(0, len(poses), step):
         rows, columns = slice(start, start + step), []
         for done, (part, centre) in enumerate(zip(parts.currents, parts.centres_m, strict=True)):
-            problem.progress("Radiating the model", min(1, (start + step * done / len(parts.antennas)) / len(stations)))
+            problem.progress("Radiating the model", min(1, (start + step * done / len(parts.antennas)) / len(poses)))
             if problem.options["approximation"] == "exact":
-                columns.append(
-                    received(part, stations[rows], problem.probes, problem.wavenumber, ground=problem.ground)
-                )
+                columns.append(received(part, poses[rows], problem.probes, problem.wavenumber, ground=problem.ground))
             else:
-                columns.append(_in_the_far_field(problem, part, centre, stations[rows]))
+                columns.append(_in_the_far_field(problem, part, centre, poses[rows]))
         yield rows, np.stack(columns, -1).swapaxes(0, 1)
 
 
-def _in_the_far_field(problem: Problem, part: Dipoles, centre: np.ndarray, stations: Stations) -> np.ndarray:
+def _in_the_far_field(problem: Problem, part: Dipoles, centre: np.ndarray, poses: ProbePoses) -> np.ndarray:
     """Equation (9): the part's pattern dotted with the probe's, times the spherical wave between their centres."""
-    k, offsets = problem.wavenumber, (stations.positions_m - centre).reshape(-1, 3)
+    k, offsets = problem.wavenumber, (poses.positions_m - centre).reshape(-1, 3)
     directions = unit(offsets)
     ranges = np.linalg.norm(offsets, axis=1)
-    rotations = stations.rotations.reshape(-1, 3, 3)
+    rotations = poses.rotations.reshape(-1, 3, 3)
     whole = part.with_images() if problem.ground else part
     pattern = Dipoles(whole.positions - centre, whole.moments).far_field(directions, k)
-    lengths, names = np.zeros(offsets.shape, complex), np.repeat(stations.probes, stations.gains.shape[1])
+    lengths, names = np.zeros(offsets.shape, complex), np.repeat(poses.probes, poses.gains.shape[1])
     for name, probe in problem.probes.items():
         turn = rotations[names == name]
         field = probe.far_field(-np.einsum("sij,si->sj", turn, directions[names == name]), k)
         lengths[names == name] = np.einsum("sij,sj->si", turn, field) * k / kernel_scale(k)
-    signals = np.einsum("psc,sc,s->sp", pattern, lengths, stations.gains.ravel() * np.exp(-1j * k * ranges) / ranges)
-    return signals.reshape(*stations.gains.shape, -1).sum(1)
+    signals = np.einsum("psc,sc,s->sp", pattern, lengths, poses.gains.ravel() * np.exp(-1j * k * ranges) / ranges)
+    return signals.reshape(*poses.gains.shape, -1).sum(1)
 
 
 def _solve(normal: np.ndarray, projected: np.ndarray, power: float, count: int) -> tuple[np.ndarray, float]:

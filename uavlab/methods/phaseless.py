@@ -17,7 +17,7 @@ from ..geometry.directions import frame_about, unit
 from ..levels import decibels
 from ..memory import require_memory
 from ..reporting import warn
-from ..samples.compression import Stations
+from ..samples.averaging import ProbePoses
 from ..sources.basis import Basis, SurfaceBasis
 from ..sources.dataset import gridded_dataset, surface_dataset, with_solution
 from ..sources.enclosure import SIZE_ADVICE, enclosure_surface, mesh_spacing, surface_basis
@@ -63,7 +63,7 @@ def fit_amplitudes(problem: Problem) -> xr.Dataset:
     job = f"{problem.campaign.path}: retrieving {basis.size:,} unknowns from {len(rows):,} amplitudes"
     require_memory(64.0 * basis.size * (len(rows) + min(len(rows), basis.size)), job, SIZE_ADVICE)
     precision: Precision = "single" if problem.options["precision"] == "single" else "double"
-    operator = Operator(basis, Stations.of(samples), problem.probes, problem.wavenumber, problem.ground, precision)
+    operator = Operator(basis, ProbePoses.of(samples), problem.probes, problem.wavenumber, problem.ground, precision)
     matrix = operator.matrix(problem.progress)
     fields = np.ones((1, 1)) if pixels is None else _fields(matrix, problem.options["components"])
     matrix = (matrix.reshape(-1, fields.shape[1]) @ fields.T).reshape(len(rows), -1)

@@ -21,7 +21,7 @@ from ..geometry.dipoles import Dipoles, kernel_scale
 from ..geometry.directions import ZENITH, frame_about, unit
 from ..memory import require_memory
 from ..patterns.coverage import validity_cone
-from ..samples.compression import Stations
+from ..samples.averaging import ProbePoses
 from ..sources.dataset import gridded_dataset
 from .problem import Problem
 from .regridding import Covariance, Readings, regrid, warn_if_sparse
@@ -84,11 +84,11 @@ def transform_plane(problem: Problem, middle: np.ndarray, normal: np.ndarray) ->
 
 
 def _headings(problem: Problem, centre: np.ndarray, frame: np.ndarray) -> Iterator[_Heading]:
-    stations = Stations.of(problem.samples)
-    points, rotations = (stations.positions_m[:, 0] - centre) @ frame.T, frame @ stations.rotations[:, 0]
+    poses = ProbePoses.of(problem.samples)
+    points, rotations = (poses.positions_m[:, 0] - centre) @ frame.T, frame @ poses.rotations[:, 0]
     values = np.where(problem.valid, problem.samples["value"].values, np.nan)
     for name, probe in problem.probes.items():
-        rows = np.flatnonzero(stations.probes == name)
+        rows = np.flatnonzero(poses.probes == name)
         lengths = np.einsum("sij,sj->si", rotations[rows], probe.far_field(-rotations[rows, 2], problem.wavenumber))
         left = np.ones(len(rows), bool)
         for _ in range(_MOST_HEADINGS):

@@ -13,7 +13,7 @@ from ..geometry.dipoles import Dipoles, bounding_sphere
 from ..metadata import about
 from ..options.transform import TransformOptions
 from ..reporting import Progress
-from ..samples.compression import Observations, compress, observe
+from ..samples.averaging import Observations, average_along_track, observe
 from ..samples.dataset import probes_of
 from ..sources.enclosure import enclosure_surface, mesh_spacing
 from ..sources.selection import require_enclosure
@@ -64,7 +64,7 @@ class Problem:
             return observe(self.samples, self.valid)
         centre, radius = bounding_sphere(sources_m, ground=self.ground)
         probe_radius = max(np.linalg.norm(probe.positions, axis=1).max() for probe in self.probes.values())
-        return compress(self.samples, self.valid, centre, radius, probe_radius)
+        return average_along_track(self.samples, self.valid, centre, radius, probe_radius)
 
 
 @dataclass(frozen=True)

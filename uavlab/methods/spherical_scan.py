@@ -18,7 +18,7 @@ from ..geometry.directions import ZENITH, frame_about, spherical_basis, unit
 from ..geometry.surface import Surface
 from ..memory import require_memory
 from ..reporting import warn
-from ..samples.compression import Stations
+from ..samples.averaging import ProbePoses
 from ..samples.response import effective_length
 from ..sources.dataset import love_moments, sources_dataset
 from .problem import Problem
@@ -89,12 +89,12 @@ def transform_sphere(problem: Problem, centre: np.ndarray, radius_m: float) -> x
 
 def _readings(problem: Problem, centre: np.ndarray, radius_m: float, antenna_m: float) -> Readings:
     """Tangential fields, moved along the radius on to the sphere about the origin."""
-    stations, k = Stations.of(problem.samples), problem.wavenumber
-    offsets = stations.positions_m[:, 0] - centre
+    poses, k = ProbePoses.of(problem.samples), problem.wavenumber
+    offsets = poses.positions_m[:, 0] - centre
     lengths, aside = np.zeros((2, *offsets.shape), complex)
     for name, probe in problem.probes.items():
-        rows = np.flatnonzero(stations.probes == name)
-        rotations = stations.rotations[rows, 0]
+        rows = np.flatnonzero(poses.probes == name)
+        rotations = poses.rotations[rows, 0]
         lengths[rows] = effective_length(probe.placed(offsets[rows], rotations), offsets[rows], k)
         from_rim = offsets[rows] + antenna_m * frame_about(offsets[rows])[:, 0]
         aside[rows] = effective_length(probe.placed(from_rim, rotations), from_rim, k)

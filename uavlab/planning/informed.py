@@ -20,7 +20,7 @@ from scipy.interpolate import CubicSpline
 from ..geometry.dipoles import Dipoles, bounding_sphere
 from ..geometry.directions import frame_about, spherical_basis, unit
 from ..reporting import Progress
-from ..samples.compression import Stations
+from ..samples.averaging import ProbePoses
 from ..sources.basis import Basis
 from ..sources.least_squares import Factorisation
 from ..sources.operator import Operator
@@ -164,9 +164,9 @@ def stretches(path: np.ndarray) -> np.ndarray:
 def _rows(basis: Basis, payload: Payload, wavenumber: float, ground: bool, points: np.ndarray) -> np.ndarray:
     """(probe, point, unknown)."""
     names = np.repeat(list(payload.probes), len(points))
-    stations = Stations.at(names, np.tile(points, (len(payload.probes), 1)), np.tile(np.eye(3), (len(names), 1, 1)))
+    poses = ProbePoses.at(names, np.tile(points, (len(payload.probes), 1)), np.tile(np.eye(3), (len(names), 1, 1)))
     return (
-        Operator(basis, stations, payload.probes, wavenumber, ground)
+        Operator(basis, poses, payload.probes, wavenumber, ground)
         .matrix()
         .reshape(len(payload.probes), len(points), -1)
     )
@@ -196,10 +196,10 @@ def _far_rows(
     distance = 1e4 * max(np.ptp(basis.points, axis=0).max(), 1 / wavenumber)
     names = np.repeat(["x", "y"], len(directions))
     probes = {name: Dipoles.electric(np.zeros((1, 3)), axis[None]) for name, axis in zip("xy", np.eye(3), strict=False)}
-    stations = Stations.at(
+    poses = ProbePoses.at(
         names, np.tile(distance * directions, (2, 1)), np.tile(frame_about(directions).swapaxes(1, 2), (2, 1, 1))
     )
-    rows = Operator(basis, stations, probes, wavenumber, ground, "double").matrix()
+    rows = Operator(basis, poses, probes, wavenumber, ground, "double").matrix()
     return rows / np.linalg.norm(rows)
 
 

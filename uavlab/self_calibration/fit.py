@@ -14,7 +14,7 @@ from .posterior import Posterior
 from .references import References
 from .rows import smooth_functions
 from .terms import SHIFTS, TURNS, Effect, Term, effects_of, near_jumps
-from .track import LoggedTrack, ProbePoses
+from .track import CarriedProbes, LoggedTrack
 
 _NUDGE_RAD = 0.01
 _NUDGE_S = 0.002
@@ -94,11 +94,11 @@ class Fit:
         for channel in self.channels:
             channel.reweigh(self.shared_freedom / 2 / len(self.channels), self.quietest_db)
 
-    def _poses_for(self, effects: np.ndarray) -> tuple[ProbePoses, np.ndarray]:
+    def _poses_for(self, effects: np.ndarray) -> tuple[CarriedProbes, np.ndarray]:
         logged, nearest = self.track.at(self.rows.indices, effects[:, Effect.DELAY])
         return logged.moved(effects[:, SHIFTS], effects[:, TURNS]), nearest >= 0
 
-    def _reference_signals(self, poses: ProbePoses, effects: np.ndarray) -> np.ndarray:
+    def _reference_signals(self, poses: CarriedProbes, effects: np.ndarray) -> np.ndarray:
         return self.references.responses(poses, effects) * self.scale[:, None]
 
     def _sensitivities(self) -> np.ndarray:

@@ -12,12 +12,12 @@ from scipy.linalg import blas
 from scipy.spatial.distance import cdist
 
 from ..geometry.dipoles import Dipoles
-from ..samples.compression import Stations
+from ..samples.averaging import ProbePoses
 from ..sources.basis import Basis
 from ..sources.least_squares import Factorisation
 from ..sources.operator import Operator
 from .channel import Channel
-from .track import ProbePoses
+from .track import CarriedProbes
 
 _WEAKEST_FIELD = 1e-5
 """Of the largest eigenvalue. Combinations of sources that reach the scan more faintly are left out."""
@@ -43,11 +43,11 @@ class Ports:
         self._variances: list[np.ndarray] = []
         self.channels: list[Channel] = []
 
-    def _operator(self, poses: ProbePoses, scale: np.ndarray) -> Operator:
-        stations = Stations(self._names, poses.positions_m[:, None], poses.rotations[:, None], scale[:, None])
-        return Operator(self._basis, stations, self._probes, self._wavenumber, self._ground)
+    def _operator(self, poses: CarriedProbes, scale: np.ndarray) -> Operator:
+        placed = ProbePoses(self._names, poses.positions_m[:, None], poses.rotations[:, None], scale[:, None])
+        return Operator(self._basis, placed, self._probes, self._wavenumber, self._ground)
 
-    def place(self, poses: ProbePoses, scale: np.ndarray) -> None:
+    def place(self, poses: CarriedProbes, scale: np.ndarray) -> None:
         """Work out the fields at these poses. Each row is multiplied by its `scale`, the root of its weight."""
         matrix = self._operator(poses, scale).matrix()
         if not self._modes.size:
@@ -92,7 +92,7 @@ class Ports:
             strength = channel.prior_misfit
             channel.precision, self._variances[port] = precision / strength, shape * strength
 
-    def signals(self, poses: ProbePoses, scale: np.ndarray) -> np.ndarray:
+    def signals(self, poses: CarriedProbes, scale: np.ndarray) -> np.ndarray:
         """What the fitted sources give at other poses, (row, port)."""
         coefficients = np.column_stack([channel.coefficients for channel in self.channels])
         return self._operator(poses, scale).forward(self._modes @ coefficients.astype(self._modes.dtype))

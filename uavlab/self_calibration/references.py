@@ -8,7 +8,7 @@ from ..samples.response import ReferenceModel
 from .channel import Channel
 from .rows import smooth_functions
 from .terms import Effect
-from .track import ProbePoses
+from .track import CarriedProbes
 
 _PATTERN_ERROR = 0.01
 """The least that a stated pattern is taken to be wrong by, in each of its smooth variations over the scan."""
@@ -30,7 +30,7 @@ class References:
         self.channels: list[Channel] = []
         self.fields: list[np.ndarray] = []
 
-    def responses(self, poses: ProbePoses, effects: np.ndarray) -> np.ndarray:
+    def responses(self, poses: CarriedProbes, effects: np.ndarray) -> np.ndarray:
         """What the stated patterns give, (row, reference), once the references have moved as the `effects` say."""
         columns = np.zeros((len(effects), len(self._models)), complex)
         for index, (model, place) in enumerate(zip(self._models, self.place_of, strict=True)):

@@ -5,7 +5,7 @@ import xarray as xr
 
 from ..geometry.directions import unit
 from ..metadata import about
-from ..samples.compression import BIN_RADIANS, bins_along_track
+from ..samples.averaging import BIN_RADIANS, bins_along_track
 from ..samples.dataset import track_edges
 
 _LONGEST_STEP_S = 0.5

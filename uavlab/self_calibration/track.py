@@ -21,14 +21,14 @@ _SMALLEST_JUMP_M = 0.03
 
 
 @dataclass(frozen=True)
-class ProbePoses:
+class CarriedProbes:
     """Phase centres (row, 3), rotation matrices from body axes (row, 3, 3), and lever arms in body axes (row, 3)."""
 
     positions_m: np.ndarray
     rotations: np.ndarray
     lever_arms_m: np.ndarray
 
-    def moved(self, shifts_m: np.ndarray, turns_rad: np.ndarray) -> "ProbePoses":
+    def moved(self, shifts_m: np.ndarray, turns_rad: np.ndarray) -> "CarriedProbes":
         """After the probe has shifted, and turned by rotation vectors in the local frame.
 
         A change of heading swings the lever arm. What a tilt does to it is left to the shifts, or the two would
@@ -37,7 +37,7 @@ class ProbePoses:
         rotations = Rotation.from_rotvec(turns_rad).as_matrix() @ self.rotations
         arms_m = np.einsum("rij,rj->ri", self.rotations, self.lever_arms_m)
         swing = Rotation.from_rotvec(turns_rad * [0, 0, 1]).apply(arms_m) - arms_m
-        return ProbePoses(self.positions_m + shifts_m + swing, rotations, self.lever_arms_m)
+        return CarriedProbes(self.positions_m + shifts_m + swing, rotations, self.lever_arms_m)
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class LoggedTrack:
         stride = int(np.ceil(tick_s / np.median(np.diff(self.times_s[rows]))))
         return np.union1d(rows[::stride], rows[-1:])
 
-    def at(self, rows: np.ndarray, delays_s: np.ndarray) -> tuple[ProbePoses, np.ndarray]:
+    def at(self, rows: np.ndarray, delays_s: np.ndarray) -> tuple[CarriedProbes, np.ndarray]:
         """The poses `delays_s` after the samples `rows`, and for each the sample nearest to that time, or -1."""
         positions, rotations, nearest = self._positions_m[rows], self._attitudes[rows].as_matrix(), rows.copy()
         for run in self._runs:
@@ -86,7 +86,7 @@ class LoggedTrack:
             rotations[late] = interpolate_attitudes(log_s, self._attitudes[run.ticks], within_s, None)[0].as_matrix()
             closest = np.interp(wanted_s, log_s, np.arange(len(log_s))).round().astype(int)
             nearest[late] = np.where(known & (within_s == wanted_s), run.ticks[closest], -1)
-        return ProbePoses(positions, rotations, self._lever_arms_m[rows]), nearest
+        return CarriedProbes(positions, rotations, self._lever_arms_m[rows]), nearest
 
     def jumps(self, flight: str) -> np.ndarray:
         """(jump, 2): the times between which the logged position steps, as it does when an RTK fix is lost or won."""

@@ -14,7 +14,7 @@ from ..geometry.frames import attitude_from_euler
 from ..geometry.radiators import thin_dipole
 from ..memory import require_memory
 from ..reporting import Progress
-from ..samples.compression import Stations
+from ..samples.averaging import ProbePoses
 from ..sources.operator import Precision, received
 from . import files
 from .antennas import Radiator, build_radiators, cluster_layouts, perturbed, wire_model
@@ -106,8 +106,8 @@ def _signals(radiator: Radiator, probe: Dipoles, poses: np.ndarray, recipe: Reci
     signals = np.empty((len(poses), len(radiator.ports)), complex)
     for offset in np.unique(radiator.offsets_m, axis=0):  # moving the drone the other way takes the ground along
         ports = (radiator.offsets_m == offset).all(1)
-        stations = Stations.at(np.full(len(poses), "probe"), centres - offset, attitudes.as_matrix())
+        placed = ProbePoses.at(np.full(len(poses), "probe"), centres - offset, attitudes.as_matrix())
         currents = Dipoles(radiator.currents.positions, radiator.currents.moments[ports])
         precision: Precision = "auto" if currents.moments.size > _LARGE else "double"
-        signals[:, ports] = received(currents, stations, {"probe": probe}, wavenumber, ground=True, precision=precision)
+        signals[:, ports] = received(currents, placed, {"probe": probe}, wavenumber, ground=True, precision=precision)
     return signals

@@ -14,7 +14,7 @@ from ..geometry.dipoles import Dipoles
 from ..geometry.directions import spherical_basis
 from ..geometry.frames import attitude_from_euler
 from ..geometry.paths import distance_along
-from ..samples.compression import Stations
+from ..samples.averaging import ProbePoses
 from ..sources.operator import received
 from .drone import wander
 from .recipe import FacingRecipe
@@ -53,8 +53,8 @@ class Meander:
         poses = CubicSpline(self.times_s, self.true)(times_s)
         attitudes: Rotation = attitude_from_euler(poses[:, 3:])
         centres = poses[:, :3] + attitudes.apply(np.array(lever_arm_m, float))
-        stations = Stations.at(np.full(len(poses), "probe"), centres, attitudes.as_matrix())
-        return received(antenna, stations, {"probe": probe}, wavenumber, ground=False)[:, 0]
+        placed = ProbePoses.at(np.full(len(poses), "probe"), centres, attitudes.as_matrix())
+        return received(antenna, placed, {"probe": probe}, wavenumber, ground=False)[:, 0]
 
 
 def zigzag(across: np.ndarray, low: float, high: float) -> np.ndarray:

@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 from ..levels import decibels
 from ..memory import require_memory
 from ..reporting import Progress, UavlabError
-from .damping import SINGLE_LEVELS, best_level, damping_report, stretches
+from .damping import SINGLE_DAMPINGS, best_damping, damping_report, stretches
 from .enclosure import SIZE_ADVICE
 from .operator import Operator
 from .solution import Solution, misfit_db, ports_lacking_alike
@@ -31,7 +31,7 @@ _TILE_TOLERANCE = 1e-5
 _SKETCH = 6000
 """About how many rows judge a patch, and how many functions a tile."""
 _BUFFER_ROWS = 1500
-_FIRST_LEVEL = 1e-4
+_FIRST_DAMPING = 1e-4
 _HELD_OUT_SHARE = 0.03
 _MOST_HELD_OUT = 2000
 _VALIDATED_PORTS = 8
@@ -95,7 +95,7 @@ class _Normal:
 
 
 def solve_blocked(
-    operator: Operator, values: np.ndarray, level: float | None, job: str, progress: Progress
+    operator: Operator, values: np.ndarray, damping: float | None, job: str, progress: Progress
 ) -> Solution:
     """Fit `values` (row, port), in which NaN marks a row that a port lacks. `job` names the work in messages."""
     count, ports = values.shape
@@ -116,7 +116,7 @@ def solve_blocked(
     targets = np.where(missing, 0, values / norms).astype(np.complex64)
 
     def rows_at(rows: np.ndarray) -> np.ndarray:
-        block = replace(operator, stations=operator.stations[rows]).matrix().astype(np.complex64, copy=False)
+        block = replace(operator, poses=operator.poses[rows]).matrix().astype(np.complex64, copy=False)
         block *= np.float32(scale)
         return block
 
@@ -129,7 +129,7 @@ def solve_blocked(
         projected[:] += (samples.conj().T @ rows).conj().T
 
     streamed = np.setdiff1d(np.arange(count), stored)
-    tiles = [streamed[tile] for tile in _clusters(operator.stations.positions_m[streamed, 0], _TILE)]
+    tiles = [streamed[tile] for tile in _clusters(operator.poses.positions_m[streamed, 0], _TILE)]
     for rows, samples in _buffered(_squeezed(tiles, operator, rows_at, patches, targets, progress)):
         add(rows, samples)
     if not is_held.all():
@@ -139,14 +139,14 @@ def solve_blocked(
     largest = normal.largest_eigenvalue()
     tested = np.argsort(missing.sum(0), kind="stable")[: max(_VALIDATED_PORTS, int((~missing.any(0)).sum()))]
     tested = tested[:: -(-len(tested) // _VALIDATED_PORTS)]
-    validation_db = np.full((len(SINGLE_LEVELS), ports), np.nan)
+    validation_db = np.full((len(SINGLE_DAMPINGS), ports), np.nan)
     wanted = np.where(missing[held], np.nan, targets[held])[:, tested]
     validation_db[:, tested] = _validate(normal, largest, projected[:, tested], kept[is_held], wanted)
-    level = level or best_level(SINGLE_LEVELS, validation_db)
+    damping = damping or best_damping(SINGLE_DAMPINGS, validation_db)
 
     progress("Factoring", 0.0)
     add(kept[is_held], targets[held])
-    normal.factor(level * largest)
+    normal.factor(damping * largest)
     solved = _without_lacking_rows(normal, projected, kept, missing[stored], progress)
     # |A x - b|^2 = |b|^2 - 2 Re x^H A^H b + x^H G x, less the rows that a port lacks.
     lacking = np.sum(np.abs((kept @ solved) * missing[stored]) ** 2, axis=0)
@@ -154,7 +154,7 @@ def solve_blocked(
     coefficients = np.empty((basis.size, ports), complex)
     coefficients[order] = patches.expand(solved) * (scale * norms)
     residual_db = decibels(np.sqrt(np.maximum(1 - explained, 1e-6)))
-    return Solution(coefficients, residual_db, damping_report(SINGLE_LEVELS, validation_db, level))
+    return Solution(coefficients, residual_db, damping_report(SINGLE_DAMPINGS, validation_db, damping))
 
 
 def _clusters(points: np.ndarray, most: int) -> list[np.ndarray]:
@@ -190,13 +190,13 @@ def _sketch(points: np.ndarray, seen_from: np.ndarray, rng: np.random.Generator)
 
 def _visible_combinations(operator: Operator, sizes: list[int], progress: Progress) -> tuple[_Patches, float]:
     """The patches as a sample of the scan sees them, and a factor that brings the operator's entries near one."""
-    rng, stations, centres = np.random.default_rng(0), operator.stations, operator.basis.centres
+    rng, poses, centres = np.random.default_rng(0), operator.poses, operator.basis.centres
     ends = np.cumsum(sizes)
     runs, combinations, scale = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)], [], 0.0
     for done, run in enumerate(runs):
         progress("Compressing the basis", done / len(runs))
-        rows, weights = _sketch(stations.positions_m[:, 0], centres[run], rng)
-        part = replace(operator, basis=operator.basis.subset(run), stations=stations[rows]).matrix()
+        rows, weights = _sketch(poses.positions_m[:, 0], centres[run], rng)
+        part = replace(operator, basis=operator.basis.subset(run), poses=poses[rows]).matrix()
         scale = scale or 1 / float(np.abs(part).max())
         part = (part * (scale * weights[:, None])).astype(np.complex64)
         combinations.append(_leading(blas.cherk(1.0, part.conj().T, lower=1), _PATCH_TOLERANCE))
@@ -216,7 +216,7 @@ def _squeezed(
     for done, tile in enumerate(tiles):
         progress("Summing the normal matrix", done / len(tiles))
         block = rows_at(tile)
-        columns, weights = _sketch(centres, operator.stations.positions_m[tile, 0], rng)
+        columns, weights = _sketch(centres, operator.poses.positions_m[tile, 0], rng)
         sketch = block[:, columns] * weights
         turn = _leading(blas.cherk(1.0, sketch, lower=1), _TILE_TOLERANCE).conj().T
         yield patches.reduce(turn @ block), turn @ targets[tile]
@@ -237,11 +237,11 @@ def _buffered(blocks: Iterator[tuple[np.ndarray, np.ndarray]]) -> Iterator[list[
 def _validate(
     normal: _Normal, largest: float, projected: np.ndarray, rows: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
-    """The error (level, port) on held-out `rows`, for every damping from one factorisation.
+    """The error (damping, port) on held-out `rows`, for every damping from one factorisation.
 
     With B = (G + d0)^-1, the solution at damping d is B (I + (d - d0) B)^-1 b, so B's Krylov space holds them all.
     """
-    normal.factor(_FIRST_LEVEL * largest)
+    normal.factor(_FIRST_DAMPING * largest)
     vectors, images = [projected / np.maximum(np.linalg.norm(projected, axis=0), 1e-30)], []
     for _ in range(min(_KRYLOV_STEPS, len(projected) - 1)):
         images.append(normal.solve(vectors[-1]))
@@ -253,8 +253,8 @@ def _validate(
     small, predictions = space.conj().swapaxes(1, 2) @ mapped, rows @ mapped
     first = np.linalg.norm(projected, axis=0)[:, None, None] * np.eye(len(images))[:, :1]
     errors = []
-    for level in SINGLE_LEVELS:
-        shifted = np.eye(len(images)) + (level - _FIRST_LEVEL) * largest * small
+    for damping in SINGLE_DAMPINGS:
+        shifted = np.eye(len(images)) + (damping - _FIRST_DAMPING) * largest * small
         errors.append(misfit_db((predictions @ np.linalg.solve(shifted, first))[..., 0].T, wanted))
     return np.array(errors)
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import xarray as xr
 
-LEVELS = 10 ** np.arange(-11, -0.9, 0.5)
+DAMPINGS = 10 ** np.arange(-11, -0.9, 0.5)
 """The dampings tried, as fractions of the largest eigenvalue of the normal matrix."""
 
-SINGLE_LEVELS = LEVELS[LEVELS > 9e-7]
+SINGLE_DAMPINGS = DAMPINGS[DAMPINGS > 9e-7]
 """Single precision holds no lower damping."""
 
 _STRETCHES = 60
@@ -23,19 +23,19 @@ def stretches(rows: int, most_rows: int) -> list[np.ndarray]:
 
 
 def validation_score(validation_db: np.ndarray) -> np.ndarray:
-    """The mean over ports of `validation_db` (level, port). Ports count alike, whatever their gain."""
+    """The mean over ports of `validation_db` (damping, port). Ports count alike, whatever their gain."""
     return np.nansum(validation_db, axis=1) / max(1, np.isfinite(validation_db[0]).sum())
 
 
-def best_level(levels: np.ndarray, validation_db: np.ndarray) -> float:
+def best_damping(dampings: np.ndarray, validation_db: np.ndarray) -> float:
     """The most damping that predicts about as well as any."""
     score = validation_score(validation_db)
-    return float(levels[score <= score.min() + _AS_GOOD_DB].max())
+    return float(dampings[score <= score.min() + _AS_GOOD_DB].max())
 
 
-def damping_report(levels: np.ndarray, validation_db: np.ndarray, level: float) -> xr.Dataset:
-    """The curves of `validation_db`, and the `level` that was used."""
+def damping_report(dampings: np.ndarray, validation_db: np.ndarray, damping: float) -> xr.Dataset:
+    """The curves of `validation_db`, and the `damping` that was used."""
     about = {"units": "dB", "long_name": "error on stretches left out"}
     return xr.Dataset(
-        {"validation_db": (("level", "port"), validation_db, about)}, {"level": levels}, {"regularisation": level}
+        {"validation_db": (("level", "port"), validation_db, about)}, {"level": dampings}, {"regularisation": damping}
     )

@@ -11,7 +11,7 @@ from ..geometry.surface import Surface
 from ..memory import require_memory
 from ..metadata import about
 from ..reporting import Progress, UavlabError
-from ..samples.compression import Stations
+from ..samples.averaging import ProbePoses
 from ..samples.dataset import probes_of
 from .operator import received
 from .solution import Solution
@@ -107,6 +107,6 @@ def hidden(result: xr.Dataset, points: np.ndarray) -> np.ndarray:
 
 def predict(result: xr.Dataset, samples: xr.Dataset, campaign: Campaign, progress: Progress) -> np.ndarray:
     """What each port of `result` gives at the poses of `samples`, (sample, port)."""
-    stations, probes = Stations.of(samples), probes_of(samples, campaign)
+    poses, probes = ProbePoses.of(samples), probes_of(samples, campaign)
     wavenumber = about(result).wavenumber
-    return received(dipoles_of(result), stations, probes, wavenumber, ground=campaign.has_ground, progress=progress)
+    return received(dipoles_of(result), poses, probes, wavenumber, ground=campaign.has_ground, progress=progress)

@@ -8,7 +8,7 @@ from scipy.linalg import blas, lapack
 
 from ..levels import decibels
 from ..reporting import Progress, no_progress
-from .damping import LEVELS, SINGLE_LEVELS, best_level, damping_report, stretches
+from .damping import DAMPINGS, SINGLE_DAMPINGS, best_damping, damping_report, stretches
 from .solution import Solution, misfit_db, ports_lacking_alike
 
 _RANK_TOLERANCE = 1e-13
@@ -18,29 +18,29 @@ _BLOCK_ROWS = 1024
 _VALIDATION_ROWS = 3000
 
 
-def solve_direct(matrix: np.ndarray, values: np.ndarray, level: float | None, progress: Progress) -> Solution:
-    """Fit `values` (row, port), in which NaN marks a row that a port lacks, at a given `level` or the best.
+def solve_direct(matrix: np.ndarray, values: np.ndarray, damping: float | None, progress: Progress) -> Solution:
+    """Fit `values` (row, port), in which NaN marks a row that a port lacks, at a given `damping` or the best.
 
     Measured samples nearly always want a damping that single precision can hold, so that is tried first.
     """
-    if matrix.dtype == np.complex64 and (level is None or level >= _SAFE_IN_SINGLE):
-        solution = _solve(matrix, values, level, progress, single=True)
+    if matrix.dtype == np.complex64 and (damping is None or damping >= _SAFE_IN_SINGLE):
+        solution = _solve(matrix, values, damping, progress, single=True)
         if solution.report.attrs["regularisation"] >= _SAFE_IN_SINGLE:
             return solution
-    return _solve(matrix, values, level, progress, single=False)
+    return _solve(matrix, values, damping, progress, single=False)
 
 
 def _solve(
-    matrix: np.ndarray, values: np.ndarray, level: float | None, progress: Progress, *, single: bool
+    matrix: np.ndarray, values: np.ndarray, damping: float | None, progress: Progress, *, single: bool
 ) -> Solution:
     factorisation = Factorisation.of(matrix, progress, single=single)
-    levels = SINGLE_LEVELS if single else LEVELS
+    dampings = SINGLE_DAMPINGS if single else DAMPINGS
     progress("Choosing the regularisation", 0.0)
-    validation_db = decibels(factorisation.validate(values, stretches(len(values), _VALIDATION_ROWS), levels))
-    level = level or best_level(levels, validation_db)
-    fitted = factorisation.fit(values, level)
+    validation_db = decibels(factorisation.validate(values, stretches(len(values), _VALIDATION_ROWS), dampings))
+    damping = damping or best_damping(dampings, validation_db)
+    fitted = factorisation.fit(values, damping)
     residual_db = misfit_db(factorisation.left @ fitted, values)
-    return Solution(factorisation.coefficients(fitted), residual_db, damping_report(levels, validation_db, level))
+    return Solution(factorisation.coefficients(fitted), residual_db, damping_report(dampings, validation_db, damping))
 
 
 def memory_need(rows: int, unknowns: int, itemsize: int) -> float:
@@ -89,21 +89,21 @@ class Factorisation:
             return cls(long, singular, short)
         return cls(np.conjugate(short, out=short), singular, np.conjugate(long, out=long))
 
-    def passed(self, level: float) -> np.ndarray:
+    def passed(self, damping: float) -> np.ndarray:
         """The share of each singular component that the damping lets through."""
-        return self.singular**2 / (self.singular**2 + level * self.singular[0] ** 2)
+        return self.singular**2 / (self.singular**2 + damping * self.singular[0] ** 2)
 
-    def fit(self, values: np.ndarray, level: float) -> np.ndarray:
+    def fit(self, values: np.ndarray, damping: float) -> np.ndarray:
         """The fitted samples of `values` (row, port), as coordinates along `left`.
 
         NaN marks a row that a port lacks. Such rows are taken out of that port's small normal matrix.
         """
         missing = np.isnan(values)
         projected = self._project(np.where(missing, 0, values))
-        fitted = self.passed(level)[:, None] * projected
+        fitted = self.passed(damping)[:, None] * projected
         for ports in ports_lacking_alike(missing):
             lacking = self.left[missing[:, ports[0]]]
-            normal = np.diag(1 / self.passed(level)) - lacking.conj().T @ lacking
+            normal = np.diag(1 / self.passed(damping)) - lacking.conj().T @ lacking
             fitted[:, ports] = np.linalg.solve(normal, projected[:, ports])
         return fitted
 
@@ -111,8 +111,8 @@ class Factorisation:
         """The solution (unknown, port) behind the result of `fit`."""
         return self.right @ (fitted / self.singular[:, None])
 
-    def validate(self, values: np.ndarray, held_rows: list[np.ndarray], levels: np.ndarray = LEVELS) -> np.ndarray:
-        """The relative error (level, port) with which each of `held_rows` is predicted from all other rows.
+    def validate(self, values: np.ndarray, held_rows: list[np.ndarray], dampings: np.ndarray = DAMPINGS) -> np.ndarray:
+        """The relative error (damping, port) with which each of `held_rows` is predicted from all other rows.
 
         No refit is needed: with H the hat matrix, leaving out rows S turns their residual e into
         (I - H_SS)^-1 e. Rows that a port lacks are filled in from a moderate fit, and not scored.
@@ -120,14 +120,14 @@ class Factorisation:
         missing = np.isnan(values)
         if missing.any():
             values = np.where(missing, self.left @ self.fit(values, 1e-6), values)
-        passed = np.array([self.passed(level) for level in levels])[:, None]
+        passed = np.array([self.passed(damping) for damping in dampings])[:, None]
         projected = self._project(values)
-        errors, powers = np.zeros((len(levels), values.shape[1])), np.zeros(values.shape[1])
+        errors, powers = np.zeros((len(dampings), values.shape[1])), np.zeros(values.shape[1])
         for rows in held_rows:
             left, scored = self.left[rows], ~missing[rows]
             powers += np.sum(np.abs(values[rows] * scored) ** 2, axis=0)
             products = (left * passed).reshape(-1, left.shape[1]) @ np.hstack([left.conj().T, projected])
-            hat, fitted = np.split(products.reshape(len(levels), len(rows), -1), [len(rows)], axis=2)
+            hat, fitted = np.split(products.reshape(len(dampings), len(rows), -1), [len(rows)], axis=2)
             errors += np.sum(
                 np.abs(np.linalg.solve(np.eye(len(rows)) - hat, values[rows] - fitted) * scored) ** 2, axis=1
             )

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from ..geometry.dipoles import IMPEDANCE, Dipoles
 from ..geometry.directions import frame_about
 from ..reporting import Progress
-from ..samples.compression import Stations
+from ..samples.averaging import ProbePoses
 from .basis import SurfaceBasis
 from .operator import Operator
 
@@ -25,7 +25,7 @@ _TANGENTIAL = {
 }
 
 
-def inner_stations(basis: SurfaceBasis, depth_m: float, *, ground: bool) -> Stations:
+def inner_poses(basis: SurfaceBasis, depth_m: float, *, ground: bool) -> ProbePoses:
     """Probes of the tangential E and H, `depth_m` behind each vertex that has room for it."""
     normals = basis.surface.vertex_normals
     points = basis.surface.vertices - depth_m * normals
@@ -37,11 +37,11 @@ def inner_stations(basis: SurfaceBasis, depth_m: float, *, ground: bool) -> Stat
     rotations = frame_about(normals[clear]).swapaxes(1, 2)
     repeat = len(_TANGENTIAL)
     names = np.repeat(list(_TANGENTIAL), clear.sum())
-    return Stations.at(names, np.tile(points[clear], (repeat, 1)), np.tile(rotations, (repeat, 1, 1)))
+    return ProbePoses.at(names, np.tile(points[clear], (repeat, 1)), np.tile(rotations, (repeat, 1, 1)))
 
 
 def love_factor(
-    basis: SurfaceBasis, inner: Stations, wavenumber: float, *, ground: bool, progress: Progress
+    basis: SurfaceBasis, inner: ProbePoses, wavenumber: float, *, ground: bool, progress: Progress
 ) -> np.ndarray:
     """The upper triangle U with |U x|^2 = |x|^2 + |gamma T x|^2."""
     progress("Imposing Love's condition", 0.0)

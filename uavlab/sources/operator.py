@@ -15,7 +15,7 @@ from ..geometry.dipoles import REACTION_SIGNS, Dipoles, kernel_scale
 from ..kernels.radiation import fill_reactions
 from ..kernels.threads import map_slices
 from ..reporting import Progress, no_progress
-from ..samples.compression import Stations
+from ..samples.averaging import ProbePoses
 from .basis import Basis
 
 Precision = Literal["auto", "single", "double"]
@@ -27,10 +27,10 @@ _BLOCK_ENTRIES = 2**22
 
 @dataclass(frozen=True)
 class Operator:
-    """What `probes` at `stations` receive from each function of `basis`."""
+    """What `probes` at `poses` receive from each function of `basis`."""
 
     basis: Basis
-    stations: Stations
+    poses: ProbePoses
     probes: Mapping[str, Dipoles]
     wavenumber: float
     ground: bool
@@ -38,12 +38,12 @@ class Operator:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.stations), self.basis.size
+        return len(self.poses), self.basis.size
 
     @property
     def dtype(self) -> type[np.complexfloating]:
         if self.precision == "auto":
-            reach = np.linalg.norm(self.stations.positions_m - self._origin, axis=-1).max()
+            reach = np.linalg.norm(self.poses.positions_m - self._origin, axis=-1).max()
             return np.complex64 if self.wavenumber * reach < SINGLE_REACH else np.complex128
         return np.complex64 if self.precision == "single" else np.complex128
 
@@ -96,22 +96,22 @@ class Operator:
             return block
 
         step = max(32, min(_BLOCK_ENTRIES // self.basis.size, 4096))
-        for start in range(0, len(self.stations), step):
-            names = self.stations.probes[start : start + step]
+        for start in range(0, len(self.poses), step):
+            names = self.poses.probes[start : start + step]
             for name in np.unique(names):
                 rows = start + np.flatnonzero(names == name)
                 yield rows, fill(self._placed(self.probes[name], rows))
 
     def _placed(self, probe: Dipoles, rows: np.ndarray) -> Dipoles:
-        placed = probe.placed(self.stations.positions_m[rows], self.stations.rotations[rows])
-        moments = placed.moments * self.stations.gains[rows, :, None, None]
+        placed = probe.placed(self.poses.positions_m[rows], self.poses.rotations[rows])
+        moments = placed.moments * self.poses.gains[rows, :, None, None]
         joined = Dipoles(placed.positions.reshape(len(rows), -1, 3), moments.reshape(len(rows), -1, 6))
         return joined.with_images() if self.ground else joined
 
 
 def received(
     sources: Dipoles,
-    stations: Stations,
+    poses: ProbePoses,
     probes: Mapping[str, Dipoles],
     wavenumber: float,
     *,
@@ -123,4 +123,4 @@ def received(
     moments = sources.moments.reshape(len(sources.moments), -1).T
     used = np.flatnonzero(moments.any(1))
     basis = Basis(sources.positions, scipy.sparse.eye_array(len(moments), format="csr")[used])
-    return Operator(basis, stations, probes, wavenumber, ground, precision).forward(moments[used], progress)
+    return Operator(basis, poses, probes, wavenumber, ground, precision).forward(moments[used], progress)

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import uavlab
 from uavlab import Flag, UavlabWarning
-from uavlab.samples.compression import compress
+from uavlab.samples.averaging import average_along_track
 from uavlab.samples.flags import motion_flags, signal_flags
 
 
@@ -133,8 +133,8 @@ def test_binning_keeps_the_operator_exact_and_averages_the_noise(tmp_path):
     samples = samples.drop_dims("port").assign(value=(("sample", "port"), np.column_stack([clean, noisy, clean])))
     valid = rng.random((len(clean), 3)) < [1, 1, 0.9]
 
-    binned = compress(samples, valid, np.zeros(3), 2.3, 0.0)
-    nodes = binned.stations
+    binned = average_along_track(samples, valid, np.zeros(3), 2.3, 0.0)
+    nodes = binned.poses
     model = sum(
         nodes.gains[:, n] * antenna.received(nodes.positions_m[:, n], nodes.rotations[:, n, :, 0]) for n in (0, 1)
     )

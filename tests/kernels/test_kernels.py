@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from uavlab.geometry import meshing
 from uavlab.geometry.dipoles import Dipoles
 from uavlab.geometry.radiators import thin_dipole
-from uavlab.samples.compression import Stations
+from uavlab.samples.averaging import ProbePoses
 from uavlab.sources.basis import dipole_basis
 from uavlab.sources.operator import Operator
 from uavlab.sources.rwg import rwg_basis
@@ -67,8 +67,8 @@ def test_the_operator_its_adjoint_and_both_precisions_agree(kind, ground):
     basis = dipole_basis(surface, 0.5) if kind == "dipoles" else rwg_basis(surface, ground=ground)
     probe = Dipoles(0.1 * rng.standard_normal((2, 3)), random_complex(rng, 2, 6))
     points, rotations = sphere(50, 8, 0.1) + np.array([100, 0, 0]), Rotation.random(50, rng).as_matrix()
-    stations = Stations(np.full(50, "p"), points[:, None], rotations[:, None], np.ones((50, 1)))
-    double, single = (Operator(basis, stations, {"p": probe}, K, ground, each) for each in ("double", "single"))
+    poses = ProbePoses(np.full(50, "p"), points[:, None], rotations[:, None], np.ones((50, 1)))
+    double, single = (Operator(basis, poses, {"p": probe}, K, ground, each) for each in ("double", "single"))
     x, y = random_complex(rng, basis.size, 1), random_complex(rng, 50, 1)
 
     # The operator radiates the probe on to the sources. Reciprocity says that this is the reverse.

@@ -20,7 +20,7 @@ _WEIGHT_CAP = 3.0
 
 
 @dataclass(frozen=True)
-class Stations:
+class ProbePoses:
     """Where the probes were. Each row of the operator sums `gains` times the probe's signal over nodes.
 
     Attributes
@@ -37,43 +37,43 @@ class Stations:
     gains: np.ndarray
 
     @classmethod
-    def at(cls, probes: np.ndarray, positions_m: np.ndarray, rotations: np.ndarray) -> "Stations":
+    def at(cls, probes: np.ndarray, positions_m: np.ndarray, rotations: np.ndarray) -> "ProbePoses":
         """One row for each pose."""
         return cls(probes, positions_m[:, None], rotations[:, None], np.ones((len(probes), 1)))
 
     @classmethod
-    def of(cls, samples: xr.Dataset) -> "Stations":
+    def of(cls, samples: xr.Dataset) -> "ProbePoses":
         """One row for each sample."""
         return cls.at(samples["probe"].values, samples["position_m"].values, rotations_of(samples))
 
     def __len__(self) -> int:
         return len(self.probes)
 
-    def __getitem__(self, rows: np.ndarray | slice) -> "Stations":
-        return Stations(self.probes[rows], self.positions_m[rows], self.rotations[rows], self.gains[rows])
+    def __getitem__(self, rows: np.ndarray | slice) -> "ProbePoses":
+        return ProbePoses(self.probes[rows], self.positions_m[rows], self.rotations[rows], self.gains[rows])
 
 
 @dataclass(frozen=True)
 class Observations:
     """What a solver fits: `values` (row, port), NaN where a port has none, with `weights` (row,)."""
 
-    stations: Stations
+    poses: ProbePoses
     values: np.ndarray
     weights: np.ndarray
 
-    def weighted(self) -> tuple[Stations, np.ndarray]:
-        """The stations and the values, each row scaled so that plain least squares honours its weight."""
+    def weighted(self) -> tuple[ProbePoses, np.ndarray]:
+        """The poses and the values, each row scaled so that plain least squares honours its weight."""
         scale = np.sqrt(self.weights / self.weights.mean())[:, None]
-        return replace(self.stations, gains=self.stations.gains * scale), self.values * scale
+        return replace(self.poses, gains=self.poses.gains * scale), self.values * scale
 
 
 def observe(samples: xr.Dataset, valid: np.ndarray) -> Observations:
     """The samples as they are. `valid` (sample, port) says which values count."""
     values = np.where(valid, samples["value"].values, np.nan).astype(complex)
-    return Observations(Stations.of(samples), values, samples["weight"].values)
+    return Observations(ProbePoses.of(samples), values, samples["weight"].values)
 
 
-def compress(
+def average_along_track(
     samples: xr.Dataset, valid: np.ndarray, centre_m: np.ndarray, radius_m: float, probe_radius_m: float
 ) -> Observations:
     """Bin samples of an antenna that lies, with its image, within `radius_m` of `centre_m`."""
@@ -112,8 +112,8 @@ def compress(
         # A straight line through the samples that this port does have gives the whole bin's mean.
         m0, m1, m2 = mean(present), mean(t, present), mean(t**2, present) + 1e-9
         np.divide(m2 * mean(slow) - m1 * mean(slow, t), m0 * m2 - m1**2, out=values[:, port], where=m0 > 0.7)
-    stations = Stations(samples["probe"].values[starts], node_positions, at_nodes(rotations_of(samples)), gains)
-    return Observations(stations, values, np.minimum(totals, _WEIGHT_CAP * np.median(totals)))
+    poses = ProbePoses(samples["probe"].values[starts], node_positions, at_nodes(rotations_of(samples)), gains)
+    return Observations(poses, values, np.minimum(totals, _WEIGHT_CAP * np.median(totals)))
 
 
 def bins_along_track(

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from uavlab.sources.damping import LEVELS
+from uavlab.sources.damping import DAMPINGS
 from uavlab.sources.least_squares import Factorisation
 
 problems = st.tuples(st.integers(0, 2**32 - 1), st.integers(12, 40), st.integers(3, 40))
@@ -36,6 +36,6 @@ def test_validation_equals_refitting_without_the_stretch(problem):
     matrix, values, _ = draw(*problem)
     errors = Factorisation.of(matrix).validate(values, [np.arange(5)])
     for index in (10, 16):
-        refit = ridge(matrix[5:], values[5:, 0], LEVELS[index] * np.linalg.norm(matrix, 2) ** 2)
+        refit = ridge(matrix[5:], values[5:, 0], DAMPINGS[index] * np.linalg.norm(matrix, 2) ** 2)
         want = np.linalg.norm(matrix[:5] @ refit - values[:5, 0]) / np.linalg.norm(values[:5, 0])
         assert errors[index, 0] == pytest.approx(want, rel=1e-4)
