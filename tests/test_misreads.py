@@ -232,6 +232,19 @@ def test_samples_with_a_row_for_each_time_and_frequency(tmp_path):
     assert_on_track(samples, turning=False)
 
 
+def test_a_network_analysers_sweep_is_no_spectrum(tmp_path):
+    times, hertz = (each.ravel() for each in np.meshgrid(HEARD_S, sample.BINS_HZ, indexing="ij"))
+    columns = {
+        "time_s": START_S + times,
+        "frequency_hz": hertz,
+        "a_re": times,
+        "a_im": 1 + (hertz - sample.TONE_HZ) / 5e3,
+    }
+    columns |= dict(zip(("x_m", "y_m", "z_m"), sample.place(times).T, strict=True))
+    samples = read(tmp_path, samples=table(tmp_path, columns), pose=None, rf=None)
+    assert samples["value"].values[:, 0] == pytest.approx(HEARD_S + 1j)
+
+
 def test_linear_powers_in_a_column(tmp_path):
     powers = 10 ** (sample.level_db(HEARD_S) / 10)
     rf = table(tmp_path, {"time_s": START_S + HEARD_S, "a_dbm": powers, "P (W)": powers / 1e3, "U (V)": powers})
@@ -401,8 +414,9 @@ def test_a_uvbeam_needs_its_extra(tmp_path, monkeypatch):
         read_text(tmp_path, "SIMPLE  =", "a.beamfits")
 
 
-def test_a_uvbeam_has_a_port_for_each_feed(small_result, tmp_path):
+def test_a_uvbeam_has_a_port_for_each_feed(request, tmp_path):
     pytest.importorskip("pyuvdata", reason="the extra uvbeam is not installed")
+    small_result = request.getfixturevalue("small_result")
     beam = uavlab.to_uvbeam(small_result.isel(port=[0, 1]).assign_coords(co_polar_deg=("port", [0.0, 90.0])))
     beam.write_beamfits(str(tmp_path / "a.beamfits"))
     pattern = uavlab.read_pattern(tmp_path / "a.beamfits")

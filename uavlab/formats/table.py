@@ -90,10 +90,6 @@ class Table:
         """Whether some heading starts with this very `word`, and not merely with a synonym."""
         return any(plain(heading).startswith(word) for heading in self.header)
 
-    def heading_of(self, quantity: str, like: str) -> str:
-        """How the column that `unit_of` finds is headed."""
-        return self.header[self._index(f"{quantity}_{self.unit_of(quantity, like) or ''}")]
-
     def unit_of(self, quantity: str, like: str) -> str | None:
         """The unit of the column of `quantity`, among those `like` "m", "deg" or "hz". It is empty if unstated."""
         units = [*SCALES[like], *([] if like == "hz" else [""])]  # a frequency's unit cannot be guessed

@@ -1,5 +1,6 @@
 """Read one flight: a pose and flags for every row of its recording."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from ..formats.logs.reading import log_format
 from ..formats.logs.tables import POSE_COLUMNS, log_from_table
 from ..formats.receivers.reading import receiver_format
 from ..formats.receivers.recording import Recording, channel_columns, recording_from_table
-from ..formats.receivers.spectra import tone_in_table
+from ..formats.receivers.spectra import bins_in, has_row_for_each_bin, tone_in_table
 from ..formats.table import Table
 from ..formats.times import TIME_COLUMNS, describe_span, optional_times, read_times
 from ..reporting import UavlabError
@@ -66,7 +67,7 @@ def _from_one_table(path: Path, campaign: Campaign, flight: Flight) -> tuple[Rec
     expected = [*TIME_COLUMNS, *POSE_COLUMNS, *channel_columns(request.channels)]
     table = read_columns(path, expected, flight.columns, flight.grid_axes)
     times_s = optional_times(table, flight.date_order)
-    recording = tone_in_table(table, times_s, request)
+    recording = tone_in_table(table, times_s, request) if _holds_spectra(table, times_s, request.channels) else None
     if recording is None:
         rows = _rows_at_frequency(table, request.frequency_hz)
     elif times_s is not None and len(recording.values) < len(table):  # a row for each time and frequency
@@ -83,6 +84,16 @@ def _from_one_table(path: Path, campaign: Campaign, flight: Flight) -> tuple[Rec
     )
     poses = poses_of_rows(log, campaign, flight, timed=times_s is not None)
     return recording or recording_from_table(table, request.channels, times_s), poses
+
+
+def _holds_spectra(table: Table, times_s: np.ndarray | None, channels: Sequence[str]) -> bool:
+    """Whether a table of samples has spectra of power. One with phases over frequency is a network analyser's sweep."""
+    if not any(map(table.has, channel_columns(channels))):
+        return bool(bins_in(table))
+    if times_s is None or not has_row_for_each_bin(table, times_s):
+        return False
+    shares_bins = len(np.unique(times_s)) * len(np.unique(table.measure("frequency", "hz"))) <= 2 * len(table)
+    return shares_bins and not any(table.has(f"{name}_{part}") for name in channels for part in ("im", "deg", "rad"))
 
 
 def _rows_at_frequency(table: Table, frequency_hz: float) -> np.ndarray:

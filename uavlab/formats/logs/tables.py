@@ -62,18 +62,16 @@ def local_positions(table: Table) -> np.ndarray | None:
 
 
 def _refuse_north_east_down(table: Table) -> None:
-    swapped = any(
+    x_is_north, y_is_east, z_is_down = (
         re.search(rf"(?<![a-z])({words})(?![a-z])", table.mapped.get(axis, "").lower())
         for axis, words in _NORTH_EAST_DOWN.items()
     )
-    is_px4 = (table.has("xy_valid") or table.has("ref_lat")) and table.mapped.get(
-        "z_m", table.heading_of("z", "m")
-    ) == "z"
-    if swapped or is_px4:
-        raise UavlabError(
-            f"{table.path}: the position's columns are north-east-down, but x_m,y_m,z_m are east, north and up. "
-            + ("Name a whole ulog2csv export as the pose, with no map" if is_px4 else "Head them north, east and down")
-        )
+    cause = f"{table.path}: the position's columns are north-east-down, but x_m,y_m,z_m are east, north and up"
+    if (x_is_north and y_is_east) or z_is_down:
+        raise UavlabError(f"{cause}. Head them north, east and down, and leave out the map")
+    has_px4s_z = table.mapped.get("z_m") == "z" or ("z" in table.header and not table.has("z_m"))
+    if has_px4s_z and (table.has("xy_valid") or table.has("ref_lat")):
+        raise UavlabError(f"{cause}. Name a whole ulog2csv export as the pose, with no map")
 
 
 def _listed(units: list[str | None], default: str) -> str:
@@ -112,7 +110,7 @@ def _attitudes(table: Table, times_s: np.ndarray) -> Attitudes | None:
         if len(bad := np.flatnonzero(np.abs(lengths - 1) > 0.02)):
             raise table.error(bad[0], f"the quaternion has length {lengths[bad[0]]:.3g}, not 1")
         known = np.isfinite(lengths)
-        is_px4 = table.mapped.get("qw") == "q[0]"
+        is_px4 = table.mapped.get("qw") == "q[0]" and "timestamp" in (*table.header, *table.mapped.values())
         assume(table.path, frame=f"quaternions turn the body into {'north-east-down' if is_px4 else 'east-north-up'}")
         rotation_of = attitude_from_ned_quaternion if is_px4 else attitude_from_quaternion
         return Attitudes(times_s, rotation_of(np.where(known[:, None], quaternions, 1)), known)
