@@ -17,7 +17,8 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
 SMALL = {
     "seed": 3,
     "array": {"elements": 3, "diameter_m": 3.5},

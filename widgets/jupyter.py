@@ -21,7 +21,24 @@ def copy_notebooks(folder: Path) -> None:
 
 
 def lab(folder: str | os.PathLike[str] = "uavlab-notebooks", options: Sequence[str] = ()) -> int:
-    """Run JupyterLab, with its `options`, on your own copies of the notebooks. Returns its exit code."""
+    """Run JupyterLab on your own copies of the notebooks, until it is stopped.
+
+    Parameters
+    ----------
+    folder
+        Where the copies are kept. Notebooks that are there already are left alone.
+    options
+        Further arguments for JupyterLab.
+
+    Returns
+    -------
+    int
+        JupyterLab's exit code.
+
+    Examples
+    --------
+    >>> uavlab_widgets.lab("my-notebooks", ["--no-browser"])  # doctest: +SKIP
+    """
     copy_notebooks(Path(folder))
     # The notebooks' kernel is "python" on the PATH, which must be the one that has uavlab.
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])

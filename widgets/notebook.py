@@ -17,7 +17,12 @@ from .review_plots import beam_map_plots
 
 
 def setup_notebook() -> None:
-    """Load Panel's scripts into the notebook itself, and show uavlab's warnings as plain notices."""
+    """Load Panel's scripts into the notebook itself, and show uavlab's warnings as plain notices.
+
+    Examples
+    --------
+    >>> uavlab_widgets.setup_notebook()  # doctest: +SKIP
+    """
     pn.extension(inline=True)
     show_other = warnings.showwarning
 
@@ -50,7 +55,17 @@ class CampaignPicker(ipywidgets.VBox):
 
 
 def notebook_progress() -> Progress:
-    """Show a progress bar, and return the function that moves it."""
+    """Show a progress bar, and return the function that moves it.
+
+    Returns
+    -------
+    callable
+        To be given as a job's `progress`.
+
+    Examples
+    --------
+    >>> result = uavlab.transform("array16", progress=uavlab_widgets.notebook_progress())  # doctest: +SKIP
+    """
     bar, label = ipywidgets.FloatProgress(max=1.0), ipywidgets.Label()
     display(ipywidgets.HBox([bar, label]))
 
@@ -61,6 +76,23 @@ def notebook_progress() -> Progress:
 
 
 def show_beam_map(port: xr.Dataset) -> pn.FlexBox:
-    """Plots of one port of `uavlab.beam_map`."""
+    """Plot one port's beam map: its level, its scatter and its count of samples.
+
+    Parameters
+    ----------
+    port
+        One port of `uavlab.beam_map`.
+
+    Returns
+    -------
+    panel.FlexBox
+        The plots, which a notebook shows.
+
+    Examples
+    --------
+    >>> maps = uavlab.beam_map(uavlab.element_patterns("array4-faults"))
+    >>> type(uavlab_widgets.show_beam_map(maps.sel(port="e01"))).__name__
+    'FlexBox'
+    """
     caption = pn.pane.HTML(f"<b>{html.escape(f'{port.port.item()} of {title(port)}')}</b>", width=820)
     return pn.FlexBox(caption, *beam_map_plots(port))

@@ -25,7 +25,24 @@ _STEER_DEG = (12, 45)
 
 
 def demo(folder: str | os.PathLike[str] = "uavlab-demo", *, progress: Progress = no_progress) -> xr.Dataset:
-    """Transform the catalog's `array16`, save its patterns, calibration and `overview.png`, and return it."""
+    """Transform the catalog's `array16`, save its patterns, calibration and `overview.png`, and return it.
+
+    Parameters
+    ----------
+    folder
+        Where the files go.
+    progress
+        Called with the name of a stage and the fraction of it that is done.
+
+    Returns
+    -------
+    xarray.Dataset
+        The result of the transform.
+
+    Examples
+    --------
+    >>> result = uavlab_widgets.demo("uavlab-demo")  # doctest: +SKIP
+    """
     folder = Path(folder)
     campaign = load_catalogued("array16", progress=progress)
     recorded = uavlab.read_samples(campaign)

@@ -31,7 +31,26 @@ def review_tables(review: xr.Dataset) -> str:
 
 
 def save_report(review: xr.Dataset, path: str | os.PathLike[str]) -> Path:
-    """Write the result of `uavlab.review` as a self-contained HTML page, and return its path."""
+    """Write a review as one HTML page that needs no server and no internet.
+
+    Parameters
+    ----------
+    review
+        From `uavlab.review`.
+    path
+        The HTML file to write.
+
+    Returns
+    -------
+    pathlib.Path
+        That path.
+
+    Examples
+    --------
+    >>> review = uavlab.review("clusters48", flights="cut_x_320MHz")
+    >>> uavlab_widgets.save_report(review, "review.html").name
+    'review.html'
+    """
     if "fault" not in review:
         raise uavlab.UavlabError(f"{path}: a report is made from the result of a review")
     script, plots = components([synoptic(review), quality_plot(review)])

@@ -11,7 +11,7 @@ import xarray as xr
 import uavlab
 from uavlab import UavlabError
 
-DATA = Path(__file__).parents[1] / "data"
+DATA = Path(__file__).parents[1] / "released"
 
 
 def test_netcdf_holds_the_whole_result_with_its_settings_and_checksums(small, small_result, tmp_path):

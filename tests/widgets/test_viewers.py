@@ -30,7 +30,7 @@ def test_the_phase_viewer_plots_the_chosen_port_and_flight(small):
 
 
 def test_the_transform_viewer_shows_every_tab_of_a_stored_result():
-    viewer = TransformViewer(result=uavlab.load(Path(__file__).parents[1] / "data/result-format-1.nc"))
+    viewer = TransformViewer(result=uavlab.load(Path(__file__).parents[1] / "released/result-format-1.nc"))
     titles = []
     for view in viewer.param.view.objects:
         viewer.view = view

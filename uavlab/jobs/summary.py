@@ -10,7 +10,25 @@ from ..patterns.metrics import beam_metrics
 
 
 def summary(result: xr.Dataset, *, metrics: bool = True) -> pd.DataFrame:
-    """One row a port: the fit's residual, the edge level, the calibration and, if asked, `beam_metrics`."""
+    """A result's figures as one table.
+
+    Parameters
+    ----------
+    result
+        From `transform`, `array_beam` or `load`.
+    metrics
+        Add the columns of `beam_metrics`, which take a moment to work out.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row a port: the fit's `residual_db`, the `edge_level_db`, and the calibration in dB and degrees.
+
+    Examples
+    --------
+    >>> list(uavlab.summary(result, metrics=False))
+    ['residual_db', 'edge_level_db', 'calibration_db', 'calibration_deg']
+    """
     columns = {name: result[name].values for name in ("residual_db", "edge_level_db") if name in result}
     if "calibration" in result:
         factors = result["calibration"].where(result["calibration"] != 0).values
@@ -22,7 +40,7 @@ def summary(result: xr.Dataset, *, metrics: bool = True) -> pd.DataFrame:
 def title(dataset: xr.Dataset) -> str:
     """The campaign and frequency, and whether the data are simulated."""
     label = " (simulated)" if about(dataset).is_simulated else ""
-    frequencies = np.atleast_1d(dataset.attrs.get("frequency_hz") or dataset.attrs["frequencies_hz"])
+    frequencies = about(dataset).frequencies_hz
     return f"{about(dataset).campaign}{label} at {', '.join(f'{each / 1e6:g}' for each in frequencies)} MHz"
 
 
@@ -37,13 +55,13 @@ def facts(dataset: xr.Dataset) -> list[str]:
         ]
     if "flagged" in dataset and (counts := dataset["flagged"].max("port").to_series()).any():
         lines.append("Flagged samples: " + ", ".join(f"{n:,} {reason}" for reason, n in counts.items() if n))
-    lines += attrs.get("self_calibration", "").splitlines()
-    if attrs.get("kind") == "patterns":
+    lines += about(dataset).self_calibration
+    if about(dataset).kind == "patterns":
         lines += _solve_facts(dataset)
     if "validity_angle_deg" in attrs:
-        x, y, z = attrs["boresight"]
+        x, y, z = about(dataset).boresight
         axis = "zenith" if z == 1 else f"the direction ({x:.2f}, {y:.2f}, {z:.2f})"
-        lines.append(f"Validity angle: {attrs['validity_angle_deg']:.1f} degrees from {axis}")
+        lines.append(f"Validity angle: {about(dataset).validity_angle_deg:.1f} degrees from {axis}")
     if "fault" in dataset:
         faulty = (dataset["fault"] != "").any("frequency_hz")
         reviewed = dataset["rms_db"].notnull().any("frequency_hz")
@@ -71,7 +89,7 @@ def facts(dataset: xr.Dataset) -> list[str]:
 
 def _solve_facts(result: xr.Dataset) -> list[str]:
     attrs = result.attrs
-    parts = [f"Method {attrs['method']}"]
+    parts = [f"Method {about(result).method}"]
     parts += [f"{name} {attrs[name]}" for name in ("scan", "basis") if name in attrs]
     parts += [f"{attrs[name]:,} {name}" for name in ("equations", "unknowns") if name in attrs]
     parts += [f"regularisation {attrs['regularisation']:.1e}"] if "regularisation" in attrs else []

@@ -42,11 +42,28 @@ def co_polar_angles(result: xr.Dataset, labels: np.ndarray) -> np.ndarray:
 
 
 def calibration(result: xr.Dataset, theta_deg: float | None = None, phi_deg: float = 0.0) -> xr.DataArray:
-    """The complex factor for each port that equalises the co-polar fields in one direction.
+    """The complex factor for each port that equalises the co-polar fields in one direction (Ciorba 2022, 4.4.3).
 
-    The factors take out the antennas' and the receivers' differences alike. Within one polarisation
-    their median magnitude is one, and the first port's phase is zero. A port 30 dB below the median gets
-    zero, with a warning. The default direction is the scan's boresight.
+    The factors take out the antennas' and the receivers' differences alike. Within one polarisation their median
+    magnitude is one, and the first port's phase is zero. A port 30 dB below the median gets zero, with a warning.
+
+    Parameters
+    ----------
+    result
+        From `transform` or `load`.
+    theta_deg, phi_deg
+        The direction, in degrees. The default is the scan's boresight.
+
+    Returns
+    -------
+    xarray.DataArray
+        The factors by `port`.
+
+    Examples
+    --------
+    >>> equalised = uavlab.calibration(result) * uavlab.ludwig3(uavlab.far_field(result, 0, 0))["co"]
+    >>> bool(np.allclose(equalised, equalised[0]))
+    True
     """
     if "port" not in result.dims:
         raise UavlabError("calibration needs a result with the dimension port")
@@ -78,10 +95,25 @@ def calibration(result: xr.Dataset, theta_deg: float | None = None, phi_deg: flo
 
 
 def array_beam(result: xr.Dataset, theta_deg: float | None = None, phi_deg: float = 0.0) -> xr.Dataset:
-    """The sum of the ports' patterns, equalised in the direction to which the beam is steered.
+    """The sum of the ports' patterns, equalised in the direction to which the beam is steered (Ciorba 2022, 4.4.3).
 
-    The beam is a result like any other, so it can be cut, measured and saved. Its port is `beam`, or for
-    an array of two polarisations `beam_x` and `beam_y`. `beam_weight` holds the factors by `element`.
+    Parameters
+    ----------
+    result
+        From `transform` or `load`.
+    theta_deg, phi_deg
+        The direction to steer to, in degrees. The default is the scan's boresight.
+
+    Returns
+    -------
+    xarray.Dataset
+        A result like any other, so it can be cut, measured and saved. Its port is `beam`, or for an array of two
+        polarisations `beam_x` and `beam_y`. `beam_weight` holds the factors by `element`.
+
+    Examples
+    --------
+    >>> uavlab.array_beam(result, theta_deg=12, phi_deg=45)["port"].values.tolist()
+    ['beam']
     """
     with collect_warnings() as warnings:
         factors = calibration(result, theta_deg, phi_deg)

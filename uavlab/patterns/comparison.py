@@ -11,10 +11,14 @@ from .far_field import far_field, is_valid, pattern_map
 
 
 def compare_patterns(result: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
-    """Compare the ports that a transform's `result` shares with a `reference`, where both are valid.
+    """Compare the ports that a result shares with a reference, where both are valid. Magnitudes are of the total field.
 
-    The reference is another result, or a far field such as `load` reads from a CSV file, whose directions
-    are then used. Magnitudes are those of the total field.
+    Parameters
+    ----------
+    result
+        From `transform`, `array_beam` or `load`.
+    reference
+        Another result, or a far field such as `load` reads from a CSV file, whose directions are then used.
 
     Returns
     -------
@@ -23,11 +27,17 @@ def compare_patterns(result: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
         with each normalised to its peak (Mauermayer and Kornprobst 2022, 8); `stray_signal_db`, the equivalent
         stray signal (Álvarez López et al. 2024, 3); and `error_db`, the complex difference after fitting one
         constant. By `port`, the largest of each as `peak_deviation_db`, `peak_stray_signal_db` and `peak_error_db`.
+
+    Examples
+    --------
+    >>> compared = uavlab.compare_patterns(result, result)
+    >>> bool((compared["peak_error_db"] < -100).all())
+    True
     """
     result, reference = (each if "port" in each.dims else _one_port(each) for each in (result, reference))
     if not (ports := [port for port in result["port"].values if port in reference["port"].values]):
         raise UavlabError("the two patterns have no port in common")
-    if abs(reference.attrs.get("frequency_hz", about(result).frequency_hz) / about(result).frequency_hz - 1) > 0.01:
+    if any(abs(each / about(result).frequency_hz - 1) > 0.01 for each in about(reference).frequencies_hz):
         raise UavlabError("the two patterns are at different frequencies")
     result, reference = result.sel(port=ports), reference.sel(port=ports)
     if "source_moment" in reference:

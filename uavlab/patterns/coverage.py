@@ -25,6 +25,25 @@ def validity_angle(scan_size_m: float, height_m: float, antenna_size_m: float) -
 
     It is atan((L - D) / 2h), the slope of a ray from the antenna's rim to the scan's edge
     (Ciorba 2022, section 4.4.2), and zero for a scan smaller than the antenna.
+
+    Parameters
+    ----------
+    scan_size_m
+        The side L of the square scan, in metres.
+    height_m
+        Its height h above the antenna, in metres.
+    antenna_size_m
+        The antenna's diameter D, in metres.
+
+    Returns
+    -------
+    float
+        The angle, in degrees.
+
+    Examples
+    --------
+    >>> round(uavlab.validity_angle(scan_size_m=36, height_m=24, antenna_size_m=9.2), 1)
+    29.2
     """
     if not (scan_size_m > 0 and height_m > 0 and antenna_size_m >= 0):
         raise UavlabError("the scan's size and height must be positive, and the antenna's size not negative")

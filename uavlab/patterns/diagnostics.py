@@ -28,8 +28,24 @@ def love_currents(result: xr.Dataset) -> xr.Dataset:
     Calderón's projection (Mauermayer and Kornprobst 2022, III-B): the sources are radiated on to their surface,
     moved out where need be to stand a fifth of a wavelength clear of them. The attribute `projection_error_db`
     is the change that this makes to the far field within the validity angle.
+
+    Parameters
+    ----------
+    result
+        From `transform`, `array_beam` or `load`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The result with new sources, and their `electric_current` in A/m and `magnetic_current` in V/m.
+
+    Examples
+    --------
+    >>> bool(uavlab.love_currents(result.sel(port="e01")).attrs["projection_error_db"] < -30)
+    True
     """
-    result, sources, ground = _with_port(result), dipoles_of(result), about(result).has_ground
+    sources, ground = dipoles_of(result), about(result).has_ground
+    result = _with_port(result)
     wavenumber, surface = about(result).wavenumber, surface_of(result)
     wavelength = 2 * np.pi / wavenumber
     if not has_outside(result):
@@ -68,10 +84,30 @@ def mask_currents(
     *,
     where: ArrayLike | None = None,
 ) -> xr.Dataset:
-    """Remove the currents within `radius_m` of `centre_m`, or on the triangles `where` is true, and radiate again.
+    """Remove the currents on part of the surface, and radiate the rest.
 
-    The mask acts on Love's currents, so it takes out the field that passes through that part of the
-    surface. On an open mesh it acts on the fitted currents. `where` counts the triangles of the `result` given.
+    The mask acts on Love's currents, so it takes out the field that passes through that part of the surface.
+    On an open mesh it acts on the fitted currents.
+
+    Parameters
+    ----------
+    result
+        From `transform`, `array_beam` or `load`.
+    centre_m, radius_m
+        The sphere within which the currents are removed, in metres.
+    where
+        In place of a sphere: true for each triangle of `result` whose currents are removed.
+
+    Returns
+    -------
+    xarray.Dataset
+        The result with the remaining sources, and their far field.
+
+    Examples
+    --------
+    >>> masked = uavlab.mask_currents(result.sel(port="e01"), centre_m=[0, 0, 1], radius_m=0.8)
+    >>> bool((masked["electric_current"] == 0).any())
+    True
     """
     given = surface_of(result)
     result = _with_port(result)
@@ -103,13 +139,33 @@ def field_on_plane(
 ) -> xr.Dataset:
     """The near field on a square of any place and slope.
 
+    Parameters
+    ----------
+    result
+        From `transform`, `array_beam` or `load`.
+    centre_m
+        The square's centre, in metres.
+    normal
+        A vector at right angles to it.
+    size_m
+        Its side, in metres.
+    points
+        How many along each side.
+
     Returns
     -------
     xarray.Dataset
         `e_field` in V/m and `h_field` in A/m by `port`, `v_m`, `u_m` and `xyz`, with each point's `position_m`.
         Both are NaN inside or behind the result's surface, where its sources do not give the antenna's field.
+
+    Examples
+    --------
+    >>> plane = uavlab.field_on_plane(result, centre_m=[0, 0, 3], normal=[0, 0, 1], size_m=6, points=11)
+    >>> plane["e_field"].dims
+    ('port', 'v_m', 'u_m', 'xyz')
     """
-    result, sources, axis = _with_port(result), dipoles_of(result), _vector(normal, "normal")
+    sources, axis = dipoles_of(result), _vector(normal, "normal")
+    result = _with_port(result)
     if not (axis.any() and 0 < size_m < np.inf and points >= 2):
         raise UavlabError("a plane needs a normal that is not zero, a positive size_m, and 2 or more points")
     job = f"A field of {result.sizes['port']} port(s) on {points} x {points} points"

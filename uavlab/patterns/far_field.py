@@ -27,7 +27,7 @@ def radiate(result: xr.Dataset, directions: np.ndarray) -> np.ndarray:
 
 def electrical_radius(result: xr.Dataset) -> float:
     """k a, for the radius a of a sphere about the sources and their images."""
-    radius = bounding_sphere(result["source_position_m"].values, ground=about(result).has_ground)[1]
+    radius = bounding_sphere(dipoles_of(result).positions, ground=about(result).has_ground)[1]
     return float(about(result).wavenumber * radius)
 
 
@@ -51,6 +51,12 @@ def far_field(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) -> x
     -------
     xarray.Dataset
         `e_theta` and `e_phi` for each port, and `valid`: whether a direction is within the validity angle.
+
+    Examples
+    --------
+    >>> pattern = uavlab.far_field(result, theta_deg=[0, 10, 80], phi_deg=45)
+    >>> pattern["valid"].values.tolist()
+    [True, True, False]
     """
     try:
         angles = [
@@ -79,7 +85,7 @@ def far_field(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) -> x
             "theta_deg": (angles[0].dims, angles[0].values.astype(float), {"units": "degree"}),
             "phi_deg": (angles[1].dims, angles[1].values.astype(float), {"units": "degree"}),
         },
-        {key: result.attrs[key] for key in _KEPT_ATTRS},
+        {key: value for key, value in result.attrs.items() if key in _KEPT_ATTRS},
     )
     return pattern if "port" in result.dims else pattern.isel(port=0)
 
@@ -98,7 +104,23 @@ def far_field_grid(result: xr.Dataset, step_deg: float | None = None) -> xr.Data
 def ludwig3(pattern: xr.Dataset, co_polar_deg: float | None = None) -> xr.Dataset:
     """Add the components `co` and `cross` of Ludwig's third definition, about the scan's boresight.
 
-    `co_polar_deg` turns the co-polar direction from x (0) towards y (90). By default each port keeps its own.
+    Parameters
+    ----------
+    pattern
+        A far field, as from `far_field` or `read_pattern`.
+    co_polar_deg
+        The co-polar direction in degrees, from x (0) towards y (90). By default each port keeps its own.
+
+    Returns
+    -------
+    xarray.Dataset
+        The pattern with `co` and `cross`, in the units of its `e_theta`.
+
+    Examples
+    --------
+    >>> zenith = uavlab.ludwig3(uavlab.far_field(result, 0, 0))
+    >>> bool((abs(zenith["cross"]) < 0.1 * abs(zenith["co"])).all())
+    True
     """
     theta, phi = xr.broadcast(pattern["theta_deg"], pattern["phi_deg"])
     radial, along_theta, along_phi = spherical_basis(theta.values, phi.values)
@@ -116,16 +138,51 @@ def ludwig3(pattern: xr.Dataset, co_polar_deg: float | None = None) -> xr.Datase
 
 
 def circular(pattern: xr.Dataset) -> xr.Dataset:
-    """Add the components `right` and `left` of circular polarisation, by the IEEE's hands, to a far field."""
+    """Add the components `right` and `left` of circular polarisation, by the IEEE's hands, to a far field.
+
+    Parameters
+    ----------
+    pattern
+        A far field, as from `far_field` or `read_pattern`.
+
+    Returns
+    -------
+    xarray.Dataset
+        The pattern with `right` = (x + jy) / sqrt(2) and `left` = (x - jy) / sqrt(2), for its Ludwig-3 components x and
+        y.
+
+    Examples
+    --------
+    >>> zenith = uavlab.circular(uavlab.far_field(result.sel(port="e01"), 0, 0))
+    >>> round(float(abs(zenith["right"] / zenith["left"])))  # a linear polarisation has both hands alike
+    1
+    """
     linear = ludwig3(pattern, 0.0)
     x, y = linear["co"] / np.sqrt(2), linear["cross"] / np.sqrt(2)
     return pattern.assign(right=(x.dims, (x + 1j * y).values), left=(x.dims, (x - 1j * y).values))
 
 
 def pattern_cut(result: xr.Dataset, plane_deg: float, angles_deg: ArrayLike | None = None) -> xr.Dataset:
-    """A great-circle cut through the boresight, with Ludwig-3 components, over the signed `angle_deg`.
+    """A great-circle cut through the boresight, with Ludwig-3 components.
 
-    `plane_deg` is the cut's azimuth about the boresight: for a scan overhead, simply phi.
+    Parameters
+    ----------
+    result
+        From `transform`, `array_beam` or `load`.
+    plane_deg
+        The cut's azimuth about the boresight, in degrees. For a scan overhead it is simply phi.
+    angles_deg
+        Signed angles from boresight, in degrees. The default is -90 to 90 in steps of 0.25.
+
+    Returns
+    -------
+    xarray.Dataset
+        What `far_field` and `ludwig3` give, by `port` and `angle_deg`.
+
+    Examples
+    --------
+    >>> uavlab.pattern_cut(result.sel(port="e01"), plane_deg=90)["co"].dims
+    ('angle_deg',)
     """
     angles = np.linspace(-90, 90, 721) if angles_deg is None else np.atleast_1d(np.asarray(angles_deg, float))
     directions = spherical_basis(angles, plane_deg)[0] @ frame_about(about(result).boresight)
@@ -134,7 +191,25 @@ def pattern_cut(result: xr.Dataset, plane_deg: float, angles_deg: ArrayLike | No
 
 
 def pattern_map(result: xr.Dataset, points: int = 121) -> xr.Dataset:
-    """The half-space about the boresight over direction cosines `v` and `u`, with Ludwig-3 components."""
+    """The half-space about the boresight over direction cosines `v` and `u`, with Ludwig-3 components.
+
+    Parameters
+    ----------
+    result
+        From `transform`, `array_beam` or `load`.
+    points
+        How many along each axis, from -1 to 1.
+
+    Returns
+    -------
+    xarray.Dataset
+        What `far_field` and `ludwig3` give, by `port`, `v` and `u`. It is NaN outside the unit circle.
+
+    Examples
+    --------
+    >>> uavlab.pattern_map(result.sel(port="e01"), points=21)["co"].shape
+    (21, 21)
+    """
     ticks = np.linspace(-1, 1, points)
     u, v = np.meshgrid(ticks, ticks)
     local = np.stack([u, v, np.sqrt(np.maximum(1 - u**2 - v**2, 0))], -1)

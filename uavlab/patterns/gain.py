@@ -21,7 +21,24 @@ def gain_factors(budget: Budget, ports: np.ndarray, probes: dict[str, Dipoles], 
 
 
 def gain_normalised(result: xr.Dataset) -> xr.Dataset:
-    """A result scaled so that |e_theta|^2 + |e_phi|^2 is each port's realised gain. It needs a `[[budget]]`."""
+    """Scale a result so that |e_theta|^2 + |e_phi|^2 is the realised gain (Mauermayer and Kornprobst 2022, 2-3).
+
+    Parameters
+    ----------
+    result
+        From `transform`, of a campaign with a `[[budget]]` at its frequency.
+
+    Returns
+    -------
+    xarray.Dataset
+        The result with its fields and sources scaled. `e_theta` and `e_phi` then have no unit.
+
+    Examples
+    --------
+    >>> panel = uavlab.transform("panel-tethered", flights="first", basis="volume", self_calibration=False)
+    >>> uavlab.gain_normalised(panel)["e_theta"].attrs["long_name"]
+    'root of the realised gain'
+    """
     if "gain_factor" not in result:
         raise UavlabError("the gain is not known: the campaign has no [[budget]] at this frequency")
     if (unknown := result["gain_factor"].isnull()).any():

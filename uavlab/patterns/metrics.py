@@ -27,6 +27,24 @@ def directivity(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) ->
 
     The total power is that of the fitted currents. They radiate little where the scan did not look, so
     the figure is too high unless the scan caught nearly all of the antenna's power.
+
+    Parameters
+    ----------
+    result
+        From `transform`, `array_beam` or `load`.
+    theta_deg, phi_deg
+        Directions in degrees, given as for `far_field`.
+
+    Returns
+    -------
+    xarray.DataArray
+        10 log10(4 pi |F|^2 / P) by port and direction, where P is the integral of the far field's |F|^2 over all
+        directions.
+
+    Examples
+    --------
+    >>> uavlab.directivity(result, theta_deg=0, phi_deg=0).attrs["units"]
+    'dBi'
     """
     pattern = far_field(result, theta_deg, phi_deg)
     total = xr.DataArray(_radiated_power(result)[0].reshape(result["port"].shape), dims=result["port"].dims)
@@ -37,6 +55,11 @@ def directivity(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) ->
 def beam_metrics(result: xr.Dataset) -> xr.Dataset:
     """Figures of each port's pattern, taken within the validity cone.
 
+    Parameters
+    ----------
+    result
+        From `transform`, `array_beam` or `load`.
+
     Returns
     -------
     xarray.Dataset
@@ -45,10 +68,16 @@ def beam_metrics(result: xr.Dataset) -> xr.Dataset:
         along and across the co-polar direction; `sidelobe_db`, the second highest maximum against the peak;
         and `power_in_cone`, the share of the radiated power that lies in the cone. A figure that the cone
         is too narrow to show is NaN.
+
+    Examples
+    --------
+    >>> metrics = uavlab.beam_metrics(uavlab.array_beam(result))
+    >>> bool(metrics["peak_theta_deg"].item() < 5)
+    True
     """
+    step = min(0.4 / electrical_radius(result), math.radians(2))
     if "port" not in result.dims:
         result = result.assign(source_moment=result["source_moment"].expand_dims("port"))
-    step = min(0.4 / electrical_radius(result), math.radians(2))
     count = min(math.ceil(math.radians(about(result).validity_angle_deg) / step), 150)
     ticks = np.linspace(-1, 1, 2 * count + 1) * about(result).validity_angle_deg
     x, y = np.meshgrid(ticks, ticks)
