@@ -1,5 +1,6 @@
 """uavlab where it cannot write, and the server under other addresses."""
 
+import http.client
 import os
 import socket
 import subprocess
@@ -69,6 +70,10 @@ def test_the_server_takes_ipv6_and_urls():
                     if not client.connect_ex(("::1", port)):
                         break
                 time.sleep(0.1)
+            page = http.client.HTTPConnection("::1", port)
+            page.request("GET", "/")
+            assert page.getresponse().status == 200
+            page.close()
             origins = (f"http://[::1]:{port}", "https://lab.example", "https://other.example")
             assert [is_admitted(port, each) for each in origins] == [True, True, False]
         finally:

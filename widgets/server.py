@@ -14,6 +14,8 @@ from urllib.parse import quote, urlencode, urlsplit
 
 import panel as pn
 from bokeh.settings import settings as bokeh_settings
+from tornado.httputil import HTTPServerRequest
+from tornado.web import OutputTransform
 
 import uavlab
 from uavlab.formats.files import read_text
@@ -63,6 +65,7 @@ def serve(
     warnings.filterwarnings("ignore", category=uavlab.UavlabWarning)  # each page shows its own
     if any("[" in host for host in hosts):  # Bokeh's option refuses IPv6 addresses, but its setting takes them
         bokeh_settings.allowed_ws_origin.set_value([*bokeh_settings.allowed_ws_origin(), *hosts])
+        options["transforms"] = [_WithoutIpv6Host, *options.get("transforms", [])]
     if own_host != address:  # Panel would print and open a URL without the brackets
         url = f"http://{own_host}:{port}"
         log.info("Launching server at %s", url)
@@ -81,6 +84,14 @@ def serve(
         )
     except OSError as error:
         raise uavlab.UavlabError(f"cannot listen on {address}, port {port}: {error.strerror}") from None
+
+
+class _WithoutIpv6Host(OutputTransform):
+    """Panel fails on a request whose host is an IPv6 address. The pages' links are relative, so any name will do."""
+
+    def __init__(self, request: HTTPServerRequest) -> None:
+        if request.host.startswith("["):
+            request.host = f"localhost{request.host.rpartition(']')[2]}"
 
 
 def _hosts_of(origin: str) -> list[str]:
