@@ -7,7 +7,7 @@ therefore accepted only if it clearly beats both chance and every other peak of 
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize import minimize
@@ -47,6 +47,14 @@ class ClockFit:
     rivals_s: tuple[float, ...] = ()
 
 
+class _Trial(NamedTuple):
+    """The `terms` of a comparison at one offset, and when on the receiver's clock each was recorded."""
+
+    recorded_s: np.ndarray
+    differences: np.ndarray
+    sizes: np.ndarray
+
+
 class _Comparison(Protocol):
     """Two series that are equal when the clock is right, at `times_s` on the log's clock."""
 
@@ -81,18 +89,6 @@ class _Passes:
         mean = 0 if self._with_phase else np.sum((one + other) * heard, axis=0) / np.maximum(2 * heard.sum(0), 1)
         one, other = (one - mean) * heard, (other - mean) * heard
         return np.vecdot(one - other, one - other).real, (np.vecdot(one, one) + np.vecdot(other, other)).real
-
-    def by_part(self, offset_s: float, terms: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        """The mean squared difference in each part of the recording, so that offsets are judged on the same data.
-
-        It is NaN for a part that this offset does not put on a pass.
-        """
-        differences, sizes = terms
-        steady_s, recorded_s = self._traces.times_s[self._traces.steady], self.times_s - offset_s
-        edges_s = np.linspace(steady_s[0], steady_s[-1], _PARTS + 1)
-        counts = np.histogram(recorded_s[sizes > 0], edges_s)[0]
-        sums = np.histogram(recorded_s, edges_s, weights=differences)[0]
-        return np.where(counts > 0.7 * np.median(counts), sums / np.maximum(counts, 1), np.nan)
 
     def terms_at_best_origin(self, offset_s: float) -> tuple[np.ndarray, np.ndarray]:
         """An offset of whole lines looks like a displaced antenna, so every offset may put that where it fits best."""
@@ -217,7 +213,7 @@ class _Answer:
         return self._has_evidence_against(other) and not other._has_evidence_against(self)
 
     def _has_evidence_against(self, other: "_Answer") -> bool:
-        if self._passes and _is_clearly_lower(self._pass_mismatches, other._pass_mismatches):
+        if self._passes and _is_clearly_better(self._trial, other._trial):
             return True
         if self._level and self._level_mismatch < min(
             1 - self._level.least_agreement, other._level_mismatch / _CLEAR_RATIO
@@ -227,9 +223,9 @@ class _Answer:
         return is_placed and self._blur < min(0.4, other._blur / _CLEAR_RATIO, other._blur - 0.05)
 
     @cached_property
-    def _pass_mismatches(self) -> np.ndarray:
+    def _trial(self) -> _Trial:
         assert self._passes
-        return self._passes.by_part(self.offset_s, self._passes.terms_at_best_origin(self.offset_s))
+        return _Trial(self._passes.times_s - self.offset_s, *self._passes.terms_at_best_origin(self.offset_s))
 
     @cached_property
     def _level_mismatch(self) -> float:
@@ -243,19 +239,31 @@ class _Answer:
 
 def _is_sharp(passes: _Passes, offset_s: float) -> bool:
     """Whether all parts of the flight agree worse a little way off. Noise that varies slowly fails this."""
-    at_peak = passes.by_part(offset_s, passes.terms(offset_s))
-    aside_s = offset_s + passes.line_s * np.array([-0.2, 0.2])
-    return all(_is_clearly_lower(at_peak, passes.by_part(each, passes.terms(each))) for each in aside_s)
+    offsets_s = offset_s + passes.line_s * np.array([0, -0.2, 0.2])
+    at_peak, *aside = (_Trial(passes.times_s - each, *passes.terms(each)) for each in offsets_s)
+    return all(_is_clearly_better(at_peak, each) for each in aside)
 
 
-def _is_clearly_lower(mismatches: np.ndarray, others: np.ndarray) -> bool:
-    """Whether one answer's mismatches, part by part, lie below another's by more than their scatter."""
-    both = (mismatches > 0) & (others > 0)
-    if both.sum() < _PARTS / 4:
-        return bool(np.sum(others > 0) < _PARTS / 4 <= np.sum(mismatches > 0))
-    if np.mean(others[both] - mismatches[both]) < _NEGLIGIBLE:
+def _is_clearly_better(trial: _Trial, rival: _Trial) -> bool:
+    """Whether a trial's differences lie below its rival's by more than their scatter, part by part.
+
+    The parts divide the stretch of the recording that both use, so that they are judged on the same data.
+    """
+    used_s = [each.recorded_s[each.sizes > 0] for each in (trial, rival)]
+    first_s = max(each.min(initial=np.inf) for each in used_s)
+    last_s = min(each.max(initial=-np.inf) for each in used_s)
+    if last_s - first_s <= _LEAST_OVERLAP * np.ptp(trial.recorded_s):  # too little in common: only a failure counts
+        own, rivals = (_mismatch(each.differences, each.sizes) for each in (trial, rival))
+        return rivals > max(1 - _Passes.least_agreement, _CLEAR_RATIO * own)
+    edges_s, means = np.linspace(first_s, last_s, _PARTS + 1), []
+    for each, times_s in zip((trial, rival), used_s, strict=True):
+        counts = np.histogram(times_s, edges_s)[0]
+        sums = np.histogram(each.recorded_s, edges_s, weights=each.differences)[0]
+        means.append(np.where(counts > 0.7 * np.median(counts), sums / np.maximum(counts, 1), 0))
+    own_means, rival_means = np.array(means)[:, np.all(means, axis=0)]
+    if len(own_means) < _PARTS / 4 or np.mean(rival_means - own_means) < _NEGLIGIBLE:
         return False
-    ratios = np.log(others[both] / mismatches[both])
+    ratios = np.log(rival_means / own_means)
     standard_error = ratios.std(ddof=1) / np.sqrt(len(ratios))
     return bool(ratios.mean() > max(np.log(_STEADY_RATIO), _STANDARD_ERRORS * standard_error))
 
