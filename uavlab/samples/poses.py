@@ -127,6 +127,14 @@ def poses_of_rows(log: Log, campaign: Campaign, flight: Flight, *, timed: bool) 
     return Poses(track.coordinates, rotations, known, motion, np.where(known[:, None], track.accuracy_m, np.nan))
 
 
+def pose_log(flight: Flight) -> Log:
+    """The log that holds a flight's positions, read as its keys say."""
+    path = flight.pose or flight.samples
+    assert path
+    has_attitude = flight.attitude is None and flight.heading_deg is None
+    return _read(path, flight, need_position=True, need_attitude=has_attitude)
+
+
 def logged_span(times_s: np.ndarray, campaign: Campaign, flight: Flight) -> tuple[float, float]:
     """When the log's positions begin and end, for a flight that was recorded at `times_s`."""
     _, track, known = _track_near(times_s, campaign, flight)
@@ -136,10 +144,7 @@ def logged_span(times_s: np.ndarray, campaign: Campaign, flight: Flight) -> tupl
 
 def _track_near(times_s: np.ndarray, campaign: Campaign, flight: Flight) -> tuple[Log, Positions, np.ndarray]:
     """The flight's log and `local_track`. A log that has only times of day gets the date of `times_s`."""
-    path = flight.pose or flight.samples
-    assert path
-    has_attitude = flight.attitude is None and flight.heading_deg is None
-    log = _read(path, flight, need_position=True, need_attitude=has_attitude)
+    log = pose_log(flight)
     track, known = local_track(log, campaign, flight)
     if not log.has_date:
         days = np.round((np.median(times_s) - np.median(track.times_s)) / DAY_S)
