@@ -4,36 +4,21 @@ import hashlib
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, Self
+from typing import TYPE_CHECKING
 
 import platformdirs
 import uavlab_catalog
-from pydantic import model_validator
 
 from .campaign.schema import Campaign
-from .downloads import Remote
 from .formats.files import atomic_write
-from .formats.toml import RelativePath, Section, read_toml
+from .formats.toml import read_toml
 from .reporting import Progress, UavlabError, log, no_progress, warn
-from .simulation.campaign import REVISION, simulate
-from .simulation.recipe import AnyRecipe, Recipe
+
+if TYPE_CHECKING:
+    from .manifest import Manifest
 
 CampaignLike = Campaign | str | os.PathLike[str]
 _JOBS = ("phase", "transform", "review", "plan", "monitor")
-
-
-class _Manifest(Section):
-    format: Literal[1]
-    description: str = ""
-    campaign: RelativePath | None = None
-    simulation: AnyRecipe | None = None
-    remote: Remote | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if [self.campaign, self.simulation, self.remote].count(None) != 2:
-            raise ValueError("a manifest needs either campaign, a path, or a [simulation] or a [remote] table")
-        return self
 
 
 @dataclass(frozen=True)
@@ -51,7 +36,18 @@ class CatalogEntry:
 
 
 def list_catalog() -> list[CatalogEntry]:
-    """Every catalogued campaign. One that cannot be read is left out, with a warning."""
+    """Every catalogued campaign. One that cannot be read is left out, with a warning.
+
+    Returns
+    -------
+    list of CatalogEntry
+        Each has a `name`, a `description`, whether it is `simulated`, its `source` file and the `jobs` that it suits.
+
+    Examples
+    --------
+    >>> "array16" in [entry.name for entry in uavlab.list_catalog()]
+    True
+    """
     entries = []
     for name, source in _sources().items():
         try:
@@ -65,6 +61,23 @@ def load_campaign(campaign: CampaignLike, *, progress: Progress = no_progress) -
     """Read and validate a campaign, given as its file, its folder or its name in the catalog.
 
     A simulated catalog campaign is generated on first use, and a remote one downloaded. Both are kept in the cache.
+
+    Parameters
+    ----------
+    campaign
+        A campaign file, its folder, a catalog name or a loaded campaign.
+    progress
+        Called with the name of a stage and the fraction of it that is done.
+
+    Returns
+    -------
+    Campaign
+        The checked campaign file. The files that it names are read later.
+
+    Examples
+    --------
+    >>> [flight.name for flight in uavlab.load_campaign("array4-faults").flights]
+    ['raster_y', 'raster_x']
     """
     if isinstance(campaign, Campaign):
         return campaign
@@ -95,6 +108,8 @@ def load_catalogued(name: str, *, progress: Progress = no_progress, download: bo
             raise UavlabError(f"campaign {name} has not been downloaded. Run: uavlab catalog --fetch {name}")
         remote.fetch(folder, progress)
         return _read_campaign(folder)
+    from .simulation.campaign import REVISION, simulate
+
     digest = hashlib.sha256(f"{REVISION} {manifest.model_dump_json()}".encode()).hexdigest()[:12]
     folder = _cache() / f"{name}-{digest}"
     if not (folder / "campaign.toml").is_file():
@@ -108,7 +123,23 @@ def load_catalogued(name: str, *, progress: Progress = no_progress, download: bo
 
 
 def add_catalog_folder(folder: str | os.PathLike[str]) -> Path:
-    """Remember a folder of manifests or campaign folders. Returns the text file that lists such folders."""
+    """Add a folder's campaigns to the catalog, for good.
+
+    Parameters
+    ----------
+    folder
+        It holds manifests, or folders that each have a `campaign.toml`.
+
+    Returns
+    -------
+    pathlib.Path
+        The text file that lists such folders.
+
+    Examples
+    --------
+    >>> uavlab.add_catalog_folder(".").name
+    'catalog-folders.txt'
+    """
     resolved = Path(folder).expanduser().resolve()
     if not resolved.is_dir():
         raise UavlabError(f"{folder}: the folder does not exist")
@@ -140,8 +171,10 @@ def _sources() -> dict[str, Path]:
     return sources
 
 
-def _read_manifest(source: Path) -> _Manifest:
-    return _Manifest(format=1, campaign=source) if source.name == "campaign.toml" else read_toml(source, _Manifest)
+def _read_manifest(source: Path) -> "Manifest":
+    from .manifest import Manifest
+
+    return Manifest(format=1, campaign=source) if source.name == "campaign.toml" else read_toml(source, Manifest)
 
 
 def _read_campaign(path: Path) -> Campaign:
@@ -153,7 +186,7 @@ def _entry(name: str, source: Path) -> CatalogEntry:
     if recipe := manifest.simulation:
         description, simulated = manifest.description, True
         suits = dict.fromkeys(_JOBS, True) | {"phase": recipe.setup != "phaseless", "review": False}
-        if isinstance(recipe, Recipe):
+        if recipe.setup == "array":
             suits |= {"transform": not recipe.scan.cuts, "review": recipe.array.patterns, "plan": not recipe.scan.cuts}
     elif manifest.remote and not manifest.remote.is_in(_cache() / f"{name}-{manifest.remote.digest}"):
         description, simulated = manifest.description, manifest.description.lower().startswith("simulated")

@@ -21,7 +21,25 @@ class _ShownInNotebooks(Figure):
 
 
 def clock_plot(checked: xr.Dataset, path: str | os.PathLike[str] | None = None) -> Figure:
-    """Plot the agreement between passes against the clock offset, from `uavlab.check`. A `path` saves it."""
+    """Plot the agreement between a flight's passes against the clock offset.
+
+    Parameters
+    ----------
+    checked
+        From `uavlab.check`.
+    path
+        An image file to save it to.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The plot, which a notebook shows.
+
+    Examples
+    --------
+    >>> len(uavlab_widgets.clock_plot(uavlab.check("array4-faults", flights="raster_y", reach_s=2)).axes)
+    2
+    """
     figure = _ShownInNotebooks((10, 3.8), layout="constrained")
     wide, near = figure.subplots(1, 2, width_ratios=(2, 1))
     figure.suptitle(f"Clock offset of {title(checked)}".replace("$", r"\$"))

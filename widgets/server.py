@@ -14,6 +14,8 @@ from urllib.parse import quote, urlencode, urlsplit
 
 import panel as pn
 from bokeh.settings import settings as bokeh_settings
+from tornado.httputil import HTTPServerRequest
+from tornado.web import OutputTransform
 
 import uavlab
 from uavlab.formats.files import read_text
@@ -48,9 +50,24 @@ def serve(
 ) -> None:
     """Serve the viewers until interrupted. Visitors reach the catalog's campaigns and no other files.
 
-    `origins` are the URLs or HOST:PORT names, besides this machine's own, under which visitors open the apps.
-    `credentials` is a JSON file of names and passwords, which turns on Panel's login. Further `options`, such as
-    those for OAuth or TLS, go to `panel.serve`.
+    Parameters
+    ----------
+    port
+        The TCP port.
+    address
+        The one to listen on. The default admits this machine alone.
+    origins
+        The URLs or HOST:PORT names, besides this machine's own, under which visitors open the apps.
+    show
+        Open a browser.
+    credentials
+        A JSON file of names and passwords, which turns on Panel's login.
+    **options
+        Further ones, such as those for OAuth or TLS, go to `panel.serve`.
+
+    Examples
+    --------
+    >>> uavlab_widgets.serve(port=5006, show=True)  # doctest: +SKIP
     """
     address = address.strip("[]")
     own_host = f"[{address}]" if ":" in address else address
@@ -63,6 +80,7 @@ def serve(
     warnings.filterwarnings("ignore", category=uavlab.UavlabWarning)  # each page shows its own
     if any("[" in host for host in hosts):  # Bokeh's option refuses IPv6 addresses, but its setting takes them
         bokeh_settings.allowed_ws_origin.set_value([*bokeh_settings.allowed_ws_origin(), *hosts])
+        options["transforms"] = [_WithoutIpv6Host, *options.get("transforms", [])]
     if own_host != address:  # Panel would print and open a URL without the brackets
         url = f"http://{own_host}:{port}"
         log.info("Launching server at %s", url)
@@ -81,6 +99,14 @@ def serve(
         )
     except OSError as error:
         raise uavlab.UavlabError(f"cannot listen on {address}, port {port}: {error.strerror}") from None
+
+
+class _WithoutIpv6Host(OutputTransform):
+    """Panel fails on a request whose host is an IPv6 address. The pages' links are relative, so any name will do."""
+
+    def __init__(self, request: HTTPServerRequest) -> None:
+        if request.host.startswith("["):
+            request.host = f"localhost{request.host.rpartition(']')[2]}"
 
 
 def _hosts_of(origin: str) -> list[str]:

@@ -1,10 +1,15 @@
 import re
+import subprocess
+import sys
 
+import closed_form as exact
 import pytest
 from closed_form import write_campaign
+from conftest import ROOT
 
 import uavlab
 from uavlab import UavlabError, UavlabWarning
+from uavlab.campaign import probes
 
 
 @pytest.mark.parametrize(
@@ -82,3 +87,35 @@ def test_a_simulated_entry_is_made_once_for_each_recipe(tmp_path, monkeypatch):
     assert uavlab.load_campaign("mine").path.stat().st_mtime_ns == made
     (tmp_path / "mine.toml").write_text(manifest + "seed = 5")
     assert uavlab.load_campaign("mine").path != first
+
+
+def test_every_key_is_described_in_the_code_and_in_the_manual():
+    schema = uavlab.Campaign.model_json_schema()
+    manual = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "docs").glob("*.md"))
+    for table in (schema, *schema["$defs"].values()):
+        for key, described in table["properties"].items():
+            assert described.get("description") or "$ref" in described, f"{table['title']}.{key}"
+            assert re.search(rf"[`\[, {{]{key}[`\], ]", manual), key
+
+
+def test_a_campaign_shows_itself_in_a_few_lines(small):
+    campaign = uavlab.load_campaign(small).model_copy(update={"name": "<b>"})
+    assert len(repr(campaign).splitlines()) == 8
+    assert "e01, e02, e03, ref_x, ref_y" in str(campaign)
+    assert "&lt;b&gt;</b> (origin: simulated)" in campaign._repr_html_()
+
+
+def test_a_campaign_loads_by_its_path_without_the_simulator(small):
+    code = f"import sys, uavlab; uavlab.load_campaign({str(small)!r}); sys.exit('uavlab.simulation' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_pattern_probe_is_fitted_once_until_its_file_changes(tmp_path, monkeypatch):
+    fits, fit = [], probes.dipoles_for_pattern
+    monkeypatch.setattr(probes, "dipoles_for_pattern", lambda *given: fits.append(given) or fit(*given))
+    path = exact.write_campaign(tmp_path, probe=[{"name": "p", "kind": "pattern", "pattern": "p.ffe"}])
+    for expected, moment in enumerate(([1, 0.123, 0], [0.321, 1, 0]), 1):
+        exact.write_ffe(tmp_path / "p.ffe", exact.Antenna(([0, 0, 0], moment)))
+        for _ in range(2):
+            uavlab.load_campaign(path).probe_dipoles("p", exact.FREQUENCY)
+        assert len(fits) == expected

@@ -15,14 +15,23 @@ class Budget(Section):
     """A reference measurement, with the transmitter wired to the receiver, and the losses in it and in flight."""
 
     frequency_hz: Positive | None = None
+    """The campaign's by default."""
     reference_db: Level | dict[str, Level]
+    """The level with the transmitter wired to the receiver, on the recording's scale. One number, or one by port."""
     reference_tx_attenuation_db: Loss = 0.0
+    """At the transmitter, in that measurement."""
     reference_rx_attenuation_db: Loss = 0.0
+    """At the receiver, in that measurement."""
     tx_attenuation_db: Loss = 0.0
+    """At the transmitter, in flight."""
     rx_attenuation_db: Loss = 0.0
+    """At the receiver, in flight."""
     balun_loss_db: Loss = 0.0
+    """Of the probe's balun."""
     mismatch_loss_db: Loss = 0.0
+    """Of the probe's impedance. That of the polarisation is computed, so leave it out."""
     probe_gain_dbi: Level | None = None
+    """The probe's peak gain. By default its model's directivity."""
 
     def probe_level_db(self, mean_square_m2: float, peak_square_m2: float) -> float:
         """The square of the probe's effective length for a gain of one, from its mean and peak over all directions."""

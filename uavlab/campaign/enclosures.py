@@ -48,9 +48,13 @@ class Cylinder(_Shape):
     """A vertical cylinder."""
 
     shape: Literal["cylinder"] = "cylinder"
+    """Which kind of surface this is."""
     centre_m: Vector
+    """In the local frame."""
     radius_m: Length
+    """From its axis."""
     height_m: Length
+    """From its bottom to its top."""
 
     def _mesh(self, spacing_m: float, floor_m: float) -> Surface:
         x, y, z = self.centre_m
@@ -81,8 +85,11 @@ class Box(_Shape):
     """A box with its edges along the axes."""
 
     shape: Literal["box"] = "box"
+    """Which kind of surface this is."""
     centre_m: Vector
+    """In the local frame."""
     size_m: tuple[Length, Length, Length]
+    """Along x, y and z."""
 
     def _mesh(self, spacing_m: float, floor_m: float) -> Surface:
         centre, half = np.array(self.centre_m), np.array(self.size_m) / 2
@@ -108,9 +115,13 @@ class Aperture(_Shape):
     """A disc that radiates into the half-space ahead of it."""
 
     shape: Literal["aperture"] = "aperture"
+    """Which kind of surface this is."""
     centre_m: Vector
+    """In the local frame."""
     normal: Direction
+    """The direction in which it radiates."""
     radius_m: Length
+    """Of the disc."""
 
     def surface(self, spacing_m: float, *, ground: bool) -> Surface:
         return meshing.disc(np.array(self.centre_m), unit(self.normal), self.radius_m, spacing_m)
@@ -138,7 +149,9 @@ class Mesh(_Shape):
     """Triangle meshes, open or closed."""
 
     shape: Literal["mesh"] = "mesh"
+    """Which kind of surface this is."""
     files: Annotated[list[RelativePath], Field(min_length=1)]
+    """.obj, .stl, .ply or .off, in metres."""
 
     @cached_property
     def _as_read(self) -> Surface:

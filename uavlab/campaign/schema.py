@@ -1,5 +1,6 @@
 """`campaign.toml`, key by key."""
 
+import html
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -27,13 +28,23 @@ def _require_unique(what: str, names: Iterable[str]) -> None:
         raise ValueError(f"{what} {repeated[0]} is listed twice")
 
 
+def _some(names: Iterable[str]) -> str:
+    """A short list whole, and of a long one its ends and its length."""
+    listed = list(names)
+    return (", ".join(listed) or "none") if len(listed) <= 6 else f"{listed[0]} to {listed[-1]} ({len(listed)} in all)"
+
+
 class Site(Section):
     """The origin of the local frame, on WGS84."""
 
     latitude_deg: Annotated[Number, Field(ge=-90, le=90)]
+    """North of the equator."""
     longitude_deg: Annotated[Number, Field(ge=-180, le=360)]
+    """East of Greenwich."""
     height_m: Coordinate
+    """Above the WGS84 ellipsoid."""
     amsl_m: Coordinate | None = None
+    """Above sea level, as the drone's receiver reads it. For logs with such heights, and a mission's home."""
 
     @property
     def origin(self) -> tuple[float, float, float]:
@@ -44,11 +55,17 @@ class Antenna(Section):
     """The antenna under test."""
 
     ground: Literal["pec", "none"] | None = None
+    """Whether a perfect conductor at z = 0 reflects. Needed when there are flights."""
     layout: RelativePath | None = None
+    """A table of each port's position, and optionally its cluster and polarisation."""
     enclosure: Enclosure | None = None
+    """A surface around all that radiates or scatters. Needed for a transform or a plan."""
     simulated: RelativePath | None = None
+    """A pattern file for each {port}, with its phase referred to the port's place. Needed for a review."""
     wires: RelativePath | None = None
+    """A table of wire segments, as the model of the model-based method."""
     partials: RelativePath | None = None
+    """In place of wires, a pattern file for each {antenna}'s share of each {port}'s current."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -65,16 +82,22 @@ class Reference(Section):
     """A port with a known pattern, whose signal gives the transmitter's phase."""
 
     port: Name
+    """The port's name, as in a flight's channels."""
     position_m: Vector
+    """Where it stands, in the local frame."""
     pattern: RelativePath
+    """Its far field in local axes, with its ground, and with the phase referred to position_m."""
 
 
 class Channel(Section):
     """One column of a recording: the signal between a port and a probe."""
 
     name: Name
+    """Its name in the recording."""
     port: Name
+    """The antenna's port."""
     probe: Name | None = None
+    """The probe's name. It may be left out if there is only one."""
 
     @model_validator(mode="before")
     @classmethod
@@ -86,41 +109,75 @@ class Flight(Section):
     """One flight's files and channels."""
 
     name: Name
+    """By which commands choose it."""
     channels: Annotated[list[Channel], Field(min_length=1)]
+    """In the recording's order. With one probe, a string is both a channel's name and its port."""
     pose: RelativePath | None = None
+    """The drone's log, on its own clock."""
     rf: RelativePath | None = None
+    """The receiver's recording, on its own clock."""
     samples: RelativePath | None = None
+    """In place of pose and rf, one table with both."""
     through: RelativePath | None = None
+    """A table of loop-back readings, by which each channel is divided."""
     plan: RelativePath | None = None
+    """A table of the planned route, for the scan monitor."""
     frequency_hz: Frequency | None = None
+    """This flight's own, in place of the campaign's."""
     weight: Positive = 1.0
+    """Of its samples in a fit, as an inverse variance."""
     full_scale: Positive | None = None
+    """A real or imaginary part that reaches this is flagged as clipped."""
     noise_floor_db: Annotated[Number, Field(ge=-400, le=400)] | None = None
+    """The receiver's level without a tone. Samples near it are flagged, and powers have it taken off."""
     max_gap_s: Positive | None = None
+    """No pose is interpolated across a longer gap in the log. By default it follows the log's rate."""
     # The logs.
     attitude: RelativePath | None = None
+    """Another log, for the attitude."""
     heading_deg: Annotated[Number, Field(ge=-360, le=360)] | None = None
+    """In place of a logged attitude, a level drone at this heading, clockwise from north."""
     position: Literal["gnss", "fused"] = "gnss"
+    """The GNSS antenna's position, or the autopilot's estimate. The lever arm starts at the one chosen."""
     min_fix: Literal["3d", "dgps", "float", "fixed"] | None = None
+    """Positions with a worse fix are left out."""
     height_datum: Literal["ellipsoid", "amsl", "takeoff"] | None = None
+    """What a geodetic log's heights are above, where it does not say or is wrong."""
     takeoff_z_m: Coordinate | None = None
+    """The take-off point's z, for heights above it."""
     base_m: Vector | None = None
+    """The place of the RTK base's antenna, for a log of baselines that does not state it."""
     height_offset_m: Coordinate = 0.0
+    """Added to every z."""
     gnss_delay_s: Annotated[Number, Field(ge=0, le=2)] | None = None
+    """How late an autopilot logs each fix, if the log does not say."""
     time_system: Literal["utc", "gps"] = "utc"
+    """Of a table of poses, or a solution without a header. Other logs state their own."""
     date_order: Literal["dmy", "mdy"] | None = None
+    """For dates that could be day first or month first."""
     pose_columns: dict[str, str] = {}
+    """From uavlab's column names to those of the log."""
     # The recording.
     columns: dict[str, str] = {}
+    """From uavlab's column names to those of the recording."""
     grid_axes: tuple[Name, ...] = ()
+    """For a square scan that is stored as a matrix, the column along each of its axes."""
     spectrum_scale: Literal["db", "power", "amplitude"] | None = None
+    """Of the levels in spectra."""
     port_map: RelativePath | None = None
+    """For TPM files, a table of each input's port."""
     clock_offset_s: Annotated[Number, Field(ge=-1e10, le=1e10)] = 0.0
+    """Added to the receiver's times."""
     conjugate: bool = False
+    """True for a receiver with the time dependence exp(-jwt)."""
     frame_s: Annotated[Number, Field(ge=0, le=10)] | None = None
+    """The time over which raw samples give one value of the tone. Zero keeps every sample."""
     tone_band_hz: tuple[Number, Number] | None = None
+    """The offsets from the centre frequency between which the tone is looked for."""
     tone_offset_hz: Annotated[Number, Field(ge=-1e12, le=1e12)] | None = None
+    """The tone's fixed offset from the centre frequency, if transmitter and receiver are locked."""
     gain_steps: bool = True
+    """Whether to find and undo steps of the receiver's gain in raw samples."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -139,22 +196,39 @@ class Flight(Section):
 
 
 class Campaign(Section):
-    """A validated campaign file. `load_campaign` makes one; the files it names are read on demand."""
+    """A validated campaign file. `load_campaign` makes one; the files it names are read on demand.
+
+    `Campaign.model_json_schema()` describes every key, as the manual does.
+    """
 
     format: Literal[1]
+    """The version of this file's format."""
     name: str = ""
+    """The title of its results. By default the folder's name."""
     description: str = ""
+    """Free text. If it starts with "Simulated", results are labelled so."""
     origin: Literal["measured", "simulated"] | None = None
+    """The label of its results."""
     frequency_hz: Frequency | None = None
+    """Needed unless every flight has its own."""
     pattern_frequencies_hz: tuple[Frequency, ...] = ()
+    """For pattern files that hold several patterns and state no frequency: one for each, in their order."""
     pattern_co_polar_deg: Annotated[Number, Field(ge=-360, le=360)] | None = None
+    """The co-polar axis, from x towards y, of CST files with co- and cross-polar components."""
     site: Site | None = None
+    """The origin of the local frame. Needed for geodetic logs and missions."""
     antenna: Antenna = Antenna()
+    """The antenna under test."""
     airspace: Airspace = Airspace()
+    """Where the drone may fly."""
     probes: list[Probe] = Field(default=[], alias="probe")
+    """The antennas on the drone, each a [[probe]]."""
     references: list[Reference] = Field(default=[], alias="reference")
+    """Antennas of known pattern, each a [[reference]]. With none, complex samples are taken as coherent."""
     flights: list[Flight] = Field(default=[], alias="flight")
+    """Each a [[flight]]."""
     budgets: list[Budget] = Field(default=[], alias="budget")
+    """For absolute gain, a [[budget]] at each frequency."""
     _path: Path = PrivateAttr(default=Path("campaign.toml"))
 
     @model_validator(mode="before")
@@ -203,6 +277,32 @@ class Campaign(Section):
             f"in flight {flight.name}, port",
             (f"{channel.port} with probe {channel.probe or names[0]}" for channel in flight.channels),
         )
+
+    def _overview(self) -> dict[str, str]:
+        """The campaign in a few lines."""
+        ports = list(dict.fromkeys(channel.port for flight in self.flights for channel in flight.channels))
+        frequencies = sorted(set(map(self.frequency_of, self.flights)) or {self.frequency_hz or 0.0})
+        enclosure = self.antenna.enclosure
+        return {
+            "file": str(self.path),
+            "frequency": f"{_some(f'{each / 1e6:g}' for each in frequencies)} MHz",
+            "antenna": f"{enclosure.shape if enclosure else 'no'} enclosure, {'with' if self.has_ground else 'no'} ground",
+            "ports": _some(ports),
+            "probes": _some(f"{probe.name} ({probe.kind})" for probe in self.probes),
+            "references": _some(reference.port for reference in self.references),
+            "flights": _some(flight.name for flight in self.flights),
+        }
+
+    def __repr__(self) -> str:
+        lines = [f"  {name + ':':12}{text}" for name, text in self._overview().items()]
+        return "\n".join([f"Campaign {self.title} (origin: {self.stated_origin})", *lines])
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align: left">{}</td>'.format
+        rows = "".join(f"<tr>{cell(name)}{cell(html.escape(text))}</tr>" for name, text in self._overview().items())
+        return f"<b>Campaign {html.escape(self.title)}</b> (origin: {self.stated_origin})<table>{rows}</table>"
 
     @property
     def path(self) -> Path:

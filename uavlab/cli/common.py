@@ -22,7 +22,6 @@ CampaignArgument = Annotated[
 ResultArgument = Annotated[Path, typer.Argument(metavar="RESULT", help="A .nc file from `uavlab transform`.")]
 Out = Annotated[Path, typer.Option(help="The output: .nc for the whole result, or .csv.")]
 Flights = Annotated[str | None, typer.Option(help="Names, separated by commas. Default: all.")]
-Keep = Annotated[str, typer.Option(help="Flags to overlook: takeoff,landing,turn,low_signal,clipped.")]
 
 
 def print_warning(message: str) -> None:

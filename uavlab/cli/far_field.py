@@ -1,13 +1,15 @@
 """Commands on far-field flights."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import uavlab
 
-from .common import CampaignArgument, Flights, Keep, Out, progress_bar, require_output, split_names
+from ..options.transform import FlagOptions
+from .common import CampaignArgument, Flights, Out, progress_bar, require_output
+from .options import with_options
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -16,12 +18,13 @@ app = typer.Typer()
 
 
 @app.command()
+@with_options(FlagOptions)
 def review(
     campaign: CampaignArgument,
     out: Annotated[Path, typer.Option(help="The output: .nc for the whole result, .csv, or .html for a report.")],
     report: Annotated[Path | None, typer.Option(help="Write the HTML report here as well.")] = None,
     flights: Flights = None,
-    keep: Keep = "",
+    **options: Any,
 ) -> None:
     """Compare far-field flights with each port's simulation, and find faults."""
     from ..jobs.results import check_output
@@ -35,8 +38,8 @@ def review(
         result = uavlab.review(
             uavlab.load_campaign(campaign, progress=progress),
             flights=flights,
-            keep=split_names(keep),
             progress=progress,
+            **options,
         )
     findings = [f"{row.port} at {row.MHz} MHz: {row.evidence}" for row in findings_table(result).itertuples()]
     typer.echo("\n".join([title(result), *facts(result), *findings]))
@@ -53,12 +56,13 @@ def review(
 
 
 @app.command()
+@with_options(FlagOptions)
 def offsets(
     campaign: CampaignArgument,
     out: Out,
     by: Annotated[str, typer.Option(help="cluster, element or drone.")] = "cluster",
     flights: Flights = None,
-    keep: Keep = "",
+    **options: Any,
 ) -> None:
     """Find how far clusters, elements or the drone are from where they should be."""
     from ..jobs.summary import facts, title
@@ -66,7 +70,7 @@ def offsets(
     require_output(out)
     with progress_bar() as progress:
         loaded = uavlab.load_campaign(campaign, progress=progress)
-        result = uavlab.offsets(loaded, by=by, flights=flights, keep=split_names(keep), progress=progress)
+        result = uavlab.offsets(loaded, by=by, flights=flights, progress=progress, **options)
     uavlab.save(result, out)
     typer.echo("\n".join([title(result), *facts(result)]))
     _print_offsets(result)
@@ -74,12 +78,13 @@ def offsets(
 
 
 @app.command()
-def patterns(campaign: CampaignArgument, out: Out, flights: Flights = None, keep: Keep = "") -> None:
+@with_options(FlagOptions)
+def patterns(campaign: CampaignArgument, out: Out, flights: Flights = None, **options: Any) -> None:
     """Save each port's embedded pattern along far-field flights."""
     require_output(out)
     with progress_bar() as progress:
         loaded = uavlab.load_campaign(campaign, progress=progress)
-        result = uavlab.element_patterns(loaded, flights=flights, keep=split_names(keep), progress=progress)
+        result = uavlab.element_patterns(loaded, flights=flights, progress=progress, **options)
     typer.echo(f"Saved {uavlab.save(result, out)}")
 
 

@@ -12,9 +12,16 @@ _WORST_CONDITION = 10.0
 
 
 def beam_map(patterns: xr.Dataset, frequency_hz: float | None = None, *, step_deg: float = 3.0) -> xr.Dataset:
-    """Gather the result of `element_patterns` into cells of direction cosines, `step_deg` wide at zenith.
+    """Gather element patterns into cells of direction cosines (Ciorba 2022, 2.13).
 
-    `frequency_hz` is needed if the patterns hold several.
+    Parameters
+    ----------
+    patterns
+        From `element_patterns`.
+    frequency_hz
+        Needed if the patterns hold several.
+    step_deg
+        The width of a cell at zenith, in degrees.
 
     Returns
     -------
@@ -23,6 +30,11 @@ def beam_map(patterns: xr.Dataset, frequency_hz: float | None = None, *, step_de
         their `scatter_db`; the mean direction `theta_deg`, `phi_deg` of the cell's samples; and `e_theta` and
         `e_phi` by least squares over the probe's orientations, with the `condition` number of that system.
         The fields are NaN where it is above 10, as with one orientation, and for power alone.
+
+    Examples
+    --------
+    >>> uavlab.beam_map(uavlab.element_patterns("array4-faults"), step_deg=10)["level_db"].dims
+    ('port', 'v', 'u')
     """
     frequencies = np.unique(patterns["frequency_hz"].values)
     matches = frequencies if frequency_hz is None else frequencies[np.isclose(frequencies, frequency_hz, rtol=1e-6)]

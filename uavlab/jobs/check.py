@@ -25,8 +25,18 @@ def check(
 ) -> xr.Dataset:
     """Read every file of a campaign, and test each flight's clocks, phase convention and heights on its data.
 
-    Clock offsets are looked for within `reach_s`. Each finding is a warning that gives the line to put into
-    the campaign file. A file that cannot be used is an error.
+    Each finding is a warning that gives the line to put into the campaign file. A file that cannot be used is an error.
+
+    Parameters
+    ----------
+    campaign
+        A campaign file, its folder, a catalog name or a loaded campaign.
+    flights
+        Names, as a list or separated by commas. The default is all.
+    reach_s
+        How far either way a clock offset is looked for, in seconds.
+    progress
+        Called with the name of a stage and the fraction of it that is done.
 
     Returns
     -------
@@ -35,6 +45,12 @@ def check(
         `height_offset_m`, with `clock_uncertainty_s`; the offset is NaN where the flight cannot tell, and
         `clock_note` then says why. By `tried_s` too, the `agreement` between passes with that much more than the
         `stated_offset_s`. Also `samples`, `usable_share`, and the units, frame and clock `assumed` of each file.
+
+    Examples
+    --------
+    >>> checked = uavlab.check("array4-faults", flights="raster_y", reach_s=2)
+    >>> bool(checked["conjugate"].item())
+    False
     """
     campaign = load_campaign(campaign)
     if not 1 <= reach_s <= 3600:
@@ -59,14 +75,14 @@ def check(
     progress("Done", 1.0)
     result = xr.concat(rows, "flight", join="outer") if rows else xr.Dataset()
     frequencies = sorted({campaign.frequency_of(flight) for flight in chosen} or {campaign.frequency_hz or 0.0})
-    about = {
+    labels = {
         "kind": "check",
         "campaign": campaign.title,
         "origin": campaign.stated_origin,
         "frequencies_hz": frequencies,
     }
     return record(
-        result.assign_attrs(about), "checked", warnings=warnings, checksums=campaign.checksums([campaign.path])
+        result.assign_attrs(labels), "checked", warnings=warnings, checksums=campaign.checksums([campaign.path])
     )
 
 

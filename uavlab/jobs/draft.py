@@ -52,6 +52,25 @@ def draft_campaign(folder: str | os.PathLike[str], *, progress: Progress = no_pr
 
     Logs and recordings are paired by their times. What the files do not tell is left as a comment that starts
     with NEEDED. An existing campaign file is never overwritten.
+
+    Parameters
+    ----------
+    folder
+        It holds one campaign's files, as they are.
+    progress
+        Called with the name of a stage and the fraction of it that is done.
+
+    Returns
+    -------
+    list of str
+        What the draft still needs.
+
+    Examples
+    --------
+    >>> path = uavlab.simulate("flights", {"array": {"elements": 1}, "scan": {"size_m": 6, "height_m": 10}})
+    >>> path.unlink()
+    >>> bool(uavlab.draft_campaign("flights")), path.exists()
+    (True, True)
     """
     draft = _Draft(Path(folder))
     target = draft.folder / "campaign.toml"

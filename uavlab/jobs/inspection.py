@@ -62,6 +62,21 @@ def inspect(path: str | os.PathLike[str]) -> dict[str, str]:
     """Describe a log, recording, pattern, layout, table, mesh, mission, campaign file or result, in a few lines.
 
     The entries `units`, `frame` and `clock` say what the file's numbers are taken to mean.
+
+    Parameters
+    ----------
+    path
+        The file.
+
+    Returns
+    -------
+    dict
+        A line of text for each topic.
+
+    Examples
+    --------
+    >>> uavlab.inspect(uavlab.load_campaign("pair750").path)["format"]
+    'campaign'
     """
     with collect_assumptions() as assumed:
         found = contents_of(Path(path))

@@ -13,7 +13,7 @@ from ..metadata import about, record
 from ..reporting import UavlabError, warn
 from ..samples.flags import Flag, usable
 from ..samples.gaps import holes_between, missed_on_route
-from ..samples.poses import poses_of_rows, read_flight_log
+from ..samples.poses import pose_log, poses_of_rows
 from .samples import read_samples
 
 
@@ -76,9 +76,7 @@ def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None 
 
 def _track_alone(campaign: Campaign, flight: Flight) -> xr.Dataset:
     """A flight's pose log in the form of its samples, with no values."""
-    assert flight.pose
-    needs_attitude = flight.attitude is None and flight.heading_deg is None
-    log = read_flight_log(flight.pose, flight, need_position=True, need_attitude=needs_attitude)
+    log = pose_log(flight)
     poses, times_s = poses_of_rows(log, campaign, flight, timed=True), log.require_positions(flight.position).times_s
     probe = next(each for each in campaign.probes if flight.channels[0].probe in (None, each.name))
     centres = poses.positions_m + poses.attitudes.apply(np.array(probe.lever_arm_m))

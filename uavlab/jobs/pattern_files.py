@@ -34,12 +34,30 @@ def read_pattern(
     *,
     co_polar_deg: float | None = None,
 ) -> xr.Dataset:
-    """A far field from FEKO, CST, GRASP, HFSS, NEC, NSI or a UVBeam, as `e_theta` and `e_phi` in volts on a grid.
+    """Read a far field from FEKO, CST, GRASP, HFSS, NEC, NSI or a UVBeam.
 
-    Of several patterns in the file, pick one by `frequency_hz` or by its `index` from 0. Where the format states
-    no frequency, `frequency_hz` supplies it. A gain becomes the field of an antenna that is fed one watt.
-    A UVBeam has a port for each feed. `co_polar_deg` is the co-polar axis, from x towards y, which CST's export
-    of co- and cross-polar components leaves out.
+    Parameters
+    ----------
+    path
+        The pattern file.
+    frequency_hz
+        Picks one of several patterns in the file. Where the format states no frequency, this supplies it.
+    index
+        Picks one by its place in the file, from 0.
+    co_polar_deg
+        The co-polar axis in degrees from x towards y, which CST's export of co- and cross-polar components leaves out.
+
+    Returns
+    -------
+    xarray.Dataset
+        `e_theta` and `e_phi` in volts by `port`, `theta_deg` and `phi_deg`. A gain becomes the field of an antenna that
+        is fed one watt. A UVBeam has a port for each feed.
+
+    Examples
+    --------
+    >>> path = uavlab.save(result.sel(port="e01"), "e01.ffe")
+    >>> uavlab.read_pattern(path)["e_theta"].dims
+    ('port', 'theta_deg', 'phi_deg')
     """
     path = Path(path)
     if frequency_hz is not None and not 0 < frequency_hz < np.inf:
@@ -74,7 +92,22 @@ def read_pattern(
 
 
 def to_uvbeam(result: xr.Dataset) -> Any:
-    """A pyuvdata `UVBeam` of the one or two ports of `result`, as one antenna's feeds. It needs `uavlab[uvbeam]`."""
+    """Turn a pattern into a pyuvdata `UVBeam`. It needs `uavlab[uvbeam]`.
+
+    Parameters
+    ----------
+    result
+        A transform's result or a far field on a grid, with one or two ports.
+
+    Returns
+    -------
+    pyuvdata.UVBeam
+        The ports as one antenna's feeds.
+
+    Examples
+    --------
+    >>> beam = uavlab.to_uvbeam(result.sel(port=["e01"]))  # doctest: +SKIP
+    """
     patterns = _patterns(result, "a UVBeam")
     if len(patterns) > 2:
         raise UavlabError(f"a UVBeam holds one antenna, so select one or two of the {len(patterns)} ports")

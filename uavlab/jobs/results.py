@@ -24,6 +24,23 @@ def save(result: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -> Pat
     by port and direction, a crosscheck's prediction, a review, offsets, element patterns, or figures by port.
     `.ffe`, `.ffs`, `.cut` and `.beamfits` hold one port's pattern. Of several ports each gets a file, with its name in
     place of `{port}` or else after the stem, and the first path is returned.
+
+    Parameters
+    ----------
+    result
+        From any of uavlab's jobs.
+    path
+        The file to write. Its ending picks the format.
+
+    Returns
+    -------
+    pathlib.Path
+        The file, or the first of several.
+
+    Examples
+    --------
+    >>> uavlab.save(result, "patterns.csv").read_text().splitlines()[0]
+    'port,theta_deg,phi_deg,e_theta_re,e_theta_im,e_phi_re,e_phi_im'
     """
     path = check_output(Path(path), *PATTERN_SUFFIXES)
     dataset = result.to_dataset().assign_attrs(result.attrs) if isinstance(result, xr.DataArray) else result
@@ -40,7 +57,23 @@ def save(result: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -> Pat
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read a result that `save` or a command wrote as `.nc`, or a far field that it wrote as `.csv`."""
+    """Read a result that `save` or a command wrote as `.nc`, or a far field that it wrote as `.csv`.
+
+    Parameters
+    ----------
+    path
+        The file.
+
+    Returns
+    -------
+    xarray.Dataset
+        All that was saved.
+
+    Examples
+    --------
+    >>> uavlab.load(uavlab.save(result, "patterns.nc")).equals(result)
+    True
+    """
     if Path(path).suffix.lower() == ".csv":
         return read_far_field(Path(path))
     return read_netcdf(Path(path))

@@ -1,7 +1,8 @@
 """Far-field flights: element patterns, their review against simulation, and offsets."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
@@ -14,6 +15,8 @@ from ..elements.measured import measured_patterns
 from ..elements.placement import GROUPINGS, find_offsets
 from ..elements.synoptic import cuts, flight_quality, port_figures
 from ..metadata import about, record
+from ..options.declaration import checked, shows_options
+from ..options.transform import FlagOptions
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
 from ..samples.dataset import align_flights
 from ..samples.flags import OUTLIERS, count_flags, flag_names
@@ -21,17 +24,27 @@ from ..samples.flags import OUTLIERS, count_flags, flag_names
 _MOST_NOTES = 8
 
 
+@shows_options
 def element_patterns(
     campaign: CampaignLike,
     *,
     flights: str | Sequence[str] | None = None,
-    keep: Iterable[str] = (),
     progress: Progress = no_progress,
+    **options: Unpack[FlagOptions],
 ) -> xr.Dataset:
-    """Each port's embedded pattern along far-field flights of any shape, at every frequency.
+    """Each port's embedded pattern along far-field flights of any shape, at every frequency (Ciorba 2022, 3.2).
 
-    The range, the probe's pattern and attitude, and the polarisation are taken out. `flights` and `keep` are as
-    for `transform`. Simulated patterns are not needed, but give the true polarisation and expose swapped ports.
+    The range, the probe's pattern and attitude, and the polarisation are taken out. Simulated patterns are not needed,
+    but give the true polarisation and expose swapped ports.
+
+    Parameters
+    ----------
+    campaign
+        A campaign file, its folder, a catalog name or a loaded campaign.
+    flights
+        Names, as a list or separated by commas. The default is all.
+    progress
+        Called with the name of a stage and the fraction of it that is done.
 
     Returns
     -------
@@ -40,8 +53,13 @@ def element_patterns(
         complex `co`, its phase referred to the port's position; the `simulated` field; and with a budget the active
         element gain `gain_dbi`. NaN marks a bad sample, a crossed probe, or what the data cannot give, as `co` from
         power alone. `signal` and `probe_length` are what `beam_map` solves for both polarisations.
+
+    Examples
+    --------
+    >>> uavlab.element_patterns("array4-faults", flights="raster_y")["level_db"].dims
+    ('sample', 'port')
     """
-    campaign = load_campaign(campaign)
+    campaign, keep = load_campaign(campaign), checked(FlagOptions, options)["keep"]
     with collect_warnings() as warnings:
         states = _assess(campaign, flights, tuple(keep), progress)
         _warn_of_faults(states)
@@ -50,14 +68,24 @@ def element_patterns(
     return _stamped(patterns.sel(port=_ports(states)), "element patterns", campaign, states, warnings, keep=list(keep))
 
 
+@shows_options
 def review(
     campaign: CampaignLike,
     *,
     flights: str | Sequence[str] | None = None,
-    keep: Iterable[str] = (),
     progress: Progress = no_progress,
+    **options: Unpack[FlagOptions],
 ) -> xr.Dataset:
     """Compare every port with its simulated pattern, at every frequency, and find what is broken or misplaced.
+
+    Parameters
+    ----------
+    campaign
+        A campaign file, its folder, a catalog name or a loaded campaign.
+    flights
+        Names, as a list or separated by commas. The default is all.
+    progress
+        Called with the name of a stage and the fraction of it that is done.
 
     Returns
     -------
@@ -65,8 +93,14 @@ def review(
         By `port` and `frequency_hz`: `rms_db`, `relative_gain_db` against `gain_reference`, `fault`, `evidence`, and
         with a budget `gain_dbi` at zenith. By `point` and `port`: the measured and simulated cuts. By `flight`: the
         deviations of attitude. By `cluster`, where there is phase: the columns of `offsets`.
+
+    Examples
+    --------
+    >>> faults = uavlab.review("clusters48", flights="cut_x_320MHz")["fault"]
+    >>> bool((faults == "low_gain").any())
+    True
     """
-    campaign = load_campaign(campaign)
+    campaign, keep = load_campaign(campaign), checked(FlagOptions, options)["keep"]
     _require_simulation(campaign)
     with collect_warnings() as warnings:
         states = _assess(campaign, flights, tuple(keep), progress)
@@ -98,17 +132,29 @@ def review(
     return _stamped(result, "review", campaign, states, warnings, keep=list(keep))
 
 
+@shows_options
 def offsets(
     campaign: CampaignLike,
     *,
     by: str = "cluster",
     flights: str | Sequence[str] | None = None,
-    keep: Iterable[str] = (),
     progress: Progress = no_progress,
+    **options: Unpack[FlagOptions],
 ) -> xr.Dataset:
-    """Actual minus nominal positions, `by` "cluster", "element" or "drone", from the phases at all frequencies.
+    """Actual minus nominal positions, from the phases at all frequencies.
 
     Clusters and elements are placed relative to the reference, which the attribute `relative_to` names.
+
+    Parameters
+    ----------
+    campaign
+        A campaign file, its folder, a catalog name or a loaded campaign.
+    by
+        What has moved: "cluster", "element" or "drone".
+    flights
+        Names, as a list or separated by commas. The default is all.
+    progress
+        Called with the name of a stage and the fraction of it that is done.
 
     Returns
     -------
@@ -116,10 +162,15 @@ def offsets(
         `dx_m`, `dy_m`, `dz_m`, their standard errors `sigma_x_m`, `sigma_y_m`, `sigma_z_m`, and a `note`. A component
         that the flights cannot see is NaN. `phase_deg` and `fitted_deg` show the fit along each track. The attribute
         `ambiguous` is 1 when an offset of the drone would explain the phases as well as offsets of the clusters.
+
+    Examples
+    --------
+    >>> uavlab.offsets("clusters48", flights="cut_x_320MHz")["dx_m"].dims
+    ('cluster',)
     """
     if by not in GROUPINGS:
         raise UavlabError(f"offsets are found by {', '.join(GROUPINGS)}, and not by {by!r}")
-    campaign = load_campaign(campaign)
+    campaign, keep = load_campaign(campaign), checked(FlagOptions, options)["keep"]
     _require_simulation(campaign)
     with collect_warnings() as warnings:
         states = _assess(campaign, flights, tuple(keep), progress)

@@ -25,6 +25,12 @@ def read_samples(campaign: CampaignLike, flights: str | Sequence[str] | None = N
         `value` and `flags` by `sample` and `port`; and by `sample` the probe's `position_m`, with the
         lever arm applied, its `attitude` and a `weight`. A sample is one probe at one time. The attribute
         `phase` is "drifting", "coherent" or, for power alone, "none".
+
+    Examples
+    --------
+    >>> samples = uavlab.read_samples("array4-faults", flights="raster_y")
+    >>> samples["value"].dims, samples.attrs["phase"]
+    (('sample', 'port'), 'drifting')
     """
     campaign = load_campaign(campaign)
     return align_flights(campaign, campaign.select_flights(flights))
@@ -33,13 +39,23 @@ def read_samples(campaign: CampaignLike, flights: str | Sequence[str] | None = N
 def reconstruct_phase(campaign: CampaignLike, samples: xr.Dataset | None = None) -> xr.Dataset:
     """Remove the transmitter's drifting phase with the campaign's references (Ciorba 2022, 2.17-2.24).
 
-    `samples` come from `read_samples`; the default is all flights. Coherent samples pass unchanged.
+    Parameters
+    ----------
+    campaign
+        A campaign file, its folder, a catalog name or a loaded campaign.
+    samples
+        From `read_samples`. The default is all flights. Coherent samples pass unchanged.
 
     Returns
     -------
     xarray.Dataset
         The samples, now coherent, with `transmitter_phase_deg`, and by `reference` the chain's
         `chain_phase_deg`, `chain_phase_uncertainty_deg` and `chain_gain_db` against the first.
+
+    Examples
+    --------
+    >>> round(uavlab.reconstruct_phase("array4-faults")["chain_phase_deg"].sel(reference="ref_y").item(), -1)
+    70.0
     """
     campaign = load_campaign(campaign)
     return remove_drift(read_samples(campaign) if samples is None else samples, campaign)

@@ -68,7 +68,24 @@ def usable(samples: xr.Dataset, keep: Iterable[str] = ()) -> np.ndarray:
 
 
 def count_flags(samples: xr.Dataset) -> xr.DataArray:
-    """How many samples carry each flag, by reason and port. A sample may count under several."""
+    """How many samples carry each flag, by reason and port. A sample may count under several.
+
+    Parameters
+    ----------
+    samples
+        From `read_samples`, `reconstruct_phase` or `self_calibrate`.
+
+    Returns
+    -------
+    xarray.DataArray
+        The counts by `reason` and `port`.
+
+    Examples
+    --------
+    >>> counts = uavlab.count_flags(uavlab.read_samples("array4-faults"))
+    >>> bool((counts.sel(reason="turn") > 0).all())
+    True
+    """
     bits = samples["flags"].values
     counts = [np.count_nonzero(bits & np.uint16(flag), axis=0) for flag in Flag]
     return xr.DataArray(np.array(counts), {"reason": flag_names(), "port": samples["port"].values})

@@ -127,6 +127,14 @@ def poses_of_rows(log: Log, campaign: Campaign, flight: Flight, *, timed: bool) 
     return Poses(track.coordinates, rotations, known, motion, np.where(known[:, None], track.accuracy_m, np.nan))
 
 
+def pose_log(flight: Flight) -> Log:
+    """The log that holds a flight's positions, read as its keys say."""
+    path = flight.pose or flight.samples
+    assert path
+    has_attitude = flight.attitude is None and flight.heading_deg is None
+    return _read(path, flight, need_position=True, need_attitude=has_attitude)
+
+
 def logged_span(times_s: np.ndarray, campaign: Campaign, flight: Flight) -> tuple[float, float]:
     """When the log's positions begin and end, for a flight that was recorded at `times_s`."""
     _, track, known = _track_near(times_s, campaign, flight)
@@ -136,10 +144,7 @@ def logged_span(times_s: np.ndarray, campaign: Campaign, flight: Flight) -> tupl
 
 def _track_near(times_s: np.ndarray, campaign: Campaign, flight: Flight) -> tuple[Log, Positions, np.ndarray]:
     """The flight's log and `local_track`. A log that has only times of day gets the date of `times_s`."""
-    path = flight.pose or flight.samples
-    assert path
-    has_attitude = flight.attitude is None and flight.heading_deg is None
-    log = read_flight_log(path, flight, need_position=True, need_attitude=has_attitude)
+    log = pose_log(flight)
     track, known = local_track(log, campaign, flight)
     if not log.has_date:
         days = np.round((np.median(times_s) - np.median(track.times_s)) / DAY_S)
@@ -181,8 +186,7 @@ def poses_at(times_s: np.ndarray, recorded: Path, campaign: Campaign, flight: Fl
     return Poses(positions, rotations[: len(times_s)], covered, motion, accuracy_m, log.files)
 
 
-def read_flight_log(path: Path, flight: Flight, *, need_position: bool, need_attitude: bool) -> Log:
-    """One of a flight's logs, read as the flight's keys say."""
+def _read(path: Path, flight: Flight, *, need_position: bool, need_attitude: bool) -> Log:
     options = LogOptions(
         flight.pose_columns if path == flight.pose else {},
         flight.date_order,
@@ -208,7 +212,7 @@ def _attitudes(log: Log, flight: Flight, times_s: np.ndarray) -> Attitudes:
             times_s, attitude_from_euler(np.tile([0, 0, flight.heading_deg], (len(times_s), 1))), np.isfinite(times_s)
         )
     if flight.attitude:
-        log = read_flight_log(flight.attitude, flight, need_position=False, need_attitude=True)
+        log = _read(flight.attitude, flight, need_position=False, need_attitude=True)
     if log.attitudes is None:
         raise UavlabError(
             f"{log.path}: this {log.format} has no attitude. Give the flight another log as "

@@ -34,11 +34,30 @@ def simulate(
     description: str = "flights made by uavlab.simulate",
     progress: Progress = no_progress,
 ) -> Path:
-    """Write a simulated campaign into a new folder, and return the path of its campaign file.
+    """Write a simulated campaign: its logs, recordings, patterns and campaign file.
 
-    `recipe` holds the keys of a catalog manifest's `[simulation]` table, such as
-    ``{"array": {"elements": 4}, "errors": {"rtk_m": 0.1}}``. At a single frequency, `truth.csv` lies beside it: each
-    port's true far field, with its receiver's gain but no fault, in the columns of `uavlab transform`.
+    Parameters
+    ----------
+    folder
+        A new or empty folder.
+    recipe
+        The keys of a catalog manifest's `[simulation]` table. The default is 16 elements under two rasters.
+    name, description
+        For the campaign file. The default name is the folder's.
+    progress
+        Called with the name of a stage and the fraction of it that is done.
+
+    Returns
+    -------
+    pathlib.Path
+        The campaign file. At a single frequency, `truth.csv` lies beside it: each port's true far field, with its
+        receiver's gain but no fault, in the columns of `uavlab transform`.
+
+    Examples
+    --------
+    >>> recipe = {"array": {"elements": 1}, "scan": {"size_m": 6, "height_m": 10}, "day": {"clock_s": 0.2}}
+    >>> uavlab.load_campaign(uavlab.simulate("flights", recipe)).is_simulated
+    True
     """
     folder = Path(folder)
     try:
