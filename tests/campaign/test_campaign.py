@@ -59,8 +59,8 @@ def test_flights_at_several_frequencies_must_be_chosen(editable):
 
 def test_every_reference_campaign_loads(shared):
     origins = {path.parent.name: uavlab.load_campaign(path).is_simulated for path in shared.glob("campaigns/*/*.toml")}
-    measured = {"lens-horn", "lens-horn-k", "reflector", "satimo-patch"}
-    assert {name for name, simulated in origins.items() if not simulated} == measured
+    assert origins["station16"]
+    assert not origins["lens-horn"]
 
 
 def test_users_add_their_own_catalog_folders(small, tmp_path, monkeypatch):

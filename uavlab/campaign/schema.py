@@ -282,11 +282,11 @@ class Campaign(Section):
         """The campaign in a few lines."""
         ports = list(dict.fromkeys(channel.port for flight in self.flights for channel in flight.channels))
         frequencies = sorted(set(map(self.frequency_of, self.flights)) or {self.frequency_hz or 0.0})
-        enclosure = self.antenna.enclosure
+        shape = self.antenna.enclosure.shape if self.antenna.enclosure else "no"
         return {
             "file": str(self.path),
             "frequency": f"{_some(f'{each / 1e6:g}' for each in frequencies)} MHz",
-            "antenna": f"{enclosure.shape if enclosure else 'no'} enclosure, {'with' if self.has_ground else 'no'} ground",
+            "antenna": f"{shape} enclosure, {'with' if self.has_ground else 'no'} ground",
             "ports": _some(ports),
             "probes": _some(f"{probe.name} ({probe.kind})" for probe in self.probes),
             "references": _some(reference.port for reference in self.references),

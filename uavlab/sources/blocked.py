@@ -1,9 +1,9 @@
 """Damped least squares for problems too large to hold: a whole station, all ports at once.
 
 The operator is never stored. Two local singular-value decompositions compress it to about the field's degrees of
-freedom: one of each patch of the basis, which keeps the combinations that reach the scan, and one of each tile of
-the scan, which keeps those that the antenna can radiate. What is left streams into a normal matrix in single precision, which is
-factored in place.
+freedom: one of each patch of the basis, which keeps the combinations that reach the scan, and one of each tile of the
+scan, which keeps those that the antenna can radiate. What is left streams into a normal matrix in single precision,
+which is factored in place.
 """
 
 from collections.abc import Callable, Iterator
