@@ -1,5 +1,6 @@
 """A flight's track, coloured by what one port received along it."""
 
+import itertools
 import math
 from typing import Any
 
@@ -61,7 +62,7 @@ def track_plots(recorded: xr.Dataset, coherent: xr.Dataset) -> list[figure]:
     groups = [("used", flags == 0, "#d5dbe1")]
     groups += [
         (str(flag.name).lower().replace("_", " "), flags & np.uint16(flag) > 0, colour)
-        for flag, colour in zip(uavlab.Flag, COLOURS, strict=True)
+        for flag, colour in zip(uavlab.Flag, itertools.cycle(COLOURS))
     ]
     items = []
     for name, chosen, colour in (group for group in groups if group[1].any()):

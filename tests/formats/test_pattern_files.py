@@ -154,13 +154,14 @@ def test_what_cannot_be_read_is_refused(tmp_path, name, text, cause):
 
 
 @pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
-def test_a_campaign_takes_its_references_from_any_solver(small_result, editable):
+def test_a_campaign_takes_its_references_from_any_solver(small, editable):
     for name, suffix in (("ref_x", ".ffs"), ("ref_y", ".cut")):
         uavlab.save(uavlab.read_pattern(editable / f"{name}.ffe"), editable / f"{name}{suffix}")
         (editable / "campaign.toml").write_text(
             (editable / "campaign.toml").read_text().replace(f"{name}.ffe", name + suffix)
         )
-    assert exact.error_db(uavlab.transform(editable)["e_phi"].values, small_result["e_phi"].values) < -60
+    got, want = (uavlab.transform(each, self_calibration=False)["e_phi"].values for each in (editable, small))
+    assert exact.error_db(got, want) < -60
 
 
 def test_a_uvbeam_holds_the_same_field(small_result, tmp_path):

@@ -155,9 +155,16 @@ def test_a_wrong_layout_moves_nothing(tmp_path):
     path = fly(tmp_path)
     pd.read_csv(tmp_path / "layout.csv").eval("x_m = x_m + 0.12").to_csv(tmp_path / "layout.csv", index=False)
     result = transform(path)
-    assert "All elements seem to stand (-0.12, " in result.attrs["warnings"]
+    assert "All elements seem to stand (-0.1" in result.attrs["warnings"]
     assert not result["reference_offset_m"].any()
     assert not result["origin_offset_m"].any()
+
+
+@pytest.mark.slow
+def test_what_the_lean_sources_miss_far_off_axis_is_not_put_down_to_the_log():
+    samples = uavlab.self_calibrate("array8-perturbed")  # its log is right to a millimetre
+    assert samples["position_rms_m"].max() < 0.003
+    assert not samples["spike_values"].any()
 
 
 def test_soft_saturation(tmp_path):

@@ -32,10 +32,21 @@ def test_the_phase_viewer_plots_the_chosen_port_and_flight(small):
 def test_the_transform_viewer_shows_every_tab_of_a_stored_result():
     viewer = TransformViewer(result=uavlab.load(Path(__file__).parents[1] / "released/result-format-1.nc"))
     titles = []
-    for view in viewer.param.view.objects:
+    for view in viewer.param.view.objects[:-1]:
         viewer.view = view
         titles.append(viewer._panes[0].object.title.text.split()[0])
     assert titles == ["Cut", "Co-polar", "Electric", "Electric", "Choice"]
+    viewer.view = "Corrections"
+    assert "made without self-calibration" in viewer._above.object
+
+
+def test_the_transform_viewer_plots_the_corrections(small_result):
+    viewer = TransformViewer(result=small_result)
+    viewer.view = "Corrections"
+    east = viewer._panes[0].object.renderers[0].data_source.data["y"]
+    first = small_result["position_correction_m"].isel(tick=small_result["tick_flight"] == "raster_y")
+    assert east == pytest.approx(100 * first.values[:, 0])
+    assert "clock_offset_s" in viewer._below.object
 
 
 def test_an_error_appears_in_the_page_with_names_escaped(editable):

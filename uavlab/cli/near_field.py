@@ -94,10 +94,8 @@ def crosscheck(
     with progress_bar() as progress:
         result = uavlab.crosscheck(campaign, fit=fit, on=on, progress=progress, **options)
     uavlab.save(result, out)
-    lines = [title(result), *about(result).self_calibration]
-    typer.echo(
-        "\n".join(lines) + f"\nError on {on}, predicted from {fit}: {result.attrs['error_db']:.2f} dB\nSaved {out}"
-    )
+    error = f"Error on {on}, predicted from {fit}: {about(result).required('error_db'):.2f} dB"
+    typer.echo("\n".join([title(result), error, *about(result).self_calibration, f"Saved {out}"]))
 
 
 @app.command()

@@ -20,7 +20,7 @@ from .terms import Effect, Term
 _CLEARLY_MOVED, _LIKELIER = 4.0, 1.0
 """Logarithms of the odds for some displacement against none, and for one cause against the next."""
 _USUAL_M = {"reference": (0.3, 0.3, 0.1), "origin": (0.3, 0.3, 0.3), "elements": (0.3, 0.3, 0.3)}
-_PARALLAX_SHOWN = 0.7
+_PARALLAX_SHOWN = 0.8
 """The share of an offset that the fit recovers in simulations. The sources' learned prior hides the rest."""
 _FEWEST_PORTS = 3
 _ELEMENT_ASYMMETRY = 0.008

@@ -7,16 +7,15 @@ import xarray as xr
 
 from ..campaign.schema import Campaign
 from ..geometry.dipoles import bounding_sphere
-from ..memory import available_bytes
 from ..metadata import about
-from ..reporting import Progress, UavlabError
+from ..reporting import Progress
 from ..samples.dataset import names_in, probes_of
 from ..samples.flags import usable
 from ..samples.outliers import blame
 from ..sources.basis import Basis
-from ..sources.enclosure import mesh_spacing, surface_basis, volume_basis, volume_cells
-from ..sources.selection import antenna_ports, require_enclosure
+from ..sources.selection import antenna_ports
 from . import priors
+from .bases import MOST_SOURCES, fitting_basis, transforms_misfit_db
 from .channel import Channel
 from .corrections import Corrections
 from .displacement import resolve_displacement
@@ -25,10 +24,12 @@ from .ports import Ports
 from .receivers import FlyingTime, Receivers, fit_receivers
 from .references import References
 from .rows import choose_rows, values_at
-from .terms import Effect
+from .terms import Effect, Term
 from .track import LoggedTrack
 
-_MOST_SOURCES = 4000
+_FEWEST_SHARING_PORTS = 3
+"""With fewer, a slow error of the track cannot be told from the antenna's own pattern."""
+_CONFIRMED_DB, _BEYOND_THE_MODEL_DB = 1.0, -30.0
 _FEWEST_ROWS, _USUAL_ROWS = 100, 4000
 _MOST_LEADING_PORTS = 16
 _MOST_STEADY_STEPS = 8
@@ -39,7 +40,7 @@ further than this below the misfit that they start from. Trusting the fit furthe
 _SETTLED_S = 0.01
 _HOPELESS_DB, _EXPLAINED_DB = -8.0, -15.0
 """Residuals after the steady errors, and after all, above which the model does not describe the flight."""
-_OUTLIER_DEVIATIONS, _OUTLIER_SHARE = 6.0, 0.1
+_OUTLIER_DEVIATIONS, _OUTLIER_SHARE = 6.0, 0.2
 _STAGE = "Self-calibrating"
 
 
@@ -53,10 +54,10 @@ def estimate_errors(
     """The errors in coherent, timed `samples`, and bits (sample, port) for the outliers that the fit shows."""
     no_flags = np.zeros(samples["flags"].shape, np.uint16)
     wavenumber = about(samples).wavenumber
-    basis = _basis(campaign, wavenumber)
+    basis = fitting_basis(campaign, wavenumber)
     if basis is None:
         return Corrections(
-            reason=f"the antenna needs over {_MOST_SOURCES:,} sources, or more memory than is free"
+            reason=f"the antenna needs over {MOST_SOURCES:,} sources, or more memory than is free"
         ), no_flags
     valid = usable(samples, keep) & np.isfinite(samples["value"].values) & (samples["weight"].values > 0)[:, None]
     heard = np.sum(valid & (samples["value"].values != 0), axis=0) >= _FEWEST_ROWS
@@ -75,6 +76,9 @@ def estimate_errors(
     fit.terms += priors.reference_terms(sorted(apart))
     fit.terms += priors.varying_terms(on_log_clock, fit.track, wavelength_m, has_reference=bool(places))
     tried = list(fit.terms)
+    if len(fit.leading_ports) < _FEWEST_SHARING_PORTS:
+        untold = ("position",) if places else ("position", "attitude")
+        fit.terms = [term for term in fit.terms if term.kind not in untold]
     fit.terms += priors.slope_terms(fit.slope_effects)
     receivers, outliers = _fit_all_errors(fit, _ideal_receivers(fit.rows, ports), progress)
     if fit.residual_db > _EXPLAINED_DB:
@@ -82,6 +86,7 @@ def estimate_errors(
 
     flags = no_flags
     flags[np.ix_(used, columns)] = np.repeat(outliers, np.diff(firsts, append=len(used)), axis=0)
+    _confirm_slow_errors(fit, campaign, fit.quietest_db + _MOST_GAIN_DB)
     residual_db = before_db, fit.residual_db
     parallax = [term for term in fit.terms if term.kind == "reference"]
     fit.terms = [term for term in fit.terms if term.kind not in ("slope", "reference")]
@@ -90,22 +95,6 @@ def estimate_errors(
     moved = resolve_displacement(fit, parallax, campaign, ports)
     rejected = [term for term in tried if not any(term is each for each in fit.terms)]
     return Corrections(fit.terms + moved.terms, rejected, places, receivers, residual_db, moved.unexplained_m), flags
-
-
-def _basis(campaign: Campaign, wavenumber: float) -> Basis | None:
-    """Sources inside the enclosure where it has an inside, since those can stand where the elements do."""
-    spacing_m, enclosure = mesh_spacing(campaign, wavenumber), require_enclosure(campaign)
-    basis = None
-    if enclosure.shape in ("box", "cylinder") and 3 * volume_cells(campaign, spacing_m).prod() < 2 * _MOST_SOURCES:
-        try:
-            basis = volume_basis(campaign, spacing_m)
-        except UavlabError:  # too flat to hold a cell
-            basis = None
-    if (basis is None or basis.size > _MOST_SOURCES) and enclosure.area_m2() / spacing_m**2 < _MOST_SOURCES:
-        basis = surface_basis(campaign, spacing_m)
-    if basis is None or basis.size > _MOST_SOURCES or 3e8 + 150 * basis.size**2 > available_bytes():
-        return None
-    return basis
 
 
 def _start(
@@ -181,10 +170,30 @@ def _fit_all_errors(fit: Fit, receivers: Receivers, progress: Progress) -> tuple
         if done == _STEPS - 2:
             posterior.drop_undetermined(value_count)
         fit.terms, fit.shared_freedom = posterior.terms, posterior.freedoms.sum()
+    _settle(fit, fit.terms)
+    return _update_receivers(fit, receivers)
+
+
+def _confirm_slow_errors(fit: Fit, campaign: Campaign, start_db: float) -> None:
+    """Drop the slow errors of pose unless they lower the misfit of the transform's own currents too.
+
+    A misfit that started above `_BEYOND_THE_MODEL_DB` needs no such check, as the fit's sources are better than that.
+    """
+    with_them = fit.terms
+    without = [term for term in with_them if term.kind not in ("position", "attitude")]
+    if len(without) == len(with_them) or start_db > _BEYOND_THE_MODEL_DB:
+        return
+    corrected_db = transforms_misfit_db(fit, campaign)
+    _settle(fit, without)
+    if not transforms_misfit_db(fit, campaign) < corrected_db + _CONFIRMED_DB:
+        _settle(fit, with_them)
+
+
+def _settle(fit: Fit, terms: list[Term]) -> None:
+    fit.terms = terms
     fit.place()
     fit.refit()
     fit.reweigh()
-    return _update_receivers(fit, receivers)
 
 
 def _centre_level(fit: Fit) -> None:
@@ -217,7 +226,8 @@ def _update_receivers(fit: Fit, receivers: Receivers) -> tuple[Receivers, np.nda
             channel.fit(fields, gram, column)
             channel.reweigh(fit.shared_freedom / 2 / len(fit.channels))
         channel.fit(fields, gram, column)
-        limit = max(_OUTLIER_DEVIATIONS**2 * channel.noise, _OUTLIER_SHARE**2 * power)
+        signal = np.maximum(np.abs(channel.fitted) ** 2, power)
+        limit = np.maximum(_OUTLIER_DEVIATIONS**2 * channel.noise, _OUTLIER_SHARE**2 * signal)
         outlying[:, port] = np.abs(channel.residual) ** 2 > limit
         channels.append(channel)
     flights, times_s = fit.rows.samples["flight"].values, fit.rows.samples["time_s"].values

@@ -125,7 +125,7 @@ def _is_saturated(values: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 def _best_deviation(curvature: np.ndarray, pull: np.ndarray, deviations: np.ndarray, part: slice) -> float:
     """The deviation of `part` that makes all ports' data most likely, or zero unless that is clearly better."""
-    tried, evidence, deviations = np.r_[0, np.geomspace(0.002, 0.5, 13)], [], deviations.copy()
+    tried, evidence, deviations = np.r_[0, np.geomspace(0.015, 0.5, 11)], [], deviations.copy()
     for deviation in tried:
         deviations[:, part] = deviation
         scaled = curvature * deviations[:, :, None] * deviations[:, None] + np.eye(pull.shape[1])
