@@ -136,6 +136,7 @@ def _height_from_focus(
     next_best = focus[[0, *peaks[peaks != best], -1]].max()
     raised_m, enclosure = float(raises_m[best]), campaign.antenna.enclosure
     slack_m = max(2.0, 2 * SPEED_OF_LIGHT / campaign.frequency_of(flight), enclosure.bounds()[1][2] if enclosure else 0)
+    slack_m += float(np.linalg.norm(traces.leeway_m[:2]))  # a source that is off centre also shifts the focus
     if focus[best] < max(0.6, as_stated[0] + _CLEARLY_SHARPER, next_best + 0.02) or abs(raised_m) < slack_m:
         return 0.0
     _suspect(

@@ -25,8 +25,10 @@ _PARTS = 16
 _FEWEST_RIVALS, _MOST_RIVALS = 6, 40
 _CLEAR_RATIO = 2.0
 """A mismatch this many times another is clearly worse."""
-_STEADY_RATIO, _STANDARD_ERRORS = 1.2, 4.0
-"""So is one of this ratio, if it holds throughout the flight to within so many standard errors."""
+_FLANK_RATIO = 1.2
+"""How much worse the mismatch must be a fifth of a line beside its peak."""
+_STANDARD_ERRORS = 4.0
+"""Either ratio must also hold throughout the flight, by so many standard errors."""
 _NEGLIGIBLE = 0.005
 """A difference in mismatch, of traces with unit power, that a slightly misplaced antenna would cause too."""
 
@@ -213,7 +215,7 @@ class _Answer:
         return self._has_evidence_against(other) and not other._has_evidence_against(self)
 
     def _has_evidence_against(self, other: "_Answer") -> bool:
-        if self._passes and _is_clearly_better(self._trial, other._trial):
+        if self._passes and _is_clearly_better(self._trial, other._trial, _CLEAR_RATIO):
             return True
         if self._level and self._level_mismatch < min(
             1 - self._level.least_agreement, other._level_mismatch / _CLEAR_RATIO
@@ -241,11 +243,11 @@ def _is_sharp(passes: _Passes, offset_s: float) -> bool:
     """Whether all parts of the flight agree worse a little way off. Noise that varies slowly fails this."""
     offsets_s = offset_s + passes.line_s * np.array([0, -0.2, 0.2])
     at_peak, *aside = (_Trial(passes.times_s - each, *passes.terms(each)) for each in offsets_s)
-    return all(_is_clearly_better(at_peak, each) for each in aside)
+    return all(_is_clearly_better(at_peak, each, _FLANK_RATIO) for each in aside)
 
 
-def _is_clearly_better(trial: _Trial, rival: _Trial) -> bool:
-    """Whether a trial's differences lie below its rival's by more than their scatter, part by part.
+def _is_clearly_better(trial: _Trial, rival: _Trial, ratio: float) -> bool:
+    """Whether a trial's differences lie below its rival's by `ratio` and by more than their scatter, part by part.
 
     The parts divide the stretch of the recording that both use, so that they are judged on the same data.
     """
@@ -265,7 +267,7 @@ def _is_clearly_better(trial: _Trial, rival: _Trial) -> bool:
         return False
     ratios = np.log(rival_means / own_means)
     standard_error = ratios.std(ddof=1) / np.sqrt(len(ratios))
-    return bool(ratios.mean() > max(np.log(_STEADY_RATIO), _STANDARD_ERRORS * standard_error))
+    return bool(ratios.mean() > max(np.log(ratio), _STANDARD_ERRORS * standard_error))
 
 
 def _mismatch(differences: np.ndarray, sizes: np.ndarray) -> float:
