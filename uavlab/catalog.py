@@ -1,7 +1,11 @@
 """Campaigns by name: those that come with uavlab, and those in the user's own catalog folders."""
 
+import atexit
+import functools
 import hashlib
 import os
+import shutil
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -150,7 +154,19 @@ def add_catalog_folder(folder: str | os.PathLike[str]) -> Path:
 
 
 def _cache() -> Path:
-    return Path(os.environ.get("UAVLAB_CACHE") or platformdirs.user_cache_dir("uavlab"))
+    if stated := os.environ.get("UAVLAB_CACHE"):
+        return Path(stated)
+    folder = Path(platformdirs.user_cache_dir("uavlab")).absolute()
+    existing = next(each for each in (folder, *folder.parents) if os.path.exists(each))  # noqa: PTH110
+    return folder if existing.is_dir() and os.access(existing, os.W_OK) else _temporary_cache()
+
+
+@functools.cache
+def _temporary_cache() -> Path:
+    """For a user who has no writable cache. It lasts as long as the process."""
+    folder = Path(tempfile.mkdtemp(prefix="uavlab-"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
 
 
 def _folder_list() -> Path:

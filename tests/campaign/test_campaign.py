@@ -119,3 +119,12 @@ def test_a_pattern_probe_is_fitted_once_until_its_file_changes(tmp_path, monkeyp
         for _ in range(2):
             uavlab.load_campaign(path).probe_dipoles("p", exact.FREQUENCY)
         assert len(fits) == expected
+
+
+def test_the_catalog_works_without_a_writable_cache(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    (tmp_path / "tiny.toml").write_text("format = 1\n[simulation]\narray = { elements = 1 }\nscan = { size_m = 3 }")
+    monkeypatch.delenv("UAVLAB_CACHE")
+    monkeypatch.setenv("UAVLAB_CATALOG", str(tmp_path))
+    monkeypatch.setattr("platformdirs.user_cache_dir", lambda name: tmp_path / "file" / name)
+    assert uavlab.load_campaign("tiny").path.is_file()

@@ -19,7 +19,7 @@ from .fit import Fit
 
 MOST_SOURCES = 4000
 _FINE_GRID, _MOST_ON_FINE_GRID = 3.0, 1500
-"""In points a wavelength. The usual grid holds a source between its points only to -40 dB, if seen from far off axis."""
+"""In points a wavelength. The usual grid holds a source between its points only to -40 dB far off axis."""
 _CHECK_DAMPING = 1e-6
 
 

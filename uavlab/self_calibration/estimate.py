@@ -24,11 +24,9 @@ from .ports import Ports
 from .receivers import FlyingTime, Receivers, fit_receivers
 from .references import References
 from .rows import choose_rows, values_at
-from .terms import Effect, Term
+from .terms import FEWEST_SHARING_PORTS, Effect, Term
 from .track import LoggedTrack
 
-_FEWEST_SHARING_PORTS = 3
-"""With fewer, a slow error of the track cannot be told from the antenna's own pattern."""
 _CONFIRMED_DB, _BEYOND_THE_MODEL_DB = 1.0, -30.0
 _FEWEST_ROWS, _USUAL_ROWS = 100, 4000
 _MOST_LEADING_PORTS = 16
@@ -76,9 +74,6 @@ def estimate_errors(
     fit.terms += priors.reference_terms(sorted(apart))
     fit.terms += priors.varying_terms(on_log_clock, fit.track, wavelength_m, has_reference=bool(places))
     tried = list(fit.terms)
-    if len(fit.leading_ports) < _FEWEST_SHARING_PORTS:
-        untold = ("position",) if places else ("position", "attitude")
-        fit.terms = [term for term in fit.terms if term.kind not in untold]
     fit.terms += priors.slope_terms(fit.slope_effects)
     receivers, outliers = _fit_all_errors(fit, _ideal_receivers(fit.rows, ports), progress)
     if fit.residual_db > _EXPLAINED_DB:
@@ -86,6 +81,9 @@ def estimate_errors(
 
     flags = no_flags
     flags[np.ix_(used, columns)] = np.repeat(outliers, np.diff(firsts, append=len(used)), axis=0)
+    if len(fit.leading_ports) < FEWEST_SHARING_PORTS:  # these were fitted only so that the others' errors are honest
+        untold = ("position", "reference") if places else ("position", "attitude")
+        _settle(fit, [term for term in fit.terms if term.kind not in untold])
     _confirm_slow_errors(fit, campaign, fit.quietest_db + _MOST_GAIN_DB)
     residual_db = before_db, fit.residual_db
     parallax = [term for term in fit.terms if term.kind == "reference"]

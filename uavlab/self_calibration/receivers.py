@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .channel import Channel
-from .terms import DOUBT
+from .terms import DOUBT, FEWEST_SHARING_PORTS
 
 _DRIFT_NEPERS = 0.05
 _UNEVEN_DRIFT = 0.3
@@ -93,7 +93,7 @@ def fit_receivers(
         drive = np.abs(channel.fitted) * to_recorded[:, port] / before.peaks[port]
         changes = channel.fitted[:, None] * np.hstack([shapes, 1j * shapes, -_saturation_shapes(drive)])
         unexplained = channel.unexplained(fields, changes)
-        weighted = unexplained.conj().T * (2 * channel.trust / channel.noise / DOUBT**2)
+        weighted = unexplained.conj().T * (2 * channel.trust / channel.noise / DOUBT**2 / _rows_alike(channel))
         start = np.r_[before.drifts[:, port].real, before.drifts[:, port].imag, before.saturations[:, port]]
         curvatures.append((weighted @ unexplained).real)
         pulls.append((weighted @ channel.residual).real + curvatures[-1] @ start)
@@ -102,11 +102,23 @@ def fit_receivers(
     deviations = np.tile(np.r_[np.full(2 * count, _DRIFT_NEPERS), np.full(powers, _SATURATION_NEPERS)], (len(pull), 1))
     values, covariance = _most_probable(curvature, pull, deviations)
     deviations[~_is_saturated(values[:, -powers:], covariance[:, -powers:, -powers:]), -powers:] = 0
+    # A drift that all ports share is too like an error of the clock, the heading or the track, so it is not theirs.
+    shared = np.r_[np.mean(values[:, :-powers], axis=0), np.zeros(powers)]
+    pull = pull - curvature @ shared
+    deviations[:, :-powers] *= len(channels) >= FEWEST_SHARING_PORTS
     for part in (slice(0, count), slice(count, 2 * count)):  # gain, then phase
-        deviations[:, part] = _best_deviation(curvature, pull, deviations, part)
+        if deviations[:, part].any():
+            deviations[:, part] = _best_deviation(curvature, pull, deviations, part)
     values = _most_probable(curvature, pull, deviations)[0].T
     drifts = values[:count] + 1j * values[count : 2 * count]
     return Receivers(before.ports, before.time, drifts, values[-powers:], before.peaks)
+
+
+def _rows_alike(channel: Channel) -> float:
+    """How many neighbouring rows share one error, from the correlation of each residual with the next."""
+    left = np.sqrt(channel.trust) * channel.residual
+    correlation = np.clip(np.vdot(left[1:], left[:-1]).real / max(np.vdot(left, left).real, 1e-300), 0, 0.95)
+    return float((1 + correlation) / (1 - correlation))
 
 
 def _most_probable(curvature: np.ndarray, pull: np.ndarray, deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -125,7 +137,7 @@ def _is_saturated(values: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 
 def _best_deviation(curvature: np.ndarray, pull: np.ndarray, deviations: np.ndarray, part: slice) -> float:
     """The deviation of `part` that makes all ports' data most likely, or zero unless that is clearly better."""
-    tried, evidence, deviations = np.r_[0, np.geomspace(0.015, 0.5, 11)], [], deviations.copy()
+    tried, evidence, deviations = np.r_[0, np.geomspace(0.015, 0.3, 10)], [], deviations.copy()
     for deviation in tried:
         deviations[:, part] = deviation
         scaled = curvature * deviations[:, :, None] * deviations[:, None] + np.eye(pull.shape[1])

@@ -10,6 +10,8 @@ from scipy.interpolate import BSpline
 
 DOUBT = 2.0
 """Standard errors are widened by this much, for what the model leaves out."""
+FEWEST_SHARING_PORTS = 3
+"""With fewer, a slow error of the track or of a receiver cannot be told from the antenna's own pattern."""
 _JUMP_MARGIN_S = 0.25
 
 
