@@ -52,7 +52,7 @@ def test_station16_with_its_clock_shifted(shared, tmp_path, seconds):
     assert checked["clock_offset_s"].values == pytest.approx(-seconds, abs=0.02)
     assert checked.attrs["warnings"].count("Set clock_offset_s") == 2
     apply(folder, checked)
-    assert score(shared, "station16", tmp_path, folder)[1]["rms_db"] <= -28
+    assert score(shared, "station16", tmp_path, folder, self_calibration=False)[1]["rms_db"] <= -28
 
 
 @pytest.mark.parametrize(

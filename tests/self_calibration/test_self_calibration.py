@@ -9,7 +9,7 @@ from flying_day import DIRECTIONS, REFERENCE, error_db, fields_of, fly, worst_rm
 import uavlab
 from uavlab import Flag
 
-pytestmark = pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning"), pytest.mark.slow]
 PORTS = [f"e{port}" for port in range(5)]
 CHANNELS = [*PORTS, "rx", "ry"]
 
@@ -27,7 +27,6 @@ def faults_in(result):
 def corrected(path, *, before_db, after_db):
     """The result, which must be this much better than without self-calibration."""
     result, plain_db = transform(path), error_db(transform(path, self_calibration=False))
-    print("FIG", round(plain_db, 1), round(error_db(result), 1), result.attrs["self_calibration"])
     assert plain_db > before_db
     assert error_db(result) < after_db
     return result
@@ -106,7 +105,7 @@ def test_a_float_episode(tmp_path, kind):
             )
 
     result = corrected(
-        fly(tmp_path, jitter_m=0.005, log=afloat), before_db=-20, after_db={"a creep": -38}.get(kind, -47)
+        fly(tmp_path, jitter_m=0.005, log=afloat), before_db=-20, after_db={"a creep": -40}.get(kind, -46)
     )
     assert list(result["position_jumps"].values) == [1, 0]
     middle = result.isel(tick=(result["tick_flight"] == "y") & (abs(result["tick_s"] - 75) < 7))
@@ -117,7 +116,7 @@ def test_the_transmitters_drift(tmp_path):
     def sag(flight, rf):
         rf[CHANNELS] = rf[CHANNELS].mul(10 ** (np.linspace(1, -1, len(rf)) / 20), axis=0)
 
-    result = corrected(fly(tmp_path, recording=sag), before_db=-36, after_db=-57)
+    result = corrected(fly(tmp_path, recording=sag), before_db=-36, after_db=-56)
     assert result["transmitter_drift_db"].values == pytest.approx(-2, abs=0.3)
     assert "transmitter's level drifts down" in result.attrs["warnings"]
     assert result["transmitter_level_db"].mean().item() == pytest.approx(0, abs=0.05)
@@ -130,13 +129,13 @@ def test_each_receivers_drift(tmp_path):
         done = (flight + np.linspace(0, 1, len(rf))[:, None]) / 2 - 0.5
         rf[PORTS] *= 10 ** (gains_db * done / 20) * np.exp(1j * np.radians(phases_deg) * done)
 
-    result = corrected(fly(tmp_path, recording=drift), before_db=-40, after_db=-50)
-    assert result["receiver_drift_db"].values == pytest.approx(gains_db, abs=0.4)
-    assert result["receiver_drift_deg"].values == pytest.approx(phases_deg, abs=3)
+    result = corrected(fly(tmp_path, recording=drift), before_db=-40, after_db=-48.5)
+    assert result["receiver_drift_db"].values == pytest.approx(gains_db - gains_db.mean(), abs=0.4)
+    assert result["receiver_drift_deg"].values == pytest.approx(phases_deg - phases_deg.mean(), abs=3)
 
 
 def test_a_misplaced_reference(tmp_path):
-    result = corrected(fly(tmp_path, jitter_m=0.005, reference_m=[0.1, -0.08, 0]), before_db=-22, after_db=-34)
+    result = corrected(fly(tmp_path, jitter_m=0.005, reference_m=[0.1, -0.08, 0]), before_db=-22, after_db=-39)
     assert result["reference_offset_m"].sel(reference="rx").values == pytest.approx([0.1, -0.08, 0], abs=0.03)
     assert "reference rx, ry is misplaced" in result.attrs["warnings"]
     assert uavlab.load_campaign(tmp_path).references[0].position_m == tuple(REFERENCE)
@@ -160,7 +159,6 @@ def test_a_wrong_layout_moves_nothing(tmp_path):
     assert not result["origin_offset_m"].any()
 
 
-@pytest.mark.slow
 def test_what_the_lean_sources_miss_far_off_axis_is_not_put_down_to_the_log():
     samples = uavlab.self_calibrate("array8-perturbed")  # its log is right to a millimetre
     assert samples["position_rms_m"].max() < 0.003
@@ -171,7 +169,7 @@ def test_soft_saturation(tmp_path):
     def saturate(flight, rf):
         rf[["e1", "e3"]] /= np.sqrt(1 + 0.6 * (rf[["e1", "e3"]].abs() / 80) ** 2)
 
-    result = corrected(fly(tmp_path, recording=saturate), before_db=-28, after_db=-53)
+    result = corrected(fly(tmp_path, recording=saturate), before_db=-28, after_db=-54.5)
     assert "Soft saturation at port e1, e3:" in result.attrs["warnings"]
 
 

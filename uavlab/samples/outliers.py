@@ -69,10 +69,10 @@ def abrupt_departures(signal: np.ndarray, smooth: np.ndarray, threshold: np.ndar
     """Where `signal` leaves `smooth` by more than `threshold`, with a jump away and a jump back.
 
     The top of a narrow beam, or a null, leaves a running median too. But it is reached in several steps, which
-    are no larger than those on its flanks. A fast ripple has small steps at its crests, but not all around.
+    are no larger than those on its flanks. A fast ripple has large steps, but each is like the one before.
     """
     departure, steps = np.abs(signal - smooth), np.abs(np.diff(signal, prepend=signal[0], append=signal[-1]))
-    far = departure > threshold
+    bends, far = np.abs(np.diff(signal, 2, prepend=signal[0], append=signal[-1])), departure > threshold
     # The steps beside a run are judged without those into and out of other runs, which may follow closely.
     calm = np.where(np.r_[far, False] | np.r_[False, far], np.nan, steps)
     for first, stop in runs_of(far):
@@ -81,10 +81,8 @@ def abrupt_departures(signal: np.ndarray, smooth: np.ndarray, threshold: np.ndar
         flanks = flanks[np.isfinite(flanks)]
         far[first:stop] = False
         if len(flanks) and own.max() > 0.6 * departure[first:stop].max():
-            reach = max(2 * len(own), 10)
-            nearby = np.r_[steps[max(first - reach, 0) : first], steps[stop + 1 : stop + reach]]
-            jumps = first + np.flatnonzero(own > max(4 * np.median(flanks), 2.5 * np.median(nearby), 0.05 * own.max()))
-            if len(jumps) > 1:
+            jumps = first + np.flatnonzero(own > max(4 * np.median(flanks), 0.05 * own.max()))
+            if len(jumps) > 1 and bends[first:stop].max() > 0.8 * own.max():
                 far[jumps[0] : jumps[-1]] = True
     return far
 
