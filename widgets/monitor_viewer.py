@@ -10,6 +10,7 @@ import xarray as xr
 
 import uavlab
 from uavlab.catalog import CampaignLike
+from uavlab.metadata import about
 from uavlab.reporting import Progress, silenced
 
 from .markup import heading, notice
@@ -23,7 +24,21 @@ _FOLLOW_MS, _REPLAY_MS = 2000, 250
 class MonitorViewer(CampaignViewer):
     """A flight's planned and flown track, coloured by level, with its gaps. It replays, or follows files that grow.
 
-    A `result` of `uavlab.scan_coverage` is shown at once. Without one the viewer waits for Run.
+    Parameters
+    ----------
+    campaign
+        A campaign file, its folder, a catalog name or a loaded campaign. Without one the viewer offers the catalog.
+    result
+        A result of `uavlab.scan_coverage` for that campaign, to show at once. Without one the viewer waits for Run.
+    **params
+        Values for the controls, such as `follow`.
+
+    Examples
+    --------
+    >>> flight = uavlab.load_campaign("array4-faults").flights[0].name
+    >>> viewer = uavlab_widgets.MonitorViewer("array4-faults", uavlab.scan_coverage("array4-faults", flight))
+    >>> viewer.flight == flight, viewer.percent
+    (True, 100)
     """
 
     job = "monitor"
@@ -46,7 +61,7 @@ class MonitorViewer(CampaignViewer):
         if result is not None:
             if self._given is None:
                 raise uavlab.UavlabError("the viewer needs the campaign that the scan came from")
-            self._present((self._given, result.attrs["flight"], result))
+            self._present((self._given, about(result).required("flight"), result))
 
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> tuple[uavlab.Campaign, str, xr.Dataset | str]:
         progress("Reading the flight", 0.0)
@@ -84,7 +99,7 @@ class MonitorViewer(CampaignViewer):
         gaps = int((scan["gap_since_s"] <= self._until_s(scan)).sum())
         line = (
             f"{flight}: {scan.sizes['sample']:,} samples. {gaps:,} gap(s), further than "
-            f"{scan.attrs['reach_m']:.2g} m from a usable sample"
+            f"{about(scan).required('reach_m'):.2g} m from a usable sample"
         )
         return View(
             [self._plots.track, self._plots.history],

@@ -70,7 +70,24 @@ def error_plot(dry_run: xr.Dataset) -> figure:
 
 
 def sweep_plots(sweep: xr.Dataset) -> pn.FlexBox:
-    """The error of `uavlab.threshold_sweep` against the threshold and against the route's length."""
+    """The error of `uavlab.threshold_sweep` against the threshold and against the route's length.
+
+    Parameters
+    ----------
+    sweep
+        The result of `uavlab.threshold_sweep`.
+
+    Returns
+    -------
+    panel.FlexBox
+        The two plots, side by side.
+
+    Examples
+    --------
+    >>> sweep = uavlab.threshold_sweep("pair750", [0.5, 0.1], height_m=4, size_m=5, frequency_hz=200e6)
+    >>> [pane.object.title.text for pane in uavlab_widgets.sweep_plots(sweep)]
+    ['Simulated error against threshold', 'Simulated error against length']
+    """
     plots = []
     for name, label, scale in (("threshold", "threshold", "log"), ("length_m", "length (m)", "linear")):
         title = f"Simulated error against {label.removesuffix(' (m)')}"
@@ -84,7 +101,23 @@ def sweep_plots(sweep: xr.Dataset) -> pn.FlexBox:
 
 
 def cost_plot(cost: xr.Dataset) -> pn.pane.Bokeh:
-    """The flying times of `uavlab.flight_cost`."""
+    """The flying times of near-field and far-field flights, against the antenna's size.
+
+    Parameters
+    ----------
+    cost
+        The result of `uavlab.flight_cost`.
+
+    Returns
+    -------
+    panel.pane.Bokeh
+        One line for each kind of flight, in minutes.
+
+    Examples
+    --------
+    >>> uavlab_widgets.cost_plot(uavlab.flight_cost([2, 10, 40], 350e6)).object.title.text
+    'Flying time'
+    """
     plot = blank_figure("Flying time", "size of the antenna (m)", "minutes", width=520, height=220, y_axis_type="log")
     lines = [
         (str(name), [plot.line(cost["antenna_size_m"].values, seconds / 60, color=colour, line_width=2)])

@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import tempfile
 import zipfile
 from pathlib import Path
@@ -12,11 +13,15 @@ import param
 import xarray as xr
 
 import uavlab
-from uavlab.autopilot.registry import FIRMWARES
+from uavlab.autopilot.registry import DEFAULT_AUTOPILOT, FIRMWARES
 from uavlab.catalog import CampaignLike
 from uavlab.jobs.plan_summary import plan_facts
 from uavlab.metadata import about
-from uavlab.planning.options import FAR_FIELD_METHODS, SURFACES, PlanOptions
+from uavlab.options.declaration import changed, declared
+from uavlab.options.flight import FlightOptions
+from uavlab.options.plan import PlanOptions
+from uavlab.planning.cpqr_route import DEFAULT_THRESHOLD
+from uavlab.planning.registry import ROUTE_METHODS
 from uavlab.planning.tracking import TRACKINGS
 from uavlab.reporting import Progress, collect_warnings
 
@@ -35,6 +40,22 @@ _NEEDS = {
 _LIMITS = ("speed_m_s", "battery_min", "heading_deg")
 _FLYING = (*_LIMITS, "autopilot")
 _DOWNLOAD = "Download the mission"
+_OPTIONS = declared(PlanOptions) | declared(FlightOptions)
+_POSITION_ERROR_BOUNDS_MM = (0, 1e3 * (_OPTIONS["position_error_m"].at_most or math.inf))
+
+
+def _number(name: str, label: str, *, start: float | None = None, step: float | None = None) -> param.Number:
+    """An input with the option's default and limits. An option with no default needs a value to `start` from."""
+    option = _OPTIONS[name]
+    low = option.at_least if option.above is None else option.above
+    high = option.at_most if option.below is None else option.below
+    return param.Number(
+        option.default if start is None else start,
+        bounds=(low, high),
+        inclusive_bounds=(option.above is None, option.below is None),
+        step=step,
+        label=label,
+    )
 
 
 def _preset_mm(tracking: str) -> float:
@@ -44,22 +65,39 @@ def _preset_mm(tracking: str) -> float:
 class PlanViewer(CampaignViewer):
     """A route with its sorties, speed and predicted error, and its files for the ground station.
 
-    A `plan` of `uavlab.plan`, with or without its `dry_run`, is shown at once. Without one the viewer waits for Run.
+    Parameters
+    ----------
+    campaign
+        A campaign file, its folder, a catalog name or a loaded campaign. Without one the viewer offers the catalog.
+    plan
+        A result of `uavlab.plan` for that campaign, to show at once. Without one the viewer waits for Run.
+    dry_run
+        The plan's `uavlab.dry_run`, to show with it.
+    **params
+        Values for the inputs, such as `height_m`.
+
+    Examples
+    --------
+    >>> viewer = uavlab_widgets.PlanViewer("pair750", route)
+    >>> viewer.method, len(viewer.sorties)
+    ('spiral', 1)
     """
 
     job, preferred = "plan", "pair750"
-    method = param.Selector(objects=list(SURFACES), label="Method")
-    surface = param.Selector(objects=list(SURFACES["cpqr"]), label="Surface")
-    height_m = param.Number(4.0, bounds=(0.01, None), label="Height (m)")
-    size_m = param.Number(30.0, bounds=(0.01, None), label="Size (m)")
-    radius_m = param.Number(8.0, bounds=(0.01, None), label="Radius or distance (m)")
-    threshold = param.Number(0.001, bounds=(1e-8, 0.99), step=0.001, label="Threshold")
-    tracking = param.Selector(objects=list(TRACKINGS), label="Tracking")
-    position_error_mm = param.Number(_preset_mm("rtk"), bounds=(0, 1000), label="Position error (mm)")
-    autopilot = param.Selector(objects=list(FIRMWARES), label="Autopilot")
-    speed_m_s = param.Number(3.0, bounds=(0.1, 20), label="Speed (m/s)")
-    battery_min = param.Number(20.0, bounds=(1, None), label="Battery (minutes)")
-    heading_deg = param.Number(0.0, bounds=(0, 360), step=90, label="Heading (°)")
+    method = param.Selector(default=_OPTIONS["method"].default, objects=list(ROUTE_METHODS), label="Method")
+    surface = param.Selector(objects=list(_OPTIONS["surface"].choices), label="Surface")
+    height_m = _number("height_m", "Height (m)", start=4.0)
+    size_m = _number("size_m", "Size (m)", start=30.0)
+    radius_m = _number("radius_m", "Radius or distance (m)", start=8.0)
+    threshold = _number("threshold", "Threshold", start=DEFAULT_THRESHOLD, step=0.001)
+    tracking = param.Selector(default=_OPTIONS["tracking"].default, objects=list(TRACKINGS), label="Tracking")
+    position_error_mm = param.Number(
+        _preset_mm(_OPTIONS["tracking"].default), bounds=_POSITION_ERROR_BOUNDS_MM, label="Position error (mm)"
+    )
+    autopilot = param.Selector(default=DEFAULT_AUTOPILOT, objects=list(FIRMWARES), label="Autopilot")
+    speed_m_s = _number("speed_m_s", "Speed (m/s)")
+    battery_min = _number("battery_min", "Battery (minutes)")
+    heading_deg = _number("heading_deg", "Heading (°)", step=90)
 
     def __init__(
         self,
@@ -93,7 +131,7 @@ class PlanViewer(CampaignViewer):
 
     @param.depends("method", "surface", watch=True)
     def _show_what_applies(self) -> None:
-        self._offer("surface", SURFACES[self.method])
+        self._offer("surface", ROUTE_METHODS[self.method].surfaces)
         for name in ("height_m", "size_m", "radius_m"):
             self._inputs[name].visible = name in _NEEDS[self.surface]
         self._inputs["threshold"].visible = self.method == "cpqr"
@@ -112,13 +150,15 @@ class PlanViewer(CampaignViewer):
         return {name: getattr(self, name) for name in names}
 
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> _Planned:
-        names = ("method", "surface", *_NEEDS[self.surface], *["threshold"] * (self.method == "cpqr"))
+        names = ("method", "surface", *_NEEDS[self.surface])
+        if self.method == "cpqr":
+            names += ("threshold",)
         settings, flying, errors = self.settings, self._values(_FLYING), self._values(("tracking",))
         if self.position_error_mm != _preset_mm(self.tracking):
             errors["position_error_m"] = self.position_error_mm / 1e3
         plan = uavlab.plan(campaign, progress=progress, **self._values(names), **errors)
         sorties, dry_run = uavlab.sorties(plan, campaign, **flying), None
-        if self.method not in FAR_FIELD_METHODS:
+        if not ROUTE_METHODS[self.method].is_far_field:
             dry_run = uavlab.dry_run(plan, campaign, progress=progress, **errors, **flying)
         return campaign, plan, sorties, dry_run, settings
 
@@ -133,8 +173,7 @@ class PlanViewer(CampaignViewer):
         return View([*plots, speed_plot(uavlab.trajectory(self.sorties[0]))], self.plan, "plan")
 
     def _code(self) -> list[str]:
-        defaults = PlanOptions().model_dump()
-        options = {name: value for name, value in about(self.plan).settings.items() if value != defaults[name]}
+        options = changed(PlanOptions, about(self.plan).settings)
         lines = [
             f"plan = {call('plan', 'campaign', **options)}",
             f"sorties = {call('sorties', 'plan', 'campaign', **self._limits)}",
@@ -147,7 +186,7 @@ class PlanViewer(CampaignViewer):
     @property
     def _limits(self) -> dict[str, Any]:
         """Those of the sorties on show."""
-        return {name: self.sorties[0].attrs[name] for name in _FLYING}
+        return {name: about(self.sorties[0]).required(name) for name in _FLYING}
 
     def _archive(self) -> io.BytesIO:
         """The route, and with a site the missions on show in every format, with all that goes with them."""

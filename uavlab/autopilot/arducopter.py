@@ -59,9 +59,9 @@ class ArduCopter(Firmware):
     needs_setpoints_first = False
 
     def parameters(self, setup: Setup) -> Parameters:
-        acceleration = min(max(setup.options.acceleration_m_s2, 0.5), 5.0)
+        acceleration = min(max(setup.options["acceleration_m_s2"], 0.5), 5.0)
         in_metres = {
-            "WPNAV_SPEED": setup.options.speed_m_s,
+            "WPNAV_SPEED": setup.options["speed_m_s"],
             "WPNAV_SPEED_UP": setup.climb_m_s,
             "WPNAV_SPEED_DN": setup.descent_m_s,
             "WPNAV_RADIUS": setup.radius_m,
@@ -88,7 +88,7 @@ class ArduCopter(Firmware):
             "FENCE_ACTION": 4,  # brake
             "FENCE_ALT_MAX": setup.ceiling_m,
             "FENCE_MARGIN": round(min(1.0, setup.ceiling_m - setup.return_height_m), 2),  # more would lower a return
-            "EK3_SRC1_POSZ": _HEIGHT_SOURCES[setup.options.height_source],
+            "EK3_SRC1_POSZ": _HEIGHT_SOURCES[setup.options["height_source"]],
             "GUID_TIMEOUT": STREAM_TIMEOUT_S,
         }
 
@@ -98,7 +98,7 @@ class ArduCopter(Firmware):
         return [
             Item(TAKEOFF, ABOVE_HOME, 0, 0, 0, heading, *above_home),
             # The speeds come first: behind the yaw command they would wait for the turn, or be lost.
-            Item(SPEED, NO_POSITION, _HORIZONTAL, setup.options.speed_m_s, -1),
+            Item(SPEED, NO_POSITION, _HORIZONTAL, setup.options["speed_m_s"], -1),
             Item(SPEED, NO_POSITION, _CLIMB, setup.climb_m_s, -1),
             Item(SPEED, NO_POSITION, _DESCENT, setup.descent_m_s, -1),
             Item(YAW, NO_POSITION, heading),

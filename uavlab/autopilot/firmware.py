@@ -8,9 +8,9 @@ import numpy as np
 
 from ..formats.missions import Item
 from ..formats.parameters import Parameters
+from ..options.flight import FlightOptions
 from ..planning.trajectory import CLIMB_M_S, DESCENT_M_S, TICK_S
 from .frames import HomeFrame
-from .options import FlightOptions
 
 STREAM_TIMEOUT_S = 0.3
 """The parameters make the autopilot stop the drone once it has had no setpoint for this long."""
@@ -27,15 +27,15 @@ class Setup:
 
     @property
     def climb_m_s(self) -> float:
-        return min(self.options.speed_m_s, CLIMB_M_S)
+        return min(self.options["speed_m_s"], CLIMB_M_S)
 
     @property
     def descent_m_s(self) -> float:
-        return min(self.options.speed_m_s, DESCENT_M_S)
+        return min(self.options["speed_m_s"], DESCENT_M_S)
 
     @property
     def heading_deg(self) -> float:
-        return self.options.heading_deg % 360
+        return self.options["heading_deg"] % 360
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ class Px4(Firmware):
     needs_setpoints_first = True
 
     def parameters(self, setup: Setup) -> Parameters:
-        speed = setup.options.speed_m_s
+        speed = setup.options["speed_m_s"]
         kept = ("MPC_ACC_UP_MAX", "MPC_ACC_DOWN_MAX", "MPC_JERK_AUTO", "MPC_XY_TRAJ_P")
         return {
             "NAV_ACC_RAD": setup.radius_m,
@@ -57,7 +57,7 @@ class Px4(Firmware):
             "MPC_Z_V_AUTO_DN": setup.descent_m_s,
             "MPC_Z_VEL_MAX_UP": 3.0,  # the factory's limits, within which a stream stays
             "MPC_Z_VEL_MAX_DN": 1.5,
-            "MPC_ACC_HOR": min(max(setup.options.acceleration_m_s2, 2.0), 15.0),  # its documented range
+            "MPC_ACC_HOR": min(max(setup.options["acceleration_m_s2"], 2.0), 15.0),  # its documented range
             **{name: _FACTORY[name] for name in kept},
             "MIS_YAW_ERR": 12.0,  # a waypoint is reached only this near to its heading
             "RTL_TYPE": 0,  # straight home
@@ -68,7 +68,7 @@ class Px4(Firmware):
             "COM_LOW_BAT_ACT": 3,  # return on a low battery
             "GF_ACTION": 2,  # hold
             "GF_MAX_VER_DIST": setup.ceiling_m,
-            "EKF2_HGT_REF": _HEIGHT_SOURCES[setup.options.height_source],
+            "EKF2_HGT_REF": _HEIGHT_SOURCES[setup.options["height_source"]],
             "COM_OF_LOSS_T": STREAM_TIMEOUT_S,
             "COM_OBL_RC_ACT": 5,  # hold when the setpoints stop
             "COM_RC_OVERRIDE": 3,  # the sticks override a mission and a stream
@@ -80,7 +80,7 @@ class Px4(Firmware):
         heading = setup.heading_deg
         return [
             Item(TAKEOFF, ABOVE_HOME, 0, 0, 0, heading, *above_home),
-            Item(SPEED, NO_POSITION, _GROUND_SPEED, setup.options.speed_m_s, -1),
+            Item(SPEED, NO_POSITION, _GROUND_SPEED, setup.options["speed_m_s"], -1),
             *(Item(WAYPOINT, ABOVE_HOME, 0, setup.radius_m, 0, heading, *point) for point in route),
             Item(LAND, ABOVE_HOME, 0, 0, 0, heading, *home),
         ]

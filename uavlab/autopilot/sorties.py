@@ -9,12 +9,12 @@ from ..campaign.schema import Campaign
 from ..formats.missions import Item
 from ..formats.parameters import Parameters
 from ..geometry.paths import distance_along, is_new_point, subdivided, without_straight_points
+from ..options.flight import FlightOptions
 from ..planning.obstacles import CEILING, LEAST_MARGIN_M, Obstacles, lever_arms
 from ..planning.trajectory import TICK_S, arrival_times, setpoints
 from ..reporting import warn
 from .firmware import Firmware, Flown, Setup
 from .frames import HomeFrame
-from .options import FlightOptions
 from .registry import DEFAULT_AUTOPILOT, FIRMWARES
 from .safety import SafetyCheck
 
@@ -50,7 +50,7 @@ class Flying:
     @classmethod
     def of(cls, route: np.ndarray, campaign: Campaign, options: FlightOptions) -> "Flying":
         """For a `route` of the drone. The return height is a first choice, which `plan_sorties` settles."""
-        obstacles = Obstacles.for_drone(campaign, options.heading_deg)
+        obstacles = Obstacles.for_drone(campaign, options["heading_deg"])
         home = _home(route, obstacles)
         room = obstacles.room_m(route[:-1], route[1:])
         over_home = np.array([[*home[:2], route[0, 2]]])
@@ -62,7 +62,7 @@ class Flying:
         top = float(route[:, 2].max() - home[2])
         setup = Setup(options, radius, return_height_m=top, ceiling_m=top + 5)
         site = campaign.site.origin if campaign.site else (0.0, 0.0, 0.0)  # any site gives the same times
-        firmware = FIRMWARES[options.autopilot or DEFAULT_AUTOPILOT]
+        firmware = FIRMWARES[options["autopilot"] or DEFAULT_AUTOPILOT]
         return cls(firmware, setup, HomeFrame(site, home), obstacles.narrowed(room))
 
     @property
@@ -105,12 +105,12 @@ def drone_route(route: np.ndarray, campaign: Campaign, heading_deg: float) -> np
 def plan_sorties(route: np.ndarray, campaign: Campaign, options: FlightOptions, *, streamed: bool) -> Sorties:
     """The sorties of a probe's `route`, as missions or as streams. What cannot be made safe is refused."""
     Obstacles.for_probe(campaign).require_clear(route, "the plan")
-    route = drone_route(route, campaign, options.heading_deg)
+    route = drone_route(route, campaign, options["heading_deg"])
     flying = Flying.of(route, campaign, options)
     flying.obstacles.require_clear(route, "the drone, at its lever arm from the probe,")
 
     for slowdown in _STREAM_SLOWDOWNS if streamed else (1.0,):
-        speed = max(slowdown * options.speed_m_s, 0.01)
+        speed = max(slowdown * options["speed_m_s"], 0.01)
         flights = _split(route, flying, speed, streamed=streamed)
         flying = _with_return_height(flying, route, flights)
         problem = _first_problem(flying, flights, speed, streamed=streamed)
@@ -125,9 +125,9 @@ def plan_sorties(route: np.ndarray, campaign: Campaign, options: FlightOptions, 
 
 def flown_scan(route: np.ndarray, campaign: Campaign, options: FlightOptions, *, streamed: bool) -> np.ndarray:
     """The drone's positions every 20 ms along a probe's `route`, flown in one piece. It is not checked for safety."""
-    route = without_straight_points(drone_route(route, campaign, options.heading_deg))
+    route = without_straight_points(drone_route(route, campaign, options["heading_deg"]))
     if streamed:
-        return setpoints(route, options.speed_m_s, options.acceleration_m_s2)
+        return setpoints(route, options["speed_m_s"], options["acceleration_m_s2"])
     flying = Flying.of(route, campaign, options)
     # A stand-in for home, under the first point and lower than any other.
     below = np.array([*route[0, :2], route[:, 2].min() - _TAKEOFF_M])
@@ -139,7 +139,7 @@ def flown_scan(route: np.ndarray, campaign: Campaign, options: FlightOptions, *,
 def _first_problem(flying: Flying, flights: list[Sortie], speed: float, *, streamed: bool) -> str | None:
     for number, sortie in enumerate(flights, 1):
         if streamed:
-            positions = setpoints(sortie.path, speed, flying.setup.options.acceleration_m_s2)
+            positions = setpoints(sortie.path, speed, flying.setup.options["acceleration_m_s2"])
         else:
             positions = flying.fly(sortie.path).positions
         if problem := flying.check.problem(positions, f"sortie {number}", streamed=streamed):
@@ -150,28 +150,28 @@ def _first_problem(flying: Flying, flights: list[Sortie], speed: float, *, strea
 def _split(route: np.ndarray, flying: Flying, speed: float, *, streamed: bool) -> list[Sortie]:
     """Each sortie takes up the route at the waypoint where the one before left it."""
     options = flying.setup.options
-    battery_s = 60 * options.battery_min
+    battery_s = 60 * options["battery_min"]
     route = subdivided(route, speed * battery_s / 8)  # so that one long leg can be shared
     along, flights, start = distance_along(route), [], 0
     while start < len(route) - 1:
         end = min(int(np.searchsorted(along, along[start] + speed * battery_s)), len(route) - 1)
         if not streamed:
-            end = min(end, start + options.max_items)
+            end = min(end, start + options["max_items"])
         while True:
             if end <= start:
                 raise flying.obstacles.campaign.error(
-                    f"no sortie can reach waypoint {start + 2} and return within {options.battery_min:g} minutes "
-                    f"and {options.max_items} items"
+                    f"no sortie can reach waypoint {start + 2} and return within {options['battery_min']:g} minutes "
+                    f"and {options['max_items']} items"
                 )
             path, is_scan = _home_to_home(route[start : end + 1], flying)
-            reached_s = arrival_times(path, speed, options.acceleration_m_s2)
-            streamed_s = TICK_S * (len(setpoints(path, speed, options.acceleration_m_s2)) - 1)
+            reached_s = arrival_times(path, speed, options["acceleration_m_s2"])
+            streamed_s = TICK_S * (len(setpoints(path, speed, options["acceleration_m_s2"])) - 1)
             if streamed:
                 duration_s, surplus = streamed_s + _PILOT_S, 0
             else:
                 flown = flying.fly(path)
                 duration_s, reached_s = flown.duration_s, flown.reached_s
-                surplus = len(flying.items(path)) + 1 - options.max_items  # ArduPilot stores home as an item
+                surplus = len(flying.items(path)) + 1 - options["max_items"]  # ArduPilot stores home as an item
             late_s = max(duration_s, streamed_s) - battery_s  # `uavlab.trajectory` takes any sortie
             if late_s <= 0 and surplus <= 0:
                 break
@@ -219,7 +219,7 @@ def _home_to_home(scan: np.ndarray, flying: Flying) -> tuple[np.ndarray, np.ndar
 def _with_return_height(flying: Flying, route: np.ndarray, flights: list[Sortie]) -> Flying:
     """With the first height at which every return is clear, and the fence's ceiling above it."""
     home_z, narrowed = flying.frame.home_m[2], flying.obstacles
-    roomy = Obstacles.for_drone(narrowed.campaign, flying.setup.options.heading_deg)
+    roomy = Obstacles.for_drone(narrowed.campaign, flying.setup.options["heading_deg"])
     roomy = roomy.narrowed({CEILING: max(narrowed.margins_m[CEILING], LEAST_MARGIN_M)})
     lowest = max(roomy.ground_m + _TAKEOFF_M, roomy.lowest_m + flying.setup.radius_m)
     usual = max(min(route[:, 2].max(), home_z + _USUAL_RETURN_M), lowest)

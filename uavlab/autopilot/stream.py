@@ -57,7 +57,7 @@ class Stream:
     ) -> None:
         self._vehicle, self._clock, self._options = vehicle, vehicle.link.clock, vehicle.flying.setup.options
         self._speed_m_s, self._stray_m = speed_m_s, stray_m
-        self._sortie = Playback(positions, self._options.acceleration_m_s2, start_s)
+        self._sortie = Playback(positions, self._options["acceleration_m_s2"], start_s)
         self._phase: Phase = "waiting"
         self._message = ""
         self._should_fly, self._should_end = True, False
@@ -124,7 +124,7 @@ class Stream:
 
     def _steer(self, playing: Playback, step_s: float) -> None:
         """Turn to the heading, then fly the way to the sortie, and then the sortie."""
-        turn = (self._options.heading_deg - self._yaw_deg + 180) % 360 - 180
+        turn = (self._options["heading_deg"] - self._yaw_deg + 180) % 360 - 180
         self._yaw_deg += min(max(turn, -_TURN_DEG_S * step_s), _TURN_DEG_S * step_s)
         position, velocity, acceleration = playing.advance(step_s, go=self._should_fly and abs(turn) < 1)
         self._vehicle.send(position, velocity, acceleration, self._yaw_deg)
@@ -200,7 +200,7 @@ class Stream:
             self._report("interrupted", f"The pilot must move the drone before the stream can go on. {error}")
             return
         if math.dist(way[0], drone.position_m) < self._stray_m / 2:  # or else it has drifted, and is planned again
-            self._playing, self._held = Playback(way, self._options.acceleration_m_s2), None
+            self._playing, self._held = Playback(way, self._options["acceleration_m_s2"]), None
             self._yaw_deg, self._resting_s = drone.yaw_deg, 0.0
             self._sent.clear()
             self._sent.append(way[0])
@@ -212,8 +212,8 @@ class Stream:
         if math.dist(start, end) < 1e-3:
             return ends
         path = check.obstacles.narrowed(check.obstacles.room_m(ends, ends)).grounded(ends).way(start, end)
-        positions = setpoints(path, self._speed_m_s, self._options.acceleration_m_s2)
+        positions = setpoints(path, self._speed_m_s, self._options["acceleration_m_s2"])
         if check.problem(positions, what, streamed=True):
-            positions = setpoints(path, self._speed_m_s / 4, self._options.acceleration_m_s2 / 4)
+            positions = setpoints(path, self._speed_m_s / 4, self._options["acceleration_m_s2"] / 4)
             check.require_safe(positions, what, streamed=True)
         return positions

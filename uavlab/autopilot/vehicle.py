@@ -84,7 +84,7 @@ class Vehicle:
         self._require_matching_frames()
         gnss = link.latest.get("GPS_RAW_INT")
         has_rtk = gnss is not None and gnss.fix_type == mavlink.GPS_FIX_TYPE_RTK_FIXED
-        if flying.setup.options.height_source == "gnss" and not has_rtk:
+        if flying.setup.options["height_source"] == "gnss" and not has_rtk:
             warn(
                 "The vehicle does not report RTK fixed. Without it, its position may be off by more than the clearance"
             )

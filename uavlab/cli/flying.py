@@ -6,15 +6,16 @@ import queue
 import sys
 import threading
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from tqdm import tqdm
 
 import uavlab
 
+from ..options.flight import StreamOptions
 from .common import CampaignArgument, print_warning
-from .planning import Acceleration, BatteryMinutes, Heading, HeightSource, Speed, given
+from .options import with_options
 
 if TYPE_CHECKING:
     from ..autopilot.stream import StreamStatus
@@ -56,6 +57,7 @@ class _Console:
 
 
 @app.command()
+@with_options(StreamOptions, without=("max_items",))
 def fly(
     campaign: CampaignArgument,
     route: Annotated[
@@ -65,21 +67,8 @@ def fly(
         str | None, typer.Option(help="udpin:HOST:PORT, udpout:HOST:PORT or tcp:HOST:PORT. There is no default.")
     ] = None,
     simulate: Annotated[bool, typer.Option("--simulate", help="Fly a simulated vehicle on loopback.")] = False,
-    sortie: Annotated[int, typer.Option(help="Which sortie, counted from 1.")] = 1,
-    start_s: Annotated[float, typer.Option(help="Resume this many seconds into the sortie.")] = 0.0,
-    stray: Annotated[
-        float | None, typer.Option(help="Stop if the drone is this many metres off. Default: half the clearance.")
-    ] = None,
     record: Annotated[Path | None, typer.Option(help="A .csv of the poses, which the scan monitor follows.")] = None,
-    speedup: Annotated[float, typer.Option(help="How many times faster than real time to simulate.")] = 1.0,
-    autopilot: Annotated[
-        str | None, typer.Option(help="px4 or ardupilot. Default: the vehicle's, or in simulation the route's.")
-    ] = None,
-    speed: Speed = None,
-    acceleration: Acceleration = None,
-    heading: Heading = None,
-    battery_min: BatteryMinutes = None,
-    height_source: HeightSource = None,
+    **options: Any,
 ) -> None:
     """Stream a sortie's setpoints to PX4 or ArduCopter. No real autopilot has been tried.
 
@@ -87,36 +76,21 @@ def fly(
     Offboard or Guided mode, and lands. Type p, r or s and Enter to pause, resume or stop; Ctrl-C stops too.
     A .nc route brings the speed, heading and other limits that it was planned with.
     """
+    from ..metadata import about
+
     print_warning(
         "uavlab fly has never been tried on a real autopilot. Rehearse on the autopilot's own simulator first"
-    )
-    flight = given(
-        autopilot=autopilot,
-        speed_m_s=speed,
-        acceleration_m_s2=acceleration,
-        heading_deg=heading,
-        battery_min=battery_min,
-        height_source=height_source,
     )
     layout = "{bar:30} {n:.0f} of {total:.0f} s. Type p to pause, or s to stop"
     with tqdm(total=1.0, bar_format=layout, leave=False, disable=None, miniters=0) as bar:
         flown = uavlab.fly(
-            route,
-            campaign,
-            address=connect,
-            simulate=simulate,
-            sortie=sortie,
-            start_s=start_s,
-            stray_m=stray,
-            record=record,
-            operator=_Console(bar),
-            speedup=speedup,
-            **flight,
-        ).attrs
+            route, campaign, address=connect, simulate=simulate, record=record, operator=_Console(bar), **options
+        )
+    stated = about(flown).required
     label = " (simulated)" if simulate else ""
-    typer.echo(f"Sortie {sortie} of {flown['sorties']}{label}: {flown['message']}")
+    typer.echo(f"Sortie {stated('sortie')} of {stated('sorties')}{label}: {stated('message')}")
     if record:
         typer.echo(f"Saved {record}")
-    if flown["outcome"] != "finished":
-        resume_s = math.floor(10 * flown["resume_s"]) / 10
+    if stated("outcome") != "finished":
+        resume_s = math.floor(10 * stated("resume_s")) / 10
         raise uavlab.UavlabError(f"{route}: the sortie is not finished. Resume it with --start-s {resume_s:g}")

@@ -68,7 +68,7 @@ def _facts(flying: Flying) -> str:
     rows = {
         "Home": f"{latitude:.7f}°, {longitude:.7f}°<br>{place(home)} m on the site",
         "Heading": f"{setup.heading_deg:g}°, held throughout",
-        "Speed": f"{setup.options.speed_m_s:g} m/s; {setup.climb_m_s:g} up, {setup.descent_m_s:g} down",
+        "Speed": f"{setup.options['speed_m_s']:g} m/s; {setup.climb_m_s:g} up, {setup.descent_m_s:g} down",
         "Clearance": f"{flying.obstacles.clearance_m:g} m; waypoints within {setup.radius_m:g} m",
         "Return": f"at {setup.return_height_m:g} m above home, or higher",
         "Ceiling": f"{setup.ceiling_m:g} m above home",
@@ -98,12 +98,12 @@ def _checks(flying: Flying, fence: SiteFence, parameter_file: Path, fence_file: 
         f"The autopilot's own parameters are saved, to restore afterwards. <b>{escape(parameter_file.name)}</b> is "
         "loaded, the autopilot is restarted, and the values read back as below.",
         f"The sortie is uploaded with {fence_source}, and both read back the same. There are no rally points.",
-        _HEIGHT_CHECKS[setup.options.height_source],
+        _HEIGHT_CHECKS[setup.options["height_source"]],
         f"The drone stands on home, to within {setup.radius_m:g} m, and is armed there. Every height counts from the "
         "place of arming, and a failsafe returns to it.",
         "The ground station's map shows the antenna, the zones and home where they really are. Nothing else stands "
         "within the fence, and nobody is inside it.",
-        f"The battery lasts {setup.options.battery_min:g} minutes with this payload, and has a reserve beyond that.",
+        f"The battery lasts {setup.options['battery_min']:g} minutes with this payload, and has a reserve beyond that.",
         "The pilot has the mode switch at hand. On a lost radio or a low battery the drone climbs to "
         f"{setup.return_height_m:g} m, flies straight home and lands. At the fence it stops.",
     ]

@@ -6,14 +6,12 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Annotated, Unpack
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
-from pydantic import Field
 
 from ..autopilot.link import Clock, Link
-from ..autopilot.options import FlightKeywords, FlightOptions
 from ..autopilot.recording import COLUMNS, Recording, require_free
 from ..autopilot.simulated import SimulatedClock, SimulatedVehicle
 from ..autopilot.sorties import Sortie, Sorties, plan_sorties
@@ -22,42 +20,29 @@ from ..autopilot.vehicle import Vehicle, identify
 from ..catalog import CampaignLike, load_campaign
 from ..formats.logs.tables import LOCAL
 from ..formats.table import read_table, write_table
-from ..formats.toml import Options
 from ..geometry.paths import distance_along, path_length
+from ..metadata import about
 from ..metadata import record as with_history
+from ..options.declaration import checked, shows_options
+from ..options.flight import FlightOptions, StreamOptions
 from ..planning.obstacles import lever_arms
 from ..planning.trajectory import TICK_S, setpoints
 from ..reporting import UavlabError, collect_warnings, log
-from .mission import require_site, stored_options
+from .mission import home_amsl_m, options_among, require_site
 from .plan import route_of, waypoint_variables
 from .results import load
 
 
-class StreamOptions(Options):
-    """`fly` documents these."""
-
-    sortie: Annotated[int, Field(ge=1)] = 1
-    start_s: Annotated[float, Field(ge=0)] = 0.0
-    stray_m: Annotated[float, Field(gt=0)] | None = None
-    speedup: Annotated[float, Field(gt=0)] = 1.0
-
-
-_DEFAULT = StreamOptions()
-
-
+@shows_options
 def fly(
     plan: xr.Dataset | str | os.PathLike[str],
     campaign: CampaignLike,
     *,
     address: str | None = None,
     simulate: bool = False,
-    sortie: int = _DEFAULT.sortie,
-    start_s: float = _DEFAULT.start_s,
-    stray_m: float | None = None,
     record: str | os.PathLike[str] | None = None,
     operator: Operator | None = None,
-    speedup: float = _DEFAULT.speedup,
-    **flight: Unpack[FlightKeywords],
+    **options: Unpack[StreamOptions],
 ) -> xr.Dataset:
     """Stream a sortie's 20 ms setpoints to PX4 in Offboard mode, or to ArduCopter in Guided mode.
 
@@ -78,67 +63,66 @@ def fly(
         "udpin:HOST:PORT", "udpout:HOST:PORT" or "tcp:HOST:PORT". There is no default.
     simulate
         Fly a simulated vehicle on loopback, in place of an `address`.
-    sortie
-        Which of `sorties(..., streamed=True)`, counted from 1.
-    start_s
-        How far into the sortie to start: the `resume_s` of a stream that ended early.
-    stray_m
-        The stream stops if the drone is this far from its setpoint. Half the clearance by default.
     record
         A `.csv` file for the poses along the scan, which grows during the flight. The route goes beside it, as
         NAME.plan.csv. A `[[flight]]` with these as its `pose` and `plan` shows live in the scan monitor.
     operator
         Called every 20 ms with a status that has `phase`, `message`, `time_s` and `duration_s`. It returns at
         once, with "pause", "resume", "stop" or None. Without one, an interruption ends the stream.
-    speedup
-        How many times faster than real time a simulated vehicle may fly.
-    **flight
-        As in `sorties`. The autopilot is the vehicle's.
 
     Returns
     -------
     xarray.Dataset
         The reported position in m and attitude in degrees, by `time_s` since 1970. The attribute `outcome` is
         "finished" or "stopped", `message` says why, and `resume_s` is where to take the sortie up.
+
+    Examples
+    --------
+    >>> flown = uavlab.fly(route, "pair750", simulate=True, speedup=1000)
+    >>> flown.attrs["outcome"], flown.attrs["origin"]
+    ('finished', 'simulated')
     """
-    chosen = StreamOptions.checked({key: value for key, value in locals().items() if key in StreamOptions.model_fields})
+    chosen = checked(StreamOptions, options)
     if bool(address) == simulate:
         raise UavlabError("give either the autopilot's address or simulate. There is no default address")
-    if speedup != 1 and not simulate:
+    if chosen["speedup"] != 1 and not simulate:
         raise UavlabError("speedup goes with simulate")
     campaign, plan = load_campaign(campaign), _read_plan(plan)
     require_site(campaign)
-    route, options = route_of(plan), FlightOptions.checked(stored_options(plan) | {**flight})
+    route = route_of(plan)
+    # An option that is given replaces the one that was saved with the route.
+    given = {name: value for name, value in chosen.items() if name in map(str.lower, options)}
+    flight = checked(FlightOptions, options_among(FlightOptions, plan.attrs | given))
     log_path = None if record is None else Path(record)
     if log_path and log_path.suffix.lower() != ".csv":
         raise UavlabError(f"{log_path}: the name of a pose log must end in .csv")
     if log_path:
-        require_free(log_path, simulated=simulate, is_resumed=start_s > 0)
+        require_free(log_path, simulated=simulate, is_resumed=chosen["start_s"] > 0)
 
     with collect_warnings() as warnings, ExitStack() as stack:
         if address:
             link = stack.enter_context(closing(Link(address, Clock())))
             autopilot = identify(link)
-            if flight.get("autopilot") not in (None, autopilot):
-                raise link.error(f"the vehicle's autopilot is {autopilot}, and not {flight['autopilot']}")
-            planned = plan_sorties(route, campaign, options.model_copy(update={"autopilot": autopilot}), streamed=True)
+            if chosen["autopilot"] not in (None, autopilot):
+                raise link.error(f"the vehicle's autopilot is {autopilot}, and not {chosen['autopilot']}")
+            flight = checked(FlightOptions, {**flight, "autopilot": autopilot})
+            planned = plan_sorties(route, campaign, flight, streamed=True)
         else:
-            planned = plan_sorties(route, campaign, options, streamed=True)
+            planned = plan_sorties(route, campaign, flight, streamed=True)
             vehicle = stack.enter_context(closing(simulated_vehicle(planned)))
-            link = stack.enter_context(closing(Link(vehicle.address, SimulatedClock(vehicle, speedup))))
+            link = stack.enter_context(closing(Link(vehicle.address, SimulatedClock(vehicle, chosen["speedup"]))))
             identify(link)
         flown = stream_sortie(link, planned, chosen, log_path, operator)
-    return with_history(flown, f"streamed sortie {sortie}", warnings=warnings)
+    return with_history(flown, f"streamed sortie {chosen['sortie']}", warnings=warnings)
 
 
 def simulated_vehicle(planned: Sorties) -> SimulatedVehicle:
     """One that stands on home with the right parameters, and whose pilot climbs to where the first sortie starts."""
     flying = planned.flying
-    site, home = require_site(flying.obstacles.campaign), flying.frame.home_m
+    home = flying.frame.home_m
     latitude, longitude, _ = flying.frame.from_site(home[None])[0]
-    amsl_m = (site.height_m if site.amsl_m is None else site.amsl_m) + home[2]
     hover_m = planned.flights[0].path[1, 2] - home[2]
-    return SimulatedVehicle(flying.firmware, flying.parameters, (latitude, longitude, amsl_m), hover_m)
+    return SimulatedVehicle(flying.firmware, flying.parameters, (latitude, longitude, home_amsl_m(flying)), hover_m)
 
 
 def stream_sortie(
@@ -147,23 +131,26 @@ def stream_sortie(
     """`fly`, once a vehicle has been heard on the link."""
     flying, count = planned.flying, len(planned.flights)
     campaign, options, clearance = flying.obstacles.campaign, flying.setup.options, flying.obstacles.clearance_m
-    if chosen.sortie > count:
-        raise UavlabError(f"there is no sortie {chosen.sortie}: as a stream, the plan has {count}")
-    sortie = planned.flights[chosen.sortie - 1]
-    positions = setpoints(sortie.path[1:-1], planned.speed_m_s, options.acceleration_m_s2)
-    if chosen.start_s >= (duration_s := TICK_S * (len(positions) - 1)):
-        raise UavlabError(f"the sortie lasts {duration_s:.1f} s, so it cannot start at {chosen.start_s:g} s")
-    if (stray_m := chosen.stray_m or clearance / 2) > clearance:
+    number, start_s = chosen["sortie"], chosen["start_s"]
+    if number > count:
+        raise UavlabError(f"there is no sortie {number}: as a stream, the plan has {count}")
+    sortie = planned.flights[number - 1]
+    positions = setpoints(sortie.path[1:-1], planned.speed_m_s, options["acceleration_m_s2"])
+    duration_s = TICK_S * (len(positions) - 1)
+    if start_s >= duration_s:
+        raise UavlabError(f"the sortie lasts {duration_s:.1f} s, so it cannot start at {start_s:g} s")
+    stray_m = chosen["stray_m"] or clearance / 2
+    if stray_m > clearance:
         raise campaign.error(f"the drone cannot be let stray {stray_m:g} m, as airspace.clearance_m is {clearance:g}")
 
     vehicle, simulated = Vehicle(link, flying), isinstance(link.clock, SimulatedClock)
-    vehicle.check.require_safe(positions, f"sortie {chosen.sortie}", streamed=True)
-    log.info(f"The parameters, origin and home of {flying.firmware.title} match. Sortie {chosen.sortie} of {count}")
+    vehicle.check.require_safe(positions, f"sortie {number}", streamed=True)
+    log.info(f"The parameters, origin and home of {flying.firmware.title} match. Sortie {number} of {count}")
     if log_path:
-        scan = sortie.path[sortie.is_scan] + lever_arms(campaign, options.heading_deg).mean(0)
+        scan = sortie.path[sortie.is_scan] + lever_arms(campaign, options["heading_deg"]).mean(0)
         write_table(log_path.with_suffix(".plan.csv"), dict(zip(LOCAL, scan.T, strict=True)))
     recording = Recording(vehicle, log_path, simulated=simulated)
-    stream = Stream(vehicle, positions, speed_m_s=planned.speed_m_s, start_s=chosen.start_s, stray_m=stray_m)
+    stream = Stream(vehicle, positions, speed_m_s=planned.speed_m_s, start_s=start_s, stray_m=stray_m)
     try:
         with _stopping_on_ctrl_c(operator or _stop_if_interrupted) as attended:
             status = stream.run(attended, recording, _scan_times_s(sortie, positions))
@@ -175,7 +162,7 @@ def stream_sortie(
         "kind": "streamed flight",
         "campaign": campaign.title,
         "origin": "simulated" if simulated else "unstated",  # the autopilot's own simulator looks like a real one
-        "sortie": chosen.sortie,
+        "sortie": number,
         "sorties": count,
         "outcome": status.phase,
         "message": status.message,
@@ -224,16 +211,21 @@ def _stopping_on_ctrl_c(operator: Operator) -> Iterator[Operator]:
         signal.signal(signal.SIGINT, before)
 
 
+def _is_plan(dataset: xr.Dataset) -> bool:
+    """Waypoints of the user's own have no kind, and pass as a plan."""
+    return about(dataset).kind in ("plan", "")
+
+
 def _read_plan(plan: xr.Dataset | str | os.PathLike[str]) -> xr.Dataset:
     if isinstance(plan, xr.Dataset):
-        if plan.attrs.get("kind", "plan") != "plan":
-            raise UavlabError(f"this is a {plan.attrs['kind']}, where the result of `plan` is expected")
+        if not _is_plan(plan):
+            raise UavlabError(f"this is a {about(plan).kind}, where the result of `plan` is expected")
         return plan
     path = Path(plan)
     if path.suffix.lower() == ".csv":
         table = read_table(path, [*LOCAL, "time_s", "time_utc"])
         if not (table.has("time_s") or table.has("time_utc")):  # setpoints or a log, and not the probe's route
             return xr.Dataset(waypoint_variables(table.numbers(LOCAL)))
-    elif path.suffix.lower() == ".nc" and (loaded := load(path)).attrs.get("kind", "plan") == "plan":
+    elif path.suffix.lower() == ".nc" and _is_plan(loaded := load(path)):
         return loaded
     raise UavlabError(f"{path}: a route from `uavlab plan` is expected: its .csv or .nc, or a mission's NAME.route.nc")

@@ -1,17 +1,17 @@
 """From a plan to sorties, setpoints and files for the ground station."""
 
 import os
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
 
 from ..autopilot.fence import SiteFence
-from ..autopilot.options import AutopilotName, FlightKeywords, FlightOptions, HeightSource
 from ..autopilot.registry import DEFAULT_AUTOPILOT
-from ..autopilot.sorties import Sorties, plan_sorties
+from ..autopilot.sorties import Flying, Sorties, plan_sorties
 from ..campaign.schema import Campaign, Site
 from ..catalog import CampaignLike, load_campaign
 from ..formats.files import atomic_write
@@ -19,6 +19,8 @@ from ..formats.missions import WRITERS, Mission, as_fence_waypoints, as_waypoint
 from ..formats.netcdf import write_netcdf
 from ..formats.parameters import PARAMETER_WRITERS
 from ..geometry.paths import path_length
+from ..options.declaration import checked, declared, shows_options
+from ..options.flight import FlightOptions
 from ..planning.obstacles import place
 from ..planning.trajectory import TICK_S, derivatives, setpoints
 from ..reporting import UavlabError, warn
@@ -26,42 +28,19 @@ from .flight_card import flight_card
 from .plan import route_of, waypoint_variables
 from .results import check_output
 
-_DEFAULT = FlightOptions()
 
-
+@shows_options
 def sorties(
-    plan: xr.Dataset,
-    campaign: CampaignLike,
-    *,
-    speed_m_s: float = _DEFAULT.speed_m_s,
-    acceleration_m_s2: float = _DEFAULT.acceleration_m_s2,
-    heading_deg: float = _DEFAULT.heading_deg,
-    battery_min: float = _DEFAULT.battery_min,
-    max_items: int = _DEFAULT.max_items,
-    autopilot: AutopilotName | None = None,
-    height_source: HeightSource = _DEFAULT.height_source,
-    streamed: bool = False,
+    plan: xr.Dataset, campaign: CampaignLike, *, streamed: bool = False, **options: Unpack[FlightOptions]
 ) -> list[xr.Dataset]:
     """Split a plan into flights from home to home. If one fails the safety check, all are refused.
 
     Parameters
     ----------
-    plan, campaign
-        The result of `plan`, and the campaign whose airspace applies.
-    speed_m_s, acceleration_m_s2
-        The limits. The drone climbs at 2.5 m/s and descends at 1.5 m/s at most. In a mission, ArduCopter
-        accelerates at 0.5 m/s^2 or more, and PX4 at 2 m/s^2 or more.
-    heading_deg
-        Held throughout, clockwise from north, so that the probe's polarisation does not turn.
-    battery_min
-        The longest sortie in minutes, from take-off to landing.
-    max_items
-        The most commands that the autopilot stores.
-    autopilot
-        "px4" or "ardupilot". The default is PX4, except in a waypoint file.
-    height_source
-        Where the autopilot is to take its height from: "gnss", which must be RTK; "external", for a tracker;
-        or "barometer".
+    plan
+        The result of `plan`.
+    campaign
+        The campaign whose airspace applies.
     streamed
         Time, split and check the sorties as streams of setpoints, and not as missions.
 
@@ -71,18 +50,24 @@ def sorties(
         The drone's `x_m`, `y_m` and `z_m`, which differ from the probe's by the lever arm, and `is_scan`, by
         `waypoint`. The attributes hold `duration_s`, `length_m`, the waypoints' `acceptance_radius_m`,
         and the failsafe's `return_height_m` above home.
+
+    Examples
+    --------
+    >>> (sortie,) = uavlab.sorties(route, "pair750", speed_m_s=2)
+    >>> round(sortie.attrs["duration_s"]), sortie.attrs["autopilot"]
+    (83, 'px4')
     """
-    chosen = FlightOptions.checked({key: value for key, value in locals().items() if key in FlightOptions.model_fields})
-    return as_datasets(plan, plan_sorties(route_of(plan), load_campaign(campaign), chosen, streamed=streamed))
+    options = checked(FlightOptions, options)
+    return as_datasets(plan, plan_sorties(route_of(plan), load_campaign(campaign), options, streamed=streamed))
 
 
 def as_datasets(plan: xr.Dataset, planned: Sorties) -> list[xr.Dataset]:
     """What `sorties` returns."""
     setup = planned.flying.setup
-    shared = plan.attrs | setup.options.model_dump()
+    shared = plan.attrs | dict(setup.options)
     shared |= {
         "kind": "sortie",
-        "autopilot": setup.options.autopilot or DEFAULT_AUTOPILOT,
+        "autopilot": setup.options["autopilot"] or DEFAULT_AUTOPILOT,
         "flown_as": "stream" if planned.streamed else "mission",
         "speed_m_s": planned.speed_m_s,
         "acceptance_radius_m": setup.radius_m,
@@ -97,9 +82,9 @@ def as_datasets(plan: xr.Dataset, planned: Sorties) -> list[xr.Dataset]:
     ]
 
 
-def stored_options(dataset: xr.Dataset) -> dict:
-    """The flight options among a dataset's attributes."""
-    return {name: value for name, value in dataset.attrs.items() if name in FlightOptions.model_fields}
+def options_among(group: type, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of `values`, such as a dataset's attributes, that are options of the group."""
+    return {name: value for name, value in values.items() if name in declared(group)}
 
 
 def trajectory(sortie: xr.Dataset) -> xr.Dataset:
@@ -115,12 +100,18 @@ def trajectory(sortie: xr.Dataset) -> xr.Dataset:
     -------
     xarray.Dataset
         Position in m, velocity in m/s, acceleration in m/s^2 and `yaw_deg`, by `time_s`.
+
+    Examples
+    --------
+    >>> (sortie,) = uavlab.sorties(route, "pair750", streamed=True)
+    >>> uavlab.trajectory(sortie)["time_s"].values[:3].tolist()
+    [0.0, 0.02, 0.04]
     """
-    chosen = FlightOptions.checked(stored_options(sortie))
-    positions = setpoints(route_of(sortie), chosen.speed_m_s, chosen.acceleration_m_s2)
+    options = checked(FlightOptions, options_among(FlightOptions, sortie.attrs))
+    positions = setpoints(route_of(sortie), options["speed_m_s"], options["acceleration_m_s2"])
     names = [name.format(axis) for name in ("{}_m", "v{}_m_s", "a{}_m_s2") for axis in "xyz"]
     columns = dict(zip(names, np.hstack([positions, *derivatives(positions)]).T, strict=True))
-    columns["yaw_deg"] = np.full(len(positions), chosen.heading_deg % 360)
+    columns["yaw_deg"] = np.full(len(positions), options["heading_deg"] % 360)
     return xr.Dataset(
         {name: ("time_s", column) for name, column in columns.items()},
         {"time_s": np.round(TICK_S * np.arange(len(positions)), 6)},
@@ -128,19 +119,20 @@ def trajectory(sortie: xr.Dataset) -> xr.Dataset:
     )
 
 
+@shows_options
 def save_mission(
-    plan: xr.Dataset, campaign: CampaignLike, path: str | os.PathLike[str], **flight: Unpack[FlightKeywords]
+    plan: xr.Dataset, campaign: CampaignLike, path: str | os.PathLike[str], **options: Unpack[FlightOptions]
 ) -> list[Path]:
     """Write a plan as missions, with their fence, parameter file and flight card. A refused one writes nothing.
 
     Parameters
     ----------
-    plan, campaign
-        The result of `plan`, and a campaign with a `[site]`.
+    plan
+        The result of `plan`.
+    campaign
+        A campaign with a `[site]`, whose airspace applies.
     path
         It ends in `.plan`; in `.waypoints`, `.wpl` or `.txt` for QGC WPL 110; or in `.kml` for a map alone.
-    **flight
-        As in `sorties`.
 
     Returns
     -------
@@ -148,34 +140,39 @@ def save_mission(
         The missions: one, or NAME-1, NAME-2 and so on. Beside them lie NAME.param for ArduCopter or NAME.params
         for PX4; the card, which has `.html` added to `path`; NAME.route.nc, for `fly`; and with a waypoint file
         NAME.fence.txt.
+
+    Examples
+    --------
+    >>> [path.name for path in uavlab.save_mission(route, "pair750", "scan.plan", heading_deg=90)]
+    ['scan.plan']
     """
     campaign, path = load_campaign(campaign), Path(path)
     if path.suffix.lower() not in WRITERS:
         raise UavlabError(f"{path}: the name of a mission must end in one of {', '.join(WRITERS)}")
     require_site(campaign)
-    chosen = options_for(path, FlightOptions.checked({**flight}))
-    planned = plan_sorties(route_of(plan), campaign, chosen, streamed=False)
+    options = options_for(path, checked(FlightOptions, options))
+    planned = plan_sorties(route_of(plan), campaign, options, streamed=False)
     return write_missions(plan, planned, path)[: len(planned.flights)]
 
 
-def options_for(path: Path, chosen: FlightOptions) -> FlightOptions:
+def options_for(path: Path, options: FlightOptions) -> FlightOptions:
     """With the autopilot that a file's format implies, unless one is chosen."""
-    implied = "ardupilot" if WRITERS.get(path.suffix.lower()) is as_waypoints else DEFAULT_AUTOPILOT
-    return chosen.model_copy(update={"autopilot": chosen.autopilot or implied})
+    is_waypoint_file = WRITERS.get(path.suffix.lower()) is as_waypoints
+    implied = "ardupilot" if is_waypoint_file else DEFAULT_AUTOPILOT
+    return checked(FlightOptions, {**options, "autopilot": options["autopilot"] or implied})
 
 
 def write_missions(plan: xr.Dataset, planned: Sorties, path: Path) -> list[Path]:
     """Write all the files of `save_mission` or none, and return their paths, the missions first."""
     flying, write = planned.flying, WRITERS[path.suffix.lower()]
     campaign, firmware = flying.obstacles.campaign, flying.firmware
-    site, home = require_site(campaign), flying.frame.home_m
     fence = SiteFence.around([each.path for each in planned.flights], flying.obstacles)
     missions = {
         target: Mission(
             name=f"{campaign.title}: {target.stem}",
             items=flying.items(sortie.path),
             track=flying.track(sortie.path),
-            home_amsl_m=float((site.height_m if site.amsl_m is None else site.amsl_m) + home[2]),
+            home_amsl_m=home_amsl_m(flying),
             speed_m_s=planned.speed_m_s,
             mav_autopilot=firmware.mav_autopilot,
             fence=fence.on_the_globe(flying.frame),
@@ -185,7 +182,7 @@ def write_missions(plan: xr.Dataset, planned: Sorties, path: Path) -> list[Path]
     texts = {target: write(mission) for target, mission in missions.items()}
     route_path = None
     if path.suffix.lower() != ".kml":
-        _warn_of_guesses(campaign, home)
+        _warn_of_guesses(campaign, flying.frame.home_m)
         parameter_path, route_path = path.with_suffix(firmware.parameter_suffix), path.with_suffix(".route.nc")
         comments = [f"{firmware.title} parameters that {path.name} of {campaign.title} relies on. Written by uavlab."]
         if firmware.renamed:
@@ -204,7 +201,7 @@ def write_missions(plan: xr.Dataset, planned: Sorties, path: Path) -> list[Path]
             scratch = stack.enter_context(atomic_write(check_output(target, target.suffix.lower())))
             scratch.write_text(text, encoding="utf-8", newline="\n")
         if route_path:
-            route = plan.assign_attrs(flying.setup.options.model_dump())
+            route = plan.assign_attrs(flying.setup.options)
             write_netcdf(stack.enter_context(atomic_write(check_output(route_path))), route)
     stale = [each for each in [path, *numbered(path, len(missions) + 1)] if each not in missions and each.exists()]
     if stale:
@@ -220,6 +217,13 @@ def _warn_of_guesses(campaign: Campaign, home: np.ndarray) -> None:
         )
     if campaign.airspace.home_m is None:
         warn(f"The airspace has no home_m, so the drone must take off from {place(home)} m")
+
+
+def home_amsl_m(flying: Flying) -> float:
+    """Home's height above sea level, or above the ellipsoid if the site states no other."""
+    site = require_site(flying.obstacles.campaign)
+    origin_m = site.height_m if site.amsl_m is None else site.amsl_m
+    return float(origin_m + flying.frame.home_m[2])
 
 
 def require_site(campaign: Campaign) -> Site:

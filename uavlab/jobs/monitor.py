@@ -31,13 +31,20 @@ def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None 
     flight
         The name of one of its flights.
     reach_m
-        How far a sample covers the route.
+        How far from itself a sample covers the route, in metres. Half a wavelength by default.
 
     Returns
     -------
     xarray.Dataset
         By `sample`, `time_s` from the start, `position_m` and each port's `level_db`, which of several probes is
         the first's. By `waypoint`, `planned_m`. By `gap`, `gap_m` and the time `gap_since_s` from which it is one.
+
+    Examples
+    --------
+    >>> flight = uavlab.load_campaign("array4-faults").flights[0].name
+    >>> coverage = uavlab.scan_coverage("array4-faults", flight, reach_m=1)
+    >>> coverage.sizes["gap"]
+    0
     """
     campaign = load_campaign(campaign)
     (chosen,) = campaign.select_flights([flight])

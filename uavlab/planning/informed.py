@@ -4,10 +4,10 @@ Every sample along the path counts, with its noise and the probe's pattern. For 
 samples A x, the currents' posterior covariance is S = (I + A^H A / noise)^-1, and the far field F x keeps
 the error tr(F S F^H). Starting from a coarse tour, every vertex moves down the gradient of
 
-    log(RMS error) + price x log(length + a charge for turning),
+    log(RMS error) + weight x log(length + a penalty for turning),
 
-so each stretch goes where a metre gains most, and one that gains less than the price shrinks away. The price
-rises while the error is below its target and falls while it is above, which holds the route at the target.
+so each stretch moves to where it lowers the error most, and one that does too little for its length shrinks away.
+The weight is raised while the error is below its target and lowered while it is above, until the two are equal.
 
 Errors of the logged pose count as more noise, in proportion to the signal: see `PoseErrors`.
 """
@@ -28,11 +28,11 @@ from .obstacles import Obstacles
 from .payload import SAMPLE_SPACING_M, Payload
 from .surfaces import ScanSurface
 
-_PRICE, _PRICE_LIMITS = 1.5, (0.25, 5.0)
+_LENGTH_WEIGHT, _WEIGHT_LIMITS = 1.5, (0.25, 5.0)
 """At the target, one per cent more flying must lower the error by this many per cent."""
-_POSE_DISCOUNT = 0.2
-"""Of the price, where pose errors count. They fall only with the root of the length, and noise at first far faster."""
-_TURN_CHARGE = 2.0
+_POSE_FACTOR = 0.2
+"""Scales the weight where pose errors count. They fall only with the root of the length, and noise far faster."""
+_TURN_PENALTY = 2.0
 """A right-angled turn costs this many vertex spacings of length."""
 _ROUNDS, _STEPS = 5, 14
 _FEWEST_VERTICES, _FEWEST_WAYPOINTS = 60, 100
@@ -94,15 +94,8 @@ class Model:
         modes = factors.right[:, factors.singular > 10 ** (noise_db / 20)].astype(np.complex64)
         pattern = Factorisation.of(far @ modes)  # the far field has fewer degrees of freedom still
         kept = pattern.singular > 0.01 * pattern.singular[0]
-        return cls(
-            basis,
-            payload,
-            wavenumber,
-            ground,
-            modes,
-            (pattern.right * pattern.singular)[:, kept].conj().T,
-            float(noise),
-        )
+        reduced_far = (pattern.right * pattern.singular)[:, kept].conj().T
+        return cls(basis, payload, wavenumber, ground, modes, reduced_far, float(noise))
 
     def error_db(self, points: np.ndarray, lengths_m: np.ndarray) -> float:
         """The far field's relative RMS error, if each point stands for a stretch of route of that length."""
@@ -165,11 +158,8 @@ def _rows(basis: Basis, payload: Payload, wavenumber: float, ground: bool, point
     """(probe, point, unknown)."""
     names = np.repeat(list(payload.probes), len(points))
     poses = ProbePoses.at(names, np.tile(points, (len(payload.probes), 1)), np.tile(np.eye(3), (len(names), 1, 1)))
-    return (
-        Operator(basis, poses, payload.probes, wavenumber, ground)
-        .matrix()
-        .reshape(len(payload.probes), len(points), -1)
-    )
+    matrix = Operator(basis, poses, payload.probes, wavenumber, ground).matrix()
+    return matrix.reshape(len(payload.probes), len(points), -1)
 
 
 def in_view(candidates: np.ndarray, outline: np.ndarray, boresight: np.ndarray, angle_deg: float) -> np.ndarray:
@@ -209,15 +199,15 @@ def _by_vertex(by_leg: np.ndarray) -> np.ndarray:
 
 
 def _effort_and_gradient(path: np.ndarray, spacings: np.ndarray) -> tuple[float, np.ndarray]:
-    """The length, plus the charge for turning."""
+    """The length, plus the penalty for turning."""
     legs = np.diff(path, axis=0)
     lengths = np.linalg.norm(legs, axis=1, keepdims=True) + 1e-9
-    headings, charges = legs / lengths, _TURN_CHARGE * spacings[1:-1, None]
+    headings, penalties = legs / lengths, _TURN_PENALTY * spacings[1:-1, None]
     cosines = np.sum(headings[1:] * headings[:-1], axis=1, keepdims=True)
     by_leg = headings.copy()
-    by_leg[1:] -= charges * (headings[:-1] - cosines * headings[1:]) / lengths[1:]
-    by_leg[:-1] -= charges * (headings[1:] - cosines * headings[:-1]) / lengths[:-1]
-    return float(lengths.sum() + np.sum(charges * (1 - cosines))), _by_vertex(by_leg)
+    by_leg[1:] -= penalties * (headings[:-1] - cosines * headings[1:]) / lengths[1:]
+    by_leg[:-1] -= penalties * (headings[1:] - cosines * headings[:-1]) / lengths[:-1]
+    return float(lengths.sum() + np.sum(penalties * (1 - cosines))), _by_vertex(by_leg)
 
 
 def vertex_spacings(points: np.ndarray, model_points: np.ndarray, wavenumber: float, ground: bool) -> np.ndarray:
@@ -235,7 +225,7 @@ def refine(
         return vertex_spacings(points, model.basis.points, model.wavenumber, model.ground)
 
     target, kept = 10 ** (target_db / 10), []
-    discount = 1.0 if model.pose_errors is None else _POSE_DISCOUNT
+    factor = 1.0 if model.pose_errors is None else _POSE_FACTOR
     for done in range(_ROUNDS):
         path = surface.project(_respaced(path, spacings_of(path), _FEWEST_VERTICES))
         spacings, rate = spacings_of(path), 0.13 * (1 - 0.85 * done / (_ROUNDS - 1))
@@ -244,9 +234,10 @@ def refine(
             progress("Shaping the route", (done * _STEPS + step) / (_ROUNDS * _STEPS))
             error, by_error = model.error_and_gradient(path, obstacles.allows(path))
             effort, by_effort = _effort_and_gradient(path, spacings)
-            kept.append((np.log(effort) + max(np.log(error / target), 0) / (2 * discount * _PRICE_LIMITS[0]), path))
-            price = discount * np.clip(_PRICE * (target / error) ** 1.5, *_PRICE_LIMITS)
-            gradient = by_error / (2 * error) + price * by_effort / effort
+            excess = max(np.log(error / target), 0) / (2 * factor * _WEIGHT_LIMITS[0])
+            kept.append((np.log(effort) + excess, path))
+            weight = factor * np.clip(_LENGTH_WEIGHT * (target / error) ** 1.5, *_WEIGHT_LIMITS)
+            gradient = by_error / (2 * error) + weight * by_effort / effort
             # Only the part along the surface counts, and at its edge only the part that points inwards.
             nudge = 1e-3 * spacings[:, None] / (np.linalg.norm(gradient, axis=1, keepdims=True) + 1e-300)
             gradient = (path - surface.project(path - nudge * gradient)) / nudge
@@ -260,7 +251,7 @@ def refine(
 
 def _respaced(path: np.ndarray, spacings: np.ndarray, fewest: int) -> np.ndarray:
     """Vertices about `spacings` apart on a smooth curve through a path. Straight chords would cut its bends."""
-    steps = np.r_[
-        0, np.cumsum(2 * np.linalg.norm(np.diff(path, axis=0), axis=1) / (spacings[1:] + spacings[:-1]) + 1e-6)
-    ]
-    return CubicSpline(steps, path, bc_type="natural")(np.linspace(0, steps[-1], max(fewest, round(steps[-1]) + 1)))
+    leg_steps = 2 * np.linalg.norm(np.diff(path, axis=0), axis=1) / (spacings[1:] + spacings[:-1])
+    steps = np.r_[0, np.cumsum(leg_steps + 1e-6)]
+    count = max(fewest, round(steps[-1]) + 1)
+    return CubicSpline(steps, path, bc_type="natural")(np.linspace(0, steps[-1], count))

@@ -105,9 +105,8 @@ class CylinderSide:
         return math.radians(self.span_deg) * self.radius_m * (self.heights_m[1] - self.heights_m[0])
 
     def points(self, spacing_m: float) -> np.ndarray:
-        return self._at(
-            *(grid.ravel() for grid in np.meshgrid(self._turns(spacing_m), _ticks(*self.heights_m, spacing_m)))
-        )
+        turns, heights = np.meshgrid(self._turns(spacing_m), _ticks(*self.heights_m, spacing_m))
+        return self._at(turns.ravel(), heights.ravel())
 
     def project(self, points: np.ndarray) -> np.ndarray:
         x, y, _ = (points - self.foot).T
@@ -140,12 +139,11 @@ class Hemisphere:
 
     def points(self, spacing_m: float) -> np.ndarray:
         step = math.degrees(spacing_m / self.radius_m)
-        return np.concatenate(
-            [
-                self._circle(theta, math.ceil(360 * math.sin(math.radians(theta)) / step))
-                for theta in _ticks(0, self.lowest_deg, step)
-            ]
-        )
+        circles = []
+        for theta in _ticks(0, self.lowest_deg, step):
+            count = math.ceil(360 * math.sin(math.radians(theta)) / step)
+            circles.append(self._circle(theta, count))
+        return np.concatenate(circles)
 
     def project(self, points: np.ndarray) -> np.ndarray:
         x, y, z = unit(points - self.centre).T
@@ -162,9 +160,8 @@ class Hemisphere:
         return np.concatenate(circles)
 
     def _circle(self, theta_deg: float, count: int) -> np.ndarray:
-        return (
-            self.centre + self.radius_m * spherical_basis(theta_deg, np.arange(max(count, 1)) * 360 / max(count, 1))[0]
-        )
+        count = max(count, 1)
+        return self.centre + self.radius_m * spherical_basis(theta_deg, np.arange(count) * 360 / count)[0]
 
 
 ScanSurface = Plane | Wall | CylinderSide | Hemisphere

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from ..options.plan import TrackingOptions
 from ..reporting import UavlabError
 
 ERROR_TIME_S = 2.0
@@ -28,10 +29,10 @@ TRACKINGS = {
 }
 
 
-def tracking_named(
-    name: str, position_error_m: float | None, attitude_error_deg: float | None, wind_m: float | None = None
-) -> Tracking:
-    """One of `TRACKINGS`, with the user's own figures in place of its. No position error means an exact log."""
+def tracking_from(options: TrackingOptions, wind_m: float | None = None) -> Tracking:
+    """One of `TRACKINGS`, with the user's figures in place of its own. A position error of zero means an exact log."""
+    name = options["tracking"]
+    position_error_m, attitude_error_deg = options["position_error_m"], options["attitude_error_deg"]
     if name not in TRACKINGS:
         raise UavlabError(f"there is no tracking {name!r}; choose from {', '.join(TRACKINGS)}")
     tracking = TRACKINGS[name]
