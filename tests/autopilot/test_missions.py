@@ -1,4 +1,3 @@
-import inspect
 import itertools
 import json
 import re
@@ -8,20 +7,17 @@ from xml.etree import ElementTree
 import numpy as np
 import pymap3d
 import pytest
-import xarray as xr
 from closed_form import write_campaign
+from flying_site import BOX, SCAN, SITE, TOWER, along, as_plan, route
 from hypothesis import given
 from hypothesis import strategies as st
 from pymavlink import mavwp
 from scipy.spatial import KDTree
-from test_planning import BOX, SCAN, TOWER, along, route
 
 import uavlab
 from uavlab import UavlabError, UavlabWarning
-from uavlab.autopilot.options import FlightKeywords, FlightOptions
 from uavlab_widgets import PlanViewer
 
-SITE = {"latitude_deg": -26.7, "longitude_deg": 116.67, "height_m": 330.0, "amsl_m": 355.0}
 HOME = [3, -9, -0.5]
 
 
@@ -35,12 +31,6 @@ def campaign(folder, **changes):
     return write_campaign(folder, **{key: value for key, value in (keys | changes).items() if value})
 
 
-def as_plan(path):
-    return xr.Dataset(
-        {name: ("waypoint", axis) for name, axis in zip(["x_m", "y_m", "z_m"], np.transpose(path), strict=True)}
-    )
-
-
 def local(latitude, longitude, above_home):
     east, north, _ = pymap3d.geodetic2enu(latitude, longitude, 330, -26.7, 116.67, 330)
     return east, north, above_home + HOME[2]
@@ -51,6 +41,7 @@ def raster(tmp_path):
     return uavlab.plan(campaign(tmp_path), method="raster", **SCAN)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32 - 1), st.floats(0.5, 8), st.floats(0.3, 4), st.sampled_from([0.05, 1, 10]))
 def test_a_trajectory_keeps_its_limits_and_its_path(seed, speed, acceleration, leg):
     path = np.cumsum(leg * np.random.default_rng(seed).standard_normal((12, 3)), axis=0)
@@ -213,8 +204,3 @@ def test_the_planner_offers_no_mission_once_a_setting_has_changed(tmp_path, rast
         viewer._archive()
     viewer.heading_deg = 0
     assert not viewer._mission.disabled
-
-
-def test_every_flight_option_is_a_typed_keyword():
-    assert set(FlightKeywords.__annotations__) == set(FlightOptions.model_fields)
-    assert set(FlightOptions.model_fields) < set(inspect.signature(uavlab.sorties).parameters)

@@ -6,13 +6,11 @@ import os
 import warnings
 
 import numpy as np
-import pymap3d
 import pytest
 from closed_form import write_campaign
+from flying_site import BOX, ORIGIN, SITE, TOWER, along, as_plan, distances, on_map, route
 from matplotlib.path import Path as Polygon
 from pymavlink import mavparm, mavwp
-from test_missions import SITE, as_plan
-from test_planning import BOX, TOWER, along, route
 
 import uavlab
 from uavlab import UavlabError, UavlabWarning
@@ -22,13 +20,8 @@ from uavlab.autopilot.safety import SafetyCheck
 from uavlab.formats.missions import Item
 from uavlab.planning.obstacles import Obstacles
 
-ORIGIN = SITE["latitude_deg"], SITE["longitude_deg"], SITE["height_m"]
 ENDINGS = {"px4": ".plan", "ardupilot": ".waypoints"}
 FRAME = HomeFrame(ORIGIN, np.zeros(3))
-
-
-def on_map(latitude, longitude):
-    return np.array(pymap3d.geodetic2enu(latitude, longitude, ORIGIN[2], *ORIGIN)[:2]).T
 
 
 def read_rows(path):
@@ -96,14 +89,6 @@ def export(plan, campaign, folder, autopilot, **options):
     return [Exported(path, stem) for path in uavlab.save_mission(plan, campaign, stem, **options)]
 
 
-def distances(shape, points):
-    offsets = np.abs(points - shape["centre_m"])
-    if shape["shape"] == "box":
-        return np.linalg.norm(np.maximum(offsets - np.array(shape["size_m"]) / 2, 0), axis=1)
-    outside = [np.hypot(*offsets[:, :2].T) - shape["radius_m"], offsets[:, 2] - shape["height_m"] / 2]
-    return np.hypot(*np.maximum(outside, 0))
-
-
 def assert_clear(points, home, airspace, arm):
     is_over_home = np.linalg.norm(points[:, :2] - home[:2], axis=1) < 0.1
     for part in (points, points + arm):
@@ -149,6 +134,7 @@ def random_case(seed):
     return airspace, str(rng.choice(["pec", "none"])), arm, options
 
 
+@pytest.mark.slow
 def test_every_flight_is_refused_or_keeps_the_clearance_with_all_its_returns(tmp_path):
     count, written, fenced_out, refusals = int(os.environ.get("SAFETY_CASES", 28)), 0, 0, []
     for seed in range(count):
@@ -293,6 +279,7 @@ def test_a_stream_that_a_lost_link_would_carry_into_a_wall_is_slowed(tmp_path):
     assert 0.05 < (0.3 * speed + speed**2 / 2) ** 2 / 20 < 0.3
 
 
+@pytest.mark.slow
 def test_an_autopilot_takes_longer_than_a_stream_on_dense_rings(tmp_path):
     campaign = write_campaign(tmp_path, site=SITE, antenna={"enclosure": BOX}, airspace={"home_m": [0, -9, 0]})
     plan = uavlab.plan(campaign, method="rings", radius_m=4)

@@ -13,25 +13,24 @@ import pandas as pd
 import pymap3d
 import pytest
 from closed_form import Antenna, pattern_error_db, write_campaign
+from flying_site import BOX, ORIGIN, SITE, TOWER, along, as_plan, distances, on_map, route
 from mavsdk import ComponentType, Configuration, Mavsdk
 from mavsdk.plugins.mission_raw import MissionRaw
 from mavsdk.plugins.param import Param
 from mavsdk.plugins.telemetry import Telemetry
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
-from test_missions import SITE, as_plan
-from test_planning import BOX, TOWER, along, route
-from test_safety import ORIGIN, distances, on_map
 
 import uavlab
 from uavlab import UavlabError, UavlabWarning
 from uavlab.autopilot.frames import EstimatorFrame
 from uavlab.autopilot.link import Link
-from uavlab.autopilot.options import FlightOptions
 from uavlab.autopilot.simulated import SimulatedClock
 from uavlab.autopilot.sorties import plan_sorties
 from uavlab.autopilot.vehicle import identify
-from uavlab.jobs.fly import StreamOptions, simulated_vehicle, stream_sortie
+from uavlab.jobs.fly import simulated_vehicle, stream_sortie
+from uavlab.options.declaration import checked
+from uavlab.options.flight import FlightOptions, StreamOptions
 
 HOME = [-4, -5, 0]
 CORNER = np.array([[-4.0, -3, 3], [6, -3, 3], [6, -6, 3]])
@@ -57,7 +56,7 @@ class Rehearsal:
     """
 
     def __init__(self, folder, autopilot, points=CORNER):
-        options = FlightOptions(autopilot=autopilot, heading_deg=60)
+        options = checked(FlightOptions, {"autopilot": autopilot, "heading_deg": 60})
         self.planned = plan_sorties(points, uavlab.load_campaign(campaign(folder)), options, streamed=True)
         self.vehicle, self.track, self.status = simulated_vehicle(self.planned), [], None
 
@@ -73,7 +72,7 @@ class Rehearsal:
         clock = SimulatedClock(self.vehicle, math.inf)
         with contextlib.closing(self.vehicle), contextlib.closing(Link(self.vehicle.address, clock)) as link:
             identify(link)
-            flown = stream_sortie(link, self.planned, StreamOptions(**options), None, operator)
+            flown = stream_sortie(link, self.planned, checked(StreamOptions, options), None, operator)
             clock.sleep(6)
         assert next(commands, "done") == "done"  # the script ran to its end, with all its assertions
         return flown.attrs
@@ -97,6 +96,7 @@ class Rehearsal:
         assert KDTree(flown).query(along(CORNER, 0.1)[:, :2])[0].max() < 0.12
 
 
+@pytest.mark.slow
 @both
 def test_a_pause_holds_on_the_path_and_the_sortie_is_then_flown_to_its_end(tmp_path, autopilot):
     rehearsal = Rehearsal(tmp_path, autopilot)
@@ -151,6 +151,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("cause", FAULTS)
 def test_a_fault_ends_in_a_hold_until_the_operator_resumes(tmp_path, autopilot, cause):
@@ -176,6 +177,7 @@ def test_a_fault_ends_in_a_hold_until_the_operator_resumes(tmp_path, autopilot, 
     rehearsal.assert_covered_the_route()
 
 
+@pytest.mark.slow
 @both
 def test_ctrl_c_ends_in_a_hold_from_which_a_new_stream_resumes(tmp_path, autopilot):
     first, handler = Rehearsal(tmp_path, autopilot), signal.getsignal(signal.SIGINT)
@@ -290,6 +292,7 @@ def test_the_estimators_metres_are_those_of_its_sphere():
     assert [north, east, down] == pytest.approx([100 * 6371000 / 6335439, 100 * 6371000 / 6378137, -4], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_plan_stream_record_and_transform_give_the_pattern_back(tmp_path):
     axes = {"x": [1, 0, 0], "y": [0, 1, 0]}
     arm = [0.1, 0, 0.3]
@@ -302,7 +305,7 @@ def test_plan_stream_record_and_transform_give_the_pattern_back(tmp_path):
         tmp_path, site=SITE, antenna=antenna, airspace={"home_m": [0, -2, 0]}, probe=probes, flight=[flight]
     )
     plan = uavlab.plan(path, method="spiral", height_m=2.1, size_m=7, spacing_m=1)
-    options = FlightOptions(heading_deg=30, acceleration_m_s2=1.2)
+    options = checked(FlightOptions, {"heading_deg": 30, "acceleration_m_s2": 1.2})
     planned = plan_sorties(route(plan), uavlab.load_campaign(path), options, streamed=True)
     truth, seen = [], []
 
@@ -319,7 +322,7 @@ def test_plan_stream_record_and_transform_give_the_pattern_back(tmp_path):
         contextlib.closing(Link(vehicle.address, SimulatedClock(vehicle, math.inf))) as link,
     ):
         identify(link)
-        flown = stream_sortie(link, planned, StreamOptions(), tmp_path / "log.csv", receiver)
+        flown = stream_sortie(link, planned, checked(StreamOptions, {}), tmp_path / "log.csv", receiver)
     assert flown.attrs["outcome"] == "finished"
     assert seen[1].sizes["sample"] - seen[0].sizes["sample"] == pytest.approx(15 * 25, abs=12)
     assert (seen[1].sizes["gap"], seen[1].attrs["origin"]) == (0, "simulated")
@@ -342,10 +345,10 @@ def test_plan_stream_record_and_transform_give_the_pattern_back(tmp_path):
     with pytest.warns(UavlabWarning, match="scan's edge"):
         result = uavlab.transform(path)
     error_db = pattern_error_db(result.sel(port="a"), source, within_deg=40)
-    print(f"The largest error is {error_db:.1f} dB")
-    assert error_db < -35
+    assert error_db < -47
 
 
+@pytest.mark.slow
 def test_the_command_rehearses_a_missions_route_and_has_no_default_address(run, tmp_path):
     uavlab.save_mission(as_plan(CORNER), campaign(tmp_path), tmp_path / "m.waypoints", heading_deg=90)
     command = ["fly", tmp_path, tmp_path / "m.route.nc"]
@@ -382,6 +385,7 @@ def in_real_time(vehicle):
         vehicle.close()
 
 
+@pytest.mark.slow
 def test_an_address_reaches_a_vehicle_whose_own_autopilot_decides(tmp_path):
     vehicle = Rehearsal(tmp_path, "ardupilot").vehicle
     with in_real_time(vehicle), pytest.raises(UavlabError, match="autopilot is ardupilot, and not px4"):

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from test_planning import SCAN, campaign
+from flying_site import SCAN, campaign
 
 import uavlab
 from uavlab import UavlabError, UavlabWarning
@@ -19,6 +19,7 @@ def levels_db(pattern):
     return 10 * np.log10(np.abs(pattern["e_theta"].values) ** 2 + np.abs(pattern["e_phi"].values) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tracking", "reference"), [("rtk", {"position_m": [3, 0, 0]}), ("tracker", {"polarisations": []})]
 )
@@ -43,6 +44,7 @@ def test_the_dry_run_is_within_a_factor_of_two_of_a_full_simulation(tmp_path, tr
     assert 0.5 < uavlab.dry_run(plan, path, tracking=tracking).attrs["error_db"] / full_db < 2
 
 
+@pytest.mark.slow
 def test_the_dry_run_assumes_rtk_and_feels_the_attitude_and_the_turns(tmp_path):
     probe = {"name": "p", "kind": "hertzian", "axis": [1, 0, 0], "lever_arm_m": [0, 0, 0.5]}
     path = campaign(tmp_path, probe=[probe])
@@ -60,6 +62,7 @@ def test_the_dry_run_assumes_rtk_and_feels_the_attitude_and_the_turns(tmp_path):
         run(tracking="sextant")
 
 
+@pytest.mark.slow
 def test_informed_plans_for_pose_errors_or_says_that_no_route_will_do(tmp_path):
     path = campaign(tmp_path)
     with pytest.warns(UavlabWarning, match="No route on this surface reaches the target of -25 dB .* leave -18 dB"):

@@ -3,7 +3,8 @@ import itertools
 import numpy as np
 import pytest
 import scipy.linalg
-from closed_form import Antenna, K, angles_to_basis, plane, sphere, write_campaign, write_samples
+from closed_form import Antenna, K, angles_to_basis, plane, sphere, write_samples
+from flying_site import SCAN, TOWER, along, campaign, route
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
@@ -17,23 +18,7 @@ from uavlab.planning.cpqr import precision_for, radiation_rows, select_in_blocks
 from uavlab.planning.payload import Payload
 from uavlab.sources.basis import dipole_basis
 
-BOX = {"shape": "box", "centre_m": [0, 0, 0.4], "size_m": [1, 1.6, 0.8]}
-TOWER = {"shape": "cylinder", "centre_m": [2.5, 1, 10], "radius_m": 0.8, "height_m": 20}
-SCAN = {"height_m": 3, "size_m": 12}
 pytestmark = pytest.mark.filterwarnings("ignore:No route on this surface")  # RTK cannot give the default target
-
-
-def campaign(folder, enclosure=BOX, ground="pec", **keys):
-    return write_campaign(folder, antenna={"ground": ground, "enclosure": enclosure}, **keys)
-
-
-def route(plan):
-    return np.column_stack([plan["x_m"], plan["y_m"], plan["z_m"]])
-
-
-def along(path, step):
-    travelled = np.r_[0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1))]
-    return np.column_stack([np.interp(np.arange(0, travelled[-1], step), travelled, axis) for axis in path.T])
 
 
 def turns_deg(path):
@@ -42,7 +27,7 @@ def turns_deg(path):
     return np.degrees(np.arccos(np.clip(np.vecdot(legs[1:], legs[:-1]), -1, 1)))
 
 
-@pytest.mark.parametrize("threshold", [0.1, 1e-3, 1e-7])
+@pytest.mark.parametrize("threshold", [0.1, 1e-3, pytest.param(1e-7, marks=pytest.mark.slow)])
 def test_rank_and_residual_agree_with_lapack(threshold):
     rng = np.random.default_rng(0)
     candidates, sources = plane(16, 4, 0.4) + 0.01 * rng.standard_normal((41**2, 3)), sphere(400, 1.5)
@@ -64,6 +49,7 @@ def test_rank_and_residual_agree_with_lapack(threshold):
     assert residual(pivots) == pytest.approx(residual(order[:rank]), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "longest_m"), [("cpqr", 456), ("informed", 300)])
 def test_the_papers_case(tmp_path, method, longest_m):
     plan = uavlab.plan("pair750", method=method, height_m=4, size_m=30)
@@ -133,6 +119,7 @@ def test_the_information_gradient_is_the_errors_slope(tmp_path):
     assert rise == pytest.approx(2 * np.sum(gradient * step), rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_informed_route_is_shorter_smoother_and_as_good_as_asked(tmp_path):
     path = campaign(tmp_path)
     tour, usual, loose = (
@@ -147,6 +134,7 @@ def test_the_informed_route_is_shorter_smoother_and_as_good_as_asked(tmp_path):
     assert errors[0] < 0.06 < errors[1] < 0.4
 
 
+@pytest.mark.slow
 def test_the_informed_route_allows_for_noise_and_the_probes_nulls(tmp_path):
     def length(**options):
         return uavlab.plan(tmp_path, method="informed", target_db=-35, tracking="exact", **SCAN, **options).attrs[
@@ -164,6 +152,7 @@ def test_the_informed_route_allows_for_noise_and_the_probes_nulls(tmp_path):
     assert length() > 1.1 * usual
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cpqr", "informed"])
 @pytest.mark.parametrize(
     ("options", "off_surface"),
@@ -182,6 +171,7 @@ def test_other_surfaces_give_the_pattern(tmp_path, method, options, off_surface)
     assert uavlab.dry_run(plan, path, position_error_m=0).attrs["error_db"] < 0.06
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "enclosure",
     [
@@ -206,6 +196,7 @@ def test_a_users_own_points_are_the_only_waypoints(tmp_path):
     assert cdist(path, points).min(1).max() < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cpqr", "informed", "raster", "spiral"])
 def test_legs_respect_keep_out_zones(tmp_path, method):
     wall = {"shape": "box", "centre_m": [-3, -3, 5], "size_m": [0.2, 4, 10]}
@@ -275,6 +266,7 @@ def test_near_field_flights_win_for_large_arrays():
     assert far[0] < near[0] < near[1] < far[1] / 5
 
 
+@pytest.mark.slow
 def test_the_dry_run_answers_to_the_threshold_and_to_every_error(tmp_path):
     path, calm = campaign(tmp_path), {"wind_m": 0, "position_error_m": 0, "noise_db": -200}
     sweep = uavlab.threshold_sweep(path, [0.5, 0.1, 0.001], conditions=calm, **SCAN)
@@ -302,6 +294,7 @@ def test_the_dry_run_answers_to_the_threshold_and_to_every_error(tmp_path):
     assert np.degrees(np.arccos(directions[:, 2].min())) == pytest.approx(plan.attrs["angle_deg"], abs=0.1)
 
 
+@pytest.mark.slow
 def test_pivoting_in_blocks_is_as_good_as_lapacks():
     rng = np.random.default_rng(0)
     candidates = rng.uniform([-9, -9, 3], [9, 9, 3], (2000, 3))
