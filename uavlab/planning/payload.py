@@ -32,11 +32,10 @@ class Payload:
         ]
         carrier = campaign.model_copy(update={"probes": models})
         headings = (0.0, 90.0) if len(models) == 1 else (0.0,)
-        probes = {
-            f"{model.name} at {heading:g}": carrier.probe_dipoles(model.name, frequency_hz).placed(
-                np.zeros(3), attitude_from_euler(np.array([0, 0, heading])).as_matrix()
-            )
-            for model in models
-            for heading in headings
-        }
+        probes = {}
+        for model in models:
+            dipoles = carrier.probe_dipoles(model.name, frequency_hz)
+            for heading in headings:
+                attitude = attitude_from_euler(np.array([0, 0, heading])).as_matrix()
+                probes[f"{model.name} at {heading:g}"] = dipoles.placed(np.zeros(3), attitude)
         return cls(list(models), headings, probes)

@@ -15,24 +15,23 @@ _LONGEST = 65_500
 
 
 def shortest_tour(points: np.ndarray, obstacles: Obstacles, progress: Progress) -> np.ndarray:
-    """The waypoints in flying order. A leg found to be blocked is charged for its detour, and the tour redone."""
+    """The waypoints in flying order. A blocked leg is given its detour's length, and the tour is redone."""
     require_memory(
         60.0 * len(points) ** 2, f"A tour of {len(points):,} waypoints", "Raise the threshold.", announce=False
     )
     costs = cdist(points, points)
-    charged: set[tuple[int, int]] = set()
+    known_blocked: set[tuple[int, int]] = set()
     for attempt in range(3):
         progress("Ordering the waypoints", attempt / 3)
         order = _solve(points, costs)
         legs = np.sort(np.column_stack([order[:-1], order[1:]]), axis=1)
-        new = {(int(a), int(b)) for a, b in legs[obstacles.blocked(*points[legs.T])]} - charged
+        new = {(int(a), int(b)) for a, b in legs[obstacles.blocked(*points[legs.T])]} - known_blocked
         if not new:
             break
         for a, b in new:
-            costs[a, b] = costs[b, a] = path_length(
-                np.vstack([points[a], obstacles.detour(points[a], points[b]), points[b]])
-            )
-        charged |= new
+            detour = obstacles.detour(points[a], points[b])
+            costs[a, b] = costs[b, a] = path_length(np.vstack([points[a], detour, points[b]]))
+        known_blocked |= new
     return points[order]
 
 
@@ -44,4 +43,6 @@ def _solve(points: np.ndarray, costs: np.ndarray) -> np.ndarray:
     seconds = float(np.clip(len(points) * _SECONDS_A_WAYPOINT, 0.2, 60))
     loop = np.array(fast_tsp.find_tour(matrix, seconds, max_threads=1, stop_when_converged=True))
     order = np.roll(loop, -int(loop.argmax()))[1:]
-    return order if tuple(points[order[0], [1, 0, 2]]) < tuple(points[order[-1], [1, 0, 2]]) else order[::-1]
+    # Either direction is as short, so start from the end that lies further south, or else further west.
+    first, last = (tuple(points[index, [1, 0, 2]]) for index in order[[0, -1]])
+    return order if first < last else order[::-1]
