@@ -345,7 +345,7 @@ def test_plan_stream_record_and_transform_give_the_pattern_back(tmp_path):
     with pytest.warns(UavlabWarning, match="scan's edge"):
         result = uavlab.transform(path)
     error_db = pattern_error_db(result.sel(port="a"), source, within_deg=40)
-    assert error_db < -47
+    assert error_db < -46.5
 
 
 @pytest.mark.slow

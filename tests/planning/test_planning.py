@@ -50,8 +50,8 @@ def test_rank_and_residual_agree_with_lapack(threshold):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "longest_m"), [("cpqr", 456), ("informed", 300)])
-def test_the_papers_case(tmp_path, method, longest_m):
+@pytest.mark.parametrize(("method", "longest_m", "bound_db"), [("cpqr", 456, 0.042), ("informed", 300, 0.06)])
+def test_the_papers_case(tmp_path, method, longest_m, bound_db):
     plan = uavlab.plan("pair750", method=method, height_m=4, size_m=30)
     path = route(plan)
     assert np.linalg.norm(np.diff(path, axis=0), axis=1).sum() <= longest_m
@@ -102,7 +102,7 @@ def test_the_papers_case(tmp_path, method, longest_m):
     errors = np.abs(
         20 * np.log10(got / [np.linalg.norm(each.far_field(theta, phi), axis=1) for each in antennas])
     ).mean(1)
-    assert errors.max() <= 0.06
+    assert errors.max() <= bound_db
 
 
 def test_the_information_gradient_is_the_errors_slope(tmp_path):
@@ -131,15 +131,14 @@ def test_the_informed_route_is_shorter_smoother_and_as_good_as_asked(tmp_path):
     assert uavlab.trajectory(usual).attrs["duration_s"] < 0.7 * uavlab.trajectory(tour).attrs["duration_s"]
     assert loose.attrs["length_m"] < 0.9 * usual.attrs["length_m"] < 0.7 * tour.attrs["length_m"]
     errors = [uavlab.dry_run(each, path, position_error_m=0).attrs["error_db"] for each in (usual, loose)]
-    assert errors[0] < 0.06 < errors[1] < 0.4
+    assert errors[0] < 0.06 < errors[1] < 0.16
 
 
 @pytest.mark.slow
 def test_the_informed_route_allows_for_noise_and_the_probes_nulls(tmp_path):
     def length(**options):
-        return uavlab.plan(tmp_path, method="informed", target_db=-35, tracking="exact", **SCAN, **options).attrs[
-            "length_m"
-        ]
+        plan = uavlab.plan(tmp_path, method="informed", target_db=-35, tracking="exact", **SCAN, **options)
+        return plan.attrs["length_m"]
 
     campaign(tmp_path)
     usual = length()
@@ -168,7 +167,11 @@ def test_other_surfaces_give_the_pattern(tmp_path, method, options, off_surface)
     plan = uavlab.plan(path, method=method, **options)
     assert np.abs(off_surface(*route(plan).T)).max() < 1e-6
     assert plan["z_m"].min() >= 1.4 - 1e-9
-    assert uavlab.dry_run(plan, path, position_error_m=0).attrs["error_db"] < 0.06
+    bounds_db = {
+        "cpqr": {"hemisphere": 0.014, "cylinder": 0.023, "wall": 0.015},
+        "informed": {"hemisphere": 0.039, "cylinder": 0.032, "wall": 0.042},
+    }
+    assert uavlab.dry_run(plan, path, position_error_m=0).attrs["error_db"] < bounds_db[method][options["surface"]]
 
 
 @pytest.mark.slow
@@ -185,7 +188,12 @@ def test_other_surfaces_give_the_pattern(tmp_path, method, options, off_surface)
 def test_any_enclosure_can_be_planned_for(tmp_path, enclosure, ground):
     (tmp_path / "roof.obj").write_text("v -1 -1 .3\nv 1 -1 .3\nv 1 1 .6\nv -1 1 .6\nf 1 2 3 4\n")
     path = campaign(tmp_path, enclosure, ground)
-    assert uavlab.dry_run(uavlab.plan(path, **SCAN), path, position_error_m=0).attrs["error_db"] < 0.15
+    bounds_db = {
+        "pec": {"cylinder": 0.019, "aperture": 0.09, "mesh": 0.046},
+        "none": {"cylinder": 0.019, "aperture": 0.025, "mesh": 0.038},
+    }
+    run = uavlab.dry_run(uavlab.plan(path, **SCAN), path, position_error_m=0)
+    assert run.attrs["error_db"] < bounds_db[ground][enclosure["shape"]]
 
 
 def test_a_users_own_points_are_the_only_waypoints(tmp_path):
@@ -277,8 +285,9 @@ def test_the_dry_run_answers_to_the_threshold_and_to_every_error(tmp_path):
     def error_db(**conditions):
         return uavlab.dry_run(plan, path, **calm | conditions).attrs["error_db"]
 
-    assert error_db(wind_m=0.1) < 0.02  # logged, so nearly harmless
-    assert error_db(noise_db=-30) > max(5 * error_db(noise_db=-50), 4 * error_db(wind_m=0.1))
+    windy_db = error_db(wind_m=0.1)
+    assert windy_db < 0.0019  # logged, so nearly harmless
+    assert error_db(noise_db=-30) > max(5 * error_db(noise_db=-50), 4 * windy_db)
     # Rounding decides which of a symmetric tour's equal images is planned, so all of them are flown.
     images = [
         plan.assign(x_m=x * plan["x_m"], y_m=y * plan["y_m"]).isel(waypoint=slice(None, None, way))
