@@ -3,7 +3,8 @@ import itertools
 import numpy as np
 import pytest
 import scipy.linalg
-from closed_form import Antenna, K, angles_to_basis, plane, sphere, write_campaign, write_samples
+from closed_form import Antenna, K, angles_to_basis, plane, sphere, write_samples
+from flying_site import SCAN, TOWER, along, campaign, route
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
@@ -17,23 +18,7 @@ from uavlab.planning.cpqr import precision_for, radiation_rows, select_in_blocks
 from uavlab.planning.payload import Payload
 from uavlab.sources.basis import dipole_basis
 
-BOX = {"shape": "box", "centre_m": [0, 0, 0.4], "size_m": [1, 1.6, 0.8]}
-TOWER = {"shape": "cylinder", "centre_m": [2.5, 1, 10], "radius_m": 0.8, "height_m": 20}
-SCAN = {"height_m": 3, "size_m": 12}
 pytestmark = pytest.mark.filterwarnings("ignore:No route on this surface")  # RTK cannot give the default target
-
-
-def campaign(folder, enclosure=BOX, ground="pec", **keys):
-    return write_campaign(folder, antenna={"ground": ground, "enclosure": enclosure}, **keys)
-
-
-def route(plan):
-    return np.column_stack([plan["x_m"], plan["y_m"], plan["z_m"]])
-
-
-def along(path, step):
-    travelled = np.r_[0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1))]
-    return np.column_stack([np.interp(np.arange(0, travelled[-1], step), travelled, axis) for axis in path.T])
 
 
 def turns_deg(path):
@@ -42,7 +27,7 @@ def turns_deg(path):
     return np.degrees(np.arccos(np.clip(np.vecdot(legs[1:], legs[:-1]), -1, 1)))
 
 
-@pytest.mark.parametrize("threshold", [0.1, 1e-3, 1e-7])
+@pytest.mark.parametrize("threshold", [0.1, 1e-3, pytest.param(1e-7, marks=pytest.mark.slow)])
 def test_rank_and_residual_agree_with_lapack(threshold):
     rng = np.random.default_rng(0)
     candidates, sources = plane(16, 4, 0.4) + 0.01 * rng.standard_normal((41**2, 3)), sphere(400, 1.5)
@@ -64,8 +49,9 @@ def test_rank_and_residual_agree_with_lapack(threshold):
     assert residual(pivots) == pytest.approx(residual(order[:rank]), rel=0.01)
 
 
-@pytest.mark.parametrize(("method", "longest_m"), [("cpqr", 456), ("informed", 300)])
-def test_the_papers_case(tmp_path, method, longest_m):
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "longest_m", "bound_db"), [("cpqr", 456, 0.042), ("informed", 300, 0.06)])
+def test_the_papers_case(tmp_path, method, longest_m, bound_db):
     plan = uavlab.plan("pair750", method=method, height_m=4, size_m=30)
     path = route(plan)
     assert np.linalg.norm(np.diff(path, axis=0), axis=1).sum() <= longest_m
@@ -116,7 +102,7 @@ def test_the_papers_case(tmp_path, method, longest_m):
     errors = np.abs(
         20 * np.log10(got / [np.linalg.norm(each.far_field(theta, phi), axis=1) for each in antennas])
     ).mean(1)
-    assert errors.max() <= 0.06
+    assert errors.max() <= bound_db
 
 
 def test_the_information_gradient_is_the_errors_slope(tmp_path):
@@ -133,6 +119,7 @@ def test_the_information_gradient_is_the_errors_slope(tmp_path):
     assert rise == pytest.approx(2 * np.sum(gradient * step), rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_informed_route_is_shorter_smoother_and_as_good_as_asked(tmp_path):
     path = campaign(tmp_path)
     tour, usual, loose = (
@@ -144,14 +131,14 @@ def test_the_informed_route_is_shorter_smoother_and_as_good_as_asked(tmp_path):
     assert uavlab.trajectory(usual).attrs["duration_s"] < 0.7 * uavlab.trajectory(tour).attrs["duration_s"]
     assert loose.attrs["length_m"] < 0.9 * usual.attrs["length_m"] < 0.7 * tour.attrs["length_m"]
     errors = [uavlab.dry_run(each, path, position_error_m=0).attrs["error_db"] for each in (usual, loose)]
-    assert errors[0] < 0.06 < errors[1] < 0.4
+    assert errors[0] < 0.06 < errors[1] < 0.16
 
 
+@pytest.mark.slow
 def test_the_informed_route_allows_for_noise_and_the_probes_nulls(tmp_path):
     def length(**options):
-        return uavlab.plan(tmp_path, method="informed", target_db=-35, tracking="exact", **SCAN, **options).attrs[
-            "length_m"
-        ]
+        plan = uavlab.plan(tmp_path, method="informed", target_db=-35, tracking="exact", **SCAN, **options)
+        return plan.attrs["length_m"]
 
     campaign(tmp_path)
     usual = length()
@@ -164,6 +151,7 @@ def test_the_informed_route_allows_for_noise_and_the_probes_nulls(tmp_path):
     assert length() > 1.1 * usual
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cpqr", "informed"])
 @pytest.mark.parametrize(
     ("options", "off_surface"),
@@ -179,9 +167,14 @@ def test_other_surfaces_give_the_pattern(tmp_path, method, options, off_surface)
     plan = uavlab.plan(path, method=method, **options)
     assert np.abs(off_surface(*route(plan).T)).max() < 1e-6
     assert plan["z_m"].min() >= 1.4 - 1e-9
-    assert uavlab.dry_run(plan, path, position_error_m=0).attrs["error_db"] < 0.06
+    bounds_db = {
+        "cpqr": {"hemisphere": 0.014, "cylinder": 0.023, "wall": 0.015},
+        "informed": {"hemisphere": 0.039, "cylinder": 0.032, "wall": 0.042},
+    }
+    assert uavlab.dry_run(plan, path, position_error_m=0).attrs["error_db"] < bounds_db[method][options["surface"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "enclosure",
     [
@@ -195,7 +188,12 @@ def test_other_surfaces_give_the_pattern(tmp_path, method, options, off_surface)
 def test_any_enclosure_can_be_planned_for(tmp_path, enclosure, ground):
     (tmp_path / "roof.obj").write_text("v -1 -1 .3\nv 1 -1 .3\nv 1 1 .6\nv -1 1 .6\nf 1 2 3 4\n")
     path = campaign(tmp_path, enclosure, ground)
-    assert uavlab.dry_run(uavlab.plan(path, **SCAN), path, position_error_m=0).attrs["error_db"] < 0.15
+    bounds_db = {
+        "pec": {"cylinder": 0.019, "aperture": 0.09, "mesh": 0.046},
+        "none": {"cylinder": 0.019, "aperture": 0.025, "mesh": 0.038},
+    }
+    run = uavlab.dry_run(uavlab.plan(path, **SCAN), path, position_error_m=0)
+    assert run.attrs["error_db"] < bounds_db[ground][enclosure["shape"]]
 
 
 def test_a_users_own_points_are_the_only_waypoints(tmp_path):
@@ -206,6 +204,7 @@ def test_a_users_own_points_are_the_only_waypoints(tmp_path):
     assert cdist(path, points).min(1).max() < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cpqr", "informed", "raster", "spiral"])
 def test_legs_respect_keep_out_zones(tmp_path, method):
     wall = {"shape": "box", "centre_m": [-3, -3, 5], "size_m": [0.2, 4, 10]}
@@ -275,6 +274,7 @@ def test_near_field_flights_win_for_large_arrays():
     assert far[0] < near[0] < near[1] < far[1] / 5
 
 
+@pytest.mark.slow
 def test_the_dry_run_answers_to_the_threshold_and_to_every_error(tmp_path):
     path, calm = campaign(tmp_path), {"wind_m": 0, "position_error_m": 0, "noise_db": -200}
     sweep = uavlab.threshold_sweep(path, [0.5, 0.1, 0.001], conditions=calm, **SCAN)
@@ -285,8 +285,9 @@ def test_the_dry_run_answers_to_the_threshold_and_to_every_error(tmp_path):
     def error_db(**conditions):
         return uavlab.dry_run(plan, path, **calm | conditions).attrs["error_db"]
 
-    assert error_db(wind_m=0.1) < 0.02  # logged, so nearly harmless
-    assert error_db(noise_db=-30) > max(5 * error_db(noise_db=-50), 4 * error_db(wind_m=0.1))
+    windy_db = error_db(wind_m=0.1)
+    assert windy_db < 0.0019  # logged, so nearly harmless
+    assert error_db(noise_db=-30) > max(5 * error_db(noise_db=-50), 4 * windy_db)
     # Rounding decides which of a symmetric tour's equal images is planned, so all of them are flown.
     images = [
         plan.assign(x_m=x * plan["x_m"], y_m=y * plan["y_m"]).isel(waypoint=slice(None, None, way))
@@ -302,6 +303,7 @@ def test_the_dry_run_answers_to_the_threshold_and_to_every_error(tmp_path):
     assert np.degrees(np.arccos(directions[:, 2].min())) == pytest.approx(plan.attrs["angle_deg"], abs=0.1)
 
 
+@pytest.mark.slow
 def test_pivoting_in_blocks_is_as_good_as_lapacks():
     rng = np.random.default_rng(0)
     candidates = rng.uniform([-9, -9, 3], [9, 9, 3], (2000, 3))
