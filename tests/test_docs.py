@@ -11,7 +11,7 @@ import uavlab_widgets
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-pytestmark = pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning"), pytest.mark.slow]
 
 
 def examples(page, language):

@@ -13,7 +13,7 @@ from distributed import LocalCluster
 
 import uavlab
 
-pytestmark = pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning"), pytest.mark.slow]
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import pytest
 
 import uavlab
 
-pytestmark = pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning"), pytest.mark.slow]
 
 
 def score(shared, name, folder, edited=None, **settings):

@@ -28,6 +28,7 @@ PLOT = """title => {
     const plots = Bokeh.documents.flatMap(document => [...document.all_models])
     return plots.find(model => model.title?.text?.startsWith(title) && model.renderers)
 }"""
+pytestmark = pytest.mark.slow
 
 
 @contextlib.contextmanager

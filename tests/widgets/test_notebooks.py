@@ -8,6 +8,7 @@ from nbclient import NotebookClient
 from uavlab_widgets.jupyter import copy_notebooks
 
 NOTEBOOKS = sorted(Path(uavlab_notebooks.__file__).parent.glob("*.ipynb"))
+pytestmark = pytest.mark.slow
 
 
 def test_edited_notebooks_are_never_overwritten(tmp_path):

@@ -3,7 +3,7 @@
 import difflib
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeVar, get_args
+from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, model_validator
 
@@ -58,17 +58,6 @@ def _as_listed(value: Any, allowed: list[Any]) -> Any:
         others = {key: each for key, each in value.items() if key not in tags}
         return others | {key.lower(): word.strip().lower() for key, word in tags.items()}
     return value
-
-
-class Options(Section):
-    """The keyword arguments of a public function."""
-
-    @classmethod
-    def checked(cls, values: dict[str, Any]) -> Self:
-        try:
-            return cls.model_validate(values)
-        except ValidationError as error:
-            raise UavlabError(f"bad setting: {describe_problems(error)}") from None
 
 
 def _beside_the_file(path: Path, info: ValidationInfo) -> Path:
