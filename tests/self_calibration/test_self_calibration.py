@@ -93,6 +93,15 @@ def test_a_clock_on_gps_time(tmp_path):
     assert error_db(result) < -45
 
 
+def test_a_wrong_clock_in_the_weak_cross_polar_flight_alone(tmp_path):
+    def spoil(flight, rf):
+        rf["time_s"] -= 2.6 * flight
+
+    path = fly(tmp_path, recording=spoil)
+    samples = uavlab.self_calibrate(path, uavlab.read_samples(path))
+    assert samples["clock_offset_s"].values == pytest.approx([0, 2.6], abs=0.005)
+
+
 @pytest.mark.parametrize("kind", ["a jump", "a creep", "a stated creep"])
 def test_a_float_episode(tmp_path, kind):
     def afloat(flight, pose):

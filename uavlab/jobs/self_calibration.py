@@ -140,22 +140,27 @@ def calibrate(
     if not about(samples).has_phase:
         return Calibration(campaign, flagged, Corrections(reason="that needs the samples' phase"))
     with silenced():
-        if calibration := _attempt(campaign, flagged, keep, progress):
-            return calibration
+        first = _attempt(campaign, flagged, keep, progress)
+        if first and not first.found.doubtful_flights:
+            return first
         progress("Searching for the clock offset", 0.0)
-        if delays_s := _rough_delays(campaign, samples):
-            retimed = _retimed(campaign, delays_s)
-            if may_read_again:  # the log has poses for the samples that the wrong clock had put outside it
-                shifted = read_samples(retimed, names_in(samples["flight"].values))
-            else:
-                shifted = Corrections(
-                    [Term.known("clock", name, Effect.DELAY, each) for name, each in delays_s.items()]
-                ).apply(samples, campaign)
-            if calibration := _attempt(
-                retimed, _with_outliers(shifted, np.abs(shifted["value"].values)), keep, progress
-            ):
-                return calibration
-    return Calibration(campaign, flagged, Corrections(reason=_UNEXPLAINED))
+        second = _attempt_retimed(campaign, samples, keep, progress, may_read_again=may_read_again)
+    return second or first or Calibration(campaign, flagged, Corrections(reason=_UNEXPLAINED))
+
+
+def _attempt_retimed(
+    campaign: Campaign, samples: xr.Dataset, keep: Sequence[str], progress: Progress, *, may_read_again: bool
+) -> Calibration | None:
+    """`_attempt` from the clock offsets that a wide search finds, if it finds any."""
+    if not (delays_s := _rough_delays(campaign, samples)):
+        return None
+    retimed = _retimed(campaign, delays_s)
+    if may_read_again:  # the log has poses for the samples that the wrong clock had put outside it
+        shifted = read_samples(retimed, names_in(samples["flight"].values))
+    else:
+        clocks = [Term.known("clock", name, Effect.DELAY, delay_s) for name, delay_s in delays_s.items()]
+        shifted = Corrections(clocks).apply(samples, campaign)
+    return _attempt(retimed, _with_outliers(shifted, np.abs(shifted["value"].values)), keep, progress)
 
 
 def with_corrections(stated: Campaign, calibration: Calibration) -> xr.Dataset:

@@ -31,6 +31,8 @@ class Corrections:
         The median port's misfit before and after.
     unexplained_shift_m
         How far all elements seem to stand from the layout, where the cause of that is in doubt.
+    doubtful_flights
+        Those that the sources do not explain, although they explain the campaign as a whole.
     reason
         Why nothing was fitted, if so.
     """
@@ -41,6 +43,7 @@ class Corrections:
     receivers: Receivers | None = None
     residual_db: tuple[float, float] = (np.nan, np.nan)
     unexplained_shift_m: np.ndarray | None = None
+    doubtful_flights: list[str] = field(default_factory=list)
     reason: str = ""
 
     def of_kind(self, kind: str, flight: str | None = None) -> list[Term]:

@@ -27,7 +27,9 @@ from .rows import choose_rows, values_at
 from .terms import FEWEST_SHARING_PORTS, Effect, Term
 from .track import LoggedTrack
 
-_CONFIRMED_DB, _BEYOND_THE_MODEL_DB = 1.0, -30.0
+_CONFIRMED_DB = 1.0
+"""What slow errors of pose must gain with the transform's own currents."""
+_BEYOND_THE_MODEL_DB = -30.0
 _FEWEST_ROWS, _USUAL_ROWS = 100, 4000
 _MOST_LEADING_PORTS = 16
 _MOST_STEADY_STEPS = 8
@@ -38,6 +40,7 @@ further than this below the misfit that they start from. Trusting the fit furthe
 _SETTLED_S = 0.01
 _HOPELESS_DB, _EXPLAINED_DB = -8.0, -15.0
 """Residuals after the steady errors, and after all, above which the model does not describe the flight."""
+_DOUBTFUL_FLIGHT_DB = -12.0
 _OUTLIER_DEVIATIONS, _OUTLIER_SHARE = 6.0, 0.2
 _STAGE = "Self-calibrating"
 
@@ -86,13 +89,15 @@ def estimate_errors(
         _settle(fit, [term for term in fit.terms if term.kind not in untold])
     _confirm_slow_errors(fit, campaign, fit.quietest_db + _MOST_GAIN_DB)
     residual_db = before_db, fit.residual_db
+    doubtful = [name for name, each_db in fit.flight_residuals_db().items() if each_db > _DOUBTFUL_FLIGHT_DB]
     parallax = [term for term in fit.terms if term.kind == "reference"]
     fit.terms = [term for term in fit.terms if term.kind not in ("slope", "reference")]
     _centre_level(fit)
     fit.place()
     moved = resolve_displacement(fit, parallax, campaign, ports)
     rejected = [term for term in tried if not any(term is each for each in fit.terms)]
-    return Corrections(fit.terms + moved.terms, rejected, places, receivers, residual_db, moved.unexplained_m), flags
+    terms = fit.terms + moved.terms
+    return Corrections(terms, rejected, places, receivers, residual_db, moved.unexplained_m, doubtful), flags
 
 
 def _start(

@@ -7,7 +7,9 @@ import scipy.sparse
 import xarray as xr
 from scipy.linalg import blas
 
+from ..levels import decibels
 from ..metadata import about
+from ..samples.dataset import names_in
 from .channel import QUIETEST_DB, Channel
 from .ports import Ports
 from .posterior import Posterior
@@ -66,6 +68,19 @@ class Fit:
     def residual_db(self) -> float:
         """The median port's misfit against its signal, without its outliers."""
         return float(10 * np.log10(np.median([channel.misfit for channel in self.ports.channels])))
+
+    def flight_residuals_db(self) -> dict[str, float]:
+        """Each flight's misfit over all channels, with its outliers. A weak flight's is lost in `residual_db`."""
+        left, whole = np.zeros((2, len(self._flights)))
+        for channel in self.channels:
+            powers = np.abs(channel.fitted + channel.residual) ** 2 * (channel.trust > 0)
+            left += np.abs(channel.residual) ** 2 / powers.sum()
+            whole += powers / powers.sum()
+        rows_of = {name: self._flights == name for name in names_in(self._flights)}
+        return {
+            name: float(decibels(np.sqrt(left[rows].sum()), np.sqrt(whole[rows].sum())))
+            for name, rows in rows_of.items()
+        }
 
     def place(self) -> None:
         """Move the probes as the terms now say, and correct the values."""

@@ -232,7 +232,8 @@ def _verdict(found: Corrections, campaign: Campaign) -> list[Sentence]:
     applied |= {"reference"} if "origin" in applied else set()
     unseen = [] if campaign.references else list(_NEEDS_REFERENCE)
     tried = {term.kind for term in found.rejected} | {"receiver"}
-    sentences = []
+    advice = "its samples fit neither the other flights nor the references. Run `uavlab check`, or leave it out"
+    sentences = [Sentence(f"{name}: {advice}", is_fault=True, is_corrected=False) for name in found.doubtful_flights]
     if applied or (found.receivers and found.receivers.saturations.any()):
         before_db, after_db = found.residual_db
         sentences.append(Sentence(f"Correcting this takes the misfit from {before_db:.0f} to {after_db:.0f} dB"))
