@@ -39,10 +39,6 @@ def progress_bar() -> Iterator[Progress]:
         yield show
 
 
-def split_names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
-
-
 def require_output(out: Path, *sources: Path | None, is_pattern: bool = False) -> None:
     from ..jobs.pattern_files import PATTERN_SUFFIXES
     from ..jobs.results import check_output

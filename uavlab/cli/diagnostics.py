@@ -23,13 +23,16 @@ MaybeOut = Annotated[Path | None, typer.Option(help="Save the differences by dir
 @app.command()
 def compare(
     result: ResultArgument,
-    reference: Annotated[Path, typer.Argument(metavar="REFERENCE", help="Another result, as .nc or .csv.")],
+    reference: Annotated[
+        Path, typer.Argument(metavar="REFERENCE", help="Another result, or a solver's file named after its port.")
+    ],
     out: MaybeOut = None,
 ) -> None:
     """Print how far a result's patterns are from a reference's."""
     if out:
         require_output(out, result, reference)
-    _report(uavlab.compare_patterns(load_patterns(result), uavlab.load(reference)), out)
+    read = uavlab.load if reference.suffix.lower() in (".nc", ".csv") else uavlab.read_pattern
+    _report(uavlab.compare_patterns(load_patterns(result), read(reference)), out)
 
 
 @app.command()

@@ -8,7 +8,6 @@ from typing import Annotated, Any, get_args
 import typer
 
 from ..options.declaration import Option, declared
-from .common import split_names
 
 Command = Callable[..., None]
 
@@ -20,12 +19,7 @@ def with_options(*groups: type, without: Sequence[str] = ()) -> Callable[[Comman
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def run(**arguments: Any) -> None:
-            for name, option in options.items():
-                if arguments[name] is None:
-                    del arguments[name]
-                elif option.type == Sequence[str]:
-                    arguments[name] = split_names(arguments[name])
-            command(**arguments)
+            command(**{name: value for name, value in arguments.items() if name not in options or value is not None})
 
         own = [each for each in inspect.signature(command).parameters.values() if each.kind != each.VAR_KEYWORD]
         hints = {name: _hint(option) for name, option in options.items()}

@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..catalog import CampaignLike, load_campaign
 from ..metadata import about, record
-from ..options.declaration import shows_options
+from ..options.declaration import checked, shows_options
 from ..options.transform import TransformOptions
 from ..reporting import Progress, collect_warnings, no_progress, warn
 from ..samples.flags import usable
@@ -60,7 +60,7 @@ def crosscheck(
     >>> bool(check.attrs["error_db"] < -25)
     True
     """
-    campaign, keep = load_campaign(campaign), options.get("keep", ())
+    campaign, keep = load_campaign(campaign), checked(TransformOptions, options)["keep"]
     fitted, (flight,) = campaign.select_flights(fit), campaign.select_flights([on])
     if any(campaign.frequency_of(each) != campaign.frequency_of(flight) for each in fitted):
         raise campaign.error(f"flight {on} is not at the frequency of the fitted flights")

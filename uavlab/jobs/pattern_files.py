@@ -17,6 +17,7 @@ from ..formats.patterns.uvbeam import as_uvbeam, write_beamfits
 from ..geometry.pattern import Pattern
 from ..metadata import about
 from ..patterns.far_field import far_field_grid
+from ..patterns.gain import is_gain
 from ..reporting import UavlabError, warn
 
 _WRITERS = {
@@ -137,7 +138,7 @@ def _source(result: xr.Dataset, port: str) -> str:
 
 
 def _patterns(result: xr.Dataset, target: str) -> dict[str, Pattern]:
-    is_gain = "e_theta" in result and result["e_theta"].attrs.get("units") == "1"
+    volts = VOLTS_AT_ONE_WATT if is_gain(result) else 1
     if not ("e_theta" in result and {"theta_deg", "phi_deg"} <= set(result["e_theta"].dims)):
         if "source_moment" not in result:
             raise UavlabError(f"{target}: this needs a far field on a grid of theta and phi, or a transform's result")
@@ -146,8 +147,7 @@ def _patterns(result: xr.Dataset, target: str) -> dict[str, Pattern]:
         raise UavlabError(f"{target}: the pattern's frequency is not known; give it when the pattern is read")
     ports, axes = np.atleast_1d(result["port"].values), (result["theta_deg"].values, result["phi_deg"].values)
     e_theta, e_phi = (
-        result[name].transpose(..., "theta_deg", "phi_deg").values.reshape(len(ports), *map(len, axes))
-        * (VOLTS_AT_ONE_WATT if is_gain else 1)
+        result[name].transpose(..., "theta_deg", "phi_deg").values.reshape(len(ports), *map(len, axes)) * volts
         for name in ("e_theta", "e_phi")
     )
     return {str(port): Pattern(*axes, *fields) for port, *fields in zip(ports, e_theta, e_phi, strict=True)}

@@ -7,7 +7,7 @@ A group of options is a `TypedDict` whose entries are `Annotated[type, Option(..
 import functools
 import inspect
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar, cast, get_args, get_origin, get_type_hints
 
@@ -83,8 +83,13 @@ def checked(group: type[Group], given: Mapping[str, Any]) -> Group:
 
     from ..formats.toml import describe_problems
 
+    values = dict(given)
+    for name, option in declared(group).items():
+        if option.type == Sequence[str] and isinstance(values.get(name), Iterable):
+            words = values[name].split(",") if isinstance(values[name], str) else values[name]
+            values[name] = tuple(filter(None, (str(word).strip() for word in words)))
     try:
-        return cast(Group, dict(_model_of(group).model_validate(dict(given))))
+        return cast(Group, dict(_model_of(group).model_validate(values)))
     except ValidationError as error:
         raise UavlabError(f"bad setting: {describe_problems(error)}") from None
 

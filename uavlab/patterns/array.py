@@ -15,6 +15,7 @@ from ..metadata import about, record
 from ..reporting import UavlabError, collect_warnings, warn
 from ..sources.dataset import LINEAR
 from .far_field import far_field, ludwig3, radiate
+from .gain import is_gain
 
 _DEAD_DB = -30.0
 
@@ -52,7 +53,7 @@ def calibration(result: xr.Dataset, theta_deg: float | None = None, phi_deg: flo
     result
         From `transform` or `load`.
     theta_deg, phi_deg
-        The direction, in degrees. The default is the scan's boresight.
+        The direction, in degrees. One that is left out is that of the scan's boresight.
 
     Returns
     -------
@@ -68,7 +69,10 @@ def calibration(result: xr.Dataset, theta_deg: float | None = None, phi_deg: flo
     if "port" not in result.dims:
         raise UavlabError("calibration needs a result with the dimension port")
     if theta_deg is None:
-        theta_deg, phi_deg = map(float, spherical_angles(about(result).boresight))
+        theta_deg, own_phi_deg = map(float, spherical_angles(about(result).boresight))
+        if phi_deg and theta_deg in (0, 180):
+            warn(f"phi_deg changes nothing at the boresight's theta of {theta_deg:g} degrees; give theta_deg too")
+        phi_deg = phi_deg or own_phi_deg
     pattern = ludwig3(far_field(result, theta_deg, phi_deg))
     where = f"theta {theta_deg:g}, phi {phi_deg:g} degrees"
     if not pattern["valid"]:
@@ -102,7 +106,7 @@ def array_beam(result: xr.Dataset, theta_deg: float | None = None, phi_deg: floa
     result
         From `transform` or `load`.
     theta_deg, phi_deg
-        The direction to steer to, in degrees. The default is the scan's boresight.
+        The direction to steer to, in degrees. One that is left out is that of the scan's boresight.
 
     Returns
     -------
@@ -123,6 +127,13 @@ def array_beam(result: xr.Dataset, theta_deg: float | None = None, phi_deg: floa
         [f"beam_{ {0: 'x', 90: 'y'}.get(angle, f'{angle:g}') }" for angle in angles] if len(angles) > 1 else ["beam"]
     )
     weights = (groups == angles[:, None]) * factors.values
+    gains = {}
+    if "gain_factor" in result:  # the ports share one watt, in the ratio of their weights on the scale of gain
+        shares = np.where(weights == 0, 0, np.abs(weights) / result["gain_factor"].values)
+        gain_factors = 1 / np.linalg.norm(shares, axis=1)
+        if is_gain(result):
+            weights, gain_factors = weights * gain_factors[:, None], np.ones(len(names))
+        gains["gain_factor"] = "port", gain_factors
     summed = {
         name: (result[name].dims, np.tensordot(weights, result[name].values, 1), result[name].attrs)
         for name in LINEAR
@@ -130,7 +141,7 @@ def array_beam(result: xr.Dataset, theta_deg: float | None = None, phi_deg: floa
     }
     beam = (
         result.drop_dims("port")
-        .assign(summed)
+        .assign(summed | gains)
         .assign(beam_weight=(("port", "element"), weights))
         .assign_coords(port=names, co_polar_deg=("port", angles), element=result["port"].values)
         .assign_attrs(steer_theta_deg=factors.attrs["theta_deg"], steer_phi_deg=factors.attrs["phi_deg"])

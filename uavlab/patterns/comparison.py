@@ -6,7 +6,7 @@ import xarray as xr
 from ..geometry.directions import spherical_basis
 from ..levels import decibels
 from ..metadata import about, record
-from ..reporting import UavlabError
+from ..reporting import UavlabError, collect_warnings, warn
 from .far_field import far_field, is_valid, pattern_map
 
 
@@ -18,7 +18,8 @@ def compare_patterns(result: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
     result
         From `transform`, `array_beam` or `load`.
     reference
-        Another result, or a far field such as `load` reads from a CSV file, whose directions are then used.
+        Another result, or a far field from `load` or `read_pattern`, whose directions are then used. A far field's
+        phase may be referred to the origin or to the port's place; a warning says if it is the second.
 
     Returns
     -------
@@ -57,8 +58,19 @@ def compare_patterns(result: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
     measured, expected = (np.linalg.norm(each, axis=2) for each in (found, wanted))
     peaks = np.maximum(expected.max(1, keepdims=True), 1e-300)
     deviation = np.abs(measured / np.maximum(measured.max(1, keepdims=True), 1e-300) - expected / peaks)
-    scale = np.sum(found.conj() * wanted, axis=(1, 2)) / np.maximum(np.sum(measured**2, axis=1), 1e-300)
-    error = np.linalg.norm(scale[:, None, None] * found - wanted, axis=2) / peaks
+    error = _complex_error(found, wanted) / peaks
+    with collect_warnings() as warnings:
+        if "port_position_m" in result and not about(reference).campaign:  # a solver's file does not state its origin
+            paths_m = np.nan_to_num(result["port_position_m"].values) @ spherical_basis(theta[valid], phi[valid])[0].T
+            shifted = (
+                _complex_error(found * np.exp(-1j * about(result).wavenumber * paths_m)[..., None], wanted) / peaks
+            )
+            if (is_local := shifted.max(1) < error.max(1) / 2).any():
+                error[is_local], named = shifted[is_local], ", ".join(np.array(ports)[is_local])
+                warn(
+                    f"The reference's phase fits far better about the place of port {named} "
+                    "than about the origin, so it is compared about that place"
+                )
     compared = xr.Dataset(
         coords={"port": ports, "theta_deg": ("direction", theta[valid]), "phi_deg": ("direction", phi[valid])},
         attrs=result.attrs | {"kind": "comparison"},
@@ -67,11 +79,17 @@ def compare_patterns(result: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
     for name, ratios in {"deviation_db": deviation, "stray_signal_db": deviation / 2, "error_db": error}.items():
         compared[name] = (("port", "direction"), decibels(ratios), {"units": "dB"})
         compared[f"peak_{name}"] = compared[name].max("direction")
-    return record(compared, "compared with a reference")
+    return record(compared, "compared with a reference", warnings=warnings)
+
+
+def _complex_error(found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """(port, direction), for fields (port, direction, 2), after fitting one constant for each port."""
+    scale = np.sum(found.conj() * wanted, axis=(1, 2)) / np.maximum(np.sum(np.abs(found) ** 2, axis=(1, 2)), 1e-300)
+    return np.linalg.norm(scale[:, None, None] * found - wanted, axis=2)
 
 
 def _one_port(pattern: xr.Dataset) -> xr.Dataset:
-    names = [name for name in ("e_theta", "e_phi", "source_moment") if name in pattern]
+    names = [name for name in ("e_theta", "e_phi", "source_moment", "port_position_m") if name in pattern]
     return pattern.drop_vars("port").assign(
         {name: pattern[name].reset_coords(drop=True).expand_dims(port=[pattern["port"].item()]) for name in names}
     )

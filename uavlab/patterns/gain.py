@@ -20,6 +20,11 @@ def gain_factors(budget: Budget, ports: np.ndarray, probes: dict[str, Dipoles], 
     return 2 * wavenumber * 10 ** ((probe_db + np.array([budget.correction_db(port) for port in ports])) / 20)
 
 
+def is_gain(result: xr.Dataset) -> bool:
+    """Whether a result has been through `gain_normalised`."""
+    return "e_theta" in result and result["e_theta"].attrs.get("units") == "1"
+
+
 def gain_normalised(result: xr.Dataset) -> xr.Dataset:
     """Scale a result so that |e_theta|^2 + |e_phi|^2 is the realised gain (Mauermayer and Kornprobst 2022, 2-3).
 

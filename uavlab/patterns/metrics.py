@@ -5,7 +5,7 @@ import math
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy.ndimage import maximum_filter
+from scipy.ndimage import label, maximum_filter
 
 from ..geometry.directions import frame_about, ludwig3_basis, sphere_quadrature, spherical_angles, spherical_basis, unit
 from ..metadata import about
@@ -92,8 +92,10 @@ def beam_metrics(result: xr.Dataset) -> xr.Dataset:
         power = np.zeros(inside.shape)
         power[inside] = _power(port, grid[inside])
         peak, top = _climb(port, grid.reshape(-1, 3)[power.argmax()], step)
-        # A maximum as high as the peak is the same lobe again, as on a dipole's ring.
-        lobes = (power == maximum_filter(power, 3)) & interior & (power < 0.98 * top) & (power > 0)
+        # A maximum as high as the peak is the same lobe again, as on a dipole's ring, unless a deep dip parts them.
+        patches = label(power > top / 2, np.ones((3, 3)))[0]
+        is_the_peak = (power >= 0.98 * top) & (patches == patches.flat[power.argmax()])
+        lobes = (power == maximum_filter(power, 3)) & interior & ~is_the_peak & (power > 0)
         lobes.flat[power.argmax()] = False
         second = _climb(port, grid[lobes][power[lobes].argmax()], step)[1] if lobes.any() else np.nan
         planes = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
