@@ -55,12 +55,13 @@ def main(arguments: "list[str]") -> None:
     if arguments[0] == "test":
         install("test")
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run side by side instead
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of their many processes compiles uavlab anew
         call(
             PYTHON,
             "-m",
             "pytest",
             "-n",
-            str(min(os.cpu_count() or 1, 4)),
+            str(min((os.cpu_count() or 1) + 1, 5)),  # one more than the cores, as browsers and clusters often wait
             "--dist",
             "loadfile",
             *arguments[1:],

@@ -105,6 +105,7 @@ def test_a_campaign_shows_itself_in_a_few_lines(small):
     assert "&lt;b&gt;</b> (origin: simulated)" in campaign._repr_html_()
 
 
+@pytest.mark.slow
 def test_a_campaign_loads_by_its_path_without_the_simulator(small):
     code = f"import sys, uavlab; uavlab.load_campaign({str(small)!r}); sys.exit('uavlab.simulation' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -4,6 +4,7 @@ import sys
 
 import pandas as pd
 import pytest
+from flying_day import fields_of, worst_rms_db
 
 import uavlab
 
@@ -21,6 +22,7 @@ def truncate(name, size):
     return lambda folder: (folder / name).write_bytes((folder / name).read_bytes()[:size])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("damage", "file", "cause"),
     [
@@ -56,6 +58,7 @@ def test_bad_input_gets_one_error_and_leaves_the_output_whole(run, editable, tmp
     assert (tmp_path / "out.nc").read_text() == "precious"
 
 
+@pytest.mark.slow
 def test_a_solve_states_its_memory_and_refuses_what_does_not_fit(run, small, tmp_path, monkeypatch):
     assert "GB of memory" in run("transform", small, "--out", tmp_path / "a.nc")[2]
     monkeypatch.setenv("UAVLAB_MEMORY_GB", "0.05")
@@ -64,6 +67,7 @@ def test_a_solve_states_its_memory_and_refuses_what_does_not_fit(run, small, tmp
     assert "0.05 GB are available" in status
 
 
+@pytest.mark.slow
 def test_one_raster_warns_about_the_cross_polar_pattern(run, small, tmp_path):
     for flights, warned in [("raster_y", True), ("raster_y,raster_x", False)]:
         status, _, messages = run("transform", small, "--flights", flights, "--out", tmp_path / "r.csv")
@@ -71,6 +75,7 @@ def test_one_raster_warns_about_the_cross_polar_pattern(run, small, tmp_path):
         assert ("cross-polar pattern cannot be trusted" in messages) == warned
 
 
+@pytest.mark.slow
 def test_from_a_campaign_to_coefficients_and_a_beam(run, small, tmp_path):
     result = tmp_path / "new" / "r.nc"
     assert "small (simulated) at 175 MHz" in run("transform", small, "--out", result)[1]
@@ -85,6 +90,7 @@ def test_from_a_campaign_to_coefficients_and_a_beam(run, small, tmp_path):
     assert "must end in .nc or .csv" in run("transform", small, "--out", tmp_path / "r.xlsx")[0]
 
 
+@pytest.mark.slow
 def test_crosscheck_writes_a_row_for_each_sample(run, small, tmp_path):
     status, output, messages = run(
         "crosscheck", small, "--fit", "raster_x,raster_y", "--on", "raster_y", "--out", tmp_path / "p.csv"
@@ -97,6 +103,7 @@ def test_crosscheck_writes_a_row_for_each_sample(run, small, tmp_path):
     assert len(table) == uavlab.read_samples(small, "raster_y").sizes["sample"]
 
 
+@pytest.mark.slow
 def test_review_offsets_and_patterns(run, cuts, tmp_path):
     status, output, _ = run("review", cuts, "--out", tmp_path / "r.csv", "--report", tmp_path / "r.html")
     assert status == 0
@@ -109,6 +116,7 @@ def test_review_offsets_and_patterns(run, cuts, tmp_path):
     assert pd.read_csv(tmp_path / "p.csv")["port"].nunique() == 15
 
 
+@pytest.mark.slow
 def test_plan_writes_routes_missions_and_setpoints(run, small, tmp_path):
     scan = ["plan", small, "--height", 5, "--size", 12]
     status, output, _ = run(*scan, "--out", tmp_path / "p.csv", "--setpoints", tmp_path / "s.csv")
@@ -122,10 +130,16 @@ def test_plan_writes_routes_missions_and_setpoints(run, small, tmp_path):
     assert (tmp_path / "m.plan").read_text() == before
 
 
+@pytest.mark.slow
 def test_the_demo_and_the_catalog(run, tmp_path):
     assert "array16" in run("catalog")[1]
     assert run("demo", "--out", tmp_path)[0] == 0
-    assert uavlab.load(tmp_path / "patterns.nc").sizes["port"] == 16
+    result = uavlab.load(tmp_path / "patterns.nc")
+    assert result.sizes["port"] == 16
+    truth = uavlab.load(uavlab.load_campaign("array16").path.with_name("truth.csv"))
+    truth = truth.isel(direction=truth["theta_deg"] <= 22)
+    found = uavlab.far_field(result, truth["theta_deg"], truth["phi_deg"])
+    assert worst_rms_db(fields_of(found), fields_of(truth)) < -39.5
     assert (tmp_path / "overview.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -133,11 +147,13 @@ def python(code, **environment):
     return subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_the_command_line_starts_without_numba_and_the_science_never_imports_panel():
     code = "import sys, uavlab.cli; print('numba' in sys.modules); from uavlab import *; print('panel' in sys.modules)"
     assert python(code).stdout.split() == ["False", "False"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("before", ["", "import xarray"])
 def test_a_program_may_call_the_command_between_its_own_work(small, tmp_path, before):
     code = f"""
@@ -155,6 +171,7 @@ assert uavlab.transform({str(small)!r}, step_deg=30).equals(uavlab.load({str(tmp
     assert not done.returncode, done.stderr
 
 
+@pytest.mark.slow
 def test_threads_transform_together_under_the_workqueue_layer(small):
     code = f"""
 import uavlab
@@ -166,6 +183,7 @@ print([each.attrs["warnings"].count("scan's edge") for each in results])
     assert python(code, NUMBA_THREADING_LAYER="workqueue").stdout.splitlines() == ["[True, True, True]", "[1, 1, 1]"]
 
 
+@pytest.mark.slow
 def test_a_method_and_the_diagnostics_from_the_command_line(run, tmp_path):
     result, other = tmp_path / "r.nc", tmp_path / "other.nc"
     status, output, _ = run(
@@ -207,6 +225,7 @@ def test_a_method_and_the_diagnostics_from_the_command_line(run, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_from_a_folder_to_a_checked_campaign(run, editable, tmp_path):
     status, output, _ = run("check", editable, "--plot", tmp_path / "clock.png", "--out", tmp_path / "check.csv")
     assert not status

@@ -14,6 +14,7 @@ from tornado.ioloop import IOLoop
 from tornado.websocket import websocket_connect
 
 
+@pytest.mark.slow
 def test_a_warning_free_import():
     """Too old a pydantic, for one, complains of the names in the models."""
     code = "import uavlab.campaign.schema, uavlab.simulation.recipe, uavlab.cli"
@@ -21,6 +22,7 @@ def test_a_warning_free_import():
     assert not done.returncode, done.stderr
 
 
+@pytest.mark.slow
 def test_kernels_run_with_nowhere_to_cache(tmp_path):
     """Root may write anywhere, so a file stands where each of numba's two cache folders would be made."""
     (tmp_path / "__pycache__").touch()
@@ -56,6 +58,7 @@ def is_admitted(port, origin):
         loop.close()
 
 
+@pytest.mark.slow
 def test_the_server_takes_ipv6_and_urls():
     try:
         with socket.create_server(("::1", 0), family=socket.AF_INET6) as probe:

@@ -60,6 +60,7 @@ def test_range_probe_attitude_polarisation_and_drift_are_taken_out(tmp_path):
     assert port["level_db"].values == pytest.approx(20 * np.log10(np.abs(want)), abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_measured_pattern_is_the_antennas_and_not_its_simulations(tmp_path):
     path = fly(tmp_path, antennas=ANTENNAS | {"a": (bent := Antenna(([1.0, -0.5, 0.18], [0.2j, 1, 0]), ground=True))})
     write_ffe(tmp_path / "a.ffe", ANTENNAS["a"], about=FEET["a"], theta=range(0, 91, 3))
@@ -83,6 +84,7 @@ def test_power_alone_and_no_simulation_give_magnitudes(tmp_path):
         uavlab.review(path)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*too weak a reference")
 def test_two_orientations_give_both_polarisations_and_one_does_not(tmp_path):
     patterns = uavlab.element_patterns(fly(tmp_path, yaws=(90, 0), simulated=False))

@@ -49,6 +49,7 @@ def copy(healthy, tmp_path):
     return shutil.copytree(healthy[0], tmp_path / "copy")
 
 
+@pytest.mark.slow
 def test_a_healthy_array_has_no_findings_but_its_offset(healthy):
     review = healthy[1]
     assert not faults_of(review)
@@ -59,6 +60,7 @@ def test_a_healthy_array_has_no_findings_but_its_offset(healthy):
     assert np.all(review["attitude_max_deg"] > 1.5 * review["attitude_rms_deg"])
 
 
+@pytest.mark.slow
 def test_every_fault_is_found_and_none_spoils_the_rest(healthy, tmp_path):
     review = uavlab.review(
         simulate(
@@ -79,6 +81,7 @@ def test_every_fault_is_found_and_none_spoils_the_rest(healthy, tmp_path):
     assert shifts(review) == pytest.approx(shifts(healthy[1]), abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fault",
     [
@@ -132,6 +135,7 @@ def test_a_glitch_of_the_transmitter_is_no_ports_fault(copy):
     assert not faults_of(uavlab.review(copy))
 
 
+@pytest.mark.slow
 def test_swapped_polarisations_of_a_dual_polarised_array(tmp_path):
     changes = {
         "array": {"polarisations": ["x", "y"]},
@@ -144,6 +148,7 @@ def test_swapped_polarisations_of_a_dual_polarised_array(tmp_path):
     assert shifts(review) == pytest.approx(TRUE, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_reference_that_stands_apart_and_a_second_frequency(tmp_path):
     folder = simulate(tmp_path, reference={"port": None, "position_m": [25, 5, 0]}, frequency_hz=[110e6, 320e6])
     review = uavlab.review(folder)
@@ -154,6 +159,7 @@ def test_a_reference_that_stands_apart_and_a_second_frequency(tmp_path):
     assert shifts(review) == pytest.approx(TRUE, abs=0.03)
 
 
+@pytest.mark.slow
 def test_power_alone_is_reviewed_without_offsets(tmp_path):
     folder = simulate(
         tmp_path,
@@ -203,6 +209,7 @@ def test_one_cut_does_not_see_across_itself(healthy):
     assert result["dy_m"].values == pytest.approx(TRUE[:, 1], abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_moved_element_is_placed_and_kept_out_of_its_cluster(healthy, tmp_path):
     folder = simulate(tmp_path, {"port": "c2e02", "kind": "moved", "offset_m": [0.8, 0, 0.3]})
     clusters, elements = uavlab.offsets(folder), uavlab.offsets(folder, by="element")
@@ -214,6 +221,7 @@ def test_a_moved_element_is_placed_and_kept_out_of_its_cluster(healthy, tmp_path
     assert elements["note"].sel(element="c0e01") == "the reference"
 
 
+@pytest.mark.slow
 def test_an_offset_of_the_drone_is_found_and_its_likeness_is_stated(healthy, tmp_path):
     clusters = [{"centre_m": each["centre_m"]} for each in CUTS["array"]["clusters"]]
     folder = simulate(tmp_path, array={"clusters": clusters}, errors={"drone_offset_m": [0.6, -0.4, 1.0]})
@@ -229,12 +237,14 @@ def test_an_offset_of_the_drone_is_found_and_its_likeness_is_stated(healthy, tmp
     assert "cannot be told apart" in result.attrs["warnings"]
 
 
+@pytest.mark.slow
 def test_a_reference_in_the_displaced_cluster_does_not_bias_the_others(tmp_path):
     result = uavlab.offsets(simulate(tmp_path, reference={"port": "c1e01"}))
     assert shifts(result) == pytest.approx(TRUE - TRUE[1], abs=0.03)
     assert "The reference itself seems to stand" in result.attrs["warnings"]
 
 
+@pytest.mark.slow
 def test_the_uncertainties_cover_the_truth_as_often_as_they_claim(tmp_path):
     ratios = []
     for seed in range(30):
@@ -244,6 +254,7 @@ def test_the_uncertainties_cover_the_truth_as_often_as_they_claim(tmp_path):
     assert np.mean(np.array(ratios) < 2) == pytest.approx(0.95, abs=0.04)
 
 
+@pytest.mark.slow
 def test_the_catalogs_clusters():
     review = uavlab.review("clusters48")
     kinds = {"c0e03": "swapped", "c0e09": "swapped", "c0e14": "low_gain", "c1e06": "saturated", "c2e13": "spikes"}

@@ -89,6 +89,7 @@ def test_every_log_format_gives_the_track(member, tmp_path):
     assert_on_track(uavlab.read_samples(sample.campaign(tmp_path, **keys)), turning="heading_deg" in keys)
 
 
+@pytest.mark.slow
 @each_of(LOG_FORMATS)
 def test_every_log_format_is_described_drafted_and_limited(member, tmp_path, monkeypatch):
     keys = LOGS[member.name](tmp_path)

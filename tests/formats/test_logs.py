@@ -35,6 +35,7 @@ def first_fix(log, source="gnss"):
     return track.times_s[row], track.coordinates[row]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rows", "fixes", "utc", "place", "datum", "attitudes"),
     [
@@ -119,6 +120,7 @@ def test_fused_positions_and_heights_above_sea_level(shared):
     assert arrays["vehicle_gps_position/0.alt"][0] == 66_814
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "stamp", "clock", "lead_s"),
     [
@@ -464,6 +466,7 @@ def test_an_assumed_heading_is_a_level_drone(editable):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("write", "name"),
     [

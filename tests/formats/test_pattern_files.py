@@ -114,6 +114,7 @@ def test_necs_output_is_a_short_dipoles_field(tmp_path):
     assert_survives_damage(tmp_path / "a.out", (tmp_path / "a.out").read_bytes(), uavlab.inspect, 12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".ffe", ".ffs", ".cut"])
 def test_what_is_written_reads_back_and_survives_damage(small_result, tmp_path, suffix):
     result = uavlab.far_field(

@@ -70,6 +70,7 @@ def test_a_locked_tone_keeps_its_phase(tmp_path):
         read(path, has_reference=False)
 
 
+@pytest.mark.slow
 def test_a_fast_stream_that_already_holds_the_tone_keeps_every_sample(tmp_path):
     samples = raw(drift_hz=0, offset_hz=0)
     assert read(as_sigmf(tmp_path, samples), has_reference=False).values == pytest.approx(samples, abs=1e-4)
@@ -101,6 +102,7 @@ def test_clipping_lost_packets_and_silence_are_flagged(tmp_path):
     assert np.array_equal(flags, want)
 
 
+@pytest.mark.slow
 def test_memory_does_not_follow_the_recordings_length(tmp_path):
     peaks = []
     for seconds in (15, 60):
@@ -183,6 +185,7 @@ def write_tpm(path, tile, blocks, starts_s, **attributes):
         file["sample_timestamps/data"] = np.add.outer(starts_s, np.arange(blocks.shape[1]) / tpm.RATE_HZ).reshape(-1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*lost packets")
 def test_tiles_and_partitions_are_joined_through_a_port_map(tmp_path):
     starts = 0.1 * np.arange(12)
@@ -201,6 +204,7 @@ def test_tiles_and_partitions_are_joined_through_a_port_map(tmp_path):
         read(tmp_path / "channel_cont_*.hdf5")
 
 
+@pytest.mark.slow
 def test_a_tpm_header_is_not_believed(tmp_path):
     write_tpm(tmp_path / "a.hdf5", 0, np.ones((2, 64, 2, 2)) / 2, T + np.arange(2), n_antennas=10**9)
     with pytest.raises(uavlab.UavlabError, match="channels are more than the limit"):
@@ -224,6 +228,7 @@ def as_matlab_73(path):
         file["t"], file["data"] = TIMES[None], VALUES.T.copy().view([("real", "f8"), ("imag", "f8")])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "write", "columns"),
     [

@@ -181,6 +181,7 @@ def test_small_angles_without_a_unit_are_not_guessed(editable):
         )
 
 
+@pytest.mark.slow
 def test_a_recording_unsorted_and_with_repeats_gives_the_clean_result(tmp_path):
     folder = shutil.copytree(uavlab.load_campaign("panel-tethered").path.parent, tmp_path / "copy")
     table = pd.read_csv(folder / "first.rf.csv")

@@ -32,6 +32,7 @@ def test_geodetic_steps_have_the_ellipsoids_radii():
     assert local == pytest.approx(np.array([[0, 111.132, 0], [78.847, 0, 0], [0, 0, 7]]), abs=2e-3)
 
 
+@pytest.mark.slow
 @given(sizes, sizes, st.floats(0.2, 1))
 def test_cylinders_and_boxes_are_closed_and_face_outwards(radius, height, spacing):
     inside_and_out = np.array([[0.01, 0.01, height / 2], [0, 0, 2 * height]])

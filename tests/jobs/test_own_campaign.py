@@ -44,6 +44,7 @@ def apply(folder, checked):
     (folder / "campaign.toml").write_text(tomli_w.dumps(campaign))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seconds", [0.4, 18.0])
 def test_station16_with_its_clock_shifted(shared, tmp_path, seconds):
     folder = shutil.copytree(shared / "campaigns/station16", tmp_path / "copy", copy_function=shutil.copyfile)
@@ -55,6 +56,7 @@ def test_station16_with_its_clock_shifted(shared, tmp_path, seconds):
     assert score(shared, "station16", tmp_path, folder, self_calibration=False)[1]["rms_db"] <= -28
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["station16", "tethered", "phaseless", "hemisphere", "lens-horn", "reflector", "clusters24"]
 )
@@ -62,6 +64,7 @@ def test_a_sound_campaign_raises_no_alarm(shared, name):
     assert not uavlab.check(shared / "campaigns" / name).attrs["warnings"]
 
 
+@pytest.mark.slow
 def test_three_mistakes_at_once_are_found_and_mended(small_result, editable):
     shift_clock(editable, -3.3)
     conjugate(editable)
@@ -82,6 +85,7 @@ def test_three_mistakes_at_once_are_found_and_mended(small_result, editable):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "advice"),
     [(conjugate, "Set conjugate = true"), (functools.partial(shift_clock, seconds=0.4), "Set clock_offset_s = -0.")],
@@ -91,6 +95,7 @@ def test_a_poor_transform_says_why(editable, spoil, advice):
     assert advice in uavlab.transform(editable, step_deg=30).attrs["warnings"]
 
 
+@pytest.mark.slow
 def test_clock_offsets_with_power_alone_and_on_cuts(cuts, tmp_path):
     folder = shutil.copytree(uavlab.load_campaign("dish-phaseless").path.parent, tmp_path / "dish")
     table = pd.read_csv(folder / "planes.rf.csv")

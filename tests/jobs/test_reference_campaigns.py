@@ -75,14 +75,14 @@ def test_station16_from_one_raster(shared):
 
 def test_hemisphere(shared, tmp_path):
     result, figures = score(shared, "hemisphere", tmp_path)
-    assert figures["peak_db"] <= -55
+    assert figures["peak_db"] <= -86
     assert not result.attrs["warnings"]
 
 
-@pytest.mark.parametrize("basis", ["dipoles", "rwg"])
-def test_the_measured_lens_horn(shared, tmp_path, basis):
+@pytest.mark.parametrize("options", [{}, {"basis": "rwg", "points_per_wavelength": 3}], ids=["default", "rwg"])
+def test_the_measured_lens_horn(shared, tmp_path, options):
     folder = shared / "campaigns/lens-horn"
-    check = uavlab.crosscheck(folder, fit="plane00", on="plane10", basis=basis)
+    check = uavlab.crosscheck(folder, fit="plane00", on="plane10", **options)
     tables = pd.read_csv(uavlab.save(check, tmp_path / "p.csv")), pd.read_csv(folder / "plane10.csv")
     got, want = ((table["co_re"] + 1j * table["co_im"]).to_numpy() for table in tables)
     error_db = 20 * np.log10(np.linalg.norm(got * np.vdot(got, want) / np.vdot(got, got) - want) / np.linalg.norm(want))
@@ -92,14 +92,14 @@ def test_the_measured_lens_horn(shared, tmp_path, basis):
 
 def test_hemisphere_by_plane_waves(shared, tmp_path):
     result, figures = score(shared, "hemisphere", tmp_path, method="plane-wave")
-    assert figures["peak_db"] <= -45
+    assert figures["peak_db"] <= -50.5
     assert not result.attrs["warnings"]
 
 
 def test_tethered(shared, tmp_path):
     result, figures = score(shared, "tethered", tmp_path)
     assert figures["magnitude_peak_db"] <= -42
-    assert figures["peak_db"] <= -38
+    assert figures["peak_db"] <= -41.5
     # The unfed element leaves a hole, with strong currents on every side of it, in the face towards the scan.
     love = uavlab.love_currents(result)
     centres = love["vertex_m"].values[love["triangle_vertices"].values].mean(1)
@@ -134,7 +134,7 @@ def test_tethered_is_worse_without(shared, tmp_path, edits):
 
 def test_phaseless(shared, tmp_path):
     result, figures = score(shared, "phaseless", tmp_path)
-    assert figures["magnitude_peak_db"] <= -35
+    assert figures["magnitude_peak_db"] <= -38
     assert "disagree" not in result.attrs["warnings"]
     assert "too alike" not in result.attrs["warnings"]
 
@@ -145,7 +145,7 @@ def test_the_lens_horn_from_magnitudes(shared):
 
 
 def test_the_measured_reflector(shared):
-    assert uavlab.crosscheck(shared / "campaigns/reflector", fit="sparse", on="grid").attrs["error_db"] <= -19
+    assert uavlab.crosscheck(shared / "campaigns/reflector", fit="sparse", on="grid").attrs["error_db"] <= -21
 
 
 def test_clusters24(shared, tmp_path):
@@ -156,4 +156,4 @@ def test_clusters24(shared, tmp_path):
     assert got["relative_gain_db"].to_numpy() == pytest.approx(want["relative_gain_db"], abs=0.2)
     got = pd.read_csv(uavlab.save(uavlab.offsets(folder), tmp_path / "o.csv"))
     want = pd.read_csv(folder / "truth_offsets.csv")
-    assert got.iloc[:, :4].to_numpy() == pytest.approx(want.to_numpy(), abs=0.02)
+    assert got.iloc[:, :4].to_numpy() == pytest.approx(want.to_numpy(), abs=0.01)

@@ -32,6 +32,7 @@ def test_samples_and_beams_are_saved_whole_too(small, small_result, tmp_path):
         xr.testing.assert_equal(uavlab.load(uavlab.save(dataset, tmp_path / "d.nc")), dataset)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
 def test_far_field_results_are_saved_whole(cuts, tmp_path):
     patterns = uavlab.element_patterns(cuts)

@@ -81,6 +81,7 @@ def test_the_operator_its_adjoint_and_both_precisions_agree(kind, ground):
     assert error_db(single.matrix(), double.matrix()) < -90
 
 
+@pytest.mark.slow
 def test_compilation_is_announced_the_first_time_only(tmp_path):
     script = (
         "import logging, numpy as np; from uavlab.kernels.radiation import fill_phase_factors as fill; "

@@ -78,6 +78,7 @@ def fitted(request, domes):
     return request.param, uavlab.transform(domes, method=request.param, flights=suited(request.param), step_deg=10)
 
 
+@pytest.mark.slow
 def test_a_method_gives_the_true_field_in_volts(fitted):
     method, result = fitted
     assert result.attrs["method"] == method
@@ -103,6 +104,7 @@ def test_a_methods_result_serves_every_later_step(fitted, tmp_path):
     assert "middle.csv" in json.loads(result.attrs["checksums"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_method_predicts_another_flight_despite_flagged_samples(domes, method, monkeypatch):
     read = uavlab.read_samples
@@ -135,6 +137,7 @@ def test_power_alone_is_refused_by_a_coherent_method(method):
         uavlab.transform("dish-phaseless", method=method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("campaign", "settings", "cause"),
     [
@@ -169,6 +172,7 @@ def test_gmres_stops_at_the_noise(tmp_path):
     assert exact.pattern_error_db(result.sel(port="a"), PORTS["a"]) < -35
 
 
+@pytest.mark.slow
 def test_a_distance_trigger_keeps_evenly_spaced_samples():
     samples = uavlab.read_samples("panel-tethered", "first")
     samples = samples.isel(sample=samples["probe"].values == "h")
@@ -178,6 +182,7 @@ def test_a_distance_trigger_keeps_evenly_spaced_samples():
     assert used.item() == pytest.approx(2 * len(steps), rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_sphere_off_the_origin_with_and_without_its_underside(tmp_path):
     antenna = exact.Antenna(*(([3 + x, 0.1, 5 + z], [0, (-1j) ** (4 * z), 0]) for x in (-0.3, 0.3) for z in (0, 0.25)))
     flights = [
@@ -199,6 +204,7 @@ def test_a_sphere_off_the_origin_with_and_without_its_underside(tmp_path):
     assert "too sparse" not in whole.attrs["warnings"] + cap.attrs["warnings"]
 
 
+@pytest.mark.slow
 def test_a_rough_plane_with_a_directive_probe_is_compensated(tmp_path):
     ticks = np.arange(-1.5, 1.6, 0.5)
     antenna = exact.Antenna(
@@ -242,6 +248,7 @@ def against_truth(campaign, **settings):
     return result, uavlab.compare_patterns(result, truth)
 
 
+@pytest.mark.slow
 def test_the_model_needs_few_samples_and_a_right_model(tmp_path):
     assert against_truth("array8-perturbed", method="model")[1]["peak_error_db"].max() <= -40
     few = [
@@ -258,6 +265,7 @@ def test_the_model_needs_few_samples_and_a_right_model(tmp_path):
     assert compared["peak_error_db"].max() > -15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
@@ -274,6 +282,7 @@ def test_a_wire_table_that_cannot_be_solved_is_refused(editable, edit, cause):
         uavlab.transform(editable, method="model")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -293,6 +302,7 @@ def test_phaseless_solvers_and_bases(settings):
     assert (result["condition_number"].item() < 1e8) == ("fraction" in settings)
 
 
+@pytest.mark.slow
 def test_one_surface_gives_an_honest_warning():
     samples = uavlab.read_samples("dish-phaseless")
     result = uavlab.transform(

@@ -26,6 +26,7 @@ def scan(folder, enclosure=CYLINDER, *, ground=False, radius=3, **options):
     return antenna, scan_campaign(folder, {"a": antenna}, points, enclosure, ground=ground, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("basis", ["dipoles", "rwg"])
 @pytest.mark.parametrize("ground", [False, True])
 @pytest.mark.parametrize("enclosure", [CYLINDER, BOX, MESH], ids=lambda each: each["shape"])
@@ -36,6 +37,7 @@ def test_every_closed_enclosure_gives_the_far_field(tmp_path, enclosure, ground,
     assert pattern_error_db(result.isel(port=0), antenna) < -70
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("basis", ["dipoles", "rwg"])
 def test_an_aperture_gives_the_field_ahead_of_it(tmp_path, basis):
     antenna = Antenna(*(([x, y, -0.1], [1, 0.2j, 0]) for x in (-0.25, 0.25) for y in (-0.25, 0.25)))
@@ -54,6 +56,7 @@ def test_an_open_mesh_takes_currents_but_not_loves_condition(tmp_path):
         assert pattern_error_db(uavlab.transform(path, basis="rwg", step_deg=10).isel(port=0), antenna) < -50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ground", [False, True])
 def test_loves_currents_are_the_tangential_fields_and_leave_the_inside_dark(tmp_path, ground):
     box = {"shape": "box", "centre_m": [0, 0, 0.5 if ground else 0.4], "size_m": [1.4, 1.3, 1 if ground else 1.3]}

@@ -25,6 +25,7 @@ def panel():
     return uavlab.transform("panel-tethered", flights="first", step_deg=15)
 
 
+@pytest.mark.slow
 def test_loves_currents_are_the_fields_on_the_surface_and_leave_none_inside(result):
     love = uavlab.love_currents(result)
     surface = surface_of(love)
@@ -88,10 +89,12 @@ def test_the_deviation_and_the_stray_signal_follow_their_papers(result):
     )
 
 
+@pytest.mark.slow
 def test_two_tethered_flights_repeat():
     assert -60 < uavlab.repeatability("panel-tethered", "first", "second")["peak_deviation_db"].item() < -40
 
 
+@pytest.mark.slow
 def test_the_unfed_element_is_the_darkest(panel):
     surface, wavelength = surface_of(panel), 299_792_458 / 1.8e9
     front, levels = surface.normals[:, 1] > 0.9, np.linalg.norm(panel["electric_current"].values[0], axis=1)

@@ -52,6 +52,7 @@ def test_a_probe_that_always_follows_theta_is_one_polarisation(tmp_path):
         uavlab.transform(path, step_deg=30)
 
 
+@pytest.mark.slow
 def test_ludwig3_of_a_short_dipole(line):
     assert line["co_polar_deg"].values.tolist() == [90] * 6 + [0]
     pattern = uavlab.ludwig3(uavlab.far_field(line.sel(port="x"), [0, 50, 50, 50], [123, 0, 90, 45]))

@@ -32,6 +32,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:No route on this surface")
 @pytest.mark.parametrize(("method", "surface"), CASES)
 def test_every_method_gives_a_clear_route_on_each_of_its_surfaces(tmp_path, method, surface):

@@ -65,6 +65,7 @@ def test_commands_and_campaign_files_keep_their_words_and_ask_no_more(release, p
         assert set(now[name]["required"]) <= set(released["required"]), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_stored_result_opens_whole_and_can_be_saved_again(path, tmp_path):
     result = uavlab.load(path)
@@ -80,6 +81,7 @@ def test_a_stored_result_opens_whole_and_can_be_saved_again(path, tmp_path):
     assert uavlab.inspect(path)
 
 
+@pytest.mark.slow
 @each_release
 def test_stored_results_serve_the_later_steps(release, tmp_path):
     patterns, plan = (uavlab.load(release / f"{name}.nc") for name in ("patterns", "plan"))

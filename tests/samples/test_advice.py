@@ -40,6 +40,7 @@ def flight(folder, times_s, values):
     return sample.campaign(folder, pose="log.csv", rf="rf.csv")
 
 
+@pytest.mark.slow
 def test_a_hundred_recordings_of_noise_get_no_advice(tmp_path):
     """White and slowly varying, with phase and without."""
     campaign = uavlab.load_campaign(flight(tmp_path, LOG_S, signal(LOG_S)))

@@ -71,13 +71,14 @@ def scores(result, folder, within_deg):
     return pd.DataFrame(figures, ["rms_db", "constant"]).T.assign(rms_db=lambda table: np.real(table["rms_db"]))
 
 
+@pytest.mark.slow
 def test_the_catalogs_array_comes_back_from_its_flights():
     campaign = uavlab.load_campaign("array16")
     with pytest.warns(UavlabWarning, match="scan's edge"):
-        result = uavlab.transform(campaign)
+        result = uavlab.transform(campaign, self_calibration=False)  # the demo's test has it on
     figures = scores(result, campaign.path.parent, 22)
     assert len(figures) == 16
-    assert figures["rms_db"].max() < -28
+    assert figures["rms_db"].max() < -29
     assert figures["constant"].to_numpy() == pytest.approx(1, abs=0.02)
     assert result["chain_phase_deg"].values[1] == pytest.approx(70, abs=0.3)
     assert result.attrs["validity_angle_deg"] == pytest.approx(29, abs=1)
@@ -85,6 +86,7 @@ def test_the_catalogs_array_comes_back_from_its_flights():
     assert result["flagged"].sel(reason=["takeoff", "landing", "turn"]).all()
 
 
+@pytest.mark.slow
 def test_without_errors_the_result_is_far_better(tmp_path, small, small_result):
     path = uavlab.simulate(tmp_path / "calm", SMALL | {"errors": {"rtk_m": 0, "attitude_deg": 0, "noise_db": -200}})
     with pytest.warns(UavlabWarning, match="scan's edge"):
@@ -92,6 +94,7 @@ def test_without_errors_the_result_is_far_better(tmp_path, small, small_result):
     assert calm["rms_db"].max() < -45 < scores(small_result, small, 25)["rms_db"].min()
 
 
+@pytest.mark.slow
 def test_a_reference_may_be_a_port_of_the_layout(editable, small_result):
     with (editable / "layout.csv").open("a") as layout:
         layout.write("ref_y,0,6,0,0,y\n")
@@ -102,6 +105,7 @@ def test_a_reference_may_be_a_port_of_the_layout(editable, small_result):
     assert scores(result, editable, 25)["rms_db"].max() < scores(small_result, editable, 25)["rms_db"].max() + 1
 
 
+@pytest.mark.slow
 def test_faults_change_only_their_own_ports(tmp_path, small):
     healthy = uavlab.read_samples(small)["value"].values
 

@@ -58,6 +58,7 @@ def test_an_error_appears_in_the_page_with_names_escaped(editable):
     assert not viewer.busy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "settings"),
     [
@@ -127,6 +128,7 @@ def test_the_picker_prefers_a_typed_path():
     assert picker.value == "mine/campaign.toml"
 
 
+@pytest.mark.slow
 def test_a_mask_that_misses_leaves_the_surface_to_click_on(small):
     viewer = TransformViewer(small)
     viewer.restore({"view": "Currents", "mask_radius_m": "0.1", "mask_z_m": "50"})

@@ -54,8 +54,9 @@ def reconstruct_phase(campaign: CampaignLike, samples: xr.Dataset | None = None)
 
     Examples
     --------
-    >>> round(uavlab.reconstruct_phase("array4-faults")["chain_phase_deg"].sel(reference="ref_y").item(), -1)
-    70.0
+    >>> coherent = uavlab.reconstruct_phase("array4-faults")
+    >>> round(coherent["chain_phase_deg"].sel(reference="ref_y").item(), -1)
+    -120.0
     """
     campaign = load_campaign(campaign)
     return remove_drift(read_samples(campaign) if samples is None else samples, campaign)

@@ -23,12 +23,12 @@ def outlier_flags(samples: xr.Dataset, values: np.ndarray, present: np.ndarray) 
     """
     spikes, times_s = np.zeros(values.shape, bool), samples["time_s"].values
     for start, stop in itertools.pairwise(track_edges(samples)):
-        window = _window(times_s[start:stop])
+        ticks, window = _ticks(times_s[start:stop])
         for port in range(values.shape[1]):
             rows = start + np.flatnonzero(present[start:stop, port])
             if len(rows) >= 3 * window:
                 # A gap that was simply closed would look like a jump, so it is bridged, by at most a window's length.
-                places = np.r_[0, np.cumsum(np.minimum(np.diff(rows), window))]
+                places = np.r_[0, np.cumsum(np.clip(np.diff(ticks[rows - start]), 1, window))]
                 bridged = np.interp(np.arange(places[-1] + 1), places, values[rows, port])
                 spikes[rows, port] = _spikes(bridged, window)[places]
     return blame(spikes, present, np.any(samples["flags"].values & np.uint16(Flag.INTERFERENCE), axis=1))
@@ -44,11 +44,14 @@ def blame(outlying: np.ndarray, present: np.ndarray, known_bursts: np.ndarray) -
     return np.where(together[:, None], np.uint16(Flag.INTERFERENCE), outlying * np.uint16(Flag.SPIKE))
 
 
-def _window(times_s: np.ndarray) -> int:
-    """An odd number of samples, over twice as long as a burst that is to be found."""
-    tick_s = np.median(np.diff(times_s)) if len(times_s) > 1 else np.nan
-    count = _WINDOW_S / tick_s if tick_s > 0 else 0
-    return int(np.clip(count // 2 * 2 + 1, _SHORTEST_WINDOW, _LONGEST_WINDOW))
+def _ticks(times_s: np.ndarray) -> tuple[np.ndarray, int]:
+    """Each sample's number on the receiver's clock, and an odd window over twice as long as a burst to be found."""
+    intervals_s = np.diff(times_s)
+    if not (np.isfinite(times_s).all() and np.any(intervals_s > 0)):
+        return np.arange(len(times_s)), _SHORTEST_WINDOW
+    tick_s = np.median(intervals_s[intervals_s > 0])
+    window = int(np.clip(_WINDOW_S / tick_s // 2 * 2 + 1, _SHORTEST_WINDOW, _LONGEST_WINDOW))
+    return np.r_[0, np.cumsum(np.round(np.minimum(intervals_s / tick_s, window)))].astype(int), window
 
 
 def _spikes(signal: np.ndarray, window: int) -> np.ndarray:
