@@ -6,6 +6,7 @@ from typing import Unpack
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
@@ -235,7 +236,10 @@ def _attempt(campaign: Campaign, samples: xr.Dataset, keep: Sequence[str], progr
         slow[:, column] *= np.exp(1j * about(samples).wavenumber * ranges_m)
     flagged = _with_outliers(coherent, slow)
     try:
-        found, outliers = estimate_errors(flagged, campaign, keep, progress)
+        # NumPy and SciPy each bring a pool of BLAS threads. Between many small products, one's idle threads
+        # keep the cores from the other's.
+        with threadpool_limits(1, "blas"):
+            found, outliers = estimate_errors(flagged, campaign, keep, progress)
     except (NotExplained, np.linalg.LinAlgError):
         return None
     added = outliers | (flagged["flags"].values ^ coherent["flags"].values)

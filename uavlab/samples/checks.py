@@ -1,8 +1,8 @@
 """Verdicts on a flight's clock, phase convention and heights, from the evidence of `alignment` and `clock_search`."""
 
 import numpy as np
+import scipy  # its slow sub-package signal then loads only when a check runs
 import xarray as xr
-from scipy.signal import find_peaks
 
 from ..campaign.schema import Campaign, Flight
 from ..geometry.dipoles import SPEED_OF_LIGHT
@@ -129,7 +129,7 @@ def _height_from_focus(
     """What to add to the heights, if one sharp focus clearly beats the stated height and every other. Else zero."""
     raises_m = traces.possible_raises_m()
     focus, as_stated = np.split(traces.focus(offset_s, sign, np.r_[raises_m, 0.0]), [-1])
-    if not len(peaks := find_peaks(focus)[0]):
+    if not len(peaks := scipy.signal.find_peaks(focus)[0]):
         return 0.0
     best = peaks[focus[peaks].argmax()]
     # Flat wavefronts, as of a directive antenna, focus ever better towards the end of the search.

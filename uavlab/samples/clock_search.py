@@ -10,8 +10,8 @@ from functools import cached_property
 from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
+import scipy  # its slow sub-package signal then loads only when a check runs
 from scipy.optimize import minimize
-from scipy.signal import find_peaks
 from scipy.spatial import KDTree
 
 from .alignment import POINTS, Traces
@@ -150,7 +150,7 @@ def _search(
         return ClockFit("chance", 0.0, np.inf, tried_s, agreement)
 
     # The padding lets the ends of the search count as peaks. A ripple on the flank of a peak is no other answer.
-    peaks = find_peaks(np.r_[-2, agreement, -2], distance=6, prominence=0.1 * (1 - agreement.max()))[0] - 1
+    peaks = scipy.signal.find_peaks(np.r_[-2, agreement, -2], distance=6, prominence=0.1 * (1 - agreement.max()))[0] - 1
     peaks = peaks[np.argsort(-agreement[peaks])]
     contenders = np.sum(1 - agreement[peaks] < 2 * _CLEAR_RATIO * (1 - agreement.max()))
     nearest_to_stated = peaks[np.abs(tried_s[peaks]).argmin()]
