@@ -11,11 +11,11 @@ _WIDTH, _HEIGHT = 460, 190
 
 
 def correction_plots(result: xr.Dataset) -> list[figure]:
-    """Each flight's position correction, then the yaw, the transmitter's level and the receivers, where corrected."""
+    """The yaw, the transmitter's level, the receivers, and then each flight's position, where they were corrected."""
     if "position_correction_m" not in result:
         return []
     flights = {name: result.isel(tick=result["tick_flight"].values == name) for name in result["flight"].values}
-    plots = [_position_plot(name, each) for name, each in flights.items() if each["position_correction_m"].any()]
+    plots = []
     for variable, title, label in (
         ("yaw_error_deg", "Error of the logged yaw", "logged less true (°)"),
         ("transmitter_level_db", "Drift of the transmitter", "level (dB)"),
@@ -29,7 +29,7 @@ def correction_plots(result: xr.Dataset) -> list[figure]:
     ):
         if result[variable].fillna(0).any():
             plots.append(_by_port(title, label, result[variable]))
-    return plots
+    return plots + [_position_plot(name, each) for name, each in flights.items() if each["position_correction_m"].any()]
 
 
 def _position_plot(flight: str, trace: xr.Dataset) -> figure:

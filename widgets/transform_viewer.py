@@ -27,7 +27,7 @@ from .source_plots import (
     validation_plot,
 )
 from .style import linked_ranges
-from .viewer import CampaignViewer, View, call
+from .viewer import MOST_PLOTS, CampaignViewer, View, call
 
 _METHODS = {
     "To suit the data": "auto",
@@ -248,9 +248,11 @@ class TransformViewer(CampaignViewer):
         if "yaw_offset_deg" not in self.result:
             return View([], self.result, "result", above=notice("This result was made without self-calibration"))
         found, plots = uavlab.corrections(self.result), correction_plots(self.result)
-        rows = table(found.to_dataframe().T.reset_index(names="flight"), 3)
-        nothing = "" if plots else notice("No correction varies along a flight or between the ports")
-        return View(plots, found, call("corrections", "result"), above=nothing, below=rows)
+        rows = table(found.to_dataframe().T.rename_axis(index="correction", columns=None).reset_index(), 3)
+        hint = "" if plots else notice("No correction varies along a flight or between the ports")
+        if len(plots) > MOST_PLOTS:
+            hint = notice(f"There is no room for the positions of the last {len(plots) - MOST_PLOTS} flight(s)")
+        return View(plots, found, call("corrections", "result"), above=hint, below=rows)
 
 
 def _first_frequency(campaign: uavlab.Campaign) -> list[str]:

@@ -22,7 +22,7 @@ from uavlab.reporting import Progress, log
 from .markup import ERROR, TABLE_STYLE, code_block, notice
 
 CONTROL_WIDTH = 230
-_MOST_PLOTS = 6
+MOST_PLOTS = 10
 
 
 class _CancelledError(Exception):
@@ -97,7 +97,7 @@ class CampaignViewer(pn.viewable.Viewer):
         self._above, self._below, self._python = (
             pn.pane.HTML(stylesheets=[TABLE_STYLE], max_width=900) for _ in range(3)
         )
-        self._panes = [pn.pane.Bokeh(visible=False) for _ in range(_MOST_PLOTS)]
+        self._panes = [pn.pane.Bokeh(visible=False) for _ in range(MOST_PLOTS)]
         self._results = pn.Column(
             self._above, pn.FlexBox(*self._panes), self._below, self._python, visible=False, sizing_mode="stretch_width"
         )

@@ -43,7 +43,7 @@ def test_the_transform_viewer_shows_every_tab_of_a_stored_result():
 def test_the_transform_viewer_plots_the_corrections(small_result):
     viewer = TransformViewer(result=small_result)
     viewer.view = "Corrections"
-    east = viewer._panes[0].object.renderers[0].data_source.data["y"]
+    east = viewer._panes[1].object.renderers[0].data_source.data["y"]  # after the yaw
     first = small_result["position_correction_m"].isel(tick=small_result["tick_flight"] == "raster_y")
     assert east == pytest.approx(100 * first.values[:, 0])
     assert "clock_offset_s" in viewer._below.object
