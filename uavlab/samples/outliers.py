@@ -51,7 +51,8 @@ def _ticks(times_s: np.ndarray) -> tuple[np.ndarray, int]:
         return np.arange(len(times_s)), _SHORTEST_WINDOW
     tick_s = np.median(intervals_s[intervals_s > 0])
     window = int(np.clip(_WINDOW_S / tick_s // 2 * 2 + 1, _SHORTEST_WINDOW, _LONGEST_WINDOW))
-    return np.r_[0, np.cumsum(np.round(np.minimum(intervals_s / tick_s, window)))].astype(int), window
+    steps = np.floor(np.minimum(intervals_s / tick_s + 0.25, window))  # a tick that is merely late is no gap
+    return np.r_[0, np.cumsum(steps)].astype(int), window
 
 
 def _spikes(signal: np.ndarray, window: int) -> np.ndarray:
