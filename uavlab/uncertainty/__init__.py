@@ -1,0 +1,1 @@
+"""Error bars: what each cause of error does to the patterns."""
