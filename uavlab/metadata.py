@@ -110,6 +110,11 @@ class Metadata:
         return str(self.attrs.get("self_calibration", "")).splitlines()
 
     @property
+    def error_advice(self) -> str:
+        """What to improve first, in a sentence. Empty for a result without error bars."""
+        return str(self.attrs.get("error_advice", ""))
+
+    @property
     def history(self) -> list[str]:
         return str(self.attrs.get("history", "")).splitlines()
 
