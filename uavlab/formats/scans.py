@@ -1,0 +1,17 @@
+"""A flight's `samples` as one table of poses and values, whatever the file's format."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from .arrays import read_columns
+from .logs.tables import POSE_COLUMNS
+from .receivers.format import Request
+from .receivers.recording import channel_columns
+from .table import Table
+from .times import TIME_COLUMNS
+
+
+def read_scan(path: Path, request: Request, grid_axes: Sequence[str] = ()) -> Table:
+    """A text table or a file of arrays."""
+    expected = [*TIME_COLUMNS, *POSE_COLUMNS, *channel_columns(request.channels)]
+    return read_columns(path, expected, request.columns, grid_axes)
