@@ -1,10 +1,13 @@
 """Start JupyterLab on the user's own copies of the notebooks."""
 
+import contextlib
 import os
 import shutil
+import signal
 import subprocess
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import uavlab_notebooks
@@ -44,9 +47,22 @@ def lab(folder: str | os.PathLike[str] = "uavlab-notebooks", options: Sequence[s
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     is_root = hasattr(os, "geteuid") and os.geteuid() == 0  # as in most containers
     command = [sys.executable, "-m", "jupyterlab", *["--allow-root"] * is_root, *options]
-    with subprocess.Popen(command, cwd=folder, env=os.environ | {"PATH": path}) as jupyter:
+    with subprocess.Popen(command, cwd=folder, env=os.environ | {"PATH": path}) as jupyter, _stopped_with_us(jupyter):
         while True:
             try:
                 return jupyter.wait()
             except KeyboardInterrupt:  # Jupyter gets it too, and asks whether to stop
                 continue
+
+
+@contextlib.contextmanager
+def _stopped_with_us(jupyter: subprocess.Popen) -> Iterator[None]:
+    """Pass SIGTERM on to Jupyter, which then shuts its kernels down and exits."""
+    if threading.current_thread() is not threading.main_thread():  # no other thread may handle signals
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, lambda *_: jupyter.terminate())
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

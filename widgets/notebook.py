@@ -2,6 +2,7 @@
 
 import html
 import warnings
+from typing import ClassVar
 
 import ipywidgets
 import panel as pn
@@ -39,12 +40,19 @@ class CampaignPicker(ipywidgets.VBox):
     """A choice from the catalog, or the path of a campaign of your own. `value` is the one that applies.
 
     With a `job`, one of "phase", "transform", "review", "plan" and "monitor", only campaigns that suit it are offered.
+    Running its cell again, as Run All does, keeps the choice and the path until the kernel restarts.
     """
+
+    _latest: ClassVar[dict[tuple[str, str | None], "CampaignPicker"]] = {}
 
     def __init__(self, default: str = "array16", job: str | None = None) -> None:
         descriptions = {entry.name: entry.description for entry in uavlab.list_catalog() if job in (None, *entry.jobs)}
         self._name = ipywidgets.Dropdown(options=list(descriptions), value=default, description="Catalog")
         self._path = ipywidgets.Text(placeholder="path/to/campaign.toml", description="or your own")
+        if earlier := self._latest.get((default, job)):
+            self._path.value = earlier._path.value
+            self._name.value = earlier._name.value if earlier._name.value in descriptions else default
+        self._latest[default, job] = self
         about = ipywidgets.Label()
         ipywidgets.dlink((self._name, "value"), (about, "value"), descriptions.get)
         super().__init__([ipywidgets.HBox([self._name, self._path]), about])
