@@ -17,6 +17,7 @@ from uavlab.options.flight import FlightOptions, StreamOptions
 from uavlab.options.plan import DryRunOptions, PlanOptions, RouteOptions
 from uavlab.planning.problem import RouteMethod
 from uavlab.planning.registry import ROUTE_METHODS
+from uavlab.planning.suggestion import suggested_scan
 
 SIZES = {"height_m": 4, "size_m": 6, "radius_m": 4}
 OFF_SURFACE = {
@@ -74,3 +75,27 @@ def test_a_function_shows_its_options_and_refuses_any_other(name, group, argumen
     assert declared(group).keys() < inspect.signature(function).parameters.keys()
     with pytest.raises(UavlabError, match="unknown key colour"):
         function(*arguments, colour="red")
+
+
+@pytest.mark.parametrize("surface", OFF_SURFACE)
+@pytest.mark.parametrize(
+    "enclosure",
+    [BOX, {"shape": "cylinder", "centre_m": [5, -3, 3], "radius_m": 19, "height_m": 6}],
+    ids=["small", "large"],
+)
+def test_the_suggested_scan_clears_an_antenna_of_any_size(tmp_path, surface, enclosure):
+    site = uavlab.load_campaign(campaign(tmp_path, enclosure))
+    method = {"plane": "raster", "hemisphere": "rings"}.get(surface, "meander")
+    plan = uavlab.plan(site, method=method, surface=surface, spacing_m=2, **suggested_scan(site, surface))
+    # Three wavelengths, rounded up. On a curved surface the legs are chords, which pass a little nearer.
+    assert 2.9 < distances(enclosure, along(route(plan), 0.05)).min() < 4.5
+    if surface == "plane":
+        assert 60 <= about(plan).validity_angle_deg < 63
+
+
+def test_the_suggested_plane_keeps_the_airspace_and_is_named_when_a_size_is_missing(tmp_path):
+    assert suggested_scan(uavlab.load_campaign(campaign(tmp_path, airspace={"clearance_m": 5})))["height_m"] == 6.5
+    low = uavlab.load_campaign(campaign(tmp_path, airspace={"ceiling_m": 3.3}))
+    assert uavlab.plan(low, method="raster", **suggested_scan(low))["z_m"].max() == pytest.approx(2.9, abs=0.011)
+    with pytest.raises(UavlabError, match=r"needs its height\. For this antenna, try height 4 m, size 16 m"):
+        uavlab.plan(campaign(tmp_path))

@@ -18,6 +18,7 @@ from ..options.plan import PlanOptions
 from ..planning.candidates import own_points
 from ..planning.registry import route_method
 from ..planning.routes import build_route
+from ..planning.suggestion import planning_frequency
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress
 
 
@@ -59,7 +60,7 @@ def plan(
     campaign, method = load_campaign(campaign), options["method"]
     if not route_method(method).visits_candidates and points is not None:
         raise UavlabError(f"the method {method} needs a surface; points of your own go with cpqr")
-    frequency_hz = options["frequency_hz"] or campaign.frequency_hz or max(map(campaign.frequency_of, campaign.flights))
+    frequency_hz = options["frequency_hz"] or planning_frequency(campaign)
     files = [campaign.path]
     if isinstance(points, str | os.PathLike):
         files.append(Path(points))

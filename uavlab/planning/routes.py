@@ -16,6 +16,7 @@ from .candidates import SIZE_ADVICE, allowed_points, coarse_outline, make_room, 
 from .obstacles import ENCLOSURE, LEAST_MARGIN_M, Obstacles
 from .problem import Route, RouteProblem
 from .registry import route_method
+from .suggestion import suggested_scan
 from .surfaces import CylinderSide, Hemisphere, Plane, ScanSurface, Wall
 from .tracking import tracking_from
 
@@ -31,7 +32,7 @@ def build_route(
     spacing_m = options["spacing_m"] or SPEED_OF_LIGHT / frequency_hz / 2
     obstacles = Obstacles.for_probe(campaign)
     if own_points is None:
-        surface = _scan_surface(options, obstacles)
+        surface = _scan_surface(options, obstacles, frequency_hz)
         # A fixed route needs the surface's points only to find its clearance and its cone, so a coarse grid will do.
         step = spacing_m if method.uses_candidates else math.sqrt(surface.area_m2) / 100
         require_memory(400 * surface.area_m2 / step**2, f"{campaign.path}: the candidates", SIZE_ADVICE, announce=False)
@@ -66,7 +67,7 @@ def build_route(
     return replace(route, points=points)
 
 
-def _scan_surface(options: PlanOptions, obstacles: Obstacles) -> ScanSurface:
+def _scan_surface(options: PlanOptions, obstacles: Obstacles, frequency_hz: float) -> ScanSurface:
     """The surface that the options describe, centred on the enclosure's vertical axis."""
     method = route_method(options["method"])
     kind = options["surface"] or method.surfaces[0]
@@ -76,7 +77,9 @@ def _scan_surface(options: PlanOptions, obstacles: Obstacles) -> ScanSurface:
     def needed(name: Literal["height_m", "size_m", "radius_m"]) -> float:
         length_m = options[name]
         if length_m is None:
-            raise UavlabError(f"a scan on a {kind} needs its {name.removesuffix('_m')}")
+            suggested = suggested_scan(obstacles.campaign, kind, frequency_hz)
+            advice = ", ".join(f"{key.removesuffix('_m')} {value:g} m" for key, value in suggested.items())
+            raise UavlabError(f"a scan on a {kind} needs its {name.removesuffix('_m')}. For this antenna, try {advice}")
         return length_m
 
     foot = np.mean(obstacles.shapes[ENCLOSURE].bounds(), axis=0) * [1, 1, 0]
