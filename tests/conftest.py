@@ -72,6 +72,16 @@ def assert_survives_damage(path, whole, read, trials):
         assert str(path.parent) in message
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """Where the shared files are present, a test that reads them must run: its skip is a failure."""
+    report = yield
+    if report.skipped and not hasattr(report, "wasxfail") and "shared" in item.fixturenames and SHARED.is_dir():
+        report.outcome = "failed"
+        report.longrepr = f"{SHARED} is present, so this test may not skip. {report.longrepr[-1]}"
+    return report
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _own_folders(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
