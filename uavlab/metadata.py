@@ -1,9 +1,9 @@
 """The attributes of uavlab's datasets, read with their types, and the history that every dataset carries."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
 import xarray as xr
@@ -11,10 +11,29 @@ import xarray as xr
 from .geometry.dipoles import wavenumber_of
 from .reporting import UavlabError
 
+Value = TypeVar("Value")
+
+
+def _attribute(name: str, convert: Callable[[Any], Value], default: Any = None) -> Value:
+    """A property of `Metadata` that converts one attribute. Without a `default`, the dataset must have it."""
+
+    def read(view: "Metadata") -> Value:
+        return convert(view.required(name) if default is None else view.attrs.get(name, default))
+
+    return cast(Value, property(read))
+
+
+def _lines(text: Any) -> list[str]:
+    return str(text).splitlines()
+
+
+def _mapping(text: str) -> dict[str, Any]:
+    return json.loads(text)
+
 
 @dataclass(frozen=True)
 class Metadata:
-    """A typed view of the attributes that samples, patterns and other results share.
+    """A typed view of the attributes of samples, patterns and other results.
 
     A pattern from a solver's file has few of them. Where one has an evident default it gets that, and
     where it has none, asking for it is an error that says what is missing.
@@ -22,8 +41,80 @@ class Metadata:
 
     attrs: Mapping[str, Any]
 
+    # Of any result. Each is empty for data that uavlab did not make.
+    kind = _attribute("kind", str, "")
+    """Such as "samples", "patterns", "review" or "plan"."""
+    campaign = _attribute("campaign", str, "")
+    """The campaign's title."""
+    origin = _attribute("origin", str, "")
+    """One of "measured", "simulated", "planned" and "unstated"."""
+    settings = _attribute("settings", _mapping, "{}")
+    """The options with which the result was made."""
+    history = _attribute("history", _lines, "")
+    warnings = _attribute("warnings", _lines, "")
+    checksums = _attribute("checksums", _mapping, "{}")
+    """The SHA-256 of each input file, by its path as the campaign file writes it."""
+
+    # Of a transform.
+    method = _attribute("method", str)
+    """A plan has one too."""
+    regularisation = _attribute("regularisation", float)
+    validity_angle_deg = _attribute("validity_angle_deg", float, 180)
+    """How far from boresight the pattern holds. Everywhere for a pattern that did not come from a scan."""
+    self_calibration = _attribute("self_calibration", _lines, "")
+    """Its findings, in sentences. Empty for samples that have not been through it."""
+    error_advice = _attribute("error_advice", str, "")
+    """What to improve first, in a sentence. Empty for a result without error bars."""
+    projection_error_db = _attribute("projection_error_db", float)
+    """How much the far field changed when its sources were made into Love currents."""
+    batch_request = _attribute("request", str, "")
+    """What a batch was asked for, so that it can tell whether a stored result is up to date."""
+
+    # Of offsets, and of a review that has them.
+    offsets_by = _attribute("by", str)
+    """What was moved: "cluster", "element" or "drone"."""
+    relative_to = _attribute("relative_to", str, "")
+    """The element that was held still. Empty for a result without offsets."""
+    phase_before_deg = _attribute("phase_before_deg", float)
+    phase_after_clusters_deg = _attribute("phase_after_clusters_deg", float)
+    phase_after_drone_deg = _attribute("phase_after_drone_deg", float)
+
+    # Of a scan's coverage.
+    flight = _attribute("flight", str)
+    reach_m = _attribute("reach_m", float)
+
+    # Of a plan and its sorties.
+    length_m = _attribute("length_m", float)
+    wanted_angle_deg = _attribute("angle_deg", float)
+    duration_s = _attribute("duration_s", float)
+    autopilot = _attribute("autopilot", str)
+    flown_as = _attribute("flown_as", str)
+    """Either "mission" or "stream"."""
+    return_height_m = _attribute("return_height_m", float)
+
+    # Of a dry run.
+    error_db = _attribute("error_db", float)
+    """A cross-check has one too."""
+    conditions = _attribute("conditions", _mapping, "{}")
+    """The keyword arguments that would repeat it."""
+    tracking = _attribute("tracking", str, "")
+    """Empty for the dry runs of release 0.2.0, which lack the figures below as well."""
+    position_error_m = _attribute("position_error_m", float)
+    height_error_m = _attribute("height_error_m", float)
+    attitude_error_deg = _attribute("attitude_error_deg", float)
+    wind_m = _attribute("wind_m", float)
+    noise_db = _attribute("noise_db", float)
+    turning_share = _attribute("turning_share", float)
+
+    # Of a streamed flight.
+    sortie = _attribute("sortie", int)
+    sortie_count = _attribute("sorties", int)
+    outcome = _attribute("outcome", str)
+    message = _attribute("message", str)
+    resume_s = _attribute("resume_s", float)
+
     def required(self, name: str) -> Any:
-        """An attribute that only one kind of result has."""
+        """An attribute by its name, or an error if this kind of result has none."""
         if name not in self.attrs:
             raise UavlabError(
                 f"this {self.kind or 'dataset'} has no {name}, so it is not the result that is needed here"
@@ -31,18 +122,8 @@ class Metadata:
         return self.attrs[name]
 
     @property
-    def kind(self) -> str:
-        """Such as "samples", "patterns", "review" or "plan". Empty for data that uavlab did not make."""
-        return str(self.attrs.get("kind", ""))
-
-    @property
-    def campaign(self) -> str:
-        """The campaign's title. Empty for data that uavlab did not make."""
-        return str(self.attrs.get("campaign", ""))
-
-    @property
     def is_simulated(self) -> bool:
-        return self.attrs.get("origin") == "simulated"
+        return self.origin == "simulated"
 
     @property
     def frequencies_hz(self) -> list[float]:
@@ -85,47 +166,9 @@ class Metadata:
         return np.asarray(self.attrs.get("boresight", (0, 0, 1)), float)
 
     @property
-    def validity_angle_deg(self) -> float:
-        """How far from boresight the pattern holds. Everywhere for a pattern that did not come from a scan."""
-        return float(self.attrs.get("validity_angle_deg", 180))
-
-    @property
-    def method(self) -> str:
-        """Of a transform or a plan."""
-        return str(self.required("method"))
-
-    @property
     def flights(self) -> list[str]:
         """Those that a transform has fitted."""
         return str(self.required("flights")).split(",")
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The options with which the result was made."""
-        return json.loads(self.attrs.get("settings", "{}"))
-
-    @property
-    def self_calibration(self) -> list[str]:
-        """Its findings, in sentences. Empty for samples that have not been through it."""
-        return str(self.attrs.get("self_calibration", "")).splitlines()
-
-    @property
-    def error_advice(self) -> str:
-        """What to improve first, in a sentence. Empty for a result without error bars."""
-        return str(self.attrs.get("error_advice", ""))
-
-    @property
-    def history(self) -> list[str]:
-        return str(self.attrs.get("history", "")).splitlines()
-
-    @property
-    def warnings(self) -> list[str]:
-        return str(self.attrs.get("warnings", "")).splitlines()
-
-    @property
-    def checksums(self) -> dict[str, str]:
-        """The SHA-256 of each input file, by its path as the campaign file writes it."""
-        return json.loads(self.attrs.get("checksums", "{}"))
 
 
 def about(dataset: xr.Dataset | xr.DataArray) -> Metadata:

@@ -86,11 +86,11 @@ def fly(
         flown = uavlab.fly(
             route, campaign, address=connect, simulate=simulate, record=record, operator=_Console(bar), **options
         )
-    stated = about(flown).required
+    stream = about(flown)
     label = " (simulated)" if simulate else ""
-    typer.echo(f"Sortie {stated('sortie')} of {stated('sorties')}{label}: {stated('message')}")
+    typer.echo(f"Sortie {stream.sortie} of {stream.sortie_count}{label}: {stream.message}")
     if record:
         typer.echo(f"Saved {record}")
-    if stated("outcome") != "finished":
-        resume_s = math.floor(10 * stated("resume_s")) / 10
+    if stream.outcome != "finished":
+        resume_s = math.floor(10 * stream.resume_s) / 10
         raise uavlab.UavlabError(f"{route}: the sortie is not finished. Resume it with --start-s {resume_s:g}")

@@ -50,10 +50,9 @@ class _Part:
     def is_done(self) -> bool:
         """Whether the target was made with these settings, from inputs that have not changed since."""
         try:
-            attrs = read_attributes(self.target)
-            inputs = Metadata(attrs).checksums
-            return attrs.get("request") == self.request and all(
-                checksum(self.campaign.parent / name) == inputs[name] for name in inputs
+            stored = Metadata(read_attributes(self.target))
+            return stored.batch_request == self.request and all(
+                checksum(self.campaign.parent / name) == digest for name, digest in stored.checksums.items()
             )
         except UavlabError:
             return False

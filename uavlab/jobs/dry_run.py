@@ -95,7 +95,7 @@ def dry_run(
     options = checked(DryRunOptions, options)
     errors = tracking_from(options, options["wind_m"])
     campaign, route = load_campaign(campaign), route_of(plan)
-    frequency_hz, ground = float(about(plan).frequency_hz), campaign.has_ground
+    frequency_hz, ground = about(plan).frequency_hz, campaign.has_ground
     wavenumber, rng = wavenumber_of(frequency_hz), np.random.default_rng(options["seed"])
     antennas = _random_antennas(campaign, wavenumber, rng)
     payload = Payload.of(campaign, frequency_hz, is_level=bool(np.ptp(route[:, 2]) < 1e-6))
@@ -124,8 +124,7 @@ def dry_run(
     with tempfile.TemporaryDirectory() as folder, silenced():  # the figure below says more than the transform's caveats
         simulated = _as_campaign(Path(folder), carrier, frequency_hz, passes)
         sources = fit_sources(simulated, None, None, progress, {"self_calibration": False})
-    angle_deg = about(plan).required("angle_deg")
-    directions = cone_directions(about(plan).boresight, angle_deg, _DIRECTIONS, ground=ground)
+    directions = cone_directions(about(plan).boresight, about(plan).wanted_angle_deg, _DIRECTIONS, ground=ground)
     wanted = (antennas.with_images() if ground else antennas).far_field(directions, wavenumber)
     difference = 20 * np.log10(np.linalg.norm(wanted, axis=2) / np.linalg.norm(radiate(sources, directions), axis=2))
     theta, phi = spherical_angles(directions)
@@ -194,7 +193,10 @@ def threshold_sweep(
         route = make_plan(campaign, points=points, threshold=threshold, progress=progress, **options)
         runs.append(dry_run(route, campaign, progress=progress, **(conditions or {})))
         counts.append(route.sizes["waypoint"])
-    figures = {name: ("threshold", [about(run).required(name) for run in runs]) for name in ("length_m", "error_db")}
+    figures = {
+        "length_m": ("threshold", [about(run).length_m for run in runs]),
+        "error_db": ("threshold", [about(run).error_db for run in runs]),
+    }
     shared = {name: value for name, value in runs[0].attrs.items() if name not in figures} if runs else {}
     variables = {"waypoints": ("threshold", counts)} | figures
     return xr.Dataset(variables, {"threshold": thresholds}, shared | {"kind": "sweep"})

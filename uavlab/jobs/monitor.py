@@ -77,7 +77,7 @@ def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None 
         samples.attrs | {"kind": "coverage", "flight": flight, "reach_m": reach_m},
     )
     if chosen.pose and is_simulated(chosen.pose):
-        coverage.attrs["origin"] = "simulated"
+        coverage = coverage.assign_attrs(origin="simulated")
     return record(coverage, "looked for gaps", checksums=campaign.checksums([chosen.plan] if chosen.plan else []))
 
 

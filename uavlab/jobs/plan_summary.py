@@ -9,8 +9,8 @@ from .summary import facts
 
 def plan_facts(plan: xr.Dataset, sorties: list[xr.Dataset], dry_run: xr.Dataset | None) -> list[str]:
     """Sentences on a plan's length, its sorties and its predicted error."""
-    length_m = about(plan).required("length_m")
-    lines = [f"{about(plan).method}: {plan.sizes['waypoint']:,} waypoints over {length_m:,.0f} m", *facts(plan)]
+    length = f"{about(plan).method}: {plan.sizes['waypoint']:,} waypoints over {about(plan).length_m:,.0f} m"
+    lines = [length, *facts(plan)]
     if sorties:
         lines += _sortie_facts(sorties)
     if dry_run is not None:
@@ -19,25 +19,25 @@ def plan_facts(plan: xr.Dataset, sorties: list[xr.Dataset], dry_run: xr.Dataset 
 
 
 def _sortie_facts(sorties: list[xr.Dataset]) -> list[str]:
-    stated = about(sorties[0]).required
-    minutes = sum(about(sortie).required("duration_s") for sortie in sorties) / 60
+    first = about(sorties[0])
+    minutes = sum(about(sortie).duration_s for sortie in sorties) / 60
     return [
-        f"{len(sorties)} sortie(s), {minutes:.1f} minutes in all as a {stated('flown_as')} on "
-        f"{FIRMWARES[stated('autopilot')].title}, for one heading. A probe of one polarisation flies it all again, "
+        f"{len(sorties)} sortie(s), {minutes:.1f} minutes in all as a {first.flown_as} on "
+        f"{FIRMWARES[first.autopilot].title}, for one heading. A probe of one polarisation flies it all again, "
         "turned by 90 degrees",
-        f"A failsafe returns at {stated('return_height_m'):g} m above home, or higher",
+        f"A failsafe returns at {first.return_height_m:g} m above home, or higher",
     ]
 
 
 def _dry_run_facts(dry_run: xr.Dataset) -> list[str]:
-    stated = about(dry_run).required
-    error = f"Simulated dry run: mean error {stated('error_db'):.3f} dB within {stated('angle_deg'):.0f} degrees"
-    if "tracking" not in dry_run.attrs:  # the dry runs of earlier releases have none
+    run = about(dry_run)
+    error = f"Simulated dry run: mean error {run.error_db:.3f} dB within {run.wanted_angle_deg:.0f} degrees"
+    if not run.tracking:
         return [error]
     return [
         f"{error}, before self-calibration",
-        f"It assumes a log that is wrong by {1e3 * stated('position_error_m'):g} mm on the map, "
-        f"{1e3 * stated('height_error_m'):g} mm in height and {stated('attitude_error_deg'):g} degree(s), "
-        f"{stated('wind_m'):g} m of wind and noise at {stated('noise_db'):g} dB. "
-        f"{stated('turning_share'):.0%} of the samples are lost in turns",
+        f"It assumes a log that is wrong by {1e3 * run.position_error_m:g} mm on the map, "
+        f"{1e3 * run.height_error_m:g} mm in height and {run.attitude_error_deg:g} degree(s), "
+        f"{run.wind_m:g} m of wind and noise at {run.noise_db:g} dB. "
+        f"{run.turning_share:.0%} of the samples are lost in turns",
     ]

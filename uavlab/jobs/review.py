@@ -237,9 +237,9 @@ def _places(states: list[Assessment], ports: list[str]) -> xr.Dataset:
 def _stamped(
     result: xr.Dataset, kind: str, campaign: Campaign, states: list[Assessment], warnings: list[str], **settings: object
 ) -> xr.Dataset:
-    inputs = [state.comparison.samples.attrs for state in states]
+    inputs = [about(state.comparison.samples) for state in states]
     patterns = {path: None for state in states for path in state.models.patterns if path}
-    checksums = {name: digest for attrs in inputs for name, digest in json.loads(attrs["checksums"]).items()}
+    checksums = {name: digest for each in inputs for name, digest in each.checksums.items()}
     checksums |= campaign.checksums([*filter(None, [campaign.antenna.layout]), *patterns, *campaign.probe_files])
     if "port" in result.dims:
         counts = [count_flags(state.flagged_samples).reindex(port=result["port"], fill_value=0) for state in states]
@@ -247,10 +247,10 @@ def _stamped(
         result = result.assign(flagged=found)
     result = result.assign_attrs(
         kind=kind,
-        campaign=inputs[0]["campaign"],
-        origin=inputs[0]["origin"],
-        frequencies_hz=[attrs["frequency_hz"] for attrs in inputs],
+        campaign=inputs[0].campaign,
+        origin=inputs[0].origin,
+        frequencies_hz=[each.frequency_hz for each in inputs],
         settings=json.dumps(settings),
-        history="\n".join(attrs["history"] for attrs in inputs),
+        history="\n".join(line for each in inputs for line in each.history),
     )
     return record(result, f"made the {kind}", warnings=warnings, checksums=checksums)
