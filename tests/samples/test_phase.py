@@ -101,3 +101,11 @@ def test_a_pattern_is_never_extrapolated(tmp_path):
     fly(tmp_path, theta=range(0, 31, 3))
     with pytest.raises(UavlabError, match=r"x\.ffe: the pattern is cut off: it covers theta 0 to 30"):
         uavlab.reconstruct_phase(tmp_path)
+
+
+def test_a_reference_that_is_deaf_only_to_the_climb_and_the_descent_raises_no_alarm(cuts):
+    with warnings.catch_warnings(action="error", category=UavlabWarning):
+        flags = uavlab.reconstruct_phase(cuts)["flags"].values[:, 0]
+    lost = flags & uavlab.Flag.NO_REFERENCE > 0
+    assert lost.mean() > 0.2  # low over the horizon, where a dipole over a ground hears nothing
+    assert np.all(flags[lost] & (uavlab.Flag.TAKEOFF | uavlab.Flag.LANDING | uavlab.Flag.NO_POSE))

@@ -54,8 +54,7 @@ def remove_drift(samples: xr.Dataset, campaign: Campaign, references: list[Refer
         strength = np.sum(np.abs(expected) ** 2, axis=1)
         match = np.sqrt(strength / np.maximum(np.max(matched**2, axis=1), 1e-300))
         lost = (match < _WEAK) | (np.abs(total) <= _WEAK * strength)
-        posed = np.isfinite(samples["position_m"].values[:, 0])
-        _report_lost(campaign, samples["flight"].values[posed], lost[posed])
+        _report_lost(campaign, samples, lost)
 
     drift = np.where(lost, np.nan, np.angle(total))
     correction = np.exp(-1j * np.nan_to_num(drift)).astype(np.complex64)
@@ -132,9 +131,13 @@ def _chain_phases(
     return phases, spreads
 
 
-def _report_lost(campaign: Campaign, flights: np.ndarray, lost: np.ndarray) -> None:
-    if lost.all():
+def _report_lost(campaign: Campaign, samples: xr.Dataset, lost: np.ndarray) -> None:
+    """The climb and the descent do not count: they are left out anyway, and are often near the reference's horizon."""
+    posed = np.isfinite(samples["position_m"].values[:, 0])
+    if lost[posed].all():
         raise campaign.error("no sample has a reference signal strong enough to give its phase")
+    scanning = posed & (samples["flags"].values[:, 0] & np.uint16(Flag.TAKEOFF | Flag.LANDING) == 0)
+    flights, lost = samples["flight"].values[scanning], lost[scanning]
     for name in sorted(names_in(flights)):
         if (share := lost[flights == name].mean()) > 0.1:
             warn(
