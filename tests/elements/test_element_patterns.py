@@ -85,7 +85,6 @@ def test_power_alone_and_no_simulation_give_magnitudes(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*too weak a reference")
 def test_two_orientations_give_both_polarisations_and_one_does_not(tmp_path):
     patterns = uavlab.element_patterns(fly(tmp_path, yaws=(90, 0), simulated=False))
     both = uavlab.beam_map(patterns).sel(port="a")

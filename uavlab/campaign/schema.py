@@ -117,7 +117,7 @@ class Flight(Section):
     rf: RelativePath | None = None
     """The receiver's recording, on its own clock."""
     samples: RelativePath | None = None
-    """In place of pose and rf, one table with both."""
+    """In place of pose and rf, one file with both: a table, arrays or an NSI listing."""
     through: RelativePath | None = None
     """A table of loop-back readings, by which each channel is divided."""
     plan: RelativePath | None = None

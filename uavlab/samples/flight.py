@@ -10,10 +10,11 @@ from ..campaign.schema import Campaign, Flight
 from ..formats.arrays import read_columns
 from ..formats.assumptions import assume
 from ..formats.logs.reading import log_format
-from ..formats.logs.tables import POSE_COLUMNS, log_from_table
+from ..formats.logs.tables import log_from_table
 from ..formats.receivers.reading import receiver_format
 from ..formats.receivers.recording import Recording, channel_columns, recording_from_table
 from ..formats.receivers.spectra import bins_in, has_row_for_each_bin, tone_in_table
+from ..formats.scans import read_scan
 from ..formats.table import Table
 from ..formats.times import TIME_COLUMNS, describe_span, optional_times, read_times
 from ..reporting import UavlabError
@@ -64,8 +65,7 @@ def read_flight(campaign: Campaign, flight: Flight) -> FlightData:
 
 def _from_one_table(path: Path, campaign: Campaign, flight: Flight) -> tuple[Recording, Poses]:
     request = request_of(flight, campaign.frequency_of(flight))
-    expected = [*TIME_COLUMNS, *POSE_COLUMNS, *channel_columns(request.channels)]
-    table = read_columns(path, expected, flight.columns, flight.grid_axes)
+    table = read_scan(path, request, flight.grid_axes)
     times_s = optional_times(table, flight.date_order)
     recording = tone_in_table(table, times_s, request) if _holds_spectra(table, times_s, request.channels) else None
     if recording is None:
