@@ -66,7 +66,6 @@ def test_a_plane_through_the_antenna_is_empty_inside_and_true_outside(result, tm
         (lambda result: uavlab.field_on_plane(result, [0, 0], [0, 0, 1], 1), "centre_m must be three"),
         (lambda result: uavlab.field_on_plane(result, [0, 0, 2], [0, 0, 0], 1), "normal that is not zero"),
         (lambda result: uavlab.gain_normalised(result), r"no \[\[budget"),
-        (lambda result: uavlab.compare_patterns(result, result.assign_coords(port=["z"])), "no port in common"),
         (lambda result: uavlab.repeatability("panel-tethered", "first", "first,second"), "on both sides"),
     ],
 )

@@ -18,21 +18,28 @@ app = typer.Typer()
 
 Point = Annotated[tuple[float, float, float], typer.Option(metavar="X Y Z")]
 MaybeOut = Annotated[Path | None, typer.Option(help="Save the differences by direction, as .nc or .csv.")]
+_PATTERN_HELP = "A result or element patterns (.nc), a far field (.csv), or a solver's file. {port} names one for each."
+MaybePoint = tuple[float, float, float] | None
 
 
 @app.command()
 def compare(
-    result: ResultArgument,
-    reference: Annotated[
-        Path, typer.Argument(metavar="REFERENCE", help="Another result, or a solver's file named after its port.")
-    ],
+    result: Annotated[Path, typer.Argument(metavar="RESULT", help=_PATTERN_HELP)],
+    reference: Annotated[Path, typer.Argument(metavar="REFERENCE", help="Another of any of these kinds.")],
     out: MaybeOut = None,
+    port: Annotated[str | None, typer.Option(help="Compare this port alone, whatever the file is named.")] = None,
+    frequency_hz: Annotated[float | None, typer.Option(help="Of solvers' files. Default: the other pattern's.")] = None,
+    origin: Annotated[MaybePoint, typer.Option(metavar="X Y Z", help="The file's phase origin, in metres.")] = None,
+    x_axis: Annotated[MaybePoint, typer.Option(metavar="X Y Z", help="The file's x axis in the local frame.")] = None,
+    z_axis: Annotated[MaybePoint, typer.Option(metavar="X Y Z", help="The file's z axis in the local frame.")] = None,
 ) -> None:
-    """Print how far a result's patterns are from a reference's."""
+    """Print how far two patterns are apart: any two of a result, a solver's file and far-field cuts."""
+    from ..jobs.validation import read_pair
+
     if out:
         require_output(out, result, reference)
-    read = uavlab.load if reference.suffix.lower() in (".nc", ".csv") else uavlab.read_pattern
-    _report(uavlab.compare_patterns(load_patterns(result), read(reference)), out)
+    patterns = read_pair(result, reference, port, frequency_hz)
+    _report(uavlab.compare_patterns(*patterns, origin_m=origin, x_axis=x_axis, z_axis=z_axis), out)
 
 
 @app.command()
@@ -55,10 +62,12 @@ def repeatability(
 @app.command()
 def love(result: ResultArgument, out: Out) -> None:
     """Save a result with its sources replaced by Love's currents."""
+    from ..metadata import about
+
     require_output(out, result)
     projected = uavlab.love_currents(load_patterns(result))
     uavlab.save(projected, out)
-    typer.echo(f"The far field changed by {projected.attrs['projection_error_db']:.1f} dB\nSaved {out}")
+    typer.echo(f"The far field changed by {about(projected).projection_error_db:.1f} dB\nSaved {out}")
 
 
 @app.command()
@@ -86,8 +95,14 @@ def field(
 
 def _report(compared: "xr.Dataset", out: Path | None) -> None:
     from ..jobs.summary import title
+    from ..jobs.validation import comparison_table
+    from ..metadata import about
 
-    peaks = compared[["peak_deviation_db", "peak_stray_signal_db", "peak_error_db"]].to_dataframe().reset_index()
-    typer.echo(f"{title(compared)}\n{peaks.to_string(index=False, float_format='{:.1f}'.format)}")
+    if about(compared).campaign:
+        typer.echo(title(compared))
+    for line in about(compared).required("assumptions").splitlines():
+        if line not in about(compared).warnings:
+            typer.echo(line)
+    typer.echo(comparison_table(compared).to_string(index=False, na_rep="-"))
     if out:
         typer.echo(f"Saved {uavlab.save(compared, out)}")

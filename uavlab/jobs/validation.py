@@ -1,0 +1,253 @@
+"""A result against all else that its campaign holds: its samples, simulated patterns and far-field flights."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..campaign.schema import Campaign
+from ..catalog import CampaignLike, load_campaign
+from ..metadata import about
+from ..methods.registry import METHODS
+from ..options.declaration import checked
+from ..options.transform import TransformOptions
+from ..patterns.alignment import some_names, with_placement
+from ..patterns.comparison import compare_patterns
+from ..patterns.evaluation import port_names, with_ports
+from ..patterns.gain import is_gain
+from ..reporting import Progress, UavlabError, no_progress, silenced
+from ..samples.flags import usable
+from ..sources.dataset import dipoles_of
+from ..sources.near_field import has_kept_samples, kept_samples, near_field_fit
+from ..sources.selection import after_trigger, require_enclosure, select
+from .pattern_files import read_pattern
+from .results import load
+from .review import element_patterns
+from .samples import read_samples
+from .transform import _prepared
+
+_FIGURES = {
+    "within_two_sigma": 2,
+    "log_difference_db": 2,
+    "rms_error_db": 1,
+    "peak_deviation_db": 1,
+    "peak_stray_signal_db": 1,
+    "peak_error_db": 1,
+}
+"""The columns of a comparison's table, with their decimals."""
+
+
+@dataclass(frozen=True)
+class Validation:
+    """What `validate` returns, and describes."""
+
+    near_field: xr.Dataset | None = None
+    patterns: dict[str, xr.Dataset] = field(default_factory=dict)
+    comparisons: dict[str, xr.Dataset] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def __repr__(self) -> str:
+        lines = []
+        if self.near_field is not None:
+            lines.append(f"Fitted against measured near field: {self.near_field['misfit_db'].max().item():.1f} dB")
+        for label, compared in self.comparisons.items():
+            lines.append(f"Transformed against {label} patterns: {compared['rms_error_db'].max().item():.1f} dB")
+        return "\n  ".join(["Validation, by the RMS difference of the worst port", *lines, *self.notes])
+
+
+def validate(
+    campaign: CampaignLike,
+    result: xr.Dataset,
+    others: Mapping[str, xr.Dataset] | None = None,
+    *,
+    progress: Progress = no_progress,
+) -> Validation:
+    """Set a result beside its samples, its simulated patterns and its far-field flights (Ciorba 2022, 4.4).
+
+    Parameters
+    ----------
+    campaign
+        That of the result: a campaign file, its folder, a catalog name or a loaded campaign.
+    result
+        From `transform` or `load`. One without error bars has not kept its samples, so they are corrected again.
+    others
+        By label, more patterns to compare it with, of any kind that `compare_patterns` takes.
+    progress
+        Called with the name of a stage and the fraction of it that is done.
+
+    Returns
+    -------
+    Validation
+        `near_field` holds the `measured` signal, as self-calibration corrected it, and the `fitted` one by `sample` and
+        `port`, for up to 2,500 samples of each `track`, with each port's `misfit_db`. They are magnitudes if the method
+        uses no phase. `patterns` holds the "simulated" and "flown" ones where the campaign has any, and the `others`,
+        as `overlay_patterns` takes them. `comparisons` holds `compare_patterns` of each. `notes` says in sentences
+        what could not be compared, and why.
+
+    Examples
+    --------
+    >>> uavlab.validate("array4-faults", result).near_field["fitted"].dims
+    ('sample', 'port')
+    """
+    campaign = load_campaign(campaign)
+    dipoles_of(result)
+    if "port" not in result.dims:
+        raise UavlabError('validation needs a result with the dimension port; select one as in sel(port=["e01"])')
+    _require_inputs_of(result, campaign)
+    notes: list[str] = []
+    near_field, patterns = None, {}
+    if "beam_weight" in result:
+        notes.append("An array's beam has no samples or simulated pattern of its own; validate its elements")
+    else:
+        near_field = _near_field(campaign, result, progress)
+        for label, read in {"simulated": _simulated_patterns, "flown": _flown_patterns}.items():
+            progress(f"Reading the {label} patterns", 0.0)
+            try:
+                if (pattern := read(campaign, result, notes)) is not None:
+                    patterns[label] = pattern
+            except UavlabError as error:
+                notes.append(f"The {label} patterns cannot be read: {error}")
+    comparisons = {label: compare_patterns(result, pattern) for label, pattern in (others or {}).items()}
+    for label, pattern in list(patterns.items()):
+        progress(f"Comparing with the {label} patterns", 0.0)
+        try:
+            comparisons.setdefault(label, compare_patterns(result, pattern))
+        except UavlabError as error:
+            notes.append(f"The {label} patterns cannot be compared: {error}")
+            del patterns[label]
+    progress("Done", 1.0)
+    return Validation(near_field, patterns | dict(others or {}), comparisons, notes)
+
+
+def _require_inputs_of(result: xr.Dataset, campaign: Campaign) -> None:
+    if about(result).campaign != campaign.title:
+        raise campaign.error(f"the result is of the campaign {about(result).campaign}, and not of this one")
+
+
+def _near_field(campaign: Campaign, result: xr.Dataset, progress: Progress) -> xr.Dataset:
+    uses_phase = METHODS[about(result).method].needs_phase
+    if not has_kept_samples(result):
+        result = result.assign(_samples_again(campaign, result, progress).data_vars)
+    return near_field_fit(result, campaign, progress, uses_phase=uses_phase, is_gain=is_gain(result))
+
+
+def _samples_again(campaign: Campaign, result: xr.Dataset, progress: Progress) -> xr.Dataset:
+    """The result's samples, read and corrected as they were for its fit, which has given their warnings."""
+    # A result from before self-calibration lacks that setting.
+    options = checked(TransformOptions, cast(TransformOptions, {"self_calibration": False} | about(result).settings))
+    with silenced():
+        samples = read_samples(campaign, about(result).flights)
+        before = about(result).checksums
+        if changed := [name for name, digest in about(samples).checksums.items() if before.get(name, digest) != digest]:
+            raise campaign.error(f"{changed[0]} has changed since the transform; transform again")
+        samples = _prepared(campaign, samples, METHODS[about(result).method], options, progress, may_read_again=True)
+        used, valid = select(samples, campaign, options["keep"])
+        if options["trigger_m"]:
+            used, valid = after_trigger(used, valid, campaign, options["trigger_m"])
+    counts = pd.Series(valid.sum(0), used["port"].values).reindex(result["port"].values)
+    if not np.array_equal(counts, result["samples_used"].values):
+        raise campaign.error(
+            "the result was fitted to other samples than the campaign gives. With error bars it keeps its own"
+        )
+    return kept_samples(used, valid).sel(port=result["port"].values)
+
+
+def _simulated_patterns(campaign: Campaign, result: xr.Dataset, notes: list[str]) -> xr.Dataset | None:
+    """The campaign's `simulated` files, which are in the local axes and referred to each port's place."""
+    paths = {port: path for port in port_names(result) if (path := campaign.simulated_file(port))}
+    if not paths:
+        return None
+    found = {port: path for port, path in paths.items() if path.is_file()}
+    if not found:
+        raise UavlabError(f"{next(iter(paths.values()))}: the file does not exist")
+    tables = {}
+    for port, path in found.items():
+        pattern = campaign.read_pattern(path, about(result).frequency_hz)
+        fields = {name: (("theta_deg", "phi_deg"), getattr(pattern, name)) for name in ("e_theta", "e_phi")}
+        tables[port] = xr.Dataset(fields, {"theta_deg": pattern.theta_deg, "phi_deg": pattern.phi_deg})
+    simulated = _joined(tables, campaign.antenna.simulated).assign_attrs(frequency_hz=about(result).frequency_hz)
+    if "port_position_m" not in result:  # a lone antenna, whose file may be in the frame of its model
+        return simulated
+    places_m = np.nan_to_num(result["port_position_m"].sel(port=list(found)).values)
+    simulated["port_position_m"] = ("port", "xyz"), places_m
+    return with_placement(simulated, places_m, [1, 0, 0], [0, 0, 1])
+
+
+def _joined(tables: dict[str, xr.Dataset], template: Path | None) -> xr.Dataset:
+    try:
+        return xr.concat(list(tables.values()), pd.Index(list(tables), object, name="port"), join="exact", coords="all")
+    except ValueError:
+        raise UavlabError(f"{template}: the ports' files do not share one grid of directions") from None
+
+
+def _flown_patterns(campaign: Campaign, result: xr.Dataset, notes: list[str]) -> xr.Dataset | None:
+    """Element patterns from the flights at the result's frequency that lie in the antenna's far field."""
+    names = [each.name for each in campaign.flights if campaign.frequency_of(each) == about(result).frequency_hz]
+    if len(names) < 2:
+        return None
+    low_m, high_m = require_enclosure(campaign).bounds()
+    wavelength_m, fitted = about(result).wavelength_m, about(result).flights
+    # Half of 2 D^2 / lambda: the enclosure is larger than the antenna, and element patterns warn of their own limit.
+    far_m = max(np.max(high_m - low_m) ** 2 / wavelength_m, 10 * wavelength_m)
+    ranges_m = {name: _nearest_range_m(campaign, name, (low_m + high_m) / 2) for name in names}
+    scan_m = min(ranges_m[name] for name in fitted)
+    far = [name for name in names if ranges_m[name] > max(far_m, 2 * scan_m * (name in fitted))]
+    if not far:
+        return None
+    if also_fitted := [name for name in far if name in fitted]:
+        notes.append(
+            f"The far-field flight {some_names(also_fitted)} is among those fitted, so it is no independent test. "
+            "Transform the near-field flights alone"
+        )
+    with silenced():
+        flown = element_patterns(campaign, flights=far)
+    notes += [f"Flown patterns: {line}" for line in about(flown).warnings]
+    return flown
+
+
+def _nearest_range_m(campaign: Campaign, flight: str, centre_m: np.ndarray) -> float:
+    with silenced():
+        samples = read_samples(campaign, [flight])
+    ranges_m = np.linalg.norm(samples["position_m"].values[usable(samples).any(1)] - centre_m, axis=1)
+    return float(ranges_m.min()) if len(ranges_m) else 0.0
+
+
+def comparison_table(compared: xr.Dataset) -> pd.DataFrame:
+    """A comparison's figures, rounded, with one row a port."""
+    table = compared[[name for name in _FIGURES if name in compared]].to_dataframe()
+    return table.round(_FIGURES).reset_index()
+
+
+def read_pair(first: Path, second: Path, port: str | None, frequency_hz: float | None) -> list[xr.Dataset]:
+    """Two files of any kind of pattern, or their one `port`. A solver's file is read at the other's frequency."""
+    saved = {path: load(path) for path in (first, second) if path.suffix.lower() in (".nc", ".csv")}
+    stated = [hz for pattern in saved.values() for hz in about(pattern).frequencies_hz]
+    frequency_hz = frequency_hz or (stated[0] if len(set(stated)) == 1 else None)
+    patterns = [saved[path] if path in saved else _read_solvers(path, frequency_hz) for path in (first, second)]
+    if port is None:
+        return patterns
+    for index, (path, pattern) in enumerate(zip((first, second), patterns, strict=True)):
+        names = port_names(pattern) if "port" in pattern.coords else []
+        if len(names) > 1 and port not in names:
+            raise UavlabError(f"{path}: it has no port {port}, but {some_names(names)}")
+        patterns[index] = with_ports(pattern, [port]) if len(names) > 1 else pattern
+    return patterns
+
+
+def _read_solvers(path: Path, frequency_hz: float | None) -> xr.Dataset:
+    """One file, or all that match a name with {port} in it."""
+    if "{port}" not in path.name:
+        return read_pattern(path, frequency_hz)
+    before, _, after = map(re.escape, path.name.partition("{port}"))
+    matches = {each: re.fullmatch(f"{before}(.+){after}", each.name) for each in sorted(path.parent.glob("*"))}
+    tables = {match[1]: read_pattern(each, frequency_hz) for each, match in matches.items() if match}
+    if not tables:
+        raise UavlabError(f"{path}: no file has such a name")
+    if several := [port for port, table in tables.items() if table.sizes["port"] > 1]:
+        raise UavlabError(f"{path}: the file of {several[0]} holds several feeds; compare it alone")
+    return _joined({port: table.isel(port=0).drop_vars("port") for port, table in tables.items()}, path)
