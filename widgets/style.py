@@ -11,7 +11,9 @@ from matplotlib.colors import to_hex
 INK = "#17324d"
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b3294", "#000000")
 """Okabe and Ito's, which stay apart for readers with colour blindness."""
+GREY, FAINT, RED = "#808890", "#cfd5db", "#c0392b"
 LEVEL_MAP, PHASE_MAP = "viridis", "twilight"
+RANGE_DB = 40.0
 
 
 def blank_figure(

@@ -1,0 +1,1 @@
+"""HoloViews plots of patterns, tracks, sources, routes and layouts. The apps, reports and notebooks share them."""
