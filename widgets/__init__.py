@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .plots.errors import plot_corrections
     from .plots.patterns import plot_cuts, plot_polar, plot_sky
     from .plots.routes import cost_plot, plot_dry_run, plot_route, sweep_plots
+    from .plots.saving import save_figure
     from .plots.scene import plot_scene
     from .plots.sources import plot_currents, plot_field, plot_fit
     from .plots.stations import plot_layout, plot_offset_fit, plot_offsets
@@ -37,6 +38,7 @@ _NAMES_BY_MODULE = {
     "plots.errors": "plot_corrections",
     "plots.patterns": "plot_cuts plot_polar plot_sky",
     "plots.routes": "cost_plot plot_dry_run plot_route sweep_plots",
+    "plots.saving": "save_figure",
     "plots.scene": "plot_scene",
     "plots.sources": "plot_currents plot_field plot_fit",
     "plots.stations": "plot_layout plot_offset_fit plot_offsets",
@@ -75,6 +77,7 @@ __all__ = [
     "plot_scene",
     "plot_sky",
     "plot_track",
+    "save_figure",
     "save_report",
     "serve",
     "setup_notebook",

@@ -1,9 +1,12 @@
-"""A review as one HTML file that opens anywhere, with no server and no internet."""
+"""A review, or any other page, as one HTML file that opens anywhere, with no server and no internet."""
 
 import html
 import os
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+import holoviews as hv
 import xarray as xr
 from bokeh.embed import components
 from bokeh.resources import Resources
@@ -14,11 +17,15 @@ from uavlab.jobs.summary import title
 from uavlab.jobs.tables import findings_table, offsets_table
 
 from .markup import TABLE_STYLE, heading, table
-from .review_plots import quality_plot
+from .plots.stations import plot_attitude
 from .style import INK
 from .synoptic import synoptic
 
-_STYLE = f"body {{font: 14px/1.45 sans-serif; max-width: 960px; margin: 24px auto}} h3 {{color: {INK}}} {TABLE_STYLE}"
+_STYLE = (
+    f"body {{font: 14px/1.45 sans-serif; max-width: 1100px; margin: 24px auto; padding: 0 16px}} h3 {{color: {INK}}} "
+    ".plots {display: grid; grid-template-columns: repeat(auto-fit, minmax(400px, 1fr)); gap: 12px} "
+    f"{TABLE_STYLE}"
+)
 
 
 def review_tables(review: xr.Dataset) -> str:
@@ -53,15 +60,39 @@ def save_report(review: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     """
     if "fault" not in review:
         raise uavlab.UavlabError(f"{path}: a report is made from the result of a review")
-    script, plots = components([synoptic(review), quality_plot(review)])
+    parts = [heading(review), review_tables(review), "<h3>Synoptic</h3>", synoptic(review), plot_attitude(review)]
+    return write_page(path, f"Review of {title(review)}", parts)
+
+
+def write_page(path: str | os.PathLike[str], page_title: str, parts: Sequence[Any], style: str = "") -> Path:
+    """Write one HTML file that needs no server and no internet.
+
+    A part is HTML, whose names must be escaped already; a HoloViews or Bokeh plot; or a list of plots, for a grid.
+    """
+    grids = {
+        index: [_as_bokeh(plot) for plot in (part if isinstance(part, list | hv.Layout) else [part])]
+        for index, part in enumerate(parts)
+        if not isinstance(part, str)
+    }
+    plots = [plot for grid in grids.values() for plot in grid]
+    script, frames = components(plots) if plots else ("", ())
+    unplaced, body = iter(frames), []
+    for index, part in enumerate(parts):
+        cells = "".join(f"<div>{next(unplaced)}</div>" for _ in grids.get(index, ()))
+        body.append(f'<div class="plots">{cells}</div>' if index in grids else part)
+    # Rendering the resources would also link Panel's scripts, which the page neither has nor needs.
+    libraries = Resources("inline", components=["bokeh", "bokeh-widgets"]).js_raw
     page = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><link rel="icon" href="data:,">',
-        f"<title>Review of {html.escape(title(review))}</title><style>{_STYLE}</style>",
-        # Rendering the resources would also link Panel's scripts, which the page neither has nor needs.
-        *(f"<script>{code}</script>" for code in Resources("inline", components=["bokeh", "bokeh-widgets"]).js_raw),
-        f"</head><body>{heading(review)}{review_tables(review)}<h3>Synoptic</h3>{''.join(plots)}{script}",
+        f"<title>{html.escape(page_title)}</title><style>{_STYLE} {style}</style>",
+        *(f"<script>{code}</script>" for code in libraries),
+        f"</head><body>{''.join(body)}{script}",
         f"<p>Made by uavlab {uavlab.__version__}.</p></body></html>",
     ]
     with atomic_write(Path(path)) as scratch:
         scratch.write_text("\n".join(page), encoding="utf-8")
     return Path(path)
+
+
+def _as_bokeh(plot: Any) -> Any:
+    return hv.render(plot, "bokeh") if isinstance(plot, hv.core.Dimensioned) else plot

@@ -83,7 +83,7 @@ def projection(azimuth_deg: float, elevation_deg: float) -> np.ndarray:
 def facing(points: np.ndarray) -> tuple[int, int]:
     """An azimuth and an elevation from which a sheet of points is seen a little from the side."""
     east, north, up = np.linalg.eigh(np.cov(points.T) if len(points) > 1 else np.diag([1, 1, 0]))[1][:, 0]
-    return (-60, 40) if abs(up) > 0.7 else (round(np.degrees(np.arctan2(north, east)) + 205) % 360 - 180, 15)
+    return (-60, 22) if abs(up) > 0.7 else (round(np.degrees(np.arctan2(north, east)) + 205) % 360 - 180, 15)
 
 
 def linked_ranges(other: figure | None) -> dict[str, Any]:

@@ -181,7 +181,7 @@ def plot_polar(
             for each in bands
             if each.band
         ]
-        layers.append(styled(hv.Polygons(outlines, plane, group="Band"), color=INK, alpha=0.16, line_alpha=0))
+        layers.append(styled(hv.Polygons(outlines, plane, group="Shade"), color=INK, alpha=0.16, line_alpha=0))
     columns = [
         placed(trace.angles_deg, trace.values) | {ANGLE.name: trace.angles_deg, level.name: trace.values}
         for trace in traces

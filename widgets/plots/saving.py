@@ -87,7 +87,9 @@ def _table(plots: Sequence[Any]) -> pd.DataFrame:
                 names = table.pop("curve") if "curve" in table else layer.label or layer.group
                 table.insert(0, "layer", names)
                 table.insert(0, "plot", title_of(shown))
-                tables.append(table.drop(columns=["across", "along", "upwards", "across_end", "upwards_end"], errors="ignore"))
+                tables.append(
+                    table.drop(columns=["across", "along", "upwards", "across_end", "upwards_end"], errors="ignore")
+                )
     if not tables:
         raise UavlabError("the plot holds no data")
     return pd.concat(tables)
@@ -127,7 +129,8 @@ def _redraw(plot: models.Plot, axes: Axes) -> None:
     for span in plot.select({"type": models.Span}):
         (axes.axvline if span.dimension == "height" else axes.axhline)(span.location, color=span.line_color)
     _copy_axes(plot, axes)
-    axes.set_title(plot.title.text if plot.title else "", loc="left", color=INK, fontweight="bold", fontsize=10)
+    title = plot.title.text.removesuffix("; drag to turn") if plot.title else ""
+    axes.set_title(title, loc="left", color=INK, fontweight="bold", fontsize=10)
     for bar in plot.select({"type": models.ColorBar}):
         axes.figure.colorbar(_colour_scale(bar.color_mapper), ax=axes, label=bar.title or "", shrink=0.8, aspect=30)
     entries = {
@@ -151,7 +154,9 @@ def _copy_axes(plot: models.Plot, axes: Axes) -> None:
             own.set_major_formatter("{x:g}")
             own.set_minor_formatter("")
         if isinstance(limits, models.FactorRange):
-            own.set_ticks(range(len(limits.factors)), limits.factors, rotation=90 * (name == "x" and len(limits.factors) > 5))
+            own.set_ticks(
+                range(len(limits.factors)), limits.factors, rotation=90 * (name == "x" and len(limits.factors) > 5)
+            )
             axes.set(**{f"{name}lim": (-0.5, len(limits.factors) - 0.5)})
             continue
         if isinstance(axis.ticker, models.FixedTicker):
@@ -237,17 +242,41 @@ def _centred(glyph: _Glyph, axis: str, size: str) -> tuple[np.ndarray, np.ndarra
 
 
 def _markers(axes: Axes, glyph: _Glyph) -> list[Any]:
-    marker = _MARKERS.get(glyph["marker"], "o")
-    colours = {"c": glyph.colour("line")} if marker in "x+" else {"c": glyph.colour("fill"), "edgecolors": glyph.colour("line")}
+    marker = _MARKERS.get(getattr(glyph.model.marker, "value", glyph.model.marker), "o")
+    colours = (
+        {"c": glyph.colour("line")}
+        if marker in "x+"
+        else {"c": glyph.colour("fill"), "edgecolors": glyph.colour("line")}
+    )
     size = (_POINTS_PER_PIXEL * np.asarray(glyph["size"])) ** 2
     width = _POINTS_PER_PIXEL * glyph["line_width"]
-    return [axes.scatter(glyph["x"], glyph["y"], s=size, marker=marker, linewidths=width, rasterized=len(glyph["x"]) > 5000, **colours)]
+    return [
+        axes.scatter(
+            glyph["x"],
+            glyph["y"],
+            s=size,
+            marker=marker,
+            linewidths=width,
+            rasterized=len(glyph["x"]) > 5000,
+            **colours,
+        )
+    ]
 
 
 def _image(axes: Axes, glyph: _Glyph) -> list[Any]:
     x, y, width, height = (float(np.ravel(glyph[name])[0]) for name in ("x", "y", "dw", "dh"))
     scale, extent = _colour_scale(glyph.model.color_mapper), (x, x + width, y, y + height)
-    return [axes.imshow(glyph["image"][0], scale.cmap, scale.norm, aspect="auto", origin="lower", extent=extent, interpolation="none")]
+    return [
+        axes.imshow(
+            glyph["image"][0],
+            scale.cmap,
+            scale.norm,
+            aspect="auto",
+            origin="lower",
+            extent=extent,
+            interpolation="none",
+        )
+    ]
 
 
 def _texts(axes: Axes, glyph: _Glyph) -> list[Any]:

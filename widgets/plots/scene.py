@@ -151,7 +151,13 @@ class _Camera:
     def lines(self, ends: np.ndarray, label: str) -> hv.Segments:
         """`ends` has the shape (line, 2, 3)."""
         columns = (*self._projected(ends[:, 0]), *self._projected(ends[:, 1]), *ends[:, 0].T, *ends[:, 1].T)
-        lines = hv.Segments(columns, [*_PAGE, "across_end", "upwards_end"], [*AXES, *_ENDS], group="Scene", label=label)
+        lines = hv.Segments(
+            columns,
+            [*_PAGE, "across_end", "upwards_end"],
+            [*AXES, *_ENDS],
+            group="Scene" if label else "Grid",
+            label=label,
+        )
         return styled(lines, hooks=[_send_coordinates], show_legend=bool(label))
 
     def axes(self, low: np.ndarray, high: np.ndarray) -> list[Any]:

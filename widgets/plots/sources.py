@@ -9,7 +9,7 @@ from uavlab.levels import decibels
 from uavlab.metadata import about
 from uavlab.reporting import UavlabError
 
-from ..style import COLOURS, LEVEL_MAP, projection
+from ..style import COLOURS, INK, LEVEL_MAP, projection
 from .figures import (
     AXES,
     PHASE,
@@ -228,7 +228,7 @@ def _validation(result: xr.Dataset) -> hv.Overlay:
         hv.Dimension("damping", label="damping, against the largest eigenvalue"),
         hv.Dimension("validation_db", label="error on stretches left out (dB)"),
     ]
-    errors, damping = result["validation_db"], about(result).required("regularisation")
+    errors, damping = result["validation_db"], about(result).regularisation
     used = hv.Curve(([damping, damping], [errors.min().item(), errors.max().item()]), *axes, label="damping used")
     layers = [_each_port(errors, result["level"].values, axes), styled(used, color=COLOURS[1])]
     return figure(layers, titled("Choice of regularisation", result), logx=True)
@@ -258,5 +258,7 @@ def _coefficients(own: xr.Dataset) -> hv.Overlay:
     columns = np.angle(factors, deg=True), decibels(factors), own["antenna"].values.astype(str)
     layers = [styled(hv.Points(columns, axes, "antenna"), size=8, color=COLOURS[0], **hover("antenna", *axes))]
     if len(factors) <= 20:
-        layers.append(styled(hv.Labels(columns, axes, "antenna"), text_font_size="8pt", text_baseline="bottom"))
+        layers.append(
+            styled(hv.Labels(columns, axes, "antenna"), text_font_size="8pt", text_color=INK, text_baseline="bottom")
+        )
     return figure(layers, titled(f"Coefficients of {own['port'].item()}", own), padding=0.2)

@@ -5,6 +5,7 @@ from typing import Any
 import holoviews as hv
 import numpy as np
 import xarray as xr
+from scipy.spatial import KDTree
 
 import uavlab
 from uavlab.catalog import CampaignLike
@@ -12,7 +13,7 @@ from uavlab.formats.layout import read_layout
 from uavlab.metadata import about
 from uavlab.reporting import UavlabError
 
-from ..style import COLOURS, FAINT, GREY, LEVEL_MAP
+from ..style import COLOURS, FAINT, GREY, INK, LEVEL_MAP
 from .figures import (
     EAST,
     NORTH,
@@ -65,7 +66,9 @@ def plot_layout(
     if not has_layout(station):
         raise UavlabError("the places of the ports are not known: the campaign has no antenna.layout")
     places, names = port_places(station), station["port"].values.astype(str)
-    size = 14 if len(names) <= _MOST_NAMES else 10 if len(names) < 150 else 6
+    known = places[np.isfinite(places[:, 0])]
+    spacing = np.median(KDTree(known).query(known, 2)[0][:, 1]) / (np.ptp(known, axis=0).max() or 1.0)
+    size = float(np.clip(250 * spacing, 6, 16))
     if colour is None:
         title, points = "Layout", hv.Points((*places.T, names), [EAST, NORTH], "port", group="Ports")
         options = {"color": COLOURS[0], **hover("port", EAST, NORTH)}
@@ -85,7 +88,7 @@ def plot_layout(
     if port is not None:
         ring = hv.Points(places[names == chosen("port", port, names)], [EAST, NORTH], group="Chosen")
         layers.append(styled(ring, size=size + 8, fill_alpha=0, line_color=COLOURS[1], line_width=2.5))
-    if len(names) <= _MOST_NAMES:
+    if len(names) <= _MOST_NAMES and spacing > 0.12:
         layers.append(_names_above(places, names))
     return figure(layers, titled(title, station), **square_limits(places, margin=0.3))
 
@@ -115,7 +118,12 @@ def _by_port(values: xr.DataArray, station: xr.Dataset) -> np.ndarray:
 def _names_above(places: np.ndarray, names: np.ndarray, lift: float = 0.05) -> hv.Labels:
     height = lift * (np.nanmax(np.nanmax(places, axis=0) - np.nanmin(places, axis=0)) or 1.0)
     columns = places[:, 0], places[:, 1] + height, [as_text(name) for name in names]
-    return styled(hv.Labels(columns, [EAST, NORTH], "name", group="Grid"), text_font_size="8pt", text_baseline="bottom")
+    return styled(
+        hv.Labels(columns, [EAST, NORTH], "name", group="Grid"),
+        text_font_size="8pt",
+        text_color=INK,
+        text_baseline="bottom",
+    )
 
 
 def plot_offsets(offsets: xr.Dataset) -> hv.Overlay:
@@ -138,7 +146,7 @@ def plot_offsets(offsets: xr.Dataset) -> hv.Overlay:
     True
     """
     require(offsets, "nominal_m", "offsets, by cluster or by element")
-    places, names = offsets["nominal_m"].values[:, :2], offsets[about(offsets).required("by")].values.astype(str)
+    places, names = offsets["nominal_m"].values[:, :2], offsets[about(offsets).offsets_by].values.astype(str)
     shifts = np.nan_to_num(np.column_stack([offsets["dx_m"], offsets["dy_m"]]))
     span = max(np.ptp(places, axis=0).max(), 1.0)
     magnification = int(np.clip(span / 6 / max(np.abs(shifts).max(), 1e-9), 1, 20))
@@ -214,7 +222,7 @@ def plot_offset_fit(offsets: xr.Dataset, trace: str | None = None, frequency_hz:
         fits.append((angles[rows], own["fitted_deg"].values[rows]))
     fitted = hv.Path(fits, [along, error], label="fitted")
     layers.append(styled(fitted, color="black", line_dash="dashed", show_legend=True))
-    kind = "element" if about(offsets).required("by") == "element" else "cluster"
+    kind = "element" if about(offsets).offsets_by == "element" else "cluster"
     return figure(layers, titled(f"Phase error of {kind} {trace} at {frequency_hz / 1e6:g} MHz", offsets), height=380)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import holoviews as hv
 import numpy as np
 import xarray as xr
+from scipy.ndimage import distance_transform_edt
 
 import uavlab
 from uavlab.levels import decibels
@@ -177,7 +178,7 @@ def is_long(track: Any) -> bool:
 def rasterised(track: hv.Overlay | hv.DynamicMap) -> hv.DynamicMap:
     """A `track_figure`, or a stream of them, as an image of the part that is in view."""
     import datashader  # it takes seconds to import, and short tracks do without it
-    from holoviews.operation.datashader import rasterize, spread
+    from holoviews.operation.datashader import rasterize
 
     def as_image(overlay: hv.Overlay, x_range: Any, y_range: Any) -> hv.Image:
         points = overlay.get(0)
@@ -191,12 +192,18 @@ def rasterised(track: hv.Overlay | hv.DynamicMap) -> hv.DynamicMap:
             height=240,
             dynamic=False,
         )
-        image = spread(image, px=1, how="source")
-        columns = [image.dimension_values(axis, expanded=False) for axis in (0, 1)]
-        image = hv.Image((*columns, image.dimension_values(2, flat=False)), points.kdims, points.vdims, rtol=1e-3)
+        x, y = (image.dimension_values(axis, expanded=False) for axis in (0, 1))
+        pixels = _thickened(image.dimension_values(2, flat=False))
+        image = hv.Image((x, y, pixels), points.kdims, points.vdims, rtol=1e-3)
         return styled(image, **accepted_by(image, options))
 
     return track.apply(as_image, streams=[hv.streams.RangeXY()], link_inputs=True)
+
+
+def _thickened(pixels: np.ndarray) -> np.ndarray:
+    """Empty pixels near the track take its nearest value. Datashader's own spreading takes seconds to compile."""
+    distances, nearest = distance_transform_edt(np.isnan(pixels), return_indices=True)
+    return np.where(distances <= 2, pixels[*nearest], np.nan).astype(np.float32)
 
 
 def colours_of(dimension: hv.Dimension, values: np.ndarray, range_db: float) -> dict[str, Any]:
