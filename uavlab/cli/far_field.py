@@ -35,12 +35,7 @@ def review(
     if report and report.suffix.lower() != ".html":
         raise uavlab.UavlabError(f"{report}: the name of a report must end in .html")
     with progress_bar() as progress:
-        result = uavlab.review(
-            uavlab.load_campaign(campaign, progress=progress),
-            flights=flights,
-            progress=progress,
-            **options,
-        )
+        result = uavlab.review(campaign, flights=flights, progress=progress, **options)
     findings = [f"{row.port} at {row.MHz} MHz: {row.evidence}" for row in findings_table(result).itertuples()]
     typer.echo("\n".join([title(result), *facts(result), *findings]))
     if "dx_m" in result:
@@ -69,8 +64,7 @@ def offsets(
 
     require_output(out)
     with progress_bar() as progress:
-        loaded = uavlab.load_campaign(campaign, progress=progress)
-        result = uavlab.offsets(loaded, by=by, flights=flights, progress=progress, **options)
+        result = uavlab.offsets(campaign, by=by, flights=flights, progress=progress, **options)
     uavlab.save(result, out)
     typer.echo("\n".join([title(result), *facts(result)]))
     _print_offsets(result)
@@ -83,8 +77,7 @@ def patterns(campaign: CampaignArgument, out: Out, flights: Flights = None, **op
     """Save each port's embedded pattern along far-field flights."""
     require_output(out)
     with progress_bar() as progress:
-        loaded = uavlab.load_campaign(campaign, progress=progress)
-        result = uavlab.element_patterns(loaded, flights=flights, progress=progress, **options)
+        result = uavlab.element_patterns(campaign, flights=flights, progress=progress, **options)
     typer.echo(f"Saved {uavlab.save(result, out)}")
 
 

@@ -1,5 +1,6 @@
 """Each port's gain and discrepancy (Ciorba 2022, 3.8-3.10), and what is wrong with it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,16 +10,18 @@ from scipy.stats import median_abs_deviation
 from ..campaign.schema import Campaign
 from ..levels import decibels
 from ..metadata import about
-from ..samples.flags import Flag, usable
-from ..samples.outliers import outlier_flags, soft_saturation
+from ..samples.flags import Flag, is_flagged, usable
+from ..samples.outliers import outlier_flags
 from .comparison import Comparison, Models
-from .wiring import find_swaps, local_drifts, misfits, phasors
+from .wiring import cluster_drifts, find_swaps, misfits, phasors
 
 UNUSABLE = ("dead", "low_gain", "swapped", "mismatch")
-"""Faults that no choice of samples gets round."""
+"""Faults that spoil all of a port's samples."""
 
 _LOW_GAIN_DB = 4.5
 _MISMATCH_DB = 1.5
+_SATURATION_DB = 1.0
+_CLIPPED_SHARE = 0.005
 _FEWEST_SPIKES = 3
 _FEWEST_SAMPLES = 10
 
@@ -32,16 +35,16 @@ class Finding:
 
 @dataclass
 class Assessment:
-    """One frequency, judged. Arrays run by port, or by (sample, port).
+    """The review of one frequency. Arrays run by port, or by (sample, port).
 
     Attributes
     ----------
     models
-        Of the antenna that each port is really wired to.
-    good, spikes, interference, clipped
-        The samples to trust, and three reasons not to. `clipped` takes in soft saturation.
+        Of the antenna that each port is really wired to. Those of the `comparison` follow the layout.
+    good, spikes, interference, saturated
+        The samples to trust, and three reasons not to. Saturation is clipping, or else soft.
     drifts
-        From `local_drifts`, or None for power alone.
+        From `cluster_drifts`, or None for power alone.
     gain_db, rms_db
         The mean of measured minus simulated level, and the RMS of what is left.
     """
@@ -51,156 +54,199 @@ class Assessment:
     good: np.ndarray
     spikes: np.ndarray
     interference: np.ndarray
-    clipped: np.ndarray
+    saturated: np.ndarray
     drifts: np.ndarray | None = None
     gain_db: np.ndarray = field(default_factory=lambda: np.empty(0))
     rms_db: np.ndarray = field(default_factory=lambda: np.empty(0))
     findings: list[Finding] = field(default_factory=list)
 
     @property
+    def samples(self) -> xr.Dataset:
+        return self.comparison.samples
+
+    @property
+    def frequency_hz(self) -> float:
+        return about(self.samples).frequency_hz
+
+    @property
     def ports(self) -> np.ndarray:
-        return self.comparison.samples["port"].values
+        return self.samples["port"].values
 
     @property
     def values(self) -> np.ndarray:
-        return np.nan_to_num(self.comparison.samples["value"].values)
+        return np.nan_to_num(self.samples["value"].values)
 
     @property
     def flagged_samples(self) -> xr.Dataset:
-        """The samples, with the flags of what the assessment has found."""
-        samples = self.comparison.samples
-        flags = samples["flags"].values
-        is_soft = self.clipped & (flags & np.uint16(Flag.CLIPPED) == 0)
-        for found, flag in (self.spikes, Flag.SPIKE), (self.interference, Flag.INTERFERENCE), (is_soft, Flag.SATURATED):
-            flags = flags | found * np.uint16(flag)
-        return samples.assign(flags=samples["flags"].copy(data=flags))
+        """The samples, with flags for what the assessment has found."""
+        flags = self.samples["flags"].values.copy()
+        flags[self.spikes] |= np.uint16(Flag.SPIKE)
+        flags[self.interference] |= np.uint16(Flag.INTERFERENCE)
+        flags[self.saturated & ~is_flagged(flags, Flag.CLIPPED)] |= np.uint16(Flag.SATURATED)
+        return self.samples.assign(flags=self.samples["flags"].copy(data=flags))
 
-    def has(self, *kinds: str) -> np.ndarray:
+    def has_fault(self, *kinds: str) -> np.ndarray:
         """Which ports have one of these faults."""
         return np.isin(self.ports, [finding.port for finding in self.findings if finding.kind in kinds])
 
-    def note(self, index: int | np.integer, kind: str, evidence: str) -> None:
-        self.findings.append(Finding(str(self.ports[index]), kind, evidence))
+    def add_finding(self, port: int | np.integer, kind: str, evidence: str) -> None:
+        self.findings.append(Finding(str(self.ports[port]), kind, evidence))
 
 
-def assess(comparison: Comparison, campaign: Campaign, keep: tuple[str, ...]) -> Assessment:
+def assess(comparison: Comparison, campaign: Campaign, keep: Sequence[str]) -> Assessment:
     """Find the bad samples and the wiring first, so that neither spoils the figures."""
     samples = comparison.samples
     present = usable(samples, [*keep, "clipped"]) & (samples["value"].values != 0)
-    clipped = present & ~usable(samples, keep)
     outliers = outlier_flags(samples, np.abs(samples["value"].values), present)
-    spikes, interference = outliers == Flag.SPIKE, outliers == Flag.INTERFERENCE
-    state = Assessment(comparison, comparison.models, present & (outliers == 0), spikes, interference, clipped)
-    _check_wiring(state)
-    _check_spikes(state)
-    _check_saturation(state)
-    _check_levels(state)
+    assessment = Assessment(
+        comparison,
+        comparison.models,
+        good=present & (outliers == 0),
+        spikes=outliers == Flag.SPIKE,
+        interference=outliers == Flag.INTERFERENCE,
+        saturated=present & ~usable(samples, keep),
+    )
+    for check in (_check_wiring, _check_spikes, _check_saturation, _check_levels):
+        check(assessment)
     for reference in campaign.references:
-        if kinds := [finding.kind for finding in state.findings if finding.port == reference.port]:
+        if kinds := [finding.kind for finding in assessment.findings if finding.port == reference.port]:
             remedy = "other ports stand in for it" if set(kinds) & set(UNUSABLE) else "its bad samples are left out"
             evidence = f"this reference has the fault {', '.join(kinds)}; {remedy}"
-            state.findings.append(Finding(reference.port, "faulty_reference", evidence))
-    return state
+            assessment.findings.append(Finding(reference.port, "faulty_reference", evidence))
+    return assessment
 
 
-def _check_wiring(state: Assessment) -> None:
-    tracks, values, models = state.comparison.tracks, state.values, state.models
-    has_phase = about(state.comparison.samples).has_phase
-    expected = (
-        models.signals * local_drifts(values, state.good, models, tracks) if has_phase else np.abs(models.signals)
-    )
-    misfit = misfits(values, state.good & ~state.clipped, expected, tracks)
-    wiring = find_swaps(
-        misfit, np.count_nonzero(models.signals, axis=0) > 0 if has_phase else models.simulated, has_phase=has_phase
-    )
-    for port in np.flatnonzero(wiring != np.arange(len(wiring))):
-        other = wiring[port]
-        state.note(
-            port,
-            "swapped",
-            f"with {state.ports[other]}: that antenna explains "
-            f"{1 - misfit[port, other]:.1%} of the signal, and its own "
-            f"{1 - misfit[port, port]:.1%}. The figures are against {state.ports[other]}'s simulation",
-        )
-    state.models = models.reordered(wiring)
+def _check_wiring(assessment: Assessment) -> None:
+    """Find swapped ports, and give each the model of the antenna that it is wired to."""
+    tracks, values, good, models = assessment.comparison.tracks, assessment.values, assessment.good, assessment.models
+    has_phase = about(assessment.samples).has_phase
     if has_phase:
-        state.drifts = local_drifts(values, state.good, state.models, tracks)
-
-
-def _check_spikes(state: Assessment) -> None:
-    # Spikes of one height can pass for a plateau, and clipping I and Q apart makes a signal jump. The majority decides.
-    is_clipping = np.sum(state.clipped & ~state.spikes, axis=0) > np.sum(state.clipped & state.spikes, axis=0)
-    state.good |= state.spikes & is_clipping
-    state.spikes &= ~is_clipping
-    state.clipped &= ~state.spikes
-    # Another port's packet may have the right level and the wrong phase.
-    carrier = phasors(state.models.signals * state.drifts) if state.drifts is not None else np.ones(state.good.shape)
-    present = state.good & ~state.clipped & state.models.clear & (carrier != 0)
-    samples = state.comparison.samples
-    outliers = outlier_flags(samples, state.values * carrier.conj(), present)
-    state.spikes |= outliers == Flag.SPIKE
-    state.interference |= outliers == Flag.INTERFERENCE
-    state.good &= outliers == 0
-    for port in np.flatnonzero(state.spikes.sum(0) >= _FEWEST_SPIKES):
-        first = samples.isel(sample=state.spikes[:, port].argmax())
-        state.note(
-            port,
-            "spikes",
-            f"{state.spikes[:, port].sum()} of {len(state.spikes):,} samples jump away from their neighbours, "
-            f"the first at sample {first['row'].item() + 1} of {first['flight'].item()}",
+        expected, modelled = models.signals * cluster_drifts(values, good, models, tracks), models.signals.any(0)
+    else:
+        expected, modelled = np.abs(models.signals), models.has_simulation
+    misfit = misfits(values, good & ~assessment.saturated, expected, tracks)
+    wiring = find_swaps(misfit, modelled, has_phase=has_phase)
+    for port in np.flatnonzero(wiring != np.arange(len(wiring))):
+        other = assessment.ports[wiring[port]]
+        evidence = (
+            f"with {other}: that antenna explains {1 - misfit[port, wiring[port]]:.1%} of the signal, "
+            f"and its own {1 - misfit[port, port]:.1%}. The figures are against {other}'s simulation"
         )
+        assessment.add_finding(port, "swapped", evidence)
+    assessment.models = models.reordered(wiring)
+    if has_phase:
+        assessment.drifts = cluster_drifts(values, good, assessment.models, tracks)
 
 
-def _check_saturation(state: Assessment) -> None:
-    measured, expected = decibels(state.values), decibels(state.models.signals)
-    for port in range(len(state.ports)):
-        rows = state.good[:, port] & state.models.clear[:, port] & state.models.simulated[port]
-        if (
-            share := state.clipped[:, port].sum() / max(np.sum(state.good[:, port] | state.clipped[:, port]), 1)
-        ) > 0.005:
-            limit = np.median(measured[state.clipped[:, port], port])
-            state.note(port, "saturated", f"{share:.1%} of the samples are clipped, at {limit:.1f} dB")
-            continue
-        loss, knee = soft_saturation(measured[rows, port], expected[rows, port])
-        if loss:
-            state.clipped[:, port] |= state.good[:, port] & (expected[:, port] > knee)
-            state.note(
-                port,
-                "saturated",
-                f"the level flattens as the signal grows, and its peak falls {loss:.1f} dB short. "
-                "A pattern far flatter than its simulation would look the same",
+def _check_spikes(assessment: Assessment) -> None:
+    """Tell spikes from clipping, and add the spikes that show in phase alone."""
+    # Spikes of one height can pass for clipping, and clipping I and Q apart makes a signal jump. The majority decides.
+    clipped, jumps, models = assessment.saturated, assessment.spikes, assessment.models
+    really_clips = np.sum(clipped & ~jumps, axis=0) > np.sum(clipped & jumps, axis=0)
+    assessment.good |= jumps & really_clips
+    assessment.spikes &= ~really_clips
+    assessment.saturated &= ~assessment.spikes
+
+    # Another port's packet may have the right level and the wrong phase.
+    carrier = np.ones(jumps.shape) if assessment.drifts is None else phasors(models.signals * assessment.drifts)
+    present = assessment.good & ~assessment.saturated & models.outside_nulls & (carrier != 0)
+    outliers = outlier_flags(assessment.samples, assessment.values * carrier.conj(), present)
+    assessment.spikes |= outliers == Flag.SPIKE
+    assessment.interference |= outliers == Flag.INTERFERENCE
+    assessment.good &= outliers == 0
+    for port, spikes in enumerate(assessment.spikes.T):
+        if spikes.sum() >= _FEWEST_SPIKES:
+            first = assessment.samples.isel(sample=spikes.argmax())
+            evidence = (
+                f"{spikes.sum()} of {len(spikes):,} samples jump away from their neighbours, "
+                f"the first at sample {first['row'].item() + 1} of {first['flight'].item()}"
             )
-    state.good &= ~state.clipped
+            assessment.add_finding(port, "spikes", evidence)
 
 
-def _check_levels(state: Assessment) -> None:
-    models = state.models
-    used = state.good & models.clear & models.simulated
+def _check_saturation(assessment: Assessment) -> None:
+    """Find the ports that clip, and those whose level flattens against their simulation."""
+    models = assessment.models
+    measured_db, expected_db = decibels(assessment.values), decibels(models.signals)
+    compared = assessment.good & models.comparable
+    for port, (good, clipped) in enumerate(zip(assessment.good.T, assessment.saturated.T, strict=True)):
+        share = clipped.sum() / max(np.sum(good | clipped), 1)
+        if share > _CLIPPED_SHARE:
+            limit_db = np.median(measured_db[clipped, port])
+            assessment.add_finding(port, "saturated", f"{share:.1%} of the samples are clipped, at {limit_db:.1f} dB")
+            continue
+        rows = compared[:, port]
+        loss_db, knee_db = _soft_saturation(measured_db[rows, port], expected_db[rows, port])
+        if loss_db:
+            assessment.saturated[:, port] |= good & (expected_db[:, port] > knee_db)
+            evidence = (
+                f"the level flattens as the signal grows, and its peak falls {loss_db:.1f} dB short. "
+                "A pattern far flatter than its simulation would look the same"
+            )
+            assessment.add_finding(port, "saturated", evidence)
+    assessment.good &= ~assessment.saturated
+
+
+def _soft_saturation(measured_db: np.ndarray, expected_db: np.ndarray) -> tuple[float, float]:
+    """How far a port's strongest samples fall short, and the expected level from which they do, both in dB.
+
+    The shortfall is zero unless the level follows the expected one better when it is weak than when strong.
+    This needs a simulated pattern. A transform has none, and fits the receiver's curve in `self_calibration.receivers`.
+    """
+    if len(expected_db) < 50:
+        return 0.0, np.inf
+    deciles = np.array_split(np.argsort(expected_db), 10)
+    expected = np.array([np.median(expected_db[rows]) for rows in deciles])
+    loss = np.array([np.median(expected_db[rows] - measured_db[rows]) for rows in deciles])
+    loss -= loss[:2].mean()
+    weak_slope = (loss[3] - loss[0]) / max(expected[3] - expected[0], 1e-9)
+    strong_slope = (loss[9] - loss[6]) / max(expected[9] - expected[6], 1e-9)
+    if loss[-1] < _SATURATION_DB or weak_slope > 0.5 or strong_slope < max(0.5, weak_slope + 0.3):
+        return 0.0, np.inf
+    last_linear = max(int(np.argmax(loss > 0.3)) - 1, 1)
+    return float(loss[-1]), float(expected[last_linear])
+
+
+def _check_levels(assessment: Assessment) -> None:
+    """Work out each port's gain and discrepancy, and find the ports that stand out in either."""
+    models = assessment.models
+    used = assessment.good & models.comparable
     counts = np.where(used.sum(0) >= _FEWEST_SAMPLES, used.sum(0), np.nan)
-    difference = (decibels(state.values) - decibels(models.signals)).astype(float)
-    state.gain_db = np.sum(difference * used, axis=0) / counts
-    state.rms_db = np.sqrt(np.sum((difference - np.nan_to_num(state.gain_db)) ** 2 * used, axis=0) / counts)
+    difference_db = (decibels(assessment.values) - decibels(models.signals)).astype(float)
+    gain_db = np.sum(difference_db * used, axis=0) / counts
+    rms_db = np.sqrt(np.sum((difference_db - np.nan_to_num(gain_db)) ** 2 * used, axis=0) / counts)
+    assessment.gain_db, assessment.rms_db = gain_db, rms_db
 
-    missing = (state.comparison.samples["flags"].values & np.uint16(Flag.MISSING) > 0) | (state.values == 0)
+    missing = is_flagged(assessment.samples["flags"].values, Flag.MISSING) | (assessment.values == 0)
     for port in np.flatnonzero(missing.all(0)):
-        state.note(port, "dead", "every sample is zero or missing")
-    in_array = np.isfinite(state.gain_db) & (models.clusters != "")  # a reference apart has a chain of its own
+        assessment.add_finding(port, "dead", "every sample is zero or missing")
+    in_array = np.isfinite(gain_db) & (models.clusters != "")  # a reference that stands apart has a chain of its own
     if not in_array.any():
         return
-    # Up to half of the ports may be down, so the usual level is taken a little above the middle.
-    usual = np.median(state.gain_db[in_array & (state.gain_db > np.percentile(state.gain_db[in_array], 75) - 10)])
-    spread = median_abs_deviation(state.gain_db[in_array & (state.gain_db > usual - 10)], scale="normal")
-    for port in np.flatnonzero(in_array & (state.gain_db < usual - np.clip(4 * spread, _LOW_GAIN_DB, 10))):
-        evidence = (
-            f"{usual - state.gain_db[port]:.1f} dB below the median port, where the ports spread by {spread:.1f} dB"
-        )
-        state.note(port, "low_gain", evidence)
-    typical = np.median(state.rms_db[in_array])
-    for port in np.flatnonzero(
-        (state.rms_db > max(_MISMATCH_DB, 3 * typical)) & ~state.has("low_gain", "saturated", "swapped")
-    ):
-        evidence = (
-            f"the pattern departs from its simulation by {state.rms_db[port]:.1f} dB RMS, "
-            f"against {typical:.2f} dB for most"
-        )
-        state.note(port, "mismatch", evidence)
+
+    # Up to half of the ports may be down, so the usual gain is taken from those near the upper quartile.
+    gains_db = gain_db[in_array]
+    usual_db = np.median(gains_db[gains_db > np.percentile(gains_db, 75) - 10])
+    spread_db = median_abs_deviation(gains_db[gains_db > usual_db - 10], scale="normal")
+    is_low = in_array & (gain_db < usual_db - np.clip(4 * spread_db, _LOW_GAIN_DB, 10))
+    for port in np.flatnonzero(is_low):
+        shortfall = f"{usual_db - gain_db[port]:.1f} dB below the median port"
+        assessment.add_finding(port, "low_gain", f"{shortfall}, where the ports spread by {spread_db:.1f} dB")
+
+    typical_db = np.median(rms_db[in_array])
+    is_explained = assessment.has_fault("low_gain", "saturated", "swapped")
+    for port in np.flatnonzero((rms_db > max(_MISMATCH_DB, 3 * typical_db)) & ~is_explained):
+        departure = f"the pattern departs from its simulation by {rms_db[port]:.1f} dB RMS"
+        assessment.add_finding(port, "mismatch", f"{departure}, against {typical_db:.2f} dB for most")
+
+
+def port_places(assessments: list[Assessment]) -> xr.Dataset:
+    """The nominal position, cluster and co-polar direction of every port that was recorded at some frequency."""
+    places = {}
+    for assessment in assessments:
+        models = assessment.comparison.models
+        for index, port in enumerate(assessment.ports):
+            places[port] = models.positions_m[index], models.clusters[index], models.co_polar_deg[index]
+    positions, clusters, angles = map(np.array, zip(*places.values(), strict=True))
+    variables = {"port_position_m": (("port", "xyz"), positions), "port_cluster": ("port", clusters)}
+    return xr.Dataset(variables | {"co_polar_deg": ("port", angles)}, {"port": list(places)})

@@ -43,9 +43,8 @@ def beam_map(patterns: xr.Dataset, frequency_hz: float | None = None, *, step_de
     if not 0.1 <= step_deg <= 45:
         raise UavlabError(f"step_deg is {step_deg:g}, which is not between 0.1 and 45")
     if "port" not in patterns.dims:
-        return beam_map(
-            patterns.expand_dims("port").transpose("sample", "port", ...), frequency_hz, step_deg=step_deg
-        ).isel(port=0)
+        one_port = patterns.expand_dims("port").transpose("sample", "port", ...)
+        return beam_map(one_port, frequency_hz, step_deg=step_deg).isel(port=0)
     patterns = patterns.isel(sample=patterns["frequency_hz"].values == matches[0])
     half = int(1 / np.radians(step_deg) + 0.5)
     ticks, ports = np.arange(-half, half + 1) * np.radians(step_deg), patterns["port"].values
@@ -60,28 +59,29 @@ def beam_map(patterns: xr.Dataset, frequency_hz: float | None = None, *, step_de
 
 
 def _one_port(port: xr.Dataset, ticks: np.ndarray) -> dict[str, np.ndarray]:
-    above = np.flatnonzero(port["theta_deg"].values <= 90)
-    port = port.isel(sample=above)
+    """The variables of `beam_map` by cell, for cells centred on the `ticks` of u and of v."""
+    port = port.isel(sample=port["theta_deg"].values <= 90)
     directions = spherical_basis(port["theta_deg"].values.astype(float), port["phi_deg"].values.astype(float))[0]
     u, v = np.round((directions[:, :2] - ticks[0]) / (ticks[1] - ticks[0])).astype(int).T
-    cells = scipy.sparse.csr_array(
-        (np.ones(len(u)), (v * len(ticks) + u, np.arange(len(u)))), (len(ticks) ** 2, len(u))
-    )
+    cell_and_sample = v * len(ticks) + u, np.arange(len(u))
+    sum_by_cell = scipy.sparse.csr_array((np.ones(len(u)), cell_and_sample), (len(ticks) ** 2, len(u)))
 
     def mean(values: np.ndarray) -> np.ndarray:
-        counts = cells @ np.isfinite(values).astype(float)
-        return cells @ np.nan_to_num(values) * np.where(counts, 1 / np.maximum(counts, 1), np.nan)
+        counts = sum_by_cell @ np.isfinite(values).astype(float)
+        return sum_by_cell @ np.nan_to_num(values) * np.where(counts, 1 / np.maximum(counts, 1), np.nan)
 
     levels = port["level_db"].values.astype(float)
-    count, level = (cells @ np.isfinite(levels).astype(float)).astype(int), mean(levels)
-    variance = mean((levels - cells.T @ np.nan_to_num(level)) ** 2) * count / np.where(count > 1, count - 1, np.nan)
+    count, level = (sum_by_cell @ np.isfinite(levels).astype(float)).astype(int), mean(levels)
+    deviations = levels - sum_by_cell.T @ np.nan_to_num(level)
+    variance = mean(deviations**2) * count / np.where(count > 1, count - 1, np.nan)
     theta, phi = spherical_angles(mean(directions))
 
     # Ludwig-3 components are smooth through the zenith, so they can be held constant across a cell.
     heard = np.isfinite(port["signal"].values)
     lengths = np.where(heard[:, None], port["probe_length"].values, 0).astype(complex)
-    normal = (cells @ (lengths.conj()[:, :, None] * lengths[:, None]).reshape(-1, 4)).reshape(-1, 2, 2)
-    projected = cells @ (lengths.conj() * np.nan_to_num(port["signal"].values)[:, None])
+    outer_products = lengths.conj()[:, :, None] * lengths[:, None]
+    normal = (sum_by_cell @ outer_products.reshape(-1, 4)).reshape(-1, 2, 2)
+    projected = sum_by_cell @ (lengths.conj() * np.nan_to_num(port["signal"].values)[:, None])
     weak, strong = np.linalg.eigvalsh(normal).T
     condition = np.sqrt(np.where(strong > 0, strong, np.nan) / np.maximum(weak, 1e-12 * strong + 1e-300))
     solved = condition <= _WORST_CONDITION

@@ -1,5 +1,6 @@
 """What each port should have received at one frequency, beside what it did."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -7,10 +8,10 @@ import numpy as np
 import xarray as xr
 from scipy.spatial.distance import pdist
 
-from ..campaign.schema import Campaign, Reference
+from ..campaign.schema import Campaign
 from ..formats.layout import read_layout
 from ..geometry.dipoles import Dipoles
-from ..geometry.directions import ZENITH, co_polar_angle, linear_stokes, ludwig3_basis, spherical_basis, unit
+from ..geometry.directions import ZENITH, co_polar_angle, linear_stokes, ludwig3_basis, unit
 from ..geometry.pattern import Pattern
 from ..memory import require_memory
 from ..metadata import about
@@ -20,10 +21,10 @@ from ..samples.flags import usable
 from ..samples.response import effective_length
 from .tracks import Track, split_tracks
 
-MATCHED = 0.3
+_LEAST_OVERLAP = 0.3
 """The probe sees a port's co-polar pattern where their polarisations overlap by this much or more."""
-_DEEP = 0.15
-"""Below this share of its typical level, a simulated pattern is in a null and says little."""
+_NULL_DEPTH = 0.15
+"""Below this share of its median magnitude, a pattern is in a null and says little."""
 
 
 @dataclass(frozen=True)
@@ -34,29 +35,34 @@ class Models:
     ----------
     positions_m, clusters
         From the layout, or for a reference that stands apart its position and "". NaN without either.
-    patterns
-        Each simulated pattern's file. Where it is None, a short dipole lends its polarisation.
+    pattern_files
+        Of the simulated patterns. Where one is None, the model is a short dipole, for its polarisation alone.
     signals
-        What an antenna like its pattern would receive. Zero where that is unknown.
-    co_polar, co_polar_deg, zenith
+        What an antenna with that pattern would receive. Zero where that is unknown.
+    co_polar, co_polar_deg, at_zenith
         The pattern's co-polar far field towards the probe, its direction, and its magnitude at zenith.
-    matched, clear
-        Where the probe's polarisation suits the antenna's, and where the pattern also has no null.
+    matched, outside_nulls
+        The samples at which the probe's polarisation suits the antenna's, and those of them outside its nulls.
     """
 
     positions_m: np.ndarray
     clusters: np.ndarray
-    patterns: np.ndarray
+    pattern_files: np.ndarray
     signals: np.ndarray
     co_polar: np.ndarray
     co_polar_deg: np.ndarray
-    zenith: np.ndarray
+    at_zenith: np.ndarray
     matched: np.ndarray
-    clear: np.ndarray
+    outside_nulls: np.ndarray
 
     @property
-    def simulated(self) -> np.ndarray:
-        return self.patterns.astype(bool)
+    def has_simulation(self) -> np.ndarray:
+        return self.pattern_files.astype(bool)
+
+    @property
+    def comparable(self) -> np.ndarray:
+        """The samples that can be held against a simulation."""
+        return self.outside_nulls & self.has_simulation
 
     def reordered(self, order: np.ndarray) -> "Models":
         """The models when port p is wired to antenna `order[p]`."""
@@ -66,176 +72,164 @@ class Models:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Samples of steady flight at one frequency, their tracks, the models, and why a port has none."""
+    """Samples of steady flight at one frequency, with the models of their ports.
+
+    Attributes
+    ----------
+    notes
+        By port, why it has no simulated pattern, or only part of one.
+    placed_probes
+        For each track, the probe's dipoles at each sample.
+    """
 
     samples: xr.Dataset
     tracks: list[Track]
     models: Models
     notes: dict[str, str]
     probes: dict[str, Dipoles]
+    placed_probes: list[Dipoles]
 
-    @property
-    def wavenumber(self) -> float:
-        return about(self.samples).wavenumber
+    def offsets_m(self, port: int | np.integer) -> np.ndarray:
+        """From a port's nominal position to the probe, (sample, 3)."""
+        return self.samples["position_m"].values - self.models.positions_m[port]
+
+    def probe_lengths(self, antenna_m: np.ndarray) -> np.ndarray:
+        """The probe's effective length (sample, 3) for a wave from the position `antenna_m`."""
+        offsets, wavenumber = self.samples["position_m"].values - antenna_m, about(self.samples).wavenumber
+        lengths = [
+            effective_length(Dipoles(probe.positions - antenna_m, probe.moments), offsets[track.rows], wavenumber)
+            for track, probe in zip(self.tracks, self.placed_probes, strict=True)
+        ]
+        return np.concatenate(lengths)
 
 
-def compare(samples: xr.Dataset, campaign: Campaign, keep: tuple[str, ...], progress: Progress) -> Comparison:
+def compare(samples: xr.Dataset, campaign: Campaign, keep: Sequence[str], progress: Progress) -> Comparison:
     """Evaluate every port's simulated pattern along the flights."""
     if campaign.antenna.layout is None:
         raise campaign.error("antenna.layout: missing; element patterns need each port's position")
     samples = samples.isel(sample=usable(samples, [*keep, "clipped"]).any(1))
-    ports, shape = samples["port"].values, samples["value"].shape
+    ports, shape, megahertz = samples["port"].values, samples["value"].shape, about(samples).frequency_hz / 1e6
     if shape[0] < 10:
-        raise campaign.error(f"only {shape[0]} samples at {about(samples).frequency_hz / 1e6:g} MHz are not flagged")
+        raise campaign.error(f"only {shape[0]} samples at {megahertz:g} MHz are not flagged")
     job = f"{campaign.path}: comparing {shape[1]} ports on {shape[0]:,} samples"
     require_memory(200.0 * shape[0] * shape[1], job, "Take fewer flights at a time.", announce=False)
     layout = read_layout(campaign.antenna.layout).reindex(port=ports, fill_value={"cluster": "", "polarisation": ""})
     listed = np.isfinite(layout["position_m"].values[:, 0])
     if not listed.any():
         raise UavlabError(f"{campaign.antenna.layout}: none of the recorded ports is in the layout")
+
+    clusters = layout["cluster"].values.astype(str)
     models = Models(
-        layout["position_m"].values.copy(),
-        np.array(
-            [name or "0" * int(is_listed) for name, is_listed in zip(layout["cluster"].values, listed, strict=True)]
-        ),
-        np.full(len(ports), None),
-        *np.zeros((2, *shape), np.complex64),
-        *np.full((2, len(ports)), np.nan),
-        *np.zeros((2, *shape), bool),
+        positions_m=layout["position_m"].values.copy(),
+        clusters=np.where(listed & (clusters == ""), "0", clusters),
+        pattern_files=np.full(len(ports), None),
+        signals=np.zeros(shape, np.complex64),
+        co_polar=np.zeros(shape, np.complex64),
+        co_polar_deg=np.full(len(ports), np.nan),
+        at_zenith=np.full(len(ports), np.nan),
+        matched=np.zeros(shape, bool),
+        outside_nulls=np.zeros(shape, bool),
     )
-    tracks = split_tracks(samples, models.positions_m[listed].mean(0))
-    comparison = Comparison(samples, tracks, models, {}, probes_of(samples, campaign))
-    placed = placed_probes(comparison)
+    tracks, probes = split_tracks(samples, models.positions_m[listed].mean(0)), probes_of(samples, campaign)
+    positions, rotations = samples["position_m"].values, rotations_of(samples)
+    placed = [probes[track.probe].placed(positions[track.rows], rotations[track.rows]) for track in tracks]
+    comparison = Comparison(samples, tracks, models, {}, probes, placed)
+
     references = {reference.port: reference for reference in campaign.references}
-    for index, port in enumerate(ports):
-        progress(f"Comparing at {about(samples).frequency_hz / 1e6:g} MHz", index / len(ports))
-        if port in references:
-            models.positions_m[index] = references[port].position_m
-        elif not listed[index]:
-            comparison.notes[port] = f"{campaign.antenna.layout}: port {port} is not in the layout"
+    for port, name in enumerate(ports):
+        progress(f"Comparing at {megahertz:g} MHz", port / len(ports))
+        if name in references:
+            models.positions_m[port] = references[name].position_m
+        elif not listed[port]:
+            comparison.notes[name] = f"{campaign.antenna.layout}: port {name} is not in the layout"
             continue
-        pattern = _read_pattern(campaign, comparison, index, _pattern_path(campaign, port, references))
-        if pattern is None:
-            pattern = _short_dipole(_nominal_axis(comparison, index, layout["polarisation"].values[index], placed))
-        _fill_model(comparison, index, pattern, placed)
+        path = references[name].pattern if name in references else campaign.simulated_file(name)
+        simulated = _read_pattern(campaign, comparison, port, path) if path else None
+        _fill_model(comparison, port, simulated or _short_dipole(comparison, port, layout["polarisation"].values[port]))
     _warn_of_range(comparison)
     return comparison
 
 
-def placed_probes(comparison: Comparison) -> list[Dipoles]:
-    """For each track, the probe's dipoles at each sample."""
-    samples = comparison.samples
-    positions, rotations, names = samples["position_m"].values, rotations_of(samples), samples["probe"].values
-    return [
-        comparison.probes[names[track.rows.start]].placed(positions[track.rows], rotations[track.rows])
-        for track in comparison.tracks
-    ]
-
-
-def probe_lengths(comparison: Comparison, placed: list[Dipoles], position_m: np.ndarray) -> np.ndarray:
-    """The probe's effective length (sample, 3) for a wave from `position_m`."""
-    offsets = comparison.samples["position_m"].values - position_m
-    return np.concatenate(
-        [
-            effective_length(
-                Dipoles(probe.positions - position_m, probe.moments), offsets[track.rows], comparison.wavenumber
-            )
-            for track, probe in zip(comparison.tracks, placed, strict=True)
-        ]
-    )
-
-
-def _pattern_path(campaign: Campaign, port: str, references: dict[str, Reference]) -> Path | None:
-    if port in references:
-        return references[port].pattern
-    return campaign.simulated_file(port)
-
-
-def _read_pattern(campaign: Campaign, comparison: Comparison, index: int, path: Path | None) -> Pattern | None:
-    if path is None:
-        return None
-    port, samples = comparison.samples["port"].values[index], comparison.samples
+def _read_pattern(campaign: Campaign, comparison: Comparison, port: int, path: Path) -> Pattern | None:
+    """A port's simulated pattern, or None with a note if it cannot be read or hardly reaches the flights."""
+    name = comparison.samples["port"].values[port]
     try:
-        pattern = campaign.read_pattern(path, about(samples).frequency_hz)
+        pattern = campaign.read_pattern(path, about(comparison.samples).frequency_hz)
     except UavlabError as error:
-        comparison.notes[port] = f"{error}, so port {port} has no simulated pattern"
+        comparison.notes[name] = f"{error}, so port {name} has no simulated pattern"
         return None
-    reached = pattern.covers(samples["position_m"].values - comparison.models.positions_m[index]).mean()
-    if reached < 0.9:
-        comparison.notes[port] = (
-            f"{path}: the pattern covers {pattern.describe_extent()}, only {reached:.0%} of the samples"
-        )
-    comparison.models.patterns[index] = path if reached > 0.1 else None
-    return pattern if reached > 0.1 else None
+    share = pattern.covers(comparison.offsets_m(port)).mean()
+    if share < 0.9:
+        extent = pattern.describe_extent()
+        comparison.notes[name] = f"{path}: the pattern covers {extent}, only {share:.0%} of the samples"
+    if share <= 0.1:
+        return None
+    comparison.models.pattern_files[port] = path
+    return pattern
 
 
-def _nominal_axis(comparison: Comparison, index: int, label: str, placed: list[Dipoles]) -> np.ndarray:
+def _short_dipole(comparison: Comparison, port: int, polarisation: str) -> Pattern:
     """Along x or y as the layout says, or else along the probe on the track where the port is strongest."""
-    if label.lower() in ("x", "y"):
-        return np.eye(3)["xy".index(label.lower())]
-    levels = np.nan_to_num(np.abs(comparison.samples["value"].values[:, index]))
-    track = max(comparison.tracks, key=lambda each: float(np.median(levels[each.rows])))
-    lengths = probe_lengths(comparison, placed, comparison.models.positions_m[index])[track.rows]
-    return np.linalg.eigh((lengths.conj().T @ lengths).real)[1][:, -1]
+    if polarisation.lower() in ("x", "y"):
+        axis = np.eye(3)["xy".index(polarisation.lower())]
+    else:
+        magnitudes = np.nan_to_num(np.abs(comparison.samples["value"].values[:, port]))
+        track = max(comparison.tracks, key=lambda each: float(np.median(magnitudes[each.rows])))
+        lengths = comparison.probe_lengths(comparison.models.positions_m[port])[track.rows]
+        axis = np.linalg.eigh((lengths.conj().T @ lengths).real).eigenvectors[:, -1]
+    return Pattern.from_vectors(np.arange(0, 181.0, 10), np.arange(0, 360.0, 15), axis + 0j)
 
 
-def _short_dipole(axis: np.ndarray) -> Pattern:
-    theta, phi = np.arange(0, 181.0, 10), np.arange(0, 360.0, 15)
-    _, along_theta, along_phi = spherical_basis(theta[:, None], phi)
-    return Pattern(theta, phi, along_theta @ axis + 0j, along_phi @ axis + 0j)
+def _fill_model(comparison: Comparison, port: int, pattern: Pattern) -> None:
+    """Work out one port's part of the `Models` from its pattern."""
+    models, wavenumber, offsets = comparison.models, about(comparison.samples).wavenumber, comparison.offsets_m(port)
+    covered = pattern.covers(offsets)
+    far_field = pattern.far_field(offsets) * covered[:, None]
+    if models.has_simulation[port]:
+        field = pattern.field_at(offsets, wavenumber)
+    else:
+        ranges = np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), 1e-9)
+        field = far_field * np.exp(-1j * wavenumber * ranges) / ranges
+    lengths = comparison.probe_lengths(models.positions_m[port])
+    models.signals[:, port] = np.sum(lengths * field, axis=1) * covered
 
-
-def _fill_model(comparison: Comparison, index: int, pattern: Pattern, placed: list[Dipoles]) -> None:
-    models, wavenumber = comparison.models, comparison.wavenumber
-    offsets = comparison.samples["position_m"].values - models.positions_m[index]
-    ranges = np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), 1e-9)
-    reached = pattern.covers(offsets)
-    far = pattern.far_field(offsets) * reached[:, None]
-    field = (
-        pattern.field_at(offsets, wavenumber)
-        if models.simulated[index]
-        else far * np.exp(-1j * wavenumber * ranges) / ranges
-    )
-    lengths = probe_lengths(comparison, placed, models.positions_m[index])
-    models.signals[:, index] = np.sum(lengths * field, axis=1) * reached
-
-    upper = pattern.theta_deg <= max(20, pattern.theta_deg[0])
-    x, y = np.einsum("tpbc,tpc->btp", ludwig3_basis(pattern.directions[upper], ZENITH), pattern.vectors[upper])
-    models.co_polar_deg[index] = co_polar_angle(np.sum(linear_stokes(x, y)))
-    tilt = np.radians(models.co_polar_deg[index])
-    co = np.array([np.cos(tilt), np.sin(tilt)])
-    basis = ludwig3_basis(unit(offsets), ZENITH)
-    models.co_polar[:, index] = np.sum(co @ basis * far, axis=1)
+    # The co-polar direction is the pattern's mean polarisation near the zenith.
+    top = pattern.theta_deg <= max(20, pattern.theta_deg[0])
+    x, y = np.einsum("tpbc,tpc->btp", ludwig3_basis(pattern.directions[top], ZENITH), pattern.vectors[top])
+    models.co_polar_deg[port] = co_polar_angle(np.sum(linear_stokes(x, y)))
+    tilt = np.radians(models.co_polar_deg[port])
+    co_polar_axis, basis = np.array([np.cos(tilt), np.sin(tilt)]), ludwig3_basis(unit(offsets), ZENITH)
+    models.co_polar[:, port] = np.sum(co_polar_axis @ basis * far_field, axis=1)
     if pattern.covers(ZENITH):
-        models.zenith[index] = abs(pattern.far_field(ZENITH)[:2] @ co)
+        models.at_zenith[port] = abs(pattern.far_field(ZENITH)[:2] @ co_polar_axis)
 
-    strength = np.linalg.norm(far, axis=1)
-    transverse = np.linalg.norm(np.einsum("sbc,sc->sb", basis, lengths), axis=1)
-    overlap = np.abs(np.sum(lengths * far, axis=1)) / np.maximum(transverse * strength, 1e-300)
-    matched = (overlap > MATCHED) & (transverse > _DEEP * np.median(transverse))
+    antenna_strength = np.linalg.norm(far_field, axis=1)
+    probe_strength = np.linalg.norm(np.einsum("sbc,sc->sb", basis, lengths), axis=1)
+    overlap = np.abs(np.sum(lengths * far_field, axis=1)) / np.maximum(probe_strength * antenna_strength, 1e-300)
+    matched = (overlap > _LEAST_OVERLAP) & (probe_strength > _NULL_DEPTH * np.median(probe_strength))
     for track in comparison.tracks:  # a crossed flight is matched here and there, but only by its attitude errors
-        matched[track.rows] &= matched[track.rows].sum() > 0.4 * reached[track.rows].sum()
-    models.matched[:, index] = matched
-    models.clear[:, index] = matched & (strength > _DEEP * np.median(strength[reached]))
+        matched[track.rows] &= matched[track.rows].sum() > 0.4 * covered[track.rows].sum()
+    models.matched[:, port] = matched
+    models.outside_nulls[:, port] = matched & (antenna_strength > _NULL_DEPTH * np.median(antenna_strength[covered]))
 
 
 def _warn_of_range(comparison: Comparison) -> None:
-    models, wavelength = comparison.models, 2 * np.pi / comparison.wavenumber
-    at = f"At {about(comparison.samples).frequency_hz / 1e6:g} MHz"
-    limits = []
-    for name in np.unique(models.clusters[models.clusters != ""]):
-        members = models.positions_m[models.clusters == name]
-        size = pdist(members).max(initial=0) + wavelength / 2
-        nearest = np.linalg.norm(comparison.samples["position_m"].values - members.mean(0), axis=1).min()
-        limits.append((nearest * wavelength / (2 * size**2), nearest, size))
-    share, nearest, size = min(limits)
-    if share < 1:
+    """Warn if the drone comes nearer to a cluster than its far field begins."""
+    models, samples = comparison.models, comparison.samples
+    wavelength, at = about(samples).wavelength_m, f"At {about(samples).frequency_hz / 1e6:g} MHz"
+    clusters = [models.positions_m[models.clusters == name] for name in np.unique(models.clusters) if name]
+    sizes = np.array([pdist(members).max(initial=0) + wavelength / 2 for members in clusters])
+    ranges = np.array([np.linalg.norm(samples["position_m"].values - each.mean(0), axis=1).min() for each in clusters])
+    far_field_ranges = 2 * sizes**2 / wavelength
+    worst = np.argmin(ranges / far_field_ranges)
+    if ranges[worst] < far_field_ranges[worst]:
         warn(
-            f"{at} the drone comes within {nearest:.0f} m of a cluster {size:.1f} m across, inside 2D^2/lambda = "
-            f"{nearest / share:.0f} m. The coupling in the element patterns is not quite that of the far field"
+            f"{at} the drone comes within {ranges[worst]:.0f} m of a cluster {sizes[worst]:.1f} m across, "
+            f"inside 2D^2/lambda = {far_field_ranges[worst]:.0f} m. "
+            "The coupling in the element patterns is not quite that of the far field"
         )
-    if (nearest := min(each[1] for each in limits)) < 10 * wavelength:
+    if ranges.min() < 10 * wavelength:
         warn(
-            f"{at} the drone comes within {nearest:.0f} m, inside 10 lambda = "
+            f"{at} the drone comes within {ranges.min():.0f} m, inside 10 lambda = "
             f"{10 * wavelength:.0f} m: this is not the far field"
         )

@@ -12,100 +12,91 @@ from ..reporting import UavlabError, warn
 from ..samples.flags import Flag
 from ..samples.phase import remove_drift
 from .assessment import UNUSABLE, Assessment
-from .comparison import placed_probes, probe_lengths
 
 
-def coherent_values(state: Assessment, campaign: Campaign) -> np.ndarray | None:
+def coherent_values(assessment: Assessment, campaign: Campaign) -> np.ndarray | None:
     """The samples without the transmitter's drift, NaN where that is unknown; None if there is no phase."""
-    samples = state.comparison.samples
+    samples = assessment.samples
     if about(samples).phase != "drifting":
-        return state.values if about(samples).phase == "coherent" else None
-    bad = ~state.good & ~state.clipped
-    flags = np.where(bad, np.uint16(Flag.MISSING), state.clipped * np.uint16(Flag.CLIPPED))
+        return assessment.values if about(samples).has_phase else None
+    flags = np.select([assessment.saturated, ~assessment.good], [Flag.CLIPPED, Flag.MISSING]).astype(np.uint16)
+    references = _sound_references(assessment, campaign)
     try:
-        coherent = remove_drift(
-            samples.assign(flags=(("sample", "port"), flags)), campaign, _references(state, campaign)
-        )
+        return remove_drift(samples.assign(flags=(("sample", "port"), flags)), campaign, references)["value"].values
     except UavlabError as error:
-        warn(f"{error}. The patterns at {about(samples).frequency_hz / 1e6:g} MHz have magnitudes alone")
+        warn(f"{error}. The patterns at {assessment.frequency_hz / 1e6:g} MHz have magnitudes alone")
         return None
-    return coherent["value"].values
 
 
-def _references(state: Assessment, campaign: Campaign) -> list[Reference]:
+def _sound_references(assessment: Assessment, campaign: Campaign) -> list[Reference]:
     """The sound references, and for each track that none of them hears, the sound port nearest to the first."""
-    models, ports = state.models, list(state.ports)
-    sound = models.simulated & ~state.has(*UNUSABLE)
-    chosen = [
-        ports.index(each.port) for each in campaign.references if each.port in ports and sound[ports.index(each.port)]
-    ]
-    distances = np.linalg.norm(models.positions_m - campaign.references[0].position_m, axis=1) + 1e6 * state.has(
-        "spikes", "saturated"
-    )
-    for track in state.comparison.tracks:
-        hears = sound & (np.mean((state.good | state.clipped)[track.rows] & models.matched[track.rows], axis=0) > 0.5)
+    models, ports = assessment.models, list(assessment.ports)
+    sound = models.has_simulation & ~assessment.has_fault(*UNUSABLE)
+    recorded = [ports.index(reference.port) for reference in campaign.references if reference.port in ports]
+    chosen = [port for port in recorded if sound[port]]
+    distances = np.linalg.norm(models.positions_m - campaign.references[0].position_m, axis=1)
+    distances += 1e6 * assessment.has_fault("spikes", "saturated")  # these serve only if no other port does
+    heard = (assessment.good | assessment.saturated) & models.matched
+    for track in assessment.comparison.tracks:
+        hears = sound & (heard[track.rows].mean(0) > 0.5)
         if hears.any() and not hears[chosen].any():
             chosen.append(int(np.where(hears, distances, np.inf).argmin()))
+    positions = models.positions_m.tolist()
     return [
-        Reference(
-            port=str(ports[index]), position_m=tuple(models.positions_m[index].tolist()), pattern=models.patterns[index]
-        )
-        for index in chosen
+        Reference(port=str(ports[port]), position_m=tuple(positions[port]), pattern=models.pattern_files[port])
+        for port in chosen
     ]
 
 
-def co_polar_patterns(state: Assessment, values: np.ndarray) -> np.ndarray:
+def co_polar_patterns(assessment: Assessment, values: np.ndarray) -> np.ndarray:
     """The co-polar far field (sample, port) that `values` imply, or NaN where the probe is crossed with it.
 
     Dividing by the model's signal takes out the range, the probe, its attitude and the polarisation at once.
     """
-    models = state.models
+    models = assessment.models
     scale = np.divide(models.co_polar, models.signals, out=np.full_like(models.signals, np.nan), where=models.matched)
     return values * scale
 
 
-def gain_offsets_db(state: Assessment, campaign: Campaign) -> np.ndarray | None:
-    """What to add to a far field's level to get active element gain in dBi, (sample, port), if a budget is given."""
-    comparison = state.comparison
-    budget = campaign.budget_at(about(comparison.samples).frequency_hz)
+def gain_offsets_db(assessment: Assessment, campaign: Campaign) -> np.ndarray:
+    """What to add to a far field's level to get active element gain in dBi, (sample, port). NaN without a budget."""
+    samples, budget = assessment.samples, campaign.budget_at(assessment.frequency_hz)
     if budget is None:
-        return None
-    by_sample = np.zeros(comparison.samples.sizes["sample"])
-    for name, probe in comparison.probes.items():
+        return np.full(samples["value"].shape, np.nan)
+    wavenumber, probe_db = about(samples).wavenumber, np.zeros(samples.sizes["sample"])
+    for name, probe in assessment.comparison.probes.items():
         # The probe's pattern is already divided out, in units of its length. Its gain restores the scale.
-        level_db = budget.probe_level_db(*length_statistics(probe, comparison.wavenumber))
-        by_sample[comparison.samples["probe"].values == name] = level_db
-    path_db = 20 * np.log10(2 * comparison.wavenumber)  # 4 pi / lambda; the range is already out
-    return by_sample[:, None] + path_db + np.array([budget.correction_db(port) for port in state.ports])
+        probe_db[samples["probe"].values == name] = budget.probe_level_db(*length_statistics(probe, wavenumber))
+    path_db = 20 * np.log10(2 * wavenumber)  # 4 pi / lambda; the range is already out
+    return probe_db[:, None] + path_db + np.array([budget.correction_db(port) for port in assessment.ports])
 
 
-def measured_patterns(state: Assessment, campaign: Campaign) -> xr.Dataset:
+def measured_patterns(assessment: Assessment, campaign: Campaign) -> xr.Dataset:
     """One frequency's patterns by sample and port. `uavlab.element_patterns` describes the variables."""
-    comparison, models = state.comparison, state.models
-    samples, placed = comparison.samples, placed_probes(comparison)
-    coherent = coherent_values(state, campaign)
-    values = np.where(state.good, np.nan if coherent is None else coherent, np.nan).astype(np.complex64)
+    samples, models = assessment.samples, assessment.models
+    coherent = coherent_values(assessment, campaign)
+    values = np.where(assessment.good, np.nan if coherent is None else coherent, np.nan).astype(np.complex64)
     offsets = samples["position_m"].values[:, None] - models.positions_m
     ranges = np.linalg.norm(offsets, axis=2)
+    inverse_waves = ranges * np.exp(1j * about(samples).wavenumber * np.nan_to_num(ranges))
     lengths = np.full((*ranges.shape, 2), np.nan, np.complex64)
     for port in np.flatnonzero(np.isfinite(ranges[0])):
         basis = ludwig3_basis(unit(offsets[:, port]), ZENITH)
-        lengths[:, port] = np.einsum("sbc,sc->sb", basis, probe_lengths(comparison, placed, models.positions_m[port]))
+        lengths[:, port] = np.einsum("sbc,sc->sb", basis, assessment.comparison.probe_lengths(models.positions_m[port]))
     theta, phi = spherical_angles(offsets)
-    level = decibels(co_polar_patterns(state, np.where(state.good, state.values, np.nan)))
-    gain = gain_offsets_db(state, campaign)
+    level_db = decibels(co_polar_patterns(assessment, np.where(assessment.good, assessment.values, np.nan)))
     arrays = {
         "theta_deg": theta.astype(np.float32),
         "phi_deg": phi.astype(np.float32),
-        "level_db": level,
-        "co": co_polar_patterns(state, values),
-        "simulated": np.where(models.simulated & (models.signals != 0), models.co_polar, np.nan),
-        "gain_dbi": level + (np.nan if gain is None else gain.astype(np.float32)),
-        "signal": values * (ranges * np.exp(1j * comparison.wavenumber * np.nan_to_num(ranges))).astype(np.complex64),
+        "level_db": level_db,
+        "co": co_polar_patterns(assessment, values),
+        "simulated": np.where(models.has_simulation & (models.signals != 0), models.co_polar, np.nan),
+        "gain_dbi": level_db + gain_offsets_db(assessment, campaign).astype(np.float32),
+        "signal": values * inverse_waves.astype(np.complex64),
     }
     return xr.Dataset(
         {name: (("sample", "port"), array) for name, array in arrays.items()}
         | {"probe_length": (("sample", "port", "ludwig3"), lengths)},
         {name: samples[name] for name in ("port", "flight", "probe", "row", "time_s")}
-        | {"frequency_hz": ("sample", np.full(len(ranges), about(samples).frequency_hz))},
+        | {"frequency_hz": ("sample", np.full(len(ranges), assessment.frequency_hz))},
     )

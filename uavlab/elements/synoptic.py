@@ -1,5 +1,7 @@
 """One frequency's review as labelled arrays: figures by port, the cuts behind them, and the flights' quality."""
 
+import math
+
 import numpy as np
 import xarray as xr
 
@@ -18,112 +20,100 @@ _MOST_POINTS = 400
 _NEAR_ZENITH_DEG = 10.0
 
 
-def port_figures(state: Assessment, campaign: Campaign) -> xr.Dataset:
+def port_figures(assessment: Assessment, campaign: Campaign) -> xr.Dataset:
     """Discrepancy, gains, faults and their evidence by port, and the port that the gains are relative to."""
-    base = _gain_reference(state, campaign)
-    by_port: dict[str, list] = {port: [each for each in state.findings if each.port == port] for port in state.ports}
-    evidence = [
-        "; ".join([*(f"{each.kind}: {each.evidence}" for each in findings), *filter(None, [_note(state, port, index)])])
-        for index, (port, findings) in enumerate(by_port.items())
-    ]
-    faults = [
-        " ".join(each.kind for each in findings if each.kind != "faulty_reference") for findings in by_port.values()
-    ]
-    return xr.Dataset(
-        {
-            "rms_db": ("port", state.rms_db, {"units": "dB"}),
-            "relative_gain_db": (
-                "port",
-                state.gain_db - (np.nan if base is None else state.gain_db[base]),
-                {"units": "dB"},
-            ),
-            "fault": ("port", faults),
-            "gain_dbi": (
-                "port",
-                _zenith_gains(state, campaign),
-                {"units": "dBi", "long_name": "active gain at zenith"},
-            ),
-            "evidence": ("port", evidence),
-            "gain_reference": "" if base is None else str(state.ports[base]),
-        },
-        {"port": state.ports},
-    )
+    reference = _gain_reference(assessment, campaign)
+    relative_db = assessment.gain_db - (np.nan if reference is None else assessment.gain_db[reference])
+    is_crossed = np.isnan(assessment.rms_db) & ~assessment.has_fault("dead", "saturated")
+    faults, evidence = [], []
+    for port, name in enumerate(assessment.ports):
+        findings = [finding for finding in assessment.findings if finding.port == name]
+        sentences = [f"{finding.kind}: {finding.evidence}" for finding in findings]
+        if name in assessment.comparison.notes:
+            sentences.append(assessment.comparison.notes[name])
+        elif is_crossed[port]:
+            sentences.append("not reviewed: no flight has the probe along its polarisation")
+        faults.append(" ".join(finding.kind for finding in findings if finding.kind != "faulty_reference"))
+        evidence.append("; ".join(sentences))
+    gains_dbi = _zenith_gains(assessment, campaign)
+    variables = {
+        "rms_db": ("port", assessment.rms_db, {"units": "dB"}),
+        "relative_gain_db": ("port", relative_db, {"units": "dB"}),
+        "fault": ("port", faults),
+        "gain_dbi": ("port", gains_dbi, {"units": "dBi", "long_name": "active gain at zenith"}),
+        "evidence": ("port", evidence),
+        "gain_reference": "" if reference is None else str(assessment.ports[reference]),
+    }
+    return xr.Dataset(variables, {"port": assessment.ports})
 
 
-def _note(state: Assessment, port: str, index: int) -> str:
-    if port in state.comparison.notes:
-        return state.comparison.notes[port]
-    unseen = np.isnan(state.rms_db[index]) and not state.has("dead", "saturated")[index]
-    return "not reviewed: no flight has the probe along its polarisation" if unseen else ""
-
-
-def _gain_reference(state: Assessment, campaign: Campaign) -> int | None:
+def _gain_reference(assessment: Assessment, campaign: Campaign) -> int | None:
     """The first reference whose level can be trusted, or else the port of median gain."""
-    trusted = np.isfinite(state.gain_db) & ~state.has("dead", "low_gain", "mismatch")
+    trusted = np.flatnonzero(np.isfinite(assessment.gain_db) & ~assessment.has_fault("dead", "low_gain", "mismatch"))
     for reference in campaign.references:
-        if len(found := np.flatnonzero(trusted & (state.ports == reference.port))):
-            return int(found[0])
-    if not trusted.any():
+        if reference.port in assessment.ports[trusted]:
+            return list(assessment.ports).index(reference.port)
+    if not len(trusted):
         return None
-    middle = int(np.flatnonzero(trusted)[np.argsort(state.gain_db[trusted])[trusted.sum() // 2]])
+    by_gain = trusted[np.argsort(assessment.gain_db[trusted])]
+    median = int(by_gain[len(by_gain) // 2])
     if campaign.references:
         warn(
-            f"At {about(state.comparison.samples).frequency_hz / 1e6:g} MHz no reference has a level to trust, "
-            f"so gains are relative to {state.ports[middle]}, the median port"
+            f"At {assessment.frequency_hz / 1e6:g} MHz no reference has a level to trust, "
+            f"so gains are relative to {assessment.ports[median]}, the median port"
         )
-    return middle
+    return median
 
 
-def _zenith_gains(state: Assessment, campaign: Campaign) -> np.ndarray:
+def _zenith_gains(assessment: Assessment, campaign: Campaign) -> np.ndarray:
     """From the samples nearest to zenith, carried the rest of the way by the model's shape."""
-    models, gains = state.models, np.full(len(state.ports), np.nan)
-    offsets_db = gain_offsets_db(state, campaign)
-    if offsets_db is None:
-        return gains
-    levels = decibels(state.values) - decibels(models.signals) + offsets_db + decibels(models.zenith)
-    for port, rows in enumerate((state.good & models.clear).T):
-        offsets = state.comparison.samples["position_m"].values[rows] - models.positions_m[port]
-        theta = spherical_angles(offsets)[0]
-        if rows.any() and (models.simulated[port] or theta.min() < _NEAR_ZENITH_DEG):
-            gains[port] = levels[rows, port][theta < theta.min() + _NEAR_ZENITH_DEG].mean()
-    return gains
+    models, gains_dbi = assessment.models, np.full(len(assessment.ports), np.nan)
+    if campaign.budget_at(assessment.frequency_hz) is None:
+        return gains_dbi
+    against_model_db = decibels(assessment.values) - decibels(models.signals)
+    estimates_dbi = against_model_db + gain_offsets_db(assessment, campaign) + decibels(models.at_zenith)
+    for port, rows in enumerate((assessment.good & models.outside_nulls).T):
+        theta = spherical_angles(assessment.samples["position_m"].values[rows] - models.positions_m[port])[0]
+        if rows.any() and (models.has_simulation[port] or theta.min() < _NEAR_ZENITH_DEG):
+            gains_dbi[port] = estimates_dbi[rows, port][theta < theta.min() + _NEAR_ZENITH_DEG].mean()
+    return gains_dbi
 
 
-def cuts(state: Assessment, campaign: Campaign) -> xr.Dataset:
-    """Measured and simulated co-polar patterns in bins along each track, the measured ones equalised (3.8)."""
-    models, tracks = state.models, state.comparison.tracks
-    level = decibels(co_polar_patterns(state, state.values))
-    simulated = np.where(models.simulated & models.matched, decibels(models.co_polar), np.nan)
-    used = state.good & models.matched
-    level -= np.where(np.isfinite(state.gain_db), state.gain_db, 0).astype(np.float32)
-    top = np.fmax.reduce(np.where(np.isfinite(state.gain_db), simulated, np.where(used, level, np.nan)), axis=0)
-    coherent = coherent_values(state, campaign)
-    error = (
-        np.zeros_like(models.signals) if coherent is None else phasors(np.nan_to_num(coherent) * models.signals.conj())
-    )
-    flagged = np.where((state.spikes | state.clipped) & models.matched, level, np.nan)
+def cuts(assessment: Assessment, campaign: Campaign) -> xr.Dataset:
+    """Measured and simulated co-polar patterns in bins along each track, the measured ones less their gain (3.8)."""
+    models, has_gain = assessment.models, np.isfinite(assessment.gain_db)
+    used = assessment.good & models.matched
+    measured_db = decibels(co_polar_patterns(assessment, assessment.values))
+    measured_db -= np.where(has_gain, assessment.gain_db, 0).astype(np.float32)
+    simulated_db = np.where(models.has_simulation & models.matched, decibels(models.co_polar), np.nan)
+    flagged_db = np.where((assessment.spikes | assessment.saturated) & models.matched, measured_db, np.nan)
+    peaks_db = np.fmax.reduce(np.where(has_gain, simulated_db, np.where(used, measured_db, np.nan)), axis=0)
+    coherent = coherent_values(assessment, campaign)
+    phase_errors = np.zeros_like(models.signals)
+    if coherent is not None:
+        phase_errors = phasors(np.nan_to_num(coherent) * models.signals.conj())
+    has_phase, is_simulated = used & models.has_simulation & (phase_errors != 0), np.isfinite(simulated_db)
 
     parts = []
-    for track in tracks:
-        rows, phased = track.rows, (used & models.simulated & (error != 0))[track.rows]
-        turned = track.mean(error[rows], phased)
-        turned *= phasors(np.nansum(turned, axis=0)).conj()  # each chain has a constant phase of its own
-        model = np.angle(track.mean(models.co_polar[rows], np.isfinite(simulated[rows])), deg=True)
+    for track in assessment.comparison.tracks:
+        rows, count = track.rows, len(track.starts)
+        errors = track.bin_means(phase_errors[rows], has_phase[rows])
+        errors *= phasors(np.nansum(errors, axis=0)).conj()  # each chain has a constant phase of its own
+        simulated_deg = np.angle(track.bin_means(models.co_polar[rows], is_simulated[rows]), deg=True)
         arrays = {
-            "measured_db": track.mean(level[rows], used[rows]) - top,
-            "simulated_db": track.mean(simulated[rows], np.isfinite(simulated[rows])) - top,
-            "flagged_db": np.fmax.reduceat(flagged[rows], track.starts) - top,
-            "measured_deg": model + np.angle(turned, deg=True),
-            "simulated_deg": model,
+            "measured_db": track.bin_means(measured_db[rows], used[rows]) - peaks_db,
+            "simulated_db": track.bin_means(simulated_db[rows], is_simulated[rows]) - peaks_db,
+            "flagged_db": np.fmax.reduceat(flagged_db[rows], track.starts) - peaks_db,
+            "measured_deg": simulated_deg + np.angle(errors, deg=True),
+            "simulated_deg": simulated_deg,
         }
-        count = len(track.starts)
         labels = {"track": np.full(count, track.name), "along_deg": track.along_deg}
-        labels["track_hz"] = np.full(count, about(state.comparison.samples).frequency_hz)
+        labels["track_hz"] = np.full(count, assessment.frequency_hz)
         part = xr.Dataset(
             {name: (("point", "port"), array.astype(np.float32)) for name, array in arrays.items()},
-            {"port": state.ports} | {name: ("point", values) for name, values in labels.items()},
+            {"port": assessment.ports} | {name: ("point", values) for name, values in labels.items()},
         )
-        parts.append(part.isel(point=slice(None, None, -(-count // _MOST_POINTS))))
+        parts.append(part.thin(point=math.ceil(count / _MOST_POINTS)))
     return xr.concat(parts, "point")
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from ..geometry.directions import unit
-from ..geometry.paths import distance_along
+from ..geometry.paths import bin_starts, distance_along
 from ..samples.dataset import track_edges
 
-BIN_RADIANS = 0.015
+_BIN_RADIANS = 0.015
 
 
 @dataclass(frozen=True)
@@ -28,19 +28,17 @@ class Track:
     """
 
     name: str
+    probe: str
     rows: slice
     starts: np.ndarray
     along_deg: np.ndarray
 
-    def mean(self, values: np.ndarray, present: np.ndarray | None = None) -> np.ndarray:
+    def bin_means(self, values: np.ndarray, present: np.ndarray | None = None) -> np.ndarray:
         """Each bin's mean of this track's `values` (sample, ...) where `present`, or NaN."""
         present = np.ones(values.shape, bool) if present is None else present
         counts = np.add.reduceat(present.astype(int), self.starts)
-        return (
-            np.add.reduceat(np.where(present, values, 0), self.starts)
-            / np.maximum(counts, 1)
-            * np.where(counts, 1, np.nan)
-        )
+        sums = np.add.reduceat(np.where(present, values, 0), self.starts)
+        return np.where(counts, sums / np.maximum(counts, 1), np.nan)
 
 
 def split_tracks(samples: xr.Dataset, centre_m: np.ndarray) -> list[Track]:
@@ -50,14 +48,13 @@ def split_tracks(samples: xr.Dataset, centre_m: np.ndarray) -> list[Track]:
     for start, stop in itertools.pairwise(track_edges(samples)):
         directions = unit(samples["position_m"].values[start:stop] - centre_m)
         travelled = distance_along(directions)
-        starts = np.flatnonzero(np.diff(np.floor(travelled / BIN_RADIANS), prepend=-1))
-        flat = directions[:, :2] - directions[:, :2].mean(0)
-        spreads, axes = np.linalg.eigh(flat.T @ flat)
+        starts = bin_starts(travelled / _BIN_RADIANS)
+        from_above = directions[:, :2] - directions[:, :2].mean(0)
+        (across, lengthwise), axes = np.linalg.eigh(from_above.T @ from_above)
         heading = axes[:, 1] * np.sign(axes[np.abs(axes[:, 1]).argmax(), 1])  # towards east or north
-        along = (
-            np.arctan2(directions[:, :2] @ heading, directions[:, 2]) if spreads[0] < 0.01 * spreads[1] else travelled
-        )
-        name = flights[start] if (probes == probes[start]).all() else f"{flights[start]}, probe {probes[start]}"
+        is_straight = across < 0.01 * lengthwise
+        along = np.arctan2(directions[:, :2] @ heading, directions[:, 2]) if is_straight else travelled
         middles = np.add.reduceat(along, starts) / np.diff(starts, append=stop - start)
-        tracks.append(Track(str(name), slice(start, stop), starts, np.degrees(middles)))
+        name = flights[start] if (probes == probes[start]).all() else f"{flights[start]}, probe {probes[start]}"
+        tracks.append(Track(str(name), probes[start], slice(start, stop), starts, np.degrees(middles)))
     return tracks

@@ -9,9 +9,11 @@ import numpy as np
 from .comparison import Models
 from .tracks import Track
 
-_AGREES = 0.8
+_LEAST_COHERENCE = 0.8
+"""Between two ports that agree on the transmitter's phase."""
 _FEWEST_PORTS = 3
-_CLEARLY = 4.0
+_CLEAR_RATIO = 4.0
+"""A misfit this many times another is clearly worse."""
 
 
 def phasors(values: np.ndarray) -> np.ndarray:
@@ -19,24 +21,24 @@ def phasors(values: np.ndarray) -> np.ndarray:
     return values / np.maximum(np.abs(values), 1e-30)
 
 
-def local_drifts(values: np.ndarray, present: np.ndarray, models: Models, tracks: list[Track]) -> np.ndarray:
-    """exp(j psi) as each port's cluster hears it, (sample, port), up to a constant on each track.
+def cluster_drifts(values: np.ndarray, present: np.ndarray, models: Models, tracks: list[Track]) -> np.ndarray:
+    """The transmitter's phase factor exp(j psi) as each port's cluster hears it, (sample, port).
 
-    It includes the cluster's own displacement. A cluster with too few ports to outvote a bad one
-    borrows the drift of the largest. Zero marks a sample with no port to tell it.
+    It is known up to a constant on each track, and includes the cluster's own displacement. A cluster with too few
+    ports to outvote a bad one borrows the drift of the largest. Zero marks a sample that no port heard.
     """
     drifts = np.zeros(values.shape, np.complex64)
-    voting = present & models.clear & models.simulated
+    voting = present & models.comparable
     for track in tracks:
         votes = phasors(np.where(voting[track.rows], values[track.rows] * models.signals[track.rows].conj(), 0))
         active = voting[track.rows].mean(0) > 0.2
         names, counts = np.unique(models.clusters[active], return_counts=True)
         if not len(names):
             continue
-        own = {
-            name: _consensus(votes[:, active & (models.clusters == name)]) for name in names[counts >= _FEWEST_PORTS]
-        }
-        drifts[track.rows] = (own[names[counts.argmax()]] if own else _consensus(votes[:, active]))[:, None]
+        large = names[counts >= _FEWEST_PORTS]
+        own = {name: _consensus(votes[:, active & (models.clusters == name)]) for name in large}
+        borrowed = own[names[counts.argmax()]] if own else _consensus(votes[:, active])
+        drifts[track.rows] = borrowed[:, None]
         for name, drift in own.items():
             drifts[track.rows, models.clusters == name] = drift[:, None]
     return drifts
@@ -46,15 +48,13 @@ def _consensus(votes: np.ndarray) -> np.ndarray:
     """The median phase of the ports that agree with the most typical one."""
     products, heard = votes.conj().T @ votes, (votes != 0).astype(np.float32)
     coherence = np.abs(products) / np.maximum(heard.T @ heard, 1)
-    anchor = np.argmax(np.sum(coherence**4, axis=1) + heard.mean(0))
-    members = coherence[anchor] > _AGREES
-    aligned = np.where(
-        votes[:, members] != 0, votes[:, members] * phasors(products[members, anchor]), np.nan + 1j * np.nan
-    )
-    middle = np.zeros(len(votes), complex)
-    some = heard[:, members].any(1)
-    middle[some] = np.nanmedian(aligned[some].real, axis=1) + 1j * np.nanmedian(aligned[some].imag, axis=1)
-    return phasors(middle)
+    typical = np.argmax(np.sum(coherence**4, axis=1) + heard.mean(0))
+    agreeing = coherence[typical] > _LEAST_COHERENCE
+    aligned = votes[:, agreeing] * phasors(products[agreeing, typical])  # each port has a constant phase of its own
+    aligned[votes[:, agreeing] == 0] = complex(np.nan, np.nan)
+    median, rows = np.zeros(len(votes), complex), heard[:, agreeing].any(1)
+    median[rows] = np.nanmedian(aligned[rows].real, axis=1) + 1j * np.nanmedian(aligned[rows].imag, axis=1)
+    return phasors(median)
 
 
 def misfits(values: np.ndarray, present: np.ndarray, expected: np.ndarray, tracks: list[Track]) -> np.ndarray:
@@ -68,22 +68,21 @@ def misfits(values: np.ndarray, present: np.ndarray, expected: np.ndarray, track
     return np.clip(1 - overlap**2 / np.maximum(powers, 1e-300), 0, 1)
 
 
-def find_swaps(misfit: np.ndarray, known: np.ndarray, *, has_phase: bool) -> np.ndarray:
-    """The antenna of each port. Only ports that are `known` are moved, and only on clear evidence."""
-    wiring = np.arange(len(misfit))
-    own = misfit.diagonal()
-    if known.sum() < 2:
-        return wiring
-    usual = max(float(np.median(misfit[known].min(1))), 1e-6)
-    suspect = known & (own > _CLEARLY * usual)
+def find_swaps(misfit: np.ndarray, modelled: np.ndarray, *, has_phase: bool) -> np.ndarray:
+    """The antenna of each port. Only ports that are `modelled` are swapped, and only on clear evidence."""
+    ports = np.arange(len(misfit))
+    if modelled.sum() < 2:
+        return ports
+    own, usual = misfit.diagonal(), max(float(np.median(misfit[modelled].min(1))), 1e-6)
+    suspect = modelled & (own > _CLEAR_RATIO * usual)
     best = np.where(suspect, misfit, np.inf).argmin(1)  # an antenna that its own port follows is not free
-    found = misfit[wiring, best]
-    moved = suspect & (found < own / _CLEARLY) & (found < max(_CLEARLY * usual, 0.3 * has_phase))
+    good_fit = max(_CLEAR_RATIO * usual, 0.3 if has_phase else 0.0)
+    swapped = suspect & (misfit[ports, best] < np.minimum(own / _CLEAR_RATIO, good_fit))
     if not has_phase:  # levels alone say little, so both ports must point at each other
-        moved &= moved[best] & (best[best] == wiring)
-    wiring[moved] = best[moved]
-    # The other half of a pair may be too weak to speak for itself.
-    for port in np.flatnonzero(moved):
-        if not moved[best[port]] and port not in wiring:
+        swapped &= swapped[best] & (best[best] == ports)
+    wiring = np.where(swapped, best, ports)
+    # The other port of a pair may be too weak to show its swap.
+    for port in np.flatnonzero(swapped):
+        if not swapped[best[port]] and port not in wiring:
             wiring[best[port]] = port
     return wiring

@@ -27,6 +27,11 @@ def wavenumber_of(frequency_hz: float) -> float:
     return 2 * np.pi * frequency_hz / SPEED_OF_LIGHT
 
 
+def wavelength_of(frequency_hz: float) -> float:
+    """In metres."""
+    return SPEED_OF_LIGHT / frequency_hz
+
+
 def kernel_scale(wavenumber: float) -> complex:
     """The factor that the compiled kernels leave out."""
     return -1j * IMPEDANCE * wavenumber**2 / (4 * np.pi)

@@ -8,9 +8,13 @@ import numpy as np
 from .directions import unit
 
 
+def leg_lengths(path: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(np.diff(path, axis=0), axis=1)
+
+
 def distance_along(path: np.ndarray) -> np.ndarray:
     """How far along the path each of its points lies."""
-    return np.r_[0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1))]
+    return np.r_[0, np.cumsum(leg_lengths(path))]
 
 
 def path_length(path: np.ndarray) -> float:
@@ -19,8 +23,17 @@ def path_length(path: np.ndarray) -> float:
 
 def points_along(path: np.ndarray, distances: np.ndarray) -> np.ndarray:
     """The points at `distances` from the path's start."""
-    along = distance_along(path)
-    return np.column_stack([np.interp(distances, along, axis) for axis in path.T])
+    return interpolate_rows(distances, distance_along(path), path)
+
+
+def interpolate_rows(wanted: np.ndarray, known: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`np.interp` for each column of `rows`, which are given at the times or distances `known`."""
+    return np.column_stack([np.interp(wanted, known, column) for column in rows.T])
+
+
+def bin_starts(along: np.ndarray) -> np.ndarray:
+    """The first point of each bin, for distances `along` a path that rise from zero and are counted in bins."""
+    return np.flatnonzero(np.diff(np.floor(along), prepend=-1))
 
 
 def subdivided(path: np.ndarray, step_m: float) -> np.ndarray:
@@ -34,11 +47,11 @@ def subdivided(path: np.ndarray, step_m: float) -> np.ndarray:
 
 def is_new_point(path: np.ndarray) -> np.ndarray:
     """Which points of a path differ from the one before."""
-    return np.r_[True, np.linalg.norm(np.diff(path, axis=0), axis=1) > 1e-9]
+    return np.r_[True, leg_lengths(path) > 1e-9]
 
 
 def without_straight_points(path: np.ndarray) -> np.ndarray:
     """A path without repeated points, or points that lie on the leg between their neighbours."""
     path = path[is_new_point(path)]
-    headings = unit(np.diff(path, axis=0))
-    return path[np.r_[True, np.linalg.norm(np.diff(headings, axis=0), axis=1) > 1e-6, True]] if len(path) > 2 else path
+    is_corner = leg_lengths(unit(np.diff(path, axis=0))) > 1e-6
+    return path[np.r_[True, is_corner, True]] if len(path) > 2 else path

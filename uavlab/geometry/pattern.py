@@ -26,6 +26,12 @@ class Pattern:
     e_theta: np.ndarray
     e_phi: np.ndarray
 
+    @classmethod
+    def from_vectors(cls, theta_deg: np.ndarray, phi_deg: np.ndarray, vectors: np.ndarray) -> "Pattern":
+        """The pattern of a Cartesian far field on the grid, (theta, phi, 3). Any radial part is dropped."""
+        _, theta, phi = spherical_basis(theta_deg[:, None], phi_deg)
+        return cls(theta_deg, phi_deg, np.sum(vectors * theta, -1), np.sum(vectors * phi, -1))
+
     @cached_property
     def directions(self) -> np.ndarray:
         """The grid's unit vectors, (theta, phi, 3)."""
@@ -81,12 +87,6 @@ class Pattern:
         """The range in metres at which the second term of `field_at` would be as large as the first."""
         second = self._laplacian_spline(self._angles(self.directions))
         return float(np.linalg.norm(second) / max(float(np.linalg.norm(self.vectors)), 1e-300) / (2 * wavenumber))
-
-    def minus(self, vectors: np.ndarray) -> "Pattern":
-        """This pattern less a Cartesian far field on the same grid."""
-        _, theta, phi = spherical_basis(self.theta_deg[:, None], self.phi_deg)
-        e_theta, e_phi = self.e_theta - np.sum(vectors * theta, -1), self.e_phi - np.sum(vectors * phi, -1)
-        return Pattern(self.theta_deg, self.phi_deg, e_theta, e_phi)
 
     def _angles(self, vectors: np.ndarray) -> np.ndarray:
         theta, phi = spherical_angles(vectors)

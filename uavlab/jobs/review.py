@@ -9,7 +9,7 @@ import xarray as xr
 
 from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
-from ..elements.assessment import Assessment, assess
+from ..elements.assessment import Assessment, assess, port_places
 from ..elements.comparison import compare
 from ..elements.measured import measured_patterns
 from ..elements.placement import GROUPINGS, find_offsets
@@ -59,13 +59,14 @@ def element_patterns(
     >>> uavlab.element_patterns("array4-faults", flights="raster_y")["level_db"].dims
     ('sample', 'port')
     """
-    campaign, keep = load_campaign(campaign), checked(FlagOptions, options)["keep"]
+    campaign, keep = load_campaign(campaign, progress=progress), checked(FlagOptions, options)["keep"]
     with collect_warnings() as warnings:
-        states = _assess(campaign, flights, tuple(keep), progress)
-        _warn_of_faults(states)
-        patterns = xr.concat([measured_patterns(state, campaign) for state in states], "sample", join="outer")
+        assessments = _assess(campaign, flights, keep, progress)
+        _warn_of_faults(assessments)
+        patterns = xr.concat([measured_patterns(each, campaign) for each in assessments], "sample", join="outer")
+    patterns = patterns.sel(port=port_places(assessments)["port"].values)
     progress("Done", 1.0)
-    return _stamped(patterns.sel(port=_ports(states)), "element patterns", campaign, states, warnings, keep=list(keep))
+    return _with_attributes(patterns, "element patterns", campaign, assessments, warnings, keep=keep)
 
 
 @shows_options
@@ -100,36 +101,34 @@ def review(
     >>> bool((faults == "low_gain").any())
     True
     """
-    campaign, keep = load_campaign(campaign), checked(FlagOptions, options)["keep"]
+    campaign, keep = load_campaign(campaign, progress=progress), checked(FlagOptions, options)["keep"]
     _require_simulation(campaign)
     with collect_warnings() as warnings:
-        states = _assess(campaign, flights, tuple(keep), progress)
-        if not any(np.isfinite(state.rms_db[state.models.clusters != ""]).any() for state in states):
-            causes = [note for state in states for note in state.comparison.notes.values()]
-            raise campaign.error(
-                f"no port can be reviewed: {causes[0] if causes else 'the probe is crossed with them all'}"
-            )
-        _warn_of_faults(states, ["faulty_reference"])
-        ports = _ports(states)
+        assessments = _assess(campaign, flights, keep, progress)
+        if not any(np.isfinite(each.rms_db[each.models.clusters != ""]).any() for each in assessments):
+            causes = [note for each in assessments for note in each.comparison.notes.values()]
+            cause = causes[0] if causes else "the probe is crossed with them all"
+            raise campaign.error(f"no port can be reviewed: {cause}")
+        _warn_of_faults(assessments, references_alone=True)
+        places = port_places(assessments)
+        ports = places["port"].values
         absent = {"fault": "", "evidence": "not recorded at this frequency"}
-        figures = [port_figures(state, campaign).reindex(port=ports, fill_value=absent) for state in states]
-        frequencies = xr.DataArray(
-            [about(state.comparison.samples).frequency_hz for state in states], dims="frequency_hz"
-        )
+        figures = [port_figures(each, campaign).reindex(port=ports, fill_value=absent) for each in assessments]
+        frequencies = xr.DataArray([each.frequency_hz for each in assessments], dims="frequency_hz")
         progress("Fitting offsets", 0.0)
-        placement = find_offsets(states, campaign, "cluster")
+        cluster_offsets = find_offsets(assessments, campaign, "cluster")
         result = xr.merge(
             [
                 xr.concat(figures, frequencies).transpose("port", ...),
-                xr.concat([cuts(state, campaign).reindex(port=ports) for state in states], "point"),
-                xr.concat([flight_quality(state.comparison.samples) for state in states], "flight"),
-                _places(states, ports),
-                xr.Dataset() if placement is None else placement.drop_dims(["point", "trace"]),
+                xr.concat([cuts(each, campaign).reindex(port=ports) for each in assessments], "point"),
+                xr.concat([flight_quality(each.samples) for each in assessments], "flight"),
+                places,
+                xr.Dataset() if cluster_offsets is None else cluster_offsets.drop_dims(["point", "trace"]),
             ],
             combine_attrs="no_conflicts",
         )
     progress("Done", 1.0)
-    return _stamped(result, "review", campaign, states, warnings, keep=list(keep))
+    return _with_attributes(result, "review", campaign, assessments, warnings, keep=keep)
 
 
 @shows_options
@@ -170,19 +169,19 @@ def offsets(
     """
     if by not in GROUPINGS:
         raise UavlabError(f"offsets are found by {', '.join(GROUPINGS)}, and not by {by!r}")
-    campaign, keep = load_campaign(campaign), checked(FlagOptions, options)["keep"]
+    campaign, keep = load_campaign(campaign, progress=progress), checked(FlagOptions, options)["keep"]
     _require_simulation(campaign)
     with collect_warnings() as warnings:
-        states = _assess(campaign, flights, tuple(keep), progress)
-        if all(state.drifts is None for state in states):
+        assessments = _assess(campaign, flights, keep, progress)
+        if all(each.drifts is None for each in assessments):
             raise campaign.error("the recordings hold power alone, and offsets need their phase")
-        _warn_of_faults(states)
+        _warn_of_faults(assessments)
         progress("Fitting offsets", 0.0)
-        result = find_offsets(states, campaign, by)
+        result = find_offsets(assessments, campaign, by)
     if result is None:
         raise campaign.error("offsets need two sound ports with simulated patterns, on a flight across the sky")
     progress("Done", 1.0)
-    return _stamped(result, "offsets", campaign, states, warnings, by=by, keep=list(keep))
+    return _with_attributes(result, "offsets", campaign, assessments, warnings, by=by, keep=keep)
 
 
 def _require_simulation(campaign: Campaign) -> None:
@@ -191,58 +190,48 @@ def _require_simulation(campaign: Campaign) -> None:
 
 
 def _assess(
-    campaign: Campaign, flights: str | Sequence[str] | None, keep: tuple[str, ...], progress: Progress
+    campaign: Campaign, flights: str | Sequence[str] | None, keep: Sequence[str], progress: Progress
 ) -> list[Assessment]:
-    states = []
+    assessments = []
     for group in campaign.flights_by_frequency(flights):
         progress("Reading the flights", 0.0)
-        states.append(assess(compare(align_flights(campaign, group), campaign, keep, progress), campaign, keep))
-    notes = list(dict.fromkeys(note for state in states for note in state.comparison.notes.values()))
+        comparison = compare(align_flights(campaign, group), campaign, keep, progress)
+        assessments.append(assess(comparison, campaign, keep))
+    notes = list(dict.fromkeys(note for each in assessments for note in each.comparison.notes.values()))
     for note in notes[:_MOST_NOTES]:
         warn(note)
     if len(notes) > _MOST_NOTES:
         warn(f"There are {len(notes) - _MOST_NOTES} more such problems with the layout or the simulated patterns")
-    return states
+    return assessments
 
 
-def _warn_of_faults(states: list[Assessment], kinds: Sequence[str] = ()) -> None:
-    """One warning for each kind of fault, or for each of `kinds`."""
+def _warn_of_faults(assessments: list[Assessment], *, references_alone: bool = False) -> None:
+    """One warning for each faulty reference, and unless `references_alone` one for each kind of fault."""
     found: dict[str, dict[str, str]] = {}
-    for finding in (finding for state in states for finding in state.findings):
+    for finding in (finding for each in assessments for finding in each.findings):
         found.setdefault(finding.kind, {}).setdefault(finding.port, finding.evidence)
     for kind, ports in found.items():
         if kind == "faulty_reference":
             for port, evidence in ports.items():
                 warn(f"Port {port}: {evidence}")
-        elif not kinds:
+        elif not references_alone:
             warn(f"Fault {kind} at {', '.join(ports)}. The review gives the evidence")
 
 
-def _ports(states: list[Assessment]) -> list[str]:
-    return list(dict.fromkeys(port for state in states for port in state.ports))
-
-
-def _places(states: list[Assessment], ports: list[str]) -> xr.Dataset:
-    """Each port's nominal position, cluster and co-polar direction."""
-    places = {
-        port: (models.positions_m[index], models.clusters[index], models.co_polar_deg[index])
-        for models, names in ((state.comparison.models, state.ports) for state in states)
-        for index, port in enumerate(names)
-    }
-    positions, clusters, angles = (np.array(each) for each in zip(*(places[port] for port in ports), strict=True))
-    variables = {"port_position_m": (("port", "xyz"), positions), "port_cluster": ("port", clusters)}
-    return xr.Dataset(variables | {"co_polar_deg": ("port", angles)}, {"port": ports})
-
-
-def _stamped(
-    result: xr.Dataset, kind: str, campaign: Campaign, states: list[Assessment], warnings: list[str], **settings: object
+def _with_attributes(
+    result: xr.Dataset,
+    kind: str,
+    campaign: Campaign,
+    assessments: list[Assessment],
+    warnings: list[str],
+    **settings: object,
 ) -> xr.Dataset:
-    inputs = [about(state.comparison.samples) for state in states]
-    patterns = {path: None for state in states for path in state.models.patterns if path}
+    inputs = [about(each.samples) for each in assessments]
+    patterns = {path: None for each in assessments for path in each.models.pattern_files if path}
     checksums = {name: digest for each in inputs for name, digest in each.checksums.items()}
     checksums |= campaign.checksums([*filter(None, [campaign.antenna.layout]), *patterns, *campaign.probe_files])
     if "port" in result.dims:
-        counts = [count_flags(state.flagged_samples).reindex(port=result["port"], fill_value=0) for state in states]
+        counts = [count_flags(each.flagged_samples).reindex(port=result["port"], fill_value=0) for each in assessments]
         found = xr.concat(counts, "frequency").sum("frequency").sel(reason=flag_names(OUTLIERS))
         result = result.assign(flagged=found)
     result = result.assign_attrs(

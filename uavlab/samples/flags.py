@@ -37,7 +37,7 @@ OPTIONAL = Flag.TAKEOFF | Flag.LANDING | Flag.TURN | Flag.LOW_SIGNAL | Flag.CLIP
 """Samples with these flags have a pose and a value, so a user may choose to keep them."""
 
 OUTLIERS = Flag.SPIKE | Flag.INTERFERENCE | Flag.SATURATED
-"""The flags of `samples.outliers`, which the transform and the review set."""
+"""The flags that the transform and the review add to those of `read_samples`."""
 
 TURN_ACCELERATION = 1.0
 """In m/s^2, horizontally: a multirotor leans by six degrees to make it."""
@@ -60,6 +60,11 @@ def parse_kept(names: Iterable[str]) -> Flag:
             raise UavlabError(f"cannot keep samples flagged {name!r}; choose from {', '.join(flag_names(OPTIONAL))}")
         kept |= Flag[name.upper()]
     return kept
+
+
+def is_flagged(bits: np.ndarray, flags: Flag) -> np.ndarray:
+    """Where `bits` have any of `flags` set."""
+    return bits & np.uint16(flags) > 0
 
 
 def usable(samples: xr.Dataset, keep: Iterable[str] = ()) -> np.ndarray:

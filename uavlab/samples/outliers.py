@@ -1,4 +1,4 @@
-"""Spikes, interference and soft saturation: the one stage in which the transform and the review find bad values."""
+"""Spikes and interference, which the transform and the review both find here."""
 
 import itertools
 
@@ -13,7 +13,6 @@ _SPIKE_DEVIATIONS = 7.0
 _SPIKE_SHARE = 0.2
 _WINDOW_S = 1.5
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 11, 201
-_SATURATION_DB = 1.0
 
 
 def outlier_flags(samples: xr.Dataset, values: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -89,20 +88,3 @@ def abrupt_departures(signal: np.ndarray, smooth: np.ndarray, threshold: np.ndar
             if len(jumps) > 1 and bends[first:stop].max() > 0.8 * own.max():
                 far[jumps[0] : jumps[-1]] = True
     return far
-
-
-def soft_saturation(measured_db: np.ndarray, expected_db: np.ndarray) -> tuple[float, float]:
-    """How far a port's strongest samples fall short, and the expected level from which they do, both in dB.
-
-    The shortfall is zero unless the level follows the expected one better when it is weak than when strong.
-    """
-    if len(expected_db) < 50:
-        return 0.0, np.inf
-    parts = np.array_split(np.argsort(expected_db), 10)
-    expected = np.array([np.median(expected_db[part]) for part in parts])
-    loss = np.array([np.median(expected_db[part] - measured_db[part]) for part in parts])
-    loss -= loss[:2].mean()
-    weak, strong = ((loss[b] - loss[a]) / max(expected[b] - expected[a], 1e-9) for a, b in ((0, 3), (6, 9)))
-    if loss[-1] < _SATURATION_DB or weak > 0.5 or strong < max(0.5, weak + 0.3):
-        return 0.0, np.inf
-    return float(loss[-1]), float(expected[max(int(np.argmax(loss > 0.3)) - 1, 1)])

@@ -113,7 +113,7 @@ def _field_model(
     if size > _SERIES_HOLDS:
         dipoles = dipoles_for_pattern(pattern, wavenumber, reference.position_m[2] if ground else None)[0]
         fitted = dipoles.far_field(pattern.directions.reshape(-1, 3), wavenumber).reshape(pattern.directions.shape)
-        rest = pattern.minus(fitted)
+        rest = Pattern.from_vectors(pattern.theta_deg, pattern.phi_deg, pattern.vectors - fitted)
         rest_size = (
             rest.fresnel_range(wavenumber) / range_m * np.linalg.norm(rest.vectors) / np.linalg.norm(pattern.vectors)
         )
