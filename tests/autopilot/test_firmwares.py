@@ -25,15 +25,15 @@ def test_the_option_offers_every_autopilot_and_a_heartbeat_tells_them_apart():
 def test_every_autopilot_flies_its_own_mission_from_home_to_home(tmp_path, name):
     site = uavlab.load_campaign(campaign(tmp_path, site=SITE, airspace={"home_m": HOME}))
     planned = plan_sorties(CORNER, site, checked(FlightOptions, {"autopilot": name}), streamed=False)
-    flying, (sortie,) = planned.flying, planned.flights
-    firmware, parameters, flown = FIRMWARES[name], flying.parameters, flying.fly(sortie.path)
-    assert flying.firmware is firmware
+    setup, (sortie,) = planned.setup, planned.flights
+    firmware, parameters, flown = FIRMWARES[name], setup.parameters, setup.fly(sortie.path)
+    assert setup.firmware is firmware
     assert np.abs(flown.positions[[0, -1]] - HOME).max() < 0.1
-    assert KDTree(along(sortie.path, 0.01)).query(flown.positions)[0].max() < 1.5 * flying.setup.radius_m
+    assert KDTree(along(sortie.path, 0.01)).query(flown.positions)[0].max() < 1.5 * setup.settings.acceptance_radius_m
     assert np.all(np.diff(flown.reached_s) >= 0)
     assert flown.reached_s[-1] == pytest.approx(flown.duration_s, abs=0.05)
 
-    heights = np.array([1.0, flying.setup.return_height_m + 1])
+    heights = np.array([1.0, setup.settings.return_height_m + 1])
     assert np.all(firmware.return_heights(heights, np.array([20.0, 20.0]), parameters) >= heights)
     assert min(firmware.braking_m_s2(parameters)) > 0
     assert len({firmware.stream_mode, firmware.hold_mode, firmware.pilot_mode}) == 3

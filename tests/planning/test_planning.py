@@ -109,7 +109,7 @@ def test_the_information_gradient_is_the_errors_slope(tmp_path):
     payload = Payload.of(uavlab.load_campaign(campaign(tmp_path)), 299_792_458, is_level=True)
     basis = dipole_basis(meshing.box(np.array([-0.5, -0.8, 0]), np.array([0.5, 0.8, 0.8]), 0.45).above_ground(), 0.45)
     cone = np.array([0, 0, 1.0]), 50
-    model = informed.Model.build(basis, payload, K, ground=True, points=plane(12, 3, 1), cone=cone, noise_db=-40)
+    model = informed.ErrorModel.build(basis, payload, K, ground=True, points=plane(12, 3, 1), cone=cone, noise_db=-40)
     turn = np.linspace(0.5, 14, 60)
     path = np.column_stack([0.3 * turn * np.cos(turn), 0.3 * turn * np.sin(turn), 3 + 0 * turn])
     heard = np.ones(60, bool)

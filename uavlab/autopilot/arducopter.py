@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..formats.missions import ABOVE_HOME, LAND, NO_POSITION, SPEED, TAKEOFF, WAYPOINT, YAW, Item
+from ..formats.missions import LAND, NO_POSITION, SPEED, WAYPOINT, YAW, Item
 from ..formats.parameters import Parameters
 from ..planning.trajectory import TICK_S, limit_along
-from .firmware import STREAM_TIMEOUT_S, Firmware, Flown, Setup, stored_places
+from .firmware import STREAM_TIMEOUT_S, Firmware, FlownPath, Settings, leg_ends, stored_places
 from .frames import HomeFrame
 
 _IN_CENTIMETRES = {
@@ -58,17 +58,17 @@ class ArduCopter(Firmware):
     stream_mode, hold_mode, pilot_mode = 4, 17, 5
     needs_setpoints_first = False
 
-    def parameters(self, setup: Setup) -> Parameters:
-        acceleration = min(max(setup.options["acceleration_m_s2"], 0.5), 5.0)
+    def parameters(self, settings: Settings) -> Parameters:
+        acceleration = min(max(settings.options["acceleration_m_s2"], 0.5), 5.0)
         in_metres = {
-            "WPNAV_SPEED": setup.options["speed_m_s"],
-            "WPNAV_SPEED_UP": setup.climb_m_s,
-            "WPNAV_SPEED_DN": setup.descent_m_s,
-            "WPNAV_RADIUS": setup.radius_m,
+            "WPNAV_SPEED": settings.options["speed_m_s"],
+            "WPNAV_SPEED_UP": settings.climb_m_s,
+            "WPNAV_SPEED_DN": settings.descent_m_s,
+            "WPNAV_RADIUS": settings.acceptance_radius_m,
             "WPNAV_ACCEL": acceleration,
             "WPNAV_ACCEL_Z": acceleration,
             "WPNAV_ACCEL_C": acceleration,
-            "RTL_ALT": setup.return_height_m,
+            "RTL_ALT": settings.return_height_m,
             "RTL_CLIMB_MIN": 0.0,
         }
         centimetres = {name: round(100 * value) for name, value in in_metres.items()}
@@ -86,64 +86,64 @@ class ArduCopter(Firmware):
             "FENCE_ENABLE": 1,
             "FENCE_TYPE": 5,  # the ceiling and the shapes
             "FENCE_ACTION": 4,  # brake
-            "FENCE_ALT_MAX": setup.ceiling_m,
-            "FENCE_MARGIN": round(min(1.0, setup.ceiling_m - setup.return_height_m), 2),  # more would lower a return
-            "EK3_SRC1_POSZ": _HEIGHT_SOURCES[setup.options["height_source"]],
+            "FENCE_ALT_MAX": settings.ceiling_m,
+            "FENCE_MARGIN": round(
+                min(1.0, settings.ceiling_m - settings.return_height_m), 2
+            ),  # more would lower a return
+            "EK3_SRC1_POSZ": _HEIGHT_SOURCES[settings.options["height_source"]],
             "GUID_TIMEOUT": STREAM_TIMEOUT_S,
         }
 
-    def items(self, track: np.ndarray, setup: Setup) -> list[Item]:
-        _, above_home, *route, home = track.tolist()
-        heading = setup.heading_deg
+    def after_takeoff(self, above_home: list[float], settings: Settings) -> list[Item]:
+        """The speeds come first: behind the yaw command they would wait for the turn, or be lost."""
         return [
-            Item(TAKEOFF, ABOVE_HOME, 0, 0, 0, heading, *above_home),
-            # The speeds come first: behind the yaw command they would wait for the turn, or be lost.
-            Item(SPEED, NO_POSITION, _HORIZONTAL, setup.options["speed_m_s"], -1),
-            Item(SPEED, NO_POSITION, _CLIMB, setup.climb_m_s, -1),
-            Item(SPEED, NO_POSITION, _DESCENT, setup.descent_m_s, -1),
-            Item(YAW, NO_POSITION, heading),
-            Item(WAYPOINT, ABOVE_HOME, _TURN_S, setup.radius_m, 0, heading, *above_home),
-            *(Item(WAYPOINT, ABOVE_HOME, 0, setup.radius_m, 0, heading, *point) for point in route),
-            Item(LAND, ABOVE_HOME, 0, 0, 0, heading, *home),
+            Item(SPEED, NO_POSITION, _HORIZONTAL, settings.options["speed_m_s"], -1),
+            Item(SPEED, NO_POSITION, _CLIMB, settings.climb_m_s, -1),
+            Item(SPEED, NO_POSITION, _DESCENT, settings.descent_m_s, -1),
+            Item(YAW, NO_POSITION, settings.heading_deg),
+            settings.waypoint(above_home, hold_s=_TURN_S),
         ]
 
-    def fly(self, items: list[Item], parameters: Parameters, frame: HomeFrame) -> Flown:
+    def fly(self, items: list[Item], parameters: Parameters, frame: HomeFrame) -> FlownPath:
         """Each leg is an S-curve from rest to rest. At a waypoint with no hold, the next starts while it brakes."""
-        value = _in_metres(parameters)
-        stops, speeds = _stops_and_speeds(items, value)
-        points = _points(stops, frame)
-        legs = [_Leg.between(points[number], points[number + 1], speeds[number], value) for number in range(len(stops))]
+        values = _in_metres(parameters)
+        stops, speeds = _stops_and_speeds(items, values)
+        points = leg_ends(_places(stops), frame)
+        legs = [
+            _Leg.between(points[number], points[number + 1], speeds[number], values) for number in range(len(stops))
+        ]
         starts_s = [0.0]
         for number, (stop, leg) in enumerate(zip(stops[:-1], legs[:-1], strict=True)):
             hold_s = int(stop.p1) if stop.command == WAYPOINT else 0
-            is_passed = stop.command == WAYPOINT and not hold_s and stops[number + 1].command != LAND
-            overlap_s = _overlap_s(leg, legs[number + 1], value) if is_passed else 0.0
+            flies_through = stop.command == WAYPOINT and not hold_s and stops[number + 1].command != LAND
+            overlap_s = _overlap_s(leg, legs[number + 1], values) if flies_through else 0.0
             starts_s.append(starts_s[-1] + leg.duration_s + hold_s - overlap_s)
         reached_s = np.array(starts_s) + [leg.duration_s for leg in legs]
 
+        # Where two legs overlap, their motions add.
         steps = np.zeros((math.ceil(reached_s.max() / TICK_S) + 2, 3))
         for start_s, end_s, leg in zip(starts_s, reached_s, legs, strict=True):
             ticks = np.arange(int(start_s / TICK_S), math.ceil(end_s / TICK_S) + 1)
             steps[ticks[1:]] += np.outer(np.diff(leg.motion(ticks * TICK_S - start_s)), leg.direction)
-        flown = Flown(points[0] + np.cumsum(steps, axis=0), reached_s)
+        flown = FlownPath(points[0] + np.cumsum(steps, axis=0), reached_s)
         return flown.with_landing(frame.home_m[2], speeds[-1][2], _SLOW_LANDING_BELOW_M, _LANDING_M_S)
 
     def return_heights(self, heights: np.ndarray, distances: np.ndarray, parameters: Parameters) -> np.ndarray:
-        value = _in_metres(parameters)
-        wanted = np.full(len(heights), value["RTL_ALT"])
-        if value["RTL_CONE_SLOPE"]:
-            wanted = np.minimum(wanted, distances * value["RTL_CONE_SLOPE"])
-        wanted = np.maximum(wanted, heights + value["RTL_CLIMB_MIN"])
-        if value["FENCE_ENABLE"]:
-            wanted = np.minimum(wanted, value["FENCE_ALT_MAX"] - value["FENCE_MARGIN"])
+        values = _in_metres(parameters)
+        wanted = np.full(len(heights), values["RTL_ALT"])
+        if values["RTL_CONE_SLOPE"]:
+            wanted = np.minimum(wanted, distances * values["RTL_CONE_SLOPE"])
+        wanted = np.maximum(wanted, heights + values["RTL_CLIMB_MIN"])
+        if values["FENCE_ENABLE"]:
+            wanted = np.minimum(wanted, values["FENCE_ALT_MAX"] - values["FENCE_MARGIN"])
         return np.maximum(wanted, heights)
 
     def height_tolerance_m(self, parameters: Parameters) -> float:
         return _in_metres(parameters)["WPNAV_RADIUS"]
 
     def braking_m_s2(self, parameters: Parameters) -> tuple[float, float]:
-        value = _in_metres(parameters)
-        return value["WPNAV_ACCEL"], value["WPNAV_ACCEL_Z"]
+        values = _in_metres(parameters)
+        return values["WPNAV_ACCEL"], values["WPNAV_ACCEL_Z"]
 
 
 def _in_metres(parameters: Parameters) -> Parameters:
@@ -152,9 +152,9 @@ def _in_metres(parameters: Parameters) -> Parameters:
     return {name: value / 100 if name in _IN_CENTIMETRES else value for name, value in values.items()}
 
 
-def _stops_and_speeds(items: list[Item], value: Parameters) -> tuple[list[Item], list[tuple[float, float, float]]]:
+def _stops_and_speeds(items: list[Item], values: Parameters) -> tuple[list[Item], list[tuple[float, float, float]]]:
     """The items that have a place, and the horizontal, upward and downward speed on the way to each."""
-    speed = {_HORIZONTAL: value["WPNAV_SPEED"], _CLIMB: value["WPNAV_SPEED_UP"], _DESCENT: value["WPNAV_SPEED_DN"]}
+    speed = {_HORIZONTAL: values["WPNAV_SPEED"], _CLIMB: values["WPNAV_SPEED_UP"], _DESCENT: values["WPNAV_SPEED_DN"]}
     stops, speeds, is_turning = [], [], False
     for item in items:
         if item.command == YAW:
@@ -169,17 +169,15 @@ def _stops_and_speeds(items: list[Item], value: Parameters) -> tuple[list[Item],
     return stops, speeds
 
 
-def _points(stops: list[Item], frame: HomeFrame) -> np.ndarray:
-    """Home, and the end of each leg. That of the landing is where its descent starts."""
+def _places(stops: list[Item]) -> np.ndarray:
+    """Where ArduCopter takes the items to be, in whole centimetres of height. A landing is where its descent starts."""
     places = stored_places(stops)
     places[:, 2] = np.trunc(100 * places[:, 2] + 1e-6) / 100
-    places[0, 2] = max(places[0, 2], 1.0)
+    places[0, 2] = max(places[0, 2], 1.0)  # the least take-off
     for number in range(1, len(stops)):
         if places[number, 2] == 0 or stops[number].command == LAND:  # zero means "keep this height"
             places[number, 2] = places[number - 1, 2]
-    points = np.vstack([frame.home_m, frame.to_site(places)])
-    points[1, :2] = frame.home_m[:2]  # the take-off climbs in place
-    return points
+    return places
 
 
 @dataclass(frozen=True)
@@ -194,24 +192,26 @@ class _Leg:
     jerk_steps: np.ndarray
 
     @classmethod
-    def between(cls, start: np.ndarray, end: np.ndarray, speeds: tuple[float, ...], value: Parameters) -> "_Leg":
-        length, jerk = math.dist(start, end), value["WPNAV_JERK"]
+    def between(cls, start: np.ndarray, end: np.ndarray, speeds: tuple[float, ...], values: Parameters) -> "_Leg":
+        length, jerk = math.dist(start, end), values["WPNAV_JERK"]
         if length < 1e-6:
             return cls(np.zeros(3), 0.0, 0.0, 0.0, np.zeros(1), np.zeros(1))
         direction = (end - start) / length
         limit = limit_along(direction[None], *speeds)[0]
-        vertical = value["WPNAV_ACCEL_Z"]
-        acceleration = limit_along(direction[None], value["WPNAV_ACCEL"], vertical, vertical)[0]
+        vertical = values["WPNAV_ACCEL_Z"]
+        acceleration = limit_along(direction[None], values["WPNAV_ACCEL"], vertical, vertical)[0]
         # The top speed at which speeding up and braking just fill the leg.
         top = (length**2 * jerk / 4) ** (1 / 3)
-        if top > (knee := acceleration**2 / jerk):
+        knee = acceleration**2 / jerk  # a ramp to any higher speed reaches the limit of acceleration
+        if top > knee:
             top = (math.sqrt(knee**2 + 4 * acceleration * length) - knee) / 2
         top = min(top, limit)
         jerk_s = min(acceleration / jerk, math.sqrt(top / jerk))
         ramp_s = top / (jerk * jerk_s) + jerk_s
-        rising = np.array([0, jerk_s, ramp_s - jerk_s, ramp_s])
-        signs = np.array([1, -1, -1, 1, -1, 1, 1, -1])
-        return cls(direction, limit, ramp_s, length / top + ramp_s, np.r_[rising, rising + length / top], jerk * signs)
+        braking_from_s, ramp_steps_s = length / top, np.array([0, jerk_s, ramp_s - jerk_s, ramp_s])
+        step_times_s = np.r_[ramp_steps_s, ramp_steps_s + braking_from_s]
+        jerk_steps = jerk * np.array([1, -1, -1, 1, -1, 1, 1, -1])
+        return cls(direction, limit, ramp_s, braking_from_s + ramp_s, step_times_s, jerk_steps)
 
     def motion(self, times_s: np.ndarray, derivative: int = 0) -> np.ndarray:
         """The distance covered, or its first or second `derivative`."""
@@ -219,16 +219,18 @@ class _Leg:
         return since ** (3 - derivative) @ self.jerk_steps / math.factorial(3 - derivative)
 
 
-def _overlap_s(arriving: _Leg, leaving: _Leg, value: Parameters) -> float:
+def _overlap_s(arriving: _Leg, leaving: _Leg, values: Parameters) -> float:
     """The longest overlap for which the middle of the turn keeps to the radius, the speeds and the acceleration."""
     overlaps = np.linspace(0, min(arriving.ramp_s, leaving.ramp_s), 161)
 
-    def at_the_middle(derivative: int, sign: int) -> np.ndarray:
-        # Braking is speeding up played backwards.
+    def at_the_middle(derivative: int) -> np.ndarray:
+        # Braking is speeding up played backwards, which changes the sign of the position and the acceleration.
         before = np.outer(arriving.motion(overlaps / 2, derivative), arriving.direction)
-        return np.outer(leaving.motion(overlaps / 2, derivative), leaving.direction) + sign * before
+        after = np.outer(leaving.motion(overlaps / 2, derivative), leaving.direction)
+        return after + before if derivative == 1 else after - before
 
-    fits = np.linalg.norm(at_the_middle(0, -1), axis=1) <= max(value["WPNAV_RADIUS"], 0.05)
-    fits &= np.linalg.norm(at_the_middle(1, 1), axis=1) <= min(arriving.speed_limit, leaving.speed_limit) + 1e-9
-    fits &= np.linalg.norm(at_the_middle(2, -1)[:, :2], axis=1) <= (value["WPNAV_ACCEL_C"] or 2 * value["WPNAV_ACCEL"])
+    from_waypoint, velocity, acceleration = map(at_the_middle, range(3))
+    fits = np.linalg.norm(from_waypoint, axis=1) <= max(values["WPNAV_RADIUS"], 0.05)
+    fits &= np.linalg.norm(velocity, axis=1) <= min(arriving.speed_limit, leaving.speed_limit) + 1e-9
+    fits &= np.linalg.norm(acceleration[:, :2], axis=1) <= (values["WPNAV_ACCEL_C"] or 2 * values["WPNAV_ACCEL"])
     return float(overlaps[fits].max())

@@ -7,7 +7,7 @@ import numpy as np
 from ..campaign.enclosures import Box, Cylinder
 from ..formats.missions import Fence
 from ..geometry.paths import path_length, points_along
-from ..planning.obstacles import Obstacles, upright
+from ..planning.obstacles import Obstacles, extruded
 from .frames import HomeFrame
 
 _ROOM_M = 3.0
@@ -15,6 +15,7 @@ _ROOM_M = 3.0
 _MOST_POINTS = 70
 """What ArduCopter stores."""
 _TALL_M = 5e4
+"""Stands for a shape without top or bottom."""
 
 
 @dataclass(frozen=True)
@@ -39,26 +40,27 @@ class SiteFence:
 
         excluded, count = {}, len(outer)
         for name, shape in obstacles.shapes.items():
-            column = replace(obstacles, shapes={name: upright(shape, -_TALL_M, _TALL_M)})
-            is_free = column.room_m(starts, homes)[name] >= min(step / 2, obstacles.margins_m[name])
+            column = replace(obstacles, shapes={name: extruded(shape, -_TALL_M, _TALL_M)})
+            margin_m = column.margins_left_m(starts, homes)[name]  # of the returns from all along the paths
+            is_never_crossed = margin_m >= min(step / 2, obstacles.margins_m[name])
             points = 1 if shape.shape == "cylinder" else 4
-            if is_free and count + points <= _MOST_POINTS:
-                excluded[name] = upright(shape, -_TALL_M, _TALL_M, obstacles.clearance_m / 2)
+            if is_never_crossed and count + points <= _MOST_POINTS:
+                excluded[name] = extruded(shape, -_TALL_M, _TALL_M, obstacles.clearance_m / 2)
                 count += points
         return cls(outer, excluded)
 
-    def on_the_globe(self, frame: HomeFrame) -> Fence:
-        def located(corners: np.ndarray) -> np.ndarray:
+    def in_coordinates(self, frame: HomeFrame) -> Fence:
+        def latitudes_and_longitudes(corners: np.ndarray) -> np.ndarray:
             return frame.from_site(np.column_stack([corners, np.zeros(len(corners))]))[:, :2].round(8)
 
         polygons, circles = [], []
         for shape in self.excluded.values():
             if isinstance(shape, Cylinder):
-                latitude, longitude = located(np.array([shape.centre_m[:2]]))[0].tolist()
+                latitude, longitude = latitudes_and_longitudes(np.array([shape.centre_m[:2]]))[0].tolist()
                 circles.append((latitude, longitude, round(shape.radius_m, 3)))
             else:
-                polygons.append(located(rectangle(*shape.bounds())))
-        return Fence(located(self.outer), polygons, circles)
+                polygons.append(latitudes_and_longitudes(rectangle(*shape.bounds())))
+        return Fence(latitudes_and_longitudes(self.outer), polygons, circles)
 
 
 def rectangle(low: np.ndarray, high: np.ndarray) -> np.ndarray:

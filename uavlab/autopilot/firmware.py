@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..formats.missions import Item
+from ..formats.missions import ABOVE_HOME, LAND, TAKEOFF, WAYPOINT, Item
 from ..formats.parameters import Parameters
 from ..options.flight import FlightOptions
 from ..planning.trajectory import CLIMB_M_S, DESCENT_M_S, TICK_S
@@ -17,11 +17,11 @@ STREAM_TIMEOUT_S = 0.3
 
 
 @dataclass(frozen=True)
-class Setup:
+class Settings:
     """What the parameters and the mission tell the autopilot. Heights are above home."""
 
     options: FlightOptions
-    radius_m: float
+    acceptance_radius_m: float
     return_height_m: float
     ceiling_m: float
 
@@ -37,9 +37,12 @@ class Setup:
     def heading_deg(self) -> float:
         return self.options["heading_deg"] % 360
 
+    def waypoint(self, coordinates: list[float], hold_s: float = 0) -> Item:
+        return Item(WAYPOINT, ABOVE_HOME, hold_s, self.acceptance_radius_m, 0, self.heading_deg, *coordinates)
+
 
 @dataclass(frozen=True)
-class Flown:
+class FlownPath:
     """A flown mission: `positions` on the site every `TICK_S`, and when each item with a place is reached."""
 
     positions: np.ndarray
@@ -49,7 +52,7 @@ class Flown:
     def duration_s(self) -> float:
         return TICK_S * (len(self.positions) - 1)
 
-    def with_landing(self, home_z: float, descent_m_s: float, slow_below_m: float, slow_m_s: float) -> "Flown":
+    def with_landing(self, home_z: float, descent_m_s: float, slow_below_m: float, slow_m_s: float) -> "FlownPath":
         """Continued straight down to the height of home, and slowly for the last part."""
         height = max(self.positions[-1, 2] - home_z, 0.0)
         slow_part = min(height, slow_below_m)
@@ -57,7 +60,7 @@ class Flown:
         heights = np.interp(np.arange(TICK_S, times[-1] + TICK_S, TICK_S), times, [height, slow_part, 0])
         descent = np.column_stack([np.tile(self.positions[-1, :2], (len(heights), 1)), home_z + heights])
         reached_s = np.r_[self.reached_s[:-1], self.duration_s + times[-1]]
-        return Flown(np.vstack([self.positions, descent]), reached_s)
+        return FlownPath(np.vstack([self.positions, descent]), reached_s)
 
 
 class Firmware(ABC):
@@ -87,15 +90,25 @@ class Firmware(ABC):
     """Whether the streaming mode can be entered only while setpoints arrive, and is left when they stop."""
 
     @abstractmethod
-    def parameters(self, setup: Setup) -> Parameters:
+    def parameters(self, settings: Settings) -> Parameters:
         """Every parameter that the safety check, the timing or a stream relies on."""
 
-    @abstractmethod
-    def items(self, track: np.ndarray, setup: Setup) -> list[Item]:
-        """The mission along a `track` of latitude, longitude and height: home, above it, and so on back to home."""
+    def items(self, coordinates: np.ndarray, settings: Settings) -> list[Item]:
+        """The mission through rows of latitude, longitude and height: home, above it, and so on back to home."""
+        _, above_home, *route, home = coordinates.tolist()
+        return [
+            Item(TAKEOFF, ABOVE_HOME, 0, 0, 0, settings.heading_deg, *above_home),
+            *self.after_takeoff(above_home, settings),
+            *(settings.waypoint(point) for point in route),
+            Item(LAND, ABOVE_HOME, 0, 0, 0, settings.heading_deg, *home),
+        ]
 
     @abstractmethod
-    def fly(self, items: list[Item], parameters: Parameters, frame: HomeFrame) -> Flown:
+    def after_takeoff(self, above_home: list[float], settings: Settings) -> list[Item]:
+        """The items that set the speeds and the heading, before the first waypoint of the route."""
+
+    @abstractmethod
+    def fly(self, items: list[Item], parameters: Parameters, frame: HomeFrame) -> FlownPath:
         """Fly a mission that starts with a take-off and ends with a landing."""
 
     @abstractmethod
@@ -114,3 +127,10 @@ class Firmware(ABC):
 def stored_places(items: list[Item]) -> np.ndarray:
     """The items' latitudes, longitudes and heights. Both autopilots keep angles to 1e-7 degrees."""
     return np.array([[round(item.latitude_deg, 7), round(item.longitude_deg, 7), item.height_m] for item in items])
+
+
+def leg_ends(places: np.ndarray, frame: HomeFrame) -> np.ndarray:
+    """Home, and then a mission's `places` on the site. The first is the take-off's, which climbs in place."""
+    points = np.vstack([frame.home_m, frame.to_site(places)])
+    points[1, :2] = frame.home_m[:2]
+    return points

@@ -47,12 +47,12 @@ class EstimatorFrame:
         return np.array([north, east, self.amsl_m - amsl_m])
 
 
-def swap_axes(vector: np.ndarray) -> np.ndarray:
+def swap_enu_and_ned(vector: np.ndarray) -> np.ndarray:
     """East, north and up as north, east and down, or the reverse."""
     return np.array([vector[1], vector[0], -vector[2]])
 
 
-def leaning(accelerations: np.ndarray, heading_deg: float) -> np.ndarray:
+def roll_and_pitch_deg(accelerations: np.ndarray, heading_deg: float) -> np.ndarray:
     """The roll and pitch in degrees with which a multirotor makes `accelerations` (..., 3) east, north and up."""
     east, north, up = np.moveaxis(accelerations, -1, 0)
     sine, cosine = math.sin(math.radians(heading_deg)), math.cos(math.radians(heading_deg))

@@ -14,7 +14,7 @@ from ..reporting import UavlabError
 
 _SYSTEM, _COMPONENT = 245, mavlink.MAV_COMP_ID_ONBOARD_COMPUTER
 """Not a ground station's number, so that these heartbeats do not keep ArduCopter's failsafe from noticing its loss."""
-_IGNORE_YAW_RATE = 2048
+IGNORE_YAW_RATE = 2048
 _SCHEMES = ("udpin", "udpout", "tcp")
 _MOST_PACKETS = 500
 """Read in one go, so that a flood cannot hold up the setpoints."""
@@ -79,10 +79,10 @@ class Link:
                 break
             if not data:
                 break
-            messages += [each for each in self._mavlink.parse_buffer(data) or () if self._take(each, sender)]
+            messages += [each for each in self._mavlink.parse_buffer(data) or () if self._accept(each, sender)]
         return messages
 
-    def _take(self, message: Any, sender: Any) -> bool:
+    def _accept(self, message: Any, sender: Any) -> bool:
         kind, source = message.get_type(), (message.get_srcSystem(), message.get_srcComponent())
         is_autopilot = kind == "HEARTBEAT" and message.autopilot != mavlink.MAV_AUTOPILOT_INVALID
         if is_autopilot and message.type != mavlink.MAV_TYPE_GCS and source not in self.vehicles:
@@ -115,7 +115,7 @@ class Link:
     def send_setpoint(self, position: np.ndarray, velocity: np.ndarray, acceleration: np.ndarray, yaw: float) -> None:
         """In the estimator's north, east and down, with the yaw in radians."""
         milliseconds = round(1e3 * (self.clock.now() - self._opened_at)) % 2**32
-        header = milliseconds, *self.vehicles[0], mavlink.MAV_FRAME_LOCAL_NED, _IGNORE_YAW_RATE
+        header = milliseconds, *self.vehicles[0], mavlink.MAV_FRAME_LOCAL_NED, IGNORE_YAW_RATE
         self._mavlink.set_position_target_local_ned_send(*header, *position, *velocity, *acceleration, yaw, 0)
 
 

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ..formats.missions import ABOVE_HOME, LAND, NO_POSITION, SPEED, TAKEOFF, WAYPOINT, Item
+from ..formats.missions import NO_POSITION, SPEED, WAYPOINT, Item
 from ..formats.parameters import Parameters
 from ..geometry.paths import distance_along, points_along
 from ..planning.trajectory import TICK_S, limit_along
-from .firmware import STREAM_TIMEOUT_S, Firmware, Flown, Setup, stored_places
+from .firmware import STREAM_TIMEOUT_S, Firmware, FlownPath, Settings, leg_ends, stored_places
 from .frames import HomeFrame
 
 _FACTORY = {
@@ -45,136 +45,129 @@ class Px4(Firmware):
     stream_mode, hold_mode, pilot_mode = 6 << 16, 4 << 16 | 3 << 24, 3 << 16
     needs_setpoints_first = True
 
-    def parameters(self, setup: Setup) -> Parameters:
-        speed = setup.options["speed_m_s"]
+    def parameters(self, settings: Settings) -> Parameters:
+        speed = settings.options["speed_m_s"]
         kept = ("MPC_ACC_UP_MAX", "MPC_ACC_DOWN_MAX", "MPC_JERK_AUTO", "MPC_XY_TRAJ_P")
         return {
-            "NAV_ACC_RAD": setup.radius_m,
-            "NAV_MC_ALT_RAD": setup.radius_m,
+            "NAV_ACC_RAD": settings.acceptance_radius_m,
+            "NAV_MC_ALT_RAD": settings.acceptance_radius_m,
             "MPC_XY_CRUISE": speed,
             **({"MPC_XY_VEL_MAX": speed} if speed > _FACTORY["MPC_XY_VEL_MAX"] else {}),
-            "MPC_Z_V_AUTO_UP": setup.climb_m_s,
-            "MPC_Z_V_AUTO_DN": setup.descent_m_s,
+            "MPC_Z_V_AUTO_UP": settings.climb_m_s,
+            "MPC_Z_V_AUTO_DN": settings.descent_m_s,
             "MPC_Z_VEL_MAX_UP": 3.0,  # the factory's limits, within which a stream stays
             "MPC_Z_VEL_MAX_DN": 1.5,
-            "MPC_ACC_HOR": min(max(setup.options["acceleration_m_s2"], 2.0), 15.0),  # its documented range
+            "MPC_ACC_HOR": min(max(settings.options["acceleration_m_s2"], 2.0), 15.0),  # its documented range
             **{name: _FACTORY[name] for name in kept},
             "MIS_YAW_ERR": 12.0,  # a waypoint is reached only this near to its heading
             "RTL_TYPE": 0,  # straight home
-            "RTL_RETURN_ALT": setup.return_height_m,
-            "RTL_DESCEND_ALT": setup.return_height_m,
+            "RTL_RETURN_ALT": settings.return_height_m,
+            "RTL_DESCEND_ALT": settings.return_height_m,
             "RTL_CONE_ANG": 0,  # climb to the full height even near home
             "NAV_RCL_ACT": 2,  # return when the radio is lost
             "COM_LOW_BAT_ACT": 3,  # return on a low battery
             "GF_ACTION": 2,  # hold
-            "GF_MAX_VER_DIST": setup.ceiling_m,
-            "EKF2_HGT_REF": _HEIGHT_SOURCES[setup.options["height_source"]],
+            "GF_MAX_VER_DIST": settings.ceiling_m,
+            "EKF2_HGT_REF": _HEIGHT_SOURCES[settings.options["height_source"]],
             "COM_OF_LOSS_T": STREAM_TIMEOUT_S,
             "COM_OBL_RC_ACT": 5,  # hold when the setpoints stop
             "COM_RC_OVERRIDE": 3,  # the sticks override a mission and a stream
         }
 
-    def items(self, track: np.ndarray, setup: Setup) -> list[Item]:
+    def after_takeoff(self, above_home: list[float], settings: Settings) -> list[Item]:
         """There is one speed item, because PX4 would take a climb or descent item as the horizontal speed."""
-        _, above_home, *route, home = track.tolist()
-        heading = setup.heading_deg
-        return [
-            Item(TAKEOFF, ABOVE_HOME, 0, 0, 0, heading, *above_home),
-            Item(SPEED, NO_POSITION, _GROUND_SPEED, setup.options["speed_m_s"], -1),
-            *(Item(WAYPOINT, ABOVE_HOME, 0, setup.radius_m, 0, heading, *point) for point in route),
-            Item(LAND, ABOVE_HOME, 0, 0, 0, heading, *home),
-        ]
+        return [Item(SPEED, NO_POSITION, _GROUND_SPEED, settings.options["speed_m_s"], -1)]
 
-    def fly(self, items: list[Item], parameters: Parameters, frame: HomeFrame) -> Flown:
+    def fly(self, items: list[Item], parameters: Parameters, frame: HomeFrame) -> FlownPath:
         """It brakes towards each corner's speed, and curves onto the next leg from where the waypoint is accepted."""
-        value = _FACTORY | parameters
-        stops, cruises = _stops_and_speeds(items, value)
+        values = _FACTORY | parameters
+        stops, cruise_speeds = _stops_and_speeds(items, values)
         places = stored_places(stops)
         places[-1, 2] = places[-2, 2]  # the landing descends from the height before it
-        points = np.vstack([frame.home_m, frame.to_site(places)])
-        points[1, :2] = frame.home_m[:2]
+        points = leg_ends(places, frame)
         along = distance_along(points)
         lengths = np.diff(along)
         directions = np.diff(points, axis=0) / np.maximum(lengths, 1e-9)[:, None]
         holds_s = np.array([stop.p1 if stop.command == WAYPOINT else 0 for stop in stops])
-        radii = np.array([stop.p2 if stop.command == WAYPOINT and stop.p2 else value["NAV_ACC_RAD"] for stop in stops])
-        accelerations = limit_along(
-            directions, value["MPC_ACC_HOR"], value["MPC_ACC_UP_MAX"], value["MPC_ACC_DOWN_MAX"]
-        )
-        corner_speeds, cuts = _corners(directions, lengths, radii, holds_s, value)
+        radii = np.array([stop.p2 if stop.command == WAYPOINT and stop.p2 else values["NAV_ACC_RAD"] for stop in stops])
+        limits = values["MPC_ACC_HOR"], values["MPC_ACC_UP_MAX"], values["MPC_ACC_DOWN_MAX"]
+        accelerations, jerk = limit_along(directions, *limits), values["MPC_JERK_AUTO"]
+        corner_speeds, turns_m = _corners(directions, lengths, radii, holds_s, values)
 
+        # First the time at which each distance along the straight legs is reached.
         times, distances, reached_s, speed = [np.zeros(1)], [np.zeros(1)], [], 0.0
-        for leg, cruise in enumerate(cruises):
-            limit = limit_along(directions[leg : leg + 1], cruise, value["MPC_Z_V_AUTO_UP"], value["MPC_Z_V_AUTO_DN"])
+        for leg, cruise in enumerate(cruise_speeds):
+            (top,) = limit_along(directions[[leg]], cruise, values["MPC_Z_V_AUTO_UP"], values["MPC_Z_V_AUTO_DN"])
             covered = lengths[leg] * (1 - np.cos(np.linspace(0, np.pi, 100))) / 2  # finest where it is slowest
-            # The speed stays as it is through the curve at either end.
-            behind = np.maximum(covered - (cuts[leg - 1] if leg else 0), 0)
-            ahead = np.maximum(lengths[leg] - covered, cuts[leg])
-            rising = _rising_speed(behind, speed, limit[0], accelerations[leg], value["MPC_JERK_AUTO"])
-            braking = _braking_speed(ahead, corner_speeds[leg], accelerations[leg], value["MPC_JERK_AUTO"])
-            speeds = np.minimum(np.maximum(np.minimum(rising, braking), _CREEP_M_S), limit[0])
+            # The speed stays as it is through the turn at either end.
+            behind = np.maximum(covered - (turns_m[leg - 1] if leg else 0), 0)
+            ahead = np.maximum(lengths[leg] - covered, turns_m[leg])
+            rising = _rising_speed(behind, speed, top, accelerations[leg], jerk)
+            braking = _braking_speed(ahead, corner_speeds[leg], accelerations[leg], jerk)
+            speeds = np.clip(np.minimum(rising, braking), _CREEP_M_S, top)
             elapsed = times[-1][-1] + np.cumsum(2 * np.diff(covered) / (speeds[1:] + speeds[:-1]))
             times.append(np.r_[elapsed, elapsed[-1] + holds_s[leg]])
             distances.append(along[leg] + np.r_[covered[1:], lengths[leg]])
             reached_s.append(elapsed[-1])
             speed = 0.0 if holds_s[leg] else speeds[-1]
 
+        # Then the positions, with each corner rounded by a parabola that touches both its legs.
         ticks = np.arange(0, times[-1][-1] + TICK_S, TICK_S)
         covered = np.interp(ticks, np.concatenate(times), np.concatenate(distances))
         positions = points_along(points, covered)
-        for leg in np.flatnonzero(cuts).tolist():  # a parabola that touches both legs
-            corner, cut = along[leg + 1], cuts[leg]
-            turning = slice(*np.searchsorted(covered, [corner - cut, corner + cut]))
-            depth = (cut - np.abs(covered[turning] - corner)) ** 2 / (4 * cut)
+        for leg in np.flatnonzero(turns_m).tolist():
+            corner_m, turn_m = along[leg + 1], turns_m[leg]
+            turning = slice(*np.searchsorted(covered, [corner_m - turn_m, corner_m + turn_m]))
+            depth = (turn_m - np.abs(covered[turning] - corner_m)) ** 2 / (4 * turn_m)
             positions[turning] += np.outer(depth, directions[leg + 1] - directions[leg])
-        flown = Flown(positions, np.array(reached_s))
-        return flown.with_landing(frame.home_m[2], value["MPC_Z_V_AUTO_DN"], _SLOW_LANDING_BELOW_M, _LANDING_M_S)
+        flown = FlownPath(positions, np.array(reached_s))
+        return flown.with_landing(frame.home_m[2], values["MPC_Z_V_AUTO_DN"], _SLOW_LANDING_BELOW_M, _LANDING_M_S)
 
     def return_heights(self, heights: np.ndarray, distances: np.ndarray, parameters: Parameters) -> np.ndarray:
-        value = _FACTORY | parameters
-        wanted = np.full(len(heights), value["RTL_RETURN_ALT"])
-        if value["RTL_CONE_ANG"]:
-            cone = np.maximum(distances / math.tan(math.radians(value["RTL_CONE_ANG"])), 2 * value["NAV_ACC_RAD"])
-            wanted = np.where(distances <= value["RTL_MIN_DIST"], np.minimum(wanted, cone), wanted)
+        values = _FACTORY | parameters
+        wanted = np.full(len(heights), values["RTL_RETURN_ALT"])
+        if values["RTL_CONE_ANG"]:
+            cone = np.maximum(distances / math.tan(math.radians(values["RTL_CONE_ANG"])), 2 * values["NAV_ACC_RAD"])
+            wanted = np.where(distances <= values["RTL_MIN_DIST"], np.minimum(wanted, cone), wanted)
         return np.maximum(wanted, heights)
 
     def height_tolerance_m(self, parameters: Parameters) -> float:
         return (_FACTORY | parameters)["NAV_MC_ALT_RAD"]
 
     def braking_m_s2(self, parameters: Parameters) -> tuple[float, float]:
-        value = _FACTORY | parameters
-        return value["MPC_ACC_HOR"], min(value["MPC_ACC_UP_MAX"], value["MPC_ACC_DOWN_MAX"])
+        values = _FACTORY | parameters
+        return values["MPC_ACC_HOR"], min(values["MPC_ACC_UP_MAX"], values["MPC_ACC_DOWN_MAX"])
 
 
-def _stops_and_speeds(items: list[Item], value: Parameters) -> tuple[list[Item], list[float]]:
+def _stops_and_speeds(items: list[Item], values: Parameters) -> tuple[list[Item], list[float]]:
     """The items that have a place, and the horizontal speed on the way to each."""
-    stops, speeds, speed = [], [], value["MPC_XY_CRUISE"]
+    stops, speeds, speed = [], [], values["MPC_XY_CRUISE"]
     for item in items:
         if item.command == SPEED:
             speed = item.p2  # whatever its type
         elif item.frame != NO_POSITION:
             stops.append(item)
-            speeds.append(min(speed, value["MPC_XY_VEL_MAX"]))
+            speeds.append(min(speed, values["MPC_XY_VEL_MAX"]))
     return stops, speeds
 
 
 def _corners(
-    directions: np.ndarray, lengths: np.ndarray, radii: np.ndarray, holds_s: np.ndarray, value: Parameters
+    directions: np.ndarray, lengths: np.ndarray, radii: np.ndarray, holds_s: np.ndarray, values: Parameters
 ) -> tuple[np.ndarray, np.ndarray]:
     """For the end of each leg: the speed to brake to, and how far before it the turn starts."""
-    tolerance, acceleration = value["NAV_MC_ALT_RAD"], value["MPC_ACC_HOR"]
+    tolerance, acceleration = values["NAV_MC_ALT_RAD"], values["MPC_ACC_HOR"]
     inner_angles = np.arccos(np.clip(-np.vecdot(directions[:-1], directions[1:]), -1, 1))
-    speeds = np.sqrt(value["MPC_XY_TRAJ_P"] * acceleration * radii[:-1] * np.tan(inner_angles / 2))
-    speeds = np.minimum(speeds, _braking_speed(lengths[1:], 0.0, acceleration, value["MPC_JERK_AUTO"]))
+    speeds = np.sqrt(values["MPC_XY_TRAJ_P"] * acceleration * radii[:-1] * np.tan(inner_angles / 2))
+    speeds = np.minimum(speeds, _braking_speed(lengths[1:], 0.0, acceleration, values["MPC_JERK_AUTO"]))
     changes_height = np.abs(directions[:, 2] * lengths) >= tolerance
     speeds[changes_height[:-1] | changes_height[1:] | (holds_s[:-1] > 0)] = 0
 
     # A waypoint is accepted once the drone is near enough both on the map and in height.
     horizontal = np.linalg.norm(directions[:-1, :2], axis=1)
-    cuts = 1 / np.maximum(np.maximum(horizontal / radii[:-1], np.abs(directions[:-1, 2]) / tolerance), 1e-9)
-    cuts = np.min([cuts, lengths[:-1] / 2, lengths[1:] / 2], axis=0)
-    cuts[(holds_s[:-1] > 0) | (cuts < 1e-6)] = 0
-    return np.r_[speeds, 0], np.r_[cuts, 0]
+    turns_m = 1 / np.maximum(np.maximum(horizontal / radii[:-1], np.abs(directions[:-1, 2]) / tolerance), 1e-9)
+    turns_m = np.min([turns_m, lengths[:-1] / 2, lengths[1:] / 2], axis=0)
+    turns_m[(holds_s[:-1] > 0) | (turns_m < 1e-6)] = 0
+    return np.r_[speeds, 0], np.r_[turns_m, 0]
 
 
 def _braking_speed(distances: np.ndarray, final: float, acceleration: float, jerk: float) -> np.ndarray:

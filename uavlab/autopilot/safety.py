@@ -6,11 +6,11 @@ import numpy as np
 
 from ..formats.parameters import Parameters
 from ..geometry.paths import path_length, points_along
-from ..planning.obstacles import Obstacles, place
+from ..planning.obstacles import Obstacles, format_point
 from ..planning.trajectory import derivatives, limit_along
 from .firmware import STREAM_TIMEOUT_S, Firmware
 
-_RETURN_STEP_M = 0.04
+RETURN_STEP_M = 0.04
 """Returns are tried this far apart along a path, with half as much to spare. That covers every point between."""
 
 
@@ -41,21 +41,24 @@ class SafetyCheck:
         velocities, accelerations = derivatives(positions)
         delay_s = STREAM_TIMEOUT_S if streamed else 0.0
         # Until a lost stream times out, the drone may keep its last acceleration as well as its velocity.
-        for kept in (0.0, 1.0) if streamed else (0.0,):
-            coasted = positions + delay_s * (velocities + kept * accelerations * delay_s / 2)
-            stops = coasted + self._braking_runs(velocities + kept * accelerations * delay_s)
+        for share in (0.0, 1.0) if streamed else (0.0,):
+            coasted = positions + delay_s * (velocities + share * accelerations * delay_s / 2)
+            stops = coasted + self._braking_distances(velocities + share * accelerations * delay_s)
             if breach := self.obstacles.breach(positions, stops, home=self.home_m):
-                return f"in {what}, a sudden stop at {place(positions[breach.leg])} {breach.cause}. Fly more slowly"
+                return (
+                    f"in {what}, a sudden stop at {format_point(positions[breach.leg])} {breach.cause}. Fly more slowly"
+                )
             if problem := self.return_problem(stops):
                 return f"in {what}, after a sudden stop, {problem}"
         return None
 
-    def return_problem(self, path: np.ndarray, step_m: float = _RETURN_STEP_M) -> str | None:
+    def return_problem(self, path: np.ndarray, step_m: float = RETURN_STEP_M) -> str | None:
         """Why a failsafe return from some point of a path is unsafe. It climbs in place, flies home and lands."""
         starts = points_along(path, np.arange(0, path_length(path) + step_m, step_m))
         heights = starts[:, 2] - self.home_m[2]
         distances = np.linalg.norm(starts[:, :2] - self.home_m[:2], axis=1)
         wanted = self.firmware.return_heights(heights, distances, self.parameters)
+        # The autopilot may set off for home a little below that height, so both are tried.
         accepted = np.maximum(wanted - self.firmware.height_tolerance_m(self.parameters), heights)
         for height in (wanted, accepted) if np.any(accepted < wanted) else (wanted,):
             climbed = np.column_stack([starts[:, :2], self.home_m[2] + height])
@@ -63,7 +66,7 @@ class SafetyCheck:
             for begin, end in ((starts, climbed), (climbed, over_home)):
                 if breach := self.obstacles.breach(begin, end, home=self.home_m, spare_m=step_m / 2):
                     return (
-                        f"a failsafe return from {place(starts[breach.leg])} {breach.cause}. "
+                        f"a failsafe return from {format_point(starts[breach.leg])} {breach.cause}. "
                         "Move airspace.home_m, or leave room to return over the top"
                     )
         highest = np.array([[*self.home_m[:2], self.home_m[2] + wanted.max()]])
@@ -71,7 +74,7 @@ class SafetyCheck:
             return f"the descent of a failsafe return {breach.cause}. Move airspace.home_m"
         return None
 
-    def _braking_runs(self, velocities: np.ndarray) -> np.ndarray:
+    def _braking_distances(self, velocities: np.ndarray) -> np.ndarray:
         """How far, and which way, the drone goes while it brakes from each velocity."""
         speeds = np.linalg.norm(velocities, axis=1)
         directions = velocities / np.maximum(speeds, 1e-12)[:, None]

@@ -18,8 +18,8 @@ from pymavlink.dialects.v20 import common as mavlink
 from ..formats.parameters import Parameters
 from ..planning.trajectory import TICK_S
 from .firmware import Firmware
-from .frames import leaning, swap_axes
-from .link import Clock
+from .frames import roll_and_pitch_deg, swap_enu_and_ned
+from .link import IGNORE_YAW_RATE, Clock
 
 _HOME_NED_M = (-7.0, 4.0, 1.5)
 """From the estimator's origin, which is its first fix and so is never quite home."""
@@ -46,7 +46,7 @@ class SimulatedVehicle:
         self, firmware: Firmware, parameters: Parameters, home: tuple[float, float, float], hover_m: float
     ) -> None:
         self.firmware, self.parameters, self.home = firmware, dict(parameters), home
-        self.origin = home
+        self.origin = home  # for the next line, which steps back from home to the real origin
         self.origin = self._geodetic(-np.array(_HOME_NED_M))
         self.position, self.velocity, self._acceleration = np.array(_HOME_NED_M), np.zeros(3), np.zeros(3)
         self.yaw, self.time_s, self.mode, self.is_armed = 0.3, 0.0, firmware.pilot_mode, False
@@ -106,10 +106,8 @@ class SimulatedVehicle:
                 self.set_mode(self.firmware.stream_mode)
 
     def _has_setpoint(self) -> bool:
-        timeout_s = self.parameters.get("COM_OF_LOSS_T", 1.0)
-        if not self.firmware.needs_setpoints_first:
-            timeout_s = self.parameters.get("GUID_TIMEOUT", 3.0)
-        return self.time_s - self._setpoint_s <= timeout_s
+        name, factory_s = ("COM_OF_LOSS_T", 1.0) if self.firmware.needs_setpoints_first else ("GUID_TIMEOUT", 3.0)
+        return self.time_s - self._setpoint_s <= self.parameters.get(name, factory_s)
 
     def _control(self, step_s: float) -> np.ndarray:
         """The acceleration with which it follows the setpoint, or brakes, or holds."""
@@ -150,7 +148,7 @@ class SimulatedVehicle:
         kind = message.get_type()
         self.heard[kind] += 1
         if kind == "SET_POSITION_TARGET_LOCAL_NED":
-            if message.coordinate_frame == mavlink.MAV_FRAME_LOCAL_NED and message.type_mask == 2048:
+            if message.coordinate_frame == mavlink.MAV_FRAME_LOCAL_NED and message.type_mask == IGNORE_YAW_RATE:
                 self._setpoint, self._setpoint_s = message, self.time_s
         elif kind == "PARAM_REQUEST_READ" and message.param_id in self.parameters:
             self.send_parameter(message.param_id)
@@ -192,7 +190,7 @@ class SimulatedVehicle:
             speeds = [round(100 * each) for each in self.velocity]
             out.global_position_int_send(boot_ms, *_integers(self.geodetic), above_home_mm, *speeds, 65535)
         elif kind == "ATTITUDE":
-            roll, pitch = np.radians(leaning(swap_axes(self._acceleration), math.degrees(self.yaw)))
+            roll, pitch = np.radians(roll_and_pitch_deg(swap_enu_and_ned(self._acceleration), math.degrees(self.yaw)))
             out.attitude_send(boot_ms, roll, pitch, math.remainder(self.yaw, math.tau), 0, 0, 0)
         elif kind == "LOCAL_POSITION_NED":
             out.local_position_ned_send(boot_ms, *self.position, *self.velocity)

@@ -13,10 +13,10 @@ from ..options.flight import FlightOptions
 from ..planning.obstacles import CEILING, LEAST_MARGIN_M, Obstacles, lever_arms
 from ..planning.trajectory import TICK_S, arrival_times, setpoints
 from ..reporting import warn
-from .firmware import Firmware, Flown, Setup
+from .firmware import Firmware, FlownPath, Settings
 from .frames import HomeFrame
 from .registry import DEFAULT_AUTOPILOT, FIRMWARES
-from .safety import SafetyCheck
+from .safety import RETURN_STEP_M, SafetyCheck
 
 _TAKEOFF_M = 2.0
 """The least climb before the drone leaves home, where the ceiling allows it."""
@@ -39,59 +39,63 @@ class Sortie:
 
 
 @dataclass(frozen=True)
-class Flying:
-    """How one route is flown: by which autopilot, from where, with which setup, and among what."""
+class FlightSetup:
+    """How one route is flown: the autopilot and its settings, the frame about home, and what to keep clear of."""
 
     firmware: Firmware
-    setup: Setup
+    settings: Settings
     frame: HomeFrame
     obstacles: Obstacles
 
     @classmethod
-    def of(cls, route: np.ndarray, campaign: Campaign, options: FlightOptions) -> "Flying":
+    def of(cls, route: np.ndarray, campaign: Campaign, options: FlightOptions) -> "FlightSetup":
         """For a `route` of the drone. The return height is a first choice, which `plan_sorties` settles."""
         obstacles = Obstacles.for_drone(campaign, options["heading_deg"])
         home = _home(route, obstacles)
-        room = obstacles.room_m(route[:-1], route[1:])
+        room = obstacles.margins_left_m(route[:-1], route[1:])
         over_home = np.array([[*home[:2], route[0, 2]]])
-        for name, at_home in obstacles.room_m(home[None], over_home).items():
+        for name, at_home in obstacles.margins_left_m(home[None], over_home).items():
             if name in obstacles.shapes:
                 room[name] = min(room[name], at_home)
         # PX4 accepts a waypoint a radius away both on the map and in height, and coordinates are rounded.
-        radius = max(math.floor(100 * (min(room.values()) - 0.025) / 1.5 + 1e-3) / 100, _LEAST_RADIUS_M)
+        radius = max(_whole_centimetres((min(room.values()) - 0.025) / 1.5), _LEAST_RADIUS_M)
         top = float(route[:, 2].max() - home[2])
-        setup = Setup(options, radius, return_height_m=top, ceiling_m=top + 5)
+        settings = Settings(options, radius, return_height_m=top, ceiling_m=top + 5)
         site = campaign.site.origin if campaign.site else (0.0, 0.0, 0.0)  # any site gives the same times
         firmware = FIRMWARES[options["autopilot"] or DEFAULT_AUTOPILOT]
-        return cls(firmware, setup, HomeFrame(site, home), obstacles.narrowed(room))
+        return cls(firmware, settings, HomeFrame(site, home), obstacles.with_margins_within(room))
+
+    @property
+    def options(self) -> FlightOptions:
+        return self.settings.options
 
     @property
     def parameters(self) -> Parameters:
-        return self.firmware.parameters(self.setup)
+        return self.firmware.parameters(self.settings)
 
     @property
     def check(self) -> SafetyCheck:
         return SafetyCheck(self.obstacles, self.firmware, self.parameters, self.frame.home_m)
 
-    def track(self, path: np.ndarray) -> np.ndarray:
+    def coordinates(self, path: np.ndarray) -> np.ndarray:
         """A path as a mission file gives it, to the digit."""
         coordinates = self.frame.from_site(path)
         return np.column_stack([coordinates[:, :2].round(8), coordinates[:, 2].round(3)])
 
     def items(self, path: np.ndarray) -> list[Item]:
-        return self.firmware.items(self.track(path), self.setup)
+        return self.firmware.items(self.coordinates(path), self.settings)
 
-    def fly(self, path: np.ndarray) -> Flown:
+    def fly(self, path: np.ndarray) -> FlownPath:
         """A path from home to home, flown as a mission. `reached_s` has the time of each of its points."""
         flown = self.firmware.fly(self.items(path), self.parameters, self.frame)
         return replace(flown, reached_s=np.r_[0, flown.reached_s[1 - len(path) :]])
 
 
 @dataclass(frozen=True)
-class Sorties:
+class CheckedSorties:
     """Flights that have passed the safety check. A stream's `speed_m_s` may be lower than was asked for."""
 
-    flying: Flying
+    setup: FlightSetup
     flights: list[Sortie]
     speed_m_s: float
     streamed: bool
@@ -102,22 +106,22 @@ def drone_route(route: np.ndarray, campaign: Campaign, heading_deg: float) -> np
     return route - lever_arms(campaign, heading_deg).mean(0)
 
 
-def plan_sorties(route: np.ndarray, campaign: Campaign, options: FlightOptions, *, streamed: bool) -> Sorties:
+def plan_sorties(route: np.ndarray, campaign: Campaign, options: FlightOptions, *, streamed: bool) -> CheckedSorties:
     """The sorties of a probe's `route`, as missions or as streams. What cannot be made safe is refused."""
     Obstacles.for_probe(campaign).require_clear(route, "the plan")
     route = drone_route(route, campaign, options["heading_deg"])
-    flying = Flying.of(route, campaign, options)
-    flying.obstacles.require_clear(route, "the drone, at its lever arm from the probe,")
+    setup = FlightSetup.of(route, campaign, options)
+    setup.obstacles.require_clear(route, "the drone, at its lever arm from the probe,")
 
     for slowdown in _STREAM_SLOWDOWNS if streamed else (1.0,):
         speed = max(slowdown * options["speed_m_s"], 0.01)
-        flights = _split(route, flying, speed, streamed=streamed)
-        flying = _with_return_height(flying, route, flights)
-        problem = _first_problem(flying, flights, speed, streamed=streamed)
+        flights = _split(route, setup, speed, streamed=streamed)
+        setup = _with_return_height(setup, route, flights)
+        problem = _first_problem(setup, flights, speed, streamed=streamed)
         if problem is None:
             if slowdown < 1:
                 warn(f"The stream is slowed to {speed:.2g} m/s, so that a lost link stops the drone in the clear")
-            return Sorties(flying, flights, speed, streamed)
+            return CheckedSorties(setup, flights, speed, streamed)
         if "sudden stop" not in problem:  # flying more slowly would not help
             break
     raise campaign.error(str(problem))
@@ -128,28 +132,28 @@ def flown_scan(route: np.ndarray, campaign: Campaign, options: FlightOptions, *,
     route = without_straight_points(drone_route(route, campaign, options["heading_deg"]))
     if streamed:
         return setpoints(route, options["speed_m_s"], options["acceleration_m_s2"])
-    flying = Flying.of(route, campaign, options)
+    setup = FlightSetup.of(route, campaign, options)
     # A stand-in for home, under the first point and lower than any other.
     below = np.array([*route[0, :2], route[:, 2].min() - _TAKEOFF_M])
-    flying = replace(flying, frame=replace(flying.frame, home_m=below))
-    flown = flying.fly(np.vstack([below, route, [*route[-1, :2], below[2]]]))
+    setup = replace(setup, frame=replace(setup.frame, home_m=below))
+    flown = setup.fly(np.vstack([below, route, [*route[-1, :2], below[2]]]))
     return flown.positions[int(flown.reached_s[1] / TICK_S) : int(flown.reached_s[-2] / TICK_S) + 2]
 
 
-def _first_problem(flying: Flying, flights: list[Sortie], speed: float, *, streamed: bool) -> str | None:
+def _first_problem(setup: FlightSetup, flights: list[Sortie], speed: float, *, streamed: bool) -> str | None:
     for number, sortie in enumerate(flights, 1):
         if streamed:
-            positions = setpoints(sortie.path, speed, flying.setup.options["acceleration_m_s2"])
+            positions = setpoints(sortie.path, speed, setup.options["acceleration_m_s2"])
         else:
-            positions = flying.fly(sortie.path).positions
-        if problem := flying.check.problem(positions, f"sortie {number}", streamed=streamed):
+            positions = setup.fly(sortie.path).positions
+        if problem := setup.check.problem(positions, f"sortie {number}", streamed=streamed):
             return problem
     return None
 
 
-def _split(route: np.ndarray, flying: Flying, speed: float, *, streamed: bool) -> list[Sortie]:
+def _split(route: np.ndarray, setup: FlightSetup, speed: float, *, streamed: bool) -> list[Sortie]:
     """Each sortie takes up the route at the waypoint where the one before left it."""
-    options = flying.setup.options
+    options = setup.options
     battery_s = 60 * options["battery_min"]
     route = subdivided(route, speed * battery_s / 8)  # so that one long leg can be shared
     along, flights, start = distance_along(route), [], 0
@@ -159,26 +163,26 @@ def _split(route: np.ndarray, flying: Flying, speed: float, *, streamed: bool) -
             end = min(end, start + options["max_items"])
         while True:
             if end <= start:
-                raise flying.obstacles.campaign.error(
+                raise setup.obstacles.campaign.error(
                     f"no sortie can reach waypoint {start + 2} and return within {options['battery_min']:g} minutes "
                     f"and {options['max_items']} items"
                 )
-            path, is_scan = _home_to_home(route[start : end + 1], flying)
+            path, is_scan = _home_to_home(route[start : end + 1], setup)
             reached_s = arrival_times(path, speed, options["acceleration_m_s2"])
             streamed_s = TICK_S * (len(setpoints(path, speed, options["acceleration_m_s2"])) - 1)
             if streamed:
-                duration_s, surplus = streamed_s + _PILOT_S, 0
+                duration_s, extra_items = streamed_s + _PILOT_S, 0
             else:
-                flown = flying.fly(path)
+                flown = setup.fly(path)
                 duration_s, reached_s = flown.duration_s, flown.reached_s
-                surplus = len(flying.items(path)) + 1 - options["max_items"]  # ArduPilot stores home as an item
-            late_s = max(duration_s, streamed_s) - battery_s  # `uavlab.trajectory` takes any sortie
-            if late_s <= 0 and surplus <= 0:
+                extra_items = len(setup.items(path)) + 1 - options["max_items"]  # ArduPilot stores home as an item
+            overtime_s = max(duration_s, streamed_s) - battery_s  # `uavlab.trajectory` takes any sortie
+            if overtime_s <= 0 and extra_items <= 0:
                 break
             # Give up most of the excess at once. The way home changes too, so the rest is found by trying again.
             scan_s = reached_s[is_scan]
-            kept_m = np.interp(scan_s[-1] - 0.8 * late_s, scan_s, distance_along(path[is_scan]))
-            end = min(end - max(surplus, 1), int(np.searchsorted(along, along[start] + kept_m)) + 1)
+            kept_m = np.interp(scan_s[-1] - 0.8 * overtime_s, scan_s, distance_along(path[is_scan]))
+            end = min(end - max(extra_items, 1), int(np.searchsorted(along, along[start] + kept_m)) + 1)
         flights.append(Sortie(path, is_scan, duration_s))
         start = end
     return flights
@@ -193,20 +197,21 @@ def _home(route: np.ndarray, obstacles: Obstacles) -> np.ndarray:
     return np.array([middle, min(route[:, 1].min(), *edges) - 2, obstacles.ground_m])
 
 
-def _home_to_home(scan: np.ndarray, flying: Flying) -> tuple[np.ndarray, np.ndarray]:
+def _home_to_home(scan: np.ndarray, setup: FlightSetup) -> tuple[np.ndarray, np.ndarray]:
     """A part of the route with the ways to it and back, and which points are its own."""
-    home, obstacles = flying.frame.home_m, flying.obstacles
+    home, obstacles, radius_m = setup.frame.home_m, setup.obstacles, setup.settings.acceptance_radius_m
 
     def way_out(target: np.ndarray) -> np.ndarray:
-        height = max(target[2], obstacles.ground_m + _TAKEOFF_M, obstacles.lowest_m + flying.setup.radius_m)
+        height = max(target[2], obstacles.ground_m + _TAKEOFF_M, obstacles.lowest_m + radius_m)
         above = np.array([*home[:2], min(height, obstacles.highest_m)])
-        if above[2] < home[2] + 1 + flying.setup.radius_m:
+        if above[2] < home[2] + 1 + radius_m:
             raise obstacles.campaign.error(
-                f"the autopilots take off to at least {1 + flying.setup.radius_m:g} m above airspace.home_m, "
+                f"the autopilots take off to at least {1 + radius_m:g} m above airspace.home_m, "
                 "and the ceiling leaves no room for that"
             )
         obstacles.require_clear(np.array([home, above]), "the climb from home", home=home)
-        return np.vstack([home, obstacles.grounded(np.array([above, target])).way(above, target)[:-1]])
+        way = obstacles.extended_to_ground(np.array([above, target])).path_between(above, target)
+        return np.vstack([home, way[:-1]])
 
     out, scan, back = way_out(scan[0]), without_straight_points(scan), way_out(scan[-1])[::-1]
     path = np.vstack([out, scan, back])
@@ -216,30 +221,35 @@ def _home_to_home(scan: np.ndarray, flying: Flying) -> tuple[np.ndarray, np.ndar
     return path[distinct], is_scan[distinct]
 
 
-def _with_return_height(flying: Flying, route: np.ndarray, flights: list[Sortie]) -> Flying:
-    """With the first height at which every return is clear, and the fence's ceiling above it."""
-    home_z, narrowed = flying.frame.home_m[2], flying.obstacles
-    roomy = Obstacles.for_drone(narrowed.campaign, flying.setup.options["heading_deg"])
-    roomy = roomy.narrowed({CEILING: max(narrowed.margins_m[CEILING], LEAST_MARGIN_M)})
-    lowest = max(roomy.ground_m + _TAKEOFF_M, roomy.lowest_m + flying.setup.radius_m)
+def _with_return_height(setup: FlightSetup, route: np.ndarray, flights: list[Sortie]) -> FlightSetup:
+    """The setup with the first height at which every return is clear, and with the fence's ceiling above it."""
+    home_z, radius_m, margins_m = setup.frame.home_m[2], setup.settings.acceptance_radius_m, setup.obstacles.margins_m
+    # A return keeps the usual margins even where the scan has less, but for that under the ceiling.
+    obstacles = Obstacles.for_drone(setup.obstacles.campaign, setup.options["heading_deg"])
+    obstacles = obstacles.with_margins_within({CEILING: max(margins_m[CEILING], LEAST_MARGIN_M)})
+    lowest = max(obstacles.ground_m + _TAKEOFF_M, obstacles.lowest_m + radius_m)
     usual = max(min(route[:, 2].max(), home_z + _USUAL_RETURN_M), lowest)
-    tops = sorted(roomy.height_over(name) + flying.setup.radius_m for name in roomy.shapes)
+    tops = sorted(obstacles.passing_height_m(name) + radius_m for name in obstacles.shapes)
     # Going lower than usual helps only under a zone that hangs in the air.
     heights = [usual, *(top for top in tops if top > usual), *(top for top in tops if lowest < top < usual), lowest]
     top_of_flights = max(sortie.path[:, 2].max() for sortie in flights)  # a way there may go over a zone
 
-    def at(height: float) -> Flying:
-        above_home = math.ceil(10 * (height - home_z) - 1e-3) / 10
-        above_home = min(above_home, float(np.floor(100 * (roomy.highest_m - home_z) + 1e-3)) / 100)
-        ceiling = roomy.ceiling_m - home_z
-        if math.isinf(ceiling):
-            ceiling = max(math.ceil(max(above_home, top_of_flights - home_z) + 5 - 1e-3), 10)
-        setup = replace(flying.setup, return_height_m=above_home, ceiling_m=math.floor(100 * ceiling + 1e-3) / 100)
-        return replace(flying, setup=setup)
+    def returning_at(z: float) -> FlightSetup:
+        return_m = min(math.ceil(10 * (z - home_z) - 1e-3) / 10, _whole_centimetres(obstacles.highest_m - home_z))
+        ceiling_m = obstacles.ceiling_m - home_z
+        if math.isinf(ceiling_m):
+            ceiling_m = max(math.ceil(max(return_m, top_of_flights - home_z) + 5 - 1e-3), 10)
+        settings = replace(setup.settings, return_height_m=return_m, ceiling_m=_whole_centimetres(ceiling_m))
+        return replace(setup, settings=settings)
 
     # The coarse steps ask for most of the margin to spare, since the flown path will use some of it.
-    for step_m in (max(1.8 * min(narrowed.margins_m.values()), 0.04), 0.04):
-        for choice in map(at, heights):
+    for step_m in (max(1.8 * min(margins_m.values()), RETURN_STEP_M), RETURN_STEP_M):
+        for choice in map(returning_at, heights):
             if not any(choice.check.return_problem(sortie.path, step_m) for sortie in flights):
                 return choice
-    return at(usual)  # the safety check will say what is in the way
+    return returning_at(usual)  # the safety check will say what is in the way
+
+
+def _whole_centimetres(length_m: float) -> float:
+    """Rounded down, but not for an error of arithmetic."""
+    return float(np.floor(100 * length_m + 1e-3)) / 100

@@ -17,7 +17,7 @@ from ..planning.trajectory import TICK_S, setpoints
 from ..reporting import UavlabError
 from .firmware import STREAM_TIMEOUT_S
 from .playback import Playback
-from .recording import Recording
+from .telemetry import TelemetryLog
 from .vehicle import DroneState, Vehicle
 
 Phase = Literal["waiting", "joining", "flying", "paused", "interrupted", "stopped", "finished"]
@@ -55,7 +55,7 @@ class Stream:
     def __init__(
         self, vehicle: Vehicle, positions: np.ndarray, *, speed_m_s: float, start_s: float, stray_m: float
     ) -> None:
-        self._vehicle, self._clock, self._options = vehicle, vehicle.link.clock, vehicle.flying.setup.options
+        self._vehicle, self._clock, self._options = vehicle, vehicle.link.clock, vehicle.setup.options
         self._speed_m_s, self._stray_m = speed_m_s, stray_m
         self._sortie = Playback(positions, self._options["acceleration_m_s2"], start_s)
         self._phase: Phase = "waiting"
@@ -75,7 +75,7 @@ class Stream:
     def status(self) -> StreamStatus:
         return StreamStatus(self._phase, self._message, self._sortie.time_s, self._sortie.duration_s)
 
-    def run(self, operator: Operator, recording: Recording, scan_s: tuple[float, float]) -> StreamStatus:
+    def run(self, operator: Operator, telemetry: TelemetryLog, scan_s: tuple[float, float]) -> StreamStatus:
         """Stream until the sortie is over or the operator stops it. Its scan lies between the times `scan_s`."""
         due = last = self._clock.now()
         with self._planner:
@@ -84,7 +84,7 @@ class Stream:
                 self._clock.sleep(max(due - self._clock.now(), 0))
                 self._obey(operator(self.status))
                 is_scan = self._playing is self._sortie and scan_s[0] <= self._sortie.time_s <= scan_s[1]
-                recording.add(self._vehicle.poll(), is_scan=is_scan)
+                telemetry.add(self._vehicle.poll(), is_scan=is_scan)
                 drone, now = self._vehicle.state(), self._clock.now()
                 step_s, last = max(now - last, 1e-3), now
                 if self._playing is None:
@@ -113,7 +113,8 @@ class Stream:
             return f"the autopilot left {self._vehicle.firmware.stream_mode_name} mode"
         if not drone.is_armed:
             return "the drone was disarmed"
-        if (strayed := np.linalg.norm(np.array(self._sent) - drone.position_m, axis=1).min()) > self._stray_m:
+        strayed = np.linalg.norm(np.array(self._sent) - drone.position_m, axis=1).min()
+        if strayed > self._stray_m:
             return f"the drone strayed {strayed:.2f} m from its setpoint"
         return self._vehicle.mismatch()
 
@@ -145,9 +146,8 @@ class Stream:
         elif self._should_fly and playing is self._sortie:
             self._report("flying", "Flying the sortie")
         elif self._should_fly:
-            self._report(
-                "joining", "Flying to where the sortie goes on" if self._sortie.time_s else "Flying to the start"
-            )
+            target = "where the sortie goes on" if self._sortie.time_s else "the start"
+            self._report("joining", f"Flying to {target}")
 
     def _wait(self, drone: DroneState | None, step_s: float) -> None:
         """While the stream does not steer: take control once the operator, the pilot and the drone are all ready."""
@@ -167,8 +167,8 @@ class Stream:
             self._held = drone
         if self._held:
             self._vehicle.send(self._held.position_m, _STILL, _STILL, self._held.yaw_deg)
-        is_ours = drone.is_in_stream_mode and (self._held is not None or not firmware.needs_setpoints_first)
-        self._hovering_s = self._hovering_s + step_s if is_ours and drone.speed_m_s < _HOVER_M_S else 0.0
+        is_handed_over = drone.is_in_stream_mode and (self._held is not None or not firmware.needs_setpoints_first)
+        self._hovering_s = self._hovering_s + step_s if is_handed_over and drone.speed_m_s < _HOVER_M_S else 0.0
         if mismatch:
             self._interrupt(mismatch)
         elif self._hovering_s < _HOVER_S:
@@ -211,7 +211,8 @@ class Stream:
         check.obstacles.require_clear(ends[[0, 0]], "the drone", home=check.home_m)
         if math.dist(start, end) < 1e-3:
             return ends
-        path = check.obstacles.narrowed(check.obstacles.room_m(ends, ends)).grounded(ends).way(start, end)
+        obstacles = check.obstacles.with_margins_within(check.obstacles.margins_left_m(ends, ends))
+        path = obstacles.extended_to_ground(ends).path_between(start, end)
         positions = setpoints(path, self._speed_m_s, self._options["acceleration_m_s2"])
         if check.problem(positions, what, streamed=True):
             positions = setpoints(path, self._speed_m_s / 4, self._options["acceleration_m_s2"] / 4)

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 
-from ..planning.obstacles import place
+from ..planning.obstacles import format_point
 from ..planning.trajectory import TICK_S
 from ..reporting import warn
-from .frames import EstimatorFrame, swap_axes
+from .frames import EstimatorFrame, swap_enu_and_ned
 from .link import Link, parameter_value
 from .registry import FIRMWARES
-from .sorties import Flying
+from .sorties import FlightSetup
 
 _MULTIROTORS = {
     mavlink.MAV_TYPE_QUADROTOR,
@@ -25,7 +25,7 @@ _MULTIROTORS = {
 }
 _INTERVALS_S = {"GLOBAL_POSITION_INT": 0.04, "ATTITUDE": 0.04, "SYSTEM_TIME": 1.0, "GPS_RAW_INT": 1.0}
 _LONGEST_SILENCE_S = {"GLOBAL_POSITION_INT": 0.5, "ATTITUDE": 2.0, "HEARTBEAT": 3.0}
-_ANCHORS = ("GPS_GLOBAL_ORIGIN", "HOME_POSITION")
+_ORIGIN_AND_HOME = ("GPS_GLOBAL_ORIGIN", "HOME_POSITION")
 _CONNECT_S, _ANSWER_S = 10.0, 3.0
 _HOME_TOLERANCE_M, _ORIGIN_REACH_M = 1.0, 500.0
 _FRAME_TOLERANCE_M = 0.3
@@ -63,16 +63,16 @@ class Vehicle:
         The safety check, with its returns to the home that the vehicle reports.
     """
 
-    def __init__(self, link: Link, flying: Flying) -> None:
-        self.link, self.flying, self.firmware = link, flying, flying.firmware
-        self._wanted, self._next_request = flying.parameters, -math.inf
+    def __init__(self, link: Link, setup: FlightSetup) -> None:
+        self.link, self.setup, self.firmware = link, setup, setup.firmware
+        self._wanted, self._next_request = setup.parameters, -math.inf
         if _wait(link, lambda: len(link.vehicles) > 1, 1.2):  # long enough for every vehicle's heartbeat
             raise link.error(f"{len(link.vehicles)} autopilots are on this link. Give the drone a link of its own")
         _wait(link, lambda: not self._unheard_parameters(), _ANSWER_S, self._request_parameters)
         if mismatch := self._parameter_mismatch():
             raise link.error(mismatch)
 
-        needed = [*_ANCHORS, *_LONGEST_SILENCE_S, "LOCAL_POSITION_NED"]
+        needed = [*_ORIGIN_AND_HOME, *_LONGEST_SILENCE_S, "LOCAL_POSITION_NED"]
         link.latest.clear()  # the positions are compared below, so they must be fresh
         _wait(link, lambda: link.latest.keys() >= {*needed, *_INTERVALS_S}, _ANSWER_S, self._request_telemetry)
         if missing := [kind for kind in needed if kind not in link.latest]:
@@ -80,11 +80,11 @@ class Vehicle:
         home = link.latest["HOME_POSITION"]
         self._home_report, self._home_amsl_m = (home.latitude, home.longitude, home.altitude), home.altitude / 1e3
         self._origin = self._reported_origin()
-        self.check = replace(flying.check, home_m=self.on_site(*self._home_report))
+        self.check = replace(setup.check, home_m=self.on_site(*self._home_report))
         self._require_matching_frames()
         gnss = link.latest.get("GPS_RAW_INT")
         has_rtk = gnss is not None and gnss.fix_type == mavlink.GPS_FIX_TYPE_RTK_FIXED
-        if flying.setup.options["height_source"] == "gnss" and not has_rtk:
+        if setup.options["height_source"] == "gnss" and not has_rtk:
             warn(
                 "The vehicle does not report RTK fixed. Without it, its position may be off by more than the clearance"
             )
@@ -93,7 +93,7 @@ class Vehicle:
         """The messages that have arrived. The origin and home are asked for again every second."""
         if self.link.clock.now() >= self._next_request:
             self._next_request = self.link.clock.now() + 1
-            for kind in _ANCHORS:
+            for kind in _ORIGIN_AND_HOME:
                 self.link.request_message(kind)
             for kind, interval_s in _INTERVALS_S.items():
                 if self.link.age_s(kind) > 5 * interval_s:
@@ -127,20 +127,20 @@ class Vehicle:
     def on_site(self, latitude_e7: int, longitude_e7: int, amsl_mm: int) -> np.ndarray:
         """A position as MAVLink gives it, in the site's frame. As in a mission, heights count from home."""
         above_home = amsl_mm / 1e3 - self._home_amsl_m
-        return self.flying.frame.to_site(np.array([[latitude_e7 / 1e7, longitude_e7 / 1e7, above_home]]))[0]
+        return self.setup.frame.to_site(np.array([[latitude_e7 / 1e7, longitude_e7 / 1e7, above_home]]))[0]
 
     def send(self, position: np.ndarray, velocity: np.ndarray, acceleration: np.ndarray, yaw_deg: float) -> None:
         """Send a setpoint that is given in the site's frame."""
-        latitude, longitude, above_home = self.flying.frame.from_site(position[None])[0]
+        latitude, longitude, above_home = self.setup.frame.from_site(position[None])[0]
         local = self._origin.from_geodetic(latitude, longitude, self._home_amsl_m + above_home)
         yaw = math.radians((yaw_deg + 180) % 360 - 180)
-        self.link.send_setpoint(local, swap_axes(velocity), swap_axes(acceleration), yaw)
+        self.link.send_setpoint(local, swap_enu_and_ned(velocity), swap_enu_and_ned(acceleration), yaw)
 
     def _unheard_parameters(self) -> list[str]:
         """Those that the vehicle has given under neither of their names."""
-        twins = self.firmware.renamed | {new: old for old, new in self.firmware.renamed.items()}
+        other_names = self.firmware.renamed | {new: old for old, new in self.firmware.renamed.items()}
         heard = self.link.parameter_messages
-        return [name for name in self._wanted if name not in heard and twins.get(name) not in heard]
+        return [name for name in self._wanted if name not in heard and other_names.get(name) not in heard]
 
     def _request_parameters(self) -> None:
         for name in self._unheard_parameters():
@@ -163,7 +163,7 @@ class Vehicle:
         )
 
     def _request_telemetry(self) -> None:
-        for kind in (*_ANCHORS, "LOCAL_POSITION_NED"):
+        for kind in (*_ORIGIN_AND_HOME, "LOCAL_POSITION_NED"):
             self.link.request_message(kind)
         for kind, interval_s in _INTERVALS_S.items():
             self.link.request_message(kind, interval_s)
@@ -174,11 +174,11 @@ class Vehicle:
         return EstimatorFrame(origin.latitude / 1e7, origin.longitude / 1e7, origin.altitude / 1e3, radius_m)
 
     def _require_matching_frames(self) -> None:
-        link, site, planned_home = self.link, self.flying.obstacles.campaign.site, self.flying.frame.home_m
+        link, site, planned_home = self.link, self.setup.obstacles.campaign.site, self.setup.frame.home_m
         if (away := math.dist(self.check.home_m, planned_home)) > _HOME_TOLERANCE_M:
             raise link.error(
-                f"the vehicle's home is at {place(self.check.home_m)}, {away:,.1f} m from the plan's at "
-                f"{place(planned_home)}. Stand the drone on home, or correct the [site] and airspace.home_m"
+                f"the vehicle's home is at {format_point(self.check.home_m)}, {away:,.1f} m from the plan's at "
+                f"{format_point(planned_home)}. Stand the drone on home, or correct the [site] and airspace.home_m"
             )
         if site is None or site.amsl_m is None:
             warn("The site has no amsl_m, so the height of the vehicle's home cannot be checked")
@@ -191,8 +191,9 @@ class Vehicle:
         expected = self._origin.from_geodetic(fix.lat / 1e7, fix.lon / 1e7, fix.alt / 1e3)
         if (reach := np.linalg.norm(expected)) > _ORIGIN_REACH_M:
             raise link.error(f"the estimator's origin is {reach:,.0f} m away. Restart the autopilot at home")
-        moved = np.array([local.vx, local.vy, local.vz]) * (fix.time_boot_ms - local.time_boot_ms) / 1e3
-        if (misfit := math.dist(expected, np.array([local.x, local.y, local.z]) + moved)) > _FRAME_TOLERANCE_M:
+        between_messages = np.array([local.vx, local.vy, local.vz]) * (fix.time_boot_ms - local.time_boot_ms) / 1e3
+        misfit = math.dist(expected, np.array([local.x, local.y, local.z]) + between_messages)
+        if misfit > _FRAME_TOLERANCE_M:
             raise link.error(
                 f"the origin that the vehicle reports is {misfit:.2f} m from the one that its local position "
                 "counts from, so setpoints would be that far off. Restart the autopilot at home"

@@ -121,7 +121,8 @@ def _check_wiring(assessment: Assessment) -> None:
     tracks, values, good, models = assessment.comparison.tracks, assessment.values, assessment.good, assessment.models
     has_phase = about(assessment.samples).has_phase
     if has_phase:
-        expected, modelled = models.signals * cluster_drifts(values, good, models, tracks), models.signals.any(0)
+        expected = models.signals * cluster_drifts(values, good, models, tracks)
+        modelled = np.count_nonzero(models.signals, axis=0) > 0
     else:
         expected, modelled = np.abs(models.signals), models.has_simulation
     misfit = misfits(values, good & ~assessment.saturated, expected, tracks)

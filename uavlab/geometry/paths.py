@@ -36,6 +36,11 @@ def bin_starts(along: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(np.floor(along), prepend=-1))
 
 
+def to_and_fro(across: np.ndarray, ends: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of parallel lines that are joined at their `ends`: where each lies across the lines, and along."""
+    return np.repeat(across, 2), np.resize([*ends, *ends[::-1]], 2 * len(across))
+
+
 def subdivided(path: np.ndarray, step_m: float) -> np.ndarray:
     """A path with points added along its legs, at most `step_m` apart."""
     legs = [

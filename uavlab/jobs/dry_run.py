@@ -27,6 +27,7 @@ from ..options.declaration import changed, checked, declared, shows_options
 from ..options.flight import FlightOptions
 from ..options.plan import DryRunOptions, RouteOptions
 from ..patterns.far_field import radiate
+from ..planning.candidates import coarse_surface
 from ..planning.informed import cone_directions
 from ..planning.payload import SAMPLE_SPACING_M, Payload
 from ..planning.tracking import tracking_from
@@ -35,7 +36,7 @@ from ..samples.averaging import ProbePoses
 from ..simulation.receiver import complex_noise
 from ..sources.operator import received
 from ..sources.selection import require_enclosure
-from .dry_flight import Poses, sampled_poses
+from .dry_flight import DronePoses, sampled_poses
 from .plan import plan as make_plan
 from .plan import route_of
 from .transform import fit_sources
@@ -47,7 +48,7 @@ _ANTENNAS, _DIPOLES, _DIRECTIONS = 6, 20, 2000
 class _Pass:
     """One flight along the route: the log, and each probe's signals (sample, antenna)."""
 
-    logged: Poses
+    logged: DronePoses
     signals: dict[str, np.ndarray]
 
 
@@ -204,8 +205,7 @@ def threshold_sweep(
 
 def _random_antennas(campaign: Campaign, wavenumber: float, rng: np.random.Generator) -> Dipoles:
     """Dipoles in the enclosure, clear of its surface; or on it, if it is open and has no inside."""
-    enclosure = require_enclosure(campaign)
-    surface = enclosure.surface(np.sqrt(enclosure.area_m2()) / 15, ground=campaign.has_ground)
+    enclosure, surface = require_enclosure(campaign), coarse_surface(campaign)
     low, high = surface.vertices.min(0), surface.vertices.max(0)
     centre, count = (low + high) / 2, _ANTENNAS * _DIPOLES
     points = rng.uniform(low, high, (50 * count, 3))
@@ -222,7 +222,7 @@ def _random_antennas(campaign: Campaign, wavenumber: float, rng: np.random.Gener
 
 
 def _signals(
-    antennas: Dipoles, campaign: Campaign, frequency_hz: float, true: Poses, logged: Poses
+    antennas: Dipoles, campaign: Campaign, frequency_hz: float, true: DronePoses, logged: DronePoses
 ) -> dict[str, np.ndarray]:
     """What each of the campaign's probes receives, once any reference has given the phase."""
     wavenumber, signals = wavenumber_of(frequency_hz), {}

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from ..autopilot.fence import SiteFence
-from ..autopilot.sorties import Flying, Sorties
+from ..autopilot.sorties import CheckedSorties, FlightSetup
 from ..campaign.enclosures import Enclosure
 from ..geometry.paths import path_length
-from ..planning.obstacles import ENCLOSURE, place
+from ..planning.obstacles import ENCLOSURE, format_point
 from ..version import __version__
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b3294")
@@ -36,24 +36,24 @@ _HEIGHT_CHECKS = {
 
 
 def flight_card(
-    planned: Sorties, fence: SiteFence, missions: list[Path], parameter_file: Path, fence_file: Path | None
+    planned: CheckedSorties, fence: SiteFence, missions: list[Path], parameter_file: Path, fence_file: Path | None
 ) -> str:
     """The card as HTML that needs no other file."""
-    flying = planned.flying
-    title = escape(f"Flight card: {flying.obstacles.campaign.title}, {flying.firmware.title}")
-    newer_names = flying.firmware.renamed.values()
-    values = "<br>".join(f"{name} {value:g}" for name, value in flying.parameters.items() if name not in newer_names)
-    checks = "".join(f"<li>{check}</li>" for check in _checks(flying, fence, parameter_file, fence_file))
+    setup = planned.setup
+    title = escape(f"Flight card: {setup.obstacles.campaign.title}, {setup.firmware.title}")
+    newer_names = setup.firmware.renamed.values()
+    values = "<br>".join(f"{name} {value:g}" for name, value in setup.parameters.items() if name not in newer_names)
+    checks = "".join(f"<li>{check}</li>" for check in _checks(setup, fence, parameter_file, fence_file))
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><link rel="icon" href="data:,">
 <title>{title}</title><style>{_STYLE}</style></head><body>
 <h1>{title}</h1>
 <p class="caution"><b>uavlab has never been tried on a real autopilot.</b> The times and the safety check come from a
-model of {flying.firmware.title}, and hold only with the parameters below. Rehearse on its simulator first.</p>
+model of {setup.firmware.title}, and hold only with the parameters below. Rehearse on its simulator first.</p>
 <div class="beside">
 <div>{_map(planned, fence)}<p class="small">North is up. Colours: sorties. Grey dashes: to and from home (▲).
 Grey: the antenna. Pink: keep-out zones, with the z of their tops. Red: the fence.</p></div>
-<div>{_facts(flying)}<h2>Sorties</h2>{_sorties(planned, missions)}</div>
+<div>{_facts(setup)}<h2>Sorties</h2>{_sorties(planned, missions)}</div>
 </div>
 <h2>Before take-off</h2><ul>{checks}</ul>
 <h2>{escape(parameter_file.name)}</h2><div class="values">{values}</div>
@@ -62,21 +62,21 @@ Grey: the antenna. Pink: keep-out zones, with the z of their tops. Red: the fenc
 """
 
 
-def _facts(flying: Flying) -> str:
-    setup, home = flying.setup, flying.frame.home_m
-    latitude, longitude, _ = flying.frame.from_site(home[None])[0]
+def _facts(setup: FlightSetup) -> str:
+    settings, home = setup.settings, setup.frame.home_m
+    latitude, longitude, _ = setup.frame.from_site(home[None])[0]
     rows = {
-        "Home": f"{latitude:.7f}°, {longitude:.7f}°<br>{place(home)} m on the site",
-        "Heading": f"{setup.heading_deg:g}°, held throughout",
-        "Speed": f"{setup.options['speed_m_s']:g} m/s; {setup.climb_m_s:g} up, {setup.descent_m_s:g} down",
-        "Clearance": f"{flying.obstacles.clearance_m:g} m; waypoints within {setup.radius_m:g} m",
-        "Return": f"at {setup.return_height_m:g} m above home, or higher",
-        "Ceiling": f"{setup.ceiling_m:g} m above home",
+        "Home": f"{latitude:.7f}°, {longitude:.7f}°<br>{format_point(home)} m on the site",
+        "Heading": f"{settings.heading_deg:g}°, held throughout",
+        "Speed": f"{settings.options['speed_m_s']:g} m/s; {settings.climb_m_s:g} up, {settings.descent_m_s:g} down",
+        "Clearance": f"{setup.obstacles.clearance_m:g} m; waypoints within {settings.acceptance_radius_m:g} m",
+        "Return": f"at {settings.return_height_m:g} m above home, or higher",
+        "Ceiling": f"{settings.ceiling_m:g} m above home",
     }
     return f"<table>{''.join(f'<tr><th>{name}</th><td>{text}</td></tr>' for name, text in rows.items())}</table>"
 
 
-def _sorties(planned: Sorties, missions: list[Path]) -> str:
+def _sorties(planned: CheckedSorties, missions: list[Path]) -> str:
     rows, entries = [], []
     for index, (sortie, mission) in enumerate(zip(planned.flights, missions, strict=True)):
         minutes, seconds = divmod(math.ceil(sortie.duration_s), 60)
@@ -91,23 +91,24 @@ def _sorties(planned: Sorties, missions: list[Path]) -> str:
     return f"<table><tr><th></th><th>File</th><th>min:s</th><th>Length</th></tr>{''.join(rows)}</table>{total}"
 
 
-def _checks(flying: Flying, fence: SiteFence, parameter_file: Path, fence_file: Path | None) -> list[str]:
-    setup = flying.setup
+def _checks(setup: FlightSetup, fence: SiteFence, parameter_file: Path, fence_file: Path | None) -> list[str]:
+    settings = setup.settings
     fence_source = f"the fence from <b>{escape(fence_file.name)}</b>" if fence_file else "the fence that it holds"
     checks = [
         f"The autopilot's own parameters are saved, to restore afterwards. <b>{escape(parameter_file.name)}</b> is "
         "loaded, the autopilot is restarted, and the values read back as below.",
         f"The sortie is uploaded with {fence_source}, and both read back the same. There are no rally points.",
-        _HEIGHT_CHECKS[setup.options["height_source"]],
-        f"The drone stands on home, to within {setup.radius_m:g} m, and is armed there. Every height counts from the "
-        "place of arming, and a failsafe returns to it.",
+        _HEIGHT_CHECKS[settings.options["height_source"]],
+        f"The drone stands on home, to within {settings.acceptance_radius_m:g} m, and is armed there. "
+        "Every height counts from the place of arming, and a failsafe returns to it.",
         "The ground station's map shows the antenna, the zones and home where they really are. Nothing else stands "
         "within the fence, and nobody is inside it.",
-        f"The battery lasts {setup.options['battery_min']:g} minutes with this payload, and has a reserve beyond that.",
+        f"The battery lasts {settings.options['battery_min']:g} minutes with this payload, "
+        "and has a reserve beyond that.",
         "The pilot has the mode switch at hand. On a lost radio or a low battery the drone climbs to "
-        f"{setup.return_height_m:g} m, flies straight home and lands. At the fence it stops.",
+        f"{settings.return_height_m:g} m, flies straight home and lands. At the fence it stops.",
     ]
-    if unfenced := [name for name in flying.obstacles.shapes if name not in fence.excluded]:
+    if unfenced := [name for name in setup.obstacles.shapes if name not in fence.excluded]:
         checks.append(
             f"The pilot knows that <b>the fence does not guard {', '.join(unfenced)}</b>. A fence has no top, so it "
             "cannot exclude what a sortie or a return passes over."
@@ -115,7 +116,7 @@ def _checks(flying: Flying, fence: SiteFence, parameter_file: Path, fence_file: 
     return checks
 
 
-def _map(planned: Sorties, fence: SiteFence) -> str:
+def _map(planned: CheckedSorties, fence: SiteFence) -> str:
     """The site from above, as SVG."""
     middle, span_m = fence.outer.mean(0), 1.16 * np.ptp(fence.outer, axis=0).max()
     scale = _MAP_PX / span_m
@@ -141,13 +142,13 @@ def _map(planned: Sorties, fence: SiteFence) -> str:
         for transit in (sortie.path[: first + 1], sortie.path[last:]):
             parts.append(line(transit, f'stroke="{_GREY}" stroke-dasharray="4 3" stroke-width="0.7"'))
         parts.append(line(sortie.path[sortie.is_scan], f'stroke="{_COLOURS[index % len(_COLOURS)]}"'))
-    for number, (name, shape) in enumerate(planned.flying.obstacles.shapes.items()):
+    for number, (name, shape) in enumerate(planned.setup.obstacles.shapes.items()):
         parts.append(outline(shape, f'fill="{"#333" if name == ENCLOSURE else _FENCE}" fill-opacity="0.4"'))
         if name != ENCLOSURE:
             x, y = pixels(np.mean(shape.bounds(), axis=0))
             halo = 'stroke="white" stroke-width="3" paint-order="stroke" text-anchor="middle"'
             parts.append(f'<text x="{x:.0f}" y="{y + 4:.0f}" {halo}>zone {number}, {shape.bounds()[1][2]:.3g} m</text>')
-    x, y = pixels(planned.flying.frame.home_m)
+    x, y = pixels(planned.setup.frame.home_m)
     parts.append(f'<path d="M{x:.1f},{y - 7:.1f} l6,11 h-12 z"/>')
     bar_m = 10.0 ** math.floor(math.log10(span_m / 2))
     parts.append(f'<path d="M12,{_MAP_PX - 11} h{bar_m * scale:.1f}" stroke="black" stroke-width="3"/>')

@@ -12,10 +12,10 @@ import numpy as np
 import xarray as xr
 
 from ..autopilot.link import Clock, Link
-from ..autopilot.recording import COLUMNS, Recording, require_free
 from ..autopilot.simulated import SimulatedClock, SimulatedVehicle
-from ..autopilot.sorties import Sortie, Sorties, plan_sorties
+from ..autopilot.sorties import CheckedSorties, Sortie, plan_sorties
 from ..autopilot.stream import Operator, Stream, StreamStatus
+from ..autopilot.telemetry import COLUMNS, TelemetryLog, require_free
 from ..autopilot.vehicle import Vehicle, identify
 from ..catalog import CampaignLike, load_campaign
 from ..formats.logs.tables import LOCAL
@@ -106,9 +106,8 @@ def fly(
             if chosen["autopilot"] not in (None, autopilot):
                 raise link.error(f"the vehicle's autopilot is {autopilot}, and not {chosen['autopilot']}")
             flight = checked(FlightOptions, {**flight, "autopilot": autopilot})
-            planned = plan_sorties(route, campaign, flight, streamed=True)
-        else:
-            planned = plan_sorties(route, campaign, flight, streamed=True)
+        planned = plan_sorties(route, campaign, flight, streamed=True)
+        if simulate:
             vehicle = stack.enter_context(closing(simulated_vehicle(planned)))
             link = stack.enter_context(closing(Link(vehicle.address, SimulatedClock(vehicle, chosen["speedup"]))))
             identify(link)
@@ -116,21 +115,21 @@ def fly(
     return with_history(flown, f"streamed sortie {chosen['sortie']}", warnings=warnings)
 
 
-def simulated_vehicle(planned: Sorties) -> SimulatedVehicle:
+def simulated_vehicle(planned: CheckedSorties) -> SimulatedVehicle:
     """One that stands on home with the right parameters, and whose pilot climbs to where the first sortie starts."""
-    flying = planned.flying
-    home = flying.frame.home_m
-    latitude, longitude, _ = flying.frame.from_site(home[None])[0]
+    setup = planned.setup
+    home = setup.frame.home_m
+    latitude, longitude, _ = setup.frame.from_site(home[None])[0]
     hover_m = planned.flights[0].path[1, 2] - home[2]
-    return SimulatedVehicle(flying.firmware, flying.parameters, (latitude, longitude, home_amsl_m(flying)), hover_m)
+    return SimulatedVehicle(setup.firmware, setup.parameters, (latitude, longitude, home_amsl_m(setup)), hover_m)
 
 
 def stream_sortie(
-    link: Link, planned: Sorties, chosen: StreamOptions, log_path: Path | None, operator: Operator | None
+    link: Link, planned: CheckedSorties, chosen: StreamOptions, log_path: Path | None, operator: Operator | None
 ) -> xr.Dataset:
     """`fly`, once a vehicle has been heard on the link."""
-    flying, count = planned.flying, len(planned.flights)
-    campaign, options, clearance = flying.obstacles.campaign, flying.setup.options, flying.obstacles.clearance_m
+    setup, count = planned.setup, len(planned.flights)
+    campaign, options, clearance = setup.obstacles.campaign, setup.options, setup.obstacles.clearance_m
     number, start_s = chosen["sortie"], chosen["start_s"]
     if number > count:
         raise UavlabError(f"there is no sortie {number}: as a stream, the plan has {count}")
@@ -143,21 +142,21 @@ def stream_sortie(
     if stray_m > clearance:
         raise campaign.error(f"the drone cannot be let stray {stray_m:g} m, as airspace.clearance_m is {clearance:g}")
 
-    vehicle, simulated = Vehicle(link, flying), isinstance(link.clock, SimulatedClock)
+    vehicle, simulated = Vehicle(link, setup), isinstance(link.clock, SimulatedClock)
     vehicle.check.require_safe(positions, f"sortie {number}", streamed=True)
-    log.info(f"The parameters, origin and home of {flying.firmware.title} match. Sortie {number} of {count}")
+    log.info(f"The parameters, origin and home of {setup.firmware.title} match. Sortie {number} of {count}")
     if log_path:
         scan = sortie.path[sortie.is_scan] + lever_arms(campaign, options["heading_deg"]).mean(0)
         write_table(log_path.with_suffix(".plan.csv"), dict(zip(LOCAL, scan.T, strict=True)))
-    recording = Recording(vehicle, log_path, simulated=simulated)
+    telemetry = TelemetryLog(vehicle, log_path, simulated=simulated)
     stream = Stream(vehicle, positions, speed_m_s=planned.speed_m_s, start_s=start_s, stray_m=stray_m)
     try:
         with _stopping_on_ctrl_c(operator or _stop_if_interrupted) as attended:
-            status = stream.run(attended, recording, _scan_times_s(sortie, positions))
+            status = stream.run(attended, telemetry, _scan_times_s(sortie, positions))
     finally:
-        recording.flush()
+        telemetry.flush()
 
-    times_s, *columns = np.reshape(recording.rows, (-1, 1 + len(COLUMNS))).T
+    times_s, *columns = np.reshape(telemetry.rows, (-1, 1 + len(COLUMNS))).T
     attrs = {
         "kind": "streamed flight",
         "campaign": campaign.title,

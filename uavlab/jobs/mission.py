@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..autopilot.fence import SiteFence
 from ..autopilot.registry import DEFAULT_AUTOPILOT
-from ..autopilot.sorties import Flying, Sorties, plan_sorties
+from ..autopilot.sorties import CheckedSorties, FlightSetup, plan_sorties
 from ..campaign.schema import Campaign, Site
 from ..catalog import CampaignLike, load_campaign
 from ..formats.files import atomic_write
@@ -21,7 +21,7 @@ from ..formats.parameters import PARAMETER_WRITERS
 from ..geometry.paths import path_length
 from ..options.declaration import checked, declared, shows_options
 from ..options.flight import FlightOptions
-from ..planning.obstacles import place
+from ..planning.obstacles import format_point
 from ..planning.trajectory import TICK_S, derivatives, setpoints
 from ..reporting import UavlabError, warn
 from .flight_card import flight_card
@@ -61,17 +61,17 @@ def sorties(
     return as_datasets(plan, plan_sorties(route_of(plan), load_campaign(campaign), options, streamed=streamed))
 
 
-def as_datasets(plan: xr.Dataset, planned: Sorties) -> list[xr.Dataset]:
+def as_datasets(plan: xr.Dataset, planned: CheckedSorties) -> list[xr.Dataset]:
     """What `sorties` returns."""
-    setup = planned.flying.setup
-    shared = plan.attrs | dict(setup.options)
+    settings = planned.setup.settings
+    shared = plan.attrs | dict(settings.options)
     shared |= {
         "kind": "sortie",
-        "autopilot": setup.options["autopilot"] or DEFAULT_AUTOPILOT,
+        "autopilot": settings.options["autopilot"] or DEFAULT_AUTOPILOT,
         "flown_as": "stream" if planned.streamed else "mission",
         "speed_m_s": planned.speed_m_s,
-        "acceptance_radius_m": setup.radius_m,
-        "return_height_m": setup.return_height_m,
+        "acceptance_radius_m": settings.acceptance_radius_m,
+        "return_height_m": settings.return_height_m,
     }
     return [
         xr.Dataset(
@@ -162,32 +162,32 @@ def options_for(path: Path, options: FlightOptions) -> FlightOptions:
     return checked(FlightOptions, {**options, "autopilot": options["autopilot"] or implied})
 
 
-def write_missions(plan: xr.Dataset, planned: Sorties, path: Path) -> list[Path]:
+def write_missions(plan: xr.Dataset, planned: CheckedSorties, path: Path) -> list[Path]:
     """Write all the files of `save_mission` or none, and return their paths, the missions first."""
-    flying, write = planned.flying, WRITERS[path.suffix.lower()]
-    campaign, firmware = flying.obstacles.campaign, flying.firmware
-    fence = SiteFence.around([each.path for each in planned.flights], flying.obstacles)
+    setup, write = planned.setup, WRITERS[path.suffix.lower()]
+    campaign, firmware = setup.obstacles.campaign, setup.firmware
+    fence = SiteFence.around([each.path for each in planned.flights], setup.obstacles)
     missions = {
         target: Mission(
             name=f"{campaign.title}: {target.stem}",
-            items=flying.items(sortie.path),
-            track=flying.track(sortie.path),
-            home_amsl_m=home_amsl_m(flying),
+            items=setup.items(sortie.path),
+            track=setup.coordinates(sortie.path),
+            home_amsl_m=home_amsl_m(setup),
             speed_m_s=planned.speed_m_s,
             mav_autopilot=firmware.mav_autopilot,
-            fence=fence.on_the_globe(flying.frame),
+            fence=fence.in_coordinates(setup.frame),
         )
         for target, sortie in zip(numbered(path, len(planned.flights)), planned.flights, strict=True)
     }
     texts = {target: write(mission) for target, mission in missions.items()}
     route_path = None
     if path.suffix.lower() != ".kml":
-        _warn_of_guesses(campaign, flying.frame.home_m)
+        _warn_of_guesses(campaign, setup.frame.home_m)
         parameter_path, route_path = path.with_suffix(firmware.parameter_suffix), path.with_suffix(".route.nc")
         comments = [f"{firmware.title} parameters that {path.name} of {campaign.title} relies on. Written by uavlab."]
         if firmware.renamed:
             comments.append("Some are listed under an older and a newer name. Your release knows one of the two.")
-        texts[parameter_path] = PARAMETER_WRITERS[firmware.parameter_suffix](flying.parameters, comments)
+        texts[parameter_path] = PARAMETER_WRITERS[firmware.parameter_suffix](setup.parameters, comments)
         fence_path = path.with_suffix(".fence.txt") if write is as_waypoints else None
         if fence_path:
             texts[fence_path] = as_fence_waypoints(next(iter(missions.values())))
@@ -201,7 +201,7 @@ def write_missions(plan: xr.Dataset, planned: Sorties, path: Path) -> list[Path]
             scratch = stack.enter_context(atomic_write(check_output(target, target.suffix.lower())))
             scratch.write_text(text, encoding="utf-8", newline="\n")
         if route_path:
-            route = plan.assign_attrs(flying.setup.options)
+            route = plan.assign_attrs(setup.options)
             write_netcdf(stack.enter_context(atomic_write(check_output(route_path))), route)
     stale = [each for each in [path, *numbered(path, len(missions) + 1)] if each not in missions and each.exists()]
     if stale:
@@ -216,14 +216,14 @@ def _warn_of_guesses(campaign: Campaign, home: np.ndarray) -> None:
             "waypoints, being above home, are right"
         )
     if campaign.airspace.home_m is None:
-        warn(f"The airspace has no home_m, so the drone must take off from {place(home)} m")
+        warn(f"The airspace has no home_m, so the drone must take off from {format_point(home)} m")
 
 
-def home_amsl_m(flying: Flying) -> float:
+def home_amsl_m(setup: FlightSetup) -> float:
     """Home's height above sea level, or above the ellipsoid if the site states no other."""
-    site = require_site(flying.obstacles.campaign)
+    site = require_site(setup.obstacles.campaign)
     origin_m = site.height_m if site.amsl_m is None else site.amsl_m
-    return float(origin_m + flying.frame.home_m[2])
+    return float(origin_m + setup.frame.home_m[2])
 
 
 def require_site(campaign: Campaign) -> Site:

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from ..autopilot.recording import is_simulated
+from ..autopilot.telemetry import is_simulated
 from ..campaign.schema import Campaign, Flight
 from ..catalog import CampaignLike, load_campaign
 from ..formats.logs.tables import LOCAL
@@ -11,7 +11,7 @@ from ..formats.table import read_table
 from ..levels import decibels
 from ..metadata import about, record
 from ..reporting import UavlabError, warn
-from ..samples.flags import Flag, usable
+from ..samples.flags import Flag, is_flagged, usable
 from ..samples.gaps import holes_between, missed_on_route
 from ..samples.poses import pose_log, poses_of_rows
 from .samples import read_samples
@@ -60,7 +60,7 @@ def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None 
     route = read_table(chosen.plan, LOCAL).numbers(LOCAL) if chosen.plan else np.zeros((0, 3))
     # A plan's corners are flown as turns, so there they count as covered.
     good = usable(samples, ["turn", "takeoff", "landing"] if chosen.plan else ()).any(1)
-    is_turn = samples["flags"].values[:, 0] & np.uint16(Flag.TURN) > 0
+    is_turn = is_flagged(samples["flags"].values[:, 0], Flag.TURN)
     gaps, since_s = np.zeros((0, 3)), np.zeros(0)
     if good.any():
         heard = positions[good], times_s[good], reach_m

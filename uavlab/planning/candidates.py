@@ -11,6 +11,7 @@ from ..campaign.enclosures import Aperture
 from ..campaign.schema import Campaign
 from ..formats.logs.tables import LOCAL
 from ..formats.table import read_table
+from ..geometry.surface import Surface
 from ..patterns.coverage import Cone, validity_cone
 from ..reporting import UavlabError, warn
 from ..sources.selection import require_enclosure
@@ -20,6 +21,7 @@ SIZE_ADVICE = "Use a smaller scan or a larger spacing, and check frequency_hz."
 
 
 def own_points(points: Any) -> np.ndarray:
+    """The distinct candidates in a user's CSV file or rows."""
     if isinstance(points, str | os.PathLike):
         return np.unique(read_table(Path(points), LOCAL).numbers(LOCAL), axis=0)
     rows = np.asarray(points, float)
@@ -28,7 +30,7 @@ def own_points(points: Any) -> np.ndarray:
     return np.unique(rows, axis=0)
 
 
-def make_room(candidates: np.ndarray, obstacles: Obstacles) -> Obstacles:
+def fit_margins(candidates: np.ndarray, obstacles: Obstacles) -> Obstacles:
     """The obstacles, with their margins narrowed where the scan was asked to pass close.
 
     A surface that grazes the antenna would lose the very samples that matter most, so it is refused.
@@ -51,7 +53,7 @@ def make_room(candidates: np.ndarray, obstacles: Obstacles) -> Obstacles:
     for name, cause in causes.items():
         if room[name] < LEAST_MARGIN_M - 1e-9:
             raise campaign.error(cause)
-    return obstacles.narrowed(room)
+    return obstacles.with_margins_within(room)
 
 
 def allowed_points(candidates: np.ndarray, obstacles: Obstacles) -> np.ndarray:
@@ -65,12 +67,14 @@ def allowed_points(candidates: np.ndarray, obstacles: Obstacles) -> np.ndarray:
     return candidates[allowed]
 
 
-def coarse_outline(campaign: Campaign) -> np.ndarray:
+def coarse_surface(campaign: Campaign) -> Surface:
+    """A mesh of the enclosure that is fine enough for its outline, at any frequency."""
     enclosure = require_enclosure(campaign)
-    return enclosure.surface(math.sqrt(enclosure.area_m2()) / 15, ground=campaign.has_ground).vertices
+    return enclosure.surface(math.sqrt(enclosure.area_m2()) / 15, ground=campaign.has_ground)
 
 
 def scan_cone(candidates: np.ndarray, outline: np.ndarray, campaign: Campaign) -> Cone:
+    """The directions in which a scan of `candidates` is valid."""
     enclosure = require_enclosure(campaign)
     normal = np.array(enclosure.normal) if isinstance(enclosure, Aperture) else None
     some = np.random.default_rng(0).permutation(candidates)[:30_000]

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..geometry.dipoles import SPEED_OF_LIGHT
+from ..geometry.dipoles import wavelength_of
 from ..reporting import UavlabError
 
 
@@ -85,7 +85,7 @@ def flight_cost(
     sizes = np.atleast_1d(np.asarray(antenna_size_m, float))
     if not (frequency_hz > 0 and step_deg > 0 and speed_m_s > 0):
         raise UavlabError("the frequency, the step and the speed must be positive")
-    wavelength = SPEED_OF_LIGHT / frequency_hz
+    wavelength = wavelength_of(frequency_hz)
     sides = np.array([scan_size(angle_deg, height_m, size) for size in sizes])
     ranges = np.maximum(10 * wavelength, 2 * sizes**2 / wavelength)
     thetas = np.radians(np.arange(step_deg, angle_deg + 1e-9, step_deg))

@@ -55,8 +55,8 @@ def select_rows(rows: np.ndarray, threshold: float, progress: Progress = no_prog
     largest, rank = norms.max(), 0
     applied, pivots = np.zeros(len(rows), np.int64), np.zeros(most_rank, np.int64)
 
-    def refresh(basis: np.ndarray, level: float, part: slice) -> None:
-        refresh_rows(rows[part], norms[part], applied[part], basis, max(level, threshold * largest))
+    def refresh(basis: np.ndarray, above: float, part: slice) -> None:
+        refresh_rows(rows[part], norms[part], applied[part], basis, max(above, threshold * largest))
 
     while rank < len(pivots):
         most = min(rank + _PIVOTS_A_CALL, len(pivots))
@@ -66,8 +66,8 @@ def select_rows(rows: np.ndarray, threshold: float, progress: Progress = no_prog
             break
         # The rows that the next pivots are sure to touch are cheaper to bring up to date in order, on all threads.
         basis = rows[pivots[:rank]]
-        level = norms[pivots[rank - 1]] ** 2 / norms[pivots[max(rank - _PIVOTS_A_CALL, 0)]]
-        map_slices(partial(refresh, basis, level), len(rows), 2048)
+        above = norms[pivots[rank - 1]] ** 2 / norms[pivots[max(rank - _PIVOTS_A_CALL, 0)]]
+        map_slices(partial(refresh, basis, above), len(rows), 2048)
     return pivots[:rank], norms[pivots[:rank]] / largest
 
 
@@ -83,25 +83,29 @@ def select_in_blocks(
     residuals = rows.reshape(count, -1).view(np.result_type(rows.dtype, np.complex64))
     for row, joined in zip(rows, residuals, strict=True):
         joined[:] = row[0] + 1j * row[1]
-    probe = np.random.default_rng(0).standard_normal((width, 2 * _SKETCH), rows.dtype).view(residuals.dtype)
-    names, sketch, norms = np.arange(count), residuals @ probe, _norms(residuals)
+    projection = np.random.default_rng(0).standard_normal((width, 2 * _SKETCH), rows.dtype).view(residuals.dtype)
+    numbers, sketch, norms = np.arange(count), residuals @ projection, _norms(residuals)
     largest, floor = norms.max(), threshold * norms.max()
     pivots: list[int] = []
     ratios: list[float] = []
-    while len(pivots) < min(count, width) and (alive := np.flatnonzero(norms >= floor)).size:
+    while len(pivots) < min(count, width) and (remaining := np.flatnonzero(norms >= floor)).size:
         _report(progress, norms.max() / largest, threshold)
-        proposed = np.union1d(alive[_pivot(sketch[alive], _BLOCK, 1e-30)[0]], [norms.argmax()])
+        proposed = np.union1d(remaining[_pivot(sketch[remaining], _BLOCK, 1e-30)[0]], [norms.argmax()])
         chosen, diagonal, basis = _pivot(residuals[proposed], _BLOCK, max(floor, _WITHIN_BLOCK * norms.max()) * 0.999)
-        pivots += list(names[proposed[chosen]])
+        pivots += list(numbers[proposed[chosen]])
         ratios += list(diagonal / largest)
-        alive, adjoint, turned = np.setdiff1d(alive, proposed[chosen]), basis.conj().T, basis @ probe
-        names, sketch, norms = names[alive], sketch[alive], np.zeros(len(alive))
-        for start in range(0, len(alive), 1024):  # the rows still in the running move up, in place
-            part = slice(start, min(start + 1024, len(alive)))
-            block = residuals[alive[part]]
+        remaining, adjoint, sketched_basis = (
+            np.setdiff1d(remaining, proposed[chosen]),
+            basis.conj().T,
+            basis @ projection,
+        )
+        numbers, sketch, norms = numbers[remaining], sketch[remaining], np.zeros(len(remaining))
+        for start in range(0, len(remaining), 1024):  # the rows still in the running move up, in place
+            part = slice(start, min(start + 1024, len(remaining)))
+            block = residuals[remaining[part]]
             along = block @ adjoint
             np.subtract(block, along @ basis, out=residuals[part])
-            sketch[part] -= along @ turned
+            sketch[part] -= along @ sketched_basis
             norms[part] = _norms(residuals[part])
     return np.array(pivots, np.int64), np.array(ratios)
 

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from ..campaign.schema import Campaign
-from ..geometry.dipoles import SPEED_OF_LIGHT, wavenumber_of
+from ..geometry.dipoles import wavelength_of, wavenumber_of
 from ..memory import require_memory
-from ..reporting import Progress, UavlabError
+from ..reporting import UavlabError
 from ..sources.basis import dipole_basis
 from ..sources.selection import require_enclosure
 from .candidates import SIZE_ADVICE
@@ -24,23 +23,18 @@ def cpqr_route(problem: RouteProblem) -> Route:
 
 def significant_tour(problem: RouteProblem, candidates: np.ndarray, default_threshold: float) -> np.ndarray:
     """The significant ones among `candidates`, in the order of the shortest tour."""
+    campaign, progress = problem.campaign, problem.progress
     threshold = problem.options["threshold"] or default_threshold
-    waypoints = _significant_points(candidates, problem.campaign, problem.frequency_hz, threshold, problem.progress)
-    return shortest_tour(waypoints, problem.obstacles, problem.progress)
-
-
-def _significant_points(
-    candidates: np.ndarray, campaign: Campaign, frequency_hz: float, threshold: float, progress: Progress
-) -> np.ndarray:
     enclosure, ground = require_enclosure(campaign), campaign.has_ground
-    spacing_m = min(SPEED_OF_LIGHT / frequency_hz / 2, math.sqrt(enclosure.area_m2()) / 8)
+    spacing_m = min(wavelength_of(problem.frequency_hz) / 2, math.sqrt(enclosure.area_m2()) / 8)
     count, dtype = enclosure.area_m2() / spacing_m**2, precision_for(threshold)
     job = f"{campaign.path}: choosing among {len(candidates):,} candidates for about {count:,.0f} sources"
     require_memory(1.2 * count * (2 * dtype().itemsize * len(candidates) + 4000), job, SIZE_ADVICE)
     sources = dipole_basis(enclosure.surface(spacing_m, ground=ground), spacing_m).points
     progress("Choosing waypoints", 0.0)
-    rows = radiation_rows(candidates, sources, wavenumber_of(frequency_hz), dtype, ground=ground)
-    pivots = select_rows(rows, threshold, progress)[0]
+    rows = radiation_rows(candidates, sources, wavenumber_of(problem.frequency_hz), dtype, ground=ground)
+    pivots, _ = select_rows(rows, threshold, progress)
+    del rows  # the tour needs the memory
     if len(pivots) < 2:
         raise UavlabError(f"the threshold {threshold:g} leaves a single waypoint; lower it")
-    return candidates[pivots]
+    return shortest_tour(candidates[pivots], problem.obstacles, progress)

@@ -9,33 +9,24 @@ from ..geometry.paths import path_length, subdivided
 from ..memory import require_memory
 from .candidates import SIZE_ADVICE
 from .problem import Route, RouteProblem
-from .surfaces import CylinderSide, Hemisphere, Plane, Wall
+from .surfaces import Hemisphere, Plane
 
 
-def raster(problem: RouteProblem) -> Route:
-    assert isinstance(problem.surface, Plane)
-    return _lines(problem, problem.surface.raster, problem.spacing_m)
+def lines(problem: RouteProblem) -> Route:
+    """A raster on a plane, a meander on a wall or a cylinder, and rings on a hemisphere."""
+    assert problem.surface
+    return _drawn(problem, problem.surface.lines, problem.spacing_m)
 
 
 def spiral(problem: RouteProblem) -> Route:
     assert isinstance(problem.surface, Plane)
-    return _lines(problem, problem.surface.spiral, problem.spacing_m)
-
-
-def meander(problem: RouteProblem) -> Route:
-    assert isinstance(problem.surface, Wall | CylinderSide)
-    return _lines(problem, problem.surface.meander, problem.spacing_m)
-
-
-def rings(problem: RouteProblem) -> Route:
-    assert isinstance(problem.surface, Hemisphere)
-    return _lines(problem, problem.surface.rings, problem.spacing_m)
+    return _drawn(problem, problem.surface.spiral, problem.spacing_m)
 
 
 def azimuthal(problem: RouteProblem) -> Route:
     assert isinstance(problem.surface, Hemisphere)
     spacing_m = math.radians(problem.options["step_deg"]) * problem.surface.radius_m
-    return _lines(problem, problem.surface.rings, spacing_m)
+    return _drawn(problem, problem.surface.lines, spacing_m)
 
 
 def cuts(problem: RouteProblem) -> Route:
@@ -43,7 +34,7 @@ def cuts(problem: RouteProblem) -> Route:
     return _split_if_blocked(problem, problem.surface.cuts(), problem.spacing_m)
 
 
-def _lines(problem: RouteProblem, draw: Callable[[float], np.ndarray], spacing_m: float) -> Route:
+def _drawn(problem: RouteProblem, draw: Callable[[float], np.ndarray], spacing_m: float) -> Route:
     """The lines that `draw` lays over the whole surface, if they fit in memory."""
     assert problem.surface
     area_m2 = problem.surface.area_m2

@@ -19,6 +19,7 @@ from scipy.interpolate import CubicSpline
 
 from ..geometry.dipoles import Dipoles, bounding_sphere
 from ..geometry.directions import frame_about, spherical_basis, unit
+from ..geometry.paths import leg_lengths
 from ..reporting import Progress
 from ..samples.averaging import ProbePoses
 from ..sources.basis import Basis
@@ -61,7 +62,7 @@ class PoseErrors:
 
 
 @dataclass(frozen=True)
-class Model:
+class ErrorModel:
     """The samples' and the far field's dependence on the currents, in the few `modes` that reach either."""
 
     basis: Basis
@@ -69,7 +70,7 @@ class Model:
     wavenumber: float
     ground: bool
     modes: np.ndarray
-    far: np.ndarray
+    far_field: np.ndarray
     noise: float
     pose_errors: PoseErrors | None = None
 
@@ -84,15 +85,17 @@ class Model:
         points: np.ndarray,
         cone: tuple[np.ndarray, float],
         noise_db: float,
-    ) -> "Model":
+    ) -> "ErrorModel":
         """`points` sample the scan surface, and `cone` is the boresight and half-angle of the wanted pattern."""
         rows = _rows(basis, payload, wavenumber, ground, points).reshape(-1, basis.size)
-        far = _far_rows(basis, wavenumber, ground, *cone, count=len(points))
+        far_field = _far_rows(basis, wavenumber, ground, *cone, count=len(points))
         levels = np.linalg.norm(rows, axis=1)
         noise = 2 * levels.max() * 10 ** (noise_db / 20)  # a random field peaks at about twice its RMS
-        factors = Factorisation.of(np.vstack([rows / levels.max(), far / np.linalg.norm(far, axis=1).max()]))
+        factors = Factorisation.of(
+            np.vstack([rows / levels.max(), far_field / np.linalg.norm(far_field, axis=1).max()])
+        )
         modes = factors.right[:, factors.singular > 10 ** (noise_db / 20)].astype(np.complex64)
-        pattern = Factorisation.of(far @ modes)  # the far field has fewer degrees of freedom still
+        pattern = Factorisation.of(far_field @ modes)  # the far field has fewer degrees of freedom still
         kept = pattern.singular > 0.01 * pattern.singular[0]
         reduced_far = (pattern.right * pattern.singular)[:, kept].conj().T
         return cls(basis, payload, wavenumber, ground, modes, reduced_far, float(noise))
@@ -106,8 +109,8 @@ class Model:
     def _posterior(self, rows: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
         """The far field's relative mean square error, and S F^H."""
         scaled = rows * np.sqrt(weights)[:, None]
-        spread = np.linalg.solve(scaled.conj().T @ scaled + np.eye(rows.shape[1]), self.far.conj().T)
-        return float(np.sum(self.far * spread.T).real), spread
+        far_covariance = np.linalg.solve(scaled.conj().T @ scaled + np.eye(rows.shape[1]), self.far_field.conj().T)
+        return float(np.sum(self.far_field * far_covariance.T).real), far_covariance
 
     def _weighted_rows(self, points: np.ndarray) -> np.ndarray:
         """(probe, point, unknown), each row scaled down until its pose errors and noise together equal `noise`."""
@@ -121,21 +124,21 @@ class Model:
         scale = 1 / np.sqrt(1 + relative * np.vecdot(rows, rows).real / self.noise**2)
         return rows * scale[..., None].astype(rows.real.dtype)
 
-    def error_and_gradient(self, path: np.ndarray, heard: np.ndarray) -> tuple[float, np.ndarray]:
-        """The far field's relative mean square error, and its derivative by each vertex that is `heard`."""
+    def error_and_gradient(self, path: np.ndarray, is_open: np.ndarray) -> tuple[float, np.ndarray]:
+        """The far field's relative mean square error, and its derivative by each vertex that `is_open` to the drone."""
         legs = np.diff(path, axis=0)
-        lengths = np.linalg.norm(legs, axis=1) + 1e-12
-        density = heard / (SAMPLE_SPACING_M * self.noise**2)
-        weights = density * stretches(path)
+        lengths = leg_lengths(path) + 1e-12
+        density = is_open / (SAMPLE_SPACING_M * self.noise**2)
+        weights = density * lengths_by_vertex(path)
         full = self._weighted_rows(path)
         rows = full.reshape(-1, self.basis.size) @ self.modes
-        error, spread = self._posterior(rows, np.tile(weights, len(full)))
+        error, far_covariance = self._posterior(rows, np.tile(weights, len(full)))
 
         # A sample a lowers the error at the rate |a S F^H|^2, and moving it changes that rate.
-        spread = spread.astype(np.complex64)
-        seen = rows.astype(np.complex64) @ spread
+        far_covariance = far_covariance.astype(np.complex64)
+        seen = rows.astype(np.complex64) @ far_covariance
         rates = np.sum(np.abs(seen.reshape(len(full), len(path), -1)) ** 2, axis=(0, 2))
-        pull = (seen.conj() @ spread.T @ self.modes.T).reshape(full.shape)
+        pull = (seen.conj() @ far_covariance.T @ self.modes.T).reshape(full.shape)
         step, powers = 0.02 / self.wavenumber, np.vecdot(full, full).real.sum(0)
         gradient = np.zeros(path.shape)
         for axis in np.flatnonzero(np.ptp(path, axis=0) > 1e-9):
@@ -144,18 +147,20 @@ class Model:
             # The second-order term of the difference is mostly the carrier's, and is taken out.
             carrier = np.vecdot(moved, moved).real.sum(0) / powers
             gradient[:, axis] = -weights * (slope + carrier * rates) / step
-        gains = rates * density
-        return error, gradient - _by_vertex(legs / lengths[:, None] * ((gains[1:] + gains[:-1]) / 2)[:, None])
+        # A longer leg also holds more samples.
+        per_metre = rates * density
+        per_leg_metre = (per_metre[1:] + per_metre[:-1]) / 2
+        return error, gradient - _by_vertex(legs / lengths[:, None] * per_leg_metre[:, None])
 
 
-def stretches(path: np.ndarray) -> np.ndarray:
+def lengths_by_vertex(path: np.ndarray) -> np.ndarray:
     """The length of route that each vertex stands for."""
-    lengths = np.linalg.norm(np.diff(path, axis=0), axis=1) + 1e-12
+    lengths = leg_lengths(path) + 1e-12
     return (np.r_[lengths, 0] + np.r_[0, lengths]) / 2
 
 
 def _rows(basis: Basis, payload: Payload, wavenumber: float, ground: bool, points: np.ndarray) -> np.ndarray:
-    """(probe, point, unknown)."""
+    """The signal of each basis function, as (probe, point, unknown)."""
     names = np.repeat(list(payload.probes), len(points))
     poses = ProbePoses.at(names, np.tile(points, (len(payload.probes), 1)), np.tile(np.eye(3), (len(names), 1, 1)))
     matrix = Operator(basis, poses, payload.probes, wavenumber, ground).matrix()
@@ -186,9 +191,8 @@ def _far_rows(
     distance = 1e4 * max(np.ptp(basis.points, axis=0).max(), 1 / wavenumber)
     names = np.repeat(["x", "y"], len(directions))
     probes = {name: Dipoles.electric(np.zeros((1, 3)), axis[None]) for name, axis in zip("xy", np.eye(3), strict=False)}
-    poses = ProbePoses.at(
-        names, np.tile(distance * directions, (2, 1)), np.tile(frame_about(directions).swapaxes(1, 2), (2, 1, 1))
-    )
+    rotations = np.tile(frame_about(directions).swapaxes(1, 2), (2, 1, 1))
+    poses = ProbePoses.at(names, np.tile(distance * directions, (2, 1)), rotations)
     rows = Operator(basis, poses, probes, wavenumber, ground, "double").matrix()
     return rows / np.linalg.norm(rows)
 
@@ -198,8 +202,8 @@ def _by_vertex(by_leg: np.ndarray) -> np.ndarray:
     return -np.diff(by_leg, axis=0, prepend=0, append=0)
 
 
-def _effort_and_gradient(path: np.ndarray, spacings: np.ndarray) -> tuple[float, np.ndarray]:
-    """The length, plus the penalty for turning."""
+def _length_cost(path: np.ndarray, spacings: np.ndarray) -> tuple[float, np.ndarray]:
+    """The length plus the penalty for turning, and its derivative by each vertex."""
     legs = np.diff(path, axis=0)
     lengths = np.linalg.norm(legs, axis=1, keepdims=True) + 1e-9
     headings, penalties = legs / lengths, _TURN_PENALTY * spacings[1:-1, None]
@@ -217,14 +221,19 @@ def vertex_spacings(points: np.ndarray, model_points: np.ndarray, wavenumber: fl
 
 
 def refine(
-    path: np.ndarray, model: Model, surface: ScanSurface, obstacles: Obstacles, target_db: float, progress: Progress
+    path: np.ndarray,
+    model: ErrorModel,
+    surface: ScanSurface,
+    obstacles: Obstacles,
+    target_db: float,
+    progress: Progress,
 ) -> np.ndarray:
     """Relax a tour by Adam's method, spacing its vertices evenly again after each round, and keep the best step."""
 
     def spacings_of(points: np.ndarray) -> np.ndarray:
         return vertex_spacings(points, model.basis.points, model.wavenumber, model.ground)
 
-    target, kept = 10 ** (target_db / 10), []
+    target, tried = 10 ** (target_db / 10), []
     factor = 1.0 if model.pose_errors is None else _POSE_FACTOR
     for done in range(_ROUNDS):
         path = surface.project(_respaced(path, spacings_of(path), _FEWEST_VERTICES))
@@ -233,25 +242,26 @@ def refine(
         for step in range(1, _STEPS + 1):
             progress("Shaping the route", (done * _STEPS + step) / (_ROUNDS * _STEPS))
             error, by_error = model.error_and_gradient(path, obstacles.allows(path))
-            effort, by_effort = _effort_and_gradient(path, spacings)
-            excess = max(np.log(error / target), 0) / (2 * factor * _WEIGHT_LIMITS[0])
-            kept.append((np.log(effort) + excess, path))
+            cost, by_cost = _length_cost(path, spacings)
+            penalty = max(np.log(error / target), 0) / (2 * factor * _WEIGHT_LIMITS[0])  # for missing the target
+            tried.append((np.log(cost) + penalty, path))
             weight = factor * np.clip(_LENGTH_WEIGHT * (target / error) ** 1.5, *_WEIGHT_LIMITS)
-            gradient = by_error / (2 * error) + weight * by_effort / effort
+            gradient = by_error / (2 * error) + weight * by_cost / cost
             # Only the part along the surface counts, and at its edge only the part that points inwards.
             nudge = 1e-3 * spacings[:, None] / (np.linalg.norm(gradient, axis=1, keepdims=True) + 1e-300)
             gradient = (path - surface.project(path - nudge * gradient)) / nudge
             momentum, power = 0.7 * momentum + 0.3 * gradient, 0.9 * power + 0.1 * np.sum(gradient**2, axis=1)
             move = momentum / (1 - 0.7**step) / (np.sqrt(power / (1 - 0.9**step))[:, None] + 1e-300)
             moved = surface.project(path - rate * spacings[:, None] * move)
-            path = np.where((obstacles.allows(moved) | ~obstacles.allows(path))[:, None], moved, path)
-    best = min(kept, key=lambda each: each[0])[1]
+            may_move = obstacles.allows(moved) | ~obstacles.allows(path)
+            path = np.where(may_move[:, None], moved, path)
+    best = min(tried, key=lambda each: each[0])[1]
     return surface.project(_respaced(best, 1.25 * spacings_of(best), _FEWEST_WAYPOINTS))
 
 
 def _respaced(path: np.ndarray, spacings: np.ndarray, fewest: int) -> np.ndarray:
     """Vertices about `spacings` apart on a smooth curve through a path. Straight chords would cut its bends."""
-    leg_steps = 2 * np.linalg.norm(np.diff(path, axis=0), axis=1) / (spacings[1:] + spacings[:-1])
+    leg_steps = 2 * leg_lengths(path) / (spacings[1:] + spacings[:-1])
     steps = np.r_[0, np.cumsum(leg_steps + 1e-6)]
     count = max(fewest, round(steps[-1]) + 1)
     return CubicSpline(steps, path, bc_type="natural")(np.linspace(0, steps[-1], count))

@@ -32,7 +32,7 @@ def informed_route(problem: RouteProblem) -> Route:
     assert surface
     in_view = informed.in_view(problem.candidates, problem.outline, problem.cone.boresight, problem.angle_deg)
     tour = significant_tour(problem, in_view, _FIRST_TOUR_THRESHOLD)
-    noise_alone = _information_model(problem)
+    noise_alone = _error_model(problem)
     model = replace(noise_alone, pose_errors=_pose_errors(problem.campaign, problem.tracking))
 
     usual_db = min(options["noise_db"] + _TARGET_ABOVE_NOISE_DB, _LOOSEST_TARGET_DB)
@@ -42,7 +42,7 @@ def informed_route(problem: RouteProblem) -> Route:
         points = informed.refine(tour, model, surface, obstacles, target_db, problem.progress)
     else:  # aiming at it would only make the route longer and longer, for 3 dB at each doubling
         points = informed.refine(tour, noise_alone, surface, obstacles, min(target_db, usual_db), problem.progress)
-    predicted_db = model.error_db(points, informed.stretches(points) * obstacles.allows(points))
+    predicted_db = model.error_db(points, informed.lengths_by_vertex(points) * obstacles.allows(points))
     _warn_if_missed(target_db, predicted_db, best_db)
 
     # The route leaves the surface's rim unflown, so it is valid in a narrower cone.
@@ -65,8 +65,8 @@ def _warn_if_missed(target_db: float, predicted_db: float, best_db: float) -> No
         )
 
 
-def _information_model(problem: RouteProblem) -> informed.Model:
-    """The information model without pose errors, in the basis that the default transform will use."""
+def _error_model(problem: RouteProblem) -> informed.ErrorModel:
+    """The model of the error without pose errors, in the basis that the default transform will use."""
     campaign, frequency_hz, candidates = problem.campaign, problem.frequency_hz, problem.candidates
     wavenumber, ground = wavenumber_of(frequency_hz), campaign.has_ground
     basis = surface_basis(campaign, mesh_spacing(campaign, wavenumber))
@@ -79,7 +79,9 @@ def _information_model(problem: RouteProblem) -> informed.Model:
     drawn = np.random.default_rng(0).choice(candidates, count, replace=False, p=odds / odds.sum())
     payload = Payload.of(campaign, frequency_hz, is_level=bool(np.ptp(candidates[:, 2]) < 1e-6))
     cone, noise_db = (problem.cone.boresight, problem.angle_deg), problem.options["noise_db"]
-    return informed.Model.build(basis, payload, wavenumber, ground=ground, points=drawn, cone=cone, noise_db=noise_db)
+    return informed.ErrorModel.build(
+        basis, payload, wavenumber, ground=ground, points=drawn, cone=cone, noise_db=noise_db
+    )
 
 
 def _pose_errors(campaign: Campaign, tracking: Tracking) -> informed.PoseErrors | None:
@@ -95,7 +97,7 @@ def _pose_errors(campaign: Campaign, tracking: Tracking) -> informed.PoseErrors 
 
 
 def _full_raster_error_db(
-    model: informed.Model, surface: ScanSurface, candidates: np.ndarray, obstacles: Obstacles
+    model: informed.ErrorModel, surface: ScanSurface, candidates: np.ndarray, obstacles: Obstacles
 ) -> float:
     """The error left by lines half a wavelength apart over all of the surface that is open."""
     open_share = obstacles.allows(surface.points(math.sqrt(surface.area_m2) / 100)).mean()

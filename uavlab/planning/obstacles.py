@@ -1,4 +1,8 @@
-"""Keep points and legs clear of the antenna, the keep-out zones, the ground and the ceiling."""
+"""Keep points and legs clear of the antenna, the keep-out zones, the ground and the ceiling.
+
+The clearance is the campaign's limit, which no flight may break. A margin is what a planned route keeps on top of
+that, so that the drone still has its clearance when it rounds a corner.
+"""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -19,8 +23,9 @@ _USUAL_MARGIN = 0.4
 """The margin where there is room for it: this share of the clearance, and at most as many metres."""
 _LANDING_SPOT_M = 0.1
 """Within this distance of home, on the map, the drone may come down to the ground."""
-_RING = 16
-_SLACK = 1e-9
+_CORNERS = 16
+"""Of the polygon along which a detour goes round a shape."""
+_ROUNDING_M = 1e-9
 
 
 class Breach(NamedTuple):
@@ -30,7 +35,7 @@ class Breach(NamedTuple):
     cause: str
 
 
-def place(point: np.ndarray) -> str:
+def format_point(point: np.ndarray) -> str:
     """A point as a message gives it."""
     return "({:.2f}, {:.2f}, {:.2f})".format(*point.round(2) + 0.0)
 
@@ -53,7 +58,7 @@ class Obstacles:
         The limits that no flight may break.
     margins_m
         How much further a planned route stays from each shape, from the ground and from the ceiling.
-    offsets_m
+    parts_m
         From a point of the path to each part of the drone that must keep the clearance, (part, 3).
     """
 
@@ -63,7 +68,7 @@ class Obstacles:
     ground_m: float
     ceiling_m: float
     margins_m: dict[str, float]
-    offsets_m: np.ndarray
+    parts_m: np.ndarray
 
     @classmethod
     def for_drone(cls, campaign: Campaign, heading_deg: float) -> "Obstacles":
@@ -78,80 +83,84 @@ class Obstacles:
             known_ground.append(airspace.home_m[2])
         margin = max(LEAST_MARGIN_M, _USUAL_MARGIN * min(airspace.clearance_m, 1.0))
         margins = dict.fromkeys([*shapes, GROUND, CEILING], margin)
-        offsets = np.unique(np.vstack([np.zeros(3), lever_arms(campaign, heading_deg)]), axis=0)
+        parts = np.unique(np.vstack([np.zeros(3), lever_arms(campaign, heading_deg)]), axis=0)
         ceiling = airspace.ceiling_m or np.inf
-        return cls(campaign, shapes, airspace.clearance_m, max(known_ground), ceiling, margins, offsets)
+        return cls(campaign, shapes, airspace.clearance_m, max(known_ground), ceiling, margins, parts)
 
     @classmethod
     def for_probe(cls, campaign: Campaign) -> "Obstacles":
         """For routes of the probe. Their heading is not yet known, so the margins leave room for the lever arm."""
         obstacles = cls.for_drone(campaign, 0.0)
-        from_probe = obstacles.offsets_m - lever_arms(campaign, 0.0).mean(0)
-        extra = dict.fromkeys(obstacles.shapes, np.linalg.norm(from_probe, axis=1).max())
-        extra |= {GROUND: -from_probe[:, 2].min(), CEILING: from_probe[:, 2].max()}
-        margins = {name: float(margin + extra[name]) for name, margin in obstacles.margins_m.items()}
-        return replace(obstacles, margins_m=margins, offsets_m=np.zeros((1, 3)))
+        from_probe = obstacles.parts_m - lever_arms(campaign, 0.0).mean(0)
+        reach_m = dict.fromkeys(obstacles.shapes, np.linalg.norm(from_probe, axis=1).max())
+        reach_m |= {GROUND: -from_probe[:, 2].min(), CEILING: from_probe[:, 2].max()}
+        margins = {name: float(margin + reach_m[name]) for name, margin in obstacles.margins_m.items()}
+        return replace(obstacles, margins_m=margins, parts_m=np.zeros((1, 3)))
 
     @property
     def lowest_m(self) -> float:
         """The least z of a planned point."""
-        return float(self.ground_m + self.clearance_m + self.margins_m[GROUND] - self.offsets_m[:, 2].min())
+        return float(self.ground_m + self.clearance_m + self.margins_m[GROUND] - self.parts_m[:, 2].min())
 
     @property
     def highest_m(self) -> float:
         """The greatest z of a planned point."""
-        return float(self.ceiling_m - self.margins_m[CEILING] - self.offsets_m[:, 2].max())
+        return float(self.ceiling_m - self.margins_m[CEILING] - self.parts_m[:, 2].max())
 
-    def berth_m(self, name: str) -> float:
+    def planned_distance_m(self, name: str) -> float:
         """How far a planned route stays from a shape."""
         return self.clearance_m + self.margins_m[name]
 
-    def height_over(self, name: str) -> float:
+    def passing_height_m(self, name: str) -> float:
         """The z at which a planned route passes over a shape."""
-        return float(self.shapes[name].bounds()[1][2] + 1.001 * self.berth_m(name) - self.offsets_m[:, 2].min())
+        _, high = self.shapes[name].bounds()
+        return float(high[2] + 1.001 * self.planned_distance_m(name) - self.parts_m[:, 2].min())
 
-    def narrowed(self, room_m: dict[str, float]) -> "Obstacles":
-        """With no margin wider than the `room_m` that there is for it."""
+    def with_margins_within(self, room_m: dict[str, float]) -> "Obstacles":
+        """These obstacles, with each margin cut to the `room_m` that there is for it."""
         margins = {name: min(margin, room_m.get(name, np.inf)) for name, margin in self.margins_m.items()}
         return replace(self, margins_m=margins)
 
-    def grounded(self, points: np.ndarray) -> "Obstacles":
-        """With each raised shape drawn down to the ground, unless one of `points` is under it.
+    def extended_to_ground(self, points: np.ndarray) -> "Obstacles":
+        """These obstacles, with each raised shape extended down to the ground, unless one of `points` is under it.
 
         A path should not pass under a shape: something holds it up, and a failsafe return would climb into it.
         """
         shapes = dict(self.shapes)
         for name, shape in self.shapes.items():
-            if shape.bounds()[0][2] > self.ground_m + self.clearance_m:
-                standing = upright(shape, self.ground_m, shape.bounds()[1][2])
-                nearest = min(standing.distances(points + offset).min() for offset in self.offsets_m)
-                if nearest >= self.berth_m(name) - _SLACK:
+            low, high = shape.bounds()
+            if low[2] > self.ground_m + self.clearance_m:
+                standing = extruded(shape, self.ground_m, high[2])
+                nearest = min(standing.distances(points + part).min() for part in self.parts_m)
+                if nearest >= self.planned_distance_m(name) - _ROUNDING_M:
                     shapes[name] = standing
         return replace(self, shapes=shapes)
 
-    def room_m(self, starts: np.ndarray, ends: np.ndarray) -> dict[str, float]:
+    def margins_left_m(self, starts: np.ndarray, ends: np.ndarray) -> dict[str, float]:
         """How much of each margin some straight legs leave. It is negative where they break the limit itself."""
         heights = np.r_[starts[:, 2], ends[:, 2]]
         room = {
-            GROUND: heights.min() + self.offsets_m[:, 2].min() - self.ground_m - self.clearance_m,
-            CEILING: self.ceiling_m - heights.max() - self.offsets_m[:, 2].max(),
+            GROUND: heights.min() + self.parts_m[:, 2].min() - self.ground_m - self.clearance_m,
+            CEILING: self.ceiling_m - heights.max() - self.parts_m[:, 2].max(),
         }
         for name in self.shapes:
-            room[name] = self._approach(name, starts, ends, self.berth_m(name))[0].min() - self.clearance_m
+            distances, _ = self._nearest_approach(name, starts, ends, self.planned_distance_m(name))
+            room[name] = distances.min() - self.clearance_m
         return {name: float(min(left, self.margins_m[name])) for name, left in room.items()}
 
     def allows(self, points: np.ndarray) -> np.ndarray:
         """Which points keep every margin."""
-        allowed = (points[:, 2] >= self.lowest_m - _SLACK) & (points[:, 2] <= self.highest_m + _SLACK)
-        for (name, shape), offset in itertools.product(self.shapes.items(), self.offsets_m):
-            allowed &= shape.distances(points + offset) >= self.berth_m(name) - _SLACK
+        allowed = (points[:, 2] >= self.lowest_m - _ROUNDING_M) & (points[:, 2] <= self.highest_m + _ROUNDING_M)
+        for (name, shape), part in itertools.product(self.shapes.items(), self.parts_m):
+            allowed &= shape.distances(points + part) >= self.planned_distance_m(name) - _ROUNDING_M
         return allowed
 
     def blocked(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """Which straight legs come within the margin of a shape."""
         blocked = np.zeros(len(starts), bool)
         for name in self.shapes:
-            blocked |= self._approach(name, starts, ends, self.berth_m(name))[0] < self.berth_m(name) - _SLACK
+            distances, _ = self._nearest_approach(name, starts, ends, self.planned_distance_m(name))
+            blocked |= distances < self.planned_distance_m(name) - _ROUNDING_M
         return blocked
 
     def breach(
@@ -164,23 +173,25 @@ class Obstacles:
         points = np.vstack([starts, ends])
         limit = f"and airspace.clearance_m is {self.clearance_m:g}"
         top = int(points[:, 2].argmax())
-        if (highest := points[top, 2] + self.offsets_m[:, 2].max()) > self.ceiling_m + 1e-6:
-            cause = f"reaches {highest:.2f} m at {place(points[top])}, above the ceiling of {self.ceiling_m:g} m"
+        highest = points[top, 2] + self.parts_m[:, 2].max()
+        if highest > self.ceiling_m + 1e-6:
+            cause = f"reaches {highest:.2f} m at {format_point(points[top])}, above the ceiling of {self.ceiling_m:g} m"
             return Breach(top % len(starts), cause)
-        heights = points[:, 2] + self.offsets_m[:, 2].min() - self.ground_m
+        heights = points[:, 2] + self.parts_m[:, 2].min() - self.ground_m
         if home is not None:
             is_over_home = np.linalg.norm(points[:, :2] - home[:2], axis=1) <= _LANDING_SPOT_M
-            heights[np.tile(is_over_home.reshape(2, -1).all(0), 2)] = np.inf
+            starts_there, ends_there = np.split(is_over_home, 2)
+            heights[np.tile(starts_there & ends_there, 2)] = np.inf
         low = int(heights.argmin())
         if heights[low] < self.clearance_m - 1e-6:
-            cause = f"comes within {max(heights[low], 0):.2f} m of the ground at {place(points[low])}, {limit}"
+            cause = f"comes within {max(heights[low], 0):.2f} m of the ground at {format_point(points[low])}, {limit}"
             return Breach(low % len(starts), cause)
         for name in self.shapes:
-            distances, nearest = self._approach(name, starts, ends, self.clearance_m + spare_m)
+            distances, nearest = self._nearest_approach(name, starts, ends, self.clearance_m + spare_m)
             leg = int(distances.argmin())
             if distances[leg] - spare_m < self.clearance_m - 1e-6:
                 distance = max(distances[leg] - spare_m, 0)
-                return Breach(leg, f"comes within {distance:.2f} m of {name} at {place(nearest[leg])}, {limit}")
+                return Breach(leg, f"comes within {distance:.2f} m of {name} at {format_point(nearest[leg])}, {limit}")
         return None
 
     def require_clear(self, path: np.ndarray, what: str, *, home: np.ndarray | None = None) -> None:
@@ -188,7 +199,7 @@ class Obstacles:
         if breach := self.breach(path[:-1], path[1:], home=home):
             raise self.campaign.error(f"{what} {breach.cause}")
 
-    def dodge(self, points: np.ndarray) -> np.ndarray:
+    def with_detours(self, points: np.ndarray) -> np.ndarray:
         """A path through those of `points` that are allowed, with a detour wherever a leg is blocked."""
         points = points[self.allows(points)]
         if len(points) < 2:
@@ -199,7 +210,7 @@ class Obstacles:
             joined += [self.detour(before[-1], after[0]), after]
         return np.concatenate(joined)
 
-    def way(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    def path_between(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """A path between two points: straight if that is free, and else with a detour."""
         if self.blocked(start[None], end[None])[0]:
             return np.vstack([start, self.detour(start, end), end])
@@ -207,56 +218,52 @@ class Obstacles:
 
     def detour(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """The corners of the shortest way round, at the leg's own heights if there is one, and else over the top."""
-        tops = map(self.height_over, self.shapes)
+        tops = map(self.passing_height_m, self.shapes)
+        outlines = [*map(self._corners_around, self.shapes), np.array([start[:2], end[:2]])]
         for heights in ({start[2], end[2]}, {start[2], end[2], *tops}):
-            rings = [
-                np.column_stack([ring, np.full(len(ring), height)])
-                for ring in (*map(self._ring, self.shapes), np.array([start[:2], end[:2]]))
-                for height in heights
-            ]
-            corners = np.concatenate(rings)
+            corners = np.array([(x, y, z) for outline in outlines for z in heights for x, y in outline])
             nodes = np.vstack([start, end, corners[self.allows(corners)]])
+            # The shortest path through the graph of free legs, in which a length of zero stands for no leg.
             i, j = np.triu_indices(len(nodes), 1)
-            lengths = np.zeros((len(nodes),) * 2)
+            lengths = np.zeros((len(nodes), len(nodes)))
             lengths[i, j] = np.linalg.norm(nodes[i] - nodes[j], axis=1) * ~self.blocked(nodes[i], nodes[j])
-            total, previous = dijkstra(lengths, directed=False, indices=1, return_predecessors=True)
-            if np.isfinite(total[0]):
-                way = [previous[0]]
-                while way[-1] != 1:
-                    way.append(previous[way[-1]])
-                return nodes[way[:-1]]
-        raise self.campaign.error(
-            f"the keep-out zones and the ceiling leave no way from {place(start)} to {place(end)}"
-        )
+            to_end, next_node = dijkstra(lengths, directed=False, indices=1, return_predecessors=True)
+            if np.isfinite(to_end[0]):
+                visited = [next_node[0]]
+                while visited[-1] != 1:
+                    visited.append(next_node[visited[-1]])
+                return nodes[visited[:-1]]
+        ends = f"from {format_point(start)} to {format_point(end)}"
+        raise self.campaign.error(f"the keep-out zones and the ceiling leave no way {ends}")
 
-    def _ring(self, name: str) -> np.ndarray:
+    def _corners_around(self, name: str) -> np.ndarray:
         """The corners, on the map, of a polygon that just clears a shape."""
         shape = self.shapes[name]
-        berth = self.berth_m(name) + np.linalg.norm(self.offsets_m[:, :2], axis=1).max()
+        distance = self.planned_distance_m(name) + np.linalg.norm(self.parts_m[:, :2], axis=1).max()
         low, high = (corner[:2] for corner in shape.bounds())
-        angles = 2 * np.pi * (np.arange(_RING) + 0.5) / _RING
+        angles = 2 * np.pi * (np.arange(_CORNERS) + 0.5) / _CORNERS
         outward = np.column_stack([np.cos(angles), np.sin(angles)])
-        widen = 1.001 / np.cos(np.pi / _RING)
+        widen = 1.001 / np.cos(np.pi / _CORNERS)  # so that the sides clear it as well as the corners
         if shape.shape == "cylinder":
-            return (low + high) / 2 + (shape.radius_m + berth) * widen * outward
-        return np.where(outward > 0, high, low) + berth * widen * outward
+            return (low + high) / 2 + (shape.radius_m + distance) * widen * outward
+        return np.where(outward > 0, high, low) + distance * widen * outward
 
-    def _approach(
+    def _nearest_approach(
         self, name: str, starts: np.ndarray, ends: np.ndarray, within_m: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """How near to a shape the drone comes on each leg, and where. Beyond `within_m` it may be given as infinite."""
         shape = self.shapes[name]
         distances, nearest = np.full(len(starts), np.inf), starts.astype(float)
-        for offset in self.offsets_m:
-            legs = np.flatnonzero(_may_come_within(shape, starts + offset, ends + offset, within_m))
+        for part in self.parts_m:
+            legs = np.flatnonzero(_may_come_within(shape, starts + part, ends + part, within_m))
             if len(legs):
-                found, points = _closest_approach(shape, starts[legs] + offset, ends[legs] + offset)
+                found, points = _closest_approach(shape, starts[legs] + part, ends[legs] + part)
                 is_nearer = found < distances[legs]
                 distances[legs[is_nearer]], nearest[legs[is_nearer]] = found[is_nearer], points[is_nearer]
         return distances, nearest
 
 
-def upright(shape: Enclosure, bottom_m: float, top_m: float, wider_m: float = 0.0) -> Box | Cylinder:
+def extruded(shape: Enclosure, bottom_m: float, top_m: float, wider_m: float = 0.0) -> Box | Cylinder:
     """A shape's outline on the map, `wider_m` larger all round, from one height to another."""
     low, high = shape.bounds()
     x, y, _ = ((low + high) / 2).tolist()
@@ -270,15 +277,16 @@ def upright(shape: Enclosure, bottom_m: float, top_m: float, wider_m: float = 0.
 def _may_come_within(shape: Enclosure, starts: np.ndarray, ends: np.ndarray, distance_m: float) -> np.ndarray:
     """A quick test that rules out most legs: by the boxes around them, and by a circle around the shape's outline."""
     low, high = shape.bounds()
-    gaps = np.maximum(np.maximum(low - np.maximum(starts, ends), np.minimum(starts, ends) - high), 0)
+    leg_lows, leg_highs = np.minimum(starts, ends), np.maximum(starts, ends)
+    between_boxes = np.linalg.norm(np.maximum(np.maximum(low - leg_highs, leg_lows - high), 0), axis=1)
     to_centre, legs = (low + high)[:2] / 2 - starts[:, :2], (ends - starts)[:, :2]
     share = np.clip(np.vecdot(to_centre, legs) / (np.vecdot(legs, legs) + 1e-300), 0, 1)
     from_circle = np.linalg.norm(to_centre - share[:, None] * legs, axis=1) - np.linalg.norm((high - low)[:2]) / 2
-    return (np.linalg.norm(gaps, axis=1) <= distance_m) & (from_circle <= distance_m)
+    return (between_boxes <= distance_m) & (from_circle <= distance_m)
 
 
 def _closest_approach(shape: Enclosure, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How near each leg comes to a convex shape, and where. The distance is convex along a leg."""
+    """How near each leg comes to a convex shape, and where. The distance has one minimum, which bisection finds."""
     legs = ends - starts
     low, high = np.zeros((len(starts), 1)), np.ones((len(starts), 1))
     for _ in range(26):

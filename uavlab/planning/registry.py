@@ -11,10 +11,10 @@ _ANY_SURFACE = ("plane", "wall", "cylinder", "hemisphere")
 ROUTE_METHODS: dict[str, RouteMethod] = {
     "cpqr": RouteMethod(cpqr_route, _ANY_SURFACE, uses_candidates=True, visits_candidates=True),
     "informed": RouteMethod(informed_route, _ANY_SURFACE, uses_candidates=True),
-    "raster": RouteMethod(fixed_routes.raster, ("plane",)),
+    "raster": RouteMethod(fixed_routes.lines, ("plane",)),
     "spiral": RouteMethod(fixed_routes.spiral, ("plane",)),
-    "meander": RouteMethod(fixed_routes.meander, ("wall", "cylinder")),
-    "rings": RouteMethod(fixed_routes.rings, ("hemisphere",)),
+    "meander": RouteMethod(fixed_routes.lines, ("wall", "cylinder")),
+    "rings": RouteMethod(fixed_routes.lines, ("hemisphere",)),
     "cuts": RouteMethod(fixed_routes.cuts, ("plane",), is_far_field=True),
     "azimuthal": RouteMethod(fixed_routes.azimuthal, ("hemisphere",), is_far_field=True),
 }

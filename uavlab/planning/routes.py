@@ -7,12 +7,12 @@ from typing import Literal
 import numpy as np
 
 from ..campaign.schema import Campaign
-from ..geometry.dipoles import SPEED_OF_LIGHT
+from ..geometry.dipoles import wavelength_of
 from ..geometry.paths import without_straight_points
 from ..memory import require_memory
 from ..options.plan import PlanOptions
 from ..reporting import Progress, UavlabError
-from .candidates import SIZE_ADVICE, allowed_points, coarse_outline, make_room, scan_cone
+from .candidates import SIZE_ADVICE, allowed_points, coarse_surface, fit_margins, scan_cone
 from .obstacles import ENCLOSURE, LEAST_MARGIN_M, Obstacles
 from .problem import Route, RouteProblem
 from .registry import route_method
@@ -29,7 +29,7 @@ def build_route(
 ) -> Route:
     """The route of the chosen method, through `own_points` or on its surface, and within the airspace."""
     method, tracking = route_method(options["method"]), tracking_from(options)
-    spacing_m = options["spacing_m"] or SPEED_OF_LIGHT / frequency_hz / 2
+    spacing_m = options["spacing_m"] or wavelength_of(frequency_hz) / 2
     obstacles = Obstacles.for_probe(campaign)
     if own_points is None:
         surface = _scan_surface(options, obstacles, frequency_hz)
@@ -37,13 +37,13 @@ def build_route(
         step = spacing_m if method.uses_candidates else math.sqrt(surface.area_m2) / 100
         require_memory(400 * surface.area_m2 / step**2, f"{campaign.path}: the candidates", SIZE_ADVICE, announce=False)
         candidates = surface.points(step)
-        obstacles = make_room(candidates, obstacles)
+        obstacles = fit_margins(candidates, obstacles)
     else:
         surface, candidates = None, own_points
-        room = obstacles.room_m(candidates, candidates)[ENCLOSURE]
-        obstacles = obstacles.narrowed({ENCLOSURE: max(room, LEAST_MARGIN_M)})
+        room = obstacles.margins_left_m(candidates, candidates)[ENCLOSURE]
+        obstacles = obstacles.with_margins_within({ENCLOSURE: max(room, LEAST_MARGIN_M)})
     candidates = allowed_points(candidates, obstacles)
-    obstacles, outline = obstacles.grounded(candidates), coarse_outline(campaign)
+    obstacles, outline = obstacles.extended_to_ground(candidates), coarse_surface(campaign).vertices
     cone = scan_cone(candidates, outline, campaign)
     problem = RouteProblem(
         campaign=campaign,
@@ -60,7 +60,7 @@ def build_route(
         progress=progress,
     )
     route = method.build(problem)
-    points = obstacles.dodge(route.points)
+    points = obstacles.with_detours(route.points)
     if not method.visits_candidates:
         points = without_straight_points(points)
     obstacles.require_clear(points, "the plan")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..campaign.enclosures import Cylinder
 from ..campaign.schema import Campaign
-from ..geometry.dipoles import SPEED_OF_LIGHT
+from ..geometry.dipoles import wavelength_of
 from .costs import scan_size
 from .obstacles import ENCLOSURE, Obstacles
 
@@ -31,8 +31,8 @@ def suggested_scan(campaign: Campaign, surface: str = "plane", frequency_hz: flo
     enclosure = obstacles.shapes[ENCLOSURE]
     low, high = enclosure.bounds()
     width_m = 2 * enclosure.radius_m if isinstance(enclosure, Cylinder) else math.hypot(*(high - low)[:2])
-    wavelength_m = SPEED_OF_LIGHT / (frequency_hz or planning_frequency(campaign))
-    gap_m = max(_GAP_WAVELENGTHS * wavelength_m, obstacles.berth_m(ENCLOSURE))
+    wavelength_m = wavelength_of(frequency_hz or planning_frequency(campaign))
+    gap_m = max(_GAP_WAVELENGTHS * wavelength_m, obstacles.planned_distance_m(ENCLOSURE))
     highest_m = float(np.floor(100 * obstacles.highest_m) / 100)
 
     if surface == "hemisphere":

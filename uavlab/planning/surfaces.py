@@ -6,21 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..geometry.directions import spherical_basis, unit
+from ..geometry.paths import to_and_fro
 
 _CHORD_ERROR = 0.02
 """A curve is flown as chords that stray from it by this share of the line spacing."""
 
 
 def _ticks(low: float, high: float, spacing: float) -> np.ndarray:
+    """Even steps of about `spacing`, with one at either end."""
     return np.linspace(low, high, max(1, math.ceil((high - low) / spacing - 0.2)) + 1)
 
 
 def _angle_step(radius: float, spacing: float) -> float:
+    """In radians, between the ends of a chord."""
     return min(math.sqrt(8 * _CHORD_ERROR * spacing / max(radius, 1e-9)), np.pi / 6)
-
-
-def _to_and_fro(across: np.ndarray, ends: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
-    return np.repeat(across, 2), np.resize([*ends, *ends[::-1]], 2 * len(across))
 
 
 @dataclass(frozen=True)
@@ -41,17 +40,19 @@ class Plane:
     def project(self, points: np.ndarray) -> np.ndarray:
         return self.centre + np.clip(points - self.centre, -self.size_m / 2, self.size_m / 2) * [1, 1, 0]
 
-    def raster(self, spacing_m: float) -> np.ndarray:
+    def lines(self, spacing_m: float) -> np.ndarray:
+        """A raster."""
         half = self.size_m / 2
-        x, y = _to_and_fro(_ticks(-half, half, spacing_m), (-half, half))
+        x, y = to_and_fro(_ticks(-half, half, spacing_m), (-half, half))
         return self.centre + np.column_stack([x, y, 0 * x])
 
     def spiral(self, spacing_m: float) -> np.ndarray:
         """Archimedes', from the centre to the inscribed circle and once round that."""
-        angles, last = [0.0], np.pi * self.size_m / spacing_m
-        while angles[-1] < last + 2 * np.pi:
-            angles.append(angles[-1] + _angle_step(spacing_m * min(angles[-1], last) / (2 * np.pi), spacing_m))
-        curve = spacing_m * np.minimum(angles, last) / (2 * np.pi) * np.exp(1j * np.array(angles))
+        angles, at_rim = [0.0], np.pi * self.size_m / spacing_m
+        while angles[-1] < at_rim + 2 * np.pi:
+            radius_m = spacing_m * min(angles[-1], at_rim) / (2 * np.pi)
+            angles.append(angles[-1] + _angle_step(radius_m, spacing_m))
+        curve = spacing_m * np.minimum(angles, at_rim) / (2 * np.pi) * np.exp(1j * np.array(angles))
         return self.centre + np.column_stack([curve.real, curve.imag, 0 * curve.real])
 
     def cuts(self) -> np.ndarray:
@@ -81,8 +82,9 @@ class Wall:
         across = (points - self.foot) @ spherical_basis(90, self.azimuth_deg)[2]
         return self._at(np.clip(across, -self.width_m / 2, self.width_m / 2), np.clip(points[:, 2], *self.heights_m))
 
-    def meander(self, spacing_m: float) -> np.ndarray:
-        return self._at(*_to_and_fro(_ticks(-self.width_m / 2, self.width_m / 2, spacing_m), self.heights_m))
+    def lines(self, spacing_m: float) -> np.ndarray:
+        """A meander of vertical lines."""
+        return self._at(*to_and_fro(_ticks(-self.width_m / 2, self.width_m / 2, spacing_m), self.heights_m))
 
     def _at(self, across: np.ndarray, heights: np.ndarray) -> np.ndarray:
         outward, _, along = spherical_basis(90, self.azimuth_deg)
@@ -113,8 +115,9 @@ class CylinderSide:
         turns = (np.degrees(np.arctan2(y, x)) - self.azimuth_deg + 180) % 360 - 180
         return self._at(np.clip(turns, -self.span_deg / 2, self.span_deg / 2), np.clip(points[:, 2], *self.heights_m))
 
-    def meander(self, spacing_m: float) -> np.ndarray:
-        return self._at(*_to_and_fro(self._turns(spacing_m), self.heights_m))
+    def lines(self, spacing_m: float) -> np.ndarray:
+        """A meander of vertical lines."""
+        return self._at(*to_and_fro(self._turns(spacing_m), self.heights_m))
 
     def _turns(self, spacing_m: float) -> np.ndarray:
         turns = _ticks(-self.span_deg / 2, self.span_deg / 2, math.degrees(spacing_m / self.radius_m))
@@ -150,7 +153,7 @@ class Hemisphere:
         theta = np.minimum(np.degrees(np.arccos(np.clip(z, -1, 1))), self.lowest_deg)
         return self.centre + self.radius_m * spherical_basis(theta, np.degrees(np.arctan2(y, x)))[0]
 
-    def rings(self, spacing_m: float) -> np.ndarray:
+    def lines(self, spacing_m: float) -> np.ndarray:
         """The zenith, then closed circles of constant theta."""
         circles = [self._circle(0, 1)]
         for theta in _ticks(0, self.lowest_deg, math.degrees(spacing_m / self.radius_m))[1:]:

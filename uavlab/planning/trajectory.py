@@ -8,6 +8,7 @@ import numpy as np
 from scipy.ndimage import convolve1d
 
 from ..geometry.directions import unit
+from ..geometry.paths import distance_along, leg_lengths
 
 TICK_S = 0.02
 CLIMB_M_S, DESCENT_M_S = 2.5, 1.5
@@ -34,21 +35,24 @@ def smoothing_s(acceleration: float) -> float:
 
 def _profile(path: np.ndarray, speed: float, acceleration: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The speed at each point, the top speed on each leg, and its times (3, leg) speeding up, steady and slowing."""
-    legs = np.diff(path, axis=0)
-    lengths, along = np.linalg.norm(legs, axis=1), _SHARE * acceleration
-    bends = np.linalg.norm(np.diff(unit(legs), axis=0), axis=1) + 1e-12
-    jump = along * smoothing_s(acceleration) / 2  # the change of velocity that the window turns into `along`
-    corners = np.minimum(jump / bends, np.sqrt(along * np.minimum(lengths[1:], lengths[:-1]) / bends))
-    limits = np.minimum(speed, limit_along(unit(legs), speed, CLIMB_M_S, DESCENT_M_S))
+    lengths, headings = leg_lengths(path), unit(np.diff(path, axis=0))
+    rate = _SHARE * acceleration
+    bends = leg_lengths(headings) + 1e-12
+    velocity_step = rate * smoothing_s(acceleration) / 2  # the window turns it into an acceleration of `rate`
+    corners = np.minimum(velocity_step / bends, np.sqrt(rate * np.minimum(lengths[1:], lengths[:-1]) / bends))
+    limits = np.minimum(speed, limit_along(headings, speed, CLIMB_M_S, DESCENT_M_S))
+
+    # The speed's square changes by at most 2 a s over a distance s: forwards to speed up, and backwards to brake.
     squares = np.r_[0, np.min([corners, limits[1:], limits[:-1]], axis=0), 0] ** 2
-    reach = 2 * along * np.r_[0, np.cumsum(lengths)]
-    squares = np.minimum.accumulate(squares - reach) + reach
-    squares = np.minimum.accumulate((squares + reach)[::-1])[::-1] - reach
+    gained = 2 * rate * distance_along(path)
+    squares = np.minimum.accumulate(squares - gained) + gained
+    squares = np.minimum.accumulate((squares + gained)[::-1])[::-1] - gained
     speeds = np.sqrt(np.maximum(squares, 0))
-    tops = np.minimum(limits, np.sqrt(along * lengths + (speeds[1:] ** 2 + speeds[:-1] ** 2) / 2))
-    rising, falling = np.maximum(tops - speeds[:-1], 0) / along, np.maximum(tops - speeds[1:], 0) / along
-    steady = (lengths - rising * (tops + speeds[:-1]) / 2 - falling * (tops + speeds[1:]) / 2) / tops
-    return speeds, tops, np.stack([rising, np.maximum(steady, 0), falling])
+
+    tops = np.minimum(limits, np.sqrt(rate * lengths + (speeds[1:] ** 2 + speeds[:-1] ** 2) / 2))
+    rising_s, falling_s = np.maximum(tops - speeds[:-1], 0) / rate, np.maximum(tops - speeds[1:], 0) / rate
+    steady_s = (lengths - rising_s * (tops + speeds[:-1]) / 2 - falling_s * (tops + speeds[1:]) / 2) / tops
+    return speeds, tops, np.stack([rising_s, np.maximum(steady_s, 0), falling_s])
 
 
 def setpoints(path: np.ndarray, speed: float, acceleration: float) -> np.ndarray:
@@ -69,15 +73,15 @@ def derivatives(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _smoothed(path: np.ndarray, speed: float, acceleration: float, window_s: float) -> np.ndarray:
+    """Positions every `TICK_S` along the profile, smoothed by a triangular window."""
     speeds, tops, times = _profile(path, speed, acceleration)
     starts = np.r_[0, np.cumsum(times.sum(0))]
     half = max(1, round(window_s / 2 / TICK_S))
     now = np.clip(np.arange(-half - 1, np.ceil(starts[-1] / TICK_S) + half + 2) * TICK_S, 0, starts[-1])
     leg = np.minimum(np.searchsorted(starts, now, "right") - 1, len(tops) - 1)
-    elapsed, along = now - starts[leg], _SHARE * acceleration
+    elapsed, rate = now - starts[leg], _SHARE * acceleration
     rising, slowing = np.minimum(elapsed, times[0, leg]), np.maximum(elapsed - times[0, leg] - times[1, leg], 0)
-    covered = speeds[leg] * rising + along * rising**2 / 2 + tops[leg] * (elapsed - rising) - along * slowing**2 / 2
+    covered = speeds[leg] * rising + rate * rising**2 / 2 + tops[leg] * (elapsed - rising) - rate * slowing**2 / 2
+    positions = path[leg] + covered[:, None] * unit(np.diff(path, axis=0))[leg]
     window = np.bartlett(2 * half + 1)
-    return convolve1d(
-        path[leg] + covered[:, None] * unit(np.diff(path, axis=0))[leg], window / window.sum(), 0, mode="nearest"
-    )
+    return convolve1d(positions, window / window.sum(), 0, mode="nearest")

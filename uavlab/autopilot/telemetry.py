@@ -39,7 +39,7 @@ def require_free(path: Path, *, simulated: bool, is_resumed: bool) -> None:
             raise UavlabError(f"{path}: the file exists. A log is added to only when its own stream is resumed")
 
 
-class Recording:
+class TelemetryLog:
     """`rows` of UTC in seconds and `COLUMNS`. The date comes from the vehicle, or else from this computer.
 
     The file gets only the rows of the scan. The ways there and back cross it, and would confuse the scan monitor.
