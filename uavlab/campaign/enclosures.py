@@ -29,7 +29,7 @@ class _Shape(Section):
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         """Which of `points` (point, 3) lie where the equivalent currents do not give the antenna's field."""
-        raise NotImplementedError
+        return self.distances(points) == 0
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest corner of a box around the shape."""
@@ -42,6 +42,8 @@ class _Shape(Section):
 
     def check_above_ground(self) -> None:
         """Raise a ValueError if the shape cannot stand on a ground plane."""
+        if self.bounds()[1][2] <= ON_GROUND_M:
+            raise ValueError("the enclosure lies below the ground")
 
 
 class Cylinder(_Shape):
@@ -72,14 +74,6 @@ class Cylinder(_Shape):
         x, y, z = (points - self.centre_m).T
         return np.hypot(np.maximum(np.hypot(x, y) - self.radius_m, 0), np.maximum(np.abs(z) - self.height_m / 2, 0))
 
-    def contains(self, points: np.ndarray) -> np.ndarray:
-        x, y, z = (points - self.centre_m).T
-        return (np.hypot(x, y) <= self.radius_m) & (np.abs(z) <= self.height_m / 2)
-
-    def check_above_ground(self) -> None:
-        if self.centre_m[2] + self.height_m / 2 <= ON_GROUND_M:
-            raise ValueError("the enclosure lies below the ground")
-
 
 class Box(_Shape):
     """A box with its edges along the axes."""
@@ -92,8 +86,8 @@ class Box(_Shape):
     """Along x, y and z."""
 
     def _mesh(self, spacing_m: float, floor_m: float) -> Surface:
-        centre, half = np.array(self.centre_m), np.array(self.size_m) / 2
-        return meshing.box(np.maximum(centre - half, [-np.inf, -np.inf, floor_m]), centre + half, spacing_m)
+        low, high = self.bounds()
+        return meshing.box(np.maximum(low, [-np.inf, -np.inf, floor_m]), high, spacing_m)
 
     def area_m2(self) -> float:
         x, y, z = self.size_m
@@ -102,13 +96,6 @@ class Box(_Shape):
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         half = np.array(self.size_m) / 2
         return self.centre_m - half, self.centre_m + half
-
-    def contains(self, points: np.ndarray) -> np.ndarray:
-        return np.all(2 * np.abs(points - self.centre_m) <= self.size_m, axis=1)
-
-    def check_above_ground(self) -> None:
-        if self.centre_m[2] + self.size_m[2] / 2 <= ON_GROUND_M:
-            raise ValueError("the enclosure lies below the ground")
 
 
 class Aperture(_Shape):
@@ -173,13 +160,15 @@ class Mesh(_Shape):
         return self._as_read.vertices.min(0), self._as_read.vertices.max(0)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
-        surface = self._as_read
-        inside = np.all((points >= surface.vertices.min(0)) & (points <= surface.vertices.max(0)), axis=1)
+        surface, inside = self._as_read, self.distances(points) == 0
         if not surface.is_closed(by_ground=True):
             return np.zeros_like(inside)
         # A mesh that the ground closes fills over half of the view from any point inside it.
         inside[inside] = np.abs(surface.winding_number(points[inside])) > 0.5
         return inside
+
+    def check_above_ground(self) -> None:
+        """The files are read only when they are needed, so `surface` checks this."""
 
 
 Enclosure = Annotated[Cylinder | Box | Aperture | Mesh, Field(discriminator="shape")]

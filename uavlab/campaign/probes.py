@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from ..formats.toml import Direction, Length, Name, RelativePath, Section, Vector
-from ..geometry.dipoles import Dipoles, wavenumber_of
+from ..geometry.dipoles import Dipoles, wavelength_of, wavenumber_of
 from ..geometry.directions import frame_about, unit
 from ..geometry.pattern import Pattern
 from ..geometry.radiators import dipoles_for_pattern, thin_dipole
@@ -44,10 +44,9 @@ class DipoleProbe(_Probe):
     """From tip to tip."""
 
     def dipoles(self, frequency_hz: float) -> Dipoles:
-        wavenumber = wavenumber_of(frequency_hz)
-        if (wavelengths := wavenumber * self.length_m / (2 * np.pi)) > 3:
+        if (wavelengths := self.length_m / wavelength_of(frequency_hz)) > 3:
             raise ValueError(f"probe {self.name} is {wavelengths:.1f} wavelengths long; is length_m in metres?")
-        return thin_dipole(unit(self.axis), self.length_m, wavenumber)
+        return thin_dipole(unit(self.axis), self.length_m, wavenumber_of(frequency_hz))
 
 
 class CircularProbe(_Probe):
@@ -75,7 +74,8 @@ class PatternProbe(_Probe):
 
     def fitted(self, pattern: Pattern, frequency_hz: float) -> Dipoles:
         """The dipoles that radiate `pattern`, the content of this probe's file."""
-        if np.linalg.eigvalsh(np.cov(pattern.directions.reshape(-1, 3).T))[0] < 0.05:
+        least_spread = np.linalg.eigvalsh(np.cov(pattern.directions.reshape(-1, 3).T))[0]
+        if least_spread < 0.05:
             raise UavlabError(
                 f"{self.pattern}: the pattern is cut off: it covers {pattern.describe_extent()}, under a hemisphere"
             )

@@ -28,10 +28,12 @@ def _require_unique(what: str, names: Iterable[str]) -> None:
         raise ValueError(f"{what} {repeated[0]} is listed twice")
 
 
-def _some(names: Iterable[str]) -> str:
+def _abridged(names: Iterable[str]) -> str:
     """A short list whole, and of a long one its ends and its length."""
     listed = list(names)
-    return (", ".join(listed) or "none") if len(listed) <= 6 else f"{listed[0]} to {listed[-1]} ({len(listed)} in all)"
+    if len(listed) > 6:
+        return f"{listed[0]} to {listed[-1]} ({len(listed)} in all)"
+    return ", ".join(listed) or "none"
 
 
 class Site(Section):
@@ -273,10 +275,8 @@ class Campaign(Section):
                 raise ValueError(
                     f"channel {channel.name} of flight {flight.name} must name one of the probes: {', '.join(names)}"
                 )
-        _require_unique(
-            f"in flight {flight.name}, port",
-            (f"{channel.port} with probe {channel.probe or names[0]}" for channel in flight.channels),
-        )
+        pairs = (f"{channel.port} with probe {channel.probe or names[0]}" for channel in flight.channels)
+        _require_unique(f"in flight {flight.name}, port", pairs)
 
     def _overview(self) -> dict[str, str]:
         """The campaign in a few lines."""
@@ -285,12 +285,12 @@ class Campaign(Section):
         shape = self.antenna.enclosure.shape if self.antenna.enclosure else "no"
         return {
             "file": str(self.path),
-            "frequency": f"{_some(f'{each / 1e6:g}' for each in frequencies)} MHz",
+            "frequency": f"{_abridged(f'{each / 1e6:g}' for each in frequencies)} MHz",
             "antenna": f"{shape} enclosure, {'with' if self.has_ground else 'no'} ground",
-            "ports": _some(ports),
-            "probes": _some(f"{probe.name} ({probe.kind})" for probe in self.probes),
-            "references": _some(reference.port for reference in self.references),
-            "flights": _some(flight.name for flight in self.flights),
+            "ports": _abridged(ports),
+            "probes": _abridged(f"{probe.name} ({probe.kind})" for probe in self.probes),
+            "references": _abridged(reference.port for reference in self.references),
+            "flights": _abridged(flight.name for flight in self.flights),
         }
 
     def __repr__(self) -> str:

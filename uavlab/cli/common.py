@@ -43,7 +43,7 @@ def require_output(out: Path, *sources: Path | None, is_pattern: bool = False) -
     from ..jobs.pattern_files import PATTERN_SUFFIXES
     from ..jobs.results import check_output
 
-    check_output(out, *PATTERN_SUFFIXES * is_pattern)
+    check_output(out, *(PATTERN_SUFFIXES if is_pattern else ()))
     if any(source and out.resolve() == source.resolve() for source in sources):
         raise uavlab.UavlabError(f"{out}: this is the input or another output, so it is not overwritten")
 

@@ -38,5 +38,5 @@ def _hint(option: Option) -> Any:
     """A flag, a number, or else text. Words are checked by the function, which takes them in any case."""
     kind = next((each for each in (bool, int, float) if each in (option.type, *get_args(option.type))), str)
     flag = f"--{option.flag}/--no-{option.flag}" if kind is bool else f"--{option.flag}"
-    listed = " Separate them by commas." * (option.type == Sequence[str])
+    listed = " Separate them by commas." if option.type == Sequence[str] else ""
     return Annotated[kind | None, typer.Option(flag, help=option.help + listed)]

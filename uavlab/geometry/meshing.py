@@ -25,9 +25,9 @@ def box(low: np.ndarray, high: np.ndarray, spacing: float) -> Surface:
     """A closed box between two opposite corners."""
     ticks = [np.linspace(a, b, math.ceil((b - a) / spacing) + 1) for a, b in zip(low, high, strict=True)]
     faces = []
-    for axis, (level, outward) in itertools.product(range(3), [(low, -1), (high, 1)]):
+    for axis, (corner, outward) in itertools.product(range(3), [(low, -1), (high, 1)]):
         u, v = np.meshgrid(ticks[(axis + 1) % 3], ticks[(axis + 2) % 3], indexing="ij")
-        grid = np.roll(np.stack([np.full_like(u, level[axis]), u, v], -1), axis, -1)
+        grid = np.roll(np.stack([np.full_like(u, corner[axis]), u, v], -1), axis, -1)
         a, b, c, d = grid[:-1, :-1], grid[1:, :-1], grid[1:, 1:], grid[:-1, 1:]
         faces += [np.stack(corners[::outward], -2).reshape(-1, 3, 3) for corners in ((a, b, c), (a, c, d))]
     return Surface.welded(np.concatenate(faces))

@@ -35,9 +35,8 @@ def thin_dipole(axis: np.ndarray, length_m: float, wavenumber: float) -> Dipoles
 def length_statistics(probe: Dipoles, wavenumber: float) -> tuple[float, float]:
     """The mean and the peak, over all directions, of the square of a probe's effective length."""
     directions, solid_angles = sphere_quadrature(80)
-    squares = np.sum(
-        np.abs(probe.far_field(directions, wavenumber) * wavenumber / kernel_scale(wavenumber)) ** 2, axis=1
-    )
+    lengths = probe.far_field(directions, wavenumber) * wavenumber / kernel_scale(wavenumber)
+    squares = np.sum(np.abs(lengths) ** 2, axis=1)
     return float(squares @ solid_angles / (4 * np.pi)), float(squares.max())
 
 
@@ -72,6 +71,7 @@ def dipoles_for_patterns(
 def _fit_on_sphere(
     directions: np.ndarray, field: np.ndarray, radius: float, wavenumber: float, height_m: float | None
 ) -> tuple[Dipoles, float]:
+    """A damped least-squares fit, with the dipoles on a Fibonacci lattice."""
     count = math.ceil(0.8 * (radius + 2) ** 2) if radius else 1
     z, angle = 1 - (2 * np.arange(count) + 1) / count, np.pi * (1 + 5**0.5) * np.arange(count)
     outward = np.column_stack([np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z])
@@ -91,6 +91,5 @@ def _fit_on_sphere(
     gram = matrix.conj().T @ matrix
     damping = 1e-6 * np.trace(gram).real / len(gram) * np.eye(len(gram))
     moments = np.linalg.solve(gram + damping, matrix.conj().T @ wanted)
-    return dipoles(moments.T.reshape(-1, count, 6)), float(
-        np.linalg.norm(matrix @ moments - wanted) / np.linalg.norm(wanted)
-    )
+    misfit = np.linalg.norm(matrix @ moments - wanted) / np.linalg.norm(wanted)
+    return dipoles(moments.T.reshape(-1, count, 6)), float(misfit)

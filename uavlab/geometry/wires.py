@@ -81,9 +81,8 @@ def _green(
 
     Between near segments the singular part 1/R is replaced by what makes the two-point rule exact.
     """
-    points, sources = (
-        _points(*each, _NODES).reshape(-1, 3) for each in ((starts, spans), (source_starts, source_spans))
-    )
+    points = _points(starts, spans, _NODES).reshape(-1, 3)
+    sources = _points(source_starts, source_spans, _NODES).reshape(-1, 3)
     distance = np.hypot(cdist(points, sources), np.repeat(radii, 2))
     green = np.exp(-1j * wavenumber * distance) / distance
 

@@ -109,9 +109,8 @@ def batch(
     if workers is not None and (workers < 1 or scheduler):
         raise UavlabError("bad setting: workers is a positive number, and applies to the local cluster alone")
     listed = campaigns if isinstance(campaigns, Sequence) and not isinstance(campaigns, str) else [campaigns]
-    parts = _parts(
-        listed, Path(folder).resolve(), each_flight, _as_plain_values(options, directions, step_deg), progress
-    )
+    arguments = _as_plain_values(options, directions, step_deg)
+    parts = _parts(listed, Path(folder).resolve(), each_flight, arguments, progress)
     outcomes = {part.target: ("kept", "") for part in parts if part.is_done()}
     if waiting := [part for part in parts if part.target not in outcomes]:
         from distributed import KilledWorker, as_completed
@@ -122,15 +121,11 @@ def batch(
             for done, future in enumerate(as_completed(futures, loop=client.loop), 1):
                 part = futures[future]
                 try:
-                    messages = future.result()
+                    outcomes[part.target], messages = ("done", ""), future.result()
                 except Exception as error:
-                    cause = (
-                        "its worker died again and again, perhaps for lack of memory"
-                        if isinstance(error, KilledWorker)
-                        else str(error)
-                    )
+                    died = "its worker died again and again, perhaps for lack of memory"
+                    cause = died if isinstance(error, KilledWorker) else str(error)
                     outcomes[part.target], messages = ("failed", cause), [f"failed: {cause}"]
-                outcomes.setdefault(part.target, ("done", ""))
                 for message in messages:
                     warn(f"{part.target.name}: {message}")
                 progress("Transforming", done / len(waiting))
@@ -161,9 +156,8 @@ def _parts(
         groups = [[flight] for flight in campaign.select_flights()] if each_flight else campaign.flights_by_frequency()
         for flights in groups:
             frequency_hz, names = campaign.frequency_of(flights[0]), tuple(flight.name for flight in flights)
-            name = re.sub(
-                r"[^\w.-]", "_", f"{campaign.title}_{names[0] if each_flight else f'{frequency_hz / 1e6:.9g}MHz'}.nc"
-            )
+            label = names[0] if each_flight else f"{frequency_hz / 1e6:.9g}MHz"
+            name = re.sub(r"[^\w.-]", "_", f"{campaign.title}_{label}.nc")
             if (other := parts.get(name.casefold())) is not None:
                 raise campaign.error(
                     f"its result {name} would replace that of {other.campaign}. Give each a name of its own"
@@ -192,16 +186,12 @@ def _client(scheduler: str | None, workers: int | None, parts: int) -> Iterator[
         if scheduler is None:
             cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
             workers = min(workers or max(1, cores // 2), parts)
-            shares = dict.fromkeys(_THREAD_LIMITS, str(max(1, cores // workers))) | {
-                "UAVLAB_MEMORY_GB": f"{available_bytes() / workers / 1e9:.3f}"
-            }
+            shares = dict.fromkeys(_THREAD_LIMITS, str(max(1, cores // workers)))
+            shares["UAVLAB_MEMORY_GB"] = f"{available_bytes() / workers / 1e9:.3f}"
             # dask writes these into this process's environment for its workers to inherit, so it is restored after.
             stack.callback(_restore_environment, dict(os.environ))
-            stack.enter_context(
-                dask.config.set(
-                    {"distributed.nanny.pre-spawn-environ": shares, "distributed.scheduler.worker-ttl": None}
-                )
-            )
+            settings = {"distributed.nanny.pre-spawn-environ": shares, "distributed.scheduler.worker-ttl": None}
+            stack.enter_context(dask.config.set(settings))
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,

@@ -32,7 +32,7 @@ def manual_page() -> str:
         rows = [f"| `{each.name}` | `--{each.flag}` | {each.help} |\n" for each in options if each not in listed]
         shared = ", ".join(f"`{each.name}`" for each in options if each in listed)
         table = "".join(["| Python | Command | Meaning |\n|---|---|---|\n", *rows]) if rows else ""
-        parts = [f"## {', '.join(names)}\n", f"As above: {shared}.\n" * bool(shared), table]
+        parts = [f"## {', '.join(names)}\n", f"As above: {shared}.\n" if shared else "", table]
         sections.append("\n".join(filter(None, parts)))
         listed.update(options)
     return "\n".join(sections)

@@ -17,7 +17,7 @@ from ..formats.layout import read_layout
 from ..geometry.paths import distance_along
 from ..metadata import about
 from ..reporting import UavlabError, silenced
-from .flags import Flag, usable
+from .flags import Flag, is_flagged, usable
 from .response import expected_response
 
 POINTS = 1500
@@ -47,22 +47,23 @@ class Traces:
     def __init__(self, samples: xr.Dataset, campaign: Campaign) -> None:
         self.has_phase = about(samples).has_phase
         self.wavenumber = about(samples).wavenumber
-        heard = samples["flags"].values & np.uint16(Flag.MISSING | Flag.LOW_SIGNAL) == 0
+        heard = ~is_flagged(samples["flags"].values, Flag.MISSING | Flag.LOW_SIGNAL)
         values = np.where(heard, samples["value"].values, 0).astype(complex)
         ports = list(samples["port"].values)
-        by_power = [
-            ports[index] for index in np.argsort(-np.sum(np.abs(values) ** 2, axis=0)) if values[:, index].any()
-        ]
+        powers = np.sum(np.abs(values) ** 2, axis=0)
+        by_power = [ports[index] for index in np.argsort(-powers) if powers[index]]
         references = {each.port: each for each in campaign.references}
-        against = next((port for port in by_power if port in references), None)
+        reference = next((port for port in by_power if port in references), None)
         chosen = [port for port in by_power if port not in references][:_TRACES] or by_power[:_TRACES]
         places, (centre, half_size) = _places(campaign), _enclosing_box(campaign)
         self.leeway_m = np.zeros(3) if set(chosen) <= set(places) else half_size
-        self._sources, self._against = np.array([places.get(port, centre) for port in chosen]).reshape(-1, 3), None
+        self._sources, self._reference_m = np.array([places.get(port, centre) for port in chosen]).reshape(-1, 3), None
         self._values = values[:, [ports.index(port) for port in chosen]]
-        if self.has_phase and against:
-            self._values *= np.exp(-1j * np.angle(values[:, [ports.index(against)]])) * heard[:, [ports.index(against)]]
-            self._against = places[against]
+        if self.has_phase and reference:
+            self._values *= (
+                np.exp(-1j * np.angle(values[:, [ports.index(reference)]])) * heard[:, [ports.index(reference)]]
+            )
+            self._reference_m = places[reference]
         elif about(samples).phase == "drifting":
             self._values, self.has_phase = np.abs(self._values) + 0j, False
         self._values /= np.maximum(np.sqrt(np.mean(np.abs(self._values) ** 2, axis=0)), 1e-300)
@@ -74,12 +75,11 @@ class Traces:
         self.interval_s = max(float(np.median(np.diff(self.times_s))), 1e-6) if self.is_usable else 1.0
         self.points = self.steady[:: max(1, len(self.steady) // POINTS)]
         self.reference_level = None
-        if against and self.is_usable:
+        if reference and self.is_usable:
             with silenced(), contextlib.suppress(UavlabError):  # a transform reports what is wrong with the pattern
-                expected = expected_response(
-                    samples.isel(sample=self.points).sel(port=against), campaign, references[against]
-                )[0]
-                self.reference_level = np.abs(values[:, ports.index(against)]), np.abs(expected)
+                at_points = samples.isel(sample=self.points).sel(port=reference)
+                expected, _ = expected_response(at_points, campaign, references[reference])
+                self.reference_level = np.abs(values[:, ports.index(reference)]), np.abs(expected)
 
     def recorded_at(self, times_s: np.ndarray, sign: int) -> np.ndarray:
         """The traces (time, trace), conjugated if `sign` is negative. Zero where nothing was heard."""
@@ -96,8 +96,8 @@ class Traces:
     def inverse_waves(self, positions_m: np.ndarray, moved_m: np.ndarray | float = 0.0) -> np.ndarray:
         """The factors (position, trace) that take out each port's spherical wave, with its origin `moved_m`."""
         paths = cdist(positions_m, self._sources + moved_m)
-        if self._against is not None:
-            paths -= cdist(positions_m, [self._against])
+        if self._reference_m is not None:
+            paths -= cdist(positions_m, [self._reference_m])
         return np.exp(1j * self.wavenumber * paths * self.has_phase)
 
     def _without_waves(self, rows: np.ndarray, offset_s: float, sign: int) -> np.ndarray:
@@ -151,7 +151,7 @@ class Traces:
         This holds close in front of a directive antenna too, where the waves are not spherical.
         """
         spacing_m = 0.45 * 2 * np.pi / self.wavenumber
-        if self._against is not None or enclosure.area_m2() / spacing_m**2 > _MOST_SOURCES:
+        if self._reference_m is not None or enclosure.area_m2() / spacing_m**2 > _MOST_SOURCES:
             return np.nan
         sources = enclosure.surface(spacing_m, ground=False).vertices
         if len(sources) > 2 * _MOST_SOURCES:

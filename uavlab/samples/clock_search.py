@@ -14,6 +14,7 @@ import scipy  # its slow sub-package signal then loads only when a check runs
 from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
+from ..geometry.paths import interpolate_rows
 from .alignment import POINTS, Traces
 
 _COARSE_S, _FINE_S = 0.1, 0.002
@@ -78,7 +79,7 @@ class _Passes:
         self.times_s = pairs_s[0]
         self.line_s = float(np.mean(np.abs(pairs_s[1] - pairs_s[0])))
         steady_s, steady_m = traces.times_s[traces.steady], traces.positions_m[traces.steady]
-        self._positions_m = np.column_stack([np.interp(pairs_s.ravel(), steady_s, axis) for axis in steady_m.T])
+        self._positions_m = interpolate_rows(pairs_s.ravel(), steady_s, steady_m)
         self._inverse_waves = traces.inverse_waves(self._positions_m)
 
     def terms(self, offset_s: float, moved_m: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -154,31 +155,29 @@ def _search(
     peaks = peaks[np.argsort(-agreement[peaks])]
     contenders = np.sum(1 - agreement[peaks] < 2 * _CLEAR_RATIO * (1 - agreement.max()))
     nearest_to_stated = peaks[np.abs(tried_s[peaks]).argmin()]
-    peaks = np.array(
-        list(dict.fromkeys([*peaks[: np.clip(contenders, _FEWEST_RIVALS, _MOST_RIVALS)], nearest_to_stated]))
-    )
-    answers = [_Answer(traces, sign, passes, level, float(tried_s[peak])) for peak in peaks]
-    best = answers[0]
-    for answer in answers[1:]:
-        best = answer if answer.beats(best) else best
+    weighed = dict.fromkeys([*peaks[: np.clip(contenders, _FEWEST_RIVALS, _MOST_RIVALS)], nearest_to_stated])
+    candidates = [_Peak(traces, sign, passes, level, float(tried_s[peak])) for peak in weighed]
+    best = candidates[0]
+    for candidate in candidates[1:]:
+        best = candidate if candidate.beats(best) else best
     if passes and not _is_sharp(passes, best.offset_s):
         return ClockFit("chance", 0.0, np.inf, tried_s, agreement)
     fit = ClockFit("found", best.offset_s, best.uncertainty_s, tried_s, agreement)
 
     apart_s = 0.5 + 2 * best.uncertainty_s
-    rivals = [each for each in answers if abs(each.offset_s - best.offset_s) > apart_s and not best.beats(each)]
+    rivals = [each for each in candidates if abs(each.offset_s - best.offset_s) > apart_s and not best.beats(each)]
     if rivals:
         uncertainty_s = max(each.uncertainty_s for each in (best, *rivals))
-        return replace(
-            fit, outcome="ambiguous", uncertainty_s=uncertainty_s, rivals_s=tuple(each.offset_s for each in rivals)
-        )
+        rivals_s = tuple(each.offset_s for each in rivals)
+        return replace(fit, outcome="ambiguous", uncertainty_s=uncertainty_s, rivals_s=rivals_s)
     if abs(best.offset_s) > reach_s:
         return replace(fit, outcome="out of reach")
-    for lines in (-2, -1, 1, 2) if passes else ():
-        assert passes
+    if passes is None:
+        return fit
+    for lines in (-2, -1, 1, 2):  # a better peak may lie a line or two beyond the search
         around_s = best.offset_s + passes.line_s * (lines + np.linspace(-0.3, 0.3, 121))
         beyond_s = around_s[_agreement(passes, around_s).argmax()] if np.abs(around_s).max() > reach_s else 0.0
-        if abs(beyond_s) > reach_s and _Answer(traces, sign, passes, level, beyond_s).beats(best):
+        if abs(beyond_s) > reach_s and _Peak(traces, sign, passes, level, beyond_s).beats(best):
             return replace(fit, outcome="out of reach")
     return fit
 
@@ -199,7 +198,7 @@ def settled_by_span(fit: ClockFit, recorded_s: tuple[float, float], logged_s: tu
     return replace(fit, outcome="found", offset_s=nearest_s, rivals_s=())
 
 
-class _Answer:
+class _Peak:
     """One peak of the agreement, with the evidence by which it is weighed against another."""
 
     def __init__(
@@ -210,17 +209,17 @@ class _Answer:
         assert comparison
         self.offset_s, self.uncertainty_s = _refined(comparison, near_s)
 
-    def beats(self, other: "_Answer") -> bool:
-        """Whether some evidence is clearly for this answer, and none clearly for the other."""
+    def beats(self, other: "_Peak") -> bool:
+        """Whether some evidence is clearly for this candidate, and none clearly for the other."""
         return self._has_evidence_against(other) and not other._has_evidence_against(self)
 
-    def _has_evidence_against(self, other: "_Answer") -> bool:
+    def _has_evidence_against(self, other: "_Peak") -> bool:
         if self._passes and _is_clearly_better(self._trial, other._trial, _CLEAR_RATIO):
             return True
-        if self._level and self._level_mismatch < min(
-            1 - self._level.least_agreement, other._level_mismatch / _CLEAR_RATIO
-        ):
-            return True
+        if self._level:
+            clearly_less = min(1 - self._level.least_agreement, other._level_mismatch / _CLEAR_RATIO)
+            if self._level_mismatch < clearly_less:
+                return True
         is_placed = self._traces.has_phase and not self._traces.leeway_m.any()
         return is_placed and self._blur < min(0.4, other._blur / _CLEAR_RATIO, other._blur - 0.05)
 
@@ -291,8 +290,8 @@ def _refined(comparison: _Comparison, near_s: float) -> tuple[float, float]:
         differences, sizes = np.concatenate([whole, whole - parts], axis=2).transpose(1, 0, 2)
         mismatches = differences / np.maximum(sizes, 1e-300)  # of the whole flight, and then without each part
         top_s, *others_s = offsets_s[mismatches.argmin(0)]
-        level_s = offsets_s[mismatches[:, 0] <= mismatches[:, 0].min() * (1 + 2 / np.sqrt(count))]
-        flatness_s, scatter_s = np.ptp(level_s) / 4, np.std(others_s) * np.sqrt(len(starts) - 1)
+        flat_top_s = offsets_s[mismatches[:, 0] <= mismatches[:, 0].min() * (1 + 2 / np.sqrt(count))]
+        flatness_s, scatter_s = np.ptp(flat_top_s) / 4, np.std(others_s) * np.sqrt(len(starts) - 1)
         if max(flatness_s, np.ptp(others_s) / 2) > 0.6 * step_s:  # a finer search would tell no more
             break
     return float(top_s), float(max(comparison.least_uncertainty_s, flatness_s, scatter_s))

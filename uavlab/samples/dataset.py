@@ -10,7 +10,7 @@ from ..geometry.dipoles import Dipoles
 from ..geometry.frames import attitude_from_quaternion
 from ..metadata import about, record
 from ..reporting import collect_warnings
-from .flags import Flag, flag_names
+from .flags import Flag, flag_names, is_flagged
 from .flight import FlightData, read_flight
 
 _ACCURACY = {"units": "m", "long_name": "standard deviation that the log states, horizontally and vertically"}
@@ -89,9 +89,9 @@ def rotations_of(samples: xr.Dataset) -> np.ndarray:
 def _blocks_by_probe(
     campaign: Campaign, flight: Flight, data: FlightData, ports: list[str]
 ) -> list[dict[str, np.ndarray]]:
+    """One flight's part of the dataset's arrays for each of its probes, in time order."""
     count, times_s = len(data.flags), data.recording.times_s
-    is_ordered = times_s is None or bool(np.all(np.diff(times_s) >= 0))
-    order = slice(None) if times_s is None or is_ordered else np.argsort(times_s, kind="stable")
+    order = slice(None) if times_s is None or np.all(np.diff(times_s) >= 0) else np.argsort(times_s, kind="stable")
     blocks = []
     for probe in campaign.probes:
         channels = [index for index, channel in enumerate(flight.channels) if channel.probe in (None, probe.name)]
@@ -99,11 +99,12 @@ def _blocks_by_probe(
             continue
         columns = [ports.index(flight.channels[index].port) for index in channels]
         value, flags = data.recording.values, data.flags
-        if not channels == columns == list(range(len(ports))) or len(channels) < len(flight.channels):
+        is_laid_out_by_port = channels == columns == list(range(len(ports))) and len(channels) == len(flight.channels)
+        if not is_laid_out_by_port:
             value = np.full((count, len(ports)), np.nan, np.complex64)
             flags = np.full((count, len(ports)), Flag.MISSING, np.uint16)
             value[:, columns], flags[:, columns] = data.recording.values[:, channels], data.flags[:, channels]
-        value[(flags & np.uint16(Flag.MISSING)) > 0] = np.nan
+        value[is_flagged(flags, Flag.MISSING)] = np.nan
         centres = data.poses.positions_m + data.poses.attitudes.apply(np.array(probe.lever_arm_m))
         blocks.append(
             {

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.ndimage import median_filter
 from scipy.spatial.transform import Rotation
 
+from ..geometry.paths import leg_lengths
 from ..reporting import UavlabError
 
 
@@ -69,7 +70,7 @@ def is_flagged(bits: np.ndarray, flags: Flag) -> np.ndarray:
 
 def usable(samples: xr.Dataset, keep: Iterable[str] = ()) -> np.ndarray:
     """(sample, port): true where no flag is set but those in `keep`."""
-    return (samples["flags"].values & np.uint16(~parse_kept(keep))) == 0
+    return ~is_flagged(samples["flags"].values, ~parse_kept(keep))
 
 
 def count_flags(samples: xr.Dataset) -> xr.DataArray:
@@ -110,7 +111,8 @@ def motion_flags(times_s: np.ndarray, positions_m: np.ndarray, attitudes: Rotati
     change = (positions_m[after] - positions_m) / ahead - (positions_m - positions_m[before]) / back
     acceleration = median_filter(np.linalg.norm((2 * change / (back + ahead))[:, :2], axis=1), 5)
     rate = np.degrees((attitudes[before].inv() * attitudes[after]).magnitude()) / (back + ahead)[:, 0]
-    flags[inner & (acceleration > TURN_ACCELERATION) | (rate > TURN_RATE_DEG_S)] |= np.uint16(Flag.TURN)
+    is_turn = (inner & (acceleration > TURN_ACCELERATION)) | (rate > TURN_RATE_DEG_S)
+    flags[is_turn] |= np.uint16(Flag.TURN)
 
     coarse = np.unique(np.floor(times_s - times_s[0]), return_index=True)[1]
     track, starts = positions_m[coarse], np.r_[coarse, len(times_s)]
@@ -136,7 +138,7 @@ def _on_the_ground(times_s: np.ndarray, track: np.ndarray) -> np.ndarray:
     That is a stay at the track's lowest level, well below the scan, with a longer rest than the drone makes aloft.
     """
     grounded, heights = np.zeros(len(track), bool), track[:, 2]
-    lengths = np.linalg.norm(np.diff(track, axis=0), axis=1)
+    lengths = leg_lengths(track)
     if len(track) < 10 or not lengths.any():
         return grounded
     speeds = lengths / np.diff(times_s)
@@ -205,8 +207,8 @@ def signal_flags(
     if full_scale is not None:
         flags[components >= 0.999 * full_scale] |= np.uint16(Flag.CLIPPED)
     if is_stream:
-        for channel, levels in enumerate(zip(magnitudes.T.copy(), components.T.copy(), strict=True)):
-            flags[_plateau(levels[0]) | _plateau(levels[1]), channel] |= np.uint16(Flag.CLIPPED)
+        for channel, (magnitude, component) in enumerate(zip(magnitudes.T.copy(), components.T.copy(), strict=True)):
+            flags[_plateau(magnitude) | _plateau(component), channel] |= np.uint16(Flag.CLIPPED)
     return flags
 
 

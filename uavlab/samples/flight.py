@@ -128,9 +128,8 @@ def _signal_flags(recording: Recording, flight: Flight) -> np.ndarray:
         flags[recording.at_full_scale] |= np.uint16(Flag.CLIPPED)
     if times_s is not None and np.any(np.diff(times_s) <= 0):  # a row that was written twice counts once
         order = np.argsort(times_s, kind="stable")
-        repeated = (np.diff(times_s[order]) == 0) & np.all(
-            recording.values[order[1:]] == recording.values[order[:-1]], axis=1
-        )
+        same_values = np.all(recording.values[order[1:]] == recording.values[order[:-1]], axis=1)
+        repeated = (np.diff(times_s[order]) == 0) & same_values
         flags[order[1:][repeated]] |= np.uint16(Flag.MISSING)
     return flags
 

@@ -11,13 +11,15 @@ from scipy.ndimage import correlate1d, maximum_filter1d
 
 from ..formats.receivers.recording import Recording
 from ..reporting import warn
-from .flags import Flag
+from .flags import Flag, is_flagged
 
 _SIDE = 6
 """Frames on each side. The one between them may hold both gains, and is left out."""
 _SMALLEST_DB = 0.7
 _SIGNIFICANT = 12.0
+"""In standard errors of the step."""
 _STEEPEST = 0.3
+"""A step is looked for only where the level changes by less than this share along each side."""
 
 _OFFSETS = np.arange(1, _SIDE + 1)
 _INTERCEPT, _SLOPE = np.linalg.pinv(np.vander(_OFFSETS, 2, increasing=True))
@@ -33,9 +35,8 @@ def without_gain_steps(recording: Recording, *, is_locked: bool) -> Recording:
     for channel in range(values.shape[1]):
         for frame in _steps(np.abs(values[:, channel]).astype(float), recording.noise[:, channel], flags[:, channel]):
             # Channels that step together may each have their best fit one frame apart.
-            steps.setdefault(next((each for each in (frame - 1, frame + 1) if each in steps), frame), []).append(
-                channel
-            )
+            shared = next((each for each in (frame - 1, frame + 1) if each in steps), frame)
+            steps.setdefault(shared, []).append(channel)
     found = []
     for frame, channels in sorted(steps.items()):
         around = values[frame - _SIDE - 1 : frame + _SIDE + 2].astype(complex)
@@ -52,38 +53,31 @@ def without_gain_steps(recording: Recording, *, is_locked: bool) -> Recording:
             f"{times_s[frame] - times_s[0]:.2f} s"
         )
     if found:
-        warn(
-            f"{recording.files[0]}: {len(found)} gain step(s) removed: "
-            f"{'; '.join(found[:5])}{'; ...' * (len(found) > 5)}"
-        )
+        listed = found if len(found) <= 5 else [*found[:5], "..."]
+        warn(f"{recording.files[0]}: {len(found)} gain step(s) removed: {'; '.join(listed)}")
     return replace(recording, values=values, flags=flags)
 
 
 def _steps(levels: np.ndarray, noise: np.ndarray, flags: np.ndarray) -> np.ndarray:
     """The frames at which one channel's level jumps."""
 
-    def side(values: np.ndarray, weights: np.ndarray, sign: int) -> np.ndarray:
-        return correlate1d(values, np.r_[np.zeros(_SIDE + 1), weights][::sign], mode="nearest")
+    def weighted_sum(values: np.ndarray, weights: np.ndarray, side: int) -> np.ndarray:
+        """Over the frames before each frame if `side` is -1, and over those after it if it is 1."""
+        return correlate1d(values, np.r_[np.zeros(_SIDE + 1), weights][::side], mode="nearest")
 
-    ends, errors, usable = [], [], np.ones(len(levels), bool)
+    ends, errors, usable, even = [], [], np.ones(len(levels), bool), np.full(_SIDE, 1 / _SIDE)
     # A gain is usually lowered because the receiver clips, so clipped frames serve too.
-    bad = (flags & np.uint16(Flag.MISSING | Flag.LOW_SIGNAL) > 0).astype(float)
-    for sign in (-1, 1):
-        end, slope, mean, square = (
-            side(each, weights, sign)
-            for each, weights in (
-                (levels, _INTERCEPT),
-                (levels, _SLOPE),
-                (levels, np.full(_SIDE, 1 / _SIDE)),
-                (levels**2, np.full(_SIDE, 1 / _SIDE)),
-            )
-        )
-        scatter = np.sqrt(np.maximum(square - mean**2 - slope**2 * _OFFSETS.var(), 0))
+    bad = is_flagged(flags, Flag.MISSING | Flag.LOW_SIGNAL).astype(float)
+    for side in (-1, 1):
+        end, slope = weighted_sum(levels, _INTERCEPT, side), weighted_sum(levels, _SLOPE, side)
+        variance = weighted_sum(levels**2, even, side) - weighted_sum(levels, even, side) ** 2
+        scatter = np.sqrt(np.maximum(variance - slope**2 * _OFFSETS.var(), 0))
         ends.append(np.maximum(end, 1e-300))
-        errors.append(np.maximum(scatter, 0.7 * side(noise.astype(float), np.full(_SIDE, 1 / _SIDE), sign)) / ends[-1])
-        usable &= (np.abs(slope) * _SIDE < _STEEPEST * end) & (side(bad, np.ones(_SIDE), sign) < 0.5)
+        errors.append(np.maximum(scatter, 0.7 * weighted_sum(noise.astype(float), even, side)) / ends[-1])
+        usable &= (np.abs(slope) * _SIDE < _STEEPEST * end) & (weighted_sum(bad, np.ones(_SIDE), side) < 0.5)
     usable[: _SIDE + 2] = usable[-_SIDE - 2 :] = False
-    jumps = np.where(usable, np.abs(np.log(ends[1]) - np.log(ends[0])), 0)
-    scores = jumps / (np.minimum(np.hypot(*np.minimum(errors, 1e3)), 1e3) + 1e-4) * (jumps * 8.686 > _SMALLEST_DB)
+    jumps = np.where(usable, np.abs(np.log(ends[1]) - np.log(ends[0])), 0)  # in nepers
+    jump_errors = np.minimum(np.hypot(*np.minimum(errors, 1e3)), 1e3) + 1e-4
+    scores = np.where(8.686 * jumps > _SMALLEST_DB, jumps / jump_errors, 0)
     best = np.flatnonzero((scores > _SIGNIFICANT) & (scores == maximum_filter1d(scores, 2 * _SIDE + 1)))
     return best[np.diff(best, prepend=-_SIDE - 1) > _SIDE]

@@ -4,6 +4,8 @@ import numpy as np
 from scipy.interpolate import Akima1DInterpolator
 from scipy.spatial.transform import Rotation
 
+from ..geometry.paths import interpolate_rows
+
 _GAP_IN_TICKS = 5
 _SHORTEST_GAP_S = 0.2
 """A fast log drops a few ticks now and then, and a drone moves smoothly over this long."""
@@ -29,7 +31,7 @@ def interpolate_positions(
         if len(run) > 2:
             positions[rows] = Akima1DInterpolator(log_s[run], logged_m[run], method="makima")(times_s[rows])
         else:
-            positions[rows] = np.column_stack([np.interp(times_s[rows], log_s[run], axis) for axis in logged_m[run].T])
+            positions[rows] = interpolate_rows(times_s[rows], log_s[run], logged_m[run])
     return positions, known
 
 
@@ -47,24 +49,20 @@ def interpolate_attitudes(
     turns = (np.arccos(np.minimum(np.abs(cosines), 1)) + 1e-12)[after - 1]
     share = np.clip((times_s - log_s[after - 1]) / np.diff(log_s)[after - 1], 0, 1)
     first, second = np.sin(turns * (1 - share)), np.copysign(np.sin(turns * share), cosines[after - 1])
-    return Rotation.from_quat(
-        first[:, None] / turns[:, None] * ends[after - 1] + second[:, None] / turns[:, None] * ends[after]
-    ), known
+    quaternions = (first / turns)[:, None] * ends[after - 1] + (second / turns)[:, None] * ends[after]
+    return Rotation.from_quat(quaternions), known
 
 
 def _gaps(log_s: np.ndarray, max_gap_s: float | None) -> np.ndarray:
     """Which intervals are too long. By default five usual ones, but at most a second unless the log is slower."""
     intervals = np.diff(log_s)
     usual = float(np.median(intervals))
-    return intervals > (max_gap_s or 1.01 * max(min(_GAP_IN_TICKS * usual, 1.0), 1.5 * usual, _SHORTEST_GAP_S))
+    default_s = 1.01 * max(min(_GAP_IN_TICKS * usual, 1.0), 1.5 * usual, _SHORTEST_GAP_S)
+    return intervals > (max_gap_s or default_s)
 
 
 def interpolate_gains(readings_s: np.ndarray, readings: np.ndarray, times_s: np.ndarray) -> np.ndarray:
     """Complex gains (time, channel), linear in magnitude and phase, and held beyond the first and last."""
-    return np.column_stack(
-        [
-            np.interp(times_s, readings_s, np.abs(channel))
-            * np.exp(1j * np.interp(times_s, readings_s, np.unwrap(np.angle(channel))))
-            for channel in readings.T
-        ]
-    )
+    magnitudes = interpolate_rows(times_s, readings_s, np.abs(readings))
+    phases = interpolate_rows(times_s, readings_s, np.unwrap(np.angle(readings), axis=0))
+    return magnitudes * np.exp(1j * phases)

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.ndimage import binary_propagation, median_filter
 
 from .dataset import track_edges
-from .flags import Flag, runs_of
+from .flags import Flag, is_flagged, runs_of
 
 _SPIKE_DEVIATIONS = 7.0
 _SPIKE_SHARE = 0.2
@@ -30,7 +30,8 @@ def outlier_flags(samples: xr.Dataset, values: np.ndarray, present: np.ndarray) 
                 places = np.r_[0, np.cumsum(np.clip(np.diff(ticks[rows - start]), 1, window))]
                 bridged = np.interp(np.arange(places[-1] + 1), places, values[rows, port])
                 spikes[rows, port] = _spikes(bridged, window)[places]
-    return blame(spikes, present, np.any(samples["flags"].values & np.uint16(Flag.INTERFERENCE), axis=1))
+    known_bursts = np.any(is_flagged(samples["flags"].values, Flag.INTERFERENCE), axis=1)
+    return blame(spikes, present, known_bursts)
 
 
 def blame(outlying: np.ndarray, present: np.ndarray, known_bursts: np.ndarray) -> np.ndarray:
@@ -38,7 +39,7 @@ def blame(outlying: np.ndarray, present: np.ndarray, known_bursts: np.ndarray) -
 
     Outliers that border on such a burst, or on one of the `known_bursts` (sample,), are its weak ends.
     """
-    together = known_bursts | (outlying.sum(1) > 0.4 * present.sum(1)) & (outlying.sum(1) > 2)
+    together = known_bursts | (outlying.sum(1) > np.maximum(0.4 * present.sum(1), 2))
     together = binary_propagation(together, mask=together | outlying.any(1))
     return np.where(together[:, None], np.uint16(Flag.INTERFERENCE), outlying * np.uint16(Flag.SPIKE))
 

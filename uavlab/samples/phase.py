@@ -11,7 +11,7 @@ from ..campaign.schema import Campaign, Reference
 from ..metadata import about, record
 from ..reporting import collect_warnings, warn
 from .dataset import names_in
-from .flags import Flag, usable
+from .flags import Flag, is_flagged, usable
 from .response import expected_response
 
 _WEAK = 0.1
@@ -136,7 +136,7 @@ def _report_lost(campaign: Campaign, samples: xr.Dataset, lost: np.ndarray) -> N
     posed = np.isfinite(samples["position_m"].values[:, 0])
     if lost[posed].all():
         raise campaign.error("no sample has a reference signal strong enough to give its phase")
-    scanning = posed & (samples["flags"].values[:, 0] & np.uint16(Flag.TAKEOFF | Flag.LANDING) == 0)
+    scanning = posed & ~is_flagged(samples["flags"].values[:, 0], Flag.TAKEOFF | Flag.LANDING)
     flights, lost = samples["flight"].values[scanning], lost[scanning]
     for name in sorted(names_in(flights)):
         if (share := lost[flights == name].mean()) > 0.1:

@@ -13,6 +13,7 @@ from ..formats.logs.log import FIXES, FRAMES, Attitudes, Log, LogOptions, Positi
 from ..formats.logs.reading import read_log
 from ..formats.times import DAY_S, describe_span
 from ..geometry.frames import attitude_from_euler, local_from_geodetic
+from ..geometry.paths import interpolate_rows
 from ..reporting import UavlabError, warn
 from .flags import motion_flags
 from .interpolation import interpolate_attitudes, interpolate_positions, rising
@@ -181,7 +182,7 @@ def poses_at(times_s: np.ndarray, recorded: Path, campaign: Campaign, flight: Fl
     if covered.mean() < 0.9:
         warn(f"{log.path}: {1 - covered.mean():.0%} of the samples have no pose, and are left out: {spans}")
     motion = _motion_at(times_s, log_s, logged, rotations[len(times_s) :])
-    accuracy_m = np.column_stack([np.interp(times_s, log_s, each) for each in track.accuracy_m[rows].T])
+    accuracy_m = interpolate_rows(times_s, log_s, track.accuracy_m[rows])
     accuracy_m[~covered] = np.nan
     return Poses(positions, rotations[: len(times_s)], covered, motion, accuracy_m, log.files)
 
@@ -208,9 +209,8 @@ def _read(path: Path, flight: Flight, *, need_position: bool, need_attitude: boo
 def _attitudes(log: Log, flight: Flight, times_s: np.ndarray) -> Attitudes:
     """The log's own, another log's, or a level drone's at a fixed heading."""
     if flight.heading_deg is not None:
-        return Attitudes(
-            times_s, attitude_from_euler(np.tile([0, 0, flight.heading_deg], (len(times_s), 1))), np.isfinite(times_s)
-        )
+        level = attitude_from_euler(np.tile([0, 0, flight.heading_deg], (len(times_s), 1)))
+        return Attitudes(times_s, level, np.isfinite(times_s))
     if flight.attitude:
         log = _read(flight.attitude, flight, need_position=False, need_attitude=True)
     if log.attitudes is None:

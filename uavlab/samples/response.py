@@ -6,6 +6,7 @@ import xarray as xr
 from ..campaign.schema import Campaign, Reference
 from ..geometry.dipoles import REACTION_SIGNS, Dipoles, wavenumber_of
 from ..geometry.directions import spherical_angles, unit
+from ..geometry.paths import bin_starts, leg_lengths
 from ..geometry.pattern import Pattern
 from ..geometry.radiators import dipoles_for_pattern
 from ..metadata import about
@@ -27,12 +28,12 @@ def expected_response(samples: xr.Dataset, campaign: Campaign, reference: Refere
     Both are zero where the pose is unknown or the pattern does not reach.
     """
     wavenumber, positions = about(samples).wavenumber, samples["position_m"].values
-    steps = np.nan_to_num(np.linalg.norm(np.diff(positions, axis=0), axis=1) * wavenumber / _KNOT_RADIANS, nan=9)
-    steps += np.linalg.norm(np.diff(samples["attitude"].values, axis=0), axis=1) / _KNOT_TURN
+    # The steps between samples, in knots. One of 9 stands for a break, where there is no pose or the probe changes.
+    steps = np.nan_to_num(leg_lengths(positions) * wavenumber / _KNOT_RADIANS, nan=9)
+    steps += leg_lengths(samples["attitude"].values) / _KNOT_TURN
     steps[samples["probe"].values[1:] != samples["probe"].values[:-1]] = 9
     along = np.r_[0, np.cumsum(steps + 1e-9)]
-    firsts = np.flatnonzero(np.diff(np.floor(along), prepend=-1))
-    knots = np.unique(np.r_[firsts, np.flatnonzero(steps > 1), len(along) - 1])
+    knots = np.unique(np.r_[bin_starts(along), np.flatnonzero(steps > 1), len(along) - 1])
     if len(knots) > len(along) / 3:
         return _response(samples, campaign, reference)
     # On a densely sampled track the response is worked out at knots. Its spherical wave is exact in between.
@@ -114,9 +115,8 @@ def _field_model(
         dipoles = dipoles_for_pattern(pattern, wavenumber, reference.position_m[2] if ground else None)[0]
         fitted = dipoles.far_field(pattern.directions.reshape(-1, 3), wavenumber).reshape(pattern.directions.shape)
         rest = Pattern.from_vectors(pattern.theta_deg, pattern.phi_deg, pattern.vectors - fitted)
-        rest_size = (
-            rest.fresnel_range(wavenumber) / range_m * np.linalg.norm(rest.vectors) / np.linalg.norm(pattern.vectors)
-        )
+        rest_share = np.linalg.norm(rest.vectors) / np.linalg.norm(pattern.vectors)
+        rest_size = rest.fresnel_range(wavenumber) / range_m * rest_share
         if min(size, rest_size) > _SERIES_FAILS:
             warn(
                 f"{reference.pattern}: the drone is too near for this pattern, so the phase from reference "

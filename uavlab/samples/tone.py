@@ -15,7 +15,7 @@ from ..formats.receivers.recording import Recording
 from ..formats.receivers.stream import Run, Stream, to_complex
 from ..memory import require_memory
 from ..reporting import UavlabError, warn
-from .flags import Flag
+from .flags import Flag, is_flagged
 
 _CHUNK_VALUES = 2**20
 _SHORTEST_FRAME = 32
@@ -53,7 +53,8 @@ def reduce_stream(stream: Stream, search: ToneSearch) -> Recording:
         first_s = run.start_s if first_s is None else first_s
         size = min(length, run.count)
         require_memory(60.0 * size * stream.channels, f"{path}: one frame", "Shorten frame_s.", announce=False)
-        require_within(path, frames_done := frames_done + run.count // max(size, 1), "rows")
+        frames_done += run.count // max(size, 1)
+        require_within(path, frames_done, "rows")
         require_within(path, frames_done * stream.channels, "values")
         for start, samples, at_full_scale in _chunks(run, size, stream.channels):
             middles = start + size * np.arange(len(samples)) + (size - 1) / 2
@@ -68,7 +69,7 @@ def reduce_stream(stream: Stream, search: ToneSearch) -> Recording:
         (Flag.CLIPPED, "clip"),
         (Flag.MISSING, "have lost packets"),
     ):
-        if (share := np.mean(flags & np.uint16(flag) > 0, axis=0).max()) > 0.05:
+        if (share := np.mean(is_flagged(flags, flag), axis=0).max()) > 0.05:
             warn(f"{path}: {share:.0%} of a channel's frames {cause}, and are left out")
     return Recording(
         stream.files, np.concatenate(times), values, True, None, stream.frequencies_hz, flags, noise, offsets_hz
@@ -82,11 +83,8 @@ def _chunks(run: Run, size: int, channels: int) -> Iterator[tuple[int, np.ndarra
     step, end = size * max(1, _CHUNK_VALUES // (size * channels)), run.count - run.count % size
     for start in range(0, end, step):
         samples, at_full_scale = to_complex(run.read(start, min(start + step, end)))
-        yield (
-            start,
-            samples.reshape(-1, size, channels),
-            None if at_full_scale is None else at_full_scale.reshape(-1, size, channels),
-        )
+        shape = -1, size, channels
+        yield start, samples.reshape(shape), None if at_full_scale is None else at_full_scale.reshape(shape)
 
 
 class _Tracker:
@@ -100,7 +98,7 @@ class _Tracker:
         self, samples: np.ndarray, at_full_scale: np.ndarray | None, middles: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Values, flags and noise by frame and channel, and the tone's offset in hertz by frame."""
-        flags, size = self._damage(samples, at_full_scale), samples.shape[1]
+        flags, size = self._flag_damage(samples, at_full_scale), samples.shape[1]
         window = np.sin(np.pi * (np.arange(size) + 0.5) / size).astype(np.float32) ** 2
         window /= window.sum()
         if (locked_hz := self._search.locked_hz) is None:
@@ -110,9 +108,8 @@ class _Tracker:
         turns = np.outer(cycles, np.arange(size) - (size - 1) / 2) % 1
         oscillator = window * np.exp(-2j * np.pi * turns.astype(np.float32))
         # The same oscillator, moved to frequencies all round the band, measures the noise.
-        aside = np.exp(-2j * np.pi * np.outer(np.linspace(0, 1, _NOISE_BINS + 2)[:-1], np.arange(size))).astype(
-            np.complex64
-        )
+        shifts = np.linspace(0, 1, _NOISE_BINS + 2)[:-1]
+        aside = np.exp(-2j * np.pi * np.outer(shifts, np.arange(size))).astype(np.complex64)
         heard = (oscillator[:, None] * aside) @ samples
         values, noise = heard[:, 0], np.median(np.abs(heard[:, 1:]), axis=1) / np.float32(np.sqrt(np.log(2)))
         if locked_hz is not None:
@@ -122,7 +119,7 @@ class _Tracker:
         flags[~np.any(np.abs(values) ** 2 > threshold * noise**2, axis=1)] |= np.uint16(Flag.LOW_SIGNAL)
         return values.copy(), flags, noise, cycles * self._rate_hz
 
-    def _damage(self, samples: np.ndarray, at_full_scale: np.ndarray | None) -> np.ndarray:
+    def _flag_damage(self, samples: np.ndarray, at_full_scale: np.ndarray | None) -> np.ndarray:
         """Flags by frame and channel. Samples that are not numbers are set to zero."""
         frames, size, channels = samples.shape
         flags, parts = np.zeros((frames, channels), np.uint16), samples.view(np.float32)
@@ -165,17 +162,16 @@ class _Tracker:
         return cycles
 
     def _peak(self, power: np.ndarray, floor: float, allowed: np.ndarray) -> int:
+        """The tone's bin: a peak near the last one if there is any, and else the strongest."""
         if self._last is not None:
             near = (round(self._last * len(power)) + np.arange(-_FOLLOWED_BINS, _FOLLOWED_BINS + 1)) % len(power)
             near = near[allowed[near] & (np.minimum(near, len(power) - near) > 1)]
-            if (
-                len(near)
-                and power[best := near[power[near].argmax()]] > _DETECTED * floor
-                and power[best] >= power[[best - 1, (best + 1) % len(power)]].max()
-            ):
-                return int(best)
+            if len(near):
+                best = near[power[near].argmax()]
+                if power[best] > _DETECTED * floor and power[best] >= power[[best - 1, (best + 1) % len(power)]].max():
+                    return int(best)
         strongest = int(np.argmax(power * allowed))
-        if strongest == 0:
+        if strongest == 0:  # it may be the receiver's own leakage
             is_peak = allowed & (power > np.roll(power, 1)) & (power > np.roll(power, -1))
             other = 3 + int(np.argmax((power * is_peak)[3:-2]))
             if is_peak[other] and power[other] > max(_CLEAR * floor, 1e-3 * power[0]):

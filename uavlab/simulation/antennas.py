@@ -55,9 +55,8 @@ def embedded_currents(feet_m: np.ndarray, polarisations: Sequence[str], recipe: 
     Every element has both dipoles, loaded alike. `polarisations` says which of them are recorded.
     """
     wires = [inverted_v(foot, kind, recipe.design_wavelength_m) for foot in feet_m for kind in "xy"]
-    require_memory(
-        solver_memory(wires), f"Simulating {len(wires)} coupled ports", "Use fewer elements.", announce=False
-    )
+    job = f"Simulating {len(wires)} coupled ports"
+    require_memory(solver_memory(wires), job, "Use fewer elements.", announce=False)
     currents = port_currents(wires, wavenumber, np.full(len(wires), recipe.array.load_ohm), ground=True)
     recorded = [2 * element + "xy".index(kind) for element in range(len(feet_m)) for kind in polarisations]
     return Dipoles(currents.positions, currents.moments[recorded])

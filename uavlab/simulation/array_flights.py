@@ -47,38 +47,29 @@ def fly_array(folder: Path, recipe: Recipe, progress: Progress) -> dict[str, Any
     for done, frequency_hz in enumerate(recipe.frequencies_hz):
         progress(f"Simulating {frequency_hz / 1e6:g} MHz", done / len(recipe.frequencies_hz))
         wavenumber = wavenumber_of(frequency_hz)
-        radiators[frequency_hz] = build_radiators(recipe, layouts, wavenumber)
+        antennas = radiators[frequency_hz] = build_radiators(recipe, layouts, wavenumber)
         if recipe.errors.current_db or recipe.errors.current_deg:
-            clusters = radiators[frequency_hz][: len(layouts)]
-            radiators[frequency_hz][: len(layouts)] = [perturbed(each, recipe, model_rng) for each in clusters]
+            antennas[: len(layouts)] = [perturbed(cluster, recipe, model_rng) for cluster in antennas[: len(layouts)]]
         if scan.hemisphere_m:
-            flights.append(
-                fly_hemisphere(folder / "rings.csv", recipe, radiators[frequency_hz], gains, wavenumber, flight_rng)
-            )
+            flights.append(fly_hemisphere(folder / "rings.csv", recipe, antennas, gains, wavenumber, flight_rng))
             continue
         probe = thin_dipole(np.array([1.0, 0, 0]), files.probe_length_m(recipe), wavenumber)
         flown, plans = {}, {}
         for route, corners, heading in routes(scan):
             track = fly(corners, heading, scan, recipe.errors, flight_rng)
             poses = track.true(np.arange(_RF_DELAY_S, track.duration_s - 1 / scan.pose_rate_hz, 1 / scan.rf_rate_hz))
-            signals = [_signals(each, probe, poses, recipe, wavenumber) for each in radiators[frequency_hz]]
-            name = route + f"_{frequency_hz / 1e6:g}MHz" * (len(recipe.frequencies_hz) > 1)
+            signals = [_signals(each, probe, poses, recipe, wavenumber) for each in antennas]
+            name = f"{route}_{frequency_hz / 1e6:g}MHz" if len(recipe.frequencies_hz) > 1 else route
             flown[name], plans[name] = (track, gains * np.hstack(signals)), probe_route(corners, heading, scan)
 
         peaks = np.max([np.abs(signals).max(0) for _, signals in flown.values()], 0)
-        for route, (track, amplified) in flown.items():
-            flight = {
-                "name": route,
-                "pose": f"{route}.pose.csv",
-                "rf": f"{route}.sigmf-meta",
-                "plan": f"{route}.plan.csv",
-            }
-            write_table(folder / flight["plan"], dict(zip(LOCAL, plans[route].T, strict=True)), number_format="%.4f")
+        for name, (track, amplified) in flown.items():
+            flight = {"name": name, "pose": f"{name}.pose.csv", "rf": f"{name}.sigmf-meta", "plan": f"{name}.plan.csv"}
+            write_table(folder / flight["plan"], dict(zip(LOCAL, plans[name].T, strict=True)), number_format="%.4f")
             start_s = _FIRST_TAKEOFF_S + 3600 * len(flights)
             log_s = np.round(np.arange(0, track.duration_s, 1 / scan.pose_rate_hz), 3)
-            files.write_log(
-                folder / flight["pose"], start_s + log_s, *day.log(len(flights), log_s, track.logged(log_s))
-            )
+            logged, accuracy_m = day.log(len(flights), log_s, track.logged(log_s))
+            files.write_log(folder / flight["pose"], start_s + log_s, logged, accuracy_m)
             recording = receive(day.drifted(len(flights), amplified), peaks, recipe, receiver_rng)
             write_sigmf(
                 folder / flight["rf"],

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
 from ..geometry.frames import attitude_from_euler
-from ..geometry.paths import distance_along
+from ..geometry.paths import distance_along, interpolate_rows, to_and_fro
 from .recipe import ErrorRecipe, ScanRecipe
 
 _TICK_S = 0.05
@@ -18,7 +18,7 @@ _GRAVITY = 9.81
 
 
 @dataclass(frozen=True)
-class Track:
+class FlownTrack:
     """Functions of seconds from the start, each giving rows of x, y, z in metres and roll, pitch, yaw in degrees."""
 
     duration_s: float
@@ -39,15 +39,16 @@ def routes(scan: ScanRecipe) -> list[tuple[str, np.ndarray, str]]:
     plans = [(f"raster_{along}", along, lines, along) for along in scan.rasters]
     if scan.cuts:
         plans = [
-            (f"cut_{along}" + f"_probe_{axis}" * (len(scan.probe_axes) > 1), along, np.zeros(1), axis)
+            (f"cut_{along}_probe_{axis}" if len(scan.probe_axes) > 1 else f"cut_{along}", along, np.zeros(1), axis)
             for along, axis in itertools.product(scan.cuts, scan.probe_axes)
         ]
     flights = []
     for name, along, across, axis in plans:
-        ends = (half + scan.speed_m_s * 0.7) * np.resize([-1, 1, 1, -1], 2 * len(across))  # turn outside the square
-        corners = np.column_stack([ends, np.repeat(across, 2), np.full(len(ends), scan.height_m)])
-        low = [1, 1, min(1.0, 1.5 / scan.height_m)]
-        corners = np.vstack([corners[0] * low, corners, corners[-1] * low])
+        reach = half + scan.speed_m_s * 0.7  # the drone turns outside the square
+        sideways, ends = to_and_fro(across, (-reach, reach))
+        corners = np.column_stack([ends, sideways, np.full(len(ends), scan.height_m)])
+        near_the_ground = [1, 1, min(1.0, 1.5 / scan.height_m)]
+        corners = np.vstack([corners[0] * near_the_ground, corners, corners[-1] * near_the_ground])
         flights.append((name, corners[:, [1, 0, 2]] if along == "y" else corners, str(axis)))
     return flights
 
@@ -58,11 +59,13 @@ def probe_route(corners: np.ndarray, heading: str, scan: ScanRecipe) -> np.ndarr
     return corners[1:-1] + level.apply(np.array(scan.lever_arm_m))
 
 
-def fly(corners: np.ndarray, heading: str, scan: ScanRecipe, errors: ErrorRecipe, rng: np.random.Generator) -> Track:
+def fly(
+    corners: np.ndarray, heading: str, scan: ScanRecipe, errors: ErrorRecipe, rng: np.random.Generator
+) -> FlownTrack:
     """Fly through `corners` with the nose held along the axis `heading`."""
     arrivals = distance_along(corners) / scan.speed_m_s
     times = np.arange(0, arrivals[-1] + _TICK_S, _TICK_S)
-    planned = np.column_stack([np.interp(times, arrivals, axis) for axis in corners.T])
+    planned = interpolate_rows(times, arrivals, corners)
     positions = gaussian_filter1d(planned, _CORNER_S / _TICK_S, axis=0, mode="nearest")
     positions += errors.wind_m * wander(rng, positions.shape, 2.5 / _TICK_S) * (positions[:, 2:] / scan.height_m)
 
@@ -74,4 +77,4 @@ def fly(corners: np.ndarray, heading: str, scan: ScanRecipe, errors: ErrorRecipe
     deviations = np.r_[errors.rtk_m * np.array([1, 1, 1.5]), np.full(3, errors.attitude_deg)]
     logged = true + deviations * wander(rng, true.shape, 2 / _TICK_S)
     logged[:, :3] -= errors.drone_offset_m
-    return Track(float(times[-1]), CubicSpline(times, true), CubicSpline(times, logged))
+    return FlownTrack(float(times[-1]), CubicSpline(times, true), CubicSpline(times, logged))

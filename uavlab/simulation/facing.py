@@ -6,14 +6,13 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
-from scipy.spatial.transform import Rotation
 
 from ..formats.logs.tables import LOCAL, QUATERNION
 from ..formats.table import write_table
 from ..geometry.dipoles import Dipoles
 from ..geometry.directions import spherical_basis
 from ..geometry.frames import attitude_from_euler
-from ..geometry.paths import distance_along
+from ..geometry.paths import distance_along, interpolate_rows
 from ..samples.averaging import ProbePoses
 from ..sources.operator import received
 from .drone import wander
@@ -36,7 +35,7 @@ class Meander:
         arrivals = distance_along(corners[:, :3]) / recipe.speed_m_s
         times = np.arange(0, arrivals[-1], _TICK_S)
         planned = np.zeros((len(times), 6))
-        planned[:, [0, 1, 2, 5]] = np.column_stack([np.interp(times, arrivals, column) for column in corners.T])
+        planned[:, [0, 1, 2, 5]] = interpolate_rows(times, arrivals, corners)
         true = gaussian_filter1d(planned, 3, axis=0, mode="nearest")
         true += np.repeat([recipe.wind_m, recipe.wobble_deg], 3) * wander(rng, true.shape, 20)
         return cls(times, true, true + np.repeat([recipe.tracking_m, 0.1], 3) * wander(rng, true.shape, 10))
@@ -51,15 +50,10 @@ class Meander:
     ) -> np.ndarray:
         """What `probe` receives from an `antenna` of one port."""
         poses = CubicSpline(self.times_s, self.true)(times_s)
-        attitudes: Rotation = attitude_from_euler(poses[:, 3:])
+        attitudes = attitude_from_euler(poses[:, 3:])
         centres = poses[:, :3] + attitudes.apply(np.array(lever_arm_m, float))
         placed = ProbePoses.at(np.full(len(poses), "probe"), centres, attitudes.as_matrix())
         return received(antenna, placed, {"probe": probe}, wavenumber, ground=False)[:, 0]
-
-
-def zigzag(across: np.ndarray, low: float, high: float) -> np.ndarray:
-    """Rows of (across, up) for vertical lines joined at their ends."""
-    return np.column_stack([np.repeat(across, 2), np.resize([low, high, high, low], 2 * len(across))])
 
 
 def write_truth(path: Path, antenna: Dipoles, wavenumber: float, reach_deg: tuple[float, float]) -> None:

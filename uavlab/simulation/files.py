@@ -11,7 +11,7 @@ from ..formats.logs.tables import EULER, GEODETIC, LOCAL
 from ..formats.patterns.feko import write_ffe
 from ..formats.table import write_table
 from ..formats.times import format_utc
-from ..geometry.dipoles import IMPEDANCE, SPEED_OF_LIGHT, wavenumber_of
+from ..geometry.dipoles import IMPEDANCE, SPEED_OF_LIGHT, Dipoles, wavenumber_of
 from ..geometry.directions import spherical_basis
 from ..geometry.frames import geodetic_from_local
 from ..geometry.pattern import Pattern
@@ -47,25 +47,24 @@ def write_layout(path: Path, recipe: Recipe, layouts: list[np.ndarray]) -> None:
     write_table(path, labels | positions | {"polarisation": np.tile(kinds, len(feet))})
 
 
-def _patterns(radiator: Radiator, frequency_hz: float, about_m: np.ndarray, top_deg: float = 90) -> list[Pattern]:
-    """Each port's pattern, its phase referred to its row of `about_m`."""
+def _patterns(radiator: Radiator, frequency_hz: float, origins_m: np.ndarray, top_deg: float = 90) -> list[Pattern]:
+    """Each port's pattern, its phase referred to its row of `origins_m`."""
     theta = np.arange(0, top_deg + 0.01, 2)
     phi = np.arange(0, 360.0, 5)
     wavenumber = wavenumber_of(frequency_hz)
-    radial, along_theta, along_phi = spherical_basis(theta[:, None], phi)
+    radial = spherical_basis(theta[:, None], phi)[0]
     fields = radiator.currents.with_images().far_field(radial.reshape(-1, 3), wavenumber).reshape(-1, *radial.shape)
-    fields *= np.exp(-1j * wavenumber * np.einsum("tpc,nc->ntp", radial, about_m))[..., None]
-    return [Pattern(theta, phi, np.sum(each * along_theta, -1), np.sum(each * along_phi, -1)) for each in fields]
+    fields *= np.exp(-1j * wavenumber * np.einsum("tpc,nc->ntp", radial, origins_m))[..., None]
+    return [Pattern.from_vectors(theta, phi, field) for field in fields]
 
 
 def write_patterns(folder: Path, recipe: Recipe, radiators: dict[float, list[Radiator]], progress: Progress) -> None:
     """The references' patterns, and every port's if the recipe asks, out to a little beyond the flights."""
-    groups = list(zip(*radiators.values(), strict=True))
+    references = [*recipe.reference_ports, recipe.reference.port]
+    groups = list(zip(*radiators.values(), strict=True))  # each is one radiator at all frequencies
     for done, group in enumerate(groups):
         progress("Writing patterns", done / len(groups))
-        wanted = [
-            recipe.array.patterns or port in (*recipe.reference_ports, recipe.reference.port) for port in group[0].ports
-        ]
+        wanted = [recipe.array.patterns or port in references for port in group[0].ports]
         if not any(wanted):
             continue
         reach = np.arctan2(recipe.scan.size_m / 2 + np.abs(group[0].feet_m).max(), recipe.scan.height_m)
@@ -105,9 +104,8 @@ def campaign_tables(recipe: Recipe, layouts: list[np.ndarray], flights: list[dic
     antenna = {"ground": "pec", "layout": "layout.csv", "wires": "wires.csv", "enclosure": enclosure}
     references = dict.fromkeys(recipe.reference_ports, recipe.reference.position_m)
     if port := recipe.reference.port:
-        references[port] = (
-            np.concatenate(layouts)[recipe.ports.index(port) // len(array.polarisations)].round(6).tolist()
-        )
+        element = recipe.ports.index(port) // len(array.polarisations)
+        references[port] = np.concatenate(layouts)[element].round(6).tolist()
     probe = {"name": "dipole", "kind": "dipole", "axis": [1, 0, 0], "length_m": probe_length_m(recipe)}
     return {
         "frequency_hz": recipe.frequencies_hz[-1],
@@ -125,18 +123,21 @@ def campaign_tables(recipe: Recipe, layouts: list[np.ndarray], flights: list[dic
 def write_campaign_file(path: Path, name: str, description: str, tables: dict[str, Any]) -> None:
     description = description if description.startswith("Simulated") else f"Simulated: {description}"
     document = {"format": 1, "name": name, "description": description, "origin": "simulated"} | tables
+    document = {key: value for key, value in document.items() if value != []}
     with atomic_write(path) as scratch:
-        scratch.write_text(
-            tomli_w.dumps({key: value for key, value in document.items() if value != []}), encoding="utf-8"
-        )
+        scratch.write_text(tomli_w.dumps(document), encoding="utf-8")
 
 
 def _budget(recipe: Recipe, frequency_hz: float) -> dict[str, float]:
+    wavenumber = wavenumber_of(frequency_hz)
+    probe = thin_dipole(np.eye(3)[0], probe_length_m(recipe), wavenumber)
+    return {"frequency_hz": frequency_hz, "reference_db": wired_level_db(probe, wavenumber, recipe.array.load_ohm)}
+
+
+def wired_level_db(probe: Dipoles, wavenumber: float, load_ohm: float) -> float:
     """The level of the transmitter wired to a chain of unit gain, so that gains come out as realised gains.
 
     One volt behind the load R makes 1 / 8R watts available, and Friis's equation does the rest.
     """
-    wavenumber = wavenumber_of(frequency_hz)
-    mean_square = length_statistics(thin_dipole(np.eye(3)[0], probe_length_m(recipe), wavenumber), wavenumber)[0]
-    level = wavenumber**2 * mean_square * IMPEDANCE / (4 * np.pi * recipe.array.load_ohm)
-    return {"frequency_hz": frequency_hz, "reference_db": round(float(10 * np.log10(level)), 3)}
+    mean_square_m2, _ = length_statistics(probe, wavenumber)
+    return round(float(10 * np.log10(wavenumber**2 * mean_square_m2 * IMPEDANCE / (4 * np.pi * load_ohm))), 3)

@@ -46,9 +46,6 @@ def fly_hemisphere(
         for port in recipe.ports
     ]
     names = [*LOCAL, *QUATERNION, *(str(channel["name"]) for channel in channels)]
-    write_table(
-        path,
-        dict(zip(names, [*logged.T, *attitudes.T, *signals.reshape(len(channels), -1)], strict=True)),
-        number_format="%.7g",
-    )
+    columns = [*logged.T, *attitudes.T, *signals.reshape(len(channels), -1)]
+    write_table(path, dict(zip(names, columns, strict=True)), number_format="%.7g")
     return {"name": "rings", "samples": path.name, "channels": channels}

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..formats.table import write_table
-from ..geometry.dipoles import SPEED_OF_LIGHT, Dipoles, wavenumber_of
+from ..geometry.dipoles import Dipoles, wavelength_of, wavenumber_of
+from ..geometry.paths import to_and_fro
 from ..reporting import Progress
-from .facing import Meander, write_truth, zigzag
+from .facing import Meander, write_truth
 from .receiver import complex_noise
 from .recipe import PhaselessRecipe
 
@@ -20,9 +21,9 @@ _PEAK_DBM = -12.0
 def fly_power_only(folder: Path, recipe: PhaselessRecipe, progress: Progress) -> dict[str, Any]:
     """Write the campaign's files, and return its campaign file's content."""
     rng, wavenumber = np.random.default_rng(recipe.seed), wavenumber_of(recipe.frequency_hz)
-    wavelength, half = SPEED_OF_LIGHT / recipe.frequency_hz, recipe.size_m / 2
+    wavelength, half = wavelength_of(recipe.frequency_hz), recipe.size_m / 2
     antenna = _aperture(recipe, wavelength)
-    across, up = zigzag(np.arange(-half, half, 0.8 * wavelength), _HEIGHT_M - half, _HEIGHT_M + half).T
+    across, up = to_and_fro(np.arange(-half, half, 0.8 * wavelength), (_HEIGHT_M - half, _HEIGHT_M + half))
     corners = np.column_stack([across, np.full(len(up), recipe.distance_m), up, np.full(len(up), 180.0)])
     progress("Simulating the flight", 0.0)
     meander = Meander.along(corners, recipe, rng)

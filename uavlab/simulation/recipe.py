@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from ..formats.toml import Name, NotNegative, Number, Positive, Section, Vector
-from ..geometry.dipoles import SPEED_OF_LIGHT
+from ..geometry.dipoles import wavelength_of
 
 Frequency = Annotated[Positive, Field(ge=1e6, le=1e11)]
 Polarisations = Annotated[list[Literal["x", "y"]], Field(max_length=2)]
@@ -135,16 +135,16 @@ class Recipe(Section):
 
     @property
     def design_wavelength_m(self) -> float:
-        return SPEED_OF_LIGHT / (self.array.design_hz or self.frequencies_hz[-1])
+        return wavelength_of(self.array.design_hz or self.frequencies_hz[-1])
 
     @property
     def ports(self) -> list[str]:
         """The array's ports, cluster by cluster and element by element."""
-        clusters, kinds = range(len(self.array.clusters)), self.array.polarisations
-        return [
-            f"{f'c{cluster}' if len(clusters) > 1 else ''}e{number:02d}{kind if len(kinds) > 1 else ''}"
-            for cluster, number, kind in itertools.product(clusters, range(1, self.array.elements + 1), kinds)
-        ]
+        array = self.array
+        clusters = [f"c{number}" for number in range(len(array.clusters))] if len(array.clusters) > 1 else [""]
+        elements = [f"e{number:02d}" for number in range(1, array.elements + 1)]
+        kinds = array.polarisations if len(array.polarisations) > 1 else [""]
+        return ["".join(parts) for parts in itertools.product(clusters, elements, kinds)]
 
     @property
     def reference_ports(self) -> list[str]:
@@ -159,9 +159,8 @@ class Recipe(Section):
                 raise ValueError(f"{kinds} names a direction twice")
         if self.reference.port and self.reference.port not in self.ports:
             raise ValueError(f"the reference {self.reference.port} is not a port of the array")
-        if scan.hemisphere_m and (
-            self.reference.port or self.reference_ports or self.faults or len(self.frequencies_hz) > 1
-        ):
+        has_reference = self.reference.port or self.reference_ports
+        if scan.hemisphere_m and (has_reference or self.faults or len(self.frequencies_hz) > 1):
             raise ValueError("a hemisphere is flown at one frequency, with reference.polarisations = [] and no faults")
         if scan.hemisphere_m and self.day != DayRecipe():
             raise ValueError("the faults of a day need rasters or cuts, and not a hemisphere")

@@ -8,13 +8,14 @@ import numpy as np
 
 from ..formats.patterns.feko import write_ffe
 from ..formats.table import write_table
-from ..geometry.dipoles import IMPEDANCE, SPEED_OF_LIGHT, Dipoles, wavenumber_of
+from ..geometry.dipoles import Dipoles, wavelength_of, wavenumber_of
 from ..geometry.directions import spherical_basis
+from ..geometry.paths import to_and_fro
 from ..geometry.pattern import Pattern
-from ..geometry.radiators import length_statistics
 from ..geometry.wires import Wire, port_currents
 from ..reporting import Progress
-from .facing import Meander, write_truth, zigzag
+from .facing import Meander, write_truth
+from .files import wired_level_db
 from .receiver import complex_noise
 from .recipe import TetheredRecipe
 
@@ -28,20 +29,19 @@ _RF_TICK_S, _THROUGH_TICK_S = 0.06, 5.0
 def fly_tethered(folder: Path, recipe: TetheredRecipe, progress: Progress) -> dict[str, Any]:
     """Write the campaign's files, and return its campaign file's content."""
     rng, wavenumber = np.random.default_rng(recipe.seed), wavenumber_of(recipe.frequency_hz)
-    wavelength = SPEED_OF_LIGHT / recipe.frequency_hz
+    wavelength = wavelength_of(recipe.frequency_hz)
     antenna, probes = _panel(recipe, wavelength), {"h": _probe(1, wavelength), "v": _probe(2, wavelength)}
     for name, probe in probes.items():
         theta, phi = np.arange(0, 181.0, 5), np.arange(0, 360.0, 10)
-        radial, *tangents = spherical_basis(theta[:, None], phi)
+        radial = spherical_basis(theta[:, None], phi)[0]
         field = probe.far_field(radial.reshape(-1, 3), wavenumber).reshape(radial.shape)
-        pattern = Pattern(theta, phi, *np.sum(field * tangents, axis=-1))
+        pattern = Pattern.from_vectors(theta, phi, field)
         write_ffe(folder / f"probe_{name}.ffe", {recipe.frequency_hz: pattern}, f"probe {name}, simulated by uavlab")
 
-    azimuth, up = zigzag(np.radians(np.arange(-80, 81, 4)), _HEIGHT - _HALF_SCAN, _HEIGHT + _HALF_SCAN).T
+    azimuth, up = to_and_fro(np.radians(np.arange(-80, 81, 4)), (_HEIGHT - _HALF_SCAN, _HEIGHT + _HALF_SCAN))
     radius = _RANGE * wavelength + _LEVER_ARM_M[0]
-    corners = np.column_stack(
-        [radius * np.sin(azimuth), radius * np.cos(azimuth), up * wavelength, 180 + np.degrees(azimuth)]
-    )
+    yaw_deg = 180 + np.degrees(azimuth)  # facing the panel
+    corners = np.column_stack([radius * np.sin(azimuth), radius * np.cos(azimuth), up * wavelength, yaw_deg])
     flights = []
     for done, name in enumerate(("first", "second")):
         progress("Simulating the flights", done / 2)
@@ -63,29 +63,20 @@ def fly_tethered(folder: Path, recipe: TetheredRecipe, progress: Progress) -> di
         meander.write_log(folder / files["pose"])
         write_table(folder / files["rf"], rf, number_format="%.7g")
         write_table(folder / files["through"], through, number_format="%.7g")
-        flights.append(
-            {"name": name, **files, "channels": [{"name": key, "port": "aut", "probe": key} for key in probes]}
-        )
+        channels = [{"name": key, "port": "aut", "probe": key} for key in probes]
+        flights.append({"name": name, **files, "channels": channels})
 
     write_truth(folder / "truth.csv", antenna, wavenumber, (30, 50))
     size = [round(each * wavelength, 3) for each in (recipe.columns * _PITCH, 0.8, recipe.rows * _PITCH + 0.3)]
-    # A pattern probe counts as the currents that radiate its file's field. See `files._budget` for the rest.
-    level = wavenumber**2 * length_statistics(probes["h"], wavenumber)[0] * IMPEDANCE / (4 * np.pi * _LOAD_OHM)
+    centre = [0, round(-0.1 * wavelength, 3), round(_HEIGHT * wavelength, 3)]
     return {
         "frequency_hz": recipe.frequency_hz,
-        "antenna": {
-            "ground": "none",
-            "enclosure": {
-                "shape": "box",
-                "centre_m": [0, round(-0.1 * wavelength, 3), round(_HEIGHT * wavelength, 3)],
-                "size_m": size,
-            },
-        },
+        "antenna": {"ground": "none", "enclosure": {"shape": "box", "centre_m": centre, "size_m": size}},
         "probe": [
             {"name": key, "kind": "pattern", "pattern": f"probe_{key}.ffe", "lever_arm_m": _LEVER_ARM_M}
             for key in probes
         ],
-        "budget": [{"reference_db": round(float(10 * np.log10(level)), 3)}],
+        "budget": [{"reference_db": wired_level_db(probes["h"], wavenumber, _LOAD_OHM)}],
         "flight": flights,
     }
 
