@@ -58,6 +58,8 @@ class Metadata:
     # Of a transform.
     method = _attribute("method", str)
     """A plan has one too."""
+    enclosure_shape = _attribute("enclosure", str, "")
+    """Such as "aperture" or "box". Empty in results that do not record it."""
     regularisation = _attribute("regularisation", float)
     validity_angle_deg = _attribute("validity_angle_deg", float, 180)
     """How far from boresight the pattern holds. Everywhere for a pattern that did not come from a scan."""
@@ -164,6 +166,11 @@ class Metadata:
     def boresight(self) -> np.ndarray:
         """The unit vector on which the scan is centred. Zenith for a pattern that did not come from a scan."""
         return np.asarray(self.attrs.get("boresight", (0, 0, 1)), float)
+
+    @property
+    def window_limit_deg(self) -> float | None:
+        """The angle from boresight at which the plane-wave method's window takes hold. None without a window."""
+        return self.attrs.get("window_limit_deg")
 
     @property
     def flights(self) -> list[str]:

@@ -57,6 +57,7 @@ def test_range_probe_attitude_polarisation_and_drift_are_taken_out(tmp_path):
     port = uavlab.element_patterns(fly(tmp_path)).sel(port="a")
     want = true_co_polar(port, ANTENNAS["a"])
     assert error_db(port["co"].values, want) < -60
+    assert (port["port_position_m"].values.tolist(), port["co_polar_deg"].item()) == (list(FEET["a"]), 90)
     assert port["level_db"].values == pytest.approx(20 * np.log10(np.abs(want)), abs=0.01)
 
 

@@ -51,6 +51,7 @@ def test_csv_has_the_contracts_columns(small_result, tmp_path):
     assert complex(row["e_phi_re"], row["e_phi_im"]) == pytest.approx(want["e_phi"].item())
 
 
+@pytest.mark.filterwarnings("ignore:The directivity of")
 def test_a_stored_result_of_format_1_opens_and_radiates_as_it_did():
     result = uavlab.load(DATA / "result-format-1.nc")
     again = uavlab.far_field(result, result["theta_deg"], result["phi_deg"])

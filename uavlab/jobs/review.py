@@ -52,7 +52,8 @@ def element_patterns(
         By `sample` and `port`: `theta_deg` and `phi_deg` as seen from the port; the co-polar `level_db`; the
         complex `co`, its phase referred to the port's position; the `simulated` field; and with a budget the active
         element gain `gain_dbi`. NaN marks a bad sample, a crossed probe, or what the data cannot give, as `co` from
-        power alone. `signal` and `probe_length` are what `beam_map` solves for both polarisations.
+        power alone. `signal` and `probe_length` are what `beam_map` solves for both polarisations. By `port`: its
+        `port_position_m`, and the direction `co_polar_deg` of its co-polar axis.
 
     Examples
     --------
@@ -64,7 +65,9 @@ def element_patterns(
         assessments = _assess(campaign, flights, keep, progress)
         _warn_of_faults(assessments)
         patterns = xr.concat([measured_patterns(each, campaign) for each in assessments], "sample", join="outer")
-    patterns = patterns.sel(port=port_places(assessments)["port"].values)
+    places = port_places(assessments)
+    patterns = patterns.sel(port=places["port"].values).assign(port_position_m=places["port_position_m"])
+    patterns = patterns.assign_coords(co_polar_deg=places["co_polar_deg"])
     progress("Done", 1.0)
     return _with_attributes(patterns, "element patterns", campaign, assessments, warnings, keep=keep)
 
