@@ -47,8 +47,10 @@ PATTERNS = {
     "NEC output": sample.nec,
     "NSI listing": sample.nsi,
 }
-SLOW = ("PX4 log", "ArduPilot log", "ArduPilot text log", "MAVLink log", "TPM channelised", "UVBeam")
+SLOW = ("PX4 log", "ArduPilot log", "ArduPilot text log", "MAVLink log", "TPM channelised")
 """These are parsed in a process of their own, so they get fewer trials."""
+PATTERN_FORMATS_WITHOUT_EXTRAS = [each for each in PATTERN_FORMATS if each.name != "UVBeam"]
+"""needs_pyuvdata.py holds UVBeam to the same contract."""
 
 
 def each_of(registry):
@@ -68,10 +70,6 @@ def pattern_error_db(pattern):
 
 def pattern_file(member, folder):
     path = folder / f"a{(*member.suffixes, '.txt')[0]}"
-    if member.name == "UVBeam":
-        pytest.importorskip("pyuvdata", reason="the extra uvbeam is not installed")
-        (folder / "a.ffe").write_text(sample.feko())
-        return uavlab.save(uavlab.read_pattern(folder / "a.ffe"), path)
     path.write_text(PATTERNS[member.name]())
     return path
 
@@ -135,19 +133,19 @@ def test_every_receiver_format_is_described_drafted_and_limited(member, tmp_path
     assert_is_limited(path, monkeypatch)
 
 
-@each_of(PATTERN_FORMATS)
+@each_of(PATTERN_FORMATS_WITHOUT_EXTRAS)
 def test_every_pattern_format_gives_the_field(member, tmp_path):
     path = pattern_file(member, tmp_path)
     assert pattern_format(path) is member
     assert pattern_error_db(uavlab.read_pattern(path, exact.FREQUENCY)) < -80
 
 
-@each_of(PATTERN_FORMATS)
+@each_of(PATTERN_FORMATS_WITHOUT_EXTRAS)
 def test_every_pattern_format_is_described_and_limited(member, tmp_path, monkeypatch, run):
     path = pattern_file(member, tmp_path)
     assert uavlab.inspect(path)["format"] == member.name
     whole, out = path.read_bytes(), tmp_path / "out.ffe"
-    assert_survives_damage(path, whole, uavlab.inspect, 3 if member.name in SLOW else 12)
+    assert_survives_damage(path, whole, uavlab.inspect, 12)
     path.write_bytes(whole[: len(whole) // 2 + 7])
     out.write_text("earlier")
     status, *_ = run("convert", path, "--frequency-hz", exact.FREQUENCY, "--out", out)

@@ -1,6 +1,7 @@
 """Simulated files that could be misread in silence, or refused for the wrong reason."""
 
 import re
+import sys
 import tomllib
 
 import closed_form as exact
@@ -409,19 +410,13 @@ def test_an_nsi_listing_of_half_a_turn_and_of_other_components(tmp_path):
 
 
 def test_a_uvbeam_needs_its_extra(tmp_path, monkeypatch):
-    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    """needs_pyuvdata.py has the tests with it."""
+    monkeypatch.setitem(sys.modules, "pyuvdata", None)
     with pytest.raises(uavlab.UavlabError, match=r"a\.beamfits: .*uavlab\[uvbeam\]"):
         read_text(tmp_path, "SIMPLE  =", "a.beamfits")
-
-
-def test_a_uvbeam_has_a_port_for_each_feed(request, tmp_path):
-    pytest.importorskip("pyuvdata", reason="the extra uvbeam is not installed")
-    small_result = request.getfixturevalue("small_result")
-    beam = uavlab.to_uvbeam(small_result.isel(port=[0, 1]).assign_coords(co_polar_deg=("port", [0.0, 90.0])))
-    beam.write_beamfits(str(tmp_path / "a.beamfits"))
-    pattern = uavlab.read_pattern(tmp_path / "a.beamfits")
-    assert (pattern["port"].values.tolist(), pattern["co_polar_deg"].values.tolist()) == (["x", "y"], [0, 90])
-    assert pattern["e_phi"].values == pytest.approx(small_result["e_phi"].values[:2], nan_ok=True)
+    with pytest.raises(uavlab.UavlabError, match=r"uavlab\[uvbeam\]"):
+        uavlab.save(read_text(tmp_path, sample.feko()), tmp_path / "b.beamfits")
+    assert not (tmp_path / "b.beamfits").exists()
 
 
 @pytest.mark.filterwarnings("ignore:.*reference distance")

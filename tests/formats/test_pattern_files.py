@@ -163,13 +163,3 @@ def test_a_campaign_takes_its_references_from_any_solver(small, editable):
         )
     got, want = (uavlab.transform(each, self_calibration=False)["e_phi"].values for each in (editable, small))
     assert exact.error_db(got, want) < -60
-
-
-def test_a_uvbeam_holds_the_same_field(small_result, tmp_path):
-    pyuvdata = pytest.importorskip("pyuvdata", reason="the extra uvbeam is not installed")
-    port = small_result.sel(port=["e02"])
-    beam = pyuvdata.UVBeam.from_file(uavlab.save(port, tmp_path / "a.beamfits"))
-    got = beam.interp(az_array=np.radians([33.0]), za_array=np.radians([21.0]))[0][:, 0, 0, 0]
-    want = uavlab.far_field(port, 21, 33)
-    assert got == pytest.approx([want["e_phi"].item(), want["e_theta"].item()], rel=1e-3)
-    assert beam.feed_angle == pytest.approx([0])  # towards north
