@@ -402,6 +402,47 @@ def nsi(phi_span=180):
     return text
 
 
+HORN = exact.Antenna(
+    *(
+        ([x, y, z], np.array([1, 0.4j, 0]) * np.exp(-3 * (x**2 + y**2) - 1.5j * x + 0.6j * y - 1j * exact.K * z))
+        for x in np.arange(-1, 1.1, 0.4)
+        for y in np.arange(-1, 1.1, 0.4)
+        for z in (-0.05, -0.3)
+    )
+)
+"""A beam that leans towards +x and -y, so that a mirrored or conjugated scan shows."""
+
+
+def nsi_scan(tables=(1, 2), unit=("meters", "m", 1.0), points=(25, 23), beams=None):
+    """A planar scan of `HORN`, 2.5 m before it and in steps of 0.45 m. Table 1 is E_x, and table 2 is E_y."""
+    word, symbol, metres = unit
+    x, y = (each.ravel() for each in np.meshgrid(*(0.45 * (np.arange(count) - (count - 1) / 2) for count in points)))
+    fields = HORN.fields(np.column_stack([x, y, 0 * x + 2.5]))[0]
+    beams = beams or "Beam  Frequency  Y axis  X axis  Pol axis\n1  {}  Y axis  X axis  Dual-pol"
+    text = f"""Near-field amplitude, Response to probe-{tables[0]}: Linear, Tau = 0 deg
+Normalization: None
+
+NSI2000 V4, Filename:simulated.nsi
+{beams.replace("{}", f"{exact.FREQUENCY / 1e9:.7f}  GHz")}
+
+Near-field display setup:
+   X ({word})
+     Center = 0.000  {symbol}, #pts = {points[0]}
+   Y ({word})
+     Center = 0.000  {symbol}, #pts = {points[1]}
+   Aut Width/Height: {2.6 / metres:.3f}  {symbol}, {2.6 / metres:.3f}  {symbol}
+   Probe-to-AUT spacing: {2.5 / metres:.3f}  {symbol}
+Measurement type: NF Planar XY
+   Probe-1: Lin-0(Ex), Probe-2:Lin-90(Ey)
+"""
+    for number in tables:
+        values = fields[:, number - 1]
+        rows = zip(x / metres, y / metres, 20 * np.log10(np.abs(values)), np.angle(values, deg=True), strict=True)
+        text += f"\n   X ({word})  Y ({word})    Amp      Phase   Pol-{number} Data starts on next line:\n"
+        text += "".join("".join(f"{each:14.6f}" for each in row) + "\n" for row in rows)
+    return text
+
+
 def feko():
     names = " ".join(f'"{each}"' for each in ("Theta", "Phi", "Re(Etheta)", "Im(Etheta)", "Re(Ephi)", "Im(Ephi)"))
     header = (

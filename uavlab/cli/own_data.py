@@ -14,7 +14,7 @@ app = typer.Typer()
 
 @app.command()
 def inspect(file: Path) -> None:
-    """Print what a log, recording, pattern, layout or result holds."""
+    """Print what a log, recording, scan, pattern, layout or result holds."""
     facts = uavlab.inspect(file)
     width = max(map(len, facts))
     typer.echo("\n".join([str(file), *(f"  {name:<{width}}  {text}" for name, text in facts.items())]))
@@ -25,7 +25,9 @@ def init(folder: Path) -> None:
     """Draft a campaign file from the files in a folder, and list what it still needs."""
     with progress_bar() as progress:
         needs = uavlab.draft_campaign(folder, progress=progress)
-    typer.echo("\n".join([f"Wrote {folder / 'campaign.toml'}. It still needs:", *(f"  - {each}" for each in needs)]))
+    typer.echo(f"Wrote {folder / 'campaign.toml'}. {'It still needs:' if needs else 'It needs nothing more.'}")
+    for need in needs:
+        typer.echo(f"  - {need}")
     typer.echo(f"Then run: uavlab check {folder}")
 
 

@@ -18,10 +18,12 @@ from ..memory import require_memory
 from ..reporting import UavlabError
 from . import hdf5
 from .assumptions import assume
-from .files import require_file
+from .files import read_head, require_file
 from .grids import flattened
 from .isolation import parse_apart
 from .limits import LIMITS, require_within
+from .nsi import field_listed
+from .patterns.reading import pattern_format
 from .table import Table, read_table
 from .units import converted, needs_conversion, stated_unit
 
@@ -172,4 +174,11 @@ def read_columns(
     """A text table or a file of arrays, with the map `columns` applied."""
     if path.suffix.lower() in SUFFIXES:
         return table_from_arrays(path, select_arrays(path, columns), grid_axes)
+    if field_listed(read_head(path)) == "Near":
+        raise UavlabError(f"{path}: this NSI listing has its own positions, and no times. Name it as samples")
+    if found := pattern_format(path):
+        raise UavlabError(
+            f"{path}: this {found.name} holds a far-field pattern, and not what a probe measured, so there is nothing "
+            "to transform. `uavlab convert`, `uavlab compare` and `read_pattern` take it as it is"
+        )
     return read_table(path, [*expected, *columns.values()]).renamed(columns)

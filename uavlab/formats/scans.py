@@ -4,7 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .arrays import read_columns
+from .files import read_head
 from .logs.tables import POSE_COLUMNS
+from .nsi import field_listed
+from .nsi_scan import table_from_listing
 from .receivers.format import Request
 from .receivers.recording import channel_columns
 from .table import Table
@@ -12,6 +15,8 @@ from .times import TIME_COLUMNS
 
 
 def read_scan(path: Path, request: Request, grid_axes: Sequence[str] = ()) -> Table:
-    """A text table or a file of arrays."""
+    """A text table, a file of arrays, or an NSI listing."""
+    if field_listed(read_head(path)) == "Near":
+        return table_from_listing(path, request)
     expected = [*TIME_COLUMNS, *POSE_COLUMNS, *channel_columns(request.channels)]
     return read_columns(path, expected, request.columns, grid_axes)

@@ -8,6 +8,8 @@ _WORDS = {
     "deg": "degree degrees degs",
     "rad": "radian radians",
     "m": "metre metres meter meters",
+    "cm": "centimetre centimetres centimeter centimeters",
+    "mm": "millimetre millimetres millimeter millimeters",
     "ft": "feet foot",
     "inch": "inches",
     "s": "sec secs second seconds",

@@ -31,6 +31,11 @@ def stated_unit(heading: str) -> str:
     return unit if unit in _LEVELS or any(unit in scales for scales in SCALES.values()) else ""
 
 
+def hertz(number: str, unit: str) -> float:
+    """A frequency that is written as a number and a unit, such as GHz."""
+    return float(number) * SCALES["hz"][unit.lower()]
+
+
 def needs_conversion(name: str, heading: str) -> bool:
     """Whether `heading` states another unit, of the same kind of quantity, than uavlab's column `name`."""
     units = {stated_unit(name), stated_unit(heading)}

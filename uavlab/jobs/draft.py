@@ -11,6 +11,7 @@ import pymap3d
 
 from ..formats.files import atomic_write, read_text
 from ..formats.layout import read_layout
+from ..formats.nsi_scan import Channel, PlanarScan
 from ..formats.receivers import spectra, tpm
 from ..formats.spellings import meaning
 from ..formats.times import DAY_S
@@ -29,6 +30,7 @@ class _Draft:
     folder: Path
     lines: list[str] = field(default_factory=list)
     needs: list[str] = field(default_factory=list)
+    flights: list[str] = field(default_factory=list)
 
     def key(self, name: str, value: object, comment: str = "") -> None:
         value = value.relative_to(self.folder).as_posix() if isinstance(value, Path) else value
@@ -45,6 +47,16 @@ class _Draft:
 
     def table(self, header: str) -> None:
         self.lines += ["", header]
+
+    def flight(self, path: Path) -> str:
+        """Start a flight that is named after a file, and return its name."""
+        name = re.sub(r"[^\w-]+|_\*", "", path.name.split(".")[0]) or "flight"
+        if name in self.flights:
+            name += f"_{len(self.flights)}"
+        self.flights.append(name)
+        self.table("[[flight]]")
+        self.key("name", name)
+        return name
 
 
 def draft_campaign(folder: str | os.PathLike[str], *, progress: Progress = no_progress) -> list[str]:
@@ -75,14 +87,27 @@ def draft_campaign(folder: str | os.PathLike[str], *, progress: Progress = no_pr
     draft = _Draft(Path(folder))
     target = draft.folder / "campaign.toml"
     if not draft.folder.is_dir():
-        raise UavlabError(f"{folder}: the folder does not exist")
+        cause = (
+            "this is a file; name the folder that holds it" if draft.folder.exists() else "the folder does not exist"
+        )
+        raise UavlabError(f"{folder}: {cause}")
     if target.exists():
         raise UavlabError(f"{target}: this exists already, and is not overwritten")
     found, unread = _survey(draft.folder, progress)
-    if not any(each.role in ("log", "recording", "samples", "arrays") for each in found.values()):
+    if not _with_role(found, "log", "recording", "samples", "arrays", "scan"):
+        causes = [
+            f"{path.name} is a far-field pattern already, and needs no campaign: "
+            "`uavlab convert`, `uavlab compare` and `read_pattern` take it as it is"
+            for path in _with_role(found, "pattern")
+        ]
         raise UavlabError(
-            f"{folder}: no flight log or recording was found{''.join(f'. {each}' for each in unread[:3])}"
+            ". ".join([f"{folder}: no flight log, recording or scan was found", *causes[:1], *unread[:3]])
         )
+    # A range's scans and a drone's flights do not make one campaign.
+    scans = {} if _with_role(found, "log") else _with_role(found, "scan")
+    apart = _with_role(found, "recording", "samples", "arrays") if scans else _with_role(found, "scan")
+    unread += [f"{path}: it is of another kind of measurement, and needs a folder of its own" for path in apart]
+    found = {path: each for path, each in found.items() if path not in apart}
 
     draft.note("Drafted by `uavlab init`. Fill in what is NEEDED, then run `uavlab check`.")
     draft.key("format", 1)
@@ -93,9 +118,13 @@ def draft_campaign(folder: str | os.PathLike[str], *, progress: Progress = no_pr
     else:
         example = f"{heard[0].frequency_hz}  # where the spectra peak" if heard else "175e6"
         draft.need("frequency_hz, the tone's frequency", f"frequency_hz = {example}")
-    _site(draft, found)
-    _antenna(draft, found)
-    _flights(draft, found, frequencies[0] if frequencies else None)
+    frequency_hz = frequencies[0] if frequencies else None
+    if scans:
+        _range_campaign(draft, {path: each.scan for path, each in scans.items() if each.scan}, frequency_hz)
+    else:
+        _site(draft, found)
+        _antenna(draft, found)
+        _flights(draft, found, frequency_hz)
     draft.lines += [""] * bool(unread)
     for cause in unread:
         draft.note(f"Not read: {cause.replace(f'{draft.folder}{os.sep}', '')}")
@@ -244,15 +273,10 @@ def _flights(draft: _Draft, found: _Found, frequency_hz: float | None) -> None:
     )
     throughs = {path for path in recordings if "through" in path.name.lower()}
     logs, paired = _with_role(found, "log"), set()
-    names: set[str] = set()
     for path, contents in recordings.items():
         if path in throughs:
             continue
-        name = re.sub(r"[^\w-]+|_\*", "", path.name.split(".")[0]) or "flight"
-        name += f"_{len(names)}" * (name in names)
-        names.add(name)
-        draft.table("[[flight]]")
-        draft.key("name", name)
+        name = draft.flight(path)
         scan_columns = _scan_columns(contents.shapes)
         draft.key("samples" if contents.role == "samples" or scan_columns else "rf", path)
         if scan_columns:
@@ -276,7 +300,7 @@ def _flights(draft: _Draft, found: _Found, frequency_hz: float | None) -> None:
         draft.note(
             f"No recording was paired with {log.relative_to(draft.folder).as_posix()}, {logs[log].facts.get('time')}"
         )
-    if not names:
+    if not draft.flights:
         draft.need("a recording for each flight")
 
 
@@ -325,6 +349,59 @@ def _scan_keys(draft: _Draft, name: str, columns: dict[str, str]) -> None:
     else:
         draft.lines.append(f"columns = {{ {listed} }}  # guessed from the arrays' names; lengths are in metres")
     draft.need(f"the probe's heading in flight {name}: 90 points its forward axis along x", "heading_deg = 90.0")
+
+
+def _range_campaign(draft: _Draft, scans: dict[Path, PlanarScan], frequency_hz: float | None) -> None:
+    """The antenna, the probes and a flight for each of NSI's planar scans."""
+    first = next(iter(scans.values()))
+    draft.table("[antenna]")
+    draft.key("ground", "none")
+    _aperture(draft, first)
+    channels = [channel for scan in scans.values() for channel in scan.channels]
+    for name in dict.fromkeys(map(_probe_name, channels)):
+        alike = [channel for channel in channels if _probe_name(channel) == name]
+        angle = np.radians(alike[0].probe_deg)
+        axis = (np.round([np.cos(angle), -np.sin(angle), 0], 6) + 0.0).tolist()
+        draft.table("[[probe]]")
+        draft.key("name", name)
+        draft.key("kind", "hertzian", 'no probe correction; for that, give kind = "pattern" and its pattern')
+        if all(channel.is_stated for channel in alike):
+            draft.key("axis", axis, "forward is x, and right is -y")
+        else:
+            draft.need(
+                f"the axis of {name}, which the listings leave open: forward is x, and right is -y", f"axis = {axis}"
+            )
+    for path, scan in scans.items():
+        name = draft.flight(path)
+        draft.key("samples", path)
+        draft.key("heading_deg", 90.0, "the probe's forward axis points along x")
+        if scan.frequency_hz and scan.frequency_hz != frequency_hz:
+            draft.key("frequency_hz", scan.frequency_hz)
+        listed = [
+            f'{{ name = "{each.name}", port = "{each.port}", probe = "{_probe_name(each)}" }}' for each in scan.channels
+        ]
+        draft.lines.append(f"channels = [{', '.join(listed)}]")
+        if scan.spacing_m is None:
+            draft.need(f"the probe's distance from the antenna in flight {name}", 'columns = { z_m = "0.2" }')
+    if len(scans) > 1 and any(scan.is_normalised for scan in scans.values()):
+        draft.need("listings made with Normalization: None, since levels against each one's own peak do not combine")
+
+
+def _probe_name(channel: Channel) -> str:
+    return f"probe_{channel.probe_deg:g}"
+
+
+def _aperture(draft: _Draft, scan: PlanarScan) -> None:
+    """A disc around the antenna's stated size. A listing does not place the antenna, unless it is centred on zero."""
+    middle_m, span_m = (scan.points_m.min(0) + scan.points_m.max(0)) / 2, np.ptp(scan.points_m, axis=0)
+    has_size = len(scan.antenna_size_m) == 2
+    radius_m = np.linalg.norm(scan.antenna_size_m if has_size else span_m / 3) / 2
+    centre_m = (np.round([*middle_m, 0], 4) + 0.0).tolist()
+    line = f'enclosure = {{ shape = "aperture", centre_m = {centre_m}, normal = [0, 0, 1], radius_m = {radius_m:.4g} }}'
+    if has_size and np.all(np.abs(middle_m) <= 0.01 * span_m):
+        draft.lines.append(f"{line}  # around the listing's Aut Width/Height")
+    else:
+        draft.need("antenna.enclosure, a disc over the antenna's aperture; this one faces the middle of the scan", line)
 
 
 def _channels(draft: _Draft, name: str, contents: Contents) -> None:

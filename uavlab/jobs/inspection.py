@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..catalog import load_campaign
-from ..formats import arrays
+from ..formats import arrays, nsi_scan
 from ..formats.assumptions import assume, collect_assumptions
 from ..formats.files import read_head, read_text
 from ..formats.layout import SKA_COLUMNS, read_layout
@@ -20,6 +20,7 @@ from ..formats.logs.tables import POSE_COLUMNS, log_from_table
 from ..formats.mesh import SUFFIXES as MESH_SUFFIXES
 from ..formats.mesh import read_meshes
 from ..formats.netcdf import read_netcdf
+from ..formats.nsi import field_listed
 from ..formats.patterns.block import Unstated
 from ..formats.patterns.reading import pattern_blocks, pattern_format
 from ..formats.receivers import spectra
@@ -45,7 +46,7 @@ _DATUMS = {
 class Contents:
     """A file's `role` in a campaign, `facts` for people, and what a draft of the campaign file can use.
 
-    `members` are recordings that it includes, and `shapes` those of its arrays.
+    `members` are recordings that it includes, `shapes` those of its arrays, and `scan` an NSI listing's content.
     """
 
     role: str
@@ -56,10 +57,11 @@ class Contents:
     log: Log | None = None
     members: tuple[Path, ...] = ()
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    scan: nsi_scan.PlanarScan | None = None
 
 
 def inspect(path: str | os.PathLike[str]) -> dict[str, str]:
-    """Describe a log, recording, pattern, layout, table, mesh, mission, campaign file or result, in a few lines.
+    """Describe a log, recording, scan, pattern, layout, table, mesh, mission, campaign file or result.
 
     The entries `units`, `frame` and `clock` say what the file's numbers are taken to mean.
 
@@ -95,16 +97,7 @@ def contents_of(path: Path) -> Contents:
             {"format": "campaign", "name": campaign.title, "origin": campaign.stated_origin, "flights": flights},
         )
     if suffix == ".nc":
-        result = read_netcdf(path)
-        about = {"campaign": title(result)} if "campaign" in result.attrs else {}
-        about |= {
-            key: str(result.attrs[key]).replace("\n", "; ")
-            for key in ("kind", "history", "warnings")
-            if result.attrs.get(key)
-        }
-        return Contents(
-            "other", {"format": "uavlab result"} | about | {"variables": ", ".join(map(str, result.data_vars))}
-        )
+        return _result(path)
     if suffix in MESH_SUFFIXES:
         mesh = read_meshes([path])
         return Contents(
@@ -117,11 +110,24 @@ def contents_of(path: Path) -> Contents:
         shapes = {name: each.shape for name, each in arrays.variables(path).items()}
         facts = {"format": "arrays"} | {name or "array": str(shape) for name, shape in shapes.items()}
         return Contents("arrays", facts, shapes=shapes)
+    if field_listed(read_head(path)) == "Near":
+        return _planar_scan(nsi_scan.read_planar_scan(path))
     if pattern := pattern_format(path):
         return _pattern(path, pattern.name)
     if log_format(path):
         return _log(read_log(path, LogOptions()))
     return _mission(path) or _table(path)
+
+
+def _result(path: Path) -> Contents:
+    result = read_netcdf(path)
+    facts = {"format": "uavlab result"}
+    if "campaign" in result.attrs:
+        facts["campaign"] = title(result)
+    for key in ("kind", "history", "warnings"):
+        if result.attrs.get(key):
+            facts[key] = str(result.attrs[key]).replace("\n", "; ")
+    return Contents("other", facts | {"variables": ", ".join(map(str, result.data_vars))})
 
 
 def _is_also_a_log(path: Path) -> bool:
@@ -140,13 +146,24 @@ def _with_log(recording: Contents, log: Log) -> Contents:
 
 
 def _extent(points: np.ndarray) -> str:
-    return (
-        ", ".join(
-            f"{axis} {low:.6g} to {high:.6g}"
-            for axis, low, high in zip("xyz", points.min(0), points.max(0), strict=True)
-        )
-        + " m"
-    )
+    ranges = zip("xyz", points.min(0), points.max(0), strict=False)
+    return ", ".join(f"{axis} {low:.6g} to {high:.6g}" for axis, low, high in ranges) + " m"
+
+
+def _planar_scan(scan: nsi_scan.PlanarScan) -> Contents:
+    probes = [
+        f"{each.name} with the probe {'' if each.is_stated else 'perhaps '}{each.probe_deg:g} degrees from x"
+        for each in scan.channels
+    ]
+    facts = {
+        "format": nsi_scan.NAME,
+        "points": f"{len(scan.points_m):,}",
+        "extent": _extent(scan.points_m),
+        "plane": f"z = {scan.spacing_m:g} m, the probe's distance from the antenna" if scan.spacing_m else "not stated",
+        "frequency": f"{scan.frequency_hz / 1e6:g} MHz" if scan.frequency_hz else "not stated",
+        "channels": "; ".join(probes),
+    }
+    return Contents("scan", facts, frequency_hz=scan.frequency_hz, scan=scan)
 
 
 def _log(log: Log) -> Contents:

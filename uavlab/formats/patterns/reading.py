@@ -8,6 +8,7 @@ import numpy as np
 from ...geometry.pattern import Pattern
 from ...reporting import UavlabError, warn
 from ..files import read_head
+from ..nsi import field_listed
 from . import cst, cst_text, feko, grasp, grasp_grid, hfss, nec, nsi, spherical_waves, uvbeam
 from .block import Block, PatternFormat, Unstated
 
@@ -38,6 +39,11 @@ def pattern_format(path: Path) -> PatternFormat | None:
 def pattern_blocks(path: Path) -> list[Block]:
     if found := pattern_format(path):
         return found.blocks(path)
+    if field_listed(read_head(path)) == "Near":
+        raise UavlabError(
+            f"{path}: this NSI listing is of a near field, and so no pattern. `uavlab init` drafts a campaign from "
+            "its folder, which `uavlab transform` then turns into one"
+        )
     cst_text.refuse_headerless(path, read_head(path))
     names = ", ".join(each.name for each in PATTERN_FORMATS)
     raise UavlabError(f"{path}: this is none of the pattern formats that uavlab reads: {names}")
