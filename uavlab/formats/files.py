@@ -4,8 +4,9 @@ import codecs
 import hashlib
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,10 +21,29 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_allowed_folders: ContextVar[tuple[Path, ...] | None] = ContextVar("allowed_folders", default=None)
+
+
+@contextmanager
+def confined_to(folders: Iterable[Path]) -> Iterator[None]:
+    """Refuse, in this thread, to read a file that is not one of these resolved paths or beneath one."""
+    token = _allowed_folders.set(tuple(folders))
+    try:
+        yield
+    finally:
+        _allowed_folders.reset(token)
+
+
+def require_allowed(path: Path) -> None:
+    """Refuse a path that leads out of the folders of `confined_to`, by a link or otherwise."""
+    folders = _allowed_folders.get()
+    if folders is not None and not any(Path(os.path.realpath(path)).is_relative_to(each) for each in folders):
+        raise UavlabError(f"{path}: this lies outside the folders that are served")
 
 
 def require_file(path: Path) -> int:
-    """The size in bytes of a file that exists, can be read, and is not empty."""
+    """The size in bytes of a file that exists, may be read, and is not empty. Every reader asks this first."""
+    require_allowed(path)
     if path.is_dir():
         raise UavlabError(f"{path}: this is a folder, where a file is expected")
     if not path.is_file():
