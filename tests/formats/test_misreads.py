@@ -434,3 +434,62 @@ def test_a_uvbeam_needs_its_extra(tmp_path, monkeypatch):
 def test_files_from_the_real_programs(shared, name, frequency_hz, direction, want):
     pattern = uavlab.read_pattern(shared / "cases" / name, frequency_hz)
     assert pattern["e_theta"].sel(theta_deg=direction[0], phi_deg=direction[1]).item() == pytest.approx(want, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("heading", "metres"),
+    [("Height (ft MSL)", 0.3048), ("altFeet", 0.3048), ("ft_alt", 0.3048), ("Alt (')", 0.3048), ("h (yd)", 0.9144)],
+)
+def test_a_unit_counts_wherever_it_stands_in_a_mapped_heading(tmp_path, heading, metres):
+    x, y, z = sample.place(LOG_S).T
+    name = table(tmp_path, {"timeMs": 1e3 * (START_S + LOG_S), "x_m": x, "y_m": y, heading: z / metres})
+    assert_on_track(read(tmp_path, pose=name, pose_columns={"time_s": "timeMs", "z_m": heading}), turning=False)
+
+
+@pytest.mark.parametrize("headings", ["x_ned y_ned z_ned", "posN posE posD", "N E D", "px py pz"])
+def test_north_east_down_is_not_mapped_in_silence(tmp_path, headings):
+    x, y, z = sample.place(LOG_S).T
+    name = table(tmp_path, {"time_s": START_S + LOG_S} | dict(zip(headings.split(), (y, x, -z), strict=True)))
+    with pytest.raises(uavlab.UavlabWarning if "px" in headings else uavlab.UavlabError, match="north-east-down"):
+        read(tmp_path, pose=name, pose_columns=dict(zip(("x_m", "y_m", "z_m"), headings.split(), strict=True)))
+
+
+@pytest.mark.parametrize("line", ["# rtl_power -f 432M:434M:100k", "date, time, Hz low, Hz high, Hz step, samples, dB"])
+def test_rtl_powers_sweeps_below_a_remark(tmp_path, line):
+    path = tmp_path / sample.rtl_power(tmp_path)["rf"]
+    path.write_text(f"{line}\n{path.read_text()}")
+    assert levels_db(read(tmp_path, rf=path.name)) == pytest.approx(sample.level_db(HEARD_S), abs=0.01)
+
+
+@pytest.mark.parametrize(("old", "new"), [(r"(?<=\d)\.(?=\d)", ","), (r"(?<=\d)E(?=[-+])", "D")])
+def test_a_pattern_with_decimal_commas_or_fortrans_exponents(tmp_path, old, new):
+    assert pattern_error_db(read_text(tmp_path, re.sub(old, new, sample.cst_text()))) < -140
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"Ex_re": np.real, "Ex_im": np.imag},
+        {"amp_dB": lambda field: 20 * np.log10(np.abs(field)), "phase": lambda field: np.angle(field, deg=True)},
+        {"mag": np.abs, "phase_rad": np.angle},
+    ],
+    ids=" ".join,
+)
+def test_a_scan_in_two_real_matrices_is_drafted(tmp_path, parts):
+    def field(x, y):
+        return (2 + y) * np.exp(1j * x)
+
+    xs, ys = np.linspace(-2, 2, 9), np.linspace(-1, 1, 7)
+    matrices = {name: part(field(*np.meshgrid(xs, ys))) for name, part in parts.items()}
+    np.savez(tmp_path / "scan.npz", xs=xs, y_axis=ys, z0=1.0, **matrices)
+    uavlab.draft_campaign(tmp_path)
+    path = tmp_path / "campaign.toml"
+    path.write_text(re.sub(r"^# (?=\w+ = )", "", path.read_text(), flags=re.M))  # take every example as it stands
+    samples = uavlab.read_samples(path)
+    assert samples["value"].values[:, 0] == pytest.approx(field(*samples["position_m"].values[:, :2].T), rel=1e-6)
+
+
+def test_a_linear_magnitude_cannot_be_negative(tmp_path):
+    name = table(tmp_path, {"time_s": START_S + HEARD_S, "a_mag": sample.level_db(HEARD_S), "a_deg": 10 * HEARD_S})
+    with pytest.raises(uavlab.UavlabError, match=r"a_mag has negative values.*_db"):
+        read(tmp_path, rf=name)

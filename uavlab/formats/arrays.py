@@ -178,7 +178,7 @@ def read_columns(
         raise UavlabError(f"{path}: this NSI listing has its own positions, and no times. Name it as samples")
     if found := pattern_format(path):
         raise UavlabError(
-            f"{path}: this {found.name} holds a far-field pattern, and not what a probe measured, so there is nothing "
-            "to transform. `uavlab convert`, `uavlab compare` and `read_pattern` take it as it is"
+            f"{path}: this is a far-field pattern ({found.name}), and not a record of a flight or a scan. "
+            "`uavlab convert`, `uavlab compare` and `read_pattern` take it as it is"
         )
     return read_table(path, [*expected, *columns.values()]).renamed(columns)

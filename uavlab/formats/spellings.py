@@ -12,6 +12,7 @@ _WORDS = {
     "mm": "millimetre millimetres millimeter millimeters",
     "ft": "feet foot",
     "inch": "inches",
+    "yd": "yard yards",
     "s": "sec secs second seconds",
     "ms": "msec millisecond milliseconds",
     "us": "µs μs usec microsecond microseconds",
@@ -32,7 +33,7 @@ _QUANTITIES = {
     "yaw": "heading",
 } | {f"q{axis}": f"q_{axis} quat_{axis} quaternion_{axis}" for axis in "wxyz"}
 _QUANTITY_OF = {spelling: name for name, spellings in _QUANTITIES.items() for spelling in spellings.split()}
-_UNITS = "m cm mm ft km inch deg rad s ms us utc dbm db mw w hz khz mhz ghz v ohm"
+_UNITS = "m cm mm ft km inch yd deg rad s ms us utc dbm db mw w hz khz mhz ghz v ohm"
 UNITS = frozenset(_UNITS.split())
 _PARTS = {"real": "re", "i": "re", "imag": "im", "imaginary": "im", "q": "im"}
 

@@ -9,7 +9,7 @@ from ..reporting import UavlabError
 from .spellings import meaning
 
 SCALES = {
-    "m": {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "km": 1e3, "inch": 0.0254},
+    "m": {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "km": 1e3, "inch": 0.0254, "yd": 0.9144},
     "deg": {"deg": 1.0, "rad": 180 / np.pi},
     "s": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9},
     "hz": {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9},
@@ -19,16 +19,22 @@ SCALES = {
 _LEVELS = {"dbm", "db", "mw", "w", "v"}
 _ONLY_IN_BRACKETS = {"v", "w", "in"}
 """After an underscore these are more often a polarisation, a component or a direction."""
+_ANYWHERE = {"ft", "inch", "yd"}
+"""These can mean nothing else, so they count even if they do not end the heading."""
 
 
 def stated_unit(heading: str) -> str:
-    """The unit with which a heading ends, as in `Baro height (ft)` or `alt_ft`. Empty if there is none."""
-    words = re.findall(r"[^\W_]+|°", heading)
-    unit = meaning(words[-1]) if len(words) > 1 else ""
-    if unit in _ONLY_IN_BRACKETS and not heading.rstrip().endswith((")", "]")):
-        return ""
-    unit = "inch" if unit == "in" else unit
-    return unit if unit in _LEVELS or any(unit in scales for scales in SCALES.values()) else ""
+    """The unit in a heading such as `Baro height (ft)`, `alt_ft`, `altFeet` or `Alt ft AMSL`. Empty if it has none."""
+    words = re.findall(r"[^\W_]+|°", heading.replace("(')", "(ft)"))
+    parts = [part for word in words for part in re.split(r"(?<=[a-z])(?=[A-Z])", word)]
+    for split in (words, parts):
+        unit = meaning(split[-1]) if len(split) > 1 else ""
+        if unit in _ONLY_IN_BRACKETS and not heading.rstrip().endswith((")", "]")):
+            continue
+        unit = "inch" if unit == "in" else unit
+        if unit in _LEVELS or any(unit in scales for scales in SCALES.values()):
+            return unit
+    return next((unit for unit in map(meaning, parts) if unit in _ANYWHERE), "")
 
 
 def hertz(number: str, unit: str) -> float:

@@ -22,6 +22,15 @@ from .inspection import Contents, contents_of
 _MOST_FILES = 2000
 _CLOCK_SLACK_S = 40.0
 _PASSED_OVER = (".sigmf-data", ".toml", ".nc", ".md", ".png", ".jpg", ".pdf", ".ipynb", ".yaml", ".kml", ".html")
+_AXIS = re.compile(r"([xyz])(?:s|0|axis|vec|pos|grid)?")
+_PARTS = {
+    "re": "re real",
+    "im": "im imag",
+    "db": "db dbm",
+    "deg": "phase pha deg rad",
+    "mag": "mag magnitude amp amplitude abs",
+}
+"""The endings of a channel's columns, and the words by which the name of an array shows each."""
 _Found = dict[Path, Contents]
 
 
@@ -185,24 +194,33 @@ def _site(draft: _Draft, found: _Found) -> None:
 
 
 def _antenna(draft: _Draft, found: _Found) -> None:
+    """The examples suit a drone, unless the folder holds only a laboratory's scans."""
+    measured = _with_role(found, "log", "recording", "samples", "arrays").values()
+    is_in_laboratory = all(_scan_columns(each.shapes) for each in measured)
     draft.table("[antenna]")
-    draft.need('antenna.ground: "pec" on a ground plane, or else "none"', 'ground = "pec"')
+    ground = "none" if is_in_laboratory else "pec"
+    draft.need('antenna.ground: "pec" on a ground plane, or else "none"', f'ground = "{ground}"')
     centre, radius = [0.0, 0.0], 5.0
-    for path in list(_with_role(found, "layout"))[:1]:
-        draft.key("layout", path)
+    if layout := next(iter(_with_role(found, "layout")), None):
+        draft.key("layout", layout)
         with silenced():
-            places = read_layout(path)["position_m"].values[:, :2]
+            places = read_layout(layout)["position_m"].values[:, :2]
         centre = ((places.min(0) + places.max(0)) / 2).round(2).tolist()
         radius = float(np.linalg.norm(places - centre, axis=1).max()) + 1.5
-    draft.need(
-        "antenna.enclosure, a surface around everything that radiates",
-        f'enclosure = {{ shape = "cylinder", centre_m = {[*centre, 1.25]}, radius_m = {radius:.1f}, height_m = 2.5 }}',
-    )
+    shape = f'"cylinder", centre_m = {[*centre, 1.25]}, radius_m = {radius:.1f}, height_m = 2.5'
+    if is_in_laboratory:
+        shape = '"aperture", centre_m = [0, 0, 0], normal = [0, 0, 1], radius_m = 0.1'
+    draft.need("antenna.enclosure, a surface around everything that radiates", f"enclosure = {{ shape = {shape} }}")
     for role in ("mesh", "pattern"):
         if names := [path.relative_to(draft.folder).as_posix() for path in _with_role(found, role)]:
             draft.note(f"{role.capitalize()} files found: {', '.join(names[:12])}{', ...' * (len(names) > 12)}")
     draft.table("[[probe]]")
     draft.key("name", "probe")
+    if is_in_laboratory:
+        draft.need(
+            "the probe's kind, and its axis in forward-right-down body axes", 'kind = "hertzian"', "axis = [1, 0, 0]"
+        )
+        return
     draft.need(
         "the probe's kind, and its axis and lever arm in forward-right-down body axes",
         'kind = "dipole"',
@@ -325,19 +343,33 @@ def _log_keys(draft: _Draft, name: str, path: Path, contents: Contents, found: _
 
 def _scan_columns(shapes: dict[str, tuple[int, ...]]) -> dict[str, str]:
     """A map of columns for arrays that hold their own positions, and otherwise nothing."""
-    columns, others = {}, {}
+    columns, sizes = {}, {}
     for name, shape in shapes.items():
         last = re.split(r"[./]", name)[-1]
         quantity = meaning(last).removesuffix(stated_unit(last))
-        if quantity in ("x", "y", "z"):
-            columns[f"{quantity}_m"] = name
+        if axis := _AXIS.fullmatch(quantity):
+            columns.setdefault(f"{axis[1]}_m", name)
         elif quantity == "frequency" and shape:
             columns["frequency_hz"] = name
         elif quantity != "time":
-            others[name] = np.prod(shape)
-    if len(columns.keys() & {"x_m", "y_m", "z_m"}) < 2 or not others:
+            sizes[name] = np.prod(shape)
+    if len(columns.keys() & {"x_m", "y_m", "z_m"}) < 2 or not sizes:
         return {}
-    return dict(sorted(columns.items())) | {"aut": max(others, key=lambda name: others[name])}
+    largest = [name for name, size in sizes.items() if size == max(sizes.values())]
+    return dict(sorted(columns.items())) | _value_columns(largest)
+
+
+def _value_columns(names: list[str]) -> dict[str, str]:
+    """Two arrays whose names show them to be the parts of one field, or else the first as a complex one."""
+    parts: dict[str, str] = {}
+    for name in names:
+        words = re.findall(r"[a-z]+", name.lower())
+        if part := next((part for part, spellings in _PARTS.items() if set(words) & set(spellings.split())), None):
+            parts.setdefault(part, name)
+    for pair in (("re", "im"), ("db", "deg"), ("mag", "deg")):
+        if parts.keys() >= set(pair):
+            return {f"aut_{part}": parts[part] for part in pair}
+    return {"aut": names[0]}
 
 
 def _scan_keys(draft: _Draft, name: str, columns: dict[str, str]) -> None:
@@ -347,7 +379,9 @@ def _scan_keys(draft: _Draft, name: str, columns: dict[str, str]) -> None:
     if absent:
         draft.need(f"the columns of flight {name}, with the scan's {', '.join(absent)}", f"columns = {{ {listed} }}")
     else:
-        draft.lines.append(f"columns = {{ {listed} }}  # guessed from the arrays' names; lengths are in metres")
+        draft.lines.append(
+            f"columns = {{ {listed} }}  # guessed from the arrays' names; no unit means metres or degrees"
+        )
     draft.need(f"the probe's heading in flight {name}: 90 points its forward axis along x", "heading_deg = 90.0")
 
 

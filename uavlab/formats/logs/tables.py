@@ -21,7 +21,7 @@ EULER = ("roll_deg", "pitch_deg", "yaw_deg")
 ACCURACY = ("horizontal_accuracy", "vertical_accuracy")
 POSE_COLUMNS = (*LOCAL, *GEODETIC, *QUATERNION, *EULER, "latitude", "longitude", "roll", "pitch", "yaw", "x", "y", "z")
 _HEIGHTS: dict[str, Datum] = {"height": "ellipsoid", "amsl": "amsl", "height_above_takeoff": "takeoff"}
-_NORTH_EAST_DOWN = {"x_m": r"north\w*|pn", "y_m": r"east\w*|pe", "z_m": "down|pd"}
+_NORTH_EAST_DOWN = {"x_m": r"north\w*|(p|pos)?n", "y_m": r"east\w*|(p|pos)?e", "z_m": "down|ned|(p|pos)d"}
 """Words that show a column to be mapped to the wrong axis."""
 
 
@@ -54,9 +54,9 @@ def local_positions(table: Table) -> np.ndarray | None:
     _refuse_north_east_down(table)
     positions = np.column_stack([table.measure(axis, "m") for axis in axes]) * [1, 1, -1 if is_down else 1]
     if "" in units:
-        is_below = not is_down and np.mean(positions[:, 2] < -1) > 0.5
-        doubt = ". But z is mostly negative, as in an autopilot's north-east-down, and must point up" * bool(is_below)
-        warn(f"{table.path}: the position's columns state no unit, and are taken as metres{doubt}")
+        warn(f"{table.path}: the position's columns state no unit, and are taken as metres")
+    if ("" in units or "z_m" in table.mapped) and not is_down and np.mean(positions[:, 2] < -1) > 0.5:
+        warn(f"{table.path}: z is mostly negative, as in an autopilot's north-east-down, but it must point up")
     assume(table.path, units=f"positions in {_listed(units, 'm')}", frame="down is turned into up" * is_down)
     return _in_range(table, positions, LOCAL)
 

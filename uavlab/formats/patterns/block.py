@@ -15,6 +15,9 @@ from ..limits import require_within
 VOLTS_AT_ONE_WATT = np.sqrt(IMPEDANCE / (2 * np.pi))
 """The far field of an antenna of unit gain that is fed one watt. It brings formats that hold a gain to volts."""
 
+_PLAIN_NUMBERS = str.maketrans(",D", ".E")
+"""For decimal commas, and the exponents of Fortran's double precision."""
+
 Line = tuple[int, str]
 """A line's number and its text."""
 
@@ -61,7 +64,7 @@ def numbers_in(path: Path, lines: Sequence[Line], width: int, finite: int | None
 
     def parsed(some: Sequence[Line]) -> np.ndarray | None:
         try:
-            values = np.loadtxt([line for _, line in some], ndmin=2, comments=None)
+            values = np.loadtxt([line.translate(_PLAIN_NUMBERS) for _, line in some], ndmin=2, comments=None)
         except ValueError:
             return None
         return values if values.shape[1] == width and np.all(np.abs(values[:, :finite]) < 1e30) else None

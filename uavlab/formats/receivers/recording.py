@@ -13,7 +13,9 @@ from ..units import looks_linear
 
 CLEAR_OF_NOISE_DB = 1.5
 """A power nearer than this to the noise floor says more of the floor's unevenness than of the tone."""
-_FORMS = (("re", "im"), ("dbm", "deg"), ("db", "deg"), ("dbm", "rad"), ("db", "rad"), ("dbm",), ("db",), ("mw",))
+_WITH_PHASE = [(level, phase) for level in ("dbm", "db", "mag") for phase in ("deg", "rad")]
+_FORMS = [("re", "im"), *_WITH_PHASE, ("dbm",), ("db",), ("mw",)]
+"""The endings of a channel's columns, in the order in which they are looked for."""
 
 
 @dataclass(frozen=True)
@@ -58,35 +60,47 @@ def recording_from_table(table: Table, channels: Sequence[str], times_s: np.ndar
     values = np.empty((len(table), len(channels)), np.complex64)
     has_phase = True
     for index, name in enumerate(channels):
-        forms = ([f"{name}_{part}" for part in parts] for parts in _FORMS)
-        if not (columns := next((each for each in forms if table.has(*each)), None)):
+        form = next((form for form in _FORMS if table.has(*(f"{name}_{part}" for part in form))), None)
+        if form is None:
             table.choose(f"Channel {name}", [f"{name}_re", f"{name}_im"], [f"{name}_dbm"])
-        assert columns
-        first, *second = table.numbers(columns, allow_missing=True).T
-        second = [np.degrees(second[0])] if columns[-1].endswith("_rad") else second
-        _check_units(table, columns, first, *second)
+        assert form
         with np.errstate(over="ignore", invalid="ignore"):  # an absurd value is not finite, and is flagged as missing
-            if columns[0].endswith("_re"):
-                values.real[:, index], values.imag[:, index] = first, second[0]
-            else:
-                level = np.sqrt(first) if columns[0].endswith("_mw") else 10 ** (first / 20)
-                values[:, index] = level * np.exp(1j * np.radians(second[0])) if second else level
-        has_phase &= bool(second)
+            values[:, index] = _channel(table, name, form)
+        has_phase &= len(form) == 2
     return Recording((table.path,), times_s, values if has_phase else np.abs(values) + 0j, has_phase)
 
 
-def _check_units(table: Table, columns: list[str], first: np.ndarray, second: np.ndarray | None = None) -> None:
-    """Doubt numbers that do not look like the unit in their heading."""
-    endings = [each.rpartition("_")[2] for each in columns]
-    assume(table.path, units=f"channels as {' and '.join(f'_{each}' for each in endings)}")
-    if endings[0] == "mw" and np.mean(first < 0) > 0.9:
-        raise UavlabError(f"{table.path}: column {columns[0]} is negative, as decibels are and milliwatts cannot be")
-    if endings[0] in ("db", "dbm") and looks_linear(first):
+def _channel(table: Table, name: str, form: tuple[str, ...]) -> np.ndarray:
+    assume(table.path, units=f"channels as {' and '.join(f'_{part}' for part in form)}")
+    columns = [f"{name}_{part}" for part in form]
+    numbers = table.numbers(columns, allow_missing=True)
+    if form == ("re", "im"):
+        return np.ascontiguousarray(numbers).view(complex)[:, 0]
+    amplitudes = _amplitudes(table, columns[0], numbers[:, 0])
+    if len(form) == 1:
+        return amplitudes
+    phases = numbers[:, 1]
+    if form[1] == "rad":
+        return amplitudes * np.exp(1j * phases)
+    known = phases[np.isfinite(phases)]
+    if len(known) > 20 and np.abs(known).max() < 6.3 and np.abs(np.diff(known)).max() > 5:
+        warn(f"{table.path}: column {columns[1]} wraps round as radians do. If it holds them, end it in _rad")
+    return amplitudes * np.exp(1j * np.radians(phases))
+
+
+def _amplitudes(table: Table, column: str, levels: np.ndarray) -> np.ndarray:
+    """From levels in the unit with which the `column` ends. Those that do not look like it are doubted."""
+    if column.endswith("_mw"):
+        if np.mean(levels < 0) > 0.9:
+            raise UavlabError(f"{table.path}: column {column} is negative, as decibels are and milliwatts cannot be")
+        return np.sqrt(levels)
+    if column.endswith("_mag"):
+        if np.any(levels < 0):
+            raise UavlabError(f"{table.path}: column {column} has negative values. If they are decibels, end it in _db")
+        return levels
+    if looks_linear(levels):
         warn(
-            f"{table.path}: column {columns[0]} is read as decibels, but its values look linear. "
+            f"{table.path}: column {column} is read as decibels, but its values look linear. "
             "If they are powers, end its heading in _mw"
         )
-    if second is not None and endings[1] == "deg" and np.isfinite(second).sum() > 20:
-        phases = second[np.isfinite(second)]
-        if np.abs(phases).max() < 6.3 and np.abs(np.diff(phases)).max() > 5:
-            warn(f"{table.path}: column {columns[1]} wraps round as radians do. If it holds them, end it in _rad")
+    return 10 ** (levels / 20)

@@ -21,6 +21,7 @@ from .spectra import summarise_spectra, tone_in_levels
 _HOP = re.compile(
     r"\s*(\d{4}-\d\d-\d\d), *(\d\d:\d\d:\d\d(?:\.\d+)?)" + r", *(\d{1,12}(?:\.\d+)?)" * 3 + r", *\d+,(.*)"
 )
+_REMARK = re.compile(r"\s*(#|date *, *time *,)", re.I)
 _NO_LEVEL = re.compile(r"-?1\.#\w*|-?nan\(ind\)", re.I)
 """How Windows prints the logarithm of zero."""
 
@@ -31,7 +32,7 @@ _Hop = tuple[float, float, float]
 def _sweeps(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Times, frequencies, and levels (time, frequency). A sweep ends where one of its hops comes again."""
     text = read_text(path)
-    lines = [(number, line) for number, line in enumerate(_as_written(text).split("\n"), 1) if line.strip(", ")]
+    lines = _hop_lines(text)
     require_within(path, len(lines), "rows")
     if len(lines) > 1 and not text.endswith("\n") and lines[-1][1].count(",") < lines[0][1].count(","):
         warn(f"{path}, line {lines.pop()[0]}: the last row is cut short, and is left out")
@@ -64,11 +65,12 @@ def _sweeps(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return times_s, frequencies_hz, spectra
 
 
-def _as_written(text: str) -> str:
-    """Without the quotes, the other delimiters and the decimal commas that a spreadsheet may have put in."""
-    if re.search("[;\t]", text[:100]):
+def _hop_lines(text: str) -> list[tuple[int, str]]:
+    """Numbered, and without the comments, header, quotes, delimiters and decimal commas that people put in."""
+    if re.search("[;\t]", text[-100:]):
         text = re.sub("[;\t]", ",", text.replace(",", "."))
-    return text.replace('"', "")
+    lines = enumerate(text.replace('"', "").split("\n"), 1)
+    return [(number, line) for number, line in lines if line.strip(", ") and not _REMARK.match(line)]
 
 
 def _parsed(path: Path, number: int, line: str) -> tuple[str, _Hop, np.ndarray]:
@@ -88,7 +90,8 @@ def _parsed(path: Path, number: int, line: str) -> tuple[str, _Hop, np.ndarray]:
 
 
 def _recognises(path: Path) -> bool:
-    first = _HOP.match(_as_written(read_head(path).text).lstrip(", \n"))
+    lines = _hop_lines(read_head(path).text)
+    first = _HOP.match(lines[0][1]) if lines else None
     return bool(first and float(first[4]) > float(first[3]) > 1e3)
 
 
