@@ -61,6 +61,7 @@ class Metadata:
     enclosure_shape = _attribute("enclosure", str, "")
     """Such as "aperture" or "box". Empty in results that do not record it."""
     regularisation = _attribute("regularisation", float)
+    unknowns = _attribute("unknowns", int)
     validity_angle_deg = _attribute("validity_angle_deg", float, 180)
     """How far from boresight the pattern holds. Everywhere for a pattern that did not come from a scan."""
     self_calibration = _attribute("self_calibration", _lines, "")

@@ -6,6 +6,7 @@ import closed_form as exact
 import numpy as np
 import pandas as pd
 import pytest
+from scans import TWO_PROBES, on_sphere, write_flight
 from scipy.spatial.transform import Rotation
 
 import uavlab
@@ -31,25 +32,6 @@ PORTS = {
     for port, row in FACTORS.items()
 }
 CYLINDER = {"shape": "cylinder", "centre_m": [0, 0, 0.3], "radius_m": 0.9, "height_m": 0.6}
-TWO_PROBES = [{"name": name, "kind": "hertzian", "axis": axis} for name, axis in (("u", [1, 0, 0]), ("v", [0, 1, 0]))]
-
-
-def write_flight(folder, name, ports, points, attitudes, probes=TWO_PROBES, signal=None):
-    signal = signal or (lambda antenna, probe: antenna.received(points, attitudes.apply(probe["axis"])))
-    channels = {
-        f"{port}_{probe['name']}": signal(antenna, probe) for port, antenna in ports.items() for probe in probes
-    }
-    exact.write_samples(folder / f"{name}.csv", points, attitudes, channels)
-    listed = [{"name": each, "port": each.split("_")[0], "probe": each.split("_")[1]} for each in channels]
-    return {"name": name, "samples": f"{name}.csv", "channels": listed}
-
-
-def on_sphere(folder, name, ports, count, radius, lowest, centre=(0, 0, 0)):
-    points = exact.sphere(count, radius, lowest)
-    radial, *tangents = exact.angles_to_basis(
-        np.degrees(np.arccos(points[:, 2] / radius)), np.degrees(np.arctan2(points[:, 1], points[:, 0]))
-    )
-    return write_flight(folder, name, ports, points + centre, Rotation.from_matrix(np.stack([*tangents, radial], -1)))
 
 
 @pytest.fixture(scope="module")

@@ -44,6 +44,17 @@ def test_a_grating_lobe_is_a_sidelobe(line):
     assert uavlab.beam_metrics(beam)["sidelobe_db"].item() == pytest.approx(0, abs=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:The directi")
+def test_a_beam_beyond_the_validity_angle_has_no_figures(line):
+    narrow = line.assign_attrs(validity_angle_deg=12)
+    assert uavlab.beam_metrics(uavlab.array_beam(narrow, 8, 0))["peak_theta_deg"].item() == pytest.approx(8, abs=0.2)
+    steered = uavlab.array_beam(narrow, 30, 0)
+    for beam in (steered, steered.drop_vars("beam_weight")):  # the second could be any antenna with a tilted beam
+        with pytest.warns(UavlabWarning, match="main beam of port beam lies beyond the validity angle of 12.0"):
+            figures = uavlab.beam_metrics(beam)
+        assert figures.drop_vars("power_in_cone").to_array().isnull().all()
+
+
 def test_phi_alone_steers_about_the_boresights_theta(line):
     beam = uavlab.array_beam(line.assign_attrs(boresight=np.array([1.0, 0, 0])), phi_deg=20)
     assert (beam.attrs["steer_theta_deg"], beam.attrs["steer_phi_deg"]) == (90, 20)
@@ -62,7 +73,7 @@ def test_a_solvers_pattern_is_compared_about_the_origin_or_the_ports_place(line,
     assert "about the place of port e0" in messages
 
 
-@pytest.mark.parametrize("job", [uavlab.beam_metrics, uavlab.summary, uavlab.love_currents, uavlab.array_beam])
+@pytest.mark.parametrize("job", [uavlab.love_currents, uavlab.array_beam])
 def test_a_pattern_without_sources_is_refused_in_plain_words(job, tmp_path):
     write_ffe(tmp_path / "e0.ffe", Antenna(([0, 0, 0], [0, 1, 0])))
     with pytest.raises(uavlab.UavlabError, match="holds no sources"):

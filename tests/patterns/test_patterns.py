@@ -104,7 +104,9 @@ def test_a_steered_beam_is_the_uniform_arrays(line):
 
 
 def test_figures_beyond_the_validity_angle_are_not_made_up(small_result):
-    assert np.isnan(uavlab.beam_metrics(small_result.assign_attrs(validity_angle_deg=10))["beamwidth_e_deg"]).all()
+    with pytest.warns(UavlabWarning, match="directivity of port e01, e02, e03 is uncertain"):
+        figures = uavlab.beam_metrics(small_result.assign_attrs(validity_angle_deg=10))
+    assert np.isnan(figures["beamwidth_e_deg"]).all()
     with pytest.warns(UavlabWarning, match="beyond the validity angle"):
         uavlab.array_beam(small_result, 70, 0)
     assert not uavlab.far_field(small_result, 120, 0)["e_theta"].any()

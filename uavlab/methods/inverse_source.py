@@ -6,6 +6,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from ..memory import available_bytes, require_memory
+from ..metadata import about
 from ..reporting import UavlabError, warn
 from ..samples.averaging import Observations, ProbePoses
 from ..sources import blocked, gmres, least_squares
@@ -35,7 +36,7 @@ def fit_currents(problem: Problem) -> xr.Dataset:
     cells = volume_cells(
         campaign, mesh_spacing(campaign, problem.wavenumber, "volume", options["points_per_wavelength"])
     )
-    if 3 * cells.prod() >= surface.attrs["unknowns"]:
+    if 3 * cells.prod() >= about(surface).unknowns:
         return surface
     volume = _fit(problem, "volume")
     if "validation_db" not in volume:

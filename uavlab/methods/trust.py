@@ -8,8 +8,9 @@ import xarray as xr
 from ..campaign.enclosures import Aperture
 from ..campaign.schema import Campaign
 from ..formats.layout import read_layout
+from ..metadata import about
 from ..patterns.array import co_polar_angles
-from ..patterns.coverage import assess_coverage
+from ..patterns.coverage import SECTORS_DEG, assess_coverage
 from ..reporting import warn
 from ..sources.selection import require_enclosure
 from .problem import Method, Problem
@@ -39,7 +40,10 @@ def with_coverage(sources: xr.Dataset, problem: Problem) -> xr.Dataset:
         ground=campaign.has_ground,
         normal=np.array(enclosure.normal) if isinstance(enclosure, Aperture) else None,
     )
-    coverage = replace(coverage, validity_deg=min(coverage.validity_deg, sources.attrs.get("window_limit_deg", 180)))
+    if (window_deg := about(sources).window_limit_deg) is not None:  # the window fades out the scan's outer part
+        validity_deg = min(coverage.validity_deg, window_deg)
+        tapered_deg = coverage.reach_deg.min() - validity_deg
+        coverage = replace(coverage, validity_deg=validity_deg, reach_deg=coverage.reach_deg - tapered_deg / 2)
     if campaign.has_ground and coverage.boresight[2] < -0.5:
         raise campaign.error("the scan lies beneath the enclosure; check its centre_m and the site's height")
     if coverage.validity_deg < 5:
@@ -51,14 +55,19 @@ def with_coverage(sources: xr.Dataset, problem: Problem) -> xr.Dataset:
         warn(
             f"The level at the scan's edge reaches {coverage.edge_level_db.max():.1f} dB of the "
             f"peak, where {_EDGE_LEVEL_DB:.0f} dB is the usual limit. Expect ripple towards the validity angle of "
-            f"{coverage.validity_deg:.1f} degrees, and too high a directivity"
+            f"{coverage.validity_deg:.1f} degrees, and an uncertain directivity"
         )
     if coverage.polarisation_ratio < _ONE_POLARISATION:
         warn(
             "The probe saw only one polarisation, so the cross-polar pattern cannot be "
             "trusted. Add a flight with the probe turned by 90 degrees"
         )
-    return sources.assign(edge_level_db=("port", coverage.edge_level_db, {"units": "dB"})).assign_attrs(
+    sources = sources.assign_coords(scan_azimuth_deg=SECTORS_DEG).assign(
+        edge_level_db=("port", coverage.edge_level_db, {"units": "dB"}),
+        scan_reach_deg=("scan_azimuth_deg", coverage.reach_deg, {"units": "degree"}),
+    )
+    return sources.assign_attrs(
+        enclosure=enclosure.shape,
         boresight=coverage.boresight,
         validity_angle_deg=coverage.validity_deg,
         polarisation_ratio=coverage.polarisation_ratio,

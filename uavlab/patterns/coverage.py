@@ -8,11 +8,13 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from ..geometry.dipoles import Dipoles
-from ..geometry.directions import ZENITH, frame_about, ludwig3_basis, sphere_quadrature, unit
+from ..geometry.directions import ZENITH, frame_about, ludwig3_basis, sphere_quadrature, spherical_angles, unit
 from ..metadata import about
 from ..reporting import UavlabError
 from ..samples.dataset import rotations_of
 
+SECTORS_DEG = np.arange(0, 360, 15.0)
+"""The azimuths about the boresight at which a scan's reach is given."""
 _AZIMUTHS = np.radians(np.arange(0, 360, 7.5))
 _NEAR = math.cos(math.radians(15))
 _OPENING = math.radians(10)
@@ -68,6 +70,8 @@ class Coverage:
     ----------
     boresight, validity_deg
         The cone of directions in which rays from all of the antenna pass through the scan.
+    reach_deg
+        How far from boresight the scan goes at each of `SECTORS_DEG`, as seen from the antenna's centre.
     edge_level_db
         For each port, the strongest sample on the scan's edge against the strongest of all. NaN when the
         scan leaves no opening.
@@ -77,6 +81,7 @@ class Coverage:
 
     boresight: np.ndarray
     validity_deg: float
+    reach_deg: np.ndarray
     edge_level_db: np.ndarray
     polarisation_ratio: float
 
@@ -98,9 +103,17 @@ def assess_coverage(
     if cone.on_edge.any():
         levels = np.where(valid, np.abs(samples["value"].values), 0).astype(float)
         edge = 20 * np.log10(np.maximum(levels[cone.on_edge].max(0), 1e-300) / np.maximum(levels.max(0), 1e-300))
-    return Coverage(
-        cone.boresight, cone.angle_deg, edge, _polarisation_ratio(samples, cone.directions, cone.boresight, probes)
-    )
+    ratio = _polarisation_ratio(samples, cone.directions, cone.boresight, probes)
+    return Coverage(cone.boresight, cone.angle_deg, _reach_deg(cone), edge, ratio)
+
+
+def _reach_deg(cone: Cone) -> np.ndarray:
+    if not cone.on_edge.any():
+        return np.full(len(SECTORS_DEG), 180.0)
+    theta_deg, azimuth_deg = spherical_angles(cone.directions @ frame_about(cone.boresight).T)
+    furthest = np.full(len(SECTORS_DEG), cone.angle_deg)
+    np.maximum.at(furthest, (azimuth_deg // SECTORS_DEG[1]).astype(int) % len(SECTORS_DEG), theta_deg)
+    return np.minimum(furthest, np.roll(furthest, 1))  # of the sectors on either side of each azimuth
 
 
 def validity_cone(positions: np.ndarray, outline: np.ndarray, *, ground: bool, normal: np.ndarray | None) -> Cone:

@@ -7,26 +7,28 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.ndimage import label, maximum_filter
 
-from ..geometry.directions import frame_about, ludwig3_basis, sphere_quadrature, spherical_angles, spherical_basis, unit
+from ..geometry.directions import frame_about, ludwig3_basis, spherical_angles, spherical_basis, unit
 from ..metadata import about
-from .far_field import electrical_radius, far_field, is_valid, radiate
+from ..reporting import warn
+from .far_field import far_field, is_valid
+from .power import RadiatedPower, angular_detail, intensity, is_table, radiated_power, with_extent
 
-_FIGURES = (
-    "peak_theta_deg",
-    "peak_phi_deg",
-    "directivity_dbi",
-    "beamwidth_e_deg",
-    "beamwidth_h_deg",
-    "sidelobe_db",
-    "power_in_cone",
-)
+_WELL_DETERMINED_DB = 1.0
+"""A total power that is less certain gets a warning."""
+_FAINTEST_LOBE = 1e-10
+"""Against the peak's power. Anything weaker is rounding."""
+_MAIN_BEAM_RATIO = 4.0
+"""A lobe beyond the cone with so many times the power of the cone's peak is the main beam."""
+_LEAST_ERROR = 0.01
+"""Of the field, however well it is fitted."""
 
 
 def directivity(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) -> xr.DataArray:
-    """Each port's directivity in dBi, in directions given as for `far_field`.
+    """Each port's directivity in dBi, with bounds, in directions given as for `far_field`.
 
-    The total power is that of the fitted currents. They radiate little where the scan did not look, so
-    the figure is too high unless the scan caught nearly all of the antenna's power.
+    A scan that saw part of the sphere does not fix the total power. The upper bound counts only the power that it
+    saw. The lower bound lets the antenna radiate everywhere else as strongly as at the scan's edge, and gives a
+    free-standing one that is no aperture a back lobe as strong as its beam. If that leaves over 1 dB open, it warns.
 
     Parameters
     ----------
@@ -39,17 +41,26 @@ def directivity(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) ->
     -------
     xarray.DataArray
         10 log10(4 pi |F|^2 / P) by port and direction, where P is the integral of the far field's |F|^2 over all
-        directions.
+        directions. Its coordinates `directivity_min_dbi` and `directivity_max_dbi` are the bounds, which are NaN beyond
+        the validity angle.
 
     Examples
     --------
-    >>> uavlab.directivity(result, theta_deg=0, phi_deg=0).attrs["units"]
-    'dBi'
+    >>> zenith = uavlab.directivity(result, theta_deg=0, phi_deg=0)
+    >>> bool((zenith["directivity_min_dbi"] < zenith).all())
+    True
     """
     pattern = far_field(result, theta_deg, phi_deg)
-    total = xr.DataArray(_radiated_power(result)[0].reshape(result["port"].shape), dims=result["port"].dims)
-    ratio = 4 * np.pi * (abs(pattern["e_theta"]) ** 2 + abs(pattern["e_phi"]) ** 2) / total
-    return ratio.copy(data=10 * np.log10(ratio.values.clip(1e-30))).rename("directivity_dbi").assign_attrs(units="dBi")
+    level = abs(pattern["e_theta"]) ** 2 + abs(pattern["e_phi"]) ** 2
+    power = radiated_power(result)
+    by_port = level.values.reshape(len(power.total), -1)
+    value, lowest, highest = (level.copy(data=each.reshape(level.shape)) for each in _in_dbi(result, by_port.T, power))
+    _warn_if_undetermined(result, power)
+    bounds = {
+        "directivity_min_dbi": (level.dims, lowest.where(pattern["valid"]).values),
+        "directivity_max_dbi": (level.dims, highest.where(pattern["valid"]).values),
+    }
+    return value.rename("directivity_dbi").drop_attrs(deep=False).assign_attrs(units="dBi").assign_coords(bounds)
 
 
 def beam_metrics(result: xr.Dataset) -> xr.Dataset:
@@ -58,16 +69,17 @@ def beam_metrics(result: xr.Dataset) -> xr.Dataset:
     Parameters
     ----------
     result
-        From `transform`, `array_beam` or `load`.
+        From `transform`, `array_beam`, `load` or `read_pattern`.
 
     Returns
     -------
     xarray.Dataset
-        By port: `peak_theta_deg` and `peak_phi_deg`; `directivity_dbi` at the peak, with the caveat of
-        `directivity`; `beamwidth_e_deg` and `beamwidth_h_deg` between the half-power points in the planes
-        along and across the co-polar direction; `sidelobe_db`, the second highest maximum against the peak;
-        and `power_in_cone`, the share of the radiated power that lies in the cone. A figure that the cone
-        is too narrow to show is NaN.
+        By port: `peak_theta_deg` and `peak_phi_deg`; `directivity_dbi` at the peak, between the bounds
+        `directivity_min_dbi` and `directivity_max_dbi` that `directivity` explains; `beamwidth_e_deg` and
+        `beamwidth_h_deg` between the half-power points in the planes along and across the co-polar direction;
+        `sidelobe_db`, the second highest maximum against the peak; and `power_in_cone`, the share of the radiated
+        power that lies in the cone. A figure that the cone is too narrow to show is NaN. So are all figures but the
+        last, with a warning, of a port whose main beam lies beyond the cone.
 
     Examples
     --------
@@ -75,54 +87,116 @@ def beam_metrics(result: xr.Dataset) -> xr.Dataset:
     >>> bool(metrics["peak_theta_deg"].item() < 5)
     True
     """
-    step = min(0.4 / electrical_radius(result), math.radians(2))
-    if "port" not in result.dims:
-        result = result.assign(source_moment=result["source_moment"].expand_dims("port"))
-    count = min(math.ceil(math.radians(about(result).validity_angle_deg) / step), 150)
-    ticks = np.linspace(-1, 1, 2 * count + 1) * about(result).validity_angle_deg
-    x, y = np.meshgrid(ticks, ticks)
-    grid = spherical_basis(np.hypot(x, y), np.degrees(np.arctan2(y, x)))[0] @ frame_about(about(result).boresight)
-    inside = np.hypot(x, y) <= about(result).validity_angle_deg
-    interior = ~maximum_filter(~inside, 3, mode="constant", cval=True)
-    totals, in_cone = _radiated_power(result)
-
-    figures = []
-    for index, angle in enumerate(np.radians(np.atleast_1d(result["co_polar_deg"].values))):
-        port = result[["source_position_m", "source_moment"]].isel(port=[index])
-        power = np.zeros(inside.shape)
-        power[inside] = _power(port, grid[inside])
-        peak, top = _climb(port, grid.reshape(-1, 3)[power.argmax()], step)
-        # A maximum as high as the peak is the same lobe again, as on a dipole's ring, unless a deep dip parts them.
-        patches = label(power > top / 2, np.ones((3, 3)))[0]
-        is_the_peak = (power >= 0.98 * top) & (patches == patches.flat[power.argmax()])
-        lobes = (power == maximum_filter(power, 3)) & interior & ~is_the_peak & (power > 0)
-        lobes.flat[power.argmax()] = False
-        second = _climb(port, grid[lobes][power[lobes].argmax()], step)[1] if lobes.any() else np.nan
-        planes = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-        across = planes @ ludwig3_basis(peak, about(result).boresight)
-        figures.append(
-            [
-                *spherical_angles(peak),
-                10 * np.log10(4 * np.pi * top / totals[index]),
-                *(sum(_half_width(port, peak, sign * way, top, step) for sign in (1, -1)) for way in across),
-                10 * np.log10(second / top),
-                in_cone[index] / totals[index],
-            ]
-        )
-    columns = {name: ("port", column) for name, column in zip(_FIGURES, np.array(figures).T, strict=True)}
+    result = with_extent(result)
+    power = radiated_power(result)
+    step = min(0.4 / angular_detail(result), math.radians(2))
+    fields = ["e_theta", "e_phi"] if is_table(result) else ["source_position_m", "source_moment"]
+    ports = [result[fields].isel(port=index, missing_dims="ignore") for index in range(result["port"].size)]
+    peaks, tops, sidelobes = (np.array(each) for each in zip(*(_lobes(port, step) for port in ports), strict=True))
+    co_polar = np.radians(np.atleast_1d(result["co_polar_deg"].values))
+    widths = np.array([_beamwidths(*each, step) for each in zip(ports, peaks, tops, co_polar, strict=True)])
+    theta_deg, phi_deg = spherical_angles(peaks)
+    value, lowest, highest = _in_dbi(result, tops, power)
+    _warn_if_undetermined(result, power)
+    figures = {
+        "peak_theta_deg": theta_deg,
+        "peak_phi_deg": phi_deg,
+        "directivity_dbi": value,
+        "directivity_min_dbi": lowest,
+        "directivity_max_dbi": highest,
+        "beamwidth_e_deg": widths[:, 0],
+        "beamwidth_h_deg": widths[:, 1],
+        "sidelobe_db": 10 * np.log10(sidelobes / tops),
+    }
+    is_beyond = _main_beam_is_beyond(result, tops, power)
+    columns = {name: ("port", np.where(is_beyond, np.nan, column)) for name, column in figures.items()}
+    columns["power_in_cone"] = "port", power.in_cone / power.total
     return xr.Dataset(columns, {"port": np.atleast_1d(result["port"].values)})
 
 
+def _main_beam_is_beyond(result: xr.Dataset, tops: np.ndarray, power: RadiatedPower) -> np.ndarray:
+    """By port, with a warning: whether the highest level in the cone, `tops`, is only a sidelobe or a beam's skirt."""
+    is_beyond = power.strongest > _MAIN_BEAM_RATIO * tops
+    if "beam_weight" in result:
+        steered = spherical_basis(*(about(result).required(name) for name in ("steer_theta_deg", "steer_phi_deg")))[0]
+        is_beyond |= ~is_valid(result, steered)
+    if is_beyond.any():
+        warn(
+            f"The main beam of {_ports_named(result, is_beyond)} lies beyond the validity angle of "
+            f"{about(result).validity_angle_deg:.1f} degrees, so its figures are withheld. A wider scan would show it"
+        )
+    return is_beyond
+
+
+def _ports_named(result: xr.Dataset, is_named: np.ndarray) -> str:
+    names = np.atleast_1d(result["port"].values)[is_named]
+    return f"{len(names)} ports" if len(names) > 3 else f"port {', '.join(names)}"
+
+
+def _in_dbi(result: xr.Dataset, levels: np.ndarray, power: RadiatedPower) -> list[np.ndarray]:
+    """The directivity and its two bounds, each (port, ...), for `levels` (..., port) of |F|^2."""
+    field = np.sqrt(levels)
+    misfit = 10 ** (result["residual_db"].values / 20) if "residual_db" in result else 0
+    error = power.ripple + (_LEAST_ERROR + misfit / 2) * field
+    with np.errstate(divide="ignore"):
+        ratios = (
+            levels / power.total,
+            np.maximum(field - error, 0) ** 2 / power.most,
+            (field + error) ** 2 / power.least,
+        )
+    return [10 * np.log10(np.maximum(4 * np.pi * ratio.T, 1e-30)) for ratio in ratios]
+
+
+def _warn_if_undetermined(result: xr.Dataset, power: RadiatedPower) -> None:
+    with np.errstate(divide="ignore"):
+        spread_db = 10 * np.log10(power.most / power.least)
+    if not (is_open := spread_db > _WELL_DETERMINED_DB).any():
+        return
+    which = _ports_named(result, is_open)
+    stray = np.max(power.stray / power.most)
+    cause = (
+        f"the fitted currents send {stray:.0%} of their power where the scan did not look, as they do when the "
+        "enclosure is too tight"
+        if stray > 0.2
+        else "much of the power may go where the scan did not look"
+    )
+    warn(
+        f"The directivity of {which} is uncertain, and may be too high or too low: {cause}. That leaves up to "
+        f"{spread_db.max():.1f} dB open. Quote the bounds directivity_min_dbi and directivity_max_dbi"
+    )
+
+
 def _power(port: xr.Dataset, directions: np.ndarray) -> np.ndarray:
-    return np.sum(np.abs(radiate(port, directions)[0]) ** 2, axis=-1)
+    return intensity(port, directions)[0]
 
 
-def _radiated_power(result: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """The integral of |F|^2 for each port, over all directions and over the validity cone."""
-    degree = 2 * math.ceil(1.1 * electrical_radius(result)) + 40
-    directions, solid_angles = sphere_quadrature(degree, upper_half=about(result).has_ground)
-    power = np.sum(np.abs(radiate(result, directions)) ** 2, axis=-1)
-    return power @ solid_angles, power @ (solid_angles * is_valid(result, directions))
+def _lobes(port: xr.Dataset, step: float) -> tuple[np.ndarray, float, float]:
+    """The peak's direction, its power, and the power of the next maximum in the cone, which is NaN if there is none."""
+    validity_deg = about(port).validity_angle_deg
+    count = min(math.ceil(math.radians(validity_deg) / step), 150)
+    ticks = np.linspace(-1, 1, 2 * count + 1) * validity_deg
+    x, y = np.meshgrid(ticks, ticks)
+    grid = spherical_basis(np.hypot(x, y), np.degrees(np.arctan2(y, x)))[0] @ frame_about(about(port).boresight)
+    inside = np.hypot(x, y) <= validity_deg
+    interior = ~maximum_filter(~inside, 3, mode="constant", cval=True)
+
+    power = np.zeros(inside.shape)
+    power[inside] = _power(port, grid[inside])
+    peak, top = _climb(port, grid.reshape(-1, 3)[power.argmax()], step)
+    # A maximum as high as the peak is the same lobe again, as on a dipole's ring, unless a deep dip parts them.
+    patches = label(power > top / 2, np.ones((3, 3)))[0]
+    is_the_peak = (power >= 0.98 * top) & (patches == patches.flat[power.argmax()])
+    lobes = (power == maximum_filter(power, 3)) & interior & ~is_the_peak & (power > _FAINTEST_LOBE * top)
+    lobes.flat[power.argmax()] = False
+    second = _climb(port, grid[lobes][power[lobes].argmax()], step)[1] if lobes.any() else np.nan
+    return peak, top, second
+
+
+def _beamwidths(port: xr.Dataset, peak: np.ndarray, top: float, co_polar: float, step: float) -> list[float]:
+    """In degrees, along the direction `co_polar` and across it."""
+    planes = np.array([[np.cos(co_polar), np.sin(co_polar)], [-np.sin(co_polar), np.cos(co_polar)]])
+    ways = planes @ ludwig3_basis(peak, about(port).boresight)
+    return [_half_width(port, peak, way, top, step) + _half_width(port, peak, -way, top, step) for way in ways]
 
 
 def _climb(port: xr.Dataset, start: np.ndarray, step: float) -> tuple[np.ndarray, float]:
