@@ -14,17 +14,18 @@ from uavlab.jobs.summary import title
 from uavlab.reporting import Progress
 
 from .markup import notice
-from .review_plots import beam_map_plots
+from .plots.figures import load_holoviews
+from .plots.stations import beam_map_figures
 
 
 def setup_notebook() -> None:
-    """Load Panel's scripts into the notebook itself, and show uavlab's warnings as plain notices.
+    """Load the plots' scripts into the notebook itself, and show uavlab's warnings as plain notices.
 
     Examples
     --------
     >>> uavlab_widgets.setup_notebook()  # doctest: +SKIP
     """
-    pn.extension(inline=True)
+    load_holoviews()
     show_other = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *where: object, **more: object) -> None:
@@ -53,9 +54,9 @@ class CampaignPicker(ipywidgets.VBox):
             self._path.value = earlier._path.value
             self._name.value = earlier._name.value if earlier._name.value in descriptions else default
         self._latest[default, job] = self
-        about = ipywidgets.Label()
-        ipywidgets.dlink((self._name, "value"), (about, "value"), descriptions.get)
-        super().__init__([ipywidgets.HBox([self._name, self._path]), about])
+        description = ipywidgets.Label()
+        ipywidgets.dlink((self._name, "value"), (description, "value"), descriptions.get)
+        super().__init__([ipywidgets.HBox([self._name, self._path]), description])
 
     @property
     def value(self) -> str:
@@ -102,5 +103,8 @@ def show_beam_map(port: xr.Dataset) -> pn.FlexBox:
     >>> type(uavlab_widgets.show_beam_map(maps.sel(port="e01"))).__name__
     'FlexBox'
     """
-    caption = pn.pane.HTML(f"<b>{html.escape(f'{port.port.item()} of {title(port)}')}</b>", width=820)
-    return pn.FlexBox(caption, *beam_map_plots(port))
+    caption = pn.pane.HTML(f"<b>{html.escape(f'{port.port.item()} of {title(port)}')}</b>", styles={"flex": "0 0 100%"})
+    panes = [
+        pn.pane.HoloViews(each, linked_axes=False, styles={"flex": "1 1 360px"}) for each in beam_map_figures(port)
+    ]
+    return pn.FlexBox(caption, *panes, sizing_mode="stretch_width")
