@@ -14,12 +14,14 @@ if TYPE_CHECKING:
     from .overview import demo
     from .phase_viewer import PhaseViewer
     from .plan_viewer import PlanViewer
-    from .plots.errors import plot_corrections
+    from .plots.errors import plot_corrections, plot_error_budget
     from .plots.patterns import plot_cuts, plot_polar, plot_sky
+    from .plots.reviews import plot_synoptic
     from .plots.routes import cost_plot, plot_dry_run, plot_route, sweep_plots
     from .plots.saving import save_figure
     from .plots.scene import plot_scene
     from .plots.sources import plot_currents, plot_field, plot_fit
+    from .plots.spectra import plot_spectrum
     from .plots.stations import plot_layout, plot_offset_fit, plot_offsets
     from .plots.tracks import plot_history, plot_track
     from .report import save_report
@@ -35,12 +37,14 @@ _NAMES_BY_MODULE = {
     "overview": "demo",
     "phase_viewer": "PhaseViewer",
     "plan_viewer": "PlanViewer",
-    "plots.errors": "plot_corrections",
+    "plots.errors": "plot_corrections plot_error_budget",
     "plots.patterns": "plot_cuts plot_polar plot_sky",
+    "plots.reviews": "plot_synoptic",
     "plots.routes": "cost_plot plot_dry_run plot_route sweep_plots",
     "plots.saving": "save_figure",
     "plots.scene": "plot_scene",
     "plots.sources": "plot_currents plot_field plot_fit",
+    "plots.spectra": "plot_spectrum",
     "plots.stations": "plot_layout plot_offset_fit plot_offsets",
     "plots.tracks": "plot_history plot_track",
     "report": "save_report",
@@ -66,6 +70,7 @@ __all__ = [
     "plot_currents",
     "plot_cuts",
     "plot_dry_run",
+    "plot_error_budget",
     "plot_field",
     "plot_fit",
     "plot_history",
@@ -76,6 +81,8 @@ __all__ = [
     "plot_route",
     "plot_scene",
     "plot_sky",
+    "plot_spectrum",
+    "plot_synoptic",
     "plot_track",
     "save_figure",
     "save_report",

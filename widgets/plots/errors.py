@@ -6,8 +6,8 @@ import xarray as xr
 
 from uavlab.reporting import UavlabError
 
-from ..style import COLOURS
-from .figures import PALETTE, as_text, figure, hover, side_by_side, styled, titled
+from ..style import COLOURS, INK, RANGE_DB
+from .figures import PALETTE, as_text, each_port, figure, hover, require, side_by_side, styled, titled
 
 _TIME = hv.Dimension("time_s", label="time in the recording (s)")
 _BY_FLIGHT = {
@@ -19,6 +19,48 @@ _BY_PORT = {
     "receiver_drift_db": ("Gain drift of each receiver", "last less first (dB)"),
     "saturation_db": ("Soft saturation", "loss at the peak (dB)"),
 }
+
+
+def plot_error_budget(result: xr.Dataset, *, port: str | None = None) -> hv.Overlay:
+    """Plot what each cause adds to the pattern's error, the largest on top, with a dot for each port.
+
+    Parameters
+    ----------
+    result
+        From `transform` with `uncertainty=True`.
+    port
+        The one whose budget the bars show. The default is the median of the ports.
+
+    Returns
+    -------
+    holoviews.Overlay
+        It composes with `*` and `+`.
+
+    Examples
+    --------
+    >>> with_bars = uavlab.transform("array4-faults", directions=[[0, 0]], self_calibration=False, uncertainty=True)
+    >>> len(uavlab_widgets.plot_error_budget(with_bars).get(0)) == with_bars.sizes["cause"]
+    True
+    """
+    require(result, "error_budget_db", "transform with uncertainty=True")
+    causes, ports = result["cause"].values.astype(str), np.atleast_1d(result["port"].values).astype(str)
+    budget_db = result["error_budget_db"].transpose(..., "cause").values.reshape(len(ports), -1)
+    own_db = np.median(budget_db, 0) if port is None else each_port(result, port)[0]["error_budget_db"].values
+    top_db = 5 * float(np.ceil(np.nanmax(budget_db) / 5 + 0.2))
+    floor_db, order = top_db - RANGE_DB, np.argsort(own_db)
+    error, rank = hv.Dimension("error_db", label="RMS error against the peak (dB)"), hv.Dimension("rank")
+    ranks, names = np.arange(len(causes)), [as_text(cause.replace("_", " ")) for cause in causes[order]]
+    ends = own_db[order].clip(floor_db), ranks, np.full(len(ranks), floor_db), ranks, names
+    label = as_text(port or ("median port" if len(ports) > 1 else ports[0]))
+    bars = hv.Segments(ends, [error, rank, "floor_db", "rank_end"], "cause", label=label)
+    each = budget_db[:, order].ravel(), np.tile(ranks, len(ports)), ports.repeat(len(ranks)), names * len(ports)
+    dots = hv.Points(each, [error, rank], ["port", "cause"], label="each port")
+    layers = [
+        styled(bars, color=COLOURS[5], line_width=14, show_legend=True),
+        styled(dots, color=INK, size=5, alpha=0.7, **hover("port", "cause", error)),
+    ]
+    axes = {"xlim": (floor_db, top_db), "ylim": (-0.7, len(ranks) - 0.3), "yticks": list(enumerate(names))}
+    return figure(layers, titled("Error by cause", result), labelled=["x"], **axes)
 
 
 def plot_corrections(result: xr.Dataset) -> hv.Layout:

@@ -23,7 +23,7 @@ EAST, NORTH, UP = AXES = tuple(
 )
 PHASE = hv.Dimension("phase_deg", label="phase (°)")
 PHASE_TICKS = [-180, -90, 0, 90, 180]
-PHASE_COLOURS = {"cmap": "colorwheel", "clim": (-180, 180), "clabel": "phase (°)"}
+PHASE_COLOURS: dict[str, Any] = {"cmap": "colorwheel", "clim": (-180, 180), "clabel": "phase (°)"}
 _FONT_SIZES = {"title": "10pt", "labels": "9pt", "ticks": "8pt", "legend": "8pt", "clabel": "9pt", "cticks": "8pt"}
 _KEEP_SHAPE = """
 const height = Math.round(plot.inner_width * ratio)
@@ -72,14 +72,15 @@ def colour_bar(**options: Any) -> dict[str, Any]:
     return {"colorbar": True, "colorbar_opts": bar, **options}
 
 
-def figure(layers: Iterable[Any], title: str, *, height: int = 320, shape: float | None = None, **options: Any) -> Any:
+def figure(layers: Iterable[Any], title: str, **options: Any) -> Any:
     """Overlay `layers` in a frame as wide as the page allows.
 
-    With a `shape` the data area keeps that ratio of height to width. The frame's options also go on the first layer,
-    since `*` makes a new overlay, which takes them from there.
+    With the option `shape`, in place of `height`, the data area keeps that ratio of height to width. The frame's options
+    also go on the first layer, since `*` makes a new overlay, which takes them from there.
     """
     load_holoviews()
     first, *others = layers
+    height, shape = options.pop("height", 320), options.pop("shape", None)
     frame = {
         "title": as_text(title).replace("{", "{{").replace("}", "}}"),
         "fontsize": _FONT_SIZES,

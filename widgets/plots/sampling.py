@@ -101,7 +101,9 @@ def component_of(values: xr.Dataset, name: str) -> tuple[np.ndarray, np.ndarray 
     chosen("component", name, COMPONENTS)
     if "e_theta" in values and name == "total":
         has_errors = "e_theta_sigma" in values
-        return _total(values), np.hypot(values["e_theta_sigma"], values["e_phi_sigma"]).values if has_errors else None
+        return _total(values), np.hypot(
+            values["e_theta_sigma"].values, values["e_phi_sigma"].values
+        ) if has_errors else None
     if "e_theta" in values and name in ("right", "left"):
         values = uavlab.circular(values)
     if name not in values:

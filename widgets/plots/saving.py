@@ -140,7 +140,7 @@ def _redraw(plot: models.Plot, axes: Axes) -> None:
         if isinstance(item.label, Value) and item.renderers and item.renderers[0] in artists
     }
     if entries:
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14 if axes.axison else 0)}
+        place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14 if axes.axison else 0)}
         axes.legend(entries.values(), entries, ncols=2, frameon=False, fontsize=8, **place)
 
 
@@ -270,7 +270,7 @@ def _image(axes: Axes, glyph: _Glyph) -> list[Any]:
         axes.imshow(
             glyph["image"][0],
             scale.cmap,
-            scale.norm,
+            Normalize(*scale.get_clim()),
             aspect="auto",
             origin="lower",
             extent=extent,

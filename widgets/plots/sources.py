@@ -75,7 +75,7 @@ def plot_currents(
     magnitudes = np.linalg.norm(own[f"{chosen('kind', kind, ('electric', 'magnetic'))}_current"].values, axis=1)
     corners = (own["vertex_m"].values @ projection(*seen_from))[own["triangle_vertices"].values]
     limits = square_limits(corners[..., :2].reshape(-1, 2))
-    x, y = (np.linspace(*limits[name], _PIXELS) for name in ("xlim", "ylim"))
+    x, y = (np.linspace(low, high, _PIXELS) for low, high in (limits["xlim"], limits["ylim"]))
     nearest = _nearest_triangles(corners, x, y)
     levels = np.where(nearest >= 0, decibels(magnitudes, magnitudes.max())[nearest], np.nan)
     image = hv.Image((x, y, levels.astype(np.float32)), _PAGE, _LEVEL, group="Currents")

@@ -13,7 +13,7 @@ from uavlab.formats.layout import read_layout
 from uavlab.metadata import about
 from uavlab.reporting import UavlabError
 
-from ..style import COLOURS, FAINT, GREY, INK, LEVEL_MAP
+from ..style import COLOURS, FAINT, GREY, INK, LEVEL_MAP, RED
 from .figures import (
     EAST,
     NORTH,
@@ -65,29 +65,34 @@ def plot_layout(
         station = read_layout(campaign.antenna.layout).rename(position_m="port_position_m")
     if not has_layout(station):
         raise UavlabError("the places of the ports are not known: the campaign has no antenna.layout")
+    values = station[chosen("colour", colour, map(str, station.data_vars))] if isinstance(colour, str) else colour
+    return layout_figure(station, values, port, {"cmap": LEVEL_MAP})
+
+
+def layout_figure(station: xr.Dataset, values: xr.DataArray | None, port: str | None, colours: dict[str, Any]) -> Any:
+    """The plot of `plot_layout`, with options for the `colours` of the `values`."""
     places, names = port_places(station), station["port"].values.astype(str)
     known = places[np.isfinite(places[:, 0])]
     spacing = np.median(KDTree(known).query(known, 2)[0][:, 1]) / (np.ptp(known, axis=0).max() or 1.0)
     size = float(np.clip(250 * spacing, 6, 16))
-    if colour is None:
+    if values is None:
         title, points = "Layout", hv.Points((*places.T, names), [EAST, NORTH], "port", group="Ports")
         options = {"color": COLOURS[0], **hover("port", EAST, NORTH)}
     else:
-        values = station[chosen("colour", colour, map(str, station.data_vars))] if isinstance(colour, str) else colour
         quantity = hv.Dimension("value", label=str(values.name or "value"))
         title = f"{quantity.label} across the station"
         points = hv.Points(
             (*places.T, names, _by_port(values, station)), [EAST, NORTH], ["port", quantity], group="Ports"
         )
-        options = colour_bar(color="value", cmap=LEVEL_MAP, clabel=quantity.label, **hover("port", quantity))
+        options = colour_bar(color="value", **{"clabel": quantity.label} | colours, **hover("port", quantity))
     layers = [styled(points, size=size, line_color=GREY, **options)]
     if "fault" in station:
         is_faulty = (station["fault"] != "").values.reshape(len(names), -1).any(1)
         crosses = hv.Points(places[is_faulty], [EAST, NORTH], group="Faults", label="fault")
-        layers.append(styled(crosses, marker="x", size=size + 4, color=COLOURS[1], line_width=2))
+        layers.append(styled(crosses, marker="x", size=size + 4, color="black", line_width=1.5))
     if port is not None:
         ring = hv.Points(places[names == chosen("port", port, names)], [EAST, NORTH], group="Chosen")
-        layers.append(styled(ring, size=size + 8, fill_alpha=0, line_color=COLOURS[1], line_width=2.5))
+        layers.append(styled(ring, size=size + 8, fill_alpha=0, line_color=RED, line_width=2.5))
     if len(names) <= _MOST_NAMES and spacing > 0.12:
         layers.append(_names_above(places, names))
     return figure(layers, titled(title, station), **square_limits(places, margin=0.3))
