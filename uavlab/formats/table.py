@@ -259,16 +259,18 @@ def write_table(path: Path, columns: dict[str, np.ndarray], *, number_format: st
     for name, values in columns.items():
         complex_parts = np.iscomplexobj(values)
         flat |= {f"{name}_re": values.real, f"{name}_im": values.imag} if complex_parts else {name: values}
-    flat = {_as_text(name): _with_text_cells(np.asarray(values)) for name, values in flat.items()}
+    cells = {_as_text(name): _as_cells(np.asarray(values), number_format) for name, values in flat.items()}
     with atomic_write(path) as scratch:
-        pd.DataFrame(flat).to_csv(scratch, index=False, float_format=number_format, na_rep="nan", lineterminator="\n")
+        pd.DataFrame(cells).to_csv(scratch, index=False, na_rep="nan", lineterminator="\n")
 
 
 def _as_text(name: str) -> str:
     return f"'{name}" if _FORMULA.match(name) else name
 
 
-def _with_text_cells(values: np.ndarray) -> np.ndarray:
+def _as_cells(values: np.ndarray, number_format: str) -> np.ndarray:
+    if values.dtype.kind == "f":  # pandas' own float_format takes several times as long
+        return np.array([number_format % each for each in values.tolist()], object)
     if values.dtype.kind not in "UO":
         return values
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
