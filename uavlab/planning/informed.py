@@ -16,6 +16,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.blas import zherk
 
 from ..geometry.dipoles import Dipoles, bounding_sphere
 from ..geometry.directions import frame_about, spherical_basis, unit
@@ -109,7 +111,8 @@ class ErrorModel:
     def _posterior(self, rows: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
         """The far field's relative mean square error, and S F^H."""
         scaled = rows * np.sqrt(weights)[:, None]
-        far_covariance = np.linalg.solve(scaled.conj().T @ scaled + np.eye(rows.shape[1]), self.far_field.conj().T)
+        information = zherk(1.0, scaled, trans=2) + np.eye(rows.shape[1])  # the upper triangle alone
+        far_covariance = cho_solve(cho_factor(information), self.far_field.conj().T)
         return float(np.sum(self.far_field * far_covariance.T).real), far_covariance
 
     def _weighted_rows(self, points: np.ndarray) -> np.ndarray:
