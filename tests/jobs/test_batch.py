@@ -30,9 +30,9 @@ def stations(small, tmp_path):
     return [folders[0], uavlab.simulate(tmp_path / "two", recipe).parent, folders[1]]
 
 
-def assert_equal_to_serial(parts, stations):
+def assert_equal_to_serial(parts, stations, **options):
     for part in parts.itertuples():
-        serial = uavlab.transform(stations[0].parent / part.campaign, flights=part.flights, step_deg=15)
+        serial = uavlab.transform(stations[0].parent / part.campaign, flights=part.flights, step_deg=15, **options)
         assert uavlab.load(part.file)["e_phi"].values == pytest.approx(serial["e_phi"].values, rel=1e-6, abs=1e-9)
 
 
@@ -55,12 +55,14 @@ def test_a_killed_worker_loses_nothing(stations, tmp_path):
         "three_175MHz.nc",
     ]
     assert dict(os.environ) == environment
-    assert_equal_to_serial(parts, stations)
+    assert_equal_to_serial(parts[:3], stations)  # the fourth is a copy of the first
+    assert uavlab.load(parts["file"][3])["e_phi"].values == pytest.approx(uavlab.load(parts["file"][0])["e_phi"].values)
 
 
 def test_an_interrupted_run_resumes_on_a_named_scheduler(stations, tmp_path):
-    out, options = tmp_path / "out", {"each_flight": True, "step_deg": 15}
+    out, options = tmp_path / "out", {"each_flight": True, "step_deg": 15, "self_calibration": False}
     command = [sys.executable, "-m", "uavlab", "batch", *stations, "--out", out, "--each-flight", "--step-deg", "15"]
+    command.append("--no-self-calibration")  # the test above has it on
     with subprocess.Popen(command, start_new_session=True, stderr=subprocess.DEVNULL) as process:
         while not list(out.glob("[!.]*.nc")) and process.poll() is None:
             time.sleep(0.02)
@@ -74,7 +76,7 @@ def test_an_interrupted_run_resumes_on_a_named_scheduler(stations, tmp_path):
         parts = uavlab.batch(stations, out, **options)
         assert parts["status"].tolist() == ["kept" if path in finished else "done" for path in parts["file"]]
         assert finished == {path: path.stat().st_mtime_ns for path in finished}
-        assert_equal_to_serial(parts, stations)
+        assert_equal_to_serial(parts, stations, self_calibration=False)
 
         # A changed input makes its part anew, and a broken one fails alone.
         with (stations[0] / "raster_x.pose.csv").open("a") as log:
