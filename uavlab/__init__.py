@@ -32,8 +32,10 @@ if TYPE_CHECKING:
     from .jobs.self_calibration import corrections, self_calibrate
     from .jobs.summary import summary
     from .jobs.transform import transform
+    from .jobs.validation import validate
+    from .jobs.verdict import verdict
     from .patterns.array import array_beam, calibration
-    from .patterns.comparison import compare_patterns
+    from .patterns.comparison import compare_patterns, overlay_patterns
     from .patterns.coverage import validity_angle
     from .patterns.diagnostics import field_on_plane, love_currents, mask_currents
     from .patterns.far_field import circular, far_field, ludwig3, pattern_cut, pattern_map
@@ -42,6 +44,7 @@ if TYPE_CHECKING:
     from .planning.costs import flight_cost, scan_size
     from .samples.flags import Flag, count_flags
     from .simulation.campaign import simulate
+    from .uncertainty.budget import error_budget
 
 _NAMES_BY_MODULE = {
     "campaign.schema": "Campaign",
@@ -65,8 +68,10 @@ _NAMES_BY_MODULE = {
     "jobs.self_calibration": "corrections self_calibrate",
     "jobs.summary": "summary",
     "jobs.transform": "transform",
+    "jobs.validation": "validate",
+    "jobs.verdict": "verdict",
     "patterns.array": "array_beam calibration",
-    "patterns.comparison": "compare_patterns",
+    "patterns.comparison": "compare_patterns overlay_patterns",
     "patterns.coverage": "validity_angle",
     "patterns.diagnostics": "field_on_plane love_currents mask_currents",
     "patterns.far_field": "circular far_field ludwig3 pattern_cut pattern_map",
@@ -75,6 +80,7 @@ _NAMES_BY_MODULE = {
     "planning.costs": "flight_cost scan_size",
     "samples.flags": "Flag count_flags",
     "simulation.campaign": "simulate",
+    "uncertainty.budget": "error_budget",
 }
 
 __all__ = [
@@ -99,6 +105,7 @@ __all__ = [
     "draft_campaign",
     "dry_run",
     "element_patterns",
+    "error_budget",
     "far_field",
     "field_on_plane",
     "flight_cost",
@@ -112,6 +119,7 @@ __all__ = [
     "ludwig3",
     "mask_currents",
     "offsets",
+    "overlay_patterns",
     "pattern_cut",
     "pattern_map",
     "plan",
@@ -132,7 +140,9 @@ __all__ = [
     "to_uvbeam",
     "trajectory",
     "transform",
+    "validate",
     "validity_angle",
+    "verdict",
 ]
 
 

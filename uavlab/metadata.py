@@ -60,6 +60,8 @@ class Metadata:
     """A plan has one too."""
     enclosure_shape = _attribute("enclosure", str, "")
     """Such as "aperture" or "box". Empty in results that do not record it."""
+    basis = _attribute("basis", str, "")
+    """Of the inverse-source method, such as "dipoles" or "rwg"."""
     regularisation = _attribute("regularisation", float)
     unknowns = _attribute("unknowns", int)
     validity_angle_deg = _attribute("validity_angle_deg", float, 180)

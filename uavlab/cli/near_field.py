@@ -94,7 +94,10 @@ def crosscheck(
     with progress_bar() as progress:
         result = uavlab.crosscheck(campaign, fit=fit, on=on, progress=progress, **options)
     uavlab.save(result, out)
-    error = f"Error on {on}, predicted from {fit}: {about(result).required('error_db'):.2f} dB"
+    error = f"Error on {on}, predicted from {fit}: {about(result).error_db:.2f} dB"
+    if "predicted_sigma" in result:
+        share, ratio_db = (about(result).required(name) for name in ("within_two_sigma", "sigma_over_error_db"))
+        error += f"\n{share:.0%} of the errors lie within two sigma, and the sigmas are {ratio_db:+.1f} dB of them"
     typer.echo("\n".join([title(result), error, *about(result).self_calibration, f"Saved {out}"]))
 
 

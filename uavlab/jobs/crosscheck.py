@@ -7,12 +7,13 @@ import numpy as np
 import xarray as xr
 
 from ..catalog import CampaignLike, load_campaign
+from ..levels import decibels
 from ..metadata import about, record
 from ..options.declaration import checked, shows_options
 from ..options.transform import TransformOptions
 from ..reporting import Progress, collect_warnings, no_progress, warn
 from ..samples.flags import usable
-from ..sources.dataset import hidden, predict
+from ..sources.dataset import draws_as_ports, has_error_bars, hidden, predict
 from ..sources.selection import require_enclosure, require_outside
 from .samples import read_samples, reconstruct_phase
 from .self_calibration import held_out_samples
@@ -48,6 +49,8 @@ def crosscheck(
         sample without a pose is NaN, and references outside the antenna are not predicted. The attribute
         `error_db` is |c predicted - measured| / |measured| over the unflagged samples, with one fitted complex
         `scale` c; `channel_error_db` is the same for each channel. Power alone is compared in magnitude.
+        With `uncertainty` there is also `predicted_sigma`. The attributes `within_two_sigma` and
+        `sigma_over_error_db` then test it, with the fitted flights' residual added for this flight's own errors.
 
     Notes
     -----
@@ -91,15 +94,16 @@ def crosscheck(
     everywhere = np.full((len(positions), len(ports)), np.nan, complex)
     everywhere[outside] = predict(sources, samples.isel(sample=outside), campaign, progress)
 
-    columns = []
+    places = []
     for channel in channels:
         rows = np.flatnonzero(samples["probe"].values == (channel.probe or campaign.probes[0].name))
-        rows = rows[np.argsort(samples["row"].values[rows])]
-        column = list(samples["port"].values).index(channel.port)
-        columns.append(
-            (everywhere[rows, ports.index(channel.port)], samples["value"].values[rows, column], good[rows, column])
-        )
-    predicted, measured, scored = (np.column_stack(each) for each in zip(*columns, strict=True))
+        places.append((rows[np.argsort(samples["row"].values[rows])], channel.port))
+
+    def by_channel(values: np.ndarray, names: list[str]) -> np.ndarray:
+        return np.column_stack([values[rows, names.index(port)] for rows, port in places])
+
+    predicted, recorded = by_channel(everywhere, ports), list(samples["port"].values)
+    measured, scored = by_channel(samples["value"].values, recorded), by_channel(good, recorded)
     model = np.where(scored, predicted if has_phase else np.abs(predicted), 0)
     truth = np.where(scored, measured, 0).astype(complex)
     if not (truth.any() and model.any()):
@@ -123,4 +127,21 @@ def crosscheck(
         {"channel": [channel.name for channel in channels]},
         sources.attrs | {"kind": "crosscheck", "on": on, "error_db": 10 * np.log10(misfit.sum() / power.sum())},
     )
+    if has_error_bars(sources):
+        sigmas = np.full(everywhere.shape, np.nan)
+        drawn = predict(draws_as_ports(sources), samples.isel(sample=outside), campaign, progress)
+        sigmas[outside] = _sigmas(everywhere[outside], drawn.reshape(len(drawn), len(ports), -1))
+        result["predicted_sigma"] = dims, by_channel(sigmas, ports)
+        # The predicted flight has errors of its own, which are taken to be as large as the fitted flights' residual.
+        own = 10 ** (sources["residual_db"].sel(port=[port for _, port in places]).values / 20)
+        expected = np.hypot(abs(scale) * result["predicted_sigma"].values, own * np.sqrt(power.sum() / scored.sum()))
+        errors, expected = np.abs(scale * model - truth)[scored], expected[scored]
+        result.attrs["within_two_sigma"] = np.mean(errors <= 2 * expected)
+        result.attrs["sigma_over_error_db"] = float(decibels(np.linalg.norm(expected), np.linalg.norm(errors)))
     return record(result, f"predicted {on}", warnings=warnings, checksums=about(samples).checksums)
+
+
+def _sigmas(predicted: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+    """The RMS distance of `drawn` (sample, port, draw) from `predicted` (sample, port), after one constant each."""
+    constants = np.einsum("spd,sp->pd", drawn.conj(), predicted) / np.sum(np.abs(drawn) ** 2, axis=0)
+    return np.sqrt(np.mean(np.abs(constants * drawn - predicted[..., None]) ** 2, axis=2))

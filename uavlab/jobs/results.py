@@ -44,6 +44,8 @@ def save(result: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -> Pat
     """
     path = check_output(Path(path), *PATTERN_SUFFIXES)
     dataset = result.to_dataset().assign_attrs(result.attrs) if isinstance(result, xr.DataArray) else result
+    sigmas = [name for name in dataset.coords if str(name).startswith("calibration_sigma")]
+    dataset = dataset.drop_vars(sigmas).assign({name: dataset[name].variable for name in sigmas})
     inputs = about(dataset).checksums.values()
     if inputs and path.is_file() and path.stat().st_size and checksum(path) in inputs:
         raise UavlabError(f"{path}: this is one of the result's inputs, so it is not overwritten")

@@ -7,6 +7,7 @@ import xarray as xr
 from ..metadata import about
 from ..methods.phaseless import SAME_SOLUTION_DB
 from ..patterns.metrics import beam_metrics
+from ..uncertainty.budget import error_budget, typical_budget_db
 
 
 def summary(result: xr.Dataset, *, metrics: bool = True) -> pd.DataFrame:
@@ -22,18 +23,24 @@ def summary(result: xr.Dataset, *, metrics: bool = True) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        One row a port: the fit's `residual_db`, the `edge_level_db`, and the calibration in dB and degrees.
+        One row a port: the fit's `residual_db`, the `edge_level_db`, and the calibration in dB and degrees. With
+        error bars also `sigma_db`, the pattern's RMS error against its peak, and each figure's standard error.
 
     Examples
     --------
     >>> list(uavlab.summary(result, metrics=False))
     ['residual_db', 'edge_level_db', 'calibration_db', 'calibration_deg']
     """
-    columns = {name: result[name].values for name in ("residual_db", "edge_level_db") if name in result}
+    names: tuple[str, ...] = ("residual_db", "prediction_error_db", "edge_level_db")
+    columns = {name: np.atleast_1d(result[name].values) for name in names if name in result}
+    if "error_budget_db" in result:
+        columns["sigma_db"] = 10 * np.log10((10 ** (error_budget(result) / 10)).sum(axis=1).to_numpy())
     if "calibration" in result:
-        factors = result["calibration"].where(result["calibration"] != 0).values
+        factors = np.atleast_1d(result["calibration"].where(result["calibration"] != 0).values)
         columns |= {"calibration_db": 20 * np.log10(np.abs(factors)), "calibration_deg": np.angle(factors, deg=True)}
-    table = pd.DataFrame(columns, pd.Index(result["port"].values, name="port"))
+    names = ("calibration_sigma_db", "calibration_sigma_deg")
+    columns |= {name: np.atleast_1d(result[name].values) for name in names if name in result}
+    table = pd.DataFrame(columns, pd.Index(np.atleast_1d(result["port"].values), name="port"))
     return table.join(beam_metrics(result).to_dataframe()) if metrics else table
 
 
@@ -62,6 +69,11 @@ def facts(dataset: xr.Dataset) -> list[str]:
         x, y, z = about(dataset).boresight
         axis = "zenith" if z == 1 else f"the direction ({x:.2f}, {y:.2f}, {z:.2f})"
         lines.append(f"Validity angle: {about(dataset).validity_angle_deg:.1f} degrees from {axis}")
+    if "error_budget_db" in dataset:
+        budget_db = typical_budget_db(dataset["error_budget_db"])
+        causes = budget_db[budget_db > budget_db.max() - 30].rename(lambda cause: cause.replace("_", " "))
+        listing = ", ".join(f"{cause} {level_db:.0f}" for cause, level_db in causes.items())
+        lines += [f"Error budget, in dB against the peak: {listing}", about(dataset).error_advice]
     if "fault" in dataset:
         faulty = (dataset["fault"] != "").any("frequency_hz")
         reviewed = dataset["rms_db"].notnull().any("frequency_hz")

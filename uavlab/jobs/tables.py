@@ -12,7 +12,13 @@ from ..reporting import UavlabError
 def csv_columns(dataset: xr.Dataset, path: Path) -> dict[str, np.ndarray]:
     """What a result writes to the CSV file `path`."""
     if "predicted" in dataset:
-        return {name: dataset["predicted"].sel(channel=name).values for name in dataset["channel"].values}
+        suffixes = {"predicted": "", "predicted_sigma": "_sigma"}
+        return {
+            name + suffix: dataset[variable].sel(channel=name).values
+            for variable, suffix in suffixes.items()
+            if variable in dataset
+            for name in dataset["channel"].values
+        }
     if "fault" in dataset:
         table = dataset[["rms_db", "relative_gain_db", "fault", "gain_dbi", "evidence"]].to_dataframe(
             ["port", "frequency_hz"]
@@ -39,7 +45,8 @@ def csv_columns(dataset: xr.Dataset, path: Path) -> dict[str, np.ndarray]:
         return _flattened(xr.Dataset(parts), ["port", *parts], "e_x")
     if "e_theta" in dataset:
         names = ["port", "theta_deg", "phi_deg", "e_theta", "e_phi"]
-        names += [name for name in ("co", "cross", "right", "left") if name in dataset]
+        optional = ("e_theta_sigma", "e_phi_sigma", "co", "cross", "co_sigma", "cross_sigma", "right", "left")
+        names += [name for name in optional if name in dataset]
         return _flattened(dataset, names, "e_theta")
     if len(dataset.dims) == 1:
         return {

@@ -27,7 +27,9 @@ from ..samples.checks import check_samples
 from ..samples.dataset import names_in
 from ..samples.flags import count_flags, parse_kept
 from ..self_calibration.report import FLIGHT
+from ..sources.near_field import kept_samples
 from ..sources.selection import after_trigger, require_enclosure, require_outside, select
+from ..uncertainty.estimate import with_error_bars
 from .samples import read_samples, reconstruct_phase
 from .self_calibration import corrected_samples, taken_as_given
 
@@ -70,7 +72,8 @@ def transform(
     -------
     xarray.Dataset
         `e_theta` and `e_phi` in volts by port, with the currents, the `calibration` at boresight, the corrections and
-        the measures of trust. Ports keep their relative receiver gain and phase.
+        the measures of trust. Ports keep their relative receiver gain and phase. With `uncertainty` it also holds
+        `e_theta_sigma` and `e_phi_sigma`, and what `error_budget` and the other figures' error bars need.
 
     Examples
     --------
@@ -95,7 +98,7 @@ def transform(
                 f"{beyond:,} of the {len(angles):,} directions lie beyond the validity angle of "
                 f"{about(sources).validity_angle_deg:.1f} degrees, where the pattern is an extrapolation"
             )
-        result = sources.assign(pattern.data_vars).assign(calibration=calibration(sources))
+        result = sources.assign(pattern.data_vars).assign(calibration(sources).reset_coords().data_vars)
     progress("Done", 1.0)
     return record(result, "radiated the far field", warnings=warnings, checksums=campaign.checksums(files))
 
@@ -124,7 +127,7 @@ def fit_sources(
         )
     try:
         require_outside(samples, campaign, options["keep"])
-        coherent = _prepared(campaign, samples, method, options, progress, may_read_again=is_own)
+        coherent = prepared_samples(campaign, samples, method, options, progress, may_read_again=is_own)
     except UavlabError:
         check_samples(campaign, samples)  # a wrong clock or datum may be behind it
         raise
@@ -148,18 +151,22 @@ def fit_sources(
             progress("Looking for the cause of the misfit", 0.0)
             check_samples(campaign, samples)
         sources = with_layout(with_coverage(sources, problem), campaign)
+        if options["uncertainty"]:
+            sources = with_error_bars(sources, problem, coherent, uses_phase=method.needs_phase)
+            sources = sources.assign(kept_samples(used, valid).data_vars)
         if budget := campaign.budget_at(about(samples).frequency_hz):
             sources["gain_factor"] = "port", gain_factors(budget, problem.ports, problem.probes, problem.wavenumber)
 
     files = [*campaign.probe_files, *campaign.mesh_files, *filter(None, [campaign.antenna.layout])]
-    findings = coherent.drop_dims("sample").assign(flagged=count_flags(coherent)).sel(port=sources["port"].values)
+    findings = coherent.drop_dims(["sample", "draw"], errors="ignore").assign(flagged=count_flags(coherent))
+    findings = findings.sel(port=sources["port"].values)
     findings = findings.rename({FLIGHT: "flight"}) if FLIGHT in findings.dims else findings
     sources = sources.assign(findings.data_vars).assign(samples_used=("port", valid.sum(0)))
     checksums = own_checksums | campaign.checksums(files)
     return record(sources, f"fitted sources by {name}", warnings=warnings, checksums=checksums)
 
 
-def _prepared(
+def prepared_samples(
     campaign: Campaign,
     samples: xr.Dataset,
     method: Method,

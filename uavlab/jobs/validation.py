@@ -29,7 +29,7 @@ from .pattern_files import read_pattern
 from .results import load
 from .review import element_patterns
 from .samples import read_samples
-from .transform import _prepared
+from .transform import prepared_samples
 
 _FIGURES = {
     "within_two_sigma": 2,
@@ -145,7 +145,9 @@ def _samples_again(campaign: Campaign, result: xr.Dataset, progress: Progress) -
         before = about(result).checksums
         if changed := [name for name, digest in about(samples).checksums.items() if before.get(name, digest) != digest]:
             raise campaign.error(f"{changed[0]} has changed since the transform; transform again")
-        samples = _prepared(campaign, samples, METHODS[about(result).method], options, progress, may_read_again=True)
+        samples = prepared_samples(
+            campaign, samples, METHODS[about(result).method], options, progress, may_read_again=True
+        )
         used, valid = select(samples, campaign, options["keep"])
         if options["trigger_m"]:
             used, valid = after_trigger(used, valid, campaign, options["trigger_m"])

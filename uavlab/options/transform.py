@@ -26,6 +26,9 @@ class CommonOptions(FlagOptions, total=False):
     self_calibration: Annotated[
         bool, Option(True, "First find and correct the errors of clock, pose and level that the samples show.")
     ]
+    uncertainty: Annotated[
+        bool, Option(False, "Add error bars to the patterns and their figures, and an error budget by cause.")
+    ]
     trigger_m: Annotated[
         float | None,
         Option(None, "Keep a sample only once the probe has moved this far. By default all are kept.", "m", above=0),

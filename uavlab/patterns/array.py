@@ -1,5 +1,7 @@
 """Calibration coefficients and array beams (Ciorba 2022, section 4.4.3)."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -11,9 +13,10 @@ from ..geometry.directions import (
     spherical_angles,
     spherical_basis,
 )
+from ..levels import decibels
 from ..metadata import about, record
 from ..reporting import UavlabError, collect_warnings, warn
-from ..sources.dataset import LINEAR
+from ..sources.dataset import LINEAR, SIGMAS, draws_as_ports, has_error_bars, without_error_bars
 from .far_field import far_field, ludwig3, radiate
 from .gain import is_gain
 
@@ -58,7 +61,8 @@ def calibration(result: xr.Dataset, theta_deg: float | None = None, phi_deg: flo
     Returns
     -------
     xarray.DataArray
-        The factors by `port`.
+        The factors by `port`. Of a result with error bars they have the coordinates `calibration_sigma_db` and
+        `calibration_sigma_deg`, the standard errors of their magnitude and phase.
 
     Examples
     --------
@@ -73,18 +77,12 @@ def calibration(result: xr.Dataset, theta_deg: float | None = None, phi_deg: flo
         if phi_deg and theta_deg in (0, 180):
             warn(f"phi_deg changes nothing at the boresight's theta of {theta_deg:g} degrees; give theta_deg too")
         phi_deg = phi_deg or own_phi_deg
-    pattern = ludwig3(far_field(result, theta_deg, phi_deg))
+    pattern = ludwig3(far_field(without_error_bars(result), theta_deg, phi_deg))
     where = f"theta {theta_deg:g}, phi {phi_deg:g} degrees"
     if not pattern["valid"]:
         warn(f"The direction {where} is beyond the validity angle of {about(result).validity_angle_deg:.1f} degrees")
     co, groups = pattern["co"].values, result["co_polar_deg"].values
-    factors = np.zeros(len(co), complex)
-    for angle in np.unique(groups):
-        members = np.flatnonzero(groups == angle)
-        alive = members[np.abs(co[members]) > np.median(np.abs(co[members])) * 10 ** (_DEAD_DB / 20)]
-        if len(alive):
-            factors[alive] = co[alive[0]] / co[alive]
-            factors[alive] /= np.median(np.abs(factors[alive]))
+    factors = _equalising_factors(co, groups)
     if not factors.any():
         raise UavlabError(f"no port has a co-polar field at {where}")
     typical = np.linalg.norm(radiate(result, _near_boresight(result)), axis=-1).mean(1)
@@ -93,9 +91,29 @@ def calibration(result: xr.Dataset, theta_deg: float | None = None, phi_deg: flo
     if not factors.all():
         dead = ", ".join(result["port"].values[factors == 0])
         warn(f"Port {dead} has almost no co-polar field at {where}, so its coefficient is zero")
-    return xr.DataArray(
-        factors, {"port": result["port"].values}, name="calibration", attrs={"theta_deg": theta_deg, "phi_deg": phi_deg}
-    )
+    coords: dict[str, Any] = {"port": result["port"].values}
+    if has_error_bars(result):
+        drawn = ludwig3(far_field(draws_as_ports(result), theta_deg, phi_deg))["co"].values.reshape(len(co), -1)
+        alive = factors != 0
+        ratios = np.array([_equalising_factors(each, groups, alive)[alive] for each in drawn.T]) / factors[alive]
+        for unit, errors in {"db": decibels(ratios), "deg": np.angle(ratios, deg=True)}.items():
+            sigmas = np.full(len(co), np.nan)
+            sigmas[alive] = np.sqrt(np.mean(errors**2, axis=0))
+            coords[f"calibration_sigma_{unit}"] = "port", sigmas
+    attrs = {"theta_deg": theta_deg, "phi_deg": phi_deg}
+    return xr.DataArray(factors, coords, "port", name="calibration", attrs=attrs)
+
+
+def _equalising_factors(co: np.ndarray, groups: np.ndarray, alive: np.ndarray | None = None) -> np.ndarray:
+    """For the co-polar fields `co`, within each of the `groups`. Ports that are not `alive`, or weak, get zero."""
+    factors = np.zeros(len(co), complex)
+    for angle in np.unique(groups):
+        members = groups == angle
+        is_strong = np.abs(co) > np.median(np.abs(co[members])) * 10 ** (_DEAD_DB / 20)
+        if (used := members & (is_strong if alive is None else alive)).any():
+            factors[used] = co[used][0] / co[used]
+            factors[used] /= np.median(np.abs(factors[used]))
+    return factors
 
 
 def array_beam(result: xr.Dataset, theta_deg: float | None = None, phi_deg: float = 0.0) -> xr.Dataset:
@@ -112,7 +130,8 @@ def array_beam(result: xr.Dataset, theta_deg: float | None = None, phi_deg: floa
     -------
     xarray.Dataset
         A result like any other, so it can be cut, measured and saved. Its port is `beam`, or for an array of two
-        polarisations `beam_x` and `beam_y`. `beam_weight` holds the factors by `element`.
+        polarisations `beam_x` and `beam_y`. `beam_weight` holds the factors by `element`. Its error bars
+        are those of the beam that the real array forms with these factors.
 
     Examples
     --------
@@ -146,6 +165,9 @@ def array_beam(result: xr.Dataset, theta_deg: float | None = None, phi_deg: floa
         .assign_coords(port=names, co_polar_deg=("port", angles), element=result["port"].values)
         .assign_attrs(steer_theta_deg=factors.attrs["theta_deg"], steer_phi_deg=factors.attrs["phi_deg"])
     )
+    if has_error_bars(beam) and "e_theta" in beam:
+        radiated = far_field(beam, beam["theta_deg"], beam["phi_deg"])
+        beam = beam.assign({name: (radiated[name].dims, radiated[name].values, result[name].attrs) for name in SIGMAS})
     return record(
         beam, "steered a beam to theta {theta_deg:g}, phi {phi_deg:g}".format(**factors.attrs), warnings=warnings
     )

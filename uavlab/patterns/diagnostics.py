@@ -12,7 +12,7 @@ from ..geometry.surface import ON_GROUND_M, Surface
 from ..memory import require_memory
 from ..metadata import about, record
 from ..reporting import UavlabError
-from ..sources.dataset import LINEAR, dipoles_of, hidden, love_moments, surface_dataset, surface_of
+from ..sources.dataset import LINEAR, dipoles_of, hidden, love_moments, surface_dataset, surface_of, without_error_bars
 from ..sources.operator import SINGLE_REACH
 from .far_field import far_field, radiate
 
@@ -210,7 +210,7 @@ def _with_port(result: xr.Dataset) -> xr.Dataset:
 
 def _with_sources(result: xr.Dataset, sources: xr.Dataset) -> xr.Dataset:
     """The result with other sources, and their far field in the directions that it had."""
-    changed = result.drop_vars(_OF_THE_OLD_SOURCES, errors="ignore").assign(sources.data_vars)
+    changed = without_error_bars(result).drop_vars(_OF_THE_OLD_SOURCES, errors="ignore").assign(sources.data_vars)
     if "e_theta" not in result:
         return changed
     angles = (xr.DataArray(result[name].values, dims=result[name].dims) for name in ("theta_deg", "phi_deg"))

@@ -4,25 +4,75 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..geometry.dipoles import bounding_sphere
+from ..geometry.dipoles import Dipoles, bounding_sphere
 from ..geometry.directions import frame_about, ludwig3_basis, spherical_angles, spherical_basis
 from ..memory import require_memory
 from ..metadata import about
 from ..reporting import UavlabError
-from ..sources.dataset import dipoles_of
+from ..sources.dataset import SIGMAS, dipoles_of, draws_of, has_error_bars
 
 _FIELD = {"units": "V", "long_name": "r exp(+jkr) E, with its phase referred to the origin"}
+_SIGMA = {"units": "V", "long_name": "RMS of the complex error, once one constant for each port is set aside"}
+_COVARIANCE = {"units": "V^2", "long_name": "mean of the error of e_theta times the conjugate of that of e_phi"}
+_MOST_DRAWN_FIELDS = 2**18
+_GOLDEN_DEG = 137.50776
 _KEPT_ATTRS = ("campaign", "origin", "frequency_hz", "boresight", "validity_angle_deg")
 
 
 def radiate(result: xr.Dataset, directions: np.ndarray) -> np.ndarray:
     """The Cartesian far field (port, ..., 3) along unit vectors (..., 3). It is zero below a ground."""
-    sources, flat = dipoles_of(result), directions.reshape(-1, 3)
-    ground = about(result).has_ground
-    field = (sources.with_images() if ground else sources).far_field(flat, about(result).wavenumber)
+    return radiate_dipoles(dipoles_of(result), directions, about(result).wavenumber, ground=about(result).has_ground)
+
+
+def radiate_dipoles(sources: Dipoles, directions: np.ndarray, wavenumber: float, *, ground: bool) -> np.ndarray:
+    """As `radiate`, with the leading axes of the `sources`' moments in place of the port."""
+    flat = directions.reshape(-1, 3)
+    field = (sources.with_images() if ground else sources).far_field(flat, wavenumber)
     if ground:
-        field[:, flat[:, 2] < -1e-12] = 0
-    return field.reshape(len(field), *directions.shape)
+        field[..., flat[:, 2] < -1e-12, :] = 0
+    return field.reshape(*field.shape[:-2], *directions.shape)
+
+
+def cap_directions(axis: np.ndarray, count: int, to_deg: float, from_deg: float = 0.0) -> np.ndarray:
+    """Unit vectors spread evenly between two angles from an `axis`, on a golden spiral."""
+    cosines = np.linspace(*np.cos(np.radians([from_deg, to_deg])), 2 * count + 1)[1::2]
+    return spherical_basis(np.degrees(np.arccos(cosines)), _GOLDEN_DEG * np.arange(count))[0] @ frame_about(axis)
+
+
+def cone_directions(result: xr.Dataset, angle_deg: float | None = None) -> np.ndarray:
+    """Unit vectors that sample the lobes of the validity cone, or of a cone of another angle."""
+    angle_deg = max(angle_deg or about(result).validity_angle_deg, 1.0)
+    lobes = electrical_radius(result) ** 2 * (1 - np.cos(np.radians(angle_deg)))
+    directions = cap_directions(about(result).boresight, int(np.clip(lobes, 100, 2000)), angle_deg)
+    return directions[directions[:, 2] >= 0] if about(result).has_ground else directions
+
+
+def fitted_constants(pattern: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """(port, draw): what brings `draws` (port, draw, direction, 3) nearest to the `pattern` (port, direction, 3)."""
+    overlaps = np.einsum("pdnc,pnc->pd", draws.conj(), pattern)
+    return overlaps / np.maximum(np.sum(np.abs(draws) ** 2, axis=(2, 3)), 1e-300)
+
+
+def radiate_draws(result: xr.Dataset, directions: np.ndarray) -> np.ndarray:
+    """As `radiate`, for the draws of a result with error bars: (port, draw, ..., 3)."""
+    return radiate_dipoles(draws_of(result), directions, about(result).wavenumber, ground=about(result).has_ground)
+
+
+def _error_bars(result: xr.Dataset, field: np.ndarray, basis: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+    """The `SIGMAS` of a result's `field` (port, ..., 3), on the radial, theta and phi vectors of the `basis`."""
+    cone = cone_directions(result)
+    constants = fitted_constants(radiate(result, cone), radiate_draws(result, cone))
+    radial, along_theta, along_phi = (each.reshape(-1, 3) for each in basis)
+    flat = field.reshape(len(field), 1, -1, 3)
+    moments = np.empty((3, len(field), len(radial)), complex)
+    step = max(1, _MOST_DRAWN_FIELDS // constants.size)
+    for part in (slice(start, start + step) for start in range(0, len(radial), step)):
+        errors = constants[..., None, None] * radiate_draws(result, radial[part]) - flat[:, :, part]
+        theta, phi = (np.einsum("pdnc,nc->pdn", errors, each[part]) for each in (along_theta, along_phi))
+        for moment, (first, second) in zip(moments, ((theta, theta), (phi, phi), (theta, phi)), strict=True):
+            moment[:, part] = np.mean(first * second.conj(), axis=1)
+    variance_theta, variance_phi, covariance = moments.reshape(3, *field.shape[:-1])
+    return [np.sqrt(variance_theta.real), np.sqrt(variance_phi.real), covariance]
 
 
 def electrical_radius(result: xr.Dataset) -> float:
@@ -51,6 +101,8 @@ def far_field(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) -> x
     -------
     xarray.Dataset
         `e_theta` and `e_phi` for each port, and `valid`: whether a direction is within the validity angle.
+        A result with error bars also gives `e_theta_sigma` and `e_phi_sigma`, the RMS of each component's complex
+        error once one constant for each port is set aside, and the two errors' `e_covariance`.
 
     Examples
     --------
@@ -87,6 +139,10 @@ def far_field(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) -> x
         },
         {key: value for key, value in result.attrs.items() if key in _KEPT_ATTRS},
     )
+    if has_error_bars(result):
+        bars = _error_bars(result, field, (radial, along_theta, along_phi))
+        for name, values, attrs in zip(SIGMAS, bars, (_SIGMA, _SIGMA, _COVARIANCE), strict=True):
+            pattern[name] = dims, values, attrs
     return pattern if "port" in result.dims else pattern.isel(port=0)
 
 
@@ -114,7 +170,8 @@ def ludwig3(pattern: xr.Dataset, co_polar_deg: float | None = None) -> xr.Datase
     Returns
     -------
     xarray.Dataset
-        The pattern with `co` and `cross`, in the units of its `e_theta`.
+        The pattern with `co` and `cross`, in the units of its `e_theta`. One with error bars also gets `co_sigma` and
+        `cross_sigma`.
 
     Examples
     --------
@@ -131,10 +188,18 @@ def ludwig3(pattern: xr.Dataset, co_polar_deg: float | None = None) -> xr.Datase
     if co_polar_deg is not None:
         pattern = pattern.assign_coords(co_polar_deg=xr.full_like(pattern["co_polar_deg"], co_polar_deg))
     angle = x_from_theta + np.radians(pattern["co_polar_deg"])
-    return pattern.assign(
-        co=pattern["e_theta"] * np.cos(angle) + pattern["e_phi"] * np.sin(angle),
-        cross=pattern["e_phi"] * np.cos(angle) - pattern["e_theta"] * np.sin(angle),
-    )
+    cos, sin = np.cos(angle), np.sin(angle)
+    return pattern.assign(_component(pattern, "co", cos, sin) | _component(pattern, "cross", -sin, cos))
+
+
+def _component(pattern: xr.Dataset, name: str, of_theta: xr.DataArray, of_phi: xr.DataArray) -> dict[str, xr.DataArray]:
+    """A real combination of the theta and phi components, with its error bar if they have theirs."""
+    component = {name: pattern["e_theta"] * of_theta + pattern["e_phi"] * of_phi}
+    if "e_theta_sigma" in pattern:
+        shared = 2 * pattern["e_covariance"].real * of_theta * of_phi if "e_covariance" in pattern else 0
+        variance = (pattern["e_theta_sigma"] * of_theta) ** 2 + (pattern["e_phi_sigma"] * of_phi) ** 2 + shared
+        component[f"{name}_sigma"] = np.sqrt(variance.clip(0))
+    return component
 
 
 def circular(pattern: xr.Dataset) -> xr.Dataset:
@@ -216,5 +281,5 @@ def pattern_map(result: xr.Dataset, points: int = 121) -> xr.Dataset:
     angles = spherical_angles(local @ frame_about(about(result).boresight))
     pattern = ludwig3(far_field(result, *(xr.DataArray(each, dims=("v", "u")) for each in angles)))
     visible = xr.DataArray(u**2 + v**2 <= 1, dims=("v", "u"))
-    masked = {name: pattern[name].where(visible) for name in ("e_theta", "e_phi", "co", "cross")}
+    masked = {name: values.where(visible) for name, values in pattern.data_vars.items()}
     return pattern.assign(masked | {"valid": pattern["valid"] & visible}).assign_coords(u=ticks, v=ticks)

@@ -55,11 +55,15 @@ class ProbePoses:
 
 @dataclass(frozen=True)
 class Observations:
-    """What a solver fits: `values` (row, port), NaN where a port has none, with `weights` (row,)."""
+    """What a solver fits: `values` (row, port), NaN where a port has none, with `weights` (row,).
+
+    `middles` (row,) are the indices of the samples in the middle of each row's bin.
+    """
 
     poses: ProbePoses
     values: np.ndarray
     weights: np.ndarray
+    middles: np.ndarray
 
     def weighted(self) -> tuple[ProbePoses, np.ndarray]:
         """The poses and the values, each row scaled so that plain least squares honours its weight."""
@@ -70,7 +74,7 @@ class Observations:
 def observe(samples: xr.Dataset, valid: np.ndarray) -> Observations:
     """The samples as they are. `valid` (sample, port) says which values count."""
     values = np.where(valid, samples["value"].values, np.nan).astype(complex)
-    return Observations(ProbePoses.of(samples), values, samples["weight"].values)
+    return Observations(ProbePoses.of(samples), values, samples["weight"].values, np.arange(len(values)))
 
 
 def average_along_track(
@@ -113,7 +117,7 @@ def average_along_track(
         m0, m1, m2 = mean(present), mean(t, present), mean(t**2, present) + 1e-9
         np.divide(m2 * mean(slow) - m1 * mean(slow, t), m0 * m2 - m1**2, out=values[:, port], where=m0 > 0.7)
     poses = ProbePoses(samples["probe"].values[starts], node_positions, at_nodes(rotations_of(samples)), gains)
-    return Observations(poses, values, np.minimum(totals, _WEIGHT_CAP * np.median(totals)))
+    return Observations(poses, values, np.minimum(totals, _WEIGHT_CAP * np.median(totals)), starts + counts // 2)
 
 
 def bins_along_track(

@@ -108,7 +108,7 @@ def _apparent_shift(
         offsets_m, values = positions_m[co_polar] - place_m, values[co_polar]
         directions = unit(offsets_m) @ frame.T
         slow = values * np.exp(1j * wavenumber * np.linalg.norm(offsets_m, axis=1))
-        if centre := _phase_centre(slow, wavenumber * directions, np.linspace(-reach_m, reach_m, 41)):
+        if centre := phase_centre(slow, wavenumber * directions, np.linspace(-reach_m, reach_m, 41)):
             shift_m, solver = centre
             # A reference's offset d takes k u.d from every coherent phase.
             found.append(np.column_stack([shift_m, -wavenumber * solver @ towards_reference[co_polar]])[:2])
@@ -122,7 +122,7 @@ def _apparent_shift(
     return mean[:, 0], float(error_m), frame[:2], mean[:, 1:]
 
 
-def _phase_centre(slow: np.ndarray, waves: np.ndarray, depths_m: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def phase_centre(slow: np.ndarray, waves: np.ndarray, depths_m: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The shift (3,) whose phase, `waves` (row, 3) dotted with it, best matches that of `slow`; None if none does.
 
     The second array (3, row) takes a small change of the phase to the change of that shift.

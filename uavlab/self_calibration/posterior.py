@@ -5,7 +5,7 @@ import scipy.linalg
 from scipy.linalg import lapack
 from scipy.ndimage import gaussian_filter1d
 
-from .terms import DOUBT, Term, columns_of
+from .terms import DOUBT, DRAWS, Term, columns_of
 
 _SIGNIFICANT = 3.0
 """In standard errors."""
@@ -20,7 +20,7 @@ _UNUSUAL = 2.0
 class Posterior:
     """A misfit of x' `curvature` x / 2 - `pull`' x in the coefficients x of `terms`, joined with their priors.
 
-    Making one sets each term's `values` and `errors`.
+    Making one sets each term's `values`, `errors` and `draws`.
     """
 
     def __init__(self, terms: list[Term], curvature: np.ndarray, pull: np.ndarray) -> None:
@@ -37,10 +37,13 @@ class Posterior:
             normal[part, part] += precision
         factor = scipy.linalg.cholesky(normal, lower=True, overwrite_a=True, check_finite=False)
         self._values = scipy.linalg.cho_solve((factor, True), self._pull, check_finite=False)
+        white = np.random.default_rng(0).standard_normal((len(factor), DRAWS))
+        draws = scipy.linalg.solve_triangular(factor, white, lower=True, trans="T", check_finite=False)
         self._lower_covariance = lapack.dpotri(factor, lower=1, overwrite_c=1)[0]
         for index, (term, part) in enumerate(zip(self.terms, self._columns, strict=True)):
             covariance = self._covariance(np.arange(part.start, part.stop))
             term.values, term.errors = self._values[part], DOUBT * np.sqrt(covariance.diagonal())
+            term.draws = draws[part]
             self.freedoms[index] = term.shape.size - np.sum(covariance * self._precisions[index])
 
     def _covariance(self, columns: np.ndarray) -> np.ndarray:

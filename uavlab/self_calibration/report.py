@@ -10,7 +10,7 @@ from ..metadata import about
 from ..samples.dataset import names_in
 from ..samples.flags import Flag, runs_of, usable
 from .corrections import Corrections
-from .terms import SHIFTS, Effect, Term, effects_of
+from .terms import SHIFTS, Effect, Term, effects_of, remaining_errors
 
 FLIGHT = "calibrated_flight"
 """The report's dimension of flights. Samples have a coordinate `flight` already; a result calls it that."""
@@ -73,8 +73,10 @@ def _trace(found: Corrections, samples: xr.Dataset, flight: str) -> xr.Dataset:
     )
     effects = found.effects(np.full(len(ticks_s), flight), ticks_s)
     wander_m = effects_of(found.of_kind("position"), np.full(len(ticks_s), flight), ticks_s, Effect.LEVEL)[:, SHIFTS]
+    remaining = remaining_errors(found.terms, flight, ticks_s + effects[:, Effect.DELAY])
     return xr.Dataset(
         {
+            "remaining_error": (("tick", "effect", "draw"), remaining),
             "wander_m": ("tick", np.linalg.norm(wander_m, axis=1)),
             "position_correction_m": (("tick", "xyz"), effects[:, SHIFTS], {"long_name": "true less logged"}),
             "yaw_error_deg": ("tick", np.degrees(effects[:, Effect.TURN]), {"long_name": "logged less true"}),

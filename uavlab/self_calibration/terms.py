@@ -10,6 +10,8 @@ from scipy.interpolate import BSpline
 
 DOUBT = 2.0
 """Standard errors are widened by this much, for what the model leaves out."""
+DRAWS = 16
+"""How many random draws stand for an error that is known only by its statistics."""
 FEWEST_SHARING_PORTS = 3
 """With fewer, a slow error of the track or of a receiver cannot be told from the antenna's own pattern."""
 _JUMP_MARGIN_S = 0.25
@@ -83,6 +85,8 @@ class Term:
         A constant that is smaller than this does no harm, and is not applied.
     values, errors
         The fitted coefficients and their standard errors.
+    draws
+        (coefficient, draw): by how much the `values` may still be wrong, drawn jointly with the other terms'.
     """
 
     kind: str
@@ -96,10 +100,11 @@ class Term:
     spread: np.ndarray = field(init=False)
     values: np.ndarray = field(init=False)
     errors: np.ndarray = field(init=False)
+    draws: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
         self.spread, self.values = np.ones(self.shape.size), np.zeros(self.shape.size)
-        self.errors = np.full(self.shape.size, np.nan)
+        self.errors, self.draws = np.full(self.shape.size, np.nan), np.zeros((self.shape.size, DRAWS))
 
     @classmethod
     def known(cls, kind: str, flight: str | None, effect: int, value: float, error: float = np.nan) -> "Term":
@@ -134,6 +139,15 @@ def effects_of(terms: list[Term], flights: np.ndarray, times_s: np.ndarray, coun
         rows = slice(None) if term.flight is None else rows_of[term.flight]
         effects[rows, term.effect] += term.shape.at(times_s[rows] + effects[rows, Effect.DELAY]) @ term.values
     return effects
+
+
+def remaining_errors(terms: list[Term], flight: str, log_s: np.ndarray) -> np.ndarray:
+    """Draws (time, effect, draw) of what the terms leave of one flight's errors of pose and level."""
+    errors = np.zeros((len(log_s), Effect.REFERENCE, DRAWS), np.float32)
+    for term in terms:
+        if term.flight == flight:
+            errors[:, term.effect] += term.shape.at(log_s) @ term.draws
+    return errors
 
 
 def near_jumps(terms: list[Term], flights: np.ndarray, log_s: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ def best_damping(dampings: np.ndarray, validation_db: np.ndarray) -> float:
 
 def damping_report(dampings: np.ndarray, validation_db: np.ndarray, damping: float) -> xr.Dataset:
     """The curves of `validation_db`, and the `damping` that was used."""
-    about = {"units": "dB", "long_name": "error on stretches left out"}
+    attrs = {"units": "dB", "long_name": "error on stretches left out"}
     return xr.Dataset(
-        {"validation_db": (("level", "port"), validation_db, about)}, {"level": dampings}, {"regularisation": damping}
+        {"validation_db": (("level", "port"), validation_db, attrs)}, {"level": dampings}, {"regularisation": damping}
     )

@@ -16,8 +16,10 @@ from ..samples.dataset import probes_of
 from .operator import received
 from .solution import Solution
 
-LINEAR = ("e_theta", "e_phi", "source_moment", "electric_current", "magnetic_current")
+LINEAR = ("e_theta", "e_phi", "source_moment", "draw_moment", "electric_current", "magnetic_current")
 """The variables of a result that scale with a port's signal."""
+SIGMAS = ("e_theta_sigma", "e_phi_sigma", "e_covariance")
+"""Those that give a far field's error bars."""
 
 
 def sources_dataset(
@@ -25,11 +27,11 @@ def sources_dataset(
 ) -> xr.Dataset:
     """The point dipoles that radiate each port's field, and `currents` (port, triangle, 6) of J and M / eta."""
     on_triangles = ("port", "triangle", "xyz")
-    about = {"units": "A m", "long_name": "I l, K l / eta"}
+    of_moment = {"units": "A m", "long_name": "I l, K l / eta"}
     return xr.Dataset(
         {
             "source_position_m": (("source", "xyz"), sources.positions, {"units": "m"}),
-            "source_moment": (("port", "source", "moment"), sources.moments, about),
+            "source_moment": (("port", "source", "moment"), sources.moments, of_moment),
             "vertex_m": (("vertex", "xyz"), surface.vertices, {"units": "m"}),
             "triangle_vertices": (("triangle", "corner"), surface.triangles),
             "electric_current": (on_triangles, currents[..., :3], {"units": "A/m"}),
@@ -73,8 +75,8 @@ def love_moments(fields: np.ndarray, normals: np.ndarray) -> np.ndarray:
 
 def with_solution(dataset: xr.Dataset, solution: Solution) -> xr.Dataset:
     """Add a solver's misfit and report."""
-    about = {"units": "dB", "long_name": "misfit, relative to the samples"}
-    added = dataset.assign(solution.report.data_vars).assign(residual_db=("port", solution.residual_db, about))
+    of_residual = {"units": "dB", "long_name": "misfit, relative to the samples"}
+    added = dataset.assign(solution.report.data_vars).assign(residual_db=("port", solution.residual_db, of_residual))
     return added.assign_attrs(solution.report.attrs)
 
 
@@ -85,6 +87,38 @@ def dipoles_of(result: xr.Dataset) -> Dipoles:
     return Dipoles(
         result["source_position_m"].values, result["source_moment"].values.reshape(-1, result.sizes["source"], 6)
     )
+
+
+def has_error_bars(result: xr.Dataset) -> bool:
+    """Whether a result holds draws: other antennas that its samples cannot tell from the fitted one."""
+    return "draw_moment" in result
+
+
+def draws_of(result: xr.Dataset) -> Dipoles:
+    """The sources of a result's draws, (port, draw, source, 6), without their images."""
+    moments = result["draw_moment"].values
+    return Dipoles(result["draw_position_m"].values, moments.reshape(-1, *moments.shape[-3:]))
+
+
+def draws_as_ports(result: xr.Dataset) -> xr.Dataset:
+    """A result without error bars whose ports are the draws of the first port, then those of the second, and so on."""
+    draws = draws_of(result)
+    return xr.Dataset(
+        {
+            "source_position_m": (("source", "xyz"), draws.positions),
+            "source_moment": (("port", "source", "moment"), draws.moments.reshape(-1, *draws.moments.shape[2:])),
+        },
+        {name: ("port", result[name].values.repeat(result.sizes["draw"])) for name in ("port", "co_polar_deg")},
+        result.attrs,
+    )
+
+
+def without_error_bars(result: xr.Dataset) -> xr.Dataset:
+    """For a result whose sources are to be changed, so that its draws no longer describe it."""
+    names = [*SIGMAS, "calibration_sigma_db", "calibration_sigma_deg"]
+    plain = result.drop_dims(["draw", "draw_source", "cause"], errors="ignore").drop_vars(names, errors="ignore")
+    plain.attrs = {name: value for name, value in result.attrs.items() if name != "error_advice"}
+    return plain
 
 
 def surface_of(result: xr.Dataset) -> Surface:

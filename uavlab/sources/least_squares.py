@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+import xarray as xr
 from scipy.linalg import blas, lapack
 
 from ..levels import decibels
+from ..metadata import about
 from ..reporting import Progress, no_progress
 from .damping import DAMPINGS, SINGLE_DAMPINGS, best_damping, damping_report, stretches
 from .solution import Solution, misfit_db, ports_lacking_alike
@@ -19,28 +21,42 @@ _VALIDATION_ROWS = 3000
 
 
 def solve_direct(matrix: np.ndarray, values: np.ndarray, damping: float | None, progress: Progress) -> Solution:
-    """Fit `values` (row, port), in which NaN marks a row that a port lacks, at a given `damping` or the best.
+    """Fit `values` (row, port), in which NaN marks a row that a port lacks, at a given `damping` or the best."""
+    factorisation, report = factor_and_validate(matrix, values, damping, progress)
+    fitted = factorisation.fit(values, about(report).regularisation)
+    return Solution(factorisation.coefficients(fitted), misfit_db(factorisation.left @ fitted, values), report)
+
+
+def factor_and_validate(
+    matrix: np.ndarray, values: np.ndarray, damping: float | None, progress: Progress = no_progress
+) -> tuple["Factorisation", xr.Dataset]:
+    """The factorisation, and the report of `damping_report` on the given `damping` or the best.
 
     Measured samples nearly always want a damping that single precision can hold, so that is tried first.
     """
-    if matrix.dtype == np.complex64 and (damping is None or damping >= _SAFE_IN_SINGLE):
-        solution = _solve(matrix, values, damping, progress, single=True)
-        if solution.report.attrs["regularisation"] >= _SAFE_IN_SINGLE:
-            return solution
-    return _solve(matrix, values, damping, progress, single=False)
+    if suits_single_precision(matrix, damping):
+        factorisation, report = _validated(Factorisation.of(matrix, progress, single=True), values, damping, progress)
+        if about(report).regularisation >= _SAFE_IN_SINGLE:
+            return factorisation, report
+        del factorisation
+    return _validated(Factorisation.of(matrix, progress), values, damping, progress, DAMPINGS)
 
 
-def _solve(
-    matrix: np.ndarray, values: np.ndarray, damping: float | None, progress: Progress, *, single: bool
-) -> Solution:
-    factorisation = Factorisation.of(matrix, progress, single=single)
-    dampings = SINGLE_DAMPINGS if single else DAMPINGS
+def _validated(
+    factorisation: "Factorisation",
+    values: np.ndarray,
+    damping: float | None,
+    progress: Progress,
+    dampings: np.ndarray = SINGLE_DAMPINGS,
+) -> tuple["Factorisation", xr.Dataset]:
     progress("Choosing the regularisation", 0.0)
     validation_db = decibels(factorisation.validate(values, stretches(len(values), _VALIDATION_ROWS), dampings))
-    damping = damping or best_damping(dampings, validation_db)
-    fitted = factorisation.fit(values, damping)
-    residual_db = misfit_db(factorisation.left @ fitted, values)
-    return Solution(factorisation.coefficients(fitted), residual_db, damping_report(dampings, validation_db, damping))
+    return factorisation, damping_report(dampings, validation_db, damping or best_damping(dampings, validation_db))
+
+
+def suits_single_precision(matrix: np.ndarray, damping: float | None) -> bool:
+    """Whether a factorisation in single precision may serve this `damping`, or one that is yet to be chosen."""
+    return matrix.dtype == np.complex64 and (damping is None or damping >= _SAFE_IN_SINGLE)
 
 
 def memory_need(rows: int, unknowns: int, itemsize: int) -> float:

@@ -1,0 +1,81 @@
+"""The error bars of a result: every cause's draws, carried to the sources and joined."""
+
+import numpy as np
+import xarray as xr
+
+from ..methods.problem import Problem
+from ..reporting import silenced
+from ..self_calibration.terms import DRAWS
+from .budget import UNSEEN, advice, error_budget_db
+from .drift import receiver_drift
+from .evidence import random_signs
+from .linear_fit import LinearFit
+from .poses import clock_error, pose_sensitivities, remaining_errors, share_of_tracking
+from .references import apparent_shift_m, references_at, shifted_antenna, shown_by_references
+from .scatter import lasting_errors, receiver_noise
+from .unseen import similar_antennas, unseen_errors
+
+_STAGE = "Finding the error bars"
+_MARGIN = 1.25
+"""For what the causes leave out. Without it the bars of simulated flights are about 1 dB short, and one flight's
+error scatters by 2 dB about its expectation."""
+_AS_GOOD_DB = 0.2
+
+
+def with_error_bars(result: xr.Dataset, problem: Problem, coherent: xr.Dataset, *, uses_phase: bool) -> xr.Dataset:
+    """Add antennas that the data cannot tell from the `result`'s, and the error budget.
+
+    `coherent` are the problem's samples before any port or sample was left out.
+    """
+    with silenced():  # the transform has said it all
+        rng = np.random.default_rng(0)
+        problem.progress(_STAGE, 0.0)
+        fit = LinearFit(problem, result, uses_phase=uses_phase)
+        problem.progress(_STAGE, 0.3)
+        of_samples = _errors_of_samples(fit, coherent, rng)
+    least_shift_m = 0.0
+    if uses_phase and "chain_phase_deg" in coherent:
+        shift_m, least_shift_m = apparent_shift_m(result)
+        of_samples["reference"] = shifted_antenna(fit, shift_m, rng)
+    problem.progress(_STAGE, 0.7)
+    errors = {cause: _MARGIN * fit.solve(draws) for cause, draws in of_samples.items() if draws.any()}
+    antennas = similar_antennas(fit, result, rng)
+    errors[UNSEEN] = _MARGIN * unseen_errors(fit, antennas, sum(of_samples.values(), np.zeros(1)))
+    if "start_distance_db" in result:
+        errors["phase"] = np.roll(antennas, 1, axis=2) * _distance_of_rivals(result)[:, None]
+
+    plausible = fit.dipoles(fit.coefficients[..., None] - sum(errors.values()))
+    budget_db = error_budget_db(fit, result, errors)
+    of_draws = {"units": "A m", "long_name": "antennas that the samples cannot tell from the fitted one"}
+    return result.assign(
+        draw_position_m=(("draw_source", "xyz"), plausible.positions, {"units": "m"}),
+        draw_moment=(("port", "draw", "draw_source", "moment"), plausible.moments, of_draws),
+        error_budget_db=budget_db,
+    ).assign_attrs(error_advice=advice(budget_db, least_shift_m, problem.wavelength_m))
+
+
+def _distance_of_rivals(result: xr.Dataset) -> np.ndarray:
+    """(port,): the RMS distance, against the signal, of the phaseless solutions that fit as well as the best."""
+    as_good = result["start_distance_db"].where(result["start_cost_db"] <= _AS_GOOD_DB)
+    return np.sqrt((10 ** (as_good / 10)).mean("start").values)
+
+
+def _errors_of_samples(fit: LinearFit, coherent: xr.Dataset, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Draws (row, port, draw) by cause."""
+    sensitivities = pose_sensitivities(fit, references_at(fit.rows, coherent, fit.problem.campaign))
+    clock = clock_error(fit, sensitivities)[..., None]
+    residual = fit.residual - fit.loose.left_over(clock)[..., 0]
+    noise = receiver_noise(fit, residual, rng)
+    lasting = lasting_errors(fit, residual, noise, rng)
+    share = share_of_tracking(fit, residual, noise, sensitivities)
+    pose, level = remaining_errors(fit, coherent, sensitivities)
+    errors = {
+        "tracking": pose + clock * random_signs(rng, DRAWS) + np.sqrt(share) * lasting,
+        "drift": level + receiver_drift(fit, residual, noise + lasting, rng),
+        "signal": noise,
+        # Its draws are taken in another order, so that the two shares add in power.
+        "unexplained": np.sqrt(1 - share) * np.roll(lasting, 1, axis=2),
+    }
+    for cause, draws in shown_by_references(fit, coherent, sensitivities[..., 5], rng).items():
+        errors[cause] = errors.get(cause, 0) + draws
+    return errors
