@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import xarray as xr
 from interface import describe
 
 import uavlab
@@ -88,9 +89,9 @@ def test_stored_results_serve_the_later_steps(release, tmp_path):
     again = uavlab.far_field(patterns, patterns["theta_deg"], patterns["phi_deg"])
     assert np.allclose(again["e_theta"], patterns["e_theta"], atol=1e-9)
     assert np.allclose(uavlab.array_beam(patterns, 5, 90)["e_phi"], uavlab.load(release / "beam.nc")["e_phi"])
-    assert uavlab.beam_map(uavlab.load(release / "element-patterns.nc"), step_deg=20).equals(
-        uavlab.load(release / "beam-map.nc")
-    )
+    beam_map = uavlab.beam_map(uavlab.load(release / "element-patterns.nc"), step_deg=20)
+    # The last bit of an arc sine differs between processors.
+    xr.testing.assert_allclose(beam_map, uavlab.load(release / "beam-map.nc"), rtol=1e-14, atol=0)
     assert uavlab.trajectory(uavlab.load(release / "sortie.nc")).sizes["time_s"] > 100
     assert uavlab.save_mission(plan, "pair750", tmp_path / "scan.plan")
     viewer = TransformViewer(result=patterns)

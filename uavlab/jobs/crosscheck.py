@@ -137,7 +137,7 @@ def crosscheck(
         expected = np.hypot(abs(scale) * result["predicted_sigma"].values, own * np.sqrt(power.sum() / scored.sum()))
         errors, expected = np.abs(scale * model - truth)[scored], expected[scored]
         result.attrs["within_two_sigma"] = np.mean(errors <= 2 * expected)
-        result.attrs["sigma_over_error_db"] = float(decibels(np.linalg.norm(expected), np.linalg.norm(errors)))
+        result.attrs["sigma_over_error_db"] = float(decibels(np.linalg.norm(expected) / np.linalg.norm(errors)))
     return record(result, f"predicted {on}", warnings=warnings, checksums=about(samples).checksums)
 
 

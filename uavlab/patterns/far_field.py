@@ -35,7 +35,8 @@ def radiate_dipoles(sources: Dipoles, directions: np.ndarray, wavenumber: float,
 
 def cap_directions(axis: np.ndarray, count: int, to_deg: float, from_deg: float = 0.0) -> np.ndarray:
     """Unit vectors spread evenly between two angles from an `axis`, on a golden spiral."""
-    cosines = np.linspace(*np.cos(np.radians([from_deg, to_deg])), 2 * count + 1)[1::2]
+    first, last = np.cos(np.radians([from_deg, to_deg]))
+    cosines = np.linspace(first, last, 2 * count + 1)[1::2]
     return spherical_basis(np.degrees(np.arccos(cosines)), _GOLDEN_DEG * np.arange(count))[0] @ frame_about(axis)
 
 
@@ -188,7 +189,7 @@ def ludwig3(pattern: xr.Dataset, co_polar_deg: float | None = None) -> xr.Datase
     if co_polar_deg is not None:
         pattern = pattern.assign_coords(co_polar_deg=xr.full_like(pattern["co_polar_deg"], co_polar_deg))
     angle = x_from_theta + np.radians(pattern["co_polar_deg"])
-    cos, sin = np.cos(angle), np.sin(angle)
+    cos, sin = xr.ufuncs.cos(angle), xr.ufuncs.sin(angle)
     return pattern.assign(_component(pattern, "co", cos, sin) | _component(pattern, "cross", -sin, cos))
 
 
@@ -198,7 +199,7 @@ def _component(pattern: xr.Dataset, name: str, of_theta: xr.DataArray, of_phi: x
     if "e_theta_sigma" in pattern:
         shared = 2 * pattern["e_covariance"].real * of_theta * of_phi if "e_covariance" in pattern else 0
         variance = (pattern["e_theta_sigma"] * of_theta) ** 2 + (pattern["e_phi_sigma"] * of_phi) ** 2 + shared
-        component[f"{name}_sigma"] = np.sqrt(variance.clip(0))
+        component[f"{name}_sigma"] = variance.clip(0) ** 0.5
     return component
 
 

@@ -52,7 +52,7 @@ def shown_by_references(
     references = references_at(rows, coherent, campaign)
     along = reference_signals(references, rows, np.zeros(6))
     across = (reference_signals(references, rows, np.array([0, 0, 0, 0, 0, _NUDGE_RAD])) - along) / _NUDGE_RAD
-    gains = np.vecdot(along, rows["value"].values, axis=0) / np.vecdot(along, along, axis=0)
+    gains = np.vecdot(along.T, rows["value"].values.T) / np.vecdot(along.T, along.T)
     residual = (rows["value"].values / gains - along).ravel()
     stretch_of = straight_stretches(rows).repeat(len(ports))
 
