@@ -12,24 +12,17 @@ from ..assumptions import assume
 from ..files import Head, read_head
 from ..isolation import parse_apart
 from ..times import utc_from_gps_week
-from .log import (
-    UNSTATED_DELAY,
-    Attitudes,
-    Delay,
-    Log,
-    LogFormat,
-    LogOptions,
+from .autopilot import (
     Message,
-    Positions,
     autopilot_fixes,
     fused_positions,
-    nearest_rows,
     parameters_in,
     receiver_accuracy,
     rover_fixes,
     utc_from_boot,
     warn_if_damaged,
 )
+from .log import UNSTATED_DELAY, Attitudes, Delay, Log, LogFormat, LogOptions, Positions, nearest_rows
 
 _MESSAGES = ("GPS", "GPS2", "GPA", "GPA2", "POS", "ATT", "AHR2")
 _ELLIPSOID_OPTION = 16

@@ -8,13 +8,8 @@ from ...reporting import UavlabError
 from ..assumptions import assume
 from ..isolation import parse_apart
 from . import ardupilot, px4
-from .log import (
-    Attitudes,
-    Log,
-    LogFormat,
-    LogOptions,
+from .autopilot import (
     Message,
-    Positions,
     autopilot_fixes,
     fused_positions,
     parameters_in,
@@ -23,6 +18,7 @@ from .log import (
     utc_from_boot,
     warn_if_damaged,
 )
+from .log import Attitudes, Log, LogFormat, LogOptions, Positions
 
 _MESSAGES = ("GPS_RAW_INT", "GPS2_RAW", "GLOBAL_POSITION_INT", "ATTITUDE", "SYSTEM_TIME", "HEARTBEAT")
 _PX4 = 12

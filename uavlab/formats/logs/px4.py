@@ -9,16 +9,8 @@ from ...geometry.frames import attitude_from_ned_quaternion
 from ...reporting import UavlabError
 from ..assumptions import assume
 from ..isolation import parse_apart
-from .log import (
-    UNSTATED_DELAY,
-    Attitudes,
-    Datum,
-    Delay,
-    Log,
-    LogFormat,
-    LogOptions,
+from .autopilot import (
     Message,
-    Positions,
     autopilot_fixes,
     fused_positions,
     parameters_in,
@@ -27,6 +19,7 @@ from .log import (
     utc_from_boot,
     warn_if_damaged,
 )
+from .log import UNSTATED_DELAY, Attitudes, Datum, Delay, Log, LogFormat, LogOptions, Positions
 
 GNSS_TOPICS = ("vehicle_gnss", "vehicle_gps_position", "sensor_gnss", "sensor_gps")
 """The first two hold the receiver that the autopilot chose, and the others each receiver's own reports."""

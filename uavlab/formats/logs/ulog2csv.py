@@ -15,7 +15,8 @@ from ..files import Head, read_head
 from ..table import read_table
 from ..times import TIME_COLUMNS, read_times
 from . import px4
-from .log import Datum, Log, LogFormat, LogOptions, Message, Positions, fused_positions, on_stated_clock
+from .autopilot import Message, fused_positions
+from .log import Datum, Log, LogFormat, LogOptions, Positions, on_stated_clock
 from .tables import read_pose_table
 
 _LOCAL = "vehicle_local_position"

@@ -4,145 +4,18 @@ The `sigmf` package takes longer to import than a campaign takes to read, and it
 capture nor tells which integers were at full scale. The tests compare this reader with it.
 """
 
-import hashlib
 import json
-import math
-import re
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ...reporting import UavlabError, warn
-from ..assumptions import assume
-from ..files import atomic_write, read_text, require_file
-from ..limits import require_within
-from ..times import describe_span, format_utc, parse_utc, span_of
+from ..files import atomic_write
+from ..times import describe_span, format_utc, span_of
 from .format import ReceiverFormat, Summary
+from .sigmf_metadata import SUFFIXES, StoredRecording, describe_sigmf, require_channels
 from .stream import Run, Stream
-
-SUFFIXES = (".sigmf-meta", ".sigmf-data")
-
-
-class _Core(BaseModel):
-    model_config = ConfigDict(alias_generator=lambda name: f"core:{name}", allow_inf_nan=False)
-
-
-class _Global(_Core):
-    datatype: str
-    sample_rate: float | None = Field(default=None, ge=1e-6, le=1e12)
-    num_channels: int = Field(default=1, ge=1)
-    offset: int = Field(default=0, ge=0, lt=2**62)
-    trailing_bytes: int = Field(default=0, ge=0)
-    dataset: str | None = None
-    sha512: str | None = None
-
-
-class _Capture(_Core):
-    sample_start: int = Field(default=0, ge=0, lt=2**62)
-    header_bytes: int = Field(default=0, ge=0)
-    global_index: int | None = Field(default=None, ge=0, lt=2**62)
-    frequency: float | None = None
-    datetime: str | None = None
-
-
-class _Metadata(BaseModel):
-    header: _Global = Field(alias="global")
-    captures: list[_Capture] = []
-
-
-@dataclass(frozen=True)
-class DataFile:
-    """Where a recording's samples lie: in a file of their own, or in `size` bytes from `start` within an archive."""
-
-    path: Path
-    start: int
-    size: int
-
-    def sha512(self) -> str:
-        digest = hashlib.sha512()
-        with self.path.open("rb") as file:
-            file.seek(self.start)
-            for done in range(0, self.size, 2**20):
-                digest.update(file.read(min(2**20, self.size - done)))
-        return digest.hexdigest()
-
-
-@dataclass(frozen=True)
-class Contents:
-    """What a recording's metadata and the size of its data say. Where it has no rate, `starts_s` is empty."""
-
-    metadata: _Metadata
-    path: Path
-    name: str
-    data: DataFile
-    dtype: np.dtype
-    counts: np.ndarray
-    starts_s: list[float]
-
-    def read(self, capture: int, start: int, stop: int) -> np.ndarray:
-        """Parts (sample, channel, 2) of one capture, or (sample, channel, 1) of a real recording."""
-        header, captures = self.metadata.header, self.metadata.captures
-        shape = stop - start, header.num_channels, 1 + header.datatype.startswith("c")
-        skipped = sum(each.header_bytes for each in captures[: capture + 1]) if self._has_headers else 0
-        offset = (captures[capture].sample_start - header.offset + start) * shape[1] * shape[2] * self.dtype.itemsize
-        return np.fromfile(
-            self.data.path, self.dtype, math.prod(shape), offset=self.data.start + offset + skipped
-        ).reshape(shape)
-
-    @cached_property
-    def _has_headers(self) -> bool:
-        return any(each.header_bytes for each in self.metadata.captures)
-
-
-def describe_sigmf(path: Path, channel_count: int | None = None) -> Contents:
-    """A recording that is a pair of files, of which `path` is either."""
-    path = path.with_suffix(".sigmf-meta")
-
-    def data_of(dataset: str | None) -> DataFile:
-        name = Path(dataset or "").name
-        data_path = path.with_name(name) if name and name.isprintable() else path.with_suffix(SUFFIXES[1])
-        return DataFile(data_path, 0, require_file(data_path))
-
-    return describe_stored(path, read_text(path), data_of, path.stem, channel_count)
-
-
-def describe_stored(
-    path: Path, text: str, data_of: Callable[[str | None], DataFile], name: str, channel_count: int | None = None
-) -> Contents:
-    """The recording whose metadata is `text`. `data_of` finds its samples, given its `core:dataset`."""
-    metadata = _parsed_metadata(path, text)
-    header, captures = metadata.header, metadata.captures
-    if not captures:
-        captures.append(_Capture.model_validate({"core:sample_start": header.offset}))
-    require_within(path, header.num_channels, "channels")
-    if channel_count is not None:  # before the size of the data is blamed
-        _require_channels(path, header.num_channels, channel_count)
-    dtype, data = _component_type(path, header.datatype), data_of(header.dataset)
-    data_path, size = data.path, data.size - header.trailing_bytes - sum(each.header_bytes for each in captures)
-    rows, left_over = divmod(size, (1 + header.datatype.startswith("c")) * header.num_channels * dtype.itemsize)
-    starts = [each.sample_start - header.offset for each in captures]
-    if starts != sorted(starts) or starts[0] < 0:
-        raise UavlabError(f"{path}: core:sample_start must rise from capture to capture, from core:offset on")
-    if rows <= starts[0]:
-        raise UavlabError(f"{data_path}: the file is cut off before its first capture begins")
-    if rows <= starts[-1]:
-        warn(f"{data_path}: the file is cut off before its last capture begins. What it holds is used")
-    elif left_over:
-        warn(
-            f"{data_path}: the last {left_over} bytes do not fill a sample of {header.num_channels} channels, and are "
-            "left out. The file was cut short, or its channel count or data type is wrong"
-        )
-    starts_s = _capture_times(path, captures, header.sample_rate) if header.sample_rate else []
-    assume(
-        path,
-        units="floats as they are" if dtype.kind == "f" else "integers, scaled so that full scale is 1",
-        clock="UTC" if captures[0].datetime else "not stated, so it starts at 0 s",
-    )
-    return Contents(metadata, path, name, data, dtype, np.diff(np.minimum([*starts, rows], rows)), starts_s)
 
 
 def open_sigmf(path: Path, channel_count: int) -> Stream:
@@ -151,9 +24,9 @@ def open_sigmf(path: Path, channel_count: int) -> Stream:
     return stream_of(found.path, [found], channel_count)
 
 
-def stream_of(path: Path, recordings: list[Contents], channel_count: int) -> Stream:
+def stream_of(path: Path, recordings: list[StoredRecording], channel_count: int) -> Stream:
     """The channels of recordings that were made together, in their order. Each capture ends with the shortest."""
-    _require_channels(path, sum(each.metadata.header.num_channels for each in recordings), channel_count)
+    require_channels(path, sum(each.metadata.header.num_channels for each in recordings), channel_count)
     first, rate_hz = recordings[0], recordings[0].metadata.header.sample_rate
     for each in recordings:
         _require_usable(each)
@@ -186,7 +59,7 @@ def stream_of(path: Path, recordings: list[Contents], channel_count: int) -> Str
     return Stream(tuple(files), rate_hz, channel_count, runs.__iter__, tuple(_frequencies(recordings)))
 
 
-def summary_of(recordings: list[Contents]) -> Summary:
+def summary_of(recordings: list[StoredRecording]) -> Summary:
     first, frequencies = recordings[0], _frequencies(recordings)
     header, span_s = first.metadata.header, None
     if header.sample_rate:
@@ -203,19 +76,12 @@ def summary_of(recordings: list[Contents]) -> Summary:
     return Summary(facts, span_s, channels, frequencies[0] if frequencies else None)
 
 
-def _require_channels(path: Path, held: int, listed: int) -> None:
-    if held != listed:
-        raise UavlabError(
-            f"{path}: the recording has {held} channels, but the campaign file lists {listed} for this flight"
-        )
-
-
-def _frequencies(recordings: list[Contents]) -> list[float]:
+def _frequencies(recordings: list[StoredRecording]) -> list[float]:
     captures = [capture for each in recordings for capture in each.metadata.captures]
     return list(dict.fromkeys(capture.frequency for capture in captures if capture.frequency))
 
 
-def _require_usable(found: Contents) -> None:
+def _require_usable(found: StoredRecording) -> None:
     path, header = found.path, found.metadata.header
     if not header.datatype.startswith("c"):
         raise UavlabError(f"{path}: core:datatype is {header.datatype!r}; a complex type such as cf32_le is needed")
@@ -246,45 +112,6 @@ def write_sigmf(
         values.astype("<c8").tofile(scratch)
     with atomic_write(path.with_suffix(".sigmf-meta")) as scratch:
         scratch.write_text(json.dumps(metadata, indent=1), encoding="utf-8")
-
-
-def _parsed_metadata(path: Path, text: str) -> _Metadata:
-    try:
-        return _Metadata.model_validate_json(text)
-    except ValidationError as error:
-        first = error.errors()[0]
-        where = "".join(f"{part}: " for part in first["loc"])
-        raise UavlabError(f"{path}: this is not usable SigMF metadata ({where}{first['msg']})") from None
-
-
-def _component_type(path: Path, datatype: str) -> np.dtype:
-    match = re.fullmatch(r"[cr](f32|f64|[iu]16|[iu]32)_([lb])e|[cr]([iu]8)(?:_[lb]e)?", datatype)
-    if re.fullmatch(r"[cr](f32|f64|[iu]16|[iu]32)", datatype):
-        raise UavlabError(f"{path}: core:datatype is {datatype!r}, which lacks its byte order, _le or _be")
-    if not match:
-        raise UavlabError(f"{path}: core:datatype is {datatype!r}, which is none of SigMF's types, such as cf32_le")
-    name = match[1] or match[3]
-    return np.dtype(f"{'>' if match[2] == 'b' else '<'}{name[0]}{int(name[1:]) // 8}")
-
-
-def _capture_times(path: Path, captures: list[_Capture], rate_hz: float) -> list[float]:
-    """A capture without a time continues from the one before, past any samples that were dropped."""
-    times = []
-    start_s, previous = 0.0, captures[0]
-    for capture in captures:
-        if capture.datetime is not None:
-            start_s = parse_utc(np.array([capture.datetime]))[0]
-            if np.isnan(start_s):
-                raise UavlabError(f"{path}: core:datetime {capture.datetime!r} is not an ISO 8601 time")
-        else:
-            start_s += (_stream_index(capture) - _stream_index(previous)) / rate_hz
-        times.append(start_s)
-        previous = capture
-    return times
-
-
-def _stream_index(capture: _Capture) -> int:
-    return capture.sample_start if capture.global_index is None else capture.global_index
 
 
 RECORDING = ReceiverFormat(

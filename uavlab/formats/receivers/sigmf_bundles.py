@@ -11,14 +11,15 @@ from ...reporting import UavlabError
 from ..files import read_text, require_file
 from ..limits import require_within
 from .format import ReceiverFormat, Request, Summary
-from .sigmf import Contents, DataFile, describe_sigmf, describe_stored, stream_of, summary_of
+from .sigmf import stream_of, summary_of
+from .sigmf_metadata import DataFile, StoredRecording, describe_sigmf, describe_stored
 from .stream import Stream
 
 _COMPRESSED = (".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 _MOST_METADATA_BYTES = 10**8
 
 
-def _in_archive(path: Path) -> list[Contents]:
+def _in_archive(path: Path) -> list[StoredRecording]:
     """An archive is a plain tar file. Its samples are read where they lie, and nothing is unpacked."""
     size = require_file(path)
     if path.name.lower().endswith(_COMPRESSED):
@@ -57,7 +58,7 @@ def _in_archive(path: Path) -> list[Contents]:
     return [describe_stored(path, texts[name], partial(data_of, name), PurePosixPath(name).stem) for name in names]
 
 
-def _in_collection(path: Path) -> list[Contents]:
+def _in_collection(path: Path) -> list[StoredRecording]:
     return [describe_sigmf(path.parent / f"{name}.sigmf-meta") for name in _stream_names(path, read_text(path))]
 
 
@@ -74,7 +75,9 @@ def _stream_names(path: Path, text: str) -> list[str]:
     return [name.removesuffix(".sigmf-meta") for name in names]
 
 
-def _format(name: str, endings: tuple[str, ...], recordings_in: Callable[[Path], list[Contents]]) -> ReceiverFormat:
+def _format(
+    name: str, endings: tuple[str, ...], recordings_in: Callable[[Path], list[StoredRecording]]
+) -> ReceiverFormat:
     def read(path: Path, request: Request) -> Stream:
         return stream_of(path, recordings_in(path), len(request.channels))
 

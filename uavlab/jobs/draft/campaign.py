@@ -1,0 +1,86 @@
+"""The steps of a draft, from the folder to the written file."""
+
+import os
+from pathlib import Path
+
+from ...formats.files import atomic_write
+from ...reporting import Progress, UavlabError, no_progress
+from .equipment import add_antenna, add_site
+from .files import survey, with_role
+from .flights import add_flights
+from .nsi_scans import add_range_campaign
+from .text import Draft
+
+
+def draft_campaign(folder: str | os.PathLike[str], *, progress: Progress = no_progress) -> list[str]:
+    """Write a commented `campaign.toml` into a folder of logs, recordings and patterns, and return what it still needs.
+
+    Logs and recordings are paired by their times. What the files do not tell is left as a comment that starts
+    with NEEDED. An existing campaign file is never overwritten.
+
+    Parameters
+    ----------
+    folder
+        It holds one campaign's files, as they are.
+    progress
+        Called with the name of a stage and the fraction of it that is done.
+
+    Returns
+    -------
+    list of str
+        What the draft still needs.
+
+    Examples
+    --------
+    >>> path = uavlab.simulate("flights", {"array": {"elements": 1}, "scan": {"size_m": 6, "height_m": 10}})
+    >>> path.unlink()
+    >>> bool(uavlab.draft_campaign("flights")), path.exists()
+    (True, True)
+    """
+    draft = Draft(Path(folder))
+    target = draft.folder / "campaign.toml"
+    if not draft.folder.is_dir():
+        cause = (
+            "this is a file; name the folder that holds it" if draft.folder.exists() else "the folder does not exist"
+        )
+        raise UavlabError(f"{folder}: {cause}")
+    if target.exists():
+        raise UavlabError(f"{target}: this exists already, and is not overwritten")
+    found, unread = survey(draft.folder, progress)
+    if not with_role(found, "log", "recording", "samples", "arrays", "scan"):
+        causes = [
+            f"{path.name} is a far-field pattern already, and needs no campaign: "
+            "`uavlab convert`, `uavlab compare` and `read_pattern` take it as it is"
+            for path in with_role(found, "pattern")
+        ]
+        raise UavlabError(
+            ". ".join([f"{folder}: no flight log, recording or scan was found", *causes[:1], *unread[:3]])
+        )
+    # A range's scans and a drone's flights do not make one campaign.
+    scans = {} if with_role(found, "log") else with_role(found, "scan")
+    apart = with_role(found, "recording", "samples", "arrays") if scans else with_role(found, "scan")
+    unread += [f"{path}: it is of another kind of measurement, and needs a folder of its own" for path in apart]
+    found = {path: each for path, each in found.items() if path not in apart}
+
+    draft.note("Drafted by `uavlab init`. Fill in what is NEEDED, then run `uavlab check`.")
+    draft.key("format", 1)
+    draft.key("name", draft.folder.resolve().name)
+    heard = [each for each in found.values() if each.frequency_hz]
+    if frequencies := [each.frequency_hz for each in heard if "spectra" not in each.facts]:
+        draft.key("frequency_hz", frequencies[0], "as the receiver was tuned")
+    else:
+        example = f"{heard[0].frequency_hz}  # where the spectra peak" if heard else "175e6"
+        draft.need("frequency_hz, the tone's frequency", f"frequency_hz = {example}")
+    frequency_hz = frequencies[0] if frequencies else None
+    if scans:
+        add_range_campaign(draft, {path: each.scan for path, each in scans.items() if each.scan}, frequency_hz)
+    else:
+        add_site(draft, found)
+        add_antenna(draft, found)
+        add_flights(draft, found, frequency_hz)
+    draft.lines += [""] * bool(unread)
+    for cause in unread:
+        draft.note(f"Not read: {cause.replace(f'{draft.folder}{os.sep}', '')}")
+    with atomic_write(target) as scratch:
+        scratch.write_text("\n".join(draft.lines) + "\n", encoding="utf-8", errors="replace")
+    return list(dict.fromkeys(draft.needs))
