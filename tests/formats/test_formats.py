@@ -141,9 +141,11 @@ def test_every_pattern_format_gives_the_field(member, tmp_path):
 
 
 @each_of(PATTERN_FORMATS_WITHOUT_EXTRAS)
-def test_every_pattern_format_is_described_and_limited(member, tmp_path, monkeypatch, run):
+def test_every_pattern_format_is_described_drafted_and_limited(member, tmp_path, monkeypatch, run):
     path = pattern_file(member, tmp_path)
     assert uavlab.inspect(path)["format"] == member.name
+    uavlab.draft_campaign(tmp_path)
+    assert f'# pattern = "{path.name}"' in (tmp_path / "campaign.toml").read_text()
     whole, out = path.read_bytes(), tmp_path / "out.ffe"
     assert_survives_damage(path, whole, uavlab.inspect, 12)
     path.write_bytes(whole[: len(whole) // 2 + 7])

@@ -493,3 +493,89 @@ def test_a_linear_magnitude_cannot_be_negative(tmp_path):
     name = table(tmp_path, {"time_s": START_S + HEARD_S, "a_mag": sample.level_db(HEARD_S), "a_deg": 10 * HEARD_S})
     with pytest.raises(uavlab.UavlabError, match=r"a_mag has negative values.*_db"):
         read(tmp_path, rf=name)
+
+
+@pytest.mark.parametrize(
+    ("heading", "metres"), [("ALTFT", 0.3048), ("h (ftUS)", 0.3048), ("z (dm)", 0.1), ("z/µm", 1e-6)]
+)
+def test_rarer_units_of_a_mapped_length(tmp_path, heading, metres):
+    east, north, up = sample.place(LOG_S).T
+    pose = table(tmp_path, {"time_s": START_S + LOG_S, "x_m": east, "y_m": north, heading: up / metres})
+    assert_on_track(read(tmp_path, pose=pose, pose_columns={"z_m": heading}), turning=False)
+
+
+@pytest.mark.parametrize(
+    ("heading", "zero_m", "keys"),
+    [
+        ("altitude_above_seaLevel(m)", sample.GEOID_M, {}),
+        ("RelAlt", sample.SITE[2] + 2, {"takeoff_z_m": 2}),
+        ("alt_msl", 0, {"height_datum": "ellipsoid"}),  # the flight's word is final
+        ("Barrel height", 0, {}),
+    ],
+)
+def test_a_mapped_height_keeps_the_datum_of_its_heading(tmp_path, heading, zero_m, keys):
+    latitude, longitude, height = sample.geodetic(LOG_S).T
+    pose = table(tmp_path, {"time_s": START_S + LOG_S, "lat": latitude, "lon": longitude, heading: height - zero_m})
+    assert_on_track(read(tmp_path, pose=pose, pose_columns={"height_m": heading}, **keys), turning=False)
+
+
+@pytest.mark.parametrize(("heading", "milliwatts"), [("P (µW)", 1e-3), ("P [nW]", 1e-6), ("P, Watts (W)", 1e3)])
+def test_a_mapped_power_in_any_unit(tmp_path, heading, milliwatts):
+    want_db = sample.level_db(HEARD_S)
+    rf = table(tmp_path, {"time_s": START_S + HEARD_S, heading: 10 ** (want_db / 10) / milliwatts})
+    assert levels_db(read(tmp_path, rf=rf, columns={"a_dbm": heading})) == pytest.approx(want_db, abs=0.01)
+
+
+@pytest.mark.parametrize(("name", "heading"), [("a_dbm", "power_linear"), ("a_db", "U (mV)"), ("a_mag", "S21 (dB)")])
+def test_a_level_is_not_mapped_to_another_kind(tmp_path, name, heading):
+    rf = table(tmp_path, {"time_s": START_S + HEARD_S, heading: 20 + HEARD_S, "a_deg": 0})
+    with pytest.raises(uavlab.UavlabError, match="another kind of level"):
+        read(tmp_path, rf=rf, columns={name: heading})
+
+
+@pytest.mark.parametrize(
+    ("key", "name", "content", "cause"),
+    [
+        ("pose", "a.txt", b"Notes of 3 June.\nWe flew, it rained, we left.\nCharge battery 2\n", "none of the formats"),
+        ("pose", "a.json", b'[\n{\n"t": 1,\n"v": 2\n},\n{\n"t": 2,\n"v": 3\n}\n]\n', "none of the formats"),
+        ("pose", "a.gpx", b'<gpx>\n<trkpt lat="1" lon="2"/>\n</gpx>\n', "none of the formats"),
+        ("pose", "a.txt", b"2024-01-02, 10:00:01, 1000000, 1020000, 10000, 8, -90.1, -80.2\n" * 3, "is a recording"),
+        ("rf", "a.txt", b"# logger, version 2, of May\n1 -40.5\n2 -41.5\n", "has no header"),
+        ("rf", "a.xlsx", b"PK\3\4\0\0" + bytes(range(1, 250)), "Save the sheet as CSV"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_flight_that_names_the_wrong_file_is_told_what_it_is(tmp_path, key, name, content, cause):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(uavlab.UavlabError, match=f"{name}: .*{cause}"):
+        read(tmp_path, **{key: name})
+
+
+def test_a_solution_that_starts_within_a_row(tmp_path):
+    keys = sample.emlid(tmp_path)
+    path = tmp_path / keys["pose"]
+    path.write_text(path.read_text()[31:])
+    with pytest.warns(uavlab.UavlabWarning, match="line 1: the first row lacks its start"):
+        assert_on_track(read(tmp_path, **keys), turning=False)
+
+
+def test_sweeps_with_a_title_and_local_dates_that_end_within_a_number(tmp_path):
+    keys = sample.rtl_power(tmp_path)
+    want_db, path = levels_db(read(tmp_path, **keys)), tmp_path / keys["rf"]
+    text = re.sub(r"(\d{4})-(\d\d)-(\d\d)", r"\3/\2/\1", path.read_text())
+    path.write_text(f"sep=,\nRoof, run 2\n{text}{text.splitlines()[-1][:-4]}")
+    with pytest.warns(uavlab.UavlabWarning, match="the last row is cut short"):
+        assert levels_db(read(tmp_path, **keys)) == pytest.approx(want_db)
+
+
+def test_a_table_of_map_coordinates_is_no_sweep(tmp_path):
+    rows = "".join(f"2024-01-02,10:00:0{second},465000.1,5238000.2,480.5,12,0.9\n" for second in range(5))
+    (tmp_path / "a.csv").write_text(f"date,time,easting,northing,level,satellites,hdop\n{rows}")
+    assert uavlab.inspect(tmp_path / "a.csv")["format"] == "table"
+
+
+def test_a_draft_names_a_table_whose_columns_it_does_not_know(tmp_path):
+    sample.sigmf(tmp_path)
+    table(tmp_path, {"time_s": START_S + LOG_S, "lat": -33.2, "lon": -70.5, "Baro (ft)": 90})
+    assert "no file was recognised as a log" in " ".join(uavlab.draft_campaign(tmp_path))
+    assert re.search(r"Not read: t\.csv: .*Baro \(ft\).*pose_columns", (tmp_path / "campaign.toml").read_text())

@@ -141,7 +141,6 @@ def test_a_far_field_is_no_scan(tmp_path, write):
     with pytest.raises(uavlab.UavlabError, match=r"scan\.txt: .*far-field pattern.*read_pattern"):
         uavlab.read_samples(campaign(tmp_path, write()))
     (tmp_path / "campaign.toml").unlink()
-    with pytest.raises(uavlab.UavlabError, match=r"scan\.txt is a far-field pattern already"):
-        uavlab.draft_campaign(tmp_path)
+    assert "A far-field pattern alone needs no campaign" in uavlab.draft_campaign(tmp_path)[-1]
     with pytest.raises(uavlab.UavlabError, match="name the folder"):
         uavlab.draft_campaign(tmp_path / "scan.txt")

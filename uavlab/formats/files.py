@@ -21,6 +21,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_REMEDIES = {
+    (".xlsx", ".xls", ".ods"): "Save the sheet as CSV",
+    (".zip", ".gz", ".xz", ".bz2", ".7z"): "Unpack it",
+    (".bin", ".iq", ".raw", ".cfile", ".wav"): "Raw samples of a receiver must be stored as SigMF",
+    (".ubx", ".sbf", ".rtcm3"): "Turn a GNSS receiver's raw log into a solution first, as RTKLIB does",
+}
+"""What to do with the binary files that people bring most often."""
 _allowed_folders: ContextVar[tuple[Path, ...] | None] = ContextVar("allowed_folders", default=None)
 
 
@@ -59,13 +66,13 @@ def read_text(path: Path) -> str:
     """A text file's content with plain newlines: UTF-8, UTF-16 or UTF-32, or else Windows-1252."""
     require_within(path, require_file(path), "bytes of text")
     require_memory(10 * require_file(path), f"{path}: reading it", "Split the file.", announce=False)
-    text = _decoded(path.read_bytes())
-    text = text.rstrip("\0\x1a")  # padding left by a logger that lost power, or by DOS
+    text = _plain_text(path.read_bytes())
     if "\0" in text:
-        raise UavlabError(f"{path}: the file holds binary data, where text is expected")
+        remedy = next((f". {each}" for endings, each in _REMEDIES.items() if path.suffix.lower() in endings), "")
+        raise UavlabError(f"{path}: the file holds binary data, where text is expected{remedy}")
     if not text.strip():
         raise UavlabError(f"{path}: the file is empty")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text
 
 
 class Head(NamedTuple):
@@ -79,8 +86,13 @@ def read_head(path: Path) -> Head:
     require_file(path)
     with path.open("rb") as file:
         raw = file.read(2**16)
-    text = _decoded(raw).rstrip("\0\x1a")
-    return Head(raw, "" if "\0" in text else text.replace("\r\n", "\n").replace("\r", "\n"))
+    text = _plain_text(raw)
+    return Head(raw, "" if "\0" in text else text)
+
+
+def _plain_text(raw: bytes) -> str:
+    """With plain newlines, and without the padding that DOS leaves, or a logger that lost power."""
+    return _decoded(raw).rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _decoded(raw: bytes) -> str:

@@ -10,12 +10,18 @@ _WORDS = {
     "m": "metre metres meter meters",
     "cm": "centimetre centimetres centimeter centimeters",
     "mm": "millimetre millimetres millimeter millimeters",
-    "ft": "feet foot",
+    "um": "μm micron microns micrometre micrometres micrometer micrometers",
+    "ft": "feet foot ftus usft",
     "inch": "inches",
     "yd": "yard yards",
     "s": "sec secs second seconds",
     "ms": "msec millisecond milliseconds",
     "us": "µs μs usec microsecond microseconds",
+    "w": "watt watts",
+    "mw": "milliwatt milliwatts",
+    "uw": "μw microwatt microwatts",
+    "v": "volt volts",
+    "uv": "μv",
     "latitude": "lat",
     "longitude": "lon lng long",
     "polarisation": "polarization pol",
@@ -33,7 +39,7 @@ _QUANTITIES = {
     "yaw": "heading",
 } | {f"q{axis}": f"q_{axis} quat_{axis} quaternion_{axis}" for axis in "wxyz"}
 _QUANTITY_OF = {spelling: name for name, spellings in _QUANTITIES.items() for spelling in spellings.split()}
-_UNITS = "m cm mm ft km inch yd deg rad s ms us utc dbm db mw w hz khz mhz ghz v ohm"
+_UNITS = "m dm cm mm um ft km inch yd deg rad s ms us utc dbm db mw w hz khz mhz ghz v ohm"
 UNITS = frozenset(_UNITS.split())
 _PARTS = {"real": "re", "i": "re", "imag": "im", "imaginary": "im", "q": "im"}
 

@@ -1,6 +1,5 @@
-"""CSV tables, as loggers write them and spreadsheets save them."""
+"""Tables whose columns are found by their meaning, and reading and writing them as CSV."""
 
-import csv
 import io
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,21 +10,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..reporting import UavlabError, warn
+from ..reporting import UavlabError
 from .assumptions import assume
-from .files import atomic_write, read_text
-from .limits import require_within
-from .spellings import has_unit, is_unit, meaning, plain
+from .files import atomic_write
+from .spellings import meaning, plain
+from .table_rows import find_rows
 from .units import SCALES, converted, needs_conversion, stated_unit
 
-_DELIMITERS = (",", ";", "\t", "|", " ")
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's #DIV/0! in the first column
-_HEADER_WITHIN_LINES = 50
 _MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none")
 _FORMULA = re.compile(r"\s*(?![-+]?[\d.]+$)[-+=@]|[\t\r]")
 """How a spreadsheet knows a formula."""
-_DATUM = re.compile(r"[-+]?[.,]?\d[-+\d.,:/ TZe]*|nan", re.I)
-"""A cell that holds a number or a time, and so is no heading."""
 
 
 @dataclass(frozen=True)
@@ -194,60 +188,22 @@ def read_table(path: Path, expected: Iterable[str], *, as_text: Iterable[str] = 
     Title lines above the header, blank rows and `#` comments are passed over. A last row that was cut
     short is dropped with a warning. Columns in `as_text` are never taken for numbers.
     """
-    lines, wanted = read_text(path).split("\n"), set(map(meaning, expected))
-    try:
-        start, delimiter, header = _find_header(lines, wanted)
-        if has_no_header := _lacks_header(lines, start, header, wanted):
-            delimiter = _delimiter_of_numbers(lines[start])
-            header = [f"column {index + 1}" for index in range(len(_split(lines[start].rstrip(delimiter), delimiter)))]
-        if delimiter == " ":
-            lines = [" ".join(line.split()) for line in lines]
-        empty = f' \t"{delimiter}'
-        kept = [
-            index
-            for index in range(start if has_no_header else start + 1, len(lines))
-            if lines[index].strip(empty) and not _COMMENT.match(lines[index])
-            if has_no_header or lines[index] != lines[start]
-        ]
-        if kept and _is_units_row(units := _split(lines[kept[0]], delimiter)):
-            units += [""] * (len(header) - len(units))
-            header = [
-                f"{name} {unit}" if is_unit(unit) and not has_unit(name) else name
-                for name, unit in zip(header, units, strict=False)
-            ]
-            del kept[0]
-        widths = np.array([_width(lines[index], delimiter) for index in kept])
-    except csv.Error as error:
-        raise UavlabError(f"{path}: this is not a CSV table ({error})") from None
-    require_within(path, len(kept), "rows")
-    if len(kept) > 1 and (
-        widths[-1] < min(len(header), widths[:-1].min()) or _ends_within_a_number(lines, kept, delimiter)
-    ):
-        warn(f"{path}, line {kept.pop() + 1}: the last row is cut short, and is left out")
-        widths = widths[:-1]
-    if not kept:
-        raise UavlabError(f"{path}: the table has no rows below its header")
-    standard = "the table has no header, and its first row has" if has_no_header else "the header names"
-    for row in np.flatnonzero(widths != len(header)):
-        if widths[row] < len(header) or any(_split(lines[kept[row]], delimiter)[len(header) :]):
-            raise UavlabError(f"{path}, line {kept[row] + 1}: {widths[row]} values, but {standard} {len(header)}")
-
-    text_keys = set(map(meaning, as_text))
+    rows, text_keys = find_rows(path, set(map(meaning, expected))), set(map(meaning, as_text))
     try:
         cells = pd.read_csv(
-            io.BytesIO("\n".join(lines[index] for index in kept).encode()),
-            sep=delimiter,
-            names=range(widths.max()),
-            dtype={index: str for index, name in enumerate(header) if meaning(name) in text_keys},
+            io.BytesIO("\n".join(rows.lines).encode()),
+            sep=rows.delimiter,
+            names=range(rows.widest),
+            dtype={index: str for index, name in enumerate(rows.header) if meaning(name) in text_keys},
             skipinitialspace=True,
             keep_default_na=False,
             low_memory=False,
         )
     except (ValueError, OverflowError) as error:
         raise UavlabError(f"{path}: this is not a CSV table ({str(error).strip()})") from None
-    if len(cells) != len(kept):
+    if len(cells) != len(rows.lines):
         raise UavlabError(f"{path}: a quoted value runs over several lines")
-    return Table(path, header, cells, np.array(kept) + 1, delimiter, not has_no_header)
+    return Table(path, rows.header, cells, rows.line_numbers, rows.delimiter, rows.has_header)
 
 
 def write_table(path: Path, columns: dict[str, np.ndarray], *, number_format: str = "%.10g") -> None:
@@ -285,66 +241,3 @@ def _keys(heading: str) -> list[tuple[int, str]]:
         (2, plain(heading)),
         (3, meaning(heading)),
     ]
-
-
-def _is_units_row(cells: list[str]) -> bool:
-    return any(is_unit(cell) or cell in ("-", "[-]") for cell in cells) and not any(
-        re.fullmatch(r"[-+.,\de]*\d", cell) for cell in cells
-    )
-
-
-def _ends_within_a_number(lines: list[str], kept: list[int], delimiter: str) -> bool:
-    """Whether the file stops, with no newline, in a number that is shorter than a fixed format makes the others."""
-    if kept[-1] < len(lines) - 1 or len(kept) < 20:
-        return False
-    *others, last = (
-        re.sub(r"\d", "0", lines[index].rpartition(delimiter)[2]).replace("+", "-") for index in kept[-200:]
-    )
-    tails = {cell[cell.find(".") :] if "." in cell else "" for cell in others}
-    return len(tails) == 1 and len(last[last.find(".") :] if "." in last else "") < len(tails.pop())
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    return [
-        cell.strip()
-        for cell in next(
-            csv.reader([line.strip() if delimiter == " " else line], delimiter=delimiter, skipinitialspace=True), []
-        )
-    ]
-
-
-def _width(line: str, delimiter: str) -> int:
-    return len(_split(line, delimiter)) if '"' in line else line.count(delimiter) + 1
-
-
-def _find_header(lines: list[str], expected: set[str]) -> tuple[int, str, list[str]]:
-    candidates = [
-        (index, delimiter, _split(line.lstrip("#"), delimiter))
-        for index, line in enumerate(lines[:_HEADER_WITHIN_LINES])
-        for delimiter in _DELIMITERS
-    ]
-    index, delimiter, header = max(
-        candidates,
-        key=lambda found: (len(expected & set(map(meaning, found[2]))), found[1] != " ", sum(map(bool, found[2]))),
-    )
-    while header and not header[-1]:
-        header.pop()
-    return index, delimiter, header
-
-
-def _lacks_header(lines: list[str], start: int, header: list[str], expected: set[str]) -> bool:
-    """Whether the best line for a header is a row like the next: mostly numbers, and in the same places."""
-    if expected & set(map(meaning, header)) or _COMMENT.match(lines[start]):
-        return False
-    delimiter = _delimiter_of_numbers(lines[start])
-    rows = [line for line in lines[start : start + _HEADER_WITHIN_LINES] if line.strip()][:2]
-    first, *second = ([bool(_DATUM.fullmatch(cell)) for cell in _split(row, delimiter) if cell] for row in rows or [""])
-    return len(first) > 1 and 2 * sum(first) >= len(first) and (all(first) or second in ([], [first]))
-
-
-def _delimiter_of_numbers(line: str) -> str:
-    """Beside any other delimiter, a comma is a decimal mark."""
-    if found := next((each for each in ";\t|" if each in line), None):
-        return found
-    words = line.split()
-    return " " if len(words) > 1 and all(re.fullmatch(r"[^,]+(,\d+)?", word) for word in words) else ","

@@ -59,6 +59,11 @@ class Contents:
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
     scan: nsi_scan.PlanarScan | None = None
 
+    @property
+    def is_spectra(self) -> bool:
+        """Then `frequency_hz` is only where they peak, and not a receiver's setting."""
+        return "spectra" in self.facts
+
 
 def inspect(path: str | os.PathLike[str]) -> dict[str, str]:
     """Describe a log, recording, scan, pattern, layout, table, mesh, mission, campaign file or result.
@@ -216,7 +221,7 @@ def _pattern(path: Path, name: str) -> Contents:
         )
     facts |= {"feeds": ", ".join(dict.fromkeys(each.feed for each in blocks))} if blocks[0].feed else {}
     facts |= {"caution": doubt} if (doubt := blocks[0].doubt(Unstated())) else {}
-    return Contents("pattern", facts)
+    return Contents("pattern", facts, frequency_hz=blocks[0].frequency_hz if len(stated) == 1 else None)
 
 
 def _mission(path: Path) -> Contents | None:
@@ -277,4 +282,4 @@ def _measurements(table: Table, facts: dict[str, str]) -> Contents:
         return replace(_with_log(found, log), facts=found.facts | _log(log).facts)
     if log.positions or log.attitudes:
         return replace(_log(log), facts=facts | _log(log).facts)
-    return found if found.channels and found.span_s else replace(found, role="other")
+    return found if found.channels and found.span_s else replace(found, role="unknown columns")

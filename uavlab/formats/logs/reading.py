@@ -5,6 +5,7 @@ from pathlib import Path
 from ...reporting import UavlabError
 from ..files import read_head, require_file
 from ..limits import require_within
+from ..receivers.reading import receiver_format
 from ..times import DateOrder
 from . import ardupilot, dji, echo, mavlink, nmea, px4, rtklib, ulog2csv
 from .latency import without_receiver_delay
@@ -49,5 +50,14 @@ def read_native_log(path: Path, date_order: DateOrder = None) -> Log | None:
 def read_log(path: Path, options: LogOptions) -> Log:
     """Any log, with its positions and attitudes on one clock."""
     found = log_format(path)
-    log = found.read(path, options) if found else read_pose_table(path, options)
+    log = found.read(path, options) if found else _read_table(path, options)
     return without_receiver_delay(log, options.gnss_delay_s)
+
+
+def _read_table(path: Path, options: LogOptions) -> Log:
+    try:
+        return read_pose_table(path, options)
+    except UavlabError:
+        if recording := receiver_format(path):
+            raise UavlabError(f"{path}: this is a recording ({recording.name}), and no log. Name it as rf") from None
+        raise

@@ -39,6 +39,8 @@ def _read(path: Path, options: LogOptions) -> Log:
     numbered = [(number, re.split(r"[\s,;]+", line.strip())) for number, line in enumerate(text.split("\n"), 1)]
     numbered = [(number, cells) for number, cells in numbered if cells[0] and not cells[0].startswith("%")]
     require_within(path, len(numbered), "rows")
+    if len(numbered) > 2 and len(numbered[0][1]) < len(numbered[1][1]):  # a stream that was joined within a row
+        warn(f"{path}, line {numbered.pop(0)[0]}: the first row lacks its start, and is left out")
     if len(numbered) > 1 and len(numbered[-1][1]) < len(numbered[0][1]):
         warn(f"{path}, line {numbered.pop()[0]}: the last row is cut short, and is left out")
     if not numbered:
@@ -135,6 +137,8 @@ def _base(path: Path, text: str) -> tuple[float, float, float] | None:
 
 def _recognises(path: Path, head: Head) -> bool:
     rows = [line for line in map(str.strip, head.text.split("\n")) if line and not line.startswith("%")]
+    if len(rows) > 1 and re.fullmatch(r"[-\d\s.,;:/]+", rows[0]):  # which may lack its start
+        del rows[0]
     return bool(_HEADER.search(head.text) or (rows and _ROW.match(rows[0])))
 
 

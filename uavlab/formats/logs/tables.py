@@ -21,6 +21,10 @@ EULER = ("roll_deg", "pitch_deg", "yaw_deg")
 ACCURACY = ("horizontal_accuracy", "vertical_accuracy")
 POSE_COLUMNS = (*LOCAL, *GEODETIC, *QUATERNION, *EULER, "latitude", "longitude", "roll", "pitch", "yaw", "x", "y", "z")
 _HEIGHTS: dict[str, Datum] = {"height": "ellipsoid", "amsl": "amsl", "height_above_takeoff": "takeoff"}
+_DATUM_WORDS: dict[Datum, str] = {
+    "amsl": "[ah]?msl|asl|sea ?level|orthometric",
+    "takeoff": "take ?off|rel|relative|agl|above (home|ground)",
+}
 _NORTH_EAST_DOWN = {"x_m": r"north\w*|(p|pos)?n", "y_m": r"east\w*|(p|pos)?e", "z_m": "down|ned|(p|pos)d"}
 """Words that show a column to be mapped to the wrong axis."""
 
@@ -94,7 +98,14 @@ def _positions(table: Table, times_s: np.ndarray) -> Positions | None:
     coordinates = _in_range(table, np.column_stack([table.measure(*each) for each in quantities]), GEODETIC)
     if len(bad := np.flatnonzero(np.abs(coordinates[:, 0]) > 90)):
         raise table.error(bad[0], f"latitude {coordinates[bad[0], 0]:g} is not between -90 and 90 degrees")
-    return Positions(times_s, coordinates, _HEIGHTS[height], None, _accuracy(table))
+    return Positions(times_s, coordinates, _mapped_datum(table) or _HEIGHTS[height], None, _accuracy(table))
+
+
+def _mapped_datum(table: Table) -> Datum | None:
+    """What the file's own heading says that the heights are above, where a map has renamed it."""
+    heading = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", table.mapped.get("height_m", "")).lower()
+    words = " ".join(re.findall("[a-z]+", heading))
+    return next((datum for datum, marks in _DATUM_WORDS.items() if re.search(rf"\b({marks})\b", words)), None)
 
 
 def _accuracy(table: Table) -> np.ndarray:

@@ -7,21 +7,24 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from ...memory import require_memory
 from ...reporting import UavlabError, warn
 from ..assumptions import assume
 from ..files import read_head, read_text
 from ..limits import require_within
-from ..times import parse_utc
+from ..table import Table
+from ..times import DateOrder, read_dates
 from .format import ReceiverFormat, Request, Summary
 from .recording import Recording
 from .spectra import summarise_spectra, tone_in_levels
 
 _HOP = re.compile(
-    r"\s*(\d{4}-\d\d-\d\d), *(\d\d:\d\d:\d\d(?:\.\d+)?)" + r", *(\d{1,12}(?:\.\d+)?)" * 3 + r", *\d+,(.*)"
+    r"\s*([^,]{5,20}), *(\d\d?:\d\d:\d\d(?:\.\d+)?(?: [AP]M)?)" + r", *(\d{1,12}(?:\.\d+)?)" * 3 + r", *\d+,(.*)"
 )
 _REMARK = re.compile(r"\s*(#|date *, *time *,)", re.I)
+_MOST_TITLES = 10
 _NO_LEVEL = re.compile(r"-?1\.#\w*|-?nan\(ind\)", re.I)
 """How Windows prints the logarithm of zero."""
 
@@ -29,12 +32,12 @@ _Hop = tuple[float, float, float]
 """The lowest and the highest frequency, and the step."""
 
 
-def _sweeps(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _sweeps(path: Path, date_order: DateOrder = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Times, frequencies, and levels (time, frequency). A sweep ends where one of its hops comes again."""
     text = read_text(path)
     lines = _hop_lines(text)
     require_within(path, len(lines), "rows")
-    if len(lines) > 1 and not text.endswith("\n") and lines[-1][1].count(",") < lines[0][1].count(","):
+    if len(lines) > 1 and not text.endswith("\n") and _is_cut_short(lines[-1][1], lines[0][1]):
         warn(f"{path}, line {lines.pop()[0]}: the last row is cut short, and is left out")
     starts: list[tuple[int, str]] = []
     sweeps: list[dict[_Hop, np.ndarray]] = []
@@ -47,9 +50,9 @@ def _sweeps(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             starts.append((number, stamp))
             sweeps.append({})
         sweeps[-1][hop] = levels
-    times_s = parse_utc(np.array([stamp for _, stamp in starts]))
-    if len(bad := np.flatnonzero(np.isnan(times_s))):
-        raise UavlabError(f"{path}, line {starts[bad[0]][0]}: {starts[bad[0]][1]!r} is not a date and time")
+    numbers, stamps = (np.array(each) for each in zip(*starts, strict=True))
+    dates = Table(path, ["date"], pd.DataFrame({0: stamps}), numbers, ",")
+    times_s = read_dates(dates, "date", dates.text("date"), date_order)
 
     bins = {hop: hop[0] + hop[2] * np.arange(width) for hop, width in widths.items()}
     frequencies_hz = np.unique(np.concatenate(list(bins.values())))
@@ -66,11 +69,19 @@ def _sweeps(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _hop_lines(text: str) -> list[tuple[int, str]]:
-    """Numbered, and without the comments, header, quotes, delimiters and decimal commas that people put in."""
+    """Numbered, and without the titles, comments, quotes, delimiters and decimal commas that people put in."""
     if re.search("[;\t]", text[-100:]):
         text = re.sub("[;\t]", ",", text.replace(",", "."))
     lines = enumerate(text.replace('"', "").split("\n"), 1)
-    return [(number, line) for number, line in lines if line.strip(", ") and not _REMARK.match(line)]
+    kept = [(number, line) for number, line in lines if line.strip(", ") and not _REMARK.match(line)]
+    first = next((index for index, (_, line) in enumerate(kept[:_MOST_TITLES]) if _HOP.match(line)), 0)
+    return kept[first:]
+
+
+def _is_cut_short(line: str, whole: str) -> bool:
+    """Whether a line has fewer levels than a whole one, or its last level has fewer decimals."""
+    decimals, whole_decimals = (len(each.rpartition(",")[2].partition(".")[2]) for each in (line, whole))
+    return line.count(",") < whole.count(",") or decimals < whole_decimals
 
 
 def _parsed(path: Path, number: int, line: str) -> tuple[str, _Hop, np.ndarray]:
@@ -90,13 +101,17 @@ def _parsed(path: Path, number: int, line: str) -> tuple[str, _Hop, np.ndarray]:
 
 
 def _recognises(path: Path) -> bool:
+    """By the number of levels too, since a table of dates, times and map coordinates starts in the same way."""
     lines = _hop_lines(read_head(path).text)
-    first = _HOP.match(lines[0][1]) if lines else None
-    return bool(first and float(first[4]) > float(first[3]) > 1e3)
+    if not (lines and (first := _HOP.match(lines[0][1]))):
+        return False
+    low, high, step = map(float, first.groups()[2:5])
+    has_its_levels = (first[6].count(",") + 1) * step > (high - low) / 2
+    return high > low > 1e3 and (has_its_levels or len(lines) == 1)  # one line may be longer than the head
 
 
 def _read(path: Path, request: Request) -> Recording:
-    return tone_in_levels(path, *_sweeps(path), request, scale="db")
+    return tone_in_levels(path, *_sweeps(path, request.date_order), request, scale="db")
 
 
 def _summarise(path: Path) -> Summary:

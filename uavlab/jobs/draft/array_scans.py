@@ -1,9 +1,8 @@
 """Drafting the map of columns for a scan that is stored as arrays."""
 
 import json
+import math
 import re
-
-import numpy as np
 
 from ...formats.spellings import meaning
 from ...formats.units import stated_unit
@@ -22,7 +21,8 @@ _PARTS = {
 
 def scan_columns(shapes: dict[str, tuple[int, ...]]) -> dict[str, str]:
     """A map of columns for arrays that hold their own positions, and otherwise nothing."""
-    columns, sizes = {}, {}
+    columns: dict[str, str] = {}
+    sizes: dict[str, int] = {}
     for name, shape in shapes.items():
         last = re.split(r"[./]", name)[-1]
         quantity = meaning(last).removesuffix(stated_unit(last))
@@ -31,7 +31,7 @@ def scan_columns(shapes: dict[str, tuple[int, ...]]) -> dict[str, str]:
         elif quantity == "frequency" and shape:
             columns["frequency_hz"] = name
         elif quantity != "time":
-            sizes[name] = np.prod(shape)
+            sizes[name] = math.prod(shape)
     if len(columns.keys() & {"x_m", "y_m", "z_m"}) < 2 or not sizes:
         return {}
     largest = [name for name, size in sizes.items() if size == max(sizes.values())]

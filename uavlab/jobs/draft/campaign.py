@@ -5,8 +5,8 @@ from pathlib import Path
 
 from ...formats.files import atomic_write
 from ...reporting import Progress, UavlabError, no_progress
-from .equipment import add_antenna, add_site
-from .files import survey, with_role
+from .equipment import add_equipment, add_site
+from .files import MEASUREMENTS, Files, survey, with_role
 from .flights import add_flights
 from .nsi_scans import add_range_campaign
 from .text import Draft
@@ -47,40 +47,41 @@ def draft_campaign(folder: str | os.PathLike[str], *, progress: Progress = no_pr
     if target.exists():
         raise UavlabError(f"{target}: this exists already, and is not overwritten")
     found, unread = survey(draft.folder, progress)
-    if not with_role(found, "log", "recording", "samples", "arrays", "scan"):
-        causes = [
-            f"{path.name} is a far-field pattern already, and needs no campaign: "
-            "`uavlab convert`, `uavlab compare` and `read_pattern` take it as it is"
-            for path in with_role(found, "pattern")
-        ]
-        raise UavlabError(
-            ". ".join([f"{folder}: no flight log, recording or scan was found", *causes[:1], *unread[:3]])
-        )
+    if not with_role(found, *MEASUREMENTS, "scan", "pattern"):
+        raise UavlabError(". ".join([f"{folder}: no flight log, recording, scan or pattern was found", *unread[:3]]))
     # A range's scans and a drone's flights do not make one campaign.
     scans = {} if with_role(found, "log") else with_role(found, "scan")
-    apart = with_role(found, "recording", "samples", "arrays") if scans else with_role(found, "scan")
+    apart = with_role(found, *MEASUREMENTS) if scans else with_role(found, "scan")
     unread += [f"{path}: it is of another kind of measurement, and needs a folder of its own" for path in apart]
     found = {path: each for path, each in found.items() if path not in apart}
 
     draft.note("Drafted by `uavlab init`. Fill in what is NEEDED, then run `uavlab check`.")
     draft.key("format", 1)
     draft.key("name", draft.folder.resolve().name)
-    heard = [each for each in found.values() if each.frequency_hz]
-    if frequencies := [each.frequency_hz for each in heard if "spectra" not in each.facts]:
-        draft.key("frequency_hz", frequencies[0], "as the receiver was tuned")
-    else:
-        example = f"{heard[0].frequency_hz}  # where the spectra peak" if heard else "175e6"
-        draft.need("frequency_hz, the tone's frequency", f"frequency_hz = {example}")
-    frequency_hz = frequencies[0] if frequencies else None
+    frequency_hz = _add_frequency(draft, found)
     if scans:
         add_range_campaign(draft, {path: each.scan for path, each in scans.items() if each.scan}, frequency_hz)
     else:
         add_site(draft, found)
-        add_antenna(draft, found)
+        add_equipment(draft, found)
         add_flights(draft, found, frequency_hz)
-    draft.lines += [""] * bool(unread)
+    if unread:
+        draft.lines.append("")
     for cause in unread:
         draft.note(f"Not read: {cause.replace(f'{draft.folder}{os.sep}', '')}")
     with atomic_write(target) as scratch:
         scratch.write_text("\n".join(draft.lines) + "\n", encoding="utf-8", errors="replace")
     return list(dict.fromkeys(draft.needs))
+
+
+def _add_frequency(draft: Draft, found: Files) -> float | None:
+    """The frequency to which a receiver was tuned. That of spectra or of a pattern is only offered."""
+    heard = [each for each in with_role(found, *MEASUREMENTS, "scan").values() if each.frequency_hz]
+    if tuned := [each.frequency_hz for each in heard if not each.is_spectra]:
+        draft.key("frequency_hz", tuned[0], "as the receiver was tuned")
+        return tuned[0]
+    examples = [f"{each.frequency_hz}  # where the spectra peak" for each in heard]
+    patterns = with_role(found, "pattern").values()
+    examples += [f"{each.frequency_hz}  # that of the patterns" for each in patterns if each.frequency_hz]
+    draft.need("frequency_hz, the tone's frequency", f"frequency_hz = {examples[0] if examples else '175e6'}")
+    return None

@@ -1,5 +1,6 @@
 """Drafting what all flights share: the site, the antenna, the probe and the references."""
 
+import json
 import re
 
 import numpy as np
@@ -9,7 +10,7 @@ from ...formats.files import read_text
 from ...formats.layout import read_layout
 from ...reporting import silenced
 from .array_scans import scan_columns
-from .files import Files, with_role
+from .files import MEASUREMENTS, Files, with_role
 from .text import Draft
 
 
@@ -44,10 +45,17 @@ def add_site(draft: Draft, found: Files) -> None:
         draft.need("site.amsl_m, the origin's height above sea level as the drone's receiver reads it", "amsl_m = 0.0")
 
 
-def add_antenna(draft: Draft, found: Files) -> None:
-    """The examples suit a drone, unless the folder holds only a laboratory's scans."""
-    measured = with_role(found, "log", "recording", "samples", "arrays").values()
-    is_in_laboratory = all(scan_columns(each.shapes) for each in measured)
+def add_equipment(draft: Draft, found: Files) -> None:
+    """The antenna, the probe and a reference. The examples suit a drone, unless there are only a range's scans."""
+    measured = with_role(found, *MEASUREMENTS).values()
+    is_in_laboratory = bool(measured) and all(scan_columns(each.shapes) for each in measured)
+    _add_antenna(draft, found, is_in_laboratory=is_in_laboratory)
+    _add_probe(draft, is_in_laboratory=is_in_laboratory)
+    if not is_in_laboratory:
+        _add_reference(draft, found)
+
+
+def _add_antenna(draft: Draft, found: Files, *, is_in_laboratory: bool) -> None:
     draft.table("[antenna]")
     ground = "none" if is_in_laboratory else "pec"
     draft.need('antenna.ground: "pec" on a ground plane, or else "none"', f'ground = "{ground}"')
@@ -63,8 +71,11 @@ def add_antenna(draft: Draft, found: Files) -> None:
         shape = '"aperture", centre_m = [0, 0, 0], normal = [0, 0, 1], radius_m = 0.1'
     draft.need("antenna.enclosure, a surface around everything that radiates", f"enclosure = {{ shape = {shape} }}")
     for role in ("mesh", "pattern"):
-        if names := [path.relative_to(draft.folder).as_posix() for path in with_role(found, role)]:
+        if names := [draft.relative(path) for path in with_role(found, role)]:
             draft.note(f"{role.capitalize()} files found: {', '.join(names[:12])}{', ...' * (len(names) > 12)}")
+
+
+def _add_probe(draft: Draft, *, is_in_laboratory: bool) -> None:
     draft.table("[[probe]]")
     draft.key("name", "probe")
     if is_in_laboratory:
@@ -79,11 +90,15 @@ def add_antenna(draft: Draft, found: Files) -> None:
         "length_m = 0.8",
         "lever_arm_m = [0, 0, 0.3]",
     )
+
+
+def _add_reference(draft: Draft, found: Files) -> None:
+    pattern = next(map(draft.relative, with_role(found, "pattern")), "ref_x.ffe")
     draft.lines.append("")
     draft.need(
         "a [[reference]] for each antenna that gives the phase, unless the receiver is coherent or records power alone",
         "[[reference]]",
         'port = "ref_x"',
         "position_m = [15, 0, 0]",
-        'pattern = "ref_x.ffe"',
+        f"pattern = {json.dumps(pattern, ensure_ascii=False)}",
     )

@@ -11,11 +11,15 @@ from ..inspection import Contents, contents_of
 
 _MOST_FILES = 2000
 _CLOCK_SLACK_S = 40.0
-_PASSED_OVER = (".sigmf-data", ".toml", ".nc", ".md", ".png", ".jpg", ".pdf", ".ipynb", ".yaml", ".kml", ".html")
+_PASSED_OVER = (".sigmf-data", ".toml", ".nc", ".md", ".png", ".jpg", ".pdf", ".ipynb", ".yaml", ".kml", ".html", ".py")
+MEASUREMENTS = ("log", "recording", "samples", "arrays")
+"""The roles of the files from which flights are made, apart from NSI's scans."""
+
 Files = dict[Path, Contents]
 
 
 def survey(folder: Path, progress: Progress) -> tuple[Files, list[str]]:
+    """What each file holds, down to two folders deep, and why the others cannot be used."""
     paths = [path for depth in range(3) for path in sorted(folder.glob("[!.]*/" * depth + "[!.]*")) if path.is_file()]
     if len(paths) > _MOST_FILES:
         raise UavlabError(f"{folder}: {len(paths):,} files are too many for one campaign; the limit is {_MOST_FILES:,}")
@@ -28,6 +32,11 @@ def survey(folder: Path, progress: Progress) -> tuple[Files, list[str]]:
         except UavlabError as error:
             unread.append(str(error))
     unread += [f"{path}: the table has no header" for path in with_role(found, "headerless")]
+    unread += [
+        f"{path}: no position or channel was recognised among its columns, {each.facts['columns']}. "
+        "Rename them, or map them with a flight's pose_columns or columns"
+        for path, each in with_role(found, "unknown columns").items()
+    ]
     return found, unread
 
 
@@ -39,12 +48,9 @@ def best_match(path: Path, contents: Contents, candidates: Files) -> Path | None
     """Among the files that overlap in time: one of the same name, then the best positions, then the longest overlap."""
 
     def merit(other: Path) -> tuple[bool, bool, bool, int, int]:
-        found = candidates[other]
-        fixes = (
-            found.log.positions["gnss"].fixes
-            if found.log and found.log.own_position == "gnss" and found.log.positions
-            else None
-        )
+        found, fixes = candidates[other], None
+        if found.log and found.log.own_position == "gnss" and found.log.positions:
+            fixes = found.log.positions["gnss"].fixes
         return (
             other.name.split(".")[0] == path.name.split(".")[0],
             found.facts["format"].startswith("RTKLIB"),

@@ -13,10 +13,14 @@ class Draft:
     needs: list[str] = field(default_factory=list)
     flights: list[str] = field(default_factory=list)
 
+    def relative(self, path: Path) -> str:
+        """A path as the campaign file names it."""
+        return path.relative_to(self.folder).as_posix()
+
     def key(self, name: str, value: object, comment: str = "") -> None:
-        value = value.relative_to(self.folder).as_posix() if isinstance(value, Path) else value
+        value = self.relative(value) if isinstance(value, Path) else value
         text = json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-        self.lines.append(f"{name} = {text}" + f"  # {comment}" * bool(comment))
+        self.lines.append(f"{name} = {text}  # {comment}" if comment else f"{name} = {text}")
 
     def note(self, text: str) -> None:
         self.lines.append("# " + re.sub(r"[\x00-\x1f\x7f]", " ", text))
