@@ -9,8 +9,9 @@ from ..catalog import CampaignLike, load_campaign
 from ..formats.assumptions import Assumptions, collect_assumptions
 from ..formats.layout import read_layout
 from ..metadata import about, record
+from ..methods.phase_sign import check_flight_and_sign
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
-from ..samples.checks import REACH_S, check_flight
+from ..samples.checks import REACH_S
 from ..samples.dataset import align_flights, probes_of
 from ..samples.phase import remove_drift
 from ..sources.selection import require_outside
@@ -43,8 +44,9 @@ def check(
     xarray.Dataset
         By `flight`, the values that the data suggest for its keys `clock_offset_s`, `conjugate` and
         `height_offset_m`, with `clock_uncertainty_s`; the offset is NaN where the flight cannot tell, and
-        `clock_note` then says why. By `tried_s` too, the `agreement` between passes with that much more than the
-        `stated_offset_s`. Also `samples`, `usable_share`, and the units, frame and clock `assumed` of each file.
+        `clock_note` then says why. `sign_note` says if both signs of the phase fit alike. By `tried_s` too, the
+        `agreement` between passes with that much more than the `stated_offset_s`.
+        Also `samples`, `usable_share`, and the units, frame and clock `assumed` of each file.
 
     Examples
     --------
@@ -63,7 +65,8 @@ def check(
             with collect_assumptions() as assumed:
                 samples = align_flights(campaign, [flight])
             with collect_warnings() as findings:
-                rows.append(check_flight(campaign, flight, samples, reach_s).assign(assumed=_as_lines(assumed)))
+                found = check_flight_and_sign(campaign, flight, samples, reach_s)
+            rows.append(found.assign(assumed=_as_lines(assumed)))
             _read_the_rest(campaign, samples, is_aligned=not findings)
         if campaign.antenna.enclosure:
             campaign.antenna.enclosure.area_m2()

@@ -14,16 +14,16 @@ from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
 from ..formats.directions import read_directions
 from ..metadata import about, record
+from ..methods.phase_sign import check_flights
 from ..methods.problem import Method, Problem
 from ..methods.registry import METHODS, require_applicable, require_method
-from ..methods.trust import report_poor_fits, with_coverage, with_layout
+from ..methods.trust import checked_fit, with_coverage, with_layout
 from ..options.declaration import checked, shows_options
 from ..options.transform import TransformOptions
 from ..patterns.array import calibration
 from ..patterns.far_field import far_field, far_field_grid
 from ..patterns.gain import gain_factors
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
-from ..samples.checks import check_samples
 from ..samples.dataset import names_in
 from ..samples.flags import count_flags, parse_kept
 from ..self_calibration.report import FLIGHT
@@ -32,8 +32,6 @@ from ..sources.selection import after_trigger, require_enclosure, require_outsid
 from ..uncertainty.estimate import with_error_bars
 from .samples import read_samples, reconstruct_phase
 from .self_calibration import corrected_samples, taken_as_given
-
-_SUSPICIOUS_DB = -20.0
 
 
 @shows_options
@@ -129,7 +127,7 @@ def fit_sources(
         require_outside(samples, campaign, options["keep"])
         coherent = prepared_samples(campaign, samples, method, options, progress, may_read_again=is_own)
     except UavlabError:
-        check_samples(campaign, samples)  # a wrong clock or datum may be behind it
+        check_flights(campaign, samples)  # a wrong clock or datum may be behind it
         raise
 
     with collect_warnings() as warnings:
@@ -137,7 +135,7 @@ def fit_sources(
         if options["trigger_m"]:
             used, valid = after_trigger(used, valid, campaign, options["trigger_m"])
         problem = Problem(used, valid, campaign, options, progress)
-        sources = method.fit(problem)
+        sources = checked_fit(method, problem, samples)
         own_checksums = about(sources).checksums
         sources = sources.assign_attrs(
             coherent.attrs,
@@ -146,10 +144,6 @@ def fit_sources(
             flights=",".join(names_in(used["flight"].values)),
             settings=json.dumps(options),
         )
-        report_poor_fits(sources, method, campaign)
-        if "residual_db" in sources and sources["residual_db"].median() > _SUSPICIOUS_DB:
-            progress("Looking for the cause of the misfit", 0.0)
-            check_samples(campaign, samples)
         sources = with_layout(with_coverage(sources, problem), campaign)
         if options["uncertainty"]:
             sources = with_error_bars(sources, problem, coherent, uses_phase=method.needs_phase)

@@ -17,6 +17,7 @@ from ..sources.enclosure import SIZE_ADVICE, enclosure_surface, mesh_spacing, su
 from ..sources.love import inner_poses, love_factor
 from ..sources.operator import Operator
 from ..sources.solution import Solution
+from .left_out import with_prediction_error
 from .problem import Method, Problem
 
 _CLEARLY_BETTER_DB = 0.2
@@ -68,7 +69,11 @@ def _fit(problem: Problem, kind: str) -> xr.Dataset:
     else:
         surface = enclosure_surface(campaign, spacing_m / 2)
         dataset = enclosed_dataset(sources, surface, problem.wavenumber, problem.ports, problem.ground)
-    return with_solution(dataset, solution).assign_attrs(
+    dataset = with_solution(dataset, solution)
+    if "validation_db" in dataset:  # the choice of damping has already left out stretches of track
+        nearest = np.abs(np.log(dataset["level"].values / about(dataset).regularisation)).argmin()
+        dataset = with_prediction_error(dataset, dataset["validation_db"].values[nearest])
+    return dataset.assign_attrs(
         basis=kind, equations=len(data.values), unknowns=basis.size, love=int(inner is not None or kind == "volume")
     )
 

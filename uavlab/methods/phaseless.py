@@ -5,7 +5,7 @@ amplitudes, and solves for the currents again, now linearly.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -25,6 +25,7 @@ from ..sources.least_squares import solve_direct
 from ..sources.operator import Operator, Precision
 from ..sources.solution import Solution, misfit_db
 from .aperture_bases import FIELDS, Pixels
+from .left_out import left_out_rows, with_prediction_error
 from .problem import Method, Problem
 from .retrieval import AmplitudeFit
 
@@ -37,6 +38,8 @@ _ONE_POLARISATION = 0.05
 SAME_SOLUTION_DB = -22.0
 _AS_GOOD_DB = 0.2
 _LEAST_DIVERSITY_RAD = 0.15
+_FOLDS, _FOLD_ITERATIONS = 4, 10
+_FIXED_PHASE_DB = -25.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ class _Retrieved:
     """One port's `coefficients`, and the `weights` and `damping` that its samples call for."""
 
     coefficients: np.ndarray
+    fit: AmplitudeFit
+    """Of the weighted samples."""
     weights: np.ndarray
     damping: float
     convergence_db: np.ndarray
@@ -118,6 +123,11 @@ def _fit_port(
         {"iteration": np.arange(len(found.convergence_db))},
         {"unknowns": first_stage.shape[1]},
     )
+    if problem.self_check:
+        error_db, spread_db = _jackknife_db(found, amplitudes, problem)
+        report = with_prediction_error(report, np.array([error_db]))
+        report["retrieval_spread_db"] = in_decibels((), np.array(spread_db), "uncertainty of the retrieved samples")
+        _check_spread(problem, port, spread_db)
     return Solution(second.coefficients, misfit_db(np.abs(matrix @ second.coefficients), amplitudes[:, None]), report)
 
 
@@ -179,6 +189,7 @@ def _retrieve(matrix: np.ndarray, amplitudes: np.ndarray, starts: np.ndarray, pr
     refined = _descend(weighted, start, target, (damping,), solver != "raf", problem)[0]
     return _Retrieved(
         size * weighted.coefficients(refined)[:, 0],
+        weighted,
         weights,
         damping,
         decibels(np.sqrt([*(each[best] for each in searched), *history[best]])),
@@ -207,6 +218,27 @@ def _descend(
         for earlier, more in zip(history, steps, strict=True):
             earlier.extend(map(float, more))
     return solutions, history
+
+
+def _jackknife_db(found: _Retrieved, amplitudes: np.ndarray, problem: Problem) -> tuple[float, float]:
+    """Refine the solution without each quarter of the track's stretches in turn.
+
+    Returns the error of the amplitudes that were left out, and the jackknife's standard error of the complex samples.
+    Amplitudes can be fitted well by fields of quite different phase, which only the second shows.
+    """
+    size, scale = np.linalg.norm(amplitudes), np.sqrt(found.weights)
+    wanted, solution = amplitudes / size, found.fit.coordinates(found.coefficients / size)
+    field = unit(found.fit.predict(solution).astype(complex) / scale)
+    squared_error, squared_distances = 0.0, []
+    for fold in range(_FOLDS):
+        is_left_out = left_out_rows(len(wanted), _FOLDS, fold)
+        rest, target = replace(found.fit, matrix=found.fit.matrix[~is_left_out]), (wanted * scale)[~is_left_out]
+        refined = rest.levenberg_marquardt(solution, target, found.damping, _FOLD_ITERATIONS, problem.progress)[0]
+        predicted = found.fit.predict(refined).astype(complex) / scale
+        squared_error += np.sum((np.abs(predicted) - wanted)[is_left_out] ** 2)
+        squared_distances.append(max(1 - abs(np.vdot(unit(predicted), field)) ** 2, 0))
+    error_db, spread_db = decibels(np.sqrt([squared_error, (_FOLDS - 1) * np.mean(squared_distances)]))
+    return error_db, spread_db
 
 
 def _noise_weights(predicted: np.ndarray, measured: np.ndarray) -> np.ndarray:
@@ -253,6 +285,15 @@ def _check_agreement(problem: Problem, port: str, found: _Retrieved) -> None:
         f"{problem.campaign.path}: the {len(same)} starts for port {port} disagree: {cause}. "
         "More starts, or a flight at another distance, may settle it"
     )
+
+
+def _check_spread(problem: Problem, port: str, spread_db: float) -> None:
+    if spread_db > _FIXED_PHASE_DB:
+        warn(
+            f"{problem.campaign.path}: the magnitudes do not fix the phase of port {port}: it changes when stretches of "
+            f"track are left out, so the retrieved field is uncertain by {spread_db:.0f} dB or more. "
+            "Denser samples, or a flight at another distance, may settle it"
+        )
 
 
 METHOD = Method(

@@ -5,7 +5,7 @@ probe's effective length l. Two probes, or one at two headings, give both compon
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,8 +24,8 @@ from ..patterns.coverage import validity_cone
 from ..samples.averaging import ProbePoses
 from ..sources.dataset import gridded_dataset
 from .problem import Problem
-from .regridding import Covariance, Readings, regrid, warn_if_sparse
-from .window import cosine_squared
+from .regridding import Covariance, Gaps, Readings, Transformed, regrid
+from .window import UNTAPERED, cosine_squared
 
 _STEP = 0.48
 _MARGIN = 5.0
@@ -45,7 +45,7 @@ class _Heading:
     readings: Readings
 
 
-def transform_plane(problem: Problem, middle: np.ndarray, normal: np.ndarray) -> xr.Dataset:
+def transform_plane(problem: Problem, middle: np.ndarray, normal: np.ndarray) -> Transformed:
     """For a scan on the plane through `middle`, whose `normal` points away from the antenna."""
     k, step, frame = problem.wavenumber, _STEP * problem.wavelength_m, frame_about(normal)
     outline = problem.outline
@@ -65,9 +65,10 @@ def transform_plane(problem: Problem, middle: np.ndarray, normal: np.ndarray) ->
     cosines = grid[:, :2] * 2 * np.pi / (k * size * step**2)
     waves = np.sum(cosines**2, axis=1) < 0.999
     directions = np.column_stack([cosines[waves], np.sqrt(1 - np.sum(cosines[waves] ** 2, axis=1))])
-    spectra, limits = [], []
+    spectra, limits, gaps = [], [], []
     for heading in headings:
-        field, window = _regridded(problem, heading.readings, grid, steepest, lambda nodes: centre + nodes @ frame)
+        field, window, own_gaps = _regridded(problem, heading.readings, grid, steepest)
+        gaps.append(own_gaps.placed(centre, frame))
         limits.append(validity_cone(grid[window > 0.9], antenna, ground=False, normal=ZENITH).angle_deg)
         spectrum = scipy.fft.ifft2(field.reshape(size, size, -1), axes=(0, 1), norm="forward") * step**2
         spectra.append(spectrum.reshape(size**2, -1)[waves])
@@ -80,10 +81,17 @@ def transform_plane(problem: Problem, middle: np.ndarray, normal: np.ndarray) ->
     electric = (far - directions[:, None] * far[..., 2:] / slant) * (not problem.ground)
     moments = np.concatenate([electric, np.cross(ZENITH, far) / slant], -1) * k / kernel_scale(k) / 2
     found = _on_aperture(problem, moments, waves.reshape(size, size), grid * [1, 1, 0], antenna_m, centre, frame)
-    return found.assign_attrs(scan="plane", window_limit_deg=min(limits))
+    points = (problem.samples["position_m"].values - centre) @ frame[:2].T
+    windows = [_window(problem, points, heading.readings.points[:, :2], height) for heading in headings]
+    return Transformed(
+        found.assign_attrs(scan="plane", window_limit_deg=min(limits)),
+        is_untapered=np.min(windows, axis=0) > UNTAPERED,
+        gaps=max(gaps, key=lambda each: each.share),
+    )
 
 
 def _headings(problem: Problem, centre: np.ndarray, frame: np.ndarray) -> Iterator[_Heading]:
+    """Group each probe's samples by polarisation: the most common first, and then those that are left."""
     poses = ProbePoses.of(problem.samples)
     points, rotations = (poses.positions_m[:, 0] - centre) @ frame.T, frame @ poses.rotations[:, 0]
     values = np.where(problem.valid, problem.samples["value"].values, np.nan)
@@ -112,23 +120,16 @@ def _headings(problem: Problem, centre: np.ndarray, frame: np.ndarray) -> Iterat
 
 
 def _regridded(
-    problem: Problem,
-    readings: Readings,
-    grid: np.ndarray,
-    steepest: float,
-    to_local: Callable[[np.ndarray], np.ndarray],
-) -> tuple[np.ndarray, np.ndarray]:
-    """One heading's windowed signal (node, port), and the window. Both are zero outside its scan."""
+    problem: Problem, readings: Readings, grid: np.ndarray, steepest: float
+) -> tuple[np.ndarray, np.ndarray, Gaps]:
+    """One heading's windowed signal (node, port) and its window, which are zero outside its scan, and its gaps."""
     nyquist_m = problem.wavelength_m / 2 / math.sin(min(steepest, np.pi / 2))
     readings = readings.merged(nyquist_m)
     flown, height = readings.points[:, :2], grid[0, 2]
     inside = Delaunay(flown, qhull_options="QJ").find_simplex(grid[:, :2]) >= 0
-    middle, half = (flown.max(0) + flown.min(0)) / 2, np.ptp(flown, axis=0) / 2
-    window = cosine_squared(np.abs(grid[:, :2] - middle) / half, _TAPERED, 1).prod(1)
-    if (start_deg := problem.options["window_deg"]) is not None:
-        edge = math.atan2(np.hypot(*flown.T).max(), height)
-        window = cosine_squared(np.arctan2(np.hypot(*grid[:, :2].T), height), math.radians(start_deg), edge)
-    if not np.any((inside := inside & (window > 0)) & (window > 0.9)):
+    window = _window(problem, grid[:, :2], flown, height)
+    inside &= window > 0
+    if not np.any(inside & (window > 0.9)):
         raise problem.campaign.error(
             "a heading's samples cover no area within the window. Use the method inverse-source"
         )
@@ -136,10 +137,18 @@ def _regridded(
     found, undetermined = regrid(
         readings, grid[inside], np.ones((inside.sum(), 1, 1)), covariance, nyquist_m, problem.progress
     )
-    warn_if_sparse(str(problem.campaign.path), to_local(grid[inside]), undetermined, window[inside], nyquist_m)
     field = np.zeros((len(grid), found.shape[2]), complex)
     field[inside] = found[:, 0] * window[inside, None]
-    return field, window * inside
+    return field, window * inside, Gaps.among(grid[inside], undetermined, window[inside], nyquist_m)
+
+
+def _window(problem: Problem, points: np.ndarray, flown: np.ndarray, height: float) -> np.ndarray:
+    """At `points` (point, 2) of a plane at `height`, on which the samples lie at `flown` (sample, 2)."""
+    if (start_deg := problem.options["window_deg"]) is None:
+        middle, half = (flown.max(0) + flown.min(0)) / 2, np.ptp(flown, axis=0) / 2
+        return cosine_squared(np.abs(points - middle) / half, _TAPERED, 1).prod(1)
+    edge = math.atan2(np.hypot(*flown.T).max(), height)
+    return cosine_squared(np.arctan2(np.hypot(*points.T), height), math.radians(start_deg), edge)
 
 
 def _cone_covariance(wavenumber: float, steepest: float, widest_m: float, deepest_m: float) -> Covariance:

@@ -3,20 +3,47 @@
 They solve no system for the antenna, and so need a scan of a plain shape: a plane, or a sphere about it.
 """
 
+import bisect
+from collections.abc import Callable
+from functools import cache, partial
+
 import numpy as np
 import xarray as xr
 
 from ..geometry.directions import unit
+from ..reporting import silenced, warn
+from .left_out import error_of_refit_db, left_out_gaps, sample_error_db, with_prediction_error, with_residual
 from .planar_scan import transform_plane
 from .problem import Method, Problem
-from .spherical_scan import transform_sphere
+from .regridding import Gaps, Transformed
+from .spherical_scan import SphericalScan, transform_sphere
 
 _ROUGHNESS = 0.6
 """In wavelengths: how far from its surface all but one sample in 20 may lie."""
+_MOSTLY_DENSE = 0.25
+"""A sphere with a greater share of gaps is expanded in fewer modes than the enclosure allows."""
+_ENOUGH_MODES_DB = -20.0
+"""The residual that those fewer modes must reach."""
+
+_Transform = Callable[[Problem], Transformed]
 
 
 def transform_directly(problem: Problem) -> xr.Dataset:
-    """Recognise the scan's shape, and transform every port."""
+    """Transform every port, and compare the result with the samples within the window."""
+    transform, found = _transform_by_shape(problem)
+    if found.gaps.are_many:
+        _warn_of_gaps(problem, found.gaps)
+    sources = with_residual(found.sources, sample_error_db(problem, found.sources, found.is_untapered))
+    if not problem.self_check:
+        return sources
+    # Regridding cannot bridge more than the sampling theorem allows, however good the samples are.
+    is_left_out = left_out_gaps(problem, found.gaps.nyquist_m)
+    error_db = error_of_refit_db(problem, lambda rest: transform(rest).sources, is_left_out, found.is_untapered)
+    return with_prediction_error(sources, error_db)
+
+
+def _transform_by_shape(problem: Problem) -> tuple[_Transform, Transformed]:
+    """Recognise the scan's shape. Returns the transform that suits it, and its result."""
     campaign, positions = problem.campaign, problem.samples["position_m"].values
     outline = problem.outline
     middle = positions.mean(0)
@@ -30,14 +57,12 @@ def transform_directly(problem: Problem) -> xr.Dataset:
         for each in ((positions - middle) @ normal, np.linalg.norm(positions - centre, axis=1) - radius)
     )
     limit = _ROUGHNESS * problem.wavelength_m
-    surrounds = (
-        np.linalg.norm(outline - centre, axis=1).max() < radius
-        and np.linalg.norm(outline.mean(0) - centre) < radius / 2
-    )
+    antenna_m = float(np.linalg.norm(outline - centre, axis=1).max())
+    surrounds = antenna_m < radius and np.linalg.norm(outline.mean(0) - centre) < radius / 2
     if np.sqrt(spreads[1]) < problem.wavelength_m / 4:
         cause = "the samples lie along one line"
     elif off_sphere < min(limit, off_plane / 2) and surrounds:
-        return transform_sphere(problem, centre, radius)
+        return _on_sphere(problem, SphericalScan(centre, radius, antenna_m))
     elif off_plane >= limit:
         cause = (
             f"the samples stray {off_plane:.3g} m from the nearest plane and {off_sphere:.3g} m from the nearest "
@@ -48,10 +73,51 @@ def transform_directly(problem: Problem) -> xr.Dataset:
     elif problem.ground and normal[2] < 1:
         cause = "over a ground, a planar scan must be level"
     else:
-        return transform_plane(problem, middle, normal)
+        transform = partial(transform_plane, middle=middle, normal=normal)
+        return transform, transform(problem)
     raise campaign.error(
         f"the plane-wave method needs one plane, or one sphere or hemisphere about the antenna, but {cause}. "
         "Use the method inverse-source, which takes any shape"
+    )
+
+
+def _on_sphere(problem: Problem, scan: SphericalScan) -> tuple[_Transform, Transformed]:
+    """Up to the enclosure's degree, or a lower one if the samples are too sparse for that and show no more detail."""
+
+    @cache
+    def up_to(degree: int) -> Transformed:
+        return transform_sphere(problem, scan, degree)
+
+    degree = full_degree = scan.full_degree(problem.wavenumber)
+    if up_to(full_degree).gaps.share > _MOSTLY_DENSE:
+        with silenced():
+            supported = bisect.bisect(range(1, full_degree), False, key=lambda each: up_to(each).gaps.are_many)
+        if supported:  # none is if a polarisation is missing
+            degree = supported
+            _require_enough_modes(problem, up_to(degree), degree, full_degree)
+    return partial(transform_sphere, scan=scan, degree=degree), up_to(degree)
+
+
+def _require_enough_modes(problem: Problem, found: Transformed, degree: int, full_degree: int) -> None:
+    residual_db = sample_error_db(problem, found.sources, found.is_untapered).max()
+    cause = f"the samples are too sparse for the enclosure, which radiates modes up to degree {full_degree}"
+    if residual_db > _ENOUGH_MODES_DB:
+        raise problem.campaign.error(
+            f"{cause}, and those up to {degree} explain them only to {residual_db:.1f} dB. "
+            "Use the method inverse-source, which needs fewer samples"
+        )
+    warn(
+        f"{problem.campaign.path}: {cause}. Only those up to {degree} are used, "
+        f"which explain the samples to {residual_db:.1f} dB"
+    )
+
+
+def _warn_of_gaps(problem: Problem, gaps: Gaps) -> None:
+    x, y, z = gaps.worst_m
+    warn(
+        f"{problem.campaign.path}: the samples are too sparse to regrid over {gaps.share:.0%} of the scan, most of all "
+        f"near ({x:.2f}, {y:.2f}, {z:.2f}) m. Each polarisation needs one every {gaps.nyquist_m:.3g} m; "
+        "the inverse-source method needs fewer"
     )
 
 
@@ -62,4 +128,4 @@ def _nearest_sphere(positions: np.ndarray, ground: bool) -> tuple[np.ndarray, fl
     return centre, float(np.median(np.linalg.norm(positions - centre, axis=1)))
 
 
-METHOD = Method(transform_directly, options=("window_deg",))
+METHOD = Method(transform_directly, options=("window_deg",), subject="the plane waves do")

@@ -1,7 +1,7 @@
 """What a transform method is, and what every one is given."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,13 +21,17 @@ from ..sources.selection import require_enclosure
 
 @dataclass(frozen=True)
 class Problem:
-    """`samples` of the antenna's ports, of which those count where `valid` (sample, port) is true."""
+    """`samples` of the antenna's ports, of which those count where `valid` (sample, port) is true.
+
+    With `self_check`, a method that has a quick way to its `prediction_error_db` adds that to its sources.
+    """
 
     samples: xr.Dataset
     valid: np.ndarray
     campaign: Campaign
     options: TransformOptions
     progress: Progress
+    self_check: bool = False
 
     @property
     def wavenumber(self) -> float:
@@ -57,6 +61,10 @@ class Problem:
     @cached_property
     def probes(self) -> dict[str, Dipoles]:
         return probes_of(self.samples, self.campaign)
+
+    def subset(self, rows: np.ndarray) -> "Problem":
+        """The same problem with only some of its samples."""
+        return replace(self, samples=self.samples.isel(sample=rows), valid=self.valid[rows])
 
     def observations(self, sources_m: np.ndarray) -> Observations:
         """Coherent samples, averaged along the track as far as sources at `sources_m` allow."""

@@ -9,16 +9,18 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+import xarray as xr
 from scipy.spatial import KDTree
 
-from ..reporting import Progress, warn
+from ..reporting import Progress
 
 _NOISE = 3e-4
 """The variance allowed for each sample's error, against the field's."""
-# In Nyquist spacings:
 _MERGED, _TILE, _APRON = 0.25, 5.0, 2.5
+"""In Nyquist spacings: how close readings are averaged, a tile's side, and how far around it samples are taken."""
 _MOST_NEIGHBOURS = 900
 _UNDETERMINED = 0.1
+"""A node at which the samples leave more than this share of the field's power open lies in a gap."""
 _SPARSE_SHARE = 0.05
 
 Covariance = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -40,6 +42,38 @@ class Readings:
         starts = np.flatnonzero(np.diff(np.floor(np.r_[0, np.cumsum(steps)]), prepend=-1))
         counts = np.diff(starts, append=len(self.points))[:, None]
         return Readings(*(np.add.reduceat(each, starts) / counts for each in (self.points, self.axes, self.values)))
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """The `share` of a scan that lacks a sample every `nyquist_m`, and the place `worst_m` that lacks them most."""
+
+    share: float
+    worst_m: np.ndarray
+    nyquist_m: float
+
+    @classmethod
+    def among(cls, nodes: np.ndarray, undetermined: np.ndarray, weights: np.ndarray, nyquist_m: float) -> "Gaps":
+        """From what `regrid` leaves `undetermined` at the `nodes`, which count by their `weights`."""
+        share = weights @ (undetermined > _UNDETERMINED) / max(weights.sum(), 1e-300)
+        return cls(float(share), nodes[np.argmax(undetermined * weights)], nyquist_m)
+
+    def placed(self, centre: np.ndarray, frame: np.ndarray) -> "Gaps":
+        """From the scan's own axes to the site's."""
+        return Gaps(self.share, centre + self.worst_m @ frame, self.nyquist_m)
+
+    @property
+    def are_many(self) -> bool:
+        return self.share > _SPARSE_SHARE
+
+
+@dataclass(frozen=True)
+class Transformed:
+    """The `sources` from a regridded scan, which of its samples the window left as they were, and its `gaps`."""
+
+    sources: xr.Dataset
+    is_untapered: np.ndarray
+    gaps: Gaps
 
 
 def regrid(
@@ -75,17 +109,3 @@ def regrid(
             left = 1 - np.sum(weights * across.conj(), axis=2).real.mean(1)
             undetermined[members] = np.minimum(undetermined[members], left)
     return field, undetermined
-
-
-def warn_if_sparse(
-    name: str, nodes: np.ndarray, undetermined: np.ndarray, weights: np.ndarray, nyquist_m: float
-) -> None:
-    """Say where the samples leave too much open, among the nodes as far as their `weights` count."""
-    sparse = (undetermined > _UNDETERMINED) * weights
-    if (share := sparse.sum() / max(weights.sum(), 1e-300)) > _SPARSE_SHARE:
-        x, y, z = nodes[np.argmax(undetermined * weights)]
-        warn(
-            f"{name}: the samples are too sparse to regrid over {share:.0%} of the scan, most of all near "
-            f"({x:.2f}, {y:.2f}, {z:.2f}) m. Each polarisation needs one every {nyquist_m:.3g} m; "
-            "the inverse-source method needs fewer"
-        )

@@ -5,7 +5,7 @@ locally flat, which holds to about 1 / kR. Here the sphere's own orthogonal mode
 """
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.special
@@ -22,8 +22,8 @@ from ..samples.averaging import ProbePoses
 from ..samples.response import effective_length
 from ..sources.dataset import love_moments, sources_dataset
 from .problem import Problem
-from .regridding import Readings, regrid, warn_if_sparse
-from .window import cosine_squared
+from .regridding import Gaps, Readings, Transformed, regrid
+from .window import UNTAPERED, cosine_squared
 
 _LEANING, _FAR_TOO_LEANING = np.sin(np.radians([8, 20]))
 _DIRECTIVE = 0.1
@@ -60,31 +60,46 @@ class _Grid:
         return np.einsum("cptf,tfcx->ptfx", np.fft.ifft(orders, norm="forward"), self.tangents)
 
 
-def transform_sphere(problem: Problem, centre: np.ndarray, radius_m: float) -> xr.Dataset:
-    """For a scan at `radius_m` about `centre`."""
-    k, ground = problem.wavenumber, problem.ground
-    antenna_m = float(np.linalg.norm(problem.outline - centre, axis=1).max())
-    degree = math.ceil(k * antenna_m + 2 * (k * antenna_m) ** (1 / 3))
+@dataclass(frozen=True)
+class SphericalScan:
+    """A scan at `radius_m` about `centre`, of an antenna within `antenna_m` of that centre."""
+
+    centre: np.ndarray
+    radius_m: float
+    antenna_m: float
+
+    def full_degree(self, wavenumber: float) -> int:
+        """The highest degree of the modes that the enclosure can radiate."""
+        size = wavenumber * self.antenna_m
+        return math.ceil(size + 2 * size ** (1 / 3))
+
+
+def transform_sphere(problem: Problem, scan: SphericalScan, degree: int) -> Transformed:
+    """Expand the scan in modes up to `degree`."""
+    k, ground, centre, radius_m = problem.wavenumber, problem.ground, scan.centre, scan.radius_m
     job = f"{problem.campaign.path}: expanding the scan in {2 * degree * (degree + 2):,} modes"
     require_memory(150.0 * degree**3 + 3000.0 * degree**2 * len(problem.ports), job, "Check the enclosure's size.")
-    readings = _readings(problem, centre, radius_m, antenna_m)
+    readings = _readings(problem, centre, radius_m, scan.antenna_m)
     mean = readings.points.mean(0)
     frame = frame_about(ZENITH if ground or np.linalg.norm(mean) < 0.1 * radius_m else mean)
     nyquist_m = np.pi * radius_m / (degree + 1)
-    readings = Readings(readings.points @ frame.T, readings.axes @ frame.T, readings.values).merged(nyquist_m)
+    readings = Readings(readings.points @ frame.T, readings.axes @ frame.T, readings.values)
+    sample_theta = np.arccos(np.clip(readings.points[:, 2] / radius_m, -1, 1))
+    readings = readings.merged(nyquist_m)
 
     grid = _Grid(degree + 6)
     window = _window(problem, readings.points, grid.theta, nyquist_m / radius_m)
-    field = _regridded(problem, readings, grid, window, radius_m, nyquist_m, lambda nodes: centre + nodes @ frame)
+    field, gaps = _regridded(problem, readings, grid, window, radius_m, nyquist_m)
     electric, magnetic = grid.analyse(field * window[:, None, None, None], degree)
     hankel, slope = _radial_functions(degree, k * radius_m)
-    inner_m = min(antenna_m + problem.wavelength_m / 2, radius_m)
+    inner_m = min(scan.antenna_m + problem.wavelength_m / 2, radius_m)
     found = _on_sphere(problem, electric / hankel, magnetic / slope, centre, frame, inner_m)
-    if window.min() > 0.9:
-        return found
-    # A ray from the antenna's rim meets the sphere further from the axis than its own direction lies.
-    untapered = grid.theta[np.argmax(window <= 0.9)] - math.asin(min(antenna_m / radius_m, 1)) / 2
-    return found.assign_attrs(window_limit_deg=max(math.degrees(untapered), 0.0))
+    if window.min() <= 0.9:
+        # A ray from the antenna's rim meets the sphere further from the axis than its own direction lies.
+        limit = grid.theta[np.argmax(window <= 0.9)] - math.asin(min(scan.antenna_m / radius_m, 1)) / 2
+        found = found.assign_attrs(window_limit_deg=max(math.degrees(limit), 0.0))
+    is_untapered = np.interp(sample_theta, grid.theta, window) > UNTAPERED
+    return Transformed(found.assign_attrs(degree=degree), is_untapered, gaps.placed(centre, frame))
 
 
 def _readings(problem: Problem, centre: np.ndarray, radius_m: float, antenna_m: float) -> Readings:
@@ -106,10 +121,8 @@ def _readings(problem: Problem, centre: np.ndarray, radius_m: float, antenna_m: 
         if leaning > _FAR_TOO_LEANING:
             raise problem.campaign.error(f"{cause}, too far for the plane-wave method. Use the method inverse-source")
         warn(f"{problem.campaign.path}: {cause}, which only the inverse-source method corrects")
-    if (
-        np.linalg.norm(np.linalg.norm(aside, axis=1) / np.linalg.norm(lengths, axis=1) - 1)
-        > _DIRECTIVE * len(ranges) ** 0.5
-    ):
+    taper = np.linalg.norm(aside, axis=1) / np.linalg.norm(lengths, axis=1) - 1
+    if np.sqrt(np.mean(taper**2)) > _DIRECTIVE:
         warn(f"{problem.campaign.path}: the probe's beam tapers across the antenna; only inverse-source corrects that")
     tangential = lengths - along[:, None] * radial
     sizes = np.maximum(np.linalg.norm(tangential, axis=1), 1e-300)
@@ -125,24 +138,16 @@ def _window(problem: Problem, points: np.ndarray, theta: np.ndarray, step: float
     covered = np.median(KDTree(unit(points)).query(nodes)[0], axis=1) < step
     is_whole = covered[theta < whole][-1]
     edge = whole if is_whole else float(np.arccos(unit(points)[:, 2].min()))
-    start = (
-        (edge if is_whole else 2 / 3 * edge)
-        if problem.options["window_deg"] is None
-        else np.radians(problem.options["window_deg"])
-    )
+    start = edge if is_whole else 2 / 3 * edge
+    if problem.options["window_deg"] is not None:
+        start = np.radians(problem.options["window_deg"])
     return cosine_squared(np.minimum(theta, 2 * whole - theta), start, edge)
 
 
 def _regridded(
-    problem: Problem,
-    readings: Readings,
-    grid: _Grid,
-    window: np.ndarray,
-    radius_m: float,
-    nyquist_m: float,
-    to_local: Callable[[np.ndarray], np.ndarray],
-) -> np.ndarray:
-    """The tangential field (theta, phi, 2, port). A ground's images complete the sphere."""
+    problem: Problem, readings: Readings, grid: _Grid, window: np.ndarray, radius_m: float, nyquist_m: float
+) -> tuple[np.ndarray, Gaps]:
+    """The tangential field (theta, phi, 2, port), and the scan's gaps. A ground's images complete the sphere."""
 
     def covariance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         phase = np.pi / nyquist_m * cdist(first, second) + 1e-9
@@ -158,10 +163,11 @@ def _regridded(
     nodes, axes = radius_m * grid.radial[rings].reshape(-1, 3), grid.tangents[rings].reshape(-1, 2, 3)
     found, undetermined = regrid(readings, nodes, axes, covariance, nyquist_m, problem.progress)
     weights = np.repeat((window * grid.solid_angles)[rings], grid.radial.shape[1])
-    warn_if_sparse(str(problem.campaign.path), to_local(nodes), undetermined, weights, nyquist_m)
     field = np.zeros((*grid.radial.shape[:2], *found.shape[1:]), complex)
     field[rings] = found.reshape(-1, *field.shape[1:])
-    return field + field[::-1] * np.array([[1], [-1]]) if problem.ground else field
+    if problem.ground:
+        field = field + field[::-1] * np.array([[1], [-1]])
+    return field, Gaps.among(nodes, undetermined, weights, nyquist_m)
 
 
 def _radial_functions(degree: int, x: float) -> tuple[np.ndarray, np.ndarray]:

@@ -11,22 +11,53 @@ from ..formats.layout import read_layout
 from ..metadata import about
 from ..patterns.array import co_polar_angles
 from ..patterns.coverage import SECTORS_DEG, assess_coverage
-from ..reporting import warn
+from ..reporting import collect_warnings, warn
 from ..sources.selection import require_enclosure
+from .left_out import error_of_refit_db, left_out_rows, sample_error_db, with_prediction_error, with_residual
+from .phase_sign import check_flights, is_sign_in_doubt
 from .problem import Method, Problem
 
+_POOR_PREDICTION_DB = -10.0
+_SUSPICIOUS_DB = -20.0
+"""A typical residual above this starts a search for wrong clocks, signs and heights."""
 _EDGE_LEVEL_DB = -30.0
 _ONE_POLARISATION = 0.05
 
 
-def report_poor_fits(sources: xr.Dataset, method: Method, campaign: Campaign) -> None:
-    """Warn of ports whose samples the sources do not explain."""
-    residual_db = sources["residual_db"].values if "residual_db" in sources else np.zeros(0)
-    if (poor := residual_db > method.poor_residual_db).any():
+def checked_fit(method: Method, problem: Problem, recorded: xr.Dataset) -> xr.Dataset:
+    """The method's sources, with `residual_db` and `prediction_error_db`.
+
+    Warns of a poor fit, and of its cause if the `recorded` samples show one.
+    """
+    campaign, has_phase = problem.campaign, method.needs_phase
+    sources = method.fit(replace(problem, self_check=True))
+    if "residual_db" not in sources:
+        every_row = np.ones(len(problem.valid), bool)
+        sources = with_residual(sources, sample_error_db(problem, sources, every_row, has_phase=has_phase))
+    if "prediction_error_db" not in sources:
+        error_db = error_of_refit_db(problem, method.fit, left_out_rows(len(problem.valid)), has_phase=has_phase)
+        sources = with_prediction_error(sources, error_db)
+
+    is_unexplained = sources["residual_db"].values > method.poor_residual_db
+    if is_unexplained.any():
+        poor = sources.isel(port=is_unexplained)
         warn(
-            f"{campaign.path}: {method.subject} not explain port {', '.join(sources['port'].values[poor])} (residual "
-            f"{residual_db.max():.1f} dB). {method.advice}"
+            f"{campaign.path}: {method.subject} not explain port {', '.join(poor['port'].values)} (residual "
+            f"{poor['residual_db'].max():.1f} dB). {method.advice}"
         )
+    with collect_warnings() as causes:
+        if sources["residual_db"].median() > _SUSPICIOUS_DB or (has_phase and is_sign_in_doubt(campaign, recorded)):
+            problem.progress("Looking for the cause of the misfit", 0.0)
+            check_flights(campaign, recorded)
+    is_unpredicted = (sources["prediction_error_db"].values > _POOR_PREDICTION_DB) & ~is_unexplained
+    if is_unpredicted.any() and not causes:
+        poor = sources.isel(port=is_unpredicted)
+        warn(
+            f"{campaign.path}: stretches of track that are left out of the fit are predicted only to "
+            f"{poor['prediction_error_db'].max():.1f} dB for port {', '.join(poor['port'].values)}, so the samples "
+            "do not confirm the pattern. Denser samples, or a tighter enclosure, would show whether it is right"
+        )
+    return sources
 
 
 def with_coverage(sources: xr.Dataset, problem: Problem) -> xr.Dataset:

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+UNTAPERED = 0.99
+"""Samples at which the window is lower than this are not meant to be reproduced."""
+
 
 def cosine_squared(values: np.ndarray, start: float, end: float) -> np.ndarray:
     """One up to `start`, falling as a cosine squared to zero at `end`."""

@@ -22,17 +22,15 @@ _WELL_EXPLAINED, _CLEARLY_BETTER_EXPLAINED = 0.03, 10.0
 _OFF_THE_GROUND_M = 5.0
 
 
-def check_samples(campaign: Campaign, samples: xr.Dataset) -> None:
-    """Warn of what `uavlab.check` would find in the flights of `samples`."""
-    for flight in campaign.flights:
-        if (rows := samples["flight"].values == flight.name).any():
-            check_flight(campaign, flight, samples.isel(sample=rows), REACH_S)
+def looks_conjugate(campaign: Campaign, samples: xr.Dataset) -> bool:
+    """Whether one flight's wavefronts have the wrong sign, if its clock is right."""
+    traces = _traces_of(samples, campaign)
+    return traces.is_usable and traces.has_phase and _is_conjugate(traces, {1: 0.0, -1: 0.0}, campaign)
 
 
 def check_flight(campaign: Campaign, flight: Flight, samples: xr.Dataset, reach_s: float) -> xr.Dataset:
     """One flight's part of `uavlab.check`, with its warnings."""
-    first_probe = samples["probe"].values == samples["probe"].values[0]
-    traces, where = Traces(samples.isel(sample=first_probe), campaign), f"{campaign.path}, flight {flight.name}"
+    traces, where = _traces_of(samples, campaign), f"{campaign.path}, flight {flight.name}"
     sign, raised_m = 1, 0.0
     fits: dict[int, ClockFit | None] = {1: None, -1: None}
     is_noise = bool(flight.pose) and traces.is_usable and traces.looks_like_noise()
@@ -64,7 +62,7 @@ def check_flight(campaign: Campaign, flight: Flight, samples: xr.Dataset, reach_
     tried_s = fit.tried_s.round(3) if fit else np.zeros(0)
     return xr.Dataset(
         {
-            "samples": int(first_probe.sum()),
+            "samples": len(traces.times_s),
             "usable_share": usable(samples).any(1).mean(),
             "stated_offset_s": flight.clock_offset_s,
             "clock_offset_s": flight.clock_offset_s + found.offset_s if found else np.nan,
@@ -76,6 +74,12 @@ def check_flight(campaign: Campaign, flight: Flight, samples: xr.Dataset, reach_
         },
         {"flight": flight.name, "tried_s": tried_s},
     )
+
+
+def _traces_of(samples: xr.Dataset, campaign: Campaign) -> Traces:
+    """Those of the flight's first probe."""
+    probes = samples["probe"].values
+    return Traces(samples.isel(sample=probes == probes[0]), campaign)
 
 
 def _warn_of_clock(where: str, fit: ClockFit, flight: Flight) -> None:
