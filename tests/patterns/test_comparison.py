@@ -15,7 +15,7 @@ import uavlab
 from uavlab import UavlabError, UavlabWarning, compare_patterns
 from uavlab.jobs.validation import validate
 from uavlab.jobs.verdict import verdict
-from uavlab.patterns.alignment import align
+from uavlab.patterns.alignment import align, with_placement
 from uavlab.patterns.comparison import overlay_patterns
 
 WALL_CENTRE = np.array([0.4, 0, 3.0])
@@ -131,7 +131,7 @@ def test_another_antenna_is_not_turned_or_moved_until_it_fits(wall, tmp_path):
     assert compare_patterns(wall, solver(tmp_path, other))["rms_error_db"] > -8
 
 
-def test_a_finer_grid_is_interpolated_and_a_rough_one_is_not(result, tmp_path):
+def test_a_finer_grid_is_interpolated_and_a_rough_one_is_not(tmp_path):
     antenna = element("e1")
     fine = solver(tmp_path, antenna, theta=range(0, 91, 3), phi=range(0, 361, 5))
     coarse = solver(tmp_path, antenna, theta=range(1, 90, 8), phi=range(-177, 180, 12))
@@ -139,10 +139,19 @@ def test_a_finer_grid_is_interpolated_and_a_rough_one_is_not(result, tmp_path):
     assert compared.sizes["direction"] == coarse["e_theta"].size
     assert compared["peak_error_db"] < -85
     rough = solver(tmp_path, antenna, about=(4, 0, 0), theta=range(0, 91, 5))
-    with pytest.warns(UavlabWarning, match=r"model: .* at \(4, 0, 0\) m"):
-        cut = overlay_patterns(result.sel(port=["e1"]), {"model": rough}).sel(pattern="model")
-    assert cut["co"].count() == 37
-    assert level_db(cut["difference"], cut["co"]) < -51
+    shifted = solver(tmp_path, antenna, about=(4, 0, 0), theta=range(2, 90, 10), phi=range(5, 360, 20))
+    with pytest.raises(UavlabError, match="a grid that resolves its field"):
+        compare_patterns(shifted, rough)
+
+
+def test_a_table_about_a_distant_origin_is_interpolated_about_the_antenna(wall, tmp_path):
+    """The origin is so far below that the phase turns by a whole cycle between two rows, and looks smooth."""
+    antenna = Antenna(*((WALL_CENTRE + at, moment) for at, moment in WALL))
+    origin_m = WALL_CENTRE - [0, 0, 180 / np.pi / 5]
+    table = solver(tmp_path, antenna, about=origin_m, theta=range(60, 121, 5), phi=range(60, 121, 5))
+    cut = overlay_patterns(wall, {"model": with_placement(table, origin_m, None, None)}, 90).sel(pattern="model")
+    assert cut["co"].count() > 200
+    assert level_db(cut["difference"], cut["co"]) < -60
 
 
 def test_ports_are_paired_by_a_word_of_their_names(result, tmp_path):

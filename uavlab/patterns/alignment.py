@@ -99,7 +99,10 @@ class Alignment:
 
     def reference_at(self, theta_deg: np.ndarray, phi_deg: np.ndarray) -> Field:
         """The aligned reference at angles (port or 1, direction)."""
-        field = evaluate(self.reference.pattern, theta_deg, phi_deg, self.polarisation, self.reference.axes)
+        first, reference, centres = self.first.pattern, self.reference, None
+        if has_sources(first):
+            centres = about(first).wavenumber * _antenna_centres(first) - self.shifts
+        field = evaluate(reference.pattern, theta_deg, phi_deg, self.polarisation, reference.axes, centres)
         return _adjusted(field, spherical_basis(theta_deg, phi_deg)[0], self.shifts, self.scales)
 
     def reference_like(self, view: xr.Dataset) -> xr.Dataset:
@@ -110,6 +113,15 @@ class Alignment:
         dims = ("port", *theta.dims)
         coords = {name: each.variable for name, each in theta.coords.items() if each.ndim}
         return xr.Dataset({"co": (dims, co), "cross": (dims, cross)}, coords | {"port": self.ports})
+
+
+def _antenna_centres(result: xr.Dataset) -> np.ndarray:
+    """(port, 3): each port's place in the layout, or else the middle of the sources and their images."""
+    middle_m = result["source_position_m"].values.mean(0) * [1, 1, not about(result).has_ground]
+    places_m = np.full((result["port"].size, 3), np.nan)
+    if "port_position_m" in result:
+        places_m = result["port_position_m"].values.reshape(-1, 3)
+    return np.where(np.isfinite(places_m), places_m, middle_m)
 
 
 def with_placement(
@@ -271,6 +283,10 @@ def _in_frame(first: Placed, reference: Placed, ports: list[str], wavenumber: fl
         shifts = wavenumber * shifts_m
     shifted = _adjusted(other, directions, shifts, np.ones(len(ports)))
     scales = _scales(*_comparable(one, shifted, with_phase))
+    if not any(has_sources(side.pattern) for side in (first, reference)):
+        notes.append(
+            "Where the two list different directions, a grid is interpolated, or a flight's nearest sample taken"
+        )
     if any(is_co_polar_only(side.pattern) for side in (first, reference)):
         notes.append("The flights know the co-polar component alone, so only that is compared")
     if with_phase:
@@ -395,48 +411,60 @@ def _origin_shifts(
     """Each port's step in metres from the first's phase origin to the reference's, with notes and doubts."""
     located = [side.pattern for side in (first, reference) if "port_position_m" in side.pattern]
     places_m = np.nan_to_num(located[0]["port_position_m"].values.reshape(-1, 3)) if located else None
-    (first_m, first_is_known), (reference_m, reference_is_known) = (
-        _stated_origins(side, places_m, len(ports)) for side in (first, reference)
-    )
-    shifts_m = reference_m - first_m
+    first_m, first_is_known = _stated_origins(first, places_m, len(ports))
+    reference_m, reference_is_known = _stated_origins(reference, places_m, len(ports))
     if first_is_known and reference_is_known:
         moved = "The reference's phase is moved from its own origin to that of the first pattern"
-        return shifts_m, [moved] if shifts_m.any() else [], []
+        return reference_m - first_m, [moved] if (reference_m != first_m).any() else [], []
+    if first_is_known or not reference_is_known:
+        origins_m, doubts = _found_origins(reference, first, first_m, places_m, ports, search)
+        shifts_m, role = origins_m - first_m, reference.role
+    else:
+        reverse = replace(search, one=search.other, other=search.one)
+        origins_m, doubts = _found_origins(first, reference, reference_m, places_m, ports, reverse)
+        shifts_m, role = reference_m - origins_m, first.role
+    point = "the origin" if first_is_known or reference_is_known else "the same point as the first pattern's"
+    return shifts_m, [] if doubts else [f"The {role}'s phase is taken to be referred to {point}"], doubts
 
-    # The search moves the origin of one side: the reference's, or else the first's, which reverses each step.
-    unknown, sign = (first, -1) if reference_is_known else (reference, 1)
-    names, doubts = np.array(ports), []
-    is_moved = np.zeros(len(ports), bool)
-    if places_m is not None:
-        before, about_places = search.mismatch(shifts_m), search.mismatch(shifts_m + sign * places_m)
-        if (about_places < before / 2).any():
-            is_moved = about_places < before
-            shifts_m = shifts_m + sign * places_m * is_moved[:, None]
-            doubts.append(
-                f"The {unknown.role}'s phase fits far better about the place of port "
-                f"{some_names(list(names[is_moved]))} than about the origin, so it is compared about that place"
-            )
-    if unknown.is_solvers or is_flown(unknown.pattern):
-        other = first if unknown is reference else reference
-        fitted_m = search.fitted(shifts_m)
-        if has_sources(other.pattern):  # a model's origin is seldom far from the antenna
-            centre_m = other.pattern["source_position_m"].values.mean(0)
-            from_centre_m = search.fitted(np.tile(sign * centre_m, (len(ports), 1)))
-            fitted_m = np.where(
-                (search.mismatch(from_centre_m) < search.mismatch(fitted_m))[:, None], from_centre_m, fitted_m
-            )
-        is_far = search.wavenumber * np.linalg.norm(fitted_m - shifts_m, axis=1) > 2 * np.pi * _SMALLEST_SHIFT
-        is_fitted = is_far & (search.mismatch(fitted_m) < _FAR_BETTER * search.mismatch(shifts_m))
-        if is_fitted.any():
-            shifts_m = np.where(is_fitted[:, None], fitted_m, shifts_m)
-            origins_m = (first_m if unknown is reference else reference_m) + sign * shifts_m
-            doubts.append(
-                f"The {unknown.role}'s phase origin is fitted for port {some_names(list(names[is_fitted]))}, at "
-                f"{_vector(origins_m[is_fitted][0])} m{' for the first' * int(is_fitted.sum() > 1)}. "
-                "That hides any error in the antenna's position; state the origin to avoid it"
-            )
-    notes = [] if doubts else [f"The {unknown.role}'s phase is taken to be referred to the origin"]
-    return shifts_m, notes, doubts
+
+def _found_origins(
+    unknown: Placed,
+    known: Placed,
+    known_m: np.ndarray,
+    places_m: np.ndarray | None,
+    ports: list[str],
+    search: _OriginSearch,
+) -> tuple[np.ndarray, list[str]]:
+    """Each port's phase origin in the `unknown` pattern: the local origin, unless another point fits far better."""
+
+    def mismatch(origins_m: np.ndarray) -> np.ndarray:
+        return search.mismatch(origins_m - known_m)
+
+    origins_m, names, doubts = np.zeros((len(ports), 3)), np.array(ports), []
+    if places_m is not None and (mismatch(places_m) < mismatch(origins_m) / 2).any():
+        is_moved = mismatch(places_m) < mismatch(origins_m)
+        origins_m = places_m * is_moved[:, None]
+        doubts.append(
+            f"The {unknown.role}'s phase fits far better about the place of port "
+            f"{some_names(list(names[is_moved]))} than about the origin, so it is compared about that place"
+        )
+    if not (unknown.is_solvers or is_flown(unknown.pattern)):
+        return origins_m, doubts
+
+    fitted_m = known_m + search.fitted(origins_m - known_m)
+    if has_sources(known.pattern):  # a model's origin is seldom far from the antenna
+        near_antenna_m = search.fitted(_antenna_centres(known.pattern))
+        is_better = mismatch(near_antenna_m) < mismatch(fitted_m)
+        fitted_m[is_better] = near_antenna_m[is_better]
+    is_far = search.wavenumber * np.linalg.norm(fitted_m - origins_m, axis=1) > 2 * np.pi * _SMALLEST_SHIFT
+    if (is_fitted := is_far & (mismatch(fitted_m) < _FAR_BETTER * mismatch(origins_m))).any():
+        origins_m[is_fitted] = fitted_m[is_fitted]
+        doubts.append(
+            f"The {unknown.role}'s phase origin is fitted for port {some_names(list(names[is_fitted]))}, "
+            f"{'the first ' if is_fitted.sum() > 1 else ''}at {_vector(origins_m[is_fitted][0])} m. "
+            "That hides any error in the antenna's position; state the origin to avoid it"
+        )
+    return origins_m, doubts
 
 
 def _stated_origins(side: Placed, places_m: np.ndarray | None, count: int) -> tuple[np.ndarray, bool]:

@@ -17,7 +17,6 @@ from .evaluation import Field, Polarisation, evaluate, has_sources, is_flown, li
 
 _STRONG = 0.1
 """Levels in dB are compared where the co-polar field is above this share of its peak, which leaves out the nulls."""
-_CUT_DEG = np.linspace(-90, 90, 721)
 _MOST_ALONG_FLIGHT = 500
 
 
@@ -227,7 +226,8 @@ def overlay_patterns(
 def _along_plane(result: xr.Dataset, plane_deg: float) -> tuple[np.ndarray, np.ndarray]:
     if not np.isfinite(plane_deg):
         raise UavlabError("plane_deg must be finite")
-    return _CUT_DEG, spherical_basis(_CUT_DEG, plane_deg)[0] @ frame_about(about(result).boresight)
+    angles_deg = np.linspace(-90, 90, 721) * (2 if about(result).validity_angle_deg > 90 else 1)
+    return angles_deg, spherical_basis(angles_deg, plane_deg)[0] @ frame_about(about(result).boresight)
 
 
 def _along_flight(alignments: Mapping[str, Alignment], flight: str) -> tuple[np.ndarray, np.ndarray]:

@@ -105,22 +105,29 @@ def own_angles(pattern: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
 
 def can_interpolate(pattern: xr.Dataset) -> bool:
     """Whether a pattern is known between its own directions."""
-    return has_sources(pattern) or (not is_flown(pattern) and _as_grid(pattern, 0) is not None)
+    return has_sources(pattern) or (not is_flown(pattern) and _as_grid(pattern, 0, np.zeros(3)) is not None)
 
 
 def evaluate(
-    pattern: xr.Dataset, theta_deg: np.ndarray, phi_deg: np.ndarray, polarisation: Polarisation, axes: np.ndarray
+    pattern: xr.Dataset,
+    theta_deg: np.ndarray,
+    phi_deg: np.ndarray,
+    polarisation: Polarisation,
+    axes: np.ndarray,
+    centres: np.ndarray | None = None,
 ) -> Field:
     """A pattern at angles (port or 1, direction) of the local frame, with its own phase origin and constant.
 
-    The rows of `axes` are a table's x, y and z axes in the local frame.
+    The rows of `axes` are a table's x, y and z axes in the local frame. `centres` (port, 3) are k times the step from
+    its phase origin to the antenna. A table is interpolated about them, since about a distant origin its phase may turn
+    by more than half a cycle between two rows.
     """
     if is_co_polar_only(pattern):
         return _flown_field(pattern, spherical_basis(theta_deg, phi_deg)[0])
     if has_sources(pattern):
         field = _radiated(pattern, theta_deg, phi_deg)
     else:
-        field = _looked_up(pattern, theta_deg, phi_deg, axes)
+        field = _looked_up(pattern, theta_deg, phi_deg, axes, centres)
     field = field.assign_coords(co_polar_deg=("port", polarisation.co_polar_deg))
     field = ludwig3(field.assign_attrs(boresight=polarisation.boresight))
 
@@ -140,7 +147,9 @@ def _radiated(result: xr.Dataset, theta_deg: np.ndarray, phi_deg: np.ndarray) ->
     return field if "port" in field.dims else field.expand_dims("port")
 
 
-def _looked_up(table: xr.Dataset, theta_deg: np.ndarray, phi_deg: np.ndarray, axes: np.ndarray) -> xr.Dataset:
+def _looked_up(
+    table: xr.Dataset, theta_deg: np.ndarray, phi_deg: np.ndarray, axes: np.ndarray, centres: np.ndarray | None
+) -> xr.Dataset:
     """A table's own values where it lists the direction, and else a spline's if it is a fine enough grid."""
     e_theta, e_phi = listed(table, "e_theta"), listed(table, "e_phi")
     shape = len(e_theta), theta_deg.shape[1]
@@ -154,9 +163,11 @@ def _looked_up(table: xr.Dataset, theta_deg: np.ndarray, phi_deg: np.ndarray, ax
         nearest[port], is_near = _nearest(own[0, port], np.isfinite(e_theta[port]), wanted[0, port], reach_deg)
         own_fields = e_theta[port, :, None] * own[1, port] + e_phi[port, :, None] * own[2, port]
         fields[port, is_near] = own_fields[nearest[port, is_near]]
-        if not (is_near.all() or is_flown(table)) and (grid := _as_grid(table, port)):
+        centre = np.zeros(3) if centres is None else axes @ centres[port]
+        if not (is_near.all() or is_flown(table)) and (grid := _as_grid(table, port, centre)):
             between = ~is_near & grid.covers(wanted[0, port])
-            fields[port, between] = grid.far_field(wanted[0, port, between])
+            directions = wanted[0, port, between]
+            fields[port, between] = grid.far_field(directions) * np.exp(1j * directions @ centre)[:, None]
 
     rows = np.arange(len(e_theta))[:, None]
     variables = {"valid": own_valid[rows, nearest]}
@@ -201,8 +212,8 @@ def _nearest(own: np.ndarray, known: np.ndarray, wanted: np.ndarray, reach_deg: 
     return candidates[nearest], distances <= np.minimum(beside, np.radians(reach_deg))
 
 
-def _as_grid(table: xr.Dataset, port: int) -> Pattern | None:
-    """A port of a table that fills a grid of theta and phi, if that is fine enough for a spline."""
+def _as_grid(table: xr.Dataset, port: int, centre: np.ndarray) -> Pattern | None:
+    """A port's field about k times a `centre`, if the table fills a grid that is fine enough for a spline."""
     theta, rows = np.unique(listed(table, "theta_deg")[0], return_inverse=True)
     phi, columns = np.unique(listed(table, "phi_deg")[0], return_inverse=True)
     if min(len(theta), len(phi)) < 4 or len(theta) * len(phi) > len(rows) or theta[0] < 0 or theta[-1] > 180:
@@ -211,6 +222,7 @@ def _as_grid(table: xr.Dataset, port: int) -> Pattern | None:
         return None
     fields = np.full((2, len(theta), len(phi)), np.nan, complex)
     fields[:, rows, columns] = listed(table, "e_theta")[port], listed(table, "e_phi")[port]
+    fields *= np.exp(-1j * spherical_basis(theta[:, None], phi)[0] @ centre)
     first_turn = phi < phi[0] + 360 - _SAME_DIRECTION_DEG
     grid = Pattern(theta, phi[first_turn], *fields[..., first_turn])
     change = max(np.linalg.norm(np.diff(grid.vectors, axis=axis)) for axis in (0, 1))
