@@ -103,6 +103,6 @@ def _report(compared: "xr.Dataset", out: Path | None) -> None:
     for line in about(compared).required("assumptions").splitlines():
         if line not in about(compared).warnings:
             typer.echo(line)
-    typer.echo(comparison_table(compared).to_string(index=False, na_rep="-"))
+    typer.echo(comparison_table(compared).to_string(index=False))
     if out:
         typer.echo(f"Saved {uavlab.save(compared, out)}")

@@ -12,6 +12,7 @@ import xarray as xr
 
 from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
+from ..geometry.directions import spherical_basis
 from ..metadata import about
 from ..methods.registry import METHODS
 from ..options.declaration import checked
@@ -19,6 +20,7 @@ from ..options.transform import TransformOptions
 from ..patterns.alignment import some_names, with_placement
 from ..patterns.comparison import compare_patterns
 from ..patterns.evaluation import port_names, with_ports
+from ..patterns.far_field import is_valid
 from ..patterns.gain import is_gain
 from ..reporting import Progress, UavlabError, no_progress, silenced
 from ..samples.flags import usable
@@ -50,6 +52,7 @@ class Validation:
     patterns: dict[str, xr.Dataset] = field(default_factory=dict)
     comparisons: dict[str, xr.Dataset] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    simulated_against_flown: xr.Dataset | None = None
 
     def __repr__(self) -> str:
         lines = []
@@ -87,7 +90,8 @@ def validate(
         `port`, for up to 2,500 samples of each `track`, with each port's `misfit_db`. They are magnitudes if the method
         uses no phase. `patterns` holds the "simulated" and "flown" ones where the campaign has any, and the `others`,
         as `overlay_patterns` takes them. `comparisons` holds `compare_patterns` of each. `notes` says in sentences
-        what could not be compared, and why.
+        what could not be compared, and why. With both kinds, `simulated_against_flown` compares them within the
+        result's validity angle, as a yardstick (Ciorba 2022, figure 4.17).
 
     Examples
     --------
@@ -120,8 +124,19 @@ def validate(
         except UavlabError as error:
             notes.append(f"The {label} patterns cannot be compared: {error}")
             del patterns[label]
+    yardstick = _simulated_against_flown(result, **patterns) if len(patterns) == 2 else None
     progress("Done", 1.0)
-    return Validation(near_field, patterns | dict(others or {}), comparisons, notes)
+    return Validation(near_field, patterns | dict(others or {}), comparisons, notes, yardstick)
+
+
+def _simulated_against_flown(result: xr.Dataset, simulated: xr.Dataset, flown: xr.Dataset) -> xr.Dataset | None:
+    directions = spherical_basis(flown["theta_deg"].values, flown["phi_deg"].values)[0]
+    within = flown["level_db"].copy(data=is_valid(result, directions))
+    try:
+        with silenced():
+            return compare_patterns(simulated, flown.assign(flown[["level_db", "co"]].where(within).data_vars))
+    except UavlabError:  # they may share no port
+        return None
 
 
 def _require_inputs_of(result: xr.Dataset, campaign: Campaign) -> None:
@@ -220,9 +235,12 @@ def _nearest_range_m(campaign: Campaign, flight: str, centre_m: np.ndarray) -> f
 
 
 def comparison_table(compared: xr.Dataset) -> pd.DataFrame:
-    """A comparison's figures, rounded, with one row a port."""
-    table = compared[[name for name in _FIGURES if name in compared]].to_dataframe()
-    return table.round(_FIGURES).reset_index()
+    """A comparison's figures as text, with one row a port."""
+    table = pd.DataFrame({"port": compared["port"].values})
+    for name, decimals in _FIGURES.items():
+        if name in compared:
+            table[name] = ["-" if np.isnan(value) else f"{value:.{decimals}f}" for value in compared[name].values]
+    return table
 
 
 def read_pair(first: Path, second: Path, port: str | None, frequency_hz: float | None) -> list[xr.Dataset]:
