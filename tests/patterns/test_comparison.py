@@ -15,8 +15,9 @@ import uavlab
 from uavlab import UavlabError, UavlabWarning, compare_patterns
 from uavlab.jobs.validation import validate
 from uavlab.jobs.verdict import verdict
-from uavlab.patterns.alignment import align, with_placement
+from uavlab.patterns.alignment import align
 from uavlab.patterns.comparison import overlay_patterns
+from uavlab.patterns.placement import with_placement
 
 WALL_CENTRE = np.array([0.4, 0, 3.0])
 WALL = [([0, 0.1, 0.2], [0.2, 0, 1]), ([0.1, -0.15, 0.2], [0, 0, 0.8j]), ([-0.2, 0, -0.25], [0.3j, 0, 0.7])]

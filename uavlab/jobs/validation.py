@@ -17,11 +17,12 @@ from ..metadata import about
 from ..methods.registry import METHODS
 from ..options.declaration import checked
 from ..options.transform import TransformOptions
-from ..patterns.alignment import some_names, with_placement
 from ..patterns.comparison import compare_patterns
 from ..patterns.evaluation import port_names, with_ports
 from ..patterns.far_field import is_valid
 from ..patterns.gain import is_gain
+from ..patterns.pairing import some_names
+from ..patterns.placement import with_placement
 from ..reporting import Progress, UavlabError, no_progress, silenced
 from ..samples.flags import usable
 from ..sources.dataset import dipoles_of
@@ -109,7 +110,7 @@ def validate(
         notes.append("An array's beam has no samples or simulated pattern of its own; validate its elements")
     else:
         near_field = _near_field(campaign, result, progress)
-        for label, read in {"simulated": _simulated_patterns, "flown": _flown_patterns}.items():
+        for label, read in {"simulated": simulated_patterns, "flown": _flown_patterns}.items():
             progress(f"Reading the {label} patterns", 0.0)
             try:
                 if (pattern := read(campaign, result, notes)) is not None:
@@ -174,7 +175,7 @@ def _samples_again(campaign: Campaign, result: xr.Dataset, progress: Progress) -
     return kept_samples(used, valid).sel(port=result["port"].values)
 
 
-def _simulated_patterns(campaign: Campaign, result: xr.Dataset, notes: list[str]) -> xr.Dataset | None:
+def simulated_patterns(campaign: Campaign, result: xr.Dataset, notes: list[str]) -> xr.Dataset | None:
     """The campaign's `simulated` files, which are in the local axes and referred to each port's place."""
     paths = {port: path for port in port_names(result) if (path := campaign.simulated_file(port))}
     if not paths:

@@ -11,9 +11,11 @@ from ..geometry.directions import frame_about, spherical_angles, spherical_basis
 from ..levels import decibels
 from ..metadata import about, record
 from ..reporting import UavlabError, collect_warnings, warn
-from .alignment import Alignment, align, common_frequency, some_names, with_placement
+from .alignment import Alignment, align
 from .array import array_beam
 from .evaluation import Field, Polarisation, evaluate, has_sources, is_flown, listed, port_names
+from .pairing import common_frequency, some_names
+from .placement import with_placement
 
 _STRONG = 0.1
 """Levels in dB are compared where the co-polar field is above this share of its peak, which leaves out the nulls."""
