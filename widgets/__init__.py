@@ -24,7 +24,9 @@ if TYPE_CHECKING:
     from .plots.spectra import plot_spectrum
     from .plots.stations import plot_layout, plot_offset_fit, plot_offsets
     from .plots.tracks import plot_history, plot_track
+    from .plots.validation import plot_near_field, plot_overlay
     from .report import save_report
+    from .result_report import save_result_report
     from .review_viewer import OffsetsViewer, ReviewViewer
     from .server import serve
     from .transform_viewer import TransformViewer
@@ -47,6 +49,8 @@ _NAMES_BY_MODULE = {
     "plots.spectra": "plot_spectrum",
     "plots.stations": "plot_layout plot_offset_fit plot_offsets",
     "plots.tracks": "plot_history plot_track",
+    "plots.validation": "plot_near_field plot_overlay",
+    "result_report": "save_result_report",
     "report": "save_report",
     "review_viewer": "OffsetsViewer ReviewViewer",
     "server": "serve",
@@ -75,8 +79,10 @@ __all__ = [
     "plot_fit",
     "plot_history",
     "plot_layout",
+    "plot_near_field",
     "plot_offset_fit",
     "plot_offsets",
+    "plot_overlay",
     "plot_polar",
     "plot_route",
     "plot_scene",
@@ -86,6 +92,7 @@ __all__ = [
     "plot_track",
     "save_figure",
     "save_report",
+    "save_result_report",
     "serve",
     "setup_notebook",
     "show_beam_map",
