@@ -52,20 +52,24 @@ def transform(
     corrections: Annotated[
         Path | None, typer.Option(help="A .csv or .nc for what self-calibration found, one row a flight.")
     ] = None,
+    report: Annotated[
+        Path | None, typer.Option(help="Write one offline .html page on the result. It turns on --uncertainty.")
+    ] = None,
     **options: Any,
 ) -> None:
     """Transform near-field flights into each port's far field."""
     require_output(out, is_pattern=True)
     if corrections:
         require_output(corrections, out, directions)
+    if report:
+        from uavlab_widgets.result_report import check_report_path
+
+        check_report_path(report)
+        options.setdefault("uncertainty", True)
     with progress_bar() as progress:
+        loaded = uavlab.load_campaign(campaign, progress=progress)
         result = uavlab.transform(
-            uavlab.load_campaign(campaign, progress=progress),
-            flights=flights,
-            directions=directions,
-            step_deg=step_deg,
-            progress=progress,
-            **options,
+            loaded, flights=flights, directions=directions, step_deg=step_deg, progress=progress, **options
         )
     result = uavlab.gain_normalised(result) if gain else result
     saved = uavlab.save(result, out)
@@ -75,6 +79,12 @@ def transform(
     typer.echo(f"Saved {saved}" + " and the other ports' files" * (saved != out and result.sizes["port"] > 1))
     if corrections:
         typer.echo(f"Saved {corrections}")
+    if report:
+        import uavlab_widgets
+
+        with progress_bar() as progress:
+            uavlab_widgets.save_result_report(loaded, result, report, progress=progress)
+        typer.echo(f"Saved {report}")
 
 
 @app.command()
