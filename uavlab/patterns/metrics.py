@@ -1,6 +1,7 @@
 """Directivity, beamwidth and sidelobe level."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
@@ -8,8 +9,10 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import label, maximum_filter
 
 from ..geometry.directions import frame_about, ludwig3_basis, spherical_angles, spherical_basis, unit
+from ..levels import decibels
 from ..metadata import about
 from ..reporting import warn
+from ..sources.dataset import draws_as_ports, has_error_bars
 from .far_field import far_field, is_valid
 from .power import RadiatedPower, angular_detail, intensity, is_table, radiated_power, with_extent
 
@@ -19,6 +22,8 @@ _FAINTEST_LOBE = 1e-10
 """Against the peak's power. Anything weaker is rounding."""
 _MAIN_BEAM_RATIO = 4.0
 """A lobe beyond the cone with so many times the power of the cone's peak is the main beam."""
+_RIVAL_LOBES = 30
+"""So many sidelobes may turn out to be the highest, within their errors."""
 _LEAST_ERROR = 0.01
 """Of the field, however well it is fitted."""
 
@@ -42,7 +47,7 @@ def directivity(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) ->
     xarray.DataArray
         10 log10(4 pi |F|^2 / P) by port and direction, where P is the integral of the far field's |F|^2 over all
         directions. Its coordinates `directivity_min_dbi` and `directivity_max_dbi` are the bounds, which are NaN beyond
-        the validity angle.
+        the validity angle. A result with error bars also gives the coordinate `directivity_dbi_sigma`.
 
     Examples
     --------
@@ -60,6 +65,12 @@ def directivity(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) ->
         "directivity_min_dbi": (level.dims, lowest.where(pattern["valid"]).values),
         "directivity_max_dbi": (level.dims, highest.where(pattern["valid"]).values),
     }
+    if has_error_bars(result):
+        theta, phi = (pattern[name].broadcast_like(pattern["valid"]) for name in ("theta_deg", "phi_deg"))
+        directions = spherical_basis(theta.values, phi.values)[0]
+        ports = range(result["port"].size)
+        sigmas = [_directivity_sigma_db(_port(result, index), directions.reshape(-1, 3)) for index in ports]
+        bounds["directivity_dbi_sigma"] = level.dims, np.reshape(sigmas, level.shape)
     return value.rename("directivity_dbi").drop_attrs(deep=False).assign_attrs(units="dBi").assign_coords(bounds)
 
 
@@ -77,9 +88,11 @@ def beam_metrics(result: xr.Dataset) -> xr.Dataset:
         By port: `peak_theta_deg` and `peak_phi_deg`; `directivity_dbi` at the peak, between the bounds
         `directivity_min_dbi` and `directivity_max_dbi` that `directivity` explains; `beamwidth_e_deg` and
         `beamwidth_h_deg` between the half-power points in the planes along and across the co-polar direction;
-        `sidelobe_db`, the second highest maximum against the peak; and `power_in_cone`, the share of the radiated
-        power that lies in the cone. A figure that the cone is too narrow to show is NaN. So are all figures but the
-        last, with a warning, of a port whose main beam lies beyond the cone.
+        `sidelobe_db`, the second highest maximum against the peak; `realised_gain_dbi` at the peak, if the campaign
+        has a budget; and `power_in_cone`, the share of the radiated power that lies in the cone. A figure that the cone
+        is too narrow to show is NaN. So are all figures but the last, with a warning, of a port whose main beam lies
+        beyond the cone. A result with error bars gives the standard errors of directivity, gain, beamwidths and
+        sidelobe level too, under names such as `sidelobe_db_sigma`. That of the gain takes the budget as exact.
 
     Examples
     --------
@@ -90,11 +103,10 @@ def beam_metrics(result: xr.Dataset) -> xr.Dataset:
     result = with_extent(result)
     power = radiated_power(result)
     step = min(0.4 / angular_detail(result), math.radians(2))
-    fields = ["e_theta", "e_phi"] if is_table(result) else ["source_position_m", "source_moment"]
-    ports = [result[fields].isel(port=index, missing_dims="ignore") for index in range(result["port"].size)]
-    peaks, tops, sidelobes = (np.array(each) for each in zip(*(_lobes(port, step) for port in ports), strict=True))
-    co_polar = np.radians(np.atleast_1d(result["co_polar_deg"].values))
-    widths = np.array([_beamwidths(*each, step) for each in zip(ports, peaks, tops, co_polar, strict=True)])
+    ports = [_port(result, index) for index in range(result["port"].size)]
+    beams = [_Beam.of(port, step) for port in ports]
+    peaks, tops = np.array([beam.peak for beam in beams]), np.array([beam.top for beam in beams])
+    widths = np.array([beam.widths_deg for beam in beams])
     theta_deg, phi_deg = spherical_angles(peaks)
     value, lowest, highest = _in_dbi(result, tops, power)
     _warn_if_undetermined(result, power)
@@ -106,8 +118,14 @@ def beam_metrics(result: xr.Dataset) -> xr.Dataset:
         "directivity_max_dbi": highest,
         "beamwidth_e_deg": widths[:, 0],
         "beamwidth_h_deg": widths[:, 1],
-        "sidelobe_db": 10 * np.log10(sidelobes / tops),
+        "sidelobe_db": 10 * np.log10([beam.sidelobe / beam.top for beam in beams]),
     }
+    if "gain_factor" in result:
+        figures["realised_gain_dbi"] = decibels(np.sqrt(tops) * result["gain_factor"].values)
+    if has_error_bars(result):
+        sigmas = [_sigmas(port, beam, step) for port, beam in zip(ports, beams, strict=True)]
+        for name in [name for name in figures if name in sigmas[0]]:
+            figures[f"{name}_sigma"] = np.where(np.isnan(figures[name]), np.nan, [each[name] for each in sigmas])
     is_beyond = _main_beam_is_beyond(result, tops, power)
     columns = {name: ("port", np.where(is_beyond, np.nan, column)) for name, column in figures.items()}
     columns["power_in_cone"] = "port", power.in_cone / power.total
@@ -166,12 +184,67 @@ def _warn_if_undetermined(result: xr.Dataset, power: RadiatedPower) -> None:
     )
 
 
+def _port(result: xr.Dataset, index: int) -> xr.Dataset:
+    return result.isel(port=index, missing_dims="ignore")
+
+
 def _power(port: xr.Dataset, directions: np.ndarray) -> np.ndarray:
     return intensity(port, directions)[0]
 
 
-def _lobes(port: xr.Dataset, step: float) -> tuple[np.ndarray, float, float]:
-    """The peak's direction, its power, and the power of the next maximum in the cone, which is NaN if there is none."""
+@dataclass(frozen=True)
+class _Beam:
+    """One port's main beam: its direction `peak` and power `top`, and its half-power widths in both planes.
+
+    `lobes` (lobe, 3) are the directions of the next highest maxima in the cone, and `sidelobe` is the power of the
+    highest, or NaN.
+    """
+
+    peak: np.ndarray
+    top: float
+    widths_deg: np.ndarray
+    lobes: np.ndarray
+    sidelobe: float
+
+    @classmethod
+    def of(cls, port: xr.Dataset, step: float) -> "_Beam":
+        peak, top, lobes = _maxima(port, step)
+        sidelobe = _climb(port, lobes[0], step)[1] if len(lobes) else np.nan
+        return cls(peak, top, _beamwidths(port, peak, step)[0], lobes, sidelobe)
+
+
+def _sigmas(port: xr.Dataset, beam: _Beam, step: float) -> dict[str, float]:
+    """The RMS departure of the draws' figures from the port's own, with the draws' lobes taken where the port's lie."""
+    draws = draws_as_ports(port)
+    peak_and_lobes = np.vstack([beam.peak, beam.lobes])
+    own_db, drawn_db = (decibels(np.sqrt(intensity(each, peak_and_lobes))) for each in (port, draws))
+    own_lobe_db, drawn_lobe_db = (each[:, 1:].max(1, initial=-300) - each[:, 0] for each in (own_db, drawn_db))
+    widths_deg = _beamwidths(draws.assign_attrs(validity_angle_deg=180), beam.peak, step)
+    return {
+        "directivity_dbi": _directivity_sigma_db(port, beam.peak[None]).item(),
+        "realised_gain_dbi": _rms(drawn_db[:, 0] - own_db[:, 0]).item(),
+        "beamwidth_e_deg": _rms(widths_deg[:, 0] - beam.widths_deg[0]).item(),
+        "beamwidth_h_deg": _rms(widths_deg[:, 1] - beam.widths_deg[1]).item(),
+        "sidelobe_db": _rms(drawn_lobe_db - own_lobe_db).item(),
+    }
+
+
+def _directivity_sigma_db(port: xr.Dataset, directions: np.ndarray) -> np.ndarray:
+    """(direction,), for unit vectors (direction, 3)."""
+    own_db, drawn_db = (
+        decibels(np.sqrt(intensity(each, directions) / radiated_power(each).total[:, None]))
+        for each in (port, draws_as_ports(port))
+    )
+    return _rms(drawn_db - own_db)
+
+
+def _rms(errors: np.ndarray) -> np.ndarray:
+    """Over the draws, which are the first axis."""
+    return np.sqrt(np.mean(errors**2, axis=0))
+
+
+def _maxima(port: xr.Dataset, step: float) -> tuple[np.ndarray, float, np.ndarray]:
+    """The peak's direction, its power, and the rough directions of the next maxima in the cone, the highest first."""
     validity_deg = about(port).validity_angle_deg
     count = min(math.ceil(math.radians(validity_deg) / step), 150)
     ticks = np.linspace(-1, 1, 2 * count + 1) * validity_deg
@@ -188,15 +261,15 @@ def _lobes(port: xr.Dataset, step: float) -> tuple[np.ndarray, float, float]:
     is_the_peak = (power >= 0.98 * top) & (patches == patches.flat[power.argmax()])
     lobes = (power == maximum_filter(power, 3)) & interior & ~is_the_peak & (power > _FAINTEST_LOBE * top)
     lobes.flat[power.argmax()] = False
-    second = _climb(port, grid[lobes][power[lobes].argmax()], step)[1] if lobes.any() else np.nan
-    return peak, top, second
+    return peak, top, grid[lobes][np.argsort(-power[lobes], kind="stable")[:_RIVAL_LOBES]]
 
 
-def _beamwidths(port: xr.Dataset, peak: np.ndarray, top: float, co_polar: float, step: float) -> list[float]:
-    """In degrees, along the direction `co_polar` and across it."""
+def _beamwidths(antennas: xr.Dataset, peak: np.ndarray, step: float) -> np.ndarray:
+    """(antenna, 2) in degrees, along the co-polar direction and across it. The `antennas` share that and the `peak`."""
+    co_polar = np.radians(antennas["co_polar_deg"].values.flat[0])
     planes = np.array([[np.cos(co_polar), np.sin(co_polar)], [-np.sin(co_polar), np.cos(co_polar)]])
-    ways = planes @ ludwig3_basis(peak, about(port).boresight)
-    return [_half_width(port, peak, way, top, step) + _half_width(port, peak, -way, top, step) for way in ways]
+    ways = planes @ ludwig3_basis(peak, about(antennas).boresight)
+    return np.column_stack([sum(_half_widths(antennas, peak, sign * way, step) for sign in (1, -1)) for way in ways])
 
 
 def _climb(port: xr.Dataset, start: np.ndarray, step: float) -> tuple[np.ndarray, float]:
@@ -209,13 +282,15 @@ def _climb(port: xr.Dataset, start: np.ndarray, step: float) -> tuple[np.ndarray
     return start, float(power.max())
 
 
-def _half_width(port: xr.Dataset, peak: np.ndarray, way: np.ndarray, top: float, step: float) -> float:
-    """Degrees from the peak to half power, along the great circle that starts towards `way`."""
+def _half_widths(antennas: xr.Dataset, peak: np.ndarray, way: np.ndarray, step: float) -> np.ndarray:
+    """(antenna,): degrees from the peak to half power, along the great circle that starts towards `way`."""
     angles = np.arange(0, np.pi, step / 2)
     circle = np.outer(np.cos(angles), peak) + np.outer(np.sin(angles), way)
-    within = np.logical_and.accumulate(is_valid(port, circle))
-    power = _power(port, circle[within]) if within.any() else np.empty(0)
-    if not len(below := np.flatnonzero(power < top / 2)):
-        return np.nan
-    bracket = [below[0], below[0] - 1]
-    return float(np.degrees(np.interp(top / 2, power[bracket], angles[bracket])))
+    within = np.logical_and.accumulate(is_valid(antennas, circle) | (angles == 0))
+    powers = intensity(antennas, circle[within])
+    widths = np.full(len(powers), np.nan)
+    for index, power in enumerate(powers):
+        if len(below := np.flatnonzero(power < power[0] / 2)):
+            bracket = [below[0], below[0] - 1]
+            widths[index] = np.interp(power[0] / 2, power[bracket], angles[bracket])
+    return np.degrees(widths)

@@ -102,15 +102,18 @@ def draws_of(result: xr.Dataset) -> Dipoles:
 
 def draws_as_ports(result: xr.Dataset) -> xr.Dataset:
     """A result without error bars whose ports are the draws of the first port, then those of the second, and so on."""
-    draws = draws_of(result)
-    return xr.Dataset(
-        {
-            "source_position_m": (("source", "xyz"), draws.positions),
-            "source_moment": (("port", "source", "moment"), draws.moments.reshape(-1, *draws.moments.shape[2:])),
-        },
-        {name: ("port", result[name].values.repeat(result.sizes["draw"])) for name in ("port", "co_polar_deg")},
-        result.attrs,
-    )
+    draws, count = draws_of(result), result.sizes["draw"]
+    variables = {
+        "source_position_m": (("source", "xyz"), draws.positions),
+        "source_moment": (("port", "source", "moment"), draws.moments.reshape(-1, *draws.moments.shape[2:])),
+    }
+    if "beam_weight" in result:
+        variables["beam_weight"] = ("port", "element"), np.atleast_2d(result["beam_weight"].values).repeat(count, 0)
+    ports = {name: ("port", result[name].values.repeat(count)) for name in ("port", "co_polar_deg")}
+    antennas = xr.Dataset(variables, ports, result.attrs)
+    if "scan_reach_deg" in result:
+        antennas["scan_reach_deg"] = result["scan_reach_deg"].drop_vars(ports, errors="ignore")
+    return antennas
 
 
 def without_error_bars(result: xr.Dataset) -> xr.Dataset:
