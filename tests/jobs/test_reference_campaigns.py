@@ -1,10 +1,12 @@
 """Default settings on campaigns that were made without uavlab, scored by their own script."""
 
+import contextlib
+import io
 import json
 import re
+import runpy
 import shutil
-import subprocess
-import sys
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -18,16 +20,18 @@ pytestmark = [pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning"), pytest
 def score(shared, name, folder, edited=None, **settings):
     campaign = shared / "campaigns" / name
     result = uavlab.transform(edited or campaign, directions=campaign / "directions.csv", **settings)
-    command = [sys.executable, shared / "score.py", uavlab.save(result, folder / "r.csv"), campaign / "truth.csv"]
-    return result, json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    command = [shared / "score.py", uavlab.save(result, folder / "r.csv"), campaign / "truth.csv"]
+    with mock.patch("sys.argv", list(map(str, command))), contextlib.redirect_stdout(io.StringIO()) as printed:
+        runpy.run_path(str(command[0]), run_name="__main__")
+    return result, json.loads(printed.getvalue())
 
 
 def test_station16(shared, tmp_path):
     result, figures = score(shared, "station16", tmp_path)
-    assert figures["rms_db"] <= -40.5
-    assert figures["logdiff_rms_db"] <= 0.03
-    assert figures["gain_error_db"] <= 0.02
-    assert figures["phase_error_deg"] <= 0.7
+    assert figures["rms_db"] <= -41
+    assert figures["logdiff_rms_db"] <= 0.025
+    assert figures["gain_error_db"] <= 0.012
+    assert figures["phase_error_deg"] <= 0.65
     assert len(result.attrs["warnings"].splitlines()) == 1  # of the scan's edge
     assert result["chain_phase_deg"].sel(reference="ref_y") == pytest.approx(70, abs=1)
     assert "cross-polar" not in result.attrs["warnings"]
@@ -40,9 +44,9 @@ def test_station16_as_logged(shared, tmp_path):
 def test_field16(shared, tmp_path):
     result, figures = score(shared, "field16", tmp_path)
     assert figures["rms_db"] <= -32
-    assert figures["logdiff_rms_db"] <= 0.05
-    assert figures["gain_error_db"] <= 0.15
-    assert figures["phase_error_deg"] <= 1.3
+    assert figures["logdiff_rms_db"] <= 0.04
+    assert figures["gain_error_db"] <= 0.11
+    assert figures["phase_error_deg"] <= 1.25
     truth = pd.read_csv(shared / "campaigns/field16/truth_flights.csv")
     assert list(result["flight"].values) == list(truth["flight"])
     assert result["clock_offset_s"].values == pytest.approx(truth["clock_offset_s"], abs=0.003)
@@ -75,7 +79,7 @@ def test_station16_from_one_raster(shared):
 
 def test_hemisphere(shared, tmp_path):
     result, figures = score(shared, "hemisphere", tmp_path)
-    assert figures["peak_db"] <= -86
+    assert figures["peak_db"] <= -87.5
     assert not result.attrs["warnings"]
 
 
@@ -92,7 +96,7 @@ def test_the_measured_lens_horn(shared, tmp_path, options):
 
 def test_hemisphere_by_plane_waves(shared, tmp_path):
     result, figures = score(shared, "hemisphere", tmp_path, method="plane-wave")
-    assert figures["peak_db"] <= -50.5
+    assert figures["peak_db"] <= -51
     assert not result.attrs["warnings"]
 
 
@@ -134,14 +138,14 @@ def test_tethered_is_worse_without(shared, tmp_path, edits):
 
 def test_phaseless(shared, tmp_path):
     result, figures = score(shared, "phaseless", tmp_path)
-    assert figures["magnitude_peak_db"] <= -38
+    assert figures["magnitude_peak_db"] <= -38.5
     assert "disagree" not in result.attrs["warnings"]
     assert "too alike" not in result.attrs["warnings"]
 
 
 def test_the_lens_horn_from_magnitudes(shared):
     check = uavlab.crosscheck(shared / "campaigns/lens-horn", fit="plane00,plane19", on="plane10", method="phaseless")
-    assert check.attrs["error_db"] <= -20
+    assert check.attrs["error_db"] <= -21
 
 
 def test_the_measured_reflector(shared):
