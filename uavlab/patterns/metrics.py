@@ -14,7 +14,7 @@ from ..metadata import about
 from ..reporting import warn
 from ..sources.dataset import draws_as_ports, has_error_bars
 from .far_field import far_field, is_valid
-from .power import RadiatedPower, angular_detail, intensity, is_table, radiated_power, with_extent
+from .power import RadiatedPower, angular_detail, intensity, radiated_power, with_extent
 
 _WELL_DETERMINED_DB = 1.0
 """A total power that is less certain gets a warning."""
