@@ -75,8 +75,8 @@ def colour_bar(**options: Any) -> dict[str, Any]:
 def figure(layers: Iterable[Any], title: str, **options: Any) -> Any:
     """Overlay `layers` in a frame as wide as the page allows.
 
-    With the option `shape`, in place of `height`, the data area keeps that ratio of height to width. The frame's options
-    also go on the first layer, since `*` makes a new overlay, which takes them from there.
+    With the option `shape`, in place of `height`, the data area keeps that ratio of height to width. The frame's
+    options also go on the first layer, since `*` makes a new overlay, which takes them from there.
     """
     load_holoviews()
     first, *others = layers

@@ -76,7 +76,7 @@ def plot_near_field(near_field: xr.Dataset, port: str | None = None, track: str 
 def _track_maps(samples: xr.Dataset, subject: str, peak: float) -> list[hv.Overlay]:
     points = np.column_stack([samples["map_x"].values, samples["map_y"].values])
     limits = square_limits(points, margin=0.03)
-    ticks = [np.linspace(*limits[name], _PIXELS) for name in ("xlim", "ylim")]
+    ticks = [np.linspace(low, high, _PIXELS) for low, high in (limits["xlim"], limits["ylim"])]
     nearest, is_near = _nearest_samples(points, ticks)
     labels = samples["map_axes"].values[0].split(";")
     axes = [hv.Dimension(name, label=label) for name, label in zip("xy", labels, strict=True)]
@@ -149,7 +149,7 @@ def plot_overlay(overlay: xr.Dataset, port: str | None = None, *, range_db: floa
     own = one_port(overlay, port)
     co = abs(own["co"].isel(pattern=0))
     peak = float((co.where(own["valid"]) if own["valid"].any() else co).max())
-    largest = np.fmax(own["difference"], _two_sigma(own)).where(own["valid"]).fillna(0).max().item()
+    largest = xr.apply_ufunc(np.fmax, own["difference"], _two_sigma(own)).where(own["valid"]).fillna(0).max().item()
     top_db = float(np.clip(10 * np.ceil(decibels(largest, peak) / 10 + 0.3), -100, 10))
     limit = max(30, 2 * about(own).validity_angle_deg)
     angles = max(-limit, own["angle_deg"].values.min()), min(limit, own["angle_deg"].values.max())
@@ -185,7 +185,7 @@ def _levels(own: xr.Dataset, peak: float) -> list[Any]:
 
 
 def _two_sigma(own: xr.Dataset) -> xr.DataArray:
-    return 2 * np.hypot(own["co_sigma"], own["cross_sigma"]).isel(pattern=0, drop=True)
+    return 2 * xr.apply_ufunc(np.hypot, own["co_sigma"], own["cross_sigma"]).isel(pattern=0, drop=True)
 
 
 def _differences(own: xr.Dataset, peak: float) -> list[Any]:
