@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 
 import uavlab
 from uavlab.reporting import collect_warnings
-from uavlab.samples.checks import check_flight
+from uavlab.samples.checks import check_flight, looks_conjugate
 
 pytestmark = pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
 WAVENUMBER = 2 * np.pi * sample.TONE_HZ / 299_792_458
@@ -93,6 +93,15 @@ def test_noise_between_slow_samples_does_not_pull_the_clock(tmp_path):
     powers = (np.abs(signal(heard_s)) + np.random.default_rng(1).normal(0, 0.003, len(heard_s))) ** 2
     checked = uavlab.check(flight(tmp_path, heard_s, powers))
     assert "Set " not in checked.attrs["warnings"]
+
+
+@pytest.mark.parametrize("is_conjugate", [False, True])
+def test_a_sample_without_a_reference_does_not_hide_the_sign(tmp_path, is_conjugate):
+    values = signal(LOG_S).conj() if is_conjugate else signal(LOG_S)
+    campaign = uavlab.load_campaign(flight(tmp_path, LOG_S, values))
+    samples = uavlab.read_samples(campaign)
+    samples["value"][100], samples["flags"][100] = np.nan, uavlab.Flag.NO_REFERENCE
+    assert looks_conjugate(campaign, samples) == is_conjugate
 
 
 @pytest.mark.parametrize("is_conjugate", [False, True])

@@ -48,6 +48,7 @@ class Traces:
         self.has_phase = about(samples).has_phase
         self.wavenumber = about(samples).wavenumber
         heard = ~is_flagged(samples["flags"].values, Flag.MISSING | Flag.LOW_SIGNAL)
+        heard &= np.isfinite(samples["value"].values)  # coherent samples have no value where no reference was heard
         values = np.where(heard, samples["value"].values, 0).astype(complex)
         ports = list(samples["port"].values)
         powers = np.sum(np.abs(values) ** 2, axis=0)
