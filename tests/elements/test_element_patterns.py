@@ -1,5 +1,7 @@
 """Far-field element patterns and gain, on closed-form fields."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,7 +58,7 @@ def true_co_polar(port, antenna):
 def test_range_probe_attitude_polarisation_and_drift_are_taken_out(tmp_path):
     port = uavlab.element_patterns(fly(tmp_path)).sel(port="a")
     want = true_co_polar(port, ANTENNAS["a"])
-    assert error_db(port["co"].values, want) < -60
+    assert error_db(port["co"].values, want) < -83
     assert (port["port_position_m"].values.tolist(), port["co_polar_deg"].item()) == (list(FEET["a"]), 90)
     assert port["level_db"].values == pytest.approx(20 * np.log10(np.abs(want)), abs=0.01)
 
@@ -66,8 +68,8 @@ def test_the_measured_pattern_is_the_antennas_and_not_its_simulations(tmp_path):
     path = fly(tmp_path, antennas=ANTENNAS | {"a": (bent := Antenna(([1.0, -0.5, 0.18], [0.2j, 1, 0]), ground=True))})
     write_ffe(tmp_path / "a.ffe", ANTENNAS["a"], about=FEET["a"], theta=range(0, 91, 3))
     port = uavlab.element_patterns(path).sel(port="a")
-    assert error_db(port["co"].values, true_co_polar(port, bent)) < -50
-    assert error_db(port["simulated"].values, true_co_polar(port, bent)) > -20
+    assert error_db(port["co"].values, true_co_polar(port, bent)) < -63
+    assert error_db(port["simulated"].values, true_co_polar(port, bent)) > -17.5
 
     difference = 20 * np.log10(np.abs(true_co_polar(port, bent) / true_co_polar(port, ANTENNAS["a"])))
     figures = uavlab.review(path).sel(port="a").isel(frequency_hz=0)
@@ -86,22 +88,31 @@ def test_power_alone_and_no_simulation_give_magnitudes(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("is_scattered", [False, True])
+def test_only_a_table_in_the_order_of_scanning_can_have_spikes(tmp_path, is_scattered):
+    path, table = fly(tmp_path), pd.read_csv(tmp_path / "0.csv")
+    if is_scattered:  # each row is on the far side from the one before, as on a Fibonacci spiral
+        table = table.iloc[np.arange(len(table)) * 917 % len(table)]
+    else:
+        table.loc[[300, 800, 1400], ["a_re", "a_im"]] *= 3
+    table.to_csv(tmp_path / "0.csv", index=False)
+    with warnings.catch_warnings(action="ignore", category=UavlabWarning):
+        spikes = uavlab.element_patterns(path)["flagged"].sel(reason="spike")
+    assert spikes.values.tolist() == ([0, 0] if is_scattered else [3, 0])
+
+
 def test_two_orientations_give_both_polarisations_and_one_does_not(tmp_path):
     patterns = uavlab.element_patterns(fly(tmp_path, yaws=(90, 0), simulated=False))
     both = uavlab.beam_map(patterns).sel(port="a")
     inner = (np.hypot(both["u"], both["v"]) < 0.45).values
     got = np.stack([both["e_theta"].values[inner], both["e_phi"].values[inner]], -1)
-    assert (
-        error_db(
-            got, ANTENNAS["a"].far_field(both["theta_deg"].values[inner], both["phi_deg"].values[inner], FEET["a"])
-        )
-        < -38
-    )
-    assert both["condition"].values[inner].max() < 2
+    want = ANTENNAS["a"].far_field(both["theta_deg"].values[inner], both["phi_deg"].values[inner], FEET["a"])
+    assert error_db(got, want) < -54.5
+    assert both["condition"].values[inner].max() < 1.5
 
     one = uavlab.beam_map(patterns.isel(sample=patterns["flight"].values == "0").sel(port="a"))
     assert np.nanmedian(one["condition"]) > 10
-    assert one["e_theta"].isnull().values[inner].mean() > 0.8
+    assert one["e_theta"].isnull().values[inner].mean() > 0.9
 
 
 def test_a_map_counts_its_samples_and_measures_their_scatter(tmp_path):

@@ -22,6 +22,8 @@ def outlier_flags(samples: xr.Dataset, values: np.ndarray, present: np.ndarray) 
     """
     spikes, times_s = np.zeros(values.shape, bool), samples["time_s"].values
     for start, stop in itertools.pairwise(track_edges(samples)):
+        if np.isnan(times_s[start:stop]).all() and _is_scattered(samples["position_m"].values[start:stop]):
+            continue
         ticks, window = _ticks(times_s[start:stop])
         for port in range(values.shape[1]):
             rows = start + np.flatnonzero(present[start:stop, port])
@@ -42,6 +44,16 @@ def blame(outlying: np.ndarray, present: np.ndarray, known_bursts: np.ndarray) -
     together = known_bursts | (outlying.sum(1) > np.maximum(0.4 * present.sum(1), 2))
     together = binary_propagation(together, mask=together | outlying.any(1))
     return np.where(together[:, None], np.uint16(Flag.INTERFERENCE), outlying * np.uint16(Flag.SPIKE))
+
+
+def _is_scattered(positions_m: np.ndarray) -> bool:
+    """Whether points are listed in no order of scanning, so that a row says nothing about the next one."""
+    positions_m = positions_m[np.isfinite(positions_m).all(1)]
+    if len(positions_m) < 2:
+        return False
+    steps_m = np.linalg.norm(np.diff(positions_m, axis=0), axis=1)
+    radius_m = np.linalg.norm(positions_m.std(0))
+    return bool(np.median(steps_m) > radius_m / 2)
 
 
 def _ticks(times_s: np.ndarray) -> tuple[np.ndarray, int]:
