@@ -261,6 +261,14 @@ def test_milliseconds_are_not_taken_for_seconds(tmp_path):
         read(tmp_path, rf=table(tmp_path, {"time_s": (START_S + HEARD_S) * 1e3, "a_dbm": -50}))
 
 
+@pytest.mark.parametrize("brackets", [(" (", ")"), ("[", "]"), ("\uff08", "\uff09")])
+def test_a_litchi_log_with_a_retyped_header_keeps_its_heights(tmp_path, brackets):
+    keys = sample.litchi(tmp_path)
+    path = tmp_path / keys["pose"]
+    path.write_text(path.read_text().replace("(", brackets[0]).replace(")", brackets[1]), encoding="utf-8")
+    assert_on_track(read(tmp_path, **keys))
+
+
 def test_sweeps_that_a_spreadsheet_has_saved(tmp_path):
     path = tmp_path / sample.rtl_power(tmp_path)["rf"]
     path.write_text(path.read_text().replace(", ", ";").replace(".", ",") + ";;;\n")

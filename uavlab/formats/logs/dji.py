@@ -13,6 +13,7 @@ from ..times import read_dates
 from .log import Attitudes, Log, LogFormat, LogOptions, Positions
 
 _COLUMNS = ("time_ms", "time_utc", "latitude", "longitude")
+_OWN_HEADINGS = (r"time\W{1,2}millisecond\W", r"datetime\W{1,2}utc\W")
 _FEWEST_SATELLITES = 4
 
 
@@ -49,7 +50,8 @@ def refuse_flight_record(path: Path, head: Head) -> None:
 
 
 def _recognises(path: Path, head: Head) -> bool:
-    return all(name in head.text.casefold() for name in ("time(millisecond)", "datetime(utc)"))
+    """A retyped header counts too: as a plain table, its heights would be taken as above the ellipsoid."""
+    return all(re.search(heading, head.text, re.I) for heading in _OWN_HEADINGS)
 
 
 EXPORT = LogFormat("Airdata or Litchi log", _recognises, _read)
