@@ -93,7 +93,7 @@ class Rehearsal:
 
     def assert_covered_the_route(self):
         flown = on_map(*np.transpose(self.track)[:2])
-        assert KDTree(flown).query(along(CORNER, 0.1)[:, :2])[0].max() < 0.12
+        assert KDTree(flown).query(along(CORNER, 0.1)[:, :2])[0].max() < 0.06
 
 
 @pytest.mark.slow

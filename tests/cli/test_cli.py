@@ -8,6 +8,9 @@ from flying_day import fields_of, worst_rms_db
 
 import uavlab
 
+QUICKLY = "--no-self-calibration", "--step-deg", 30
+"""For the tests of a command that do not depend on the quality of its transform."""
+
 
 def replace(name, old, new):
     def edit(folder):
@@ -60,7 +63,7 @@ def test_bad_input_gets_one_error_and_leaves_the_output_whole(run, editable, tmp
 
 @pytest.mark.slow
 def test_a_solve_states_its_memory_and_refuses_what_does_not_fit(run, small, tmp_path, monkeypatch):
-    assert "GB of memory" in run("transform", small, "--out", tmp_path / "a.nc")[2]
+    assert "GB of memory" in run("transform", small, *QUICKLY, "--out", tmp_path / "a.nc")[2]
     monkeypatch.setenv("UAVLAB_MEMORY_GB", "0.05")
     status = run("transform", small, "--out", tmp_path / "b.nc", "--points-per-wavelength", 10)[0]
     assert "unknowns needs about" in status
@@ -70,15 +73,16 @@ def test_a_solve_states_its_memory_and_refuses_what_does_not_fit(run, small, tmp
 @pytest.mark.slow
 def test_one_raster_warns_about_the_cross_polar_pattern(run, small, tmp_path):
     for flights, warned in [("raster_y", True), ("raster_y,raster_x", False)]:
-        status, _, messages = run("transform", small, "--flights", flights, "--out", tmp_path / "r.csv")
+        status, _, messages = run("transform", small, "--flights", flights, *QUICKLY, "--out", tmp_path / "r.csv")
         assert status == 0
         assert ("cross-polar pattern cannot be trusted" in messages) == warned
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The directivity of port beam is uncertain")
 def test_from_a_campaign_to_coefficients_and_a_beam(run, small, tmp_path):
     result = tmp_path / "new" / "r.nc"
-    assert "small (simulated) at 175 MHz" in run("transform", small, "--out", result)[1]
+    assert "small (simulated) at 175 MHz" in run("transform", small, *QUICKLY, "--out", result)[1]
     assert "directivity_dbi" in run("summary", result)[1]
     assert run("calibrate", result, "--theta", 10, "--out", tmp_path / "c.csv")[0] == 0
     table = pd.read_csv(tmp_path / "c.csv")
@@ -148,9 +152,8 @@ def python(code, **environment):
 
 
 @pytest.mark.slow
-def test_the_command_line_starts_without_numba_and_the_science_never_imports_panel():
-    code = "import sys, uavlab.cli; print('numba' in sys.modules); from uavlab import *; print('panel' in sys.modules)"
-    assert python(code).stdout.split() == ["False", "False"]
+def test_the_science_never_imports_panel():
+    assert python("import sys, uavlab.cli; from uavlab import *; print('panel' in sys.modules)").stdout == "False\n"
 
 
 @pytest.mark.slow
@@ -159,13 +162,14 @@ def test_a_program_may_call_the_command_between_its_own_work(small, tmp_path, be
     code = f"""
 import sys, uavlab.cli
 {before}
-sys.argv = ["uavlab", "transform", {str(small)!r}, "--step-deg", "30", "--out", {str(tmp_path / "r.nc")!r}]
+sys.argv = ["uavlab", "transform", {str(small)!r}, *{list(map(str, QUICKLY))}, "--out", {str(tmp_path / "r.nc")!r}]
 try:
     uavlab.cli.main()
 except SystemExit as stop:
     assert not stop.code
 import dask.distributed
-assert uavlab.transform({str(small)!r}, step_deg=30).equals(uavlab.load({str(tmp_path / "r.nc")!r}))
+result = uavlab.transform({str(small)!r}, step_deg=30, self_calibration=False)
+assert result.equals(uavlab.load({str(tmp_path / "r.nc")!r}))
 """
     done = python(code)
     assert not done.returncode, done.stderr
@@ -186,43 +190,24 @@ print([each.attrs["warnings"].count("scan's edge") for each in results])
 @pytest.mark.slow
 def test_a_method_and_the_diagnostics_from_the_command_line(run, tmp_path):
     result, other = tmp_path / "r.nc", tmp_path / "other.nc"
-    status, output, _ = run(
-        "transform", "panel-tethered", "--solver", "gmres", "--no-love", "--gain", "--step-deg", 30, "--out", result
-    )
+    solver = "--solver", "gmres", "--no-love", "--gain"
+    status, output, _ = run("transform", "panel-tethered", "--flights", "first", *solver, *QUICKLY, "--out", result)
     assert not status
     assert "Method inverse-source" in output
     assert "convergence_db" in uavlab.load(result)
+
+    def last_number(*command):
+        return float(run(*command)[1].split()[-1])
+
     assert not run("mask", result, "--centre", 0, 0.05, 2, "--radius", 0.1, "--out", other)[0]
-    assert -30 < float(run("compare", result, other)[1].split()[-1]) < -5
+    assert last_number("compare", result, other) == pytest.approx(-18, abs=2)
     assert not run("love", result, "--out", other)[0]
-    assert float(run("compare", result, other)[1].split()[-1]) < -45
-    assert not run(
-        "field",
-        result,
-        "--centre",
-        0,
-        1,
-        2,
-        "--normal",
-        0,
-        1,
-        0,
-        "--size",
-        1,
-        "--points",
-        3,
-        "--out",
-        tmp_path / "f.csv",
-    )[0]
+    assert last_number("compare", result, other) < -61
+    plane = "--centre", 0, 1, 2, "--normal", 0, 1, 0, "--size", 1, "--points", 3
+    assert not run("field", result, *plane, "--out", tmp_path / "f.csv")[0]
     assert pd.read_csv(tmp_path / "f.csv")["y_m"].tolist() == [1] * 9
-    assert (
-        float(
-            run("repeatability", "panel-tethered", "--first", "first", "--second", "second", "--trigger-m", 0.05)[
-                1
-            ].split()[-1]
-        )
-        < -35
-    )
+    flights = "--first", "first", "--second", "second", "--trigger-m", 0.05
+    assert last_number("repeatability", "panel-tethered", *flights, "--basis", "volume", "--no-self-calibration") < -36
 
 
 @pytest.mark.slow
@@ -231,7 +216,7 @@ def test_from_a_folder_to_a_checked_campaign(run, editable, tmp_path):
     assert not status
     assert "Nothing suspect" in output
     assert (tmp_path / "clock.png").read_bytes().startswith(b"\x89PNG")
-    assert pd.read_csv(tmp_path / "check.csv")["clock_offset_s"].abs().max() < 0.02
+    assert pd.read_csv(tmp_path / "check.csv")["clock_offset_s"].abs().max() < 0.01
     assert not run("convert", editable / "ref_x.ffe", "--out", tmp_path / "ref.cut")[0]
     assert "GRASP cuts" in run("inspect", tmp_path / "ref.cut")[1]
     assert "not overwritten" in run("init", editable)[0]

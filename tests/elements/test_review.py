@@ -54,7 +54,7 @@ def test_a_healthy_array_has_no_findings_but_its_offset(healthy):
     review = healthy[1]
     assert not faults_of(review)
     assert not review.attrs["warnings"]
-    assert review["rms_db"].max() < 0.3
+    assert review["rms_db"].max() < 0.125
     assert shifts(review) == pytest.approx(TRUE, abs=0.03)
     assert review["attitude_rms_deg"].values == pytest.approx(np.hypot(2, 1), abs=1)
     assert np.all(review["attitude_max_deg"] > 1.5 * review["attitude_rms_deg"])
@@ -77,7 +77,7 @@ def test_every_fault_is_found_and_none_spoils_the_rest(healthy, tmp_path):
     assert "with c2e05" in review["evidence"].sel(port="c1e01").item()
     change = (review["relative_gain_db"] - healthy[1]["relative_gain_db"]).isel(frequency_hz=0)
     assert change.sel(port="c0e02") == pytest.approx(-9, abs=0.1)
-    assert abs(change.drop_sel(port=["c0e02", "c1e01", "c2e05", "c2e01"])).max() < 0.1
+    assert abs(change.drop_sel(port=["c0e02", "c1e01", "c2e05", "c2e01"])).max() < 0.002
     assert shifts(review) == pytest.approx(shifts(healthy[1]), abs=0.01)
 
 
@@ -100,9 +100,9 @@ def test_a_faulty_reference_is_named_and_worked_around(healthy, tmp_path, fault)
     assert "faulty_reference" in review["evidence"].sel(port="c0e01").item()
     assert "Port c0e01: this reference has the fault" in review.attrs["warnings"]
     others, before = review.drop_sel(port=affected), healthy[1].drop_sel(port=affected)
-    assert np.ptp((others["relative_gain_db"] - before["relative_gain_db"]).values) < 0.02
-    assert abs(others["relative_gain_db"]).max() < 4
-    assert abs(others["measured_deg"] - before["measured_deg"]).quantile(0.99) < 4
+    assert np.ptp((others["relative_gain_db"] - before["relative_gain_db"]).values) < 1e-6
+    assert abs(others["relative_gain_db"]).max() < 3.3
+    assert abs(others["measured_deg"] - before["measured_deg"]).quantile(0.99) < 0.8
     assert shifts(review) == pytest.approx(shifts(healthy[1]), abs=0.015)
 
 
@@ -194,7 +194,7 @@ def test_a_missing_pattern_or_layout_row_leaves_the_others_reviewed(healthy, cop
         assert message in review["evidence"].sel(port=port).item()
         assert np.isnan(review["rms_db"].sel(port=port))
     assert not faults_of(review)
-    assert abs(review["relative_gain_db"] - healthy[1]["relative_gain_db"]).max() < 0.01
+    assert abs(review["relative_gain_db"] - healthy[1]["relative_gain_db"]).max() < 1e-6
     assert review["rms_db"].count() == 13
     assert shifts(review) == pytest.approx(TRUE, abs=0.03)
     shutil.rmtree(copy / "simulated")

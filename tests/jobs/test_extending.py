@@ -33,5 +33,5 @@ def test_a_toy_method_and_a_toy_log_are_reached_from_the_command_line(tmp_path, 
     assert "toy log" in run("inspect", tmp_path / "flight.toy")[1]
     command = "transform", tmp_path, "--method", "one-dipole", "--step-deg", 30, "--out", tmp_path / "r.nc"
     assert not run(*command, "--no-self-calibration")[0]
-    assert exact.pattern_error_db(uavlab.load(tmp_path / "r.nc").isel(port=0), antenna) < -80
+    assert exact.pattern_error_db(uavlab.load(tmp_path / "r.nc").isel(port=0), antenna) < -115
     assert "basis belongs to the method inverse-source and phaseless" in run(*command, "--basis", "rwg")[0]

@@ -31,7 +31,7 @@ def test_electric_and_magnetic_dipoles_match_the_textbook(seed, count, log_range
     e, h = Antenna((position, moment[:3])).fields(position + points)
     dual_e, dual_h = Antenna((position, moment[3:])).fields(position + points)
     got = Dipoles(position[None], moment[None]).near_field(position + points, K)
-    assert error_db(got, np.hstack([e - ETA * dual_h, ETA * h + dual_e])) < -200
+    assert error_db(got, np.hstack([e - ETA * dual_h, ETA * h + dual_e])) < -228  # rounding alone
 
 
 @given(seeds)
@@ -39,7 +39,8 @@ def test_the_far_field_is_the_limit_of_the_near_field(seed):
     rng = np.random.default_rng(seed)
     dipoles, directions = Dipoles(rng.standard_normal((4, 3)), random_complex(rng, 2, 4, 6)), sphere(20, 1)
     distant = 1e6 * dipoles.near_field(1e6 * directions, K)[..., :3]  # a whole number of wavelengths
-    assert error_db(dipoles.far_field(directions, K), distant) < -80
+    fresnel_phase = K * np.sum(dipoles.positions**2, axis=1).max() / 2e6  # what is left at that range
+    assert error_db(dipoles.far_field(directions, K), distant) < 20 * np.log10(2 * fresnel_phase)
 
 
 @given(seeds)
@@ -47,7 +48,7 @@ def test_images_cancel_tangential_e_and_normal_h_on_the_ground(seed):
     rng = np.random.default_rng(seed)
     dipoles = Dipoles(rng.random((3, 3)) + 0.1, random_complex(rng, 3, 6)).with_images()
     fields = dipoles.near_field(rng.standard_normal((30, 3)) * [3, 3, 0], K)
-    assert np.abs(fields[:, [0, 1, 5]]).max() < 1e-10 * np.abs(fields).max()
+    assert np.abs(fields[:, [0, 1, 5]]).max() < 1e-14 * np.abs(fields).max()
 
 
 @pytest.mark.parametrize("length", [0.1, 0.47, 0.75, 1.0, 1.5, 2.5])
@@ -56,7 +57,7 @@ def test_a_thin_dipole_has_the_closed_form_pattern(length):
     radial, along_theta, _ = angles_to_basis(theta, 0)
     got = np.sum(thin_dipole(np.array([0, 0, 1.0]), length, K).far_field(radial, K) * along_theta, 1)
     want = (np.cos(np.pi * length * radial[:, 2]) - np.cos(np.pi * length)) / np.sin(np.radians(theta))
-    assert error_db(got / got[30], want / want[30]) < -50
+    assert error_db(got / got[30], want / want[30]) < -62
 
 
 @pytest.mark.parametrize("ground", [False, True])
@@ -75,10 +76,10 @@ def test_the_operator_its_adjoint_and_both_precisions_agree(kind, ground):
     sources, placed = basis.dipoles(x), probe.placed(points, rotations)
     fields = (sources.with_images() if ground else sources).near_field(placed.positions.reshape(-1, 3), K)
     direct = np.sum(fields.reshape(50, 2, 6) * placed.moments * [1, 1, 1, -1, -1, -1], axis=(1, 2))
-    assert error_db(double.forward(x)[:, 0], direct) < -200
+    assert error_db(double.forward(x)[:, 0], direct) < -260  # rounding alone
     assert np.vdot(y, double.forward(x)) == pytest.approx(np.vdot(double.adjoint(y), x))
     assert single.matrix().dtype == np.complex64
-    assert error_db(single.matrix(), double.matrix()) < -90
+    assert error_db(single.matrix(), double.matrix()) < -102
 
 
 @pytest.mark.slow

@@ -55,8 +55,8 @@ def test_the_dry_run_assumes_rtk_and_feels_the_attitude_and_the_turns(tmp_path):
 
     usual, exact = run(), run(tracking="exact")
     assert (usual["tracking"], usual["height_error_m"]) == ("rtk", 0.03)
-    assert usual["error_db"] > 10 * exact["error_db"]
-    assert run(tracking="exact", attitude_error_deg=1)["error_db"] > 3 * exact["error_db"]
+    assert usual["error_db"] > 28 * exact["error_db"]
+    assert run(tracking="exact", attitude_error_deg=1)["error_db"] > 8 * exact["error_db"]
     assert run(streamed=True, acceleration_m_s2=3)["turning_share"] > 0.1 > run(streamed=True)["turning_share"]
     with pytest.raises(UavlabError, match="choose from rtk, tracker, exact"):
         run(tracking="sextant")
@@ -69,6 +69,6 @@ def test_informed_plans_for_pose_errors_or_says_that_no_route_will_do(tmp_path):
         for_noise = uavlab.plan(path, method="informed", target_db=-25, **SCAN)
     for_poses = uavlab.plan(path, method="informed", target_db=-17, **SCAN)
     assert for_poses.attrs["predicted_error_db"] == pytest.approx(-17, abs=1)
-    assert for_poses.attrs["length_m"] > 1.5 * for_noise.attrs["length_m"]
+    assert for_poses.attrs["length_m"] > 1.9 * for_noise.attrs["length_m"]
     errors = [uavlab.dry_run(each, path).attrs["error_db"] for each in (for_poses, for_noise)]
     assert errors[0] < 0.8 * errors[1]

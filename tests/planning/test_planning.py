@@ -50,7 +50,7 @@ def test_rank_and_residual_agree_with_lapack(threshold):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "longest_m", "bound_db"), [("cpqr", 456, 0.042), ("informed", 300, 0.06)])
+@pytest.mark.parametrize(("method", "longest_m", "bound_db"), [("cpqr", 456, 0.042), ("informed", 290, 0.05)])
 def test_the_papers_case(tmp_path, method, longest_m, bound_db):
     plan = uavlab.plan("pair750", method=method, height_m=4, size_m=30)
     path = route(plan)
@@ -127,9 +127,9 @@ def test_the_informed_route_is_shorter_smoother_and_as_good_as_asked(tmp_path):
         for each in ({}, {"method": "informed"}, {"method": "informed", "target_db": -28, "tracking": "exact"})
     )
     assert np.array_equal(route(tour), route(uavlab.plan(path, **SCAN)))
-    assert np.median(turns_deg(route(usual))) < 0.6 * np.median(turns_deg(route(tour)))
-    assert uavlab.trajectory(usual).attrs["duration_s"] < 0.7 * uavlab.trajectory(tour).attrs["duration_s"]
-    assert loose.attrs["length_m"] < 0.9 * usual.attrs["length_m"] < 0.7 * tour.attrs["length_m"]
+    assert np.median(turns_deg(route(usual))) < 0.52 * np.median(turns_deg(route(tour)))
+    assert uavlab.trajectory(usual).attrs["duration_s"] < 0.6 * uavlab.trajectory(tour).attrs["duration_s"]
+    assert loose.attrs["length_m"] < 0.9 * usual.attrs["length_m"] < 0.65 * tour.attrs["length_m"]
     errors = [uavlab.dry_run(each, path, position_error_m=0).attrs["error_db"] for each in (usual, loose)]
     assert errors[0] < 0.06 < errors[1] < 0.16
 
@@ -142,7 +142,7 @@ def test_the_informed_route_allows_for_noise_and_the_probes_nulls(tmp_path):
 
     campaign(tmp_path)
     usual = length()
-    assert length(noise_db=-35) > 1.1 * usual
+    assert length(noise_db=-35) > 1.4 * usual
     # A vertical probe has a null straight down, and sees the second polarisation only from the side.
     campaign(
         tmp_path,
@@ -295,10 +295,10 @@ def test_the_dry_run_answers_to_the_threshold_and_to_every_error(tmp_path):
     ]
     assert np.mean([uavlab.dry_run(each, path, **calm | {"noise_db": -30}).attrs["error_db"] for each in images]) > 0.1
     tethered = error_db(position_error_m=0.02)
-    assert tethered > 0.2
+    assert 0.5 < tethered < 0.8
     (tmp_path / "unread.ffe").touch()
     campaign(tmp_path, reference=[{"port": "r", "position_m": [0.5, 0, 0], "pattern": "unread.ffe"}])
-    assert error_db(position_error_m=0.02) < 0.6 * tethered
+    assert error_db(position_error_m=0.02) < 0.25 * tethered
     directions = angles_to_basis(*(uavlab.dry_run(plan, path)[name].values for name in ("theta_deg", "phi_deg")))[0]
     assert np.degrees(np.arccos(directions[:, 2].min())) == pytest.approx(plan.attrs["angle_deg"], abs=0.1)
 

@@ -54,7 +54,7 @@ def test_two_references_anywhere_give_the_phase_and_their_chain_difference(tmp_p
     coherent = uavlab.reconstruct_phase(tmp_path)
     assert coherent["chain_phase_deg"].values == pytest.approx([0, chain_deg], abs=0.1)
     assert coherent["chain_gain_db"].values == pytest.approx([0, 20 * np.log10(0.2 / 3)], abs=0.05)
-    assert np.abs(phase_errors_deg(coherent, truth)).max() < 1
+    assert np.abs(phase_errors_deg(coherent, truth)).max() < 0.5
     assert np.abs(coherent["value"].sel(port="aut").values) == pytest.approx(np.abs(truth), rel=1e-5)
 
 
@@ -66,8 +66,8 @@ def test_a_reference_on_a_mast_is_not_in_its_own_far_field(tmp_path, height):
         coherent = uavlab.reconstruct_phase(tmp_path)
     errors = phase_errors_deg(coherent, truth)
     assert coherent["chain_phase_deg"].values == pytest.approx([0, 70], abs=0.2)
-    assert np.isnan(errors).mean() < 0.15
-    assert np.sqrt(np.nanmean(errors**2)) < 0.5
+    assert np.isnan(errors).mean() < 0.05
+    assert np.sqrt(np.nanmean(errors**2)) < (0.15 if height == 0.3 else 0.001)
 
 
 def test_one_reference_serves_where_it_hears_the_probe(tmp_path):
@@ -76,11 +76,11 @@ def test_one_reference_serves_where_it_hears_the_probe(tmp_path):
         coherent = uavlab.reconstruct_phase(tmp_path)
     crossed, parallel = np.split(phase_errors_deg(coherent, truth), 2)
     assert parallel == pytest.approx(-70, abs=0.5)
-    assert np.isnan(crossed).mean() > 0.3
-    assert np.nanmax(np.abs(crossed + 70)) < 3
+    assert np.isnan(crossed).mean() > 0.45
+    assert np.nanmax(np.abs(crossed + 70)) < 0.33
     assert np.array_equal(np.isnan(crossed), np.split(coherent["flags"].values[:, 0], 2)[0] == uavlab.Flag.NO_REFERENCE)
     weak, strong = np.split(coherent["weight"].values, 2)
-    assert weak.mean() < 0.5 * strong.mean()
+    assert weak.mean() < 0.3 * strong.mean()
 
 
 def test_a_dead_reference_is_named_and_does_not_spoil_the_other(tmp_path):

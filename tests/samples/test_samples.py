@@ -139,6 +139,6 @@ def test_binning_keeps_the_operator_exact_and_averages_the_noise(tmp_path):
         nodes.gains[:, n] * antenna.received(nodes.positions_m[:, n], nodes.rotations[:, n, :, 0]) for n in (0, 1)
     )
     assert len(nodes) < len(clean) / 200
-    assert error_db(binned.values[:, 0], model) < -55
-    assert error_db(binned.values[:, 1], model) < -33
-    assert error_db(binned.values[:, 2], model) < -48
+    assert error_db(binned.values[:, 0], model) < -75.5
+    assert error_db(binned.values[:, 1], model) < -38
+    assert error_db(binned.values[:, 2], model) < -68.5

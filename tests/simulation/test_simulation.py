@@ -47,8 +47,8 @@ def test_coupled_elements_agree_with_nec2c(tmp_path, driven):
         return error_db(field * np.vdot(field, want) / np.vdot(field, field), want)
 
     assert error_db(got, want) < -28  # in volts; the two codes differ in the feed's reactance
-    assert shape_error_db(got) < -45
-    assert shape_error_db(alone) > -22  # so the coupling is what was checked
+    assert shape_error_db(got) < -48
+    assert shape_error_db(alone) > -21  # so the coupling is what was checked
 
 
 def test_a_thin_half_wave_dipole_has_the_textbook_impedance():
@@ -91,7 +91,8 @@ def test_without_errors_the_result_is_far_better(tmp_path, small, small_result):
     path = uavlab.simulate(tmp_path / "calm", SMALL | {"errors": {"rtk_m": 0, "attitude_deg": 0, "noise_db": -200}})
     with pytest.warns(UavlabWarning, match="scan's edge"):
         calm = scores(uavlab.transform(path), path.parent, 25)
-    assert calm["rms_db"].max() < -45 < scores(small_result, small, 25)["rms_db"].min()
+    assert calm["rms_db"].max() < -59
+    assert scores(small_result, small, 25)["rms_db"].min() > -42
 
 
 @pytest.mark.slow
@@ -120,7 +121,7 @@ def test_faults_change_only_their_own_ports(tmp_path, small):
         return 20 * np.log10(np.linalg.norm(values) / np.linalg.norm(healthy[:, 0]))
 
     assert level_db(with_fault(kind="low_gain", level_db=9)[0]) == pytest.approx(-9, abs=0.1)
-    assert level_db(with_fault(kind="dead")[0]) < -30
+    assert level_db(with_fault(kind="dead")[0]) < -34
     assert np.array_equal(with_fault(kind="swapped", other="e02")[0], healthy[:, 1])
     assert 0.005 < np.mean(with_fault(kind="spikes")[0] != healthy[:, 0]) < 0.02
     values, flags = with_fault(kind="saturated", level_db=3)
