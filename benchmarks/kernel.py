@@ -1,6 +1,7 @@
 """The field of RWG currents, against bempp-cl's numba potentials."""
 
 import re
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,11 @@ def rwg_fields(scratch: Path) -> Iterator[Row]:
 
     def ours(single: bool, threads: int) -> tuple[float, np.ndarray]:
         numba.config.NUMBA_NUM_THREADS = threads  # type: ignore[attr-defined]
-        return timed(lambda: basis.dipoles(coefficients).near_field(points, _WAVENUMBER, single=single)[0, :, :3], 5)
+        return timed(
+            lambda: basis.dipoles(coefficients).near_field(points, _WAVENUMBER, single=single)[0, :, :3],
+            5,
+            time.perf_counter,
+        )
 
     threads = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
     runs = {
@@ -76,7 +81,7 @@ def _bempp(
     )
     theirs[space.local2global[triangles, 2 - corners]] = coefficients.conj() * scale  # its time dependence is exp(-iwt)
     potential = bempp.operators.potential.maxwell.electric_field(space, points.T, _WAVENUMBER, device_interface="numba")
-    seconds, field = timed(lambda: potential * bempp.GridFunction(space, coefficients=theirs), 3)
+    seconds, field = timed(lambda: potential * bempp.GridFunction(space, coefficients=theirs), 3, time.perf_counter)
     return seconds, IMPEDANCE * field.T.conj()
 
 

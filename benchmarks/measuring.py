@@ -36,13 +36,15 @@ class Row:
 HEADER = "| Case | uavlab | Baseline | Ratio | Accuracy | Target |\n|---|---|---|---|---|---|"
 
 
-def timed(work: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
-    """The best of some runs' seconds, and the last one's result."""
+def timed(
+    work: Callable[[], Result], repeats: int = 1, clock: Callable[[], float] = time.process_time
+) -> tuple[float, Result]:
+    """The best of some runs' CPU seconds, and the last one's result."""
     seconds = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         result = work()
-        seconds.append(time.perf_counter() - start)
+        seconds.append(clock() - start)
     return min(seconds), result
 
 
@@ -58,24 +60,29 @@ class Usage:
 
 _MEASURE = """import resource, subprocess, sys
 code = subprocess.call(sys.argv[2:])
-open(sys.argv[1], "w").write(str(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss))
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+open(sys.argv[1], "w").write(f"{usage.ru_utime + usage.ru_stime} {usage.ru_maxrss}")
 sys.exit(code)"""
 """A child's peak memory starts from its parent's, so a small process stands in between."""
 
 
 def python_process(*arguments: object, repeats: int = 1, memory_gb: float | None = None) -> Usage:
-    """The wall time and the peak resident memory of a whole Python process."""
+    """The least CPU time and the peak resident memory of a whole Python process."""
     environment = os.environ | ({"UAVLAB_MEMORY_GB": str(memory_gb)} if memory_gb else {})
+    environment["NUMBA_NUM_THREADS"] = "1"
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its byte code
     with tempfile.TemporaryDirectory() as folder:
-        peak = Path(folder, "peak")
-        command = [sys.executable, "-S", "-c", _MEASURE, str(peak), sys.executable, *map(str, arguments)]
-        seconds, ended = timed(
-            lambda: subprocess.run(command, capture_output=True, text=True, env=environment), repeats
+        record, seconds = Path(folder, "usage"), []
+        command = [sys.executable, "-S", "-c", _MEASURE, str(record), sys.executable, *map(str, arguments)]
+        for _ in range(repeats):
+            ended = subprocess.run(command, capture_output=True, text=True, env=environment)
+            if ended.returncode:
+                raise SystemExit(f"{' '.join(map(str, arguments))} failed:\n{ended.stderr}")
+            taken_s, peak = map(float, record.read_text().split())
+            seconds.append(taken_s)
+        return Usage(
+            min(seconds), peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), ended.stdout + ended.stderr
         )
-        if ended.returncode:
-            raise SystemExit(f"{' '.join(map(str, arguments))} failed:\n{ended.stderr}")
-        return Usage(seconds, int(peak.read_text()) / (1e9 if sys.platform == "darwin" else 1e9 / 1024), ended.stdout)
 
 
 def components(pattern: xr.Dataset) -> np.ndarray:

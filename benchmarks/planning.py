@@ -29,8 +29,10 @@ def pivoting(scratch: Path) -> Iterator[Row]:
     arguments = candidates, surface_basis(uavlab.load_campaign("pair750"), 0.2).points, wavenumber_of(750e6)
     exact = radiation_rows(*arguments, np.float64, ground=True)
     matrix, rows = exact[:, 0] + 1j * exact[:, 1], exact.astype(precision_for(_THRESHOLD))
-    seconds, (ours, _) = timed(lambda: select_rows(rows, _THRESHOLD), 3)
-    their_s, (triangle, order) = timed(lambda: scipy.linalg.qr(matrix.T, mode="r", pivoting=True), 2)
+    copies = [rows.copy() for _ in range(3)]  # both sides may overwrite their input
+    seconds, (ours, _) = timed(lambda: select_rows(copies.pop(), _THRESHOLD), 3)
+    copies = [matrix.copy().T for _ in range(2)]
+    their_s, (triangle, order) = timed(lambda: scipy.linalg.qr(copies.pop(), True, mode="r", pivoting=True), 2)
     theirs = order[: np.sum(np.abs(triangle.diagonal()) >= _THRESHOLD * abs(triangle[0, 0]))]
 
     def left_over_db(pivots: np.ndarray) -> float:
@@ -39,14 +41,14 @@ def pivoting(scratch: Path) -> Iterator[Row]:
         return float(20 * np.log10(np.linalg.norm(matrix - matrix @ span @ span.conj().T) / np.linalg.norm(matrix)))
 
     ratio, errors = their_s / seconds, (left_over_db(ours), left_over_db(theirs))
-    met = ratio >= 3 and abs(len(ours) / len(theirs) - 1) <= 0.05 and round(errors[0], 1) <= round(errors[1], 1)
+    met = ratio >= 6 and abs(len(ours) / len(theirs) - 1) <= 0.05 and round(errors[0], 1) <= round(errors[1], 1)
     yield Row(
         f"CPQR of {matrix.shape[0]:,} × {matrix.shape[1]}",
         f"{seconds:.2f} s",
         f"`scipy.linalg.qr`: {their_s:.1f} s, rank {len(theirs)}, {errors[1]:.1f} dB",
         f"{ratio:.1f} ×",
         f"rank {len(ours)}, {errors[0]:.1f} dB",
-        "3 ×, as good a choice",
+        "6 ×, as good a choice",
         met,
     )
 

@@ -61,26 +61,16 @@ def _norm(row: np.ndarray) -> float:
 
 
 @_kernel
-def refresh_rows(rows: np.ndarray, norms: np.ndarray, applied: np.ndarray, basis: np.ndarray, above: float) -> None:
-    """Bring up to date, against all of `basis`, the rows not yet chosen whose norm is `above` a level."""
-    for index in range(len(rows)):
-        if applied[index] >= 0 and norms[index] > above:
-            _remove_run(rows[index], basis, applied[index], len(basis))
-            norms[index], applied[index] = _norm(rows[index]), len(basis)
+def choose_pivots(rows: np.ndarray, norms: np.ndarray, most: int, floor: float) -> np.ndarray:
+    """Choose rows (row, 2, n) until `most` are chosen or none has a residual of `floor`.
 
-
-@_kernel
-def choose_pivots(
-    rows: np.ndarray, norms: np.ndarray, applied: np.ndarray, pivots: np.ndarray, rank: int, most: int, floor: float
-) -> int:
-    """Go on choosing rows (row, 2, n) until `most` are chosen or none has a residual of `floor`. Returns the rank.
-
-    A chosen row is left as a unit vector of the basis, and its `norms` entry as the diagonal of R.
-    `applied` counts the basis vectors already taken out of each row, and is -1 for a chosen one.
+    A chosen row is left as a unit vector of the basis, and its `norms` entry as the diagonal of R. The others have
+    lost their parts along some of the basis.
     """
-    basis = np.empty((most, *rows.shape[1:]), rows.dtype)
-    basis[:rank] = rows[pivots[:rank]]
-    heap = [(-norms[index], index) for index in range(len(rows)) if applied[index] >= 0]
+    most = min(most, len(rows), rows.shape[2])
+    basis, pivots = np.empty((most, *rows.shape[1:]), rows.dtype), np.empty(most, np.int64)
+    applied, rank = np.zeros(len(rows), np.int64), 0  # how many basis vectors are out of each row
+    heap = [(-norms[index], index) for index in range(len(rows))]
     heapq.heapify(heap)
     while rank < most and len(heap) and -heap[0][0] >= floor:
         index = heapq.heappop(heap)[1]
@@ -90,10 +80,9 @@ def choose_pivots(
         norms[index] = _norm(rows[index])
         if is_next:
             rows[index] /= norms[index]
-            basis[rank] = rows[index]
-            pivots[rank], applied[index] = index, -1
+            basis[rank], pivots[rank] = rows[index], index
             rank += 1
         else:
             applied[index] = rank
             heapq.heappush(heap, (-norms[index], index))
-    return rank
+    return pivots[:rank]

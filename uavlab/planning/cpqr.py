@@ -1,18 +1,18 @@
 """The most significant waypoints, by a truncated column-pivoted QR (Ciorba et al. 2024, equations 1-3)."""
 
-from functools import partial
+import math
 
 import numpy as np
+from scipy.linalg import get_blas_funcs
 from scipy.spatial.distance import cdist
 
-from ..kernels.pivoting import choose_pivots, refresh_rows
+from ..kernels.pivoting import choose_pivots
 from ..kernels.threads import map_slices
 from ..reporting import Progress, no_progress
 
 _SINGLE_PRECISION_DOWN_TO = 1e-4
 _PIVOTS_A_CALL = 32
-_LANES = 32
-"""Rows are padded to whole vector registers."""
+_CHUNK_BYTES = 2**19
 _MOST_FOR_THE_KERNEL = 2500
 """With more sources and candidates than this the rank is high, and matrix products beat the lazy kernel."""
 _BLOCK, _SKETCH = 128, 160
@@ -46,29 +46,19 @@ def radiation_rows(
 
 
 def select_rows(rows: np.ndarray, threshold: float, progress: Progress = no_progress) -> tuple[np.ndarray, np.ndarray]:
-    """The pivots with |R_kk| / |R_11| >= `threshold`, and those ratios. A large `rows` is overwritten."""
+    """The pivots with |R_kk| / |R_11| >= `threshold`, and those ratios. `rows` is overwritten."""
     if min(rows.shape[0], rows.shape[2]) > _MOST_FOR_THE_KERNEL:
         return select_in_blocks(rows, threshold, progress)
     most_rank = min(len(rows), rows.shape[2])
-    rows = np.pad(rows, ((0, 0), (0, 0), (0, -rows.shape[2] % _LANES)))
-    norms = np.sqrt(np.einsum("rcs,rcs->r", rows, rows), dtype=float)
-    largest, rank = norms.max(), 0
-    applied, pivots = np.zeros(len(rows), np.int64), np.zeros(most_rank, np.int64)
-
-    def refresh(basis: np.ndarray, above: float, part: slice) -> None:
-        refresh_rows(rows[part], norms[part], applied[part], basis, max(above, threshold * largest))
-
-    while rank < len(pivots):
-        most = min(rank + _PIVOTS_A_CALL, len(pivots))
-        rank = choose_pivots(rows, norms, applied, pivots, rank, most, threshold * largest * (1 - 1e-6))
-        _report(progress, norms[pivots[rank - 1]] / largest, threshold)
-        if rank < most:
+    residuals = _Residuals(rows, threshold)
+    while residuals.rank < most_rank and len(residuals.rows):
+        most = min(_PIVOTS_A_CALL, most_rank - residuals.rank)
+        chosen = choose_pivots(residuals.rows, residuals.norms, most, residuals.floor)
+        residuals.take(chosen, residuals.norms[chosen], residuals.rows[chosen])
+        if len(chosen) < most:
             break
-        # The rows that the next pivots are sure to touch are cheaper to bring up to date in order, on all threads.
-        basis = rows[pivots[:rank]]
-        above = norms[pivots[rank - 1]] ** 2 / norms[pivots[max(rank - _PIVOTS_A_CALL, 0)]]
-        map_slices(partial(refresh, basis, above), len(rows), 2048)
-    return pivots[:rank], norms[pivots[:rank]] / largest
+        _report(progress, residuals.ratios[-1], threshold)
+    return np.array(residuals.pivots, np.int64), np.array(residuals.ratios)
 
 
 def select_in_blocks(
@@ -76,52 +66,94 @@ def select_in_blocks(
 ) -> tuple[np.ndarray, np.ndarray]:
     """`select_rows` by randomised blocks (Duersch and Gu 2017), which choose about as many pivots, though not the same.
 
-    A random sketch of the residual rows proposes a block. The kernel pivots within it on the true rows, and
-    two matrix products then take the block's directions out of all others.
+    A random sketch of the residual rows proposes a block, and the kernel pivots within it on the true rows.
     """
-    count, _, width = rows.shape
-    residuals = rows.reshape(count, -1).view(np.result_type(rows.dtype, np.complex64))
-    for row, joined in zip(rows, residuals, strict=True):
-        joined[:] = row[0] + 1j * row[1]
-    projection = np.random.default_rng(0).standard_normal((width, 2 * _SKETCH), rows.dtype).view(residuals.dtype)
-    numbers, sketch, norms = np.arange(count), residuals @ projection, _norms(residuals)
-    largest, floor = norms.max(), threshold * norms.max()
-    pivots: list[int] = []
-    ratios: list[float] = []
-    while len(pivots) < min(count, width) and (remaining := np.flatnonzero(norms >= floor)).size:
-        _report(progress, norms.max() / largest, threshold)
-        proposed = np.union1d(remaining[_pivot(sketch[remaining], _BLOCK, 1e-30)[0]], [norms.argmax()])
-        chosen, diagonal, basis = _pivot(residuals[proposed], _BLOCK, max(floor, _WITHIN_BLOCK * norms.max()) * 0.999)
-        pivots += list(numbers[proposed[chosen]])
-        ratios += list(diagonal / largest)
-        remaining, adjoint, sketched_basis = (
-            np.setdiff1d(remaining, proposed[chosen]),
-            basis.conj().T,
-            basis @ projection,
-        )
-        numbers, sketch, norms = numbers[remaining], sketch[remaining], np.zeros(len(remaining))
-        for start in range(0, len(remaining), 1024):  # the rows still in the running move up, in place
-            part = slice(start, min(start + 1024, len(remaining)))
-            block = residuals[remaining[part]]
-            along = block @ adjoint
-            np.subtract(block, along @ basis, out=residuals[part])
-            sketch[part] -= along @ sketched_basis
-            norms[part] = _norms(residuals[part])
-    return np.array(pivots, np.int64), np.array(ratios)
+    residuals = _Residuals(rows, threshold, _SKETCH)
+    while residuals.rows.size:
+        largest, sketch = residuals.norms.max(), residuals.sketch.copy()
+        _report(progress, largest / residuals.largest, threshold)
+        proposed = np.union1d(choose_pivots(sketch, _norms(sketch), _BLOCK, 1e-30), [residuals.norms.argmax()])
+        block, diagonal = residuals.rows[proposed], residuals.norms[proposed]
+        chosen = choose_pivots(block, diagonal, _BLOCK, max(residuals.floor, _WITHIN_BLOCK * largest) * 0.999)
+        residuals.take(proposed[chosen], diagonal[chosen], block[chosen])
+    return np.array(residuals.pivots, np.int64), np.array(residuals.ratios)
 
 
-def _pivot(rows: np.ndarray, most: int, floor: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of complex `rows`: the pivots, the diagonal of R, and the orthonormal basis."""
-    split = np.stack([rows.real, rows.imag], 1)
-    norms = _norms(rows)
-    pivots = np.zeros(min(most, *rows.shape), np.int64)
-    pivots = pivots[: choose_pivots(split, norms, np.zeros(len(rows), np.int64), pivots, 0, len(pivots), floor)]
-    return pivots, norms[pivots], split[pivots, 0] + 1j * split[pivots, 1]
+class _Residuals:
+    """What the pivots so far leave of the rows (row, 2, n) that may yet be chosen, and a random `sketch` of it.
+
+    A block of pivots is taken out by one Householder reflection, so the rows get shorter by as many entries.
+    """
+
+    def __init__(self, rows: np.ndarray, threshold: float, sketch_size: int = 0) -> None:
+        self.rows, self.norms, self._numbers = np.ascontiguousarray(rows), _norms(rows), np.arange(len(rows))
+        self.largest = self.norms.max()
+        self.floor = threshold * self.largest * (1 - 1e-6)
+        self.pivots: list[int] = []
+        self.ratios: list[float] = []
+        self._probes = np.random.default_rng(0).standard_normal((rows.shape[2], 2 * sketch_size)).view(complex)
+        self.sketch = _times(rows, _as_real(self._probes, rows.dtype))
+
+    @property
+    def rank(self) -> int:
+        return len(self.pivots)
+
+    def take(self, chosen: np.ndarray, diagonal: np.ndarray, basis: np.ndarray) -> None:
+        """Make pivots of the `chosen` rows, with this `diagonal` of R. The orthonormal `basis` spans them."""
+        self.pivots += list(self._numbers[chosen])
+        self.ratios += list(diagonal / self.largest)
+        if not len(chosen):
+            return
+        count, dtype, probes = len(chosen), self.rows.dtype, self._probes
+        normals, spread = _reflection(basis[:, 0] + 1j * basis[:, 1].astype(float))
+        # The reflection turns what the basis spans into the first entries, so those are what leaves the sketch.
+        probes = probes - normals @ (spread @ probes)
+        self._probes, leaving = probes[count:], _as_real(probes[:count], dtype)
+        normals, spread = _as_real(normals, dtype), _as_real(spread, dtype)
+
+        kept = np.setdiff1d(np.flatnonzero(self.norms >= self.floor), chosen, assume_unique=True)
+        shape = len(kept), 2, self.rows.shape[2] - count
+        shorter = self.rows.reshape(-1)[: math.prod(shape)].reshape(shape)  # the rows move up, in place
+        self._numbers, self.sketch, self.norms = self._numbers[kept], self.sketch[kept], np.empty(len(kept))
+        multiply = get_blas_funcs("gemm", dtype=dtype)
+        step = max(512, _CHUNK_BYTES // self.rows[0].nbytes)
+        for part in (slice(start, start + step) for start in range(0, len(kept), step)):
+            block = self.rows[kept[part]]
+            along, flat = _times(block, normals).reshape(len(block), -1), block.reshape(len(block), -1)
+            multiply(-1.0, spread.T, along.T, 1.0, flat.T, overwrite_c=True)
+            self.sketch[part] -= _times(block[:, :, :count], leaving)
+            shorter[part] = block[:, :, count:]
+            self.norms[part] = _norms(shorter[part])
+        self.rows = shorter
+        if not (self.norms >= self.floor).any():
+            self.rows = shorter[:0]
+
+
+def _reflection(basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A and B for which I - A B is unitary, and turns the orthonormal rows of `basis` into the first axes' span."""
+    left, cosines, right = np.linalg.svd(basis[:, : len(basis)])
+    normals = left.conj().T @ basis
+    normals[:, : len(basis)] += right
+    return normals.conj().T, normals / (1 + cosines[:, None])
+
+
+def _as_real(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A complex matrix as the real one that does the same to rows of real parts followed by imaginary parts."""
+    return np.block([[matrix.real, matrix.imag], [-matrix.imag, matrix.real]]).astype(dtype, order="C")
+
+
+def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`rows` (row, 2, n) times a matrix from `_as_real`."""
+    if not matrix.size:
+        return np.zeros((len(rows), 2, 0), rows.dtype)
+    # All large products go to SciPy's BLAS, as its threads and NumPy's would keep the cores from each other.
+    product = get_blas_funcs("gemm", dtype=rows.dtype)(1.0, matrix.T, rows.reshape(len(rows), -1).T).T
+    return product.reshape(len(rows), 2, -1)
 
 
 def _norms(rows: np.ndarray) -> np.ndarray:
-    parts = rows.view(rows.real.dtype)
-    return np.sqrt(np.vecdot(parts, parts), dtype=float)
+    flat = rows.reshape(len(rows), -1)
+    return np.sqrt(np.vecdot(flat, flat), dtype=float)
 
 
 def _report(progress: Progress, ratio: float, threshold: float) -> None:
