@@ -136,7 +136,9 @@ def batch(
             step_deg=step_deg,
             **options,
         )
-    typer.echo(parts.drop(columns="error").to_string(index=False))
+    typer.echo(parts.drop(columns=["error", "merged"]).to_string(index=False))
+    for merged in parts["merged"].dropna().unique():
+        typer.echo(f"Merged by frequency into {merged}")
     if len(failed := parts[parts["status"] == "failed"]):
         raise uavlab.UavlabError(
             f"{len(failed)} of {len(parts)} parts failed, the first with: {failed['error'].iloc[0]}"

@@ -1,13 +1,14 @@
 """Many transforms on a dask cluster, each kept as soon as it is finished."""
 
-import json
 import logging
 import os
 import re
-import warnings
+import time
+import uuid
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -15,47 +16,27 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
 from ..formats.directions import read_directions
-from ..formats.files import checksum
 from ..formats.netcdf import read_attributes
-from ..memory import available_bytes
+from ..geometry.dipoles import wavenumber_of
+from ..memory import announce, available_bytes
 from ..metadata import Metadata
 from ..methods.registry import require_method
 from ..options.declaration import changed, checked, shows_options
 from ..options.transform import TransformOptions
-from ..reporting import Progress, UavlabError, UavlabWarning, no_progress, warn
-from ..version import __version__
+from ..reporting import Progress, UavlabError, no_progress, warn
+from ..samples.shared_logs import track_of
+from ..self_calibration.bases import fitting_basis
+from .batch_part import Part, forecast_parts, run_part
 from .results import save
-from .transform import transform
+from .spectrum import merge_frequencies
 
 _THREAD_LIMITS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-
-
-@dataclass(frozen=True)
-class _Part:
-    """One transform. Its paths are absolute, since a worker may run anywhere on a shared file system."""
-
-    title: str
-    campaign: Path
-    flights: tuple[str, ...]
-    frequency_hz: float
-    options: dict[str, Any]
-    target: Path
-
-    @property
-    def request(self) -> str:
-        return json.dumps([__version__, self.flights, self.options], sort_keys=True)
-
-    def is_done(self) -> bool:
-        """Whether the target was made with these settings, from inputs that have not changed since."""
-        try:
-            stored = Metadata(read_attributes(self.target))
-            return stored.batch_request == self.request and all(
-                checksum(self.campaign.parent / name) == digest for name, digest in stored.checksums.items()
-            )
-        except UavlabError:
-            return False
+_POLL_S = 0.1
+_FORECAST_CAMPAIGNS = 3
+"""So many are read to tell how long all will take."""
 
 
 @shows_options
@@ -74,7 +55,8 @@ def batch(
     """Transform every frequency of every campaign, or with `each_flight` every flight, into a folder of `.nc` files.
 
     A result that is up to date is kept, so a second call resumes an interrupted one. A part that fails does
-    not stop the others.
+    not stop the others. Frequencies that name the same logs share their reading, and the errors of pose that
+    self-calibration finds at the highest. A campaign's frequencies are also merged into one file in `by_frequency`.
 
     Parameters
     ----------
@@ -98,7 +80,7 @@ def batch(
     -------
     pandas.DataFrame
         For each part its `campaign`, `frequency_hz`, `flights`, `file` and `status`, which is "done", "kept"
-        or "failed", with the `error`.
+        or "failed", with the `error`. `merged` is the file of its campaign by frequency, or None.
 
     Examples
     --------
@@ -113,26 +95,17 @@ def batch(
     parts = _parts(listed, Path(folder).resolve(), each_flight, arguments, progress)
     outcomes = {part.target: ("kept", "") for part in parts if part.is_done()}
     if waiting := [part for part in parts if part.target not in outcomes]:
-        from distributed import KilledWorker, as_completed
-
         with _client(scheduler, workers, len(waiting)) as client:
-            futures = {client.submit(_run, part, pure=False): part for part in waiting}
-            progress("Transforming", 0.0)
-            for done, future in enumerate(as_completed(futures, loop=client.loop), 1):
-                part = futures[future]
-                try:
-                    outcomes[part.target], messages = ("done", ""), future.result()
-                except Exception as error:
-                    died = "its worker died again and again, perhaps for lack of memory"
-                    cause = died if isinstance(error, KilledWorker) else str(error)
-                    outcomes[part.target], messages = ("failed", cause), [f"failed: {cause}"]
-                for message in messages:
-                    warn(f"{part.target.name}: {message}")
-                progress("Transforming", done / len(waiting))
+            _announce(client, waiting)
+            outcomes |= _run_all(client, waiting, progress)
+    merged: dict[Path, Path | None] = {}
+    for own in [] if each_flight else _by_campaign(parts):
+        merged[own[0].campaign] = _merge(own, [outcomes[part.target][0] for part in own], progress)
     rows = [
-        (part.title, part.frequency_hz, ",".join(part.flights), part.target, *outcomes[part.target]) for part in parts
+        (each.title, each.frequency_hz, ",".join(each.flights), each.target, *outcomes[each.target]) for each in parts
     ]
-    return pd.DataFrame(rows, columns=["campaign", "frequency_hz", "flights", "file", "status", "error"])
+    table = pd.DataFrame(rows, columns=["campaign", "frequency_hz", "flights", "file", "status", "error"])
+    return table.assign(merged=[merged.get(part.campaign) for part in parts])
 
 
 def _as_plain_values(options: TransformOptions, directions: Any, step_deg: float | None) -> dict[str, Any]:
@@ -150,10 +123,11 @@ def _as_plain_values(options: TransformOptions, directions: Any, step_deg: float
 
 def _parts(
     campaigns: Sequence[CampaignLike], folder: Path, each_flight: bool, options: dict[str, Any], progress: Progress
-) -> list[_Part]:
-    parts: dict[str, _Part] = {}
+) -> list[Part]:
+    parts: dict[str, Part] = {}
     for campaign in (load_campaign(each, progress=progress) for each in campaigns):
         groups = [[flight] for flight in campaign.select_flights()] if each_flight else campaign.flights_by_frequency()
+        by_tracks = defaultdict(list)
         for flights in groups:
             frequency_hz, names = campaign.frequency_of(flights[0]), tuple(flight.name for flight in flights)
             label = names[0] if each_flight else f"{frequency_hz / 1e6:.9g}MHz"
@@ -162,19 +136,117 @@ def _parts(
                 raise campaign.error(
                     f"its result {name} would replace that of {other.campaign}. Give each a name of its own"
                 )
-            parts[name.casefold()] = _Part(
-                campaign.title, campaign.path.resolve(), names, frequency_hz, options, folder / name
-            )
+            part = Part(campaign.title, campaign.path.resolve(), names, frequency_hz, options, folder / name)
+            parts[name.casefold()] = part
+            by_tracks[frozenset(map(track_of, flights))].append(part)
+        for alike in by_tracks.values():
+            leader = _leader(campaign, alike) if len(alike) > 1 else alike[0]
+            parts |= {part.target.name.casefold(): replace(part, leader=leader) for part in alike if part is not leader}
     return list(parts.values())
 
 
-def _run(part: _Part) -> list[str]:
-    """On a worker. It saves the result itself, so that losing the caller loses nothing."""
-    if not part.is_done():  # dask runs a finished task again if its worker dies before reporting
-        with warnings.catch_warnings(action="ignore", category=UavlabWarning):
-            result = transform(part.campaign, flights=part.flights, **part.options)
-        save(result.assign_attrs(request=part.request), part.target)
-    return Metadata(read_attributes(part.target)).warnings
+def _leader(campaign: Campaign, parts: list[Part]) -> Part:
+    """Of parts with the same logs, the highest frequency that can be self-calibrated. It sees the poses best."""
+    falling = sorted(parts, key=lambda part: -part.frequency_hz)
+    with suppress(UavlabError):  # each part will report it
+        for part in falling:
+            if fitting_basis(campaign, wavenumber_of(part.frequency_hz)):
+                return part
+    return falling[-1]
+
+
+def _by_campaign(parts: list[Part]) -> list[list[Part]]:
+    groups = defaultdict(list)
+    for part in parts:
+        groups[part.campaign].append(part)
+    return list(groups.values())
+
+
+def _announce(client: Any, parts: list[Part]) -> None:
+    """Say how long the parts will take, from what the workers make of a few campaigns."""
+    campaigns = _by_campaign(parts)
+    chosen = campaigns[:: -(-len(campaigns) // _FORECAST_CAMPAIGNS)]
+    futures = [client.submit(forecast_parts, own, pure=False) for own in chosen]
+    if forecasts := [each for future in futures if not future.exception() for each in future.result()]:
+        seconds, memory_bytes = np.transpose(forecasts)
+        at_once = max(1, min(sum(client.nthreads().values()), len(parts)))
+        total_s = max(seconds.mean() * len(parts) / at_once, seconds.max())
+        announce(f"The batch of {len(parts)} part(s), {at_once} at a time,", total_s, at_once * memory_bytes.max())
+
+
+def _run_all(client: Any, parts: list[Part], progress: Progress) -> dict[Path, tuple[str, str]]:
+    """Each part's status and error, by its target. A part starts once its leader has ended, well or not."""
+    topic, doing = f"uavlab-{uuid.uuid4()}", {}
+    client.subscribe_topic(topic, lambda event: doing.update(event[1]))
+    followers: dict[Path, list[Part]] = defaultdict(list)
+    for part in parts:
+        if part.leader:
+            followers[part.leader.target].append(part)
+    leaders = {(part.leader or part).target: part.leader or part for part in parts}
+    running = {}
+    for part in leaders.values():
+        running[client.submit(run_part, part, topic, leads=part.target in followers, pure=False)] = part
+    wanted, outcomes = {part.target for part in parts}, {}
+    progress("Transforming", 0.0)
+    while running:
+        time.sleep(_POLL_S)
+        for future in [each for each in running if each.done()]:
+            part = running.pop(future)
+            error = UavlabError("the cluster cancelled it") if future.cancelled() else future.exception()
+            for follower in followers[part.target]:
+                running[client.submit(run_part, follower, topic, None if error else future, pure=False)] = follower
+            if part.target in wanted:
+                outcomes[part.target] = _outcome(part, error)
+                progress("Transforming", len(outcomes) / len(parts))
+        if busy := next((part.target.stem for part in running.values() if part.target.stem in doing), None):
+            progress(f"{busy}: {doing[busy]}", len(outcomes) / len(parts))
+    client.unsubscribe_topic(topic)
+    return outcomes
+
+
+def _outcome(part: Part, error: BaseException | None) -> tuple[str, str]:
+    """A part's status and error. Its warnings are issued here."""
+    from distributed import KilledWorker
+
+    if error is None:
+        try:
+            messages = Metadata(read_attributes(part.target)).warnings
+        except UavlabError as unreadable:
+            return _outcome(part, unreadable)
+        for message in messages:
+            warn(f"{part.target.name}: {message}")
+        return "done", ""
+    died = "its worker died again and again, perhaps for lack of memory"
+    cause = died if isinstance(error, KilledWorker) else str(error)
+    warn(f"{part.target.name}: failed: {cause}")
+    return "failed", cause
+
+
+def _merge(parts: list[Part], statuses: list[str], progress: Progress) -> Path | None:
+    """Save one campaign's parts by frequency, if it has several and none failed. No stale file is left."""
+    target = parts[0].target.parent / "by_frequency" / f"{parts[0].target.stem.rpartition('_')[0]}.nc"
+    if len(parts) < 2:
+        return None
+    request = "\n".join(part.request for part in parts)
+    if set(statuses) == {"kept"} and _is_merged(target, parts, request):
+        return target
+    target.unlink(missing_ok=True)
+    if "failed" in statuses:
+        return None
+    progress("Merging the frequencies", 1.0)
+    try:
+        return save(merge_frequencies([part.target for part in parts]).assign_attrs(request=request), target)
+    except UavlabError as error:
+        warn(f"{target}: the frequencies are not merged: {error}")
+        return None
+
+
+def _is_merged(target: Path, parts: list[Part], request: str) -> bool:
+    try:
+        is_as_asked = Metadata(read_attributes(target)).batch_request == request
+    except UavlabError:
+        return False
+    return is_as_asked and all(part.target.stat().st_mtime <= target.stat().st_mtime for part in parts)
 
 
 @contextmanager

@@ -1,6 +1,9 @@
 """From a flying day's samples to corrected, coherent ones."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Unpack
 
@@ -19,6 +22,7 @@ from ..samples.dataset import names_in
 from ..samples.flags import parse_kept, usable
 from ..samples.outliers import outlier_flags
 from ..samples.phase import remove_drift
+from ..samples.shared_logs import track_of
 from ..self_calibration.corrections import Corrections
 from ..self_calibration.estimate import NotExplained, estimate_errors
 from ..self_calibration.report import FLIGHT, Sentence, report
@@ -28,6 +32,10 @@ from .samples import read_samples
 
 _WITHIN_REACH_S = 0.05
 _UNEXPLAINED = "no sources in the enclosure explain the samples, even roughly"
+
+PoseErrors = dict[str, list[Term]]
+"""The errors of a log that vary along it, by its `track_of`. They are the same at every frequency."""
+_pose_errors: ContextVar[PoseErrors | None] = ContextVar("pose_errors", default=None)
 
 
 @shows_options
@@ -126,7 +134,40 @@ def corrected_samples(
     """The work of `self_calibrate`. Samples that have been through it pass unchanged."""
     if about(samples).self_calibration:
         return samples
-    return with_corrections(campaign, calibrate(campaign, samples, keep, progress, may_read_again=may_read_again))
+    calibration = calibrate(campaign, samples, keep, progress, may_read_again=may_read_again)
+    _share_pose_errors(calibration)
+    return with_corrections(campaign, calibration)
+
+
+@contextmanager
+def sharing_pose_errors(errors: PoseErrors) -> Iterator[None]:
+    """Let this thread's self-calibrations use `errors`. If there are none yet, those that are found are added."""
+    token = _pose_errors.set(errors)
+    try:
+        yield
+    finally:
+        _pose_errors.reset(token)
+
+
+def _share_pose_errors(calibration: Calibration) -> None:
+    errors, found = _pose_errors.get(), calibration.found
+    if errors is None or errors or found.doubtful_flights or not found.of_kind("position"):
+        return
+    for flight in calibration.campaign.select_flights(names_in(calibration.samples["flight"].values)):
+        kinds = ("position", "attitude", "jump")
+        errors[track_of(flight)] = [term for kind in kinds for term in found.of_kind(kind, flight.name)]
+
+
+def _known_pose_errors(campaign: Campaign, samples: xr.Dataset) -> list[Term]:
+    """The shared errors under the names of these samples' flights, if every one of them has some."""
+    errors, known = _pose_errors.get() or {}, []
+    for flight in campaign.select_flights(names_in(samples["flight"].values)):
+        if track_of(flight) not in errors:
+            return []
+        for term in map(copy.copy, errors[track_of(flight)]):
+            term.flight = flight.name
+            known.append(term)
+    return known
 
 
 def calibrate(
@@ -239,7 +280,7 @@ def _attempt(campaign: Campaign, samples: xr.Dataset, keep: Sequence[str], progr
         # NumPy and SciPy each bring a pool of BLAS threads. Between many small products, one's idle threads
         # keep the cores from the other's.
         with threadpool_limits(1, "blas"):
-            found, outliers = estimate_errors(flagged, campaign, keep, progress)
+            found, outliers = estimate_errors(flagged, campaign, keep, progress, _known_pose_errors(campaign, samples))
     except (NotExplained, np.linalg.LinAlgError):
         return None
     added = outliers | (flagged["flags"].values ^ coherent["flags"].values)

@@ -30,6 +30,7 @@ from ..self_calibration.report import FLIGHT
 from ..sources.near_field import kept_samples
 from ..sources.selection import after_trigger, require_enclosure, require_outside, select
 from ..uncertainty.estimate import with_error_bars
+from .forecast import announce_transform
 from .samples import read_samples, reconstruct_phase
 from .self_calibration import corrected_samples, taken_as_given
 
@@ -88,7 +89,9 @@ def transform(
         raise UavlabError("directions must be a CSV file, or rows of theta_deg and phi_deg")
 
     with collect_warnings() as warnings:
-        sources = fit_sources(campaign, flights, samples, progress, options)
+        sources = fit_sources(
+            campaign, flights, samples, progress, options, None if angles is None else len(angles), step_deg
+        )
         progress("Radiating", 0.0)
         pattern = far_field_grid(sources, step_deg) if angles is None else far_field(sources, *angles.T)
         if angles is not None and (beyond := int((~pattern["valid"]).sum())):
@@ -107,8 +110,13 @@ def fit_sources(
     samples: xr.Dataset | None,
     progress: Progress,
     options: TransformOptions,
+    directions: int | None = 0,
+    step_deg: float | None = None,
 ) -> xr.Dataset:
-    """A result up to its sources and its measures of trust, without a far field."""
+    """A result up to its sources and its measures of trust, without a far field.
+
+    The time that it announces includes the far field that is to follow: in so many `directions`, or else on a grid.
+    """
     options = checked(TransformOptions, options)
     require_method(options["method"])
     parse_kept(options["keep"])
@@ -125,6 +133,7 @@ def fit_sources(
         )
     try:
         require_outside(samples, campaign, options["keep"])
+        announce_transform(campaign, samples, options, directions, step_deg)
         coherent = prepared_samples(campaign, samples, method, options, progress, may_read_again=is_own)
     except UavlabError:
         check_flights(campaign, samples)  # a wrong clock or datum may be behind it

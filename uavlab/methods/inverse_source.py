@@ -21,7 +21,7 @@ from .left_out import with_prediction_error
 from .problem import Method, Problem
 
 _CLEARLY_BETTER_DB = 0.2
-_MOST_DIRECT = 5000
+MOST_DIRECT = 5000
 """With more rows and more unknowns than this, a factorisation in double precision takes minutes."""
 
 
@@ -86,7 +86,7 @@ def _solve(problem: Problem, basis: Basis, data: Observations, inner: ProbePoses
     job = f"{problem.campaign.path}: solving {rows:,} equations for {unknowns:,} unknowns"
     itemsize = 16 if inner else np.dtype(operator.dtype).itemsize
     need = least_squares.memory_need(rows, unknowns, itemsize)
-    is_large = min(rows, unknowns) > _MOST_DIRECT or need > available_bytes()
+    is_large = min(rows, unknowns) > MOST_DIRECT or need > available_bytes()
     if options["solver"] == "blocked" or (options["solver"] == "auto" and is_large and not inner):
         if inner:
             raise UavlabError("bad setting: the blocked solver cannot impose Love's condition; set love to false")

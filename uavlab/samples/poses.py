@@ -10,13 +10,13 @@ from scipy.spatial.transform import Rotation
 from ..campaign.schema import Campaign, Flight
 from ..formats.assumptions import assume
 from ..formats.logs.log import FIXES, FRAMES, Attitudes, Log, LogOptions, Positions
-from ..formats.logs.reading import read_log
 from ..formats.times import DAY_S, describe_span
 from ..geometry.frames import attitude_from_euler, local_from_geodetic
 from ..geometry.paths import interpolate_rows
 from ..reporting import UavlabError, warn
 from .flags import motion_flags
 from .interpolation import interpolate_attitudes, interpolate_positions, rising
+from .shared_logs import read_once
 
 _FURTHEST_M = 20e3
 
@@ -197,7 +197,7 @@ def _read(path: Path, flight: Flight, *, need_position: bool, need_attitude: boo
         need_position,
         need_attitude,
     )
-    log = read_log(path, options)
+    log = read_once(path, options)
     if not log.has_time_system:
         raise UavlabError(
             f"{path}: there is no header to tell GPS time from UTC, which differ by 18 s. Set the flight's "

@@ -50,9 +50,12 @@ class NotExplained(Exception):
 
 
 def estimate_errors(
-    samples: xr.Dataset, campaign: Campaign, keep: Sequence[str], progress: Progress
+    samples: xr.Dataset, campaign: Campaign, keep: Sequence[str], progress: Progress, known: Sequence[Term] = ()
 ) -> tuple[Corrections, np.ndarray]:
-    """The errors in coherent, timed `samples`, and bits (sample, port) for the outliers that the fit shows."""
+    """The errors in coherent, timed `samples`, and bits (sample, port) for the outliers that the fit shows.
+
+    The varying errors of pose may be `known` from another frequency. They are fitted only if those do not help here.
+    """
     no_flags = np.zeros(samples["flags"].shape, np.uint16)
     wavenumber = about(samples).wavenumber
     basis = fitting_basis(campaign, wavenumber)
@@ -75,7 +78,10 @@ def estimate_errors(
     apart = set(places.values()) - {places[port] for port in ports if port in places}
     on_log_clock = fit.rows.samples.assign_coords(time_s=fit.rows.samples["time_s"] + fit.effects[:, Effect.DELAY])
     fit.terms += priors.reference_terms(sorted(apart))
-    fit.terms += priors.varying_terms(on_log_clock, fit.track, wavelength_m, has_reference=bool(places))
+    varying = priors.varying_terms(on_log_clock, fit.track, wavelength_m, has_reference=bool(places))
+    if known and _adopt(fit, known):
+        varying = [term for term in varying if term.kind == "level"]
+    fit.terms += varying
     tried = list(fit.terms)
     fit.terms += priors.slope_terms(fit.slope_effects)
     receivers, outliers = _fit_all_errors(fit, _ideal_receivers(fit.rows, ports), progress)
@@ -96,7 +102,7 @@ def estimate_errors(
     fit.place()
     moved = resolve_displacement(fit, parallax, campaign, ports)
     rejected = [term for term in tried if not any(term is each for each in fit.terms)]
-    terms = fit.terms + moved.terms
+    terms = fit.terms + fit.known + moved.terms
     return Corrections(terms, rejected, places, receivers, residual_db, moved.unexplained_m, doubtful), flags
 
 
@@ -153,6 +159,16 @@ def _fit_steady_errors(fit: Fit, progress: Progress) -> float:
     if min(residuals_db) > _HOPELESS_DB:
         raise NotExplained
     return residuals_db[0]
+
+
+def _adopt(fit: Fit, known: Sequence[Term]) -> bool:
+    """Apply the `known` terms from now on, if they lower the misfit."""
+    _settle(fit, fit.terms)
+    without_db, fit.known = fit.residual_db, list(known)
+    _settle(fit, fit.terms)
+    if fit.residual_db >= without_db:
+        fit.known = []
+    return bool(fit.known)
 
 
 def _fit_all_errors(fit: Fit, receivers: Receivers, progress: Progress) -> tuple[Receivers, np.ndarray]:

@@ -35,7 +35,8 @@ class Rows:
 class Fit:
     """The state of the fit: the `terms` so far, and each channel's model of what the corrected rows hold.
 
-    Only the `leading_ports` take part, as a few are enough to fix what all share.
+    Only the `leading_ports` take part, as a few are enough to fix what all share. The `known` terms are applied,
+    and not fitted.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class Fit:
     ) -> None:
         self.rows, self.track, self.ports, self.references = rows, track, ports, references
         self.terms: list[Term] = []
+        self.known: list[Term] = []
         self.port_gains = np.ones(rows.port_values.shape, complex)
         self.leading_ports = leading_ports
         self.shared_freedom, self.quietest_db = 0.0, QUIETEST_DB
@@ -84,9 +86,10 @@ class Fit:
 
     def place(self) -> None:
         """Move the probes as the terms now say, and correct the values."""
-        self.effects = effects_of(self.terms, self._flights, self._times_s, self.slope_effects.stop)
+        terms = self.terms + self.known
+        self.effects = effects_of(terms, self._flights, self._times_s, self.slope_effects.stop)
         self.poses, is_known = self._poses_for(self.effects)
-        is_known &= ~near_jumps(self.terms, self._flights, self._times_s + self.effects[:, Effect.DELAY])
+        is_known &= ~near_jumps(terms, self._flights, self._times_s + self.effects[:, Effect.DELAY])
         self.scale = np.sqrt(self._weights) * is_known
         self.ports.place(self.poses, self.scale)
         factor = self.scale * np.exp(-self.effects[:, Effect.LEVEL]) + 0j

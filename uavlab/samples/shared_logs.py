@@ -1,0 +1,51 @@
+"""Read a flight log once for all the frequencies that were recorded on that flight."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+
+from ..campaign.schema import Flight
+from ..formats.logs.log import Log, LogOptions
+from ..formats.logs.reading import read_log
+from ..reporting import collect_warnings, warn
+
+Logs = dict[str, tuple[Log, list[str]]]
+"""Each log and its reader's warnings, by its path and the options with which it was read."""
+
+_OF_THE_RECORDING = {
+    *("name", "rf", "through", "plan", "frequency_hz", "weight", "channels", "full_scale", "noise_floor_db"),
+    *("columns", "spectrum_scale", "port_map", "clock_offset_s", "conjugate"),
+    *("frame_s", "tone_band_hz", "tone_offset_hz", "gain_steps"),
+}
+"""The keys of a flight that have no bearing on its poses."""
+
+_logs: ContextVar[Logs | None] = ContextVar("logs", default=None)
+
+
+def track_of(flight: Flight) -> str:
+    """A text that is the same for flights whose poses come from the same files, read in the same way."""
+    return flight.model_dump_json(exclude=_OF_THE_RECORDING)
+
+
+@contextmanager
+def sharing_logs(logs: Logs) -> Iterator[None]:
+    """Take this thread's logs from `logs`, and add those that it lacks."""
+    token = _logs.set(logs)
+    try:
+        yield
+    finally:
+        _logs.reset(token)
+
+
+def read_once(path: Path, options: LogOptions) -> Log:
+    """`read_log`, unless `sharing_logs` has the log already."""
+    if (logs := _logs.get()) is None:
+        return read_log(path, options)
+    if (key := f"{path} {options}") in logs:
+        for message in logs[key][1]:
+            warn(message)
+    else:
+        with collect_warnings() as warnings:
+            logs[key] = read_log(path, options), warnings
+    return logs[key][0]
