@@ -290,8 +290,8 @@ def _check_agreement(problem: Problem, port: str, found: _Retrieved) -> None:
 def _check_spread(problem: Problem, port: str, spread_db: float) -> None:
     if spread_db > _FIXED_PHASE_DB:
         warn(
-            f"{problem.campaign.path}: the magnitudes do not fix the phase of port {port}: it changes when stretches of "
-            f"track are left out, so the retrieved field is uncertain by {spread_db:.0f} dB or more. "
+            f"{problem.campaign.path}: the magnitudes do not fix the phase of port {port}: it changes when stretches "
+            f"of track are left out, so the retrieved field is uncertain by {spread_db:.0f} dB or more. "
             "Denser samples, or a flight at another distance, may settle it"
         )
 

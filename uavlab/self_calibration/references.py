@@ -16,6 +16,23 @@ _DEGREE = 3
 _SATURATION = 0.2
 
 
+def with_references_moved(campaign: Campaign, offsets_m: dict[str, np.ndarray]) -> Campaign:
+    """The campaign with each reference's position moved by the offset of its port, if it has one."""
+    moved = [
+        each.model_copy(update={"position_m": tuple(np.add(each.position_m, offsets_m.get(each.port, 0)).tolist())})
+        for each in campaign.references
+    ]
+    return campaign.model_copy(update={"references": moved})
+
+
+def with_fitted_references(campaign: Campaign, corrected: xr.Dataset) -> Campaign:
+    """The campaign with its references where self-calibration put them for the `corrected` samples or sources."""
+    if "reference_offset_m" not in corrected:
+        return campaign
+    offsets_m = zip(corrected["reference"].values, corrected["reference_offset_m"].values, strict=True)
+    return with_references_moved(campaign, dict(offsets_m))
+
+
 class References:
     """Each reference's `Channel`: its stated pattern, times a gain, and smooth errors of both polarisations."""
 

@@ -109,5 +109,5 @@ def advice(budget_db: xr.DataArray, least_shift_m: float, wavelength_m: float) -
     if least_shift_m > _HARMLESS_SHIFT * wavelength_m:
         checked = f"the layout confirms it only to {least_shift_m:.2g} m"
         text += ". The bars take the reference's position as stated: "
-        text += checked if np.isfinite(least_shift_m) else "to check it needs a layout of three ports or more"
+        text += checked if np.isfinite(least_shift_m) else "to check it needs a layout of two ports or more"
     return text + "."

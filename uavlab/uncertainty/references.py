@@ -10,15 +10,17 @@ from ..patterns.far_field import cone_directions, radiate
 from ..samples.dataset import names_in
 from ..samples.flags import usable
 from ..self_calibration.displacement import phase_centre
-from ..self_calibration.references import References
+from ..self_calibration.references import References, with_fitted_references
 from ..self_calibration.rows import smooth_functions
-from ..self_calibration.terms import DRAWS, FEWEST_SHARING_PORTS
+from ..self_calibration.terms import DRAWS
 from .drift import slow_functions
 from .evidence import Shown, complex_white, random_signs, shown_errors
 from .linear_fit import LinearFit
 from .poses import reference_signals
 from .stretches import reshuffled, straight_stretches
 
+_FEWEST_PORTS = 2
+"""One antenna alone may have its phase centre anywhere."""
 _MOST_ROWS = 4000
 _NUDGE_RAD = 0.01
 _PATTERN_DEGREE = 3
@@ -28,6 +30,7 @@ _WIDEST_CENTRING_DEG = 30.0
 def references_at(rows: xr.Dataset, coherent: xr.Dataset, campaign: Campaign) -> References:
     """The references that gave the `coherent` samples their phase, for the poses of some `rows`."""
     working = coherent["chain_phase_deg"].to_series().dropna() if "chain_phase_deg" in coherent else {}
+    campaign = with_fitted_references(campaign, coherent)
     used = [each for each in campaign.references if each.port in working]
     return References(rows.reindex(port=[each.port for each in used], fill_value={"flags": 0}), campaign, used)
 
@@ -106,7 +109,7 @@ def apparent_shift_m(result: xr.Dataset) -> tuple[np.ndarray, float]:
             slow = co_polar * np.exp(-1j * wavenumber * directions @ place_m)
             if centre := phase_centre(slow, wavenumber * directions @ frame.T, depths_m):
                 shifts_m.append(centre[0][:2])
-    if len(shifts_m) < FEWEST_SHARING_PORTS:
+    if len(shifts_m) < _FEWEST_PORTS:
         return np.zeros(3), np.inf
     distances_m = np.linalg.norm(shifts_m - np.median(shifts_m, axis=0), axis=1)
     usual_m = np.array(shifts_m)[distances_m <= 4 * np.median(distances_m)]  # neither swapped nor moved
