@@ -9,6 +9,8 @@ from .evidence import complex_white, random_signs, shown_errors
 from .linear_fit import LinearFit
 
 _DEGREE = 3
+_FAINTEST_TRACE = 1e-7
+"""Against the signal's power. The currents' own mesh leaves smooth residuals that are nearly as strong."""
 
 
 def slow_functions(rows: xr.Dataset) -> np.ndarray:
@@ -34,6 +36,10 @@ def receiver_drift(fit: LinearFit, residual: np.ndarray, others: np.ndarray, rng
     Over a raster most of a drift passes for the antenna's own pattern, and only a trace stays in the residual.
     """
     shapes = fit.fitted[..., None] * slow_functions(fit.rows)[:, None]
-    shown = shown_errors(fit.loose.left_over(shapes), residual, others)
+    traces = fit.loose.left_over(shapes)
+    shown = shown_errors(traces, residual, others)
+    trace = np.einsum("rps,ps->rp", traces, [each.mean for each in shown])
+    if np.mean(np.abs(trace) ** 2) < _FAINTEST_TRACE * np.mean(np.abs(fit.fitted) ** 2):
+        return np.zeros_like(others)
     signs, white = random_signs(rng, DRAWS), complex_white(rng, shapes.shape[2], DRAWS)
     return np.stack([shapes[:, port] @ each.draws(signs, white) for port, each in enumerate(shown)], axis=1)

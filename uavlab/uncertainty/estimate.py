@@ -33,14 +33,14 @@ def with_error_bars(result: xr.Dataset, problem: Problem, coherent: xr.Dataset, 
         fit = LinearFit(problem, result, uses_phase=uses_phase)
         problem.progress(_STAGE, 0.3)
         of_samples = _errors_of_samples(fit, coherent, rng)
-    least_shift_m = 0.0
-    if uses_phase and "chain_phase_deg" in coherent:
-        shift_m, least_shift_m = apparent_shift_m(result)
-        of_samples["reference"] = shifted_antenna(fit, shift_m, rng)
     problem.progress(_STAGE, 0.7)
     errors = {cause: _MARGIN * fit.solve(draws) for cause, draws in of_samples.items() if draws.any()}
     antennas = similar_antennas(fit, result, rng)
     errors[UNSEEN] = _MARGIN * unseen_errors(fit, antennas, sum(of_samples.values(), np.zeros(1)))
+    least_shift_m = 0.0
+    if uses_phase and "chain_phase_deg" in coherent:
+        shift_m, least_shift_m = apparent_shift_m(fit, result, sum(errors.values()))
+        errors["reference"] = _MARGIN * fit.solve(shifted_antenna(fit, shift_m, rng))
     if "start_distance_db" in result:
         errors["phase"] = np.roll(antennas, 1, axis=2) * _distance_of_rivals(result)[:, None]
 

@@ -91,30 +91,35 @@ def shown_by_references(
     return draws
 
 
-def apparent_shift_m(result: xr.Dataset) -> tuple[np.ndarray, float]:
+def apparent_shift_m(fit: LinearFit, result: xr.Dataset, others: np.ndarray) -> tuple[np.ndarray, float]:
     """How far the ports' phase centres lie from the layout, across the boresight, and the least shift that would show.
 
-    A misplaced reference or a slow error of the track tilts every port's phase alike, as if the antenna had moved.
-    Coupling moves each port's centre its own way, so as much as their scatter explains is taken off.
+    A misplaced reference tilts every port's phase alike, as if the antenna had moved. Coupling moves each port's centre
+    its own way, and so do the `others` errors (function, port, draw) of the sources. What those explain is taken off.
     """
     if "port_position_m" not in result:
         return np.zeros(3), np.inf
     frame, wavenumber = frame_about(about(result).boresight), about(result).wavenumber
     directions = cone_directions(result, min(about(result).validity_angle_deg, _WIDEST_CENTRING_DEG))
     depths_m = np.ptp(result["source_position_m"].values @ frame[2]) * np.linspace(-1, 1, 41)
-    shifts_m = []
-    for field, place_m in zip(radiate(result, directions), result["port_position_m"].values, strict=True):
+    ports = radiate(result, directions), fit.far_field(others, directions), result["port_position_m"].values
+    found = []  # for each port: its shift, and then that of each draw
+    for field, errors, place_m in zip(*ports, strict=True):
         if np.isfinite(place_m).all():
-            co_polar = field @ np.linalg.eigh(field.conj().T @ field)[1][:, -1]
+            polarisation = np.linalg.eigh(field.conj().T @ field)[1][:, -1]
+            co_polar = field @ polarisation
             slow = co_polar * np.exp(-1j * wavenumber * directions @ place_m)
             if centre := phase_centre(slow, wavenumber * directions @ frame.T, depths_m):
-                shifts_m.append(centre[0][:2])
-    if len(shifts_m) < _FEWEST_PORTS:
+                shift_m, solver = centre
+                turns = np.angle(1 + errors @ polarisation / co_polar)
+                found.append(np.vstack([shift_m, turns @ solver.T])[:, :2])
+    if len(found) < _FEWEST_PORTS:
         return np.zeros(3), np.inf
-    distances_m = np.linalg.norm(shifts_m - np.median(shifts_m, axis=0), axis=1)
-    usual_m = np.array(shifts_m)[distances_m <= 4 * np.median(distances_m)]  # neither swapped nor moved
-    mean_m = usual_m.mean(0)
-    by_chance = 2 * usual_m.var(0, ddof=1).sum() / len(usual_m)
+    shifts_m = np.array(found)
+    distances_m = np.linalg.norm(shifts_m[:, 0] - np.median(shifts_m[:, 0], axis=0), axis=1)
+    usual_m = shifts_m[distances_m <= 4 * np.median(distances_m)]  # neither swapped nor moved
+    mean_m, drawn_m = usual_m[:, 0].mean(0), usual_m[:, 1:].mean(0)
+    by_chance = 2 * usual_m[:, 0].var(0, ddof=1).sum() / len(usual_m) + np.sum(drawn_m**2, axis=1).mean()
     share = np.sqrt(max(0.0, 1 - by_chance / max(mean_m @ mean_m, 1e-300)))
     return share * mean_m @ frame[:2], float(np.sqrt(by_chance))
 
