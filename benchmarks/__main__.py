@@ -9,6 +9,7 @@ from pathlib import Path
 
 import uavlab
 
+from .error_bars import error_bars
 from .kernel import rwg_fields
 from .measuring import HEADER
 from .planning import pivoting, station_plan
@@ -17,7 +18,8 @@ from .retrieval import phaseless
 from .transforms import stations, thesis
 
 CASES = {
-    case.__name__: case for case in (thesis, rwg_fields, pivoting, phaseless, raw_recording, station_plan, stations)
+    case.__name__: case
+    for case in (thesis, error_bars, rwg_fields, pivoting, phaseless, raw_recording, station_plan, stations)
 }
 
 

@@ -11,6 +11,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
+from error_bars import honesty
 
 import uavlab
 
@@ -26,8 +27,21 @@ def score(shared, name, folder, edited=None, **settings):
     return result, json.loads(printed.getvalue())
 
 
+def honesty_on(shared, name, result):
+    truth = uavlab.load(shared / "campaigns" / name / "truth.csv")
+    return honesty(result.sel(port=truth["port"].values), truth)
+
+
+def assert_honest(shared, name, result, first_cause):
+    share, ratio_db = honesty_on(shared, name, result)
+    assert share >= 0.95
+    assert 0 < ratio_db < 3.3
+    assert uavlab.error_budget(result).median().idxmax() == first_cause
+
+
 def test_station16(shared, tmp_path):
-    result, figures = score(shared, "station16", tmp_path)
+    result, figures = score(shared, "station16", tmp_path, uncertainty=True)
+    assert_honest(shared, "station16", result, "tracking")
     assert figures["rms_db"] <= -41
     assert figures["logdiff_rms_db"] <= 0.025
     assert figures["gain_error_db"] <= 0.012
@@ -42,7 +56,8 @@ def test_station16_as_logged(shared, tmp_path):
 
 
 def test_field16(shared, tmp_path):
-    result, figures = score(shared, "field16", tmp_path)
+    result, figures = score(shared, "field16", tmp_path, uncertainty=True)
+    assert_honest(shared, "field16", result, "reference")
     assert figures["rms_db"] <= -32
     assert figures["logdiff_rms_db"] <= 0.04
     assert figures["gain_error_db"] <= 0.11
@@ -54,7 +69,17 @@ def test_field16(shared, tmp_path):
 
 
 def test_the_measured_satimo_patch(shared, tmp_path):
-    assert score(shared, "satimo-patch", tmp_path)[1]["rms_db"] <= -25
+    result, figures = score(shared, "satimo-patch", tmp_path, uncertainty=True)
+    assert figures["rms_db"] <= -25
+    share, ratio_db = honesty_on(shared, "satimo-patch", result)
+    assert share == pytest.approx(0.55, abs=0.1)
+    assert ratio_db == pytest.approx(-8.9, abs=2)
+
+
+def test_the_sparse_satimo_sphere_by_plane_waves(shared, tmp_path):
+    result, figures = score(shared, "satimo-patch", tmp_path, method="plane-wave")
+    assert figures["rms_db"] <= -28
+    assert "too sparse for the enclosure" in result.attrs["warnings"]
 
 
 def test_the_echo_flights_beam_map(shared):
@@ -94,6 +119,18 @@ def test_the_measured_lens_horn(shared, tmp_path, options):
     assert check.attrs["error_db"] == pytest.approx(error_db, abs=0.01)
 
 
+def test_the_error_bars_of_the_measured_lens_horn(shared):
+    check = uavlab.crosscheck(shared / "campaigns/lens-horn", fit="plane00", on="plane10", uncertainty=True)
+    assert check.attrs["within_two_sigma"] == pytest.approx(0.88, abs=0.05)
+    assert check.attrs["sigma_over_error_db"] == pytest.approx(-3.4, abs=2)
+
+
+def test_the_k_band_horns_magnitudes_do_not_fix_its_phase(shared):
+    folder = shared / "campaigns/lens-horn-k"
+    check = uavlab.crosscheck(folder, fit="plane00,plane19", on="plane10", method="phaseless")
+    assert "the magnitudes do not fix the phase" in check.attrs["warnings"]
+
+
 def test_hemisphere_by_plane_waves(shared, tmp_path):
     result, figures = score(shared, "hemisphere", tmp_path, method="plane-wave")
     assert figures["peak_db"] <= -51
@@ -101,7 +138,8 @@ def test_hemisphere_by_plane_waves(shared, tmp_path):
 
 
 def test_tethered(shared, tmp_path):
-    result, figures = score(shared, "tethered", tmp_path)
+    result, figures = score(shared, "tethered", tmp_path, uncertainty=True)
+    assert_honest(shared, "tethered", result, "scan_size")
     assert figures["magnitude_peak_db"] <= -42
     assert figures["peak_db"] <= -41.5
     # The unfed element leaves a hole, with strong currents on every side of it, in the face towards the scan.

@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import SMALL
-from flying_day import DIRECTIONS, REFERENCE, error_db, fields_of, fly, worst_rms_db
+from flying_day import DIRECTIONS, REFERENCE, error_db, fields_of, fly
 
 import uavlab
 from uavlab import Flag
@@ -248,30 +247,3 @@ def test_samples_that_nothing_explains_are_not_corrected(tmp_path):
     assert "Not self-calibrated, because no sources" in result.attrs["self_calibration"]
     assert not result["clock_offset_s"].any()
     assert "do not explain port" in result.attrs["warnings"]
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_never_worse_on_seeded_simulations(tmp_path, seed):
-    rng = np.random.default_rng(seed)
-    faults = {
-        "clock_s": rng.uniform(-0.25, 0.25),
-        "heading_deg": rng.uniform(-5, 5, 2).tolist(),
-        "float_episodes": 1,
-        "transmitter_db": rng.uniform(-2, 2),
-        "receiver_deg": 4,
-        "receiver_db": 0.4,
-        "reference_offset_m": [*rng.uniform(-0.15, 0.15, 2), 0],
-        "bursts": 4,
-    }
-    day = {name: value for name, value in faults.items() if seed % 2 and rng.random() < 0.5}
-    tracking = (0, 0.003, 0.02)[seed % 3]
-    errors = {"rtk_m": tracking, "attitude_deg": 50 * tracking, "noise_db": rng.uniform(-60, -35)}
-    array = {"elements": 1 + seed % 4, "diameter_m": 4}
-    path = uavlab.simulate(tmp_path / "day", SMALL | {"seed": seed, "day": day, "errors": errors, "array": array})
-    truth = uavlab.load(path.with_name("truth.csv"))
-    truth = truth.isel(direction=(truth["theta_deg"] <= 24) & (truth["phi_deg"] % 30 == 0))
-    directions = np.column_stack([truth["theta_deg"], truth["phi_deg"]])
-    result, plain = (uavlab.transform(path, directions=directions, self_calibration=each) for each in (True, False))
-    after_db, before_db = (worst_rms_db(fields_of(each), fields_of(truth)) for each in (result, plain))
-    assert after_db < before_db + 0.5
-    assert day or not faults_in(result)

@@ -25,6 +25,8 @@ CAUSES = {
 """Each cause, and the words that complete "Improve first"."""
 UNSEEN = "unseen"
 """The errors that the budget divides between the scan's size and the sampling."""
+DAMPING = "damping"
+"""The bias of the damping. The other errors are what calls for damping, so the budget shares it out among them."""
 
 _FLOOR_DB = -200.0
 _CLOSE_DB = 2.0
@@ -78,6 +80,7 @@ def error_budget_db(fit: LinearFit, result: xr.Dataset, errors: dict[str, np.nda
     powers["scan_size"] = np.maximum(powers[UNSEEN] - powers["sampling"], 0)
 
     table = np.column_stack([powers.get(cause, np.zeros(len(pattern))) for cause in CAUSES])
+    table *= 1 + powers[DAMPING][:, None] / np.maximum(table.sum(1, keepdims=True), 1e-300)
     peaks = np.linalg.norm(pattern, axis=2).max(1, keepdims=True)
     return xr.DataArray(
         np.maximum(decibels(np.sqrt(table) / peaks), _FLOOR_DB),

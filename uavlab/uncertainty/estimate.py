@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 
 from ..methods.problem import Problem
-from ..reporting import silenced
+from ..reporting import UavlabError, silenced, warn
 from ..self_calibration.terms import DRAWS
-from .budget import UNSEEN, advice, error_budget_db
+from .budget import DAMPING, UNSEEN, advice, error_budget_db
 from .drift import receiver_drift
 from .evidence import random_signs
 from .linear_fit import LinearFit
@@ -25,13 +25,19 @@ _AS_GOOD_DB = 0.2
 def with_error_bars(result: xr.Dataset, problem: Problem, coherent: xr.Dataset, *, uses_phase: bool) -> xr.Dataset:
     """Add antennas that the data cannot tell from the `result`'s, and the error budget.
 
-    `coherent` are the problem's samples before any port or sample was left out.
+    `coherent` are the problem's samples before any port or sample was left out. If the error bars need more memory
+    than there is, the result comes back without them, and with a warning.
     """
-    with silenced():  # the transform has said it all
-        rng = np.random.default_rng(0)
-        problem.progress(_STAGE, 0.0)
-        fit = LinearFit(problem, result, uses_phase=uses_phase)
-        problem.progress(_STAGE, 0.3)
+    rng = np.random.default_rng(0)
+    problem.progress(_STAGE, 0.0)
+    try:
+        with silenced():  # the transform has said it all
+            fit = LinearFit(problem, result, uses_phase=uses_phase)
+    except UavlabError as error:
+        warn(f"The result has no error bars. {error}")
+        return result
+    problem.progress(_STAGE, 0.3)
+    with silenced():
         of_samples = _errors_of_samples(fit, coherent, rng)
     problem.progress(_STAGE, 0.7)
     errors = {cause: _MARGIN * fit.solve(draws) for cause, draws in of_samples.items() if draws.any()}
@@ -43,6 +49,7 @@ def with_error_bars(result: xr.Dataset, problem: Problem, coherent: xr.Dataset, 
         errors["reference"] = _MARGIN * fit.solve(shifted_antenna(fit, shift_m, rng))
     if "start_distance_db" in result:
         errors["phase"] = np.roll(antennas, 1, axis=2) * _distance_of_rivals(result)[:, None]
+    errors[DAMPING] = _MARGIN * fit.damping_bias()[..., None] * random_signs(rng, DRAWS)
 
     plausible = fit.dipoles(fit.coefficients[..., None] - sum(errors.values()))
     budget_db = error_budget_db(fit, result, errors)

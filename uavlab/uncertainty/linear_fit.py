@@ -24,6 +24,7 @@ from .damped_fit import DampedFit, times
 from .stretches import straight_stretches
 
 _KEPT_FREEDOM = 0.75
+_LESS_DAMPING = 4.0
 _FAINT, _FEWEST_FAINT = (0.5, 0.97), 12
 """The shares that the damping lets through of the modes that count as faint, and the least number of those."""
 _LEAST_PHASELESS_DAMPING = 1e-4
@@ -57,7 +58,7 @@ class LinearFit:
         operator = self.operator(self.poses)
         need = memory_need(*operator.shape, 16) + 100.0 * DRAWS * values.shape[1] * sum(operator.shape)
         job = f"{problem.campaign.path}: finding the error bars of {self.basis.size:,} unknowns"
-        require_memory(need, job, "Select fewer ports, or do without error bars.")
+        require_memory(need, job, "Select fewer ports, or use a larger computer.")
         self._matrix = operator.matrix()
         if damping:
             self._factors = Factorisation.of(self._matrix, single=suits_single_precision(self._matrix, damping))
@@ -121,6 +122,14 @@ class LinearFit:
     def solve(self, errors: np.ndarray) -> np.ndarray:
         """What `errors` add to the sources, (function, port, draw)."""
         return times(self._inverse, self.damped.absorbed(errors))
+
+    def damping_bias(self) -> np.ndarray:
+        """What the damping takes from the sources, (function, port), judged on those of a fit with less of it.
+
+        It lowers every port's gain alike, so it does not average out in a beam as noise does.
+        """
+        coordinates = self._factors.fit(self.values, self._damping / _LESS_DAMPING)
+        return self._factors.coefficients((self._factors.passed(self._damping) - 1)[:, None] * coordinates)
 
     def dipoles(self, coefficients: np.ndarray) -> Dipoles:
         """The sources (port, ..., point, 6) of `coefficients` (function, port, ...)."""
