@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from ..campaign.schema import Campaign
+from ..campaign.schema import Campaign, Reference
 from ..geometry.directions import frame_about, unit
 from ..metadata import about
 from ..patterns.far_field import cone_directions, radiate
@@ -27,11 +27,14 @@ _PATTERN_DEGREE = 3
 _WIDEST_CENTRING_DEG = 30.0
 
 
+def _used_references(coherent: xr.Dataset, campaign: Campaign) -> list[Reference]:
+    working = coherent["chain_phase_deg"].to_series().dropna() if "chain_phase_deg" in coherent else {}
+    return [each for each in campaign.references if each.port in working]
+
+
 def references_at(rows: xr.Dataset, coherent: xr.Dataset, campaign: Campaign) -> References:
     """The references that gave the `coherent` samples their phase, for the poses of some `rows`."""
-    working = coherent["chain_phase_deg"].to_series().dropna() if "chain_phase_deg" in coherent else {}
-    campaign = with_fitted_references(campaign, coherent)
-    used = [each for each in campaign.references if each.port in working]
+    used = _used_references(coherent, with_fitted_references(campaign, coherent))
     return References(rows.reindex(port=[each.port for each in used], fill_value={"flags": 0}), campaign, used)
 
 
@@ -45,7 +48,7 @@ def shown_by_references(
     What is left is an error of the probe's pattern or of a reference's. Only its size is known.
     """
     campaign = fit.problem.campaign
-    if not (ports := references_at(fit.rows, coherent, campaign).ports):
+    if not (ports := [each.port for each in _used_references(coherent, campaign)]):
         return {}
     heard = coherent.sel(port=ports)
     used = np.flatnonzero(usable(heard).all(1) & np.isfinite(heard["value"].values).all(1))
