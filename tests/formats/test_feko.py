@@ -4,6 +4,7 @@ from closed_form import FREQUENCY, Antenna, K, angles_to_basis, error_db, sphere
 from hypothesis import given
 from hypothesis import strategies as st
 
+import uavlab
 from uavlab import UavlabError
 from uavlab.formats.patterns.reading import read_pattern_file
 
@@ -74,3 +75,15 @@ def test_files_from_feko_integrate_to_their_directivity(shared, name, directivit
     pattern = read_pattern_file(shared / f"formats/feko_ffe/{name}.ffe", 1e9)
     power = np.sum(np.abs(pattern.far_field(sphere(20_000, 1))) ** 2, axis=1)
     assert 10 * np.log10(power.max() / power.mean()) == pytest.approx(directivity_dbi, abs=0.02)
+
+
+def test_a_damaged_row_is_named_by_its_line_among_remarks(tmp_path):
+    write_ffe(path := tmp_path / "a.ffe", Antenna(([0, 0, 0], [1, 0, 0])))
+    lines = ["** a remark", "", *path.read_text().splitlines()]
+    lines[20:20] = ["", "  ** another"]
+    path.write_text("\n".join(lines))
+    assert uavlab.read_pattern(path)["e_theta"].size == 37 * 36
+    lines[30] = "1 2 three"
+    path.write_text("\n".join(lines))
+    with pytest.raises(UavlabError, match="line 31: 6 numbers are expected"):
+        uavlab.read_pattern(path)

@@ -252,7 +252,7 @@ def test_linear_powers_in_a_column(tmp_path):
     with pytest.warns(uavlab.UavlabWarning, match="a_dbm is read as decibels, but its values look linear"):
         read(tmp_path, rf=rf)
     assert levels_db(read(tmp_path, rf=rf, columns={"a_dbm": "P (W)"})) == pytest.approx(sample.level_db(HEARD_S))
-    with pytest.raises(uavlab.UavlabError, match=r"in dbm, but it is mapped to 'U \(V\)', which is in v"):
+    with pytest.raises(uavlab.UavlabError, match=r"a_dbm is mapped to 'U \(V\)', which is another kind of level"):
         read(tmp_path, rf=rf, columns={"a_dbm": "U (V)"})
 
 

@@ -54,17 +54,18 @@ class PatternFormat:
     blocks: Callable[[Path], list[Block]]
 
 
-def numbered_lines(text: str) -> list[Line]:
+def numbered_lines(text: str, first_number: int = 1) -> list[Line]:
     """The lines that are not blank, trimmed."""
-    return [(number, line) for number, line in enumerate(map(str.strip, text.split("\n")), 1) if line]
+    return [(number, line) for number, line in enumerate(map(str.strip, text.split("\n")), first_number) if line]
 
 
 def numbers_in(path: Path, lines: Sequence[Line], width: int, finite: int | None = None) -> np.ndarray:
     """Rows of `width` numbers. Beyond the first `finite` columns, decibels may be infinite at a null."""
 
     def parsed(some: Sequence[Line]) -> np.ndarray | None:
+        text = "\n".join([line for _, line in some]).translate(_PLAIN_NUMBERS)
         try:
-            values = np.loadtxt([line.translate(_PLAIN_NUMBERS) for _, line in some], ndmin=2, comments=None)
+            values = np.loadtxt(text.split("\n"), ndmin=2, comments=None)
         except ValueError:
             return None
         return values if values.shape[1] == width and np.all(np.abs(values[:, :finite]) < 1e30) else None

@@ -1,5 +1,6 @@
 """FEKO's far-field files, `.ffe`."""
 
+import itertools
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,10 +12,12 @@ import numpy as np
 from ...geometry.pattern import Pattern
 from ...reporting import UavlabError
 from ..files import atomic_write, read_text
-from .block import Block, PatternFormat, Unstated, complex_pairs, numbers_in, promised
+from .block import Block, Line, PatternFormat, Unstated, complex_pairs, numbered_lines, numbers_in, promised
 from .grid import pattern_from_rows
 
 _COLUMNS = ("Theta", "Phi", "Re(Etheta)", "Im(Etheta)", "Re(Ephi)", "Im(Ephi)")
+_ROW = "%.7g %.7g % .6E % .6E % .6E % .6E\n"
+_HEADER_OR_REMARK = re.compile(r"\n[^\S\n]*((?:#|\*\*)[^\n]*)")
 _DEFAULT_FRAME = {"origin": [0, 0, 0], "u-vector": [1, 0, 0], "v-vector": [0, 1, 0]}
 
 
@@ -22,7 +25,12 @@ _DEFAULT_FRAME = {"origin": [0, 0, 0], "u-vector": [1, 0, 0], "v-vector": [0, 1,
 class _Block:
     keys: dict[str, str] = field(default_factory=dict)
     columns: list[str] = field(default_factory=list)
-    rows: list[tuple[int, str]] = field(default_factory=list)
+    texts: list[Line] = field(default_factory=list)
+    """The rows of numbers between remarks, each with its first line's number. Only a block that is used is split."""
+
+    @property
+    def rows(self) -> list[Line]:
+        return [row for first, text in self.texts for row in numbered_lines(text, first)]
 
     def number(self, path: Path, key: str) -> float:
         try:
@@ -58,18 +66,20 @@ def write_ffe(path: Path, patterns: Mapping[float, Pattern], source: str) -> Non
             grids = np.meshgrid(pattern.theta_deg, pattern.phi_deg, indexing="ij")
             columns = [*grids, pattern.e_theta.real, pattern.e_theta.imag, pattern.e_phi.real, pattern.e_phi.imag]
             rows = np.column_stack([column.T.ravel() for column in columns])
-            np.savetxt(file, rows, ["%.7g"] * 2 + ["% .6E"] * 4, header="\n".join(header), comments="")
+            file.write("\n".join(header) + "\n")
+            file.write(_ROW * len(rows) % tuple(rows.ravel().tolist()))
 
 
 def _split_blocks(text: str) -> list[_Block]:
-    blocks = [_Block()]
-    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+    blocks, number = [_Block()], 0
+    parts = _HEADER_OR_REMARK.split("\n" + text)
+    for rows, line in itertools.zip_longest(parts[::2], parts[1::2], fillvalue=""):
+        if rows.strip():
+            blocks[-1].texts.append((number, rows))
+        number += rows.count("\n") + 1
         if not line or line.startswith(("##", "**")):
             continue
-        if not line.startswith("#"):
-            blocks[-1].rows.append((number, line))
-            continue
-        if blocks[-1].rows:
+        if blocks[-1].texts:
             blocks.append(_Block())
         if re.match(r'#\s*"', line):
             blocks[-1].columns = blocks[-1].columns or re.findall(r'"([^"]*)"', line.lower())
@@ -93,9 +103,10 @@ def _require_global_spherical(path: Path, block: _Block) -> None:
 
 def _pattern(path: Path, block: _Block, unstated: Unstated) -> Pattern:
     _require_global_spherical(path, block)
-    rows = promised(path, block.rows, 0, *(block.number(path, f"No. of {axis} Samples") for axis in ("Theta", "Phi")))
-    if len(rows) < len(block.rows):
-        raise UavlabError(f"{path}: the header is wrong: it promises {len(rows)} rows and holds {len(block.rows)}")
+    held = block.rows
+    rows = promised(path, held, 0, *(block.number(path, f"No. of {axis} Samples") for axis in ("Theta", "Phi")))
+    if len(rows) < len(held):
+        raise UavlabError(f"{path}: the header is wrong: it promises {len(rows)} rows and holds {len(held)}")
     if missing := [name for name in _COLUMNS if name.lower() not in block.columns]:
         raise UavlabError(f"{path}: missing column {', '.join(missing)}")
     wanted = [block.columns.index(name.lower()) for name in _COLUMNS]
