@@ -5,10 +5,13 @@ recording is smooth along the track, and alike on neighbouring passes. A wrong c
 """
 
 import contextlib
+from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 from scipy.linalg import solve
+from scipy.linalg.blas import zherk
 from scipy.spatial.distance import cdist
 
 from ..campaign.enclosures import Enclosure
@@ -84,15 +87,21 @@ class Traces:
 
     def recorded_at(self, times_s: np.ndarray, sign: int) -> np.ndarray:
         """The traces (time, trace), conjugated if `sign` is negative. Zero where nothing was heard."""
-        after = np.clip(np.searchsorted(self.times_s, times_s), 1, len(self.times_s) - 1)
-        intervals_s = np.maximum(self.times_s[after] - self.times_s[after - 1], 1e-9)
-        share = (times_s - self.times_s[after - 1]) / intervals_s
-        earlier, later = self._values[after - 1], self._values[after]
-        values = earlier + share[:, None] * (later - earlier)
+        before = np.clip(np.searchsorted(self.times_s, times_s), 1, len(self.times_s) - 1) - 1
+        intervals_s = np.maximum(self.times_s[before + 1] - self.times_s[before], 1e-9)
+        share = (times_s - self.times_s[before]) / intervals_s
+        starts, changes = self._segments
+        values = starts.take(before, 0) + share[:, None] * changes.take(before, 0)
         in_a_gap = (intervals_s > max(5 * self.interval_s, 1.0)) & (share < 1)
         values[(share < 0) | (share > 1) | in_a_gap] = 0
-        values[(earlier == 0) | (later == 0)] = 0
         return values if sign > 0 else values.conj()
+
+    @cached_property
+    def _segments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each sample's values, and their change to the next sample. Both are zero unless both samples were heard."""
+        values = np.ascontiguousarray(self._values)
+        heard = (values[:-1] != 0) & (values[1:] != 0)
+        return values[:-1] * heard, np.diff(values, axis=0) * heard
 
     def inverse_waves(self, positions_m: np.ndarray, moved_m: np.ndarray | float = 0.0) -> np.ndarray:
         """The factors (position, trace) that take out each port's spherical wave, with its origin `moved_m`."""
@@ -107,19 +116,29 @@ class Traces:
 
     def focus(self, offset_s: float, sign: int, raised_m: np.ndarray) -> np.ndarray:
         """How alike the phase is over the whole flight, from 0 to 1, with each of `raised_m` added to the heights."""
-        recorded = self.recorded_at(self.times_s[self.points] - offset_s, sign)
-        magnitudes = np.maximum(np.abs(recorded), 1e-300)
-        sums = []
-        for each in raised_m:
-            slow = recorded * self.inverse_waves(self.positions_m[self.points] + [0, 0, each])
-            doubled = slow**2 / magnitudes  # a cross-polar pattern changes its sign from lobe to lobe
-            sums.append(max(np.abs(slow.sum(0)).sum(), np.abs(doubled.sum(0)).sum()))
-        return np.array(sums) / magnitudes.sum()
+        return self._focus(offset_s, sign, map(self._waves_if_raised, raised_m))
 
     def best_focus(self, offset_s: float, sign: int) -> float:
         """At any height, since that may be wrong too."""
+        return float(self._focus(offset_s, sign, self._waves_at_any_height).max())
+
+    def _focus(self, offset_s: float, sign: int, inverse_waves: Iterable[np.ndarray]) -> np.ndarray:
+        recorded = self.recorded_at(self.times_s[self.points] - offset_s, sign)
+        magnitudes = np.maximum(np.abs(recorded), 1e-300)
+        doubled = recorded**2 / magnitudes  # a cross-polar pattern changes its sign from lobe to lobe
+        sums = []
+        for waves in inverse_waves:
+            by_trace = np.einsum("pt,pt->t", recorded, waves), np.einsum("pt,pt->t", doubled, waves**2)
+            sums.append(np.abs(by_trace).sum(1).max())
+        return np.array(sums) / magnitudes.sum()
+
+    def _waves_if_raised(self, raised_m: float) -> np.ndarray:
+        return self.inverse_waves(self.positions_m[self.points] + [0, 0, raised_m])
+
+    @cached_property
+    def _waves_at_any_height(self) -> list[np.ndarray]:
         height = np.median(self.positions_m[self.steady, 2])
-        return float(self.focus(offset_s, sign, height * (np.geomspace(0.25, 4, 41) - 1)).max())
+        return [self._waves_if_raised(height * (factor - 1)) for factor in np.geomspace(0.25, 4, 41)]
 
     def possible_raises_m(self) -> np.ndarray:
         """What a wrong datum could require adding to the heights. The flight must stay above the ports."""
@@ -164,7 +183,7 @@ class Traces:
             return np.nan
         ranges = np.maximum(cdist(self.positions_m[rows[heard]], sources), spacing_m)
         waves = np.exp(-1j * self.wavenumber * ranges) / ranges
-        normal = waves.conj().T @ waves
+        normal = zherk(1.0, waves.T).conj()  # the upper triangle of waves^H waves, which is all that `solve` reads
         normal += _DAMPING * normal.diagonal().real.mean() * np.eye(len(sources))
         fitted = waves @ solve(normal, waves.conj().T @ recorded[heard], assume_a="pos")
         return float(np.sum(np.abs(fitted - recorded[heard]) ** 2) / np.sum(np.abs(recorded[heard]) ** 2))
