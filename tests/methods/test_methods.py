@@ -134,7 +134,7 @@ def test_power_alone_is_refused_by_a_coherent_method(method):
 )
 def test_what_does_not_suit_is_refused(campaign, settings, cause):
     with pytest.raises(uavlab.UavlabError, match=cause):
-        uavlab.transform(campaign, **settings)
+        uavlab.transform(campaign, self_calibration=False, **settings)
 
 
 @pytest.mark.parametrize("solver", ["gmres", "blocked"])
@@ -160,8 +160,8 @@ def test_a_distance_trigger_keeps_evenly_spaced_samples():
     samples = samples.isel(sample=samples["probe"].values == "h")
     steps = np.linalg.norm(np.diff(samples["position_m"].values[triggered(samples, 0.05)], axis=0), axis=1)
     assert 0.05 <= steps.min() < steps.max() < 0.075
-    used = uavlab.transform("panel-tethered", flights="first", trigger_m=0.05, step_deg=30)["samples_used"]
-    assert used.item() == pytest.approx(2 * len(steps), rel=0.05)
+    result = uavlab.transform("panel-tethered", flights="first", trigger_m=0.05, step_deg=30, self_calibration=False)
+    assert result["samples_used"].item() == pytest.approx(2 * len(steps), rel=0.05)
 
 
 @pytest.mark.slow
@@ -261,7 +261,7 @@ def test_the_model_needs_few_samples_and_a_right_model(tmp_path):
 def test_a_wire_table_that_cannot_be_solved_is_refused(editable, edit, cause):
     edit(pd.read_csv(editable / "wires.csv")).to_csv(editable / "wires.csv", index=False)
     with pytest.raises(uavlab.UavlabError, match=f"wires.csv.*{cause}"):
-        uavlab.transform(editable, method="model")
+        uavlab.transform(editable, method="model", self_calibration=False)
 
 
 @pytest.mark.slow

@@ -45,7 +45,7 @@ def with_error_bars(result: xr.Dataset, problem: Problem, coherent: xr.Dataset, 
     errors[UNSEEN] = _MARGIN * unseen_errors(fit, antennas, sum(of_samples.values(), np.zeros(1)))
     least_shift_m = 0.0
     if uses_phase and "chain_phase_deg" in coherent:
-        shift_m, least_shift_m = apparent_shift_m(fit, result, sum(errors.values()))
+        shift_m, least_shift_m = apparent_shift_m(fit, result, np.sum(list(errors.values()), axis=0))
         errors["reference"] = _MARGIN * fit.solve(shifted_antenna(fit, shift_m, rng))
     if "start_distance_db" in result:
         errors["phase"] = np.roll(antennas, 1, axis=2) * _distance_of_rivals(result)[:, None]
