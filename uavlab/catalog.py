@@ -153,6 +153,19 @@ def add_catalog_folder(folder: str | os.PathLike[str]) -> Path:
     return _folder_list()
 
 
+def jobs_of(campaign: Campaign) -> tuple[str, ...]:
+    """The jobs that a campaign suits, as a `CatalogEntry` lists them."""
+    flown, enclosed = bool(campaign.flights), bool(campaign.antenna.enclosure)
+    suits = {
+        "phase": flown,
+        "transform": flown and enclosed,
+        "review": flown and bool(campaign.antenna.simulated),
+        "plan": enclosed,
+        "monitor": flown,
+    }
+    return tuple(job for job in suits if suits[job])
+
+
 def _cache() -> Path:
     if stated := os.environ.get("UAVLAB_CACHE"):
         return Path(stated)
@@ -210,12 +223,5 @@ def _entry(name: str, source: Path) -> CatalogEntry:
     else:
         campaign = load_catalogued(name)
         description, simulated = manifest.description or campaign.description, campaign.is_simulated
-        flown, enclosed = bool(campaign.flights), bool(campaign.antenna.enclosure)
-        suits = {
-            "phase": flown,
-            "transform": flown and enclosed,
-            "review": flown and bool(campaign.antenna.simulated),
-            "plan": enclosed,
-            "monitor": flown,
-        }
+        suits = dict.fromkeys(jobs_of(campaign), True)
     return CatalogEntry(name, description, simulated, source, tuple(job for job in suits if suits[job]))

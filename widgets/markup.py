@@ -9,30 +9,39 @@ import xarray as xr
 from uavlab.jobs.summary import facts, title
 from uavlab.metadata import about
 
-from .style import INK
+from .style import COLOURS, INK
 
 WARNING, ERROR = "#e69f00", "#c0392b"
+GRADES = {"good": COLOURS[2], "caution": WARNING, "poor": ERROR, "plain": COLOURS[0]}
+"""The colour of each grade of verdict. A plain one passes no judgement."""
 TABLE_STYLE = (
-    "table {border-collapse: collapse} "
+    "table {border-collapse: collapse} summary {cursor: pointer} "
     "th, td {padding: 3px 10px; text-align: left; vertical-align: top; border-bottom: 1px solid #ddd}"
 )
 
 
-def notice(text: str, colour: str = WARNING) -> str:
+def notice(text: str, colour: str = WARNING, role: str = "alert") -> str:
     style = f"border-left: 4px solid {colour}; background: {colour}18; padding: 5px 10px; margin: 4px 0"
-    return f'<div role="alert" style="{style}">{html.escape(text)}</div>'
+    return f'<div role="{role}" style="{style}">{html.escape(text)}</div>'
 
 
-def heading(dataset: xr.Dataset, lines: Iterable[str] = ()) -> str:
-    """A dataset's title, facts and warnings."""
-    unwarned = [
-        line
-        for line in dict.fromkeys([*lines, *facts(dataset)])
-        if not any(line in each for each in about(dataset).warnings)
-    ]
-    sentences = "<br>".join(map(html.escape, unwarned))
-    warnings = "".join(map(notice, about(dataset).warnings))
-    return f'<h2 style="color: {INK}; margin: 0 0 4px">{html.escape(title(dataset))}</h2>{sentences}{warnings}'
+def heading(dataset: xr.Dataset, grade: str, verdict: str, lines: Iterable[str] = (), *, is_open: bool = False) -> str:
+    """A dataset's title and its verdict, with its warnings and facts folded away beneath."""
+    warnings = about(dataset).warnings
+    unwarned = [line for line in dict.fromkeys([*lines, *facts(dataset)]) if not any(line in each for each in warnings)]
+    details = "".join(map(notice, warnings)) + "<br>".join(map(html.escape, unwarned))
+    summary = f"{counted(len(warnings), 'warning')}, and the details" if warnings else "Details"
+    name = title(dataset) if about(dataset).campaign else "A far field from a file"
+    return (
+        f'<h2 style="color: {INK}; margin: 0 0 6px">{html.escape(name)}</h2>'
+        f'<div style="font-size: 15px">{notice(verdict, GRADES[grade], "status")}</div>'
+        + f"<details{' open' * is_open}><summary>{summary}</summary>{details}</details>"
+        * bool(details)
+    )
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def table(frame: pd.DataFrame, decimals: int = 2, missing: str = "–") -> str:
@@ -41,8 +50,12 @@ def table(frame: pd.DataFrame, decimals: int = 2, missing: str = "–") -> str:
     )
 
 
+def scrolling(markup: str, height: int = 420) -> str:
+    """A box that scrolls if a table is too long or too wide for it."""
+    return f'<div style="overflow: auto; max-height: {height}px">{markup}</div>'
+
+
 def code_block(title: str, code: str) -> str:
     """Source code, folded away under its `title`."""
     style = "background: #f3f5f7; padding: 10px; white-space: pre-wrap; user-select: all"
-    summary = f'<summary style="cursor: pointer">{title}</summary>'
-    return f'<details>{summary}<pre style="{style}">{html.escape(code)}</pre></details>'
+    return f'<details><summary>{title}</summary><pre style="{style}">{html.escape(code)}</pre></details>'

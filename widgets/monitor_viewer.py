@@ -1,9 +1,10 @@
 """The scan monitor (Mauermayer and Kornprobst 2022, II-B5)."""
 
 import asyncio
-from functools import partial
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import panel as pn
 import param
 import xarray as xr
@@ -13,8 +14,11 @@ from uavlab.catalog import CampaignLike
 from uavlab.metadata import about
 from uavlab.reporting import Progress, silenced
 
+from . import verdicts
 from .markup import heading, notice
-from .monitor_plots import ScanPlots
+from .plots.figures import require, styled
+from .plots.scene import plot_scene
+from .plots.tracks import history_figure
 from .style import facing
 from .viewer import CONTROL_WIDTH, CampaignViewer, View, call
 
@@ -41,7 +45,7 @@ class MonitorViewer(CampaignViewer):
     (True, 100)
     """
 
-    job = "monitor"
+    job, _acting_at_once = "monitor", ("follow",)
     flight = param.Selector(label="Flight")
     follow = param.Boolean(default=False, label="Follow the files as they grow")
     port = param.Selector(label="Port")
@@ -54,14 +58,15 @@ class MonitorViewer(CampaignViewer):
         self._add_inputs(pn.widgets.Checkbox, "follow")
         self._add_controls(pn.widgets.Select, "flight", "port")
         self._add_controls(pn.widgets.IntSlider, "percent", "azimuth_deg", "elevation_deg")
-        self._extras.insert(0, pn.widgets.Button(label="Replay", on_click=self._start_replay, width=CONTROL_WIDTH))
-        self._plots, self._is_reading = ScanPlots(), False
+        self._extras.append(pn.widgets.Button(label="Replay", on_click=self._start_replay, width=CONTROL_WIDTH))
+        self._is_reading = False
         self._timers: dict[str, Any] = {}
         self.param.watch(lambda _: self._set_timer("follow", self._read_again, _FOLLOW_MS, self.follow), "follow")
         if result is not None:
             if self._given is None:
                 raise uavlab.UavlabError("the viewer needs the campaign that the scan came from")
-            self._present((self._given, about(result).required("flight"), result))
+            require(result, "gap_m", "scan_coverage")
+            self._present((self._given, about(result).flight, result), result)
 
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> tuple[uavlab.Campaign, str, xr.Dataset | str]:
         progress("Reading the flight", 0.0)
@@ -88,40 +93,35 @@ class MonitorViewer(CampaignViewer):
             self.azimuth_deg, self.elevation_deg = facing(self._scan["position_m"].values)
         self._set_timer("follow", self._read_again, _FOLLOW_MS, self.follow)
 
-    def _view(self) -> View:
+    def _view(self, _progress: Progress) -> View:
         if (flight := self.flight) != self._flight:
             self._scan, self._flight = self._read(self._loaded, flight), flight
         scan = self._scan
         if isinstance(scan, str):
-            return View(above=notice(scan))
+            return View(heading=notice(scan))
         if self.port not in scan["port"]:
             raise uavlab.UavlabError(f"flight {flight} did not record port {self.port}")
-        gaps = int((scan["gap_since_s"] <= self._until_s(scan)).sum())
-        line = (
-            f"{flight}: {scan.sizes['sample']:,} samples. {gaps:,} gap(s), further than "
-            f"{about(scan).required('reach_m'):.2g} m from a usable sample"
-        )
-        return View(
-            [self._plots.track, self._plots.history],
-            scan,
+        until_s, own = float(scan["time_s"].max()) * (self.percent / 100), scan.sel(port=self.port)
+        seen = {
+            "port": self.port,
+            "until_s": until_s,
+            "azimuth_deg": self.azimuth_deg,
+            "elevation_deg": self.elevation_deg,
+        }
+        plots = [plot_scene(scan, self._loaded, **seen)]
+        if own["level_db"].notnull().any():
+            so_far = history_figure({"": own}, "level", np.flatnonzero(own["time_s"].values <= until_s))
+            plots.append(styled(so_far, xlim=(0, float(scan["time_s"].max()) or 1.0)))
+        code, plot_code = (
             call("scan_coverage", "campaign", repr(flight)),
-            heading(scan, [line]),
+            call("plot_scene", "data", "campaign", **seen),
         )
+        return View(plots, scan, code, plot_code, heading=heading(scan, *verdicts.of_scan(scan, until_s)))
 
-    def _fill(self, view: View) -> None:
-        def move_the_data(scan: xr.Dataset) -> None:
-            if self.port in scan["port"]:
-                self._plots.show(scan.sel(port=self.port), self._until_s(scan), self.azimuth_deg, self.elevation_deg)
-                pn.io.push_notebook(*self._panes[:2])
-
-        if view.data is not None:  # a served document may be changed only under its lock
-            pn.state.execute(
-                partial(move_the_data, view.data), schedule=bool(pn.state.curdoc and pn.state.curdoc.session_context)
-            )
-        super()._fill(view)
-
-    def _until_s(self, scan: xr.Dataset) -> float:
-        return float(scan["time_s"].max()) * (self.percent / 100)
+    def _link(self, defaults: Mapping[str, str]) -> dict[str, str]:
+        """A replay does not fill the browser's history."""
+        link = super()._link(defaults)
+        return {name: text for name, text in link.items() if name != "percent" or "replay" not in self._timers}
 
     def _set_timer(self, name: str, tick: Any, period_ms: int, is_running: bool) -> None:
         if is_running and name not in self._timers and hasattr(self, "_loaded"):
@@ -146,5 +146,6 @@ class MonitorViewer(CampaignViewer):
         self._set_timer("replay", self._step, _REPLAY_MS, True)
 
     def _step(self) -> None:
-        self.percent = min(self.percent + 2, 100)
+        if self._drawn == self._drawing:  # else a slow machine would drop every frame for the next
+            self.percent = min(self.percent + 2, 100)
         self._set_timer("replay", self._step, _REPLAY_MS, self.percent < 100)

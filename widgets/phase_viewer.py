@@ -2,20 +2,27 @@
 
 from typing import Any
 
+import numpy as np
 import panel as pn
 import param
 import xarray as xr
 
 import uavlab
 from uavlab.catalog import CampaignLike
+from uavlab.metadata import about
 from uavlab.reporting import Progress
 from uavlab.samples.dataset import names_in
 
+from . import verdicts
 from .markup import heading
-from .track_plots import phase_history, track_plots
-from .viewer import CampaignViewer, View, call
+from .plots.figures import require
+from .plots.scene import plot_scene
+from .plots.tracks import history_figure, track_figure
+from .viewer import CampaignViewer, View, call, computed
 
 _Pair = tuple[xr.Dataset, xr.Dataset]
+_STRETCH = 400
+"""So many samples, in the middle of a flight, show the drift against time."""
 
 
 class PhaseViewer(CampaignViewer):
@@ -26,51 +33,69 @@ class PhaseViewer(CampaignViewer):
 
     flight = param.Selector(label="Flight")
     port = param.Selector(label="Port")
+    range_db = param.Integer(40, bounds=(5, 80), step=5, label="Range (dB)")
 
     def __init__(self, campaign: CampaignLike | None = None, samples: xr.Dataset | None = None, **params: Any) -> None:
         super().__init__(campaign, **params)
         self._add_controls(pn.widgets.Select, "flight", "port")
+        self._add_controls(pn.widgets.IntSlider, "range_db")
         if samples is not None:
             if self._given is None:
                 raise uavlab.UavlabError("the viewer needs the campaign that the samples came from")
-            self._present([(samples, uavlab.reconstruct_phase(self._given, samples))])
+            require(samples, "value", "read_samples")
+            if "port" not in samples.dims:  # as the viewer saves them
+                samples = samples.assign({name: samples[name].expand_dims("port", -1) for name in ("value", "flags")})
+            is_drifting = about(samples).phase == "drifting"
+            self._present(
+                [(samples, uavlab.reconstruct_phase(self._given, samples) if is_drifting else samples)], samples
+            )
 
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> list[_Pair]:
-        pairs = []
-        for flights in campaign.flights_by_frequency():
-            progress("Reading the flights", 0.0)
-            recorded = uavlab.read_samples(campaign, [flight.name for flight in flights])
-            progress("Reconstructing the phase", 0.0)
-            pairs.append((recorded, uavlab.reconstruct_phase(campaign, recorded)))
-        return pairs
+        return computed(_before_and_after, campaign, progress)
 
     def _accept(self, result: list[_Pair]) -> None:
         self._tracks = {}
         for recorded, coherent in result:
             flights, probes = recorded["flight"].values, recorded["probe"].values
-            for flight in dict.fromkeys(flights):
-                for probe in dict.fromkeys(probes[flights == flight]):
+            top = heading(coherent, *verdicts.of_phase(recorded, coherent))
+            for flight in names_in(flights):
+                for probe in names_in(probes[flights == flight]):
                     name = flight if (probes == probe).all() else f"{flight}, probe {probe}"
-                    self._tracks[name] = recorded, coherent, str(flight), str(probe)
+                    rows = np.flatnonzero((flights == flight) & (probes == probe))
+                    self._tracks[name] = recorded, coherent, rows, top
         self._offer("flight", self._tracks)
         self._offer("port", (port for recorded, _ in result for port in recorded["port"].values))
-        self._heading.object = ""
 
-    def _view(self) -> View:
-        recorded, coherent, flight, probe = self._tracks[self.flight]
+    def _view(self, _progress: Progress) -> View:
+        recorded, coherent, rows, top = self._tracks[self.flight]
+        flight, probe = (str(recorded[name].values[rows[0]]) for name in ("flight", "probe"))
         if self.port not in recorded["port"]:
             raise uavlab.UavlabError(f"flight {flight} did not record port {self.port}")
-        rows = ((recorded["flight"] == flight) & (recorded["probe"] == probe)).values
-        pair = [each.sel(port=self.port).isel(sample=rows) for each in (recorded, coherent)]
-        level, before, after, flags = track_plots(*pair)
-        code = (
-            f"coherent.sel(port={self.port!r}, sample=(coherent.flight == {flight!r}) & (coherent.probe == {probe!r}))"
-        )
-        note = ["The campaign has no reference, so its samples are taken as coherent."] if recorded is coherent else []
-        return View([before, after, level, flags, phase_history(*pair)], pair[1], code, heading(coherent, note))
+        before, after = (each.sel(port=self.port).isel(sample=rows) for each in (recorded, coherent))
+        phases = {"as recorded": before, "reconstructed": after} if about(before).phase == "drifting" else {}
+        phases = phases or ({"as recorded": before} if about(before).has_phase else {})
+        plots = [track_figure(each, "phase", title=f"Phase at {self.port}, {name}") for name, each in phases.items()]
+        plots += [track_figure(after, "level", self.range_db), track_figure(after, "flags")]
+        plots.append(plot_scene(after, self._origin.campaign))
+        if phases:
+            start = max(0, (len(rows) - _STRETCH) // 2)
+            plots.append(history_figure(phases, "phase", np.arange(start, min(start + _STRETCH, len(rows)))))
+        where = f"(coherent.flight == {flight!r}) & (coherent.probe == {probe!r})"
+        code = f"coherent.sel(port={self.port!r}, sample={where})"
+        return View(plots, after, code, call("plot_track", "data", repr("phase" if phases else "level")), heading=top)
 
     def _code(self) -> list[str]:
         flights = list(map(str, names_in(self._tracks[self.flight][0]["flight"].values)))
         return [
             f"coherent = {call('reconstruct_phase', 'campaign', call('read_samples', 'campaign', flights=flights))}"
         ]
+
+
+def _before_and_after(campaign: uavlab.Campaign, progress: Progress) -> list[_Pair]:
+    pairs = []
+    for flights in campaign.flights_by_frequency():
+        progress("Reading the flights", 0.0)
+        recorded = uavlab.read_samples(campaign, [flight.name for flight in flights])
+        progress("Reconstructing the phase", 0.0)
+        pairs.append((recorded, uavlab.reconstruct_phase(campaign, recorded)))
+    return pairs

@@ -1,10 +1,9 @@
 """The path-design viewer."""
 
-import io
-import json
 import math
 import tempfile
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,15 +21,19 @@ from uavlab.options.flight import FlightOptions
 from uavlab.options.plan import PlanOptions
 from uavlab.planning.cpqr_route import DEFAULT_THRESHOLD
 from uavlab.planning.registry import ROUTE_METHODS
+from uavlab.planning.suggestion import suggested_scan
 from uavlab.planning.tracking import TRACKINGS
 from uavlab.reporting import Progress, collect_warnings
 
+from . import verdicts
 from .markup import heading
-from .plan_plots import error_plot, route_plot, speed_plot
-from .viewer import CONTROL_WIDTH, CampaignViewer, View, call
+from .plots.routes import plot_dry_run, plot_route, plot_speed, waypoints_of
+from .plots.scene import plot_scene
+from .viewer import CampaignViewer, View, call, computed
 
-_Planned = tuple[uavlab.Campaign, xr.Dataset, list[xr.Dataset], xr.Dataset | None, dict[str, str]]
-"""The campaign, the plan, its sorties and its dry run, and the settings that they were made with."""
+_Planned = tuple[uavlab.Campaign, xr.Dataset, list[xr.Dataset], xr.Dataset | None]
+"""The campaign, the plan, its sorties and its dry run."""
+_LENGTHS = ("height_m", "size_m", "radius_m")
 _NEEDS = {
     "plane": ("height_m", "size_m"),
     "wall": ("height_m", "size_m", "radius_m"),
@@ -74,7 +77,7 @@ class PlanViewer(CampaignViewer):
     dry_run
         The plan's `uavlab.dry_run`, to show with it.
     **params
-        Values for the inputs, such as `height_m`.
+        Values for the inputs, such as `height_m`. Lengths that are not given suit the antenna's size.
 
     Examples
     --------
@@ -113,38 +116,62 @@ class PlanViewer(CampaignViewer):
         self._add_inputs(pn.widgets.FloatInput, "position_error_mm")
         self._add_inputs(pn.widgets.Select, "autopilot")
         self._add_inputs(pn.widgets.FloatInput, *_LIMITS)
-        self._mission = pn.widgets.FileDownload(
-            callback=self._archive, filename="mission.zip", label=_DOWNLOAD, width=CONTROL_WIDTH
-        )
-        self._extras.append(self._mission)
-        self._planned_with: dict[str, str] = {}
-        self.param.watch(self._offer_only_a_current_mission, [*self._inputs, "busy"])
+        self._mission = self._download(_DOWNLOAD, "mission.zip", self._write_archive)
+        self._downloads.insert(1, self._mission)
+        self._suggested = {name: getattr(self, name) for name in _LENGTHS if name not in params}
+        """Lengths that are still these have not been chosen by the user."""
+        self._loaded = self._given
+        self._show_what_applies()
         if plan is not None:
             if self._given is None:
                 raise uavlab.UavlabError("the viewer needs the campaign that the plan was made for")
+            waypoints_of(plan)
             stored = about(plan).settings
             self.method = stored["method"]
             self.param.update({name: stored[name] for name in self._inputs if stored.get(name) is not None})
             sorties = uavlab.sorties(plan, self._given, **self._values(_FLYING))
-            self._present((self._given, plan, sorties, dry_run, self.settings))
-        self._show_what_applies()
+            self._present((self._given, plan, sorties, dry_run), plan)
+
+    def restore(self, settings: Mapping[str, str]) -> None:
+        """Apply `settings`, as from a URL. The lengths among them stand, and the others suit the antenna."""
+        super().restore(settings)
+        self._suggested = {name: value for name, value in self._suggested.items() if name not in settings}
+
+    def _link(self, defaults: Mapping[str, str]) -> dict[str, str]:
+        return super()._link(defaults) | {name: self.settings[name] for name in _NEEDS[self.surface]}
+
+    @param.depends("campaign", watch=True)
+    def _forget_the_lengths(self) -> None:
+        if hasattr(self, "_suggested"):
+            self._loaded, self._suggested = self._given, self._values(_LENGTHS)
 
     @param.depends("method", "surface", watch=True)
     def _show_what_applies(self) -> None:
         self._offer("surface", ROUTE_METHODS[self.method].surfaces)
-        for name in ("height_m", "size_m", "radius_m"):
+        for name in _LENGTHS:
             self._inputs[name].visible = name in _NEEDS[self.surface]
         self._inputs["threshold"].visible = self.method == "cpqr"
+        if self._loaded and self._loaded.antenna.enclosure:
+            self._suggest(self._loaded)
+
+    def _suggestions(self, campaign: uavlab.Campaign) -> dict[str, float]:
+        """The lengths that suit the antenna, but for those that the user has chosen."""
+        lengths = suggested_scan(campaign, self.surface)
+        return {name: length for name, length in lengths.items() if self._suggested.get(name) == getattr(self, name)}
+
+    def _suggest(self, campaign: uavlab.Campaign) -> None:
+        lengths = self._suggestions(campaign)
+        self._suggested |= lengths
+        self.param.update(lengths)
 
     @param.depends("tracking", watch=True)
     def _show_the_trackings_error(self) -> None:
         self.position_error_mm = _preset_mm(self.tracking)
 
-    def _offer_only_a_current_mission(self, *_events: object) -> None:
-        is_current = self.settings == self._planned_with
-        self._mission.param.update(
-            disabled=self.busy or not is_current, label=_DOWNLOAD if is_current else "The mission is out of date"
-        )
+    def _mark_if_stale(self, *_events: object) -> None:
+        super()._mark_if_stale()
+        if hasattr(self, "_mission"):
+            self._mission.label = "The mission is out of date" if self._stale.object else _DOWNLOAD
 
     def _values(self, names: tuple[str, ...]) -> dict[str, Any]:
         return {name: getattr(self, name) for name in names}
@@ -153,24 +180,25 @@ class PlanViewer(CampaignViewer):
         names = ("method", "surface", *_NEEDS[self.surface])
         if self.method == "cpqr":
             names += ("threshold",)
-        settings, flying, errors = self.settings, self._values(_FLYING), self._values(("tracking",))
+        route, errors = self._values(names) | self._suggestions(campaign), self._values(("tracking",))
         if self.position_error_mm != _preset_mm(self.tracking):
             errors["position_error_m"] = self.position_error_mm / 1e3
-        plan = uavlab.plan(campaign, progress=progress, **self._values(names), **errors)
-        sorties, dry_run = uavlab.sorties(plan, campaign, **flying), None
-        if not ROUTE_METHODS[self.method].is_far_field:
-            dry_run = uavlab.dry_run(plan, campaign, progress=progress, **errors, **flying)
-        return campaign, plan, sorties, dry_run, settings
+        return computed(_planned, campaign, progress, route=route, errors=errors, flying=self._values(_FLYING))
 
     def _accept(self, result: _Planned) -> None:
-        self._planned_for, self.plan, self.sorties, self._dry_run, self._planned_with = result
-        self._offer_only_a_current_mission()
-        self._heading.object = heading(self.plan, plan_facts(self.plan, self.sorties, self._dry_run))
+        self._planned_for, self.plan, self.sorties, self._dry_run = result
+        self._loaded = self._planned_for
+        if self.busy:
+            self._suggest(self._loaded)
+        made = self.plan, self.sorties, self._dry_run
+        self._heading.object = heading(self.plan, *verdicts.of_plan(*made), plan_facts(*made), is_open=True)
 
-    def _view(self) -> View:
-        plots = [route_plot(self.sorties, self._planned_for, axes) for axes in ((0, 1), (1, 2))]
-        plots += [] if self._dry_run is None else [error_plot(self._dry_run)]
-        return View([*plots, speed_plot(uavlab.trajectory(self.sorties[0]))], self.plan, "plan")
+    def _view(self, _progress: Progress) -> View:
+        plots = [plot_scene(self.sorties, self._planned_for)]
+        plots += [plot_route(self.sorties, self._planned_for, side=side) for side in (False, True)]
+        plots += [] if self._dry_run is None else [plot_dry_run(self._dry_run)]
+        plots.append(plot_speed(uavlab.trajectory(self.sorties[0])))
+        return View(plots, self.plan, "plan", call("plot_route", "sorties", "campaign"))
 
     def _code(self) -> list[str]:
         options = changed(PlanOptions, about(self.plan).settings)
@@ -179,7 +207,7 @@ class PlanViewer(CampaignViewer):
             f"sorties = {call('sorties', 'plan', 'campaign', **self._limits)}",
         ]
         if self._dry_run is not None:
-            conditions = json.loads(self._dry_run.attrs.get("conditions", "{}"))
+            conditions = about(self._dry_run).conditions
             lines.append(f"dry_run = {call('dry_run', 'plan', 'campaign', **conditions)}")
         return lines
 
@@ -188,12 +216,11 @@ class PlanViewer(CampaignViewer):
         """Those of the sorties on show."""
         return {name: about(self.sorties[0]).required(name) for name in _FLYING}
 
-    def _archive(self) -> io.BytesIO:
+    def _write_archive(self, target: Path, _progress: Progress) -> None:
         """The route, and with a site the missions on show in every format, with all that goes with them."""
-        if self.settings != self._planned_with:
+        if self._stale.object:
             raise uavlab.UavlabError("the settings have changed since the mission was planned; press Run")
-        packed = io.BytesIO()
-        with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
+        with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
             uavlab.save(self.plan, Path(folder, "route.csv"))
             with collect_warnings() as notes:
                 for suffix in (".waypoints", ".plan", ".kml") if self._planned_for.site else ():
@@ -208,5 +235,13 @@ class PlanViewer(CampaignViewer):
             if not self._planned_for.site:
                 advice = "The campaign has no [site], so there is no mission."
             archive.writestr("notes.txt", "\n".join(dict.fromkeys([advice, *notes])))
-        packed.seek(0)
-        return packed
+
+
+def _planned(
+    campaign: uavlab.Campaign, progress: Progress, route: dict[str, Any], errors: dict[str, Any], flying: dict[str, Any]
+) -> _Planned:
+    plan = uavlab.plan(campaign, progress=progress, **route, **errors)
+    sorties, dry_run = uavlab.sorties(plan, campaign, **flying), None
+    if not ROUTE_METHODS[route["method"]].is_far_field:
+        dry_run = uavlab.dry_run(plan, campaign, progress=progress, **errors, **flying)
+    return campaign, plan, sorties, dry_run

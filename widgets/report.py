@@ -16,10 +16,12 @@ from uavlab.formats.files import atomic_write
 from uavlab.jobs.summary import title
 from uavlab.jobs.tables import findings_table, offsets_table
 
-from .markup import TABLE_STYLE, heading, table
+from . import verdicts
+from .markup import TABLE_STYLE, heading, scrolling, table
+from .offline_synoptic import offline_synoptic
+from .plots.spectra import spectrum_figures
 from .plots.stations import plot_attitude
 from .style import INK
-from .synoptic import synoptic
 
 _STYLE = (
     f"body {{font: 14px/1.45 sans-serif; max-width: 1100px; margin: 24px auto; padding: 0 16px}} h3 {{color: {INK}}} "
@@ -31,7 +33,7 @@ _STYLE = (
 def review_tables(review: xr.Dataset) -> str:
     """HTML for a review's findings and, if it has them, its clusters' offsets."""
     findings = findings_table(review)
-    parts = ["<h3>Findings</h3>", table(findings) if len(findings) else "<p>No fault was found.</p>"]
+    parts = ["<h3>Findings</h3>", scrolling(table(findings)) if len(findings) else "<p>No fault was found.</p>"]
     if "dx_m" in review:
         parts += ["<h3>Offsets of the clusters, with standard errors</h3>", table(offsets_table(review), 3, "unseen")]
     return "".join(parts)
@@ -60,7 +62,9 @@ def save_report(review: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     """
     if "fault" not in review:
         raise uavlab.UavlabError(f"{path}: a report is made from the result of a review")
-    parts = [heading(review), review_tables(review), "<h3>Synoptic</h3>", synoptic(review), plot_attitude(review)]
+    spectra = spectrum_figures(review, None) if review.sizes["frequency_hz"] > 1 else []
+    parts = [heading(review, *verdicts.of_review(review), is_open=True), review_tables(review)]
+    parts += ["<h3>Synoptic</h3>", offline_synoptic(review), [*spectra, plot_attitude(review)]]
     return write_page(path, f"Review of {title(review)}", parts)
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import panel as pn
 import param
 import xarray as xr
@@ -9,13 +10,25 @@ import xarray as xr
 import uavlab
 from uavlab.catalog import CampaignLike
 from uavlab.jobs.tables import offsets_table
+from uavlab.metadata import about
 from uavlab.reporting import Progress
 
-from .markup import heading, table
-from .report import review_tables
-from .review_plots import offset_fit_plot, offset_map, quality_plot
-from .synoptic import band_names, first_cell, synoptic
-from .viewer import CampaignViewer, View, call
+from . import verdicts
+from .markup import heading, scrolling, table
+from .plots.figures import require
+from .plots.reviews import (
+    band_names,
+    cell_caption,
+    cell_figures,
+    cell_places,
+    first_fault,
+    plot_synoptic,
+    station_figures,
+)
+from .plots.spectra import spectrum_figures
+from .plots.stations import most_moved, plot_attitude, plot_offset_fit, plot_offsets, port_near
+from .report import review_tables, save_report
+from .viewer import CampaignViewer, View, call, computed
 
 
 class ReviewViewer(CampaignViewer):
@@ -24,34 +37,67 @@ class ReviewViewer(CampaignViewer):
     A `result` of `uavlab.review` is shown at once. Without one the viewer waits for Run.
     """
 
-    job, preferred = "review", "clusters48"
-    port = param.Selector()
-    frequency = param.Selector()
+    job, opens, preferred = "review", ("review",), "clusters48"
+    port = param.Selector(label="Port; or click a cell or an antenna")
+    frequency = param.Selector(label="Frequency")
+    quantity = param.Selector(
+        objects={"RMS discrepancy": "rms_db", "Relative gain": "relative_gain_db"}, label="Colour"
+    )
+    ports = param.ListSelector(default=[], objects=[], label="Overlay ports")
 
     def __init__(self, campaign: CampaignLike | None = None, result: xr.Dataset | None = None, **params: Any) -> None:
         super().__init__(campaign, **params)
-        self._controls = dict.fromkeys(("port", "frequency"))  # the synoptic has its own selectors for these
+        self._add_controls(pn.widgets.Select, "port", "frequency", "quantity")
+        self._add_controls(pn.widgets.MultiChoice, "ports")
+        report = self._download("Download a report", "review.html", lambda path, _: save_report(self.result, path))
+        self._downloads.append(report)
         if result is not None:
-            self._present(result)
+            self._present(result, result)
 
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> xr.Dataset:
-        return uavlab.review(campaign, progress=progress)
+        return computed(uavlab.review, campaign, progress)
 
     def _accept(self, result: xr.Dataset) -> None:
-        self.result, self._heading.object = result, heading(result)
-        self._offer("port", result["port"].values)
-        self._offer("frequency", band_names(result))
-        self.port, self.frequency = first_cell(result)
+        require(result, "fault", "review")
+        self.result, self._heading.object = result, heading(result, *verdicts.of_review(result))
+        self._bands = dict(zip(band_names(result), result["frequency_hz"].values.tolist(), strict=True))
+        self._tables, self._attitude = review_tables(result), plot_attitude(result)
+        for name in ("port", "ports"):
+            self._offer(name, result["port"].values)
+        self._offer("frequency", self._bands)
+        self.port, self.frequency = first_fault(result), list(self._bands)[-1]
 
-    def _view(self) -> View:
-        page = synoptic(self.result, (self.port, self.frequency))
-        for name in self._controls:
-            page.select_one({"name": name}).on_change(
-                "value", lambda attr, old, new, name=name: setattr(self, name, new)
-            )
+    def _code(self) -> list[str]:
+        return [f"result = {call('review', 'campaign')}"]
+
+    def _view(self, _progress: Progress) -> View:
+        review, port, frequency_hz = self.result, self.port, self._bands[self.frequency]
+        cell: dict[str, Any] = {"port": port, "frequency_hz": frequency_hz}
+        others = [name for name in self.ports if name != port]
+        maps = station_figures(review, port, frequency_hz, [self.quantity])
+        plots = [plot_synoptic(review, self.quantity, **cell), *cell_figures(review, port, frequency_hz, others)]
+        clicks = {0: self._select_cell} | ({len(plots): self._select_antenna} if maps else {})
+        plots += maps
+        if len(self._bands) > 1:
+            plots += spectrum_figures(review, [port, *others])[:1]
         return View(
-            [page, quality_plot(self.result)], self.result, call("review", "campaign"), below=review_tables(self.result)
+            [*plots, self._attitude],
+            review,
+            "result",
+            call("plot_synoptic", "result", repr(self.quantity), **cell),
+            above=cell_caption(review, port, frequency_hz),
+            below=self._tables,
+            wide=1,
+            on_click=clicks,
         )
+
+    def _select_cell(self, x: float, y: float) -> None:
+        across, up, *_ = cell_places(self.result)
+        for port, band in np.argwhere((np.abs(across - x) <= 0.5) & (np.abs(up - y) <= 0.5))[:1]:
+            self.param.update(port=str(self.result["port"].values[port]), frequency=list(self._bands)[band])
+
+    def _select_antenna(self, east_m: float, north_m: float) -> None:
+        self.port = port_near(self.result, east_m, north_m)
 
 
 class OffsetsViewer(CampaignViewer):
@@ -60,7 +106,7 @@ class OffsetsViewer(CampaignViewer):
     A `result` of `uavlab.offsets` is shown at once. Without one the viewer waits for Run.
     """
 
-    job, preferred = "review", "clusters48"
+    job, opens, preferred = "review", ("offsets",), "clusters48"
     by = param.Selector(objects={"Clusters": "cluster", "Elements": "element", "The drone": "drone"}, label="Move")
     trace = param.Selector(label="Show the phase of")
     frequency = param.Selector(label="Frequency")
@@ -70,26 +116,34 @@ class OffsetsViewer(CampaignViewer):
         self._add_inputs(pn.widgets.Select, "by")
         self._add_controls(pn.widgets.Select, "trace", "frequency")
         if result is not None:
-            self.by = result.attrs["by"]
-            self._present(result)
+            self._present(result, result)
 
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> xr.Dataset:
-        return uavlab.offsets(campaign, by=self.by, progress=progress)
+        return computed(uavlab.offsets, campaign, progress, by=self.by)
 
     def _accept(self, result: xr.Dataset) -> None:
-        self.result, self._heading.object = result, heading(result)
-        self._bands = {f"{each / 1e6:g} MHz": each for each in sorted(set(result["track_hz"].values), reverse=True)}
+        require(result, "fitted_deg", "offsets")
+        self.result, self._heading.object = result, heading(result, *verdicts.of_offsets(result))
+        self._bands = {f"{each / 1e6:g} MHz": each for each in sorted(set(result["track_hz"].values.tolist()))[::-1]}
         self._offer("frequency", self._bands)
         self._offer("trace", result["trace"].values)
-        self.trace = str(abs(result["fitted_deg"]).fillna(0).max("point").idxmax().item())
+        self.by, self.trace = about(result).offsets_by, most_moved(result)
 
-    def _view(self) -> View:
-        result = self.result
-        plots = [offset_fit_plot(result, self.trace, self._bands[self.frequency])]
-        plots += [offset_map(result)] if "nominal_m" in result else []
+    def _code(self) -> list[str]:
+        return [f"result = {call('offsets', 'campaign', by=about(self.result).offsets_by)}"]
+
+    def _view(self, _progress: Progress) -> View:
+        result, shown = self.result, {"trace": self.trace, "frequency_hz": self._bands[self.frequency]}
         return View(
-            plots,
+            [plot_offset_fit(result, **shown), *([plot_offsets(result)] if "nominal_m" in result else [])],
             result,
-            call("offsets", "campaign", by=result.attrs["by"]),
-            below=table(offsets_table(result), 3, "unseen"),
+            "result",
+            call("plot_offset_fit", "result", **shown),
+            below=scrolling(table(offsets_table(result), 3, "unseen")),
+            on_click={1: self._select_at},
         )
+
+    def _select_at(self, east_m: float, north_m: float) -> None:
+        nearest = np.linalg.norm(self.result["nominal_m"].values[:, :2] - [east_m, north_m], axis=1).argmin()
+        if (name := str(self.result[about(self.result).offsets_by].values[nearest])) in self.param.trace.objects:
+            self.trace = name

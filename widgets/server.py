@@ -1,4 +1,4 @@
-"""The viewers as web apps, behind a page that lists the catalog."""
+"""The viewers as web apps, behind a page that lists what they can open."""
 
 import html
 import json
@@ -21,6 +21,8 @@ import uavlab
 from uavlab.formats.files import read_text
 from uavlab.reporting import log
 
+from .library import UNREADABLE, Entry, Library, root_of
+from .markup import ERROR, notice
 from .monitor_viewer import MonitorViewer
 from .phase_viewer import PhaseViewer
 from .plan_viewer import PlanViewer
@@ -37,9 +39,22 @@ _APPS: dict[str, tuple[str, str, type[CampaignViewer]]] = {
     "plan": ("Path design", "The shortest flight that still gives the pattern.", PlanViewer),
     "monitor": ("Scan monitor", "The track and its gaps, replayed or while the drone flies.", MonitorViewer),
 }
+_BAR_STYLE = (
+    f":host {{background: {INK}; padding: 12px 10px; font-size: 15px}} .unsuited {{opacity: 0.45}} "
+    "a {color: white; margin-right: 28px; text-decoration: none; white-space: nowrap; display: inline-block} "
+    "a[aria-current] {box-shadow: 0 2px white}"
+)
+_LIST_STYLE = (
+    f":host {{font-size: 15px}} h1, h2 {{color: {INK}}} a {{color: #0072b2}} table {{border-collapse: collapse}} "
+    "th, td {text-align: left; padding: 6px 16px 6px 0; border-bottom: 1px solid #e5e5e5} "
+    ".entries {width: min(100%, 1400px)} .entries th {width: 13em} .entries td + td {width: 4.2em}"
+)
+_FOLLOW_HISTORY = "<script>window.onpopstate = () => location.reload()</script>"
+"""Panel adds each view to the browser's history, but does not follow Back and Forward."""
 
 
 def serve(
+    paths: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] = (),
     *,
     port: int = 5006,
     address: str = "127.0.0.1",
@@ -48,10 +63,12 @@ def serve(
     credentials: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> None:
-    """Serve the viewers until interrupted. Visitors reach the catalog's campaigns and no other files.
+    """Serve the viewers until interrupted. Visitors reach the catalog and the `paths`, and no other files.
 
     Parameters
     ----------
+    paths
+        Folders, whose campaigns, saved results and solvers' patterns are offered; or single results.
     port
         The TCP port.
     address
@@ -67,8 +84,9 @@ def serve(
 
     Examples
     --------
-    >>> uavlab_widgets.serve(port=5006, show=True)  # doctest: +SKIP
+    >>> uavlab_widgets.serve("field-trip", show=True)  # doctest: +SKIP
     """
+    roots = [root_of(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
     address = address.strip("[]")
     own_host = f"[{address}]" if ":" in address else address
     hosts = [f"{host}:{port}" for host in dict.fromkeys(["localhost", "127.0.0.1", own_host])]
@@ -89,7 +107,8 @@ def serve(
         options, show = {"verbose": False} | options, False
     try:
         pn.serve(
-            {"/": _landing_page} | {f"/{route}": lambda route=route: _app_page(route) for route in _APPS},
+            {"/": lambda: _front_page(roots)}
+            | {f"/{route}": lambda route=route: _app_page(route, roots) for route in _APPS},
             title={"/": "uavlab"} | {f"/{route}": f"uavlab: {app[0]}" for route, app in _APPS.items()},
             port=port,
             address=address,
@@ -138,52 +157,83 @@ def _login(path: Path) -> dict[str, Any]:
     return {"basic_auth": users, "cookie_secret": secrets.token_hex(32), "login_template": template}
 
 
-def _page(*content: object) -> pn.Column:
+def _navigation(here: str = "", entries: Sequence[Entry] = (), port: str | None = None) -> str:
+    """Links to the apps, which take along the port and the first of the `entries` that suits them."""
+    links = ['<a href="./"><b>uavlab</b></a>']
+    for route, (name, _, viewer) in _APPS.items():
+        suited = [entry.name for entry in entries if viewer.suits(entry)]
+        carried = {"campaign": suited[0]} if suited else {}
+        marks = ' aria-current="page"' * (route == here)
+        if carried and port and "port" in viewer.param:
+            carried["port"] = port
+        if entries and not carried:
+            marks += f' class="unsuited" title="{html.escape(entries[0].name)} does not suit this app"'
+        query = f"?{urlencode(carried)}" if carried else ""
+        links.append(f'<a href="./{route}{html.escape(query)}"{marks}>{name}</a>')
+    return "".join(links)
+
+
+def _page(bar: pn.pane.HTML, content: object) -> pn.Column:
     """Panel's own templates load fonts and icons from the internet, which a radio-quiet site lacks."""
-    links = [("./", "<b>uavlab</b>"), *((f"./{route}", app[0]) for route, app in _APPS.items())]
-    bar = "".join(
-        f'<a href="{url}" style="color: white; margin-right: 28px; text-decoration: none">{text}</a>'
-        for url, text in links
-    )
-    styles = {"background": INK, "padding": "12px 20px", "font-size": "15px"}
-    return pn.Column(
-        pn.pane.HTML(bar, styles=styles, sizing_mode="stretch_width", margin=(0, 0, 10, 0)),
-        *content,
-        sizing_mode="stretch_width",
-    )
+    bar.param.update(stylesheets=[_BAR_STYLE], sizing_mode="stretch_width", margin=(0, 0, 10, 0))
+    return pn.Column(bar, content, pn.pane.HTML(_FOLLOW_HISTORY, height=0, margin=0), sizing_mode="stretch_width")
 
 
-def _app_page(route: str) -> pn.Column:
+def _app_page(route: str, roots: list[Path]) -> pn.Column:
     """A viewer of this visitor's own, whose settings are those in the URL and stay there."""
-    viewer, location = _APPS[route][2](), pn.state.location
-    defaults = viewer.settings
+    viewer, location, bar = _APPS[route][2](paths=roots), pn.state.location, pn.pane.HTML(_navigation(route))
+    defaults, links = viewer.settings, []
     viewer.restore({name: values[0].decode(errors="replace") for name, values in pn.state.session_args.items()})
 
-    def write_url(*_events: object) -> None:
-        changed = {name: text for name, text in viewer.settings.items() if name == "campaign" or text != defaults[name]}
-        if location and not viewer.busy:
-            location.search = f"?{urlencode(changed)}"
+    def follow() -> None:
+        """The first view is that of the URL as it stands. To rewrite that would trap the Back button."""
+        entries = [viewer._library.entries.get(viewer.campaign), viewer._origin.entry if viewer._has_result else None]
+        bar.object = _navigation(
+            route, list(filter(None, entries)), viewer.settings.get("port") if entries[1] else None
+        )
+        link = urlencode(viewer._link(defaults))
+        if location and links and link != links[-1] and not viewer._stale.object:
+            location.search = f"?{link}"
+        if not (links and viewer._stale.object):
+            links[:] = [link]
 
-    viewer.param.watch(write_url, [*defaults, "busy"])
+    viewer._on_shown = follow
     pn.state.onload(viewer.run)
     # A visitor who has left should not keep the cores busy. Bokeh refuses a callback whose argument has a default.
     pn.state.on_session_destroyed(lambda _session: viewer.cancel())
-    return _page(viewer)
+    return _page(bar, viewer)
 
 
-def _landing_page() -> pn.Column:
-    apps = "".join(f'<li><a href="./{route}">{name}</a>. {about}</li>' for route, (name, about, _) in _APPS.items())
-    rows = "".join(
-        f"<tr><th>{html.escape(entry.name)}</th><td>{html.escape(entry.description)}</td>"
-        + "".join(
-            f'<td><a href="./{route}?campaign={quote(entry.name)}">{route}</a></td>'
-            if app[2].job in entry.jobs
-            else "<td></td>"
-            for route, app in _APPS.items()
+def _front_page(roots: list[Path]) -> pn.Column:
+    """The list of all that can be opened; or, if just one saved result is served, the app for that."""
+    entries = list(Library(roots).entries.values())
+    own = [entry for entry in entries if entry.path]
+    if len(roots) == 1 and roots[0].is_file():
+        for route in (route for route, app in _APPS.items() if own and app[2].suits(own[0])):
+            return _app_page(route, roots)
+    text = "<h1>Measuring antennas with drones</h1>"
+    if roots:
+        hint = (
+            "No campaign or result was found. <code>uavlab init FOLDER</code> drafts a campaign from a folder of files."
         )
-        + "</tr>"
-        for entry in uavlab.list_catalog()
-    )
-    text = f"<h1>Measuring antennas with drones</h1><h2>Apps</h2><ul>{apps}</ul><h2>Campaigns</h2><table>{rows}</table>"
-    style = f"h1, h2 {{color: {INK}}} th, td {{text-align: left; padding: 6px 18px 6px 0}} :host {{font-size: 15px}}"
-    return _page(pn.pane.HTML(text, stylesheets=[style], margin=(0, 20)))
+        text += f"<h2>Your data</h2>{_listing(own) or hint}"
+        text += "".join(notice(entry.description, ERROR) for entry in own if entry.kind == UNREADABLE)
+    text += f"<h2>Catalog</h2>{_listing([entry for entry in entries if not entry.path])}<h2>Apps</h2><table>"
+    for route, (name, purpose, _) in _APPS.items():
+        text += f'<tr><th><a href="./{route}">{name}</a></th><td>{purpose}</td></tr>'
+    listing = pn.pane.HTML(f"{text}</table>", stylesheets=[_LIST_STYLE], margin=(0, 20), sizing_mode="stretch_width")
+    return _page(pn.pane.HTML(_navigation()), listing)
+
+
+def _listing(entries: list[Entry]) -> str:
+    """A row for each entry that an app can open, with links to those apps."""
+    rows = ""
+    for entry in entries:
+        links = [
+            f'<a href="./{route}?campaign={quote(entry.name)}">{route}</a>' if app[2].suits(entry) else ""
+            for route, app in _APPS.items()
+        ]
+        if any(links):
+            cells = "".join(f"<td>{each}</td>" for each in [html.escape(entry.description), *links])
+            rows += f"<tr><th>{html.escape(entry.name)}</th>{cells}</tr>"
+    return f'<table class="entries">{rows}</table>' if rows else ""

@@ -1,33 +1,36 @@
 """The near-field to far-field viewer."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import panel as pn
 import param
 import xarray as xr
 
 import uavlab
 from uavlab.catalog import CampaignLike
+from uavlab.jobs.validation import comparison_table
 from uavlab.metadata import about
-from uavlab.options.declaration import changed
-from uavlab.options.transform import TransformOptions
-from uavlab.reporting import Progress
+from uavlab.reporting import Progress, silenced
 
-from .correction_plots import correction_plots
-from .markup import heading, notice, table
-from .pattern_plots import QUANTITIES, cut_plot, map_plot, peak_of
-from .source_plots import (
-    PLANES,
-    coefficient_plot,
-    convergence_plot,
-    current_plot,
-    field_plots,
-    starts_plot,
-    validation_plot,
-)
-from .style import linked_ranges
-from .viewer import MOST_PLOTS, CampaignViewer, View, call
+from . import comparisons, verdicts
+from .comparisons import PREVIOUS, SIMULATION, TRUTH, Other, megahertz, settings_of
+from .library import PATTERN
+from .markup import GRADES, heading, notice, scrolling, table
+from .plots.errors import correction_figures, plot_error_budget
+from .plots.figures import one_port
+from .plots.patterns import Look, cuts_figure, difference_figure, polar_figure, sky_figure
+from .plots.sampling import Sampled
+from .plots.sources import facing_the_antenna, fit_figures, plot_currents, plot_field, point_under
+from .plots.spectra import figures_by_frequency, spectrum_figures
+from .plots.stations import has_layout, plot_layout, port_near
+from .plots.validation import plot_overlay
+from .result_report import save_result_report
+from .viewer import CampaignViewer, View, call, explained
 
 _METHODS = {
     "To suit the data": "auto",
@@ -40,13 +43,20 @@ _BASES = {"To suit the data": "auto", "Point dipoles": "dipoles", "RWG with Love
 _BASES |= {"Dipoles inside": "volume", "Pulses": "pulse", "Fourier": "fourier", "Wavelets (db4)": "db4"}
 _BASES_OF = {"auto": ("auto", "dipoles", "rwg", "volume"), "phaseless": ("auto", "pulse", "fourier", "db4")}
 _BASES_OF["inverse-source"] = _BASES_OF["auto"]
-_SLIDERS = ("plane_deg", "steer_theta_deg", "steer_phi_deg", "azimuth_deg", "elevation_deg")
+_QUANTITIES = {"Co-polar": "co", "Cross-polar": "cross", "Theta": "e_theta", "Phi": "e_phi"}
+_QUANTITIES |= {"Right-hand": "right", "Left-hand": "left", "Total": "total"}
+_SCALES = {"dB against the peak": "peak", "dBi": "dbi", "dB as received": "absolute", "Phase": "phase"}
+_PLANES = {"Level (x, y)": 2, "Facing north (x, z)": 1, "Facing east (y, z)": 0}
+"""The axis that is normal to each plane on offer."""
 _MASK = ("mask_radius_m", "mask_x_m", "mask_y_m", "mask_z_m")
+_CENTRE = ("centre_x_m", "centre_y_m", "centre_z_m")
 _TABS = {
-    "Element pattern": ("port", "quantity", "plane_deg"),
-    "Array beam": ("quantity", "steer_theta_deg", "steer_phi_deg"),
+    "Element pattern": ("port", "ports", "frequencies", "quantity", "scale", "plane_deg", "range_db"),
+    "Compare": ("port", "others", "plane_deg", "range_db"),
+    "Array beam": ("quantity", "scale", "steer_theta_deg", "steer_phi_deg", "range_db"),
+    "Frequency": ("port", "ports"),
     "Currents": ("port", "azimuth_deg", "elevation_deg", "love", *_MASK),
-    "Near field": ("port", "field_plane", "field_at_m", "field_size_m"),
+    "Near field": ("port", "field_plane", "field_at_m", "field_size_m", "range_db"),
     "Quality": ("port",),
     "Corrections": (),
 }
@@ -54,12 +64,14 @@ _TABS = {
 
 
 class TransformViewer(CampaignViewer):
-    """Element patterns, the steered array beam, currents, the quality of the fit and the corrections.
+    """Element patterns and their comparison, the steered beam, currents, the quality of the fit and the corrections.
 
     A `result` of `uavlab.transform` or `uavlab.load` is shown at once. Without one the viewer waits for Run.
+    The results and solvers' files beneath `paths` can be opened, and laid over the pattern.
     """
 
-    job = "transform"
+    job, opens = "transform", ("patterns", PATTERN, "field", "overlay", "spectrum")
+    frequency = param.Selector(objects=[], check_on_set=False, label="Frequency")
     flights = param.ListSelector(default=[], objects=[], label="Flights")
     method = param.Selector(objects=_METHODS, label="Method")
     basis = param.Selector(objects=_BASES, label="Basis")
@@ -68,9 +80,21 @@ class TransformViewer(CampaignViewer):
         objects={"Exact": "exact", "Far-field approximation": "far-field"}, label="Near field"
     )
     self_calibration = param.Boolean(default=True, label="Self-calibration")
+    uncertainty = param.Boolean(default=False, label="Error bars")
     view = param.Selector(objects=list(_TABS))
     port = param.Selector(label="Port")
-    quantity = param.Selector(objects=list(QUANTITIES), label="Component on the map")
+    ports = param.ListSelector(default=[], objects=[], label="Overlay ports")
+    frequencies = param.ListSelector(default=[], objects=[], label="Overlay frequencies")
+    others = param.ListSelector(default=[], objects=[], label="Compare with")
+    quantity = param.Selector(objects=list(_QUANTITIES), label="Component")
+    scale = param.Selector(objects=_SCALES, label="Scale")
+    range_db = param.Integer(40, bounds=(5, 80), step=5, label="Range (dB)")
+    phase_centre = param.Selector(
+        objects={"The origin": "origin", "The port's place": "port", "A point": "point"}, label="Phase centre"
+    )
+    centre_x_m = param.Number(0.0, step=0.05, label="Centre's x (m)")
+    centre_y_m = param.Number(0.0, step=0.05, label="Centre's y (m)")
+    centre_z_m = param.Number(0.0, step=0.05, label="Centre's z (m)")
     plane_deg = param.Integer(0, bounds=(0, 175), step=5, label="First cut's plane (°)")
     steer_theta_deg = param.Number(0, bounds=(0, 180), step=1, label="Steer theta (°)")
     steer_phi_deg = param.Number(0, bounds=(0, 360), step=5, label="Steer phi (°)")
@@ -81,76 +105,136 @@ class TransformViewer(CampaignViewer):
     mask_x_m = param.Number(0.0, label="Mask's x (m); or click the plot")
     mask_y_m = param.Number(0.0, label="Mask's y (m)")
     mask_z_m = param.Number(0.0, label="Mask's z (m)")
-    field_plane = param.Selector(objects=list(PLANES), label="Plane")
+    field_plane = param.Selector(objects=list(_PLANES), label="Plane")
     field_at_m = param.Number(0.0, step=0.1, label="At the third coordinate (m)")
     field_size_m = param.Number(1.0, bounds=(1e-4, None), label="Side (m)")
 
     def __init__(self, campaign: CampaignLike | None = None, result: xr.Dataset | None = None, **params: Any) -> None:
         super().__init__(campaign, **params)
+        self._bands: dict[str, list[str]] = {}
+        self._others: dict[str, Other] = {}
+        self._add_inputs(pn.widgets.Select, "frequency")
         self._add_inputs(pn.widgets.CheckBoxGroup, "flights")
         self._add_inputs(pn.widgets.Select, "method", "basis", "approximation")
         self._add_inputs(pn.widgets.FloatInput, "fraction")
-        self._add_inputs(pn.widgets.Checkbox, "self_calibration")
-        self._add_controls(pn.widgets.Select, "port", "quantity", "field_plane")
-        self._add_controls(pn.widgets.IntSlider, *_SLIDERS)
+        self._add_inputs(pn.widgets.Checkbox, "self_calibration", "uncertainty")
+        self._add_controls(pn.widgets.Select, "port")
+        self._add_controls(pn.widgets.MultiChoice, "ports", "frequencies", "others")
+        self._add_controls(pn.widgets.Select, "quantity", "scale", "phase_centre", "field_plane")
+        self._add_controls(pn.widgets.FloatInput, *_CENTRE, "field_at_m", "field_size_m")
+        self._add_controls(pn.widgets.IntSlider, "plane_deg", "steer_theta_deg", "steer_phi_deg", "range_db")
+        self._add_controls(pn.widgets.IntSlider, "azimuth_deg", "elevation_deg")
         self._add_controls(pn.widgets.Checkbox, "love")
-        self._add_controls(pn.widgets.FloatInput, *_MASK, "field_at_m", "field_size_m")
-        self._controls["view"] = None  # its buttons stand above the plots
+        self._add_controls(pn.widgets.FloatInput, *_MASK)
+        self._add_controls(None, "view")  # its buttons stand above the plots
+        style = {"variant": "outline", "color": "primary", "margin": (3, 10, 6, 10)}
+        wrapping = ".bk-btn-group {flex-wrap: wrap}"
         self._results.insert(
-            0, pn.widgets.RadioButtonGroup.from_param(self.param.view, variant="outline", color="primary")
+            0, pn.widgets.RadioButtonGroup.from_param(self.param.view, stylesheets=[wrapping], **style)
         )
-        self.param.watch(self._follow_controls, "view")
-        self._show_what_applies()
+        self._report = self._download("Download a report", "report.html", self._write_report)
+        self._downloads.append(self._report)
         if self._given:
-            self._offer_flights(self._given)
+            self._offer_flights(self._given, *self._chosen_flights(self._given))
+        self._show_what_applies()
         if result is not None:
-            self._present(result)
+            self._present(result, result)
 
-    def _offer_flights(self, campaign: uavlab.Campaign) -> None:
-        self.param.flights.objects = [flight.name for flight in campaign.flights]
-        self.flights = _first_frequency(campaign)
+    def _chosen_flights(self, campaign: uavlab.Campaign) -> tuple[str, list[str]]:
+        """The frequency and the flights that a link or the user asks for, or else those of the first frequency."""
+        bands, named = _bands_of(campaign), self._wanted.get("flights", "").split(",")
+        for band, flights in bands.items():
+            if asked := [name for name in named if name in flights]:
+                return band, asked
+        if self._bands == bands and "frequency" not in self._wanted:
+            return self.frequency, self.flights
+        band = self._wanted["frequency"] if self._wanted.get("frequency") in bands else next(iter(bands), "")
+        return band, bands.get(band, [])
+
+    def _offer_flights(self, campaign: uavlab.Campaign, band: str, flights: list[str]) -> None:
+        self._bands = _bands_of(campaign)
+        self.param.frequency.objects = list(self._bands)
+        self.frequency = band
+        self.param.flights.objects = self._bands.get(band, [])
+        self.flights = flights
 
     @param.depends("campaign", watch=True)
     def _forget_flights(self) -> None:
-        self.param.flights.objects = []
-        self.flights = []
+        self._bands, self.flights, self.param.flights.objects = {}, [], []
 
-    @param.depends("method", "view", watch=True)
+    @param.depends("frequency", watch=True)
+    def _fly_at_the_frequency(self) -> None:
+        self.param.flights.objects = self.flights = list(self._bands.get(self.frequency, []))
+        if not self.busy:
+            self._run_if_served()
+
+    @param.depends("method", "view", "scale", "phase_centre", watch=True)
     def _show_what_applies(self) -> None:
         bases = _BASES_OF.get(self.method, ("auto",))
-        self.param.basis.objects = {label: basis for label, basis in _BASES.items() if basis in bases}
-        self.basis = self.basis if self.basis in bases else "auto"
+        if list(bases) != list(self.param.basis.objects):
+            self.param.basis.objects = {label: basis for label, basis in _BASES.items() if basis in bases}
+            self.basis = self.basis if self.basis in bases else "auto"
         for name in ("basis", "fraction", "approximation"):
             self._inputs[name].visible = name in self._method_settings()
+        self._inputs["frequency"].visible = len(self._bands) > 1
+        shown = {name for name in _TABS[self.view] if name not in ("ports", "frequencies") or self.param[name].objects}
+        if "scale" in shown and self.scale == "phase":
+            shown |= {"phase_centre", *_CENTRE} if self.phase_centre == "point" else {"phase_centre"}
         for name in self._controls.keys() - {"view"}:
-            self._controls[name].visible = name in _TABS[self.view]
+            self._controls[name].visible = name in shown
 
     def _method_settings(self) -> dict[str, Any]:
-        own = {"phaseless": ["basis", "fraction"], "model": ["approximation"], "plane-wave": []}.get(
-            self.method, ["basis"]
-        )
-        own.append("self_calibration")
-        return {name: getattr(self, name) for name in own} | {"method": None if self.method == "auto" else self.method}
+        own = {"phaseless": ["basis", "fraction"], "model": ["approximation"], "plane-wave": []}
+        names = [*own.get(self.method, ["basis"]), "self_calibration", "uncertainty"]
+        return {name: getattr(self, name) for name in names} | {
+            "method": None if self.method == "auto" else self.method
+        }
+
+    def _link(self, defaults: Mapping[str, str]) -> dict[str, str]:
+        link = super()._link(defaults)
+        if self.flights == self._bands.get(self.frequency):
+            link.pop("flights", None)
+        return link
 
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> xr.Dataset:
-        known = [flight.name for flight in campaign.flights]
-        asked = [name for name in self._wanted.get("flights", "").split(",") if name in known]
-        flights = asked or (self.flights if self.param.flights.objects else _first_frequency(campaign))
-        self._known_flights = known, flights
-        return uavlab.transform(campaign, flights=flights, progress=progress, **self._method_settings())
+        self._flown = band, flights = self._chosen_flights(campaign)
+        if not flights:
+            raise campaign.error(f"choose at least one flight at {band}" if band else "the campaign has no flight")
+        return comparisons.transform(campaign, progress, self._method_settings() | {"flights": ",".join(flights)})
 
     def _accept(self, result: xr.Dataset) -> None:
-        is_new = getattr(self, "result", xr.Dataset()).attrs.get("campaign") != about(result).campaign
-        self.result, self._heading.object = result, heading(result)
-        if self.busy:
-            self.param.flights.objects, self.flights = self._known_flights
+        views = _views_of(result)
+        previous, origin = getattr(self, "result", xr.Dataset()), self._origin
+        is_new = about(previous).campaign != about(result).campaign or "source_moment" not in previous
+        self.result, self._heading.object = result, heading(result, *verdicts.of_patterns(result))
+        if self.busy and self._is_run(self.campaign) and origin.campaign:
+            self._offer_flights(origin.campaign, *self._flown)
+        self._offer("view", views)
         self._offer("port", result["port"].values)
-        self._controls["steer_theta_deg"].end = 90 if about(result).has_ground else 180
-        if is_new:
+        self._offer("ports", result["port"].values if result.sizes["port"] > 1 else [])
+        is_whole = "source_moment" in result and "beam_weight" not in result
+        others = comparisons.same_frequency(result, origin, self._library) if is_whole else {}
+        if (
+            is_whole
+            and not is_new
+            and previous is not result
+            and about(previous).frequency_hz == about(result).frequency_hz
+        ):
+            code = call("transform", "campaign", **settings_of(previous))
+            others = {PREVIOUS: Other(lambda _ports, _progress: previous, code)} | others
+        self._others = others
+        self._frequencies = comparisons.other_frequencies(result, origin, self._library) if is_whole else {}
+        self._offer("others", others)
+        self._offer("frequencies", self._frequencies)
+        self._report.visible = is_whole and origin.campaign is not None
+        if is_new and "source_moment" in result:
+            self.others = [label for label in (SIMULATION, TRUTH) if label in others][:1]
             self._face_the_antenna()
+        self._show_what_applies()
 
     def _face_the_antenna(self) -> None:
         """Point the beam, the view and the plane along the boresight."""
+        self._controls["steer_theta_deg"].end = 90 if about(self.result).has_ground else 180
         boresight, vertices = about(self.result).boresight, self.result["vertex_m"].values
         cut = uavlab.pattern_cut(self.result.isel(port=0), 0, [0])
         theta, phi = (round(cut[name].item()) for name in ("theta_deg", "phi_deg"))
@@ -159,46 +243,130 @@ class TransformViewer(CampaignViewer):
         self.param.update(
             steer_theta_deg=theta, steer_phi_deg=phi, mask_radius_m=0.0, field_size_m=float(f"{1.6 * size:.2g}")
         )
-        self.param.update(field_plane=list(PLANES)[2 - axis], field_at_m=round(float(front), 3))
-        self.param.update(
-            azimuth_deg=-90 if axis == 2 else (phi + 200) % 360 - 180, elevation_deg=60 if axis == 2 else 15
-        )
+        self.param.update(field_plane=list(_PLANES)[2 - axis], field_at_m=round(float(front), 3))
+        self.azimuth_deg, self.elevation_deg = facing_the_antenna(self.result)
 
     def _code(self) -> list[str]:
-        made = about(self.result)
-        options = {"method": made.method, "flights": ",".join(made.flights)}
-        return [f"result = {call('transform', 'campaign', **changed(TransformOptions, made.settings) | options)}"]
+        if "source_moment" not in self.result:
+            return [f"result = {call('load', '...')}  # its file"]
+        return [f"result = {call('transform', 'campaign', **settings_of(self.result))}"]
 
-    def _view(self) -> View:
-        views = (self._element, self._beam, self._currents, self._near_field, self._quality, self._corrections)
-        return dict(zip(_TABS, views, strict=True))[self.view]()
+    def _view(self, progress: Progress) -> View:
+        views = [self._element, self._compare, self._beam, self._spectrum]
+        views += [self._currents, self._near_field, self._quality, self._corrections]
+        return dict(zip(_TABS, views, strict=True))[self.view](progress)
 
     @property
     def _port_code(self) -> str:
         return f"result.sel(port=[{self.port!r}])"
 
-    def _element(self) -> View:
-        pattern, port = uavlab.pattern_map(self.result.sel(port=[self.port])), self.result.sel(port=self.port)
-        peak, planes = peak_of(pattern), (self.plane_deg, self.plane_deg + 90)
-        cuts = [cut_plot(port, plane, peak, phase=phase) for phase in (False, True) for plane in planes]
-        maps = [map_plot(pattern.isel(port=0), self.quantity, peak, phase=phase) for phase in (False, True)]
-        for plot in cuts[1:]:
-            plot.x_range = cuts[0].x_range
-        maps[1].update(**linked_ranges(maps[0]))
-        return View([*cuts[:2], *maps, *cuts[2:]], pattern, call("pattern_map", self._port_code))
+    def _look(self, planes_deg: list[float]) -> Look:
+        is_phase, component = self.scale == "phase", _QUANTITIES[self.quantity]
+        centre = [getattr(self, name) for name in _CENTRE] if self.phase_centre == "point" else self.phase_centre
+        return Look(
+            planes_deg,
+            None if component == "co" else component,
+            "peak" if is_phase else self.scale,
+            self.range_db,
+            is_phase,
+            centre if is_phase else None,
+        )
 
-    def _beam(self) -> View:
-        steering = {"theta_deg": self.steer_theta_deg, "phi_deg": self.steer_phi_deg}
-        beam, earlier = uavlab.array_beam(self.result, **steering), about(self.result).warnings
-        view = View([], beam, call("array_beam", "result", **steering), below=table(uavlab.summary(beam).reset_index()))
-        view.above = "".join(notice(line) for line in about(beam).warnings if line not in earlier)
-        for name in beam["port"].values:
-            pattern = uavlab.pattern_map(port := beam.sel(port=name))
-            plane = self.steer_phi_deg if about(beam).boresight[2] == 1 else 0
-            view.plots += [map_plot(pattern, self.quantity, peak_of(pattern)), cut_plot(port, plane, peak_of(pattern))]
+    def _made(self, label: str, other: Other, progress: Progress) -> tuple[xr.Dataset, str]:
+        """Another pattern, and a notice if it is a result that cannot be relied on. Its warnings are its own."""
+        pattern = other.make(self.result.sel(port=[self.port]), lambda stage, done: progress(f"{label}: {stage}", done))
+        if "source_moment" in pattern and (found := uavlab.verdict(pattern)).grade == "poor":
+            return pattern, notice(f"{label}: {found.text}")
+        return pattern, ""
+
+    def _element(self, progress: Progress) -> View:
+        result, view = self.result, View()
+        ports = [Sampled(one_port(result, name)) for name in dict.fromkeys([self.port, *self.ports])]
+        for band in self.frequencies:
+            pattern, doubt = self._made(band, self._frequencies[band], progress)
+            ports[0].label = f"{self.port} at {megahertz(about(result).frequency_hz)}"
+            ports.append(Sampled(one_port(pattern, self.port), f"{self.port} at {band}"))
+            view.above += doubt
+        look = self._look([self.plane_deg] if len(ports) > 1 else [self.plane_deg, self.plane_deg + 90])
+        if len(ports) > 1:
+            look = replace(look, components=_QUANTITIES[self.quantity])
+        sky = sky_figure(ports[0], _QUANTITIES[self.quantity], look)
+        view.plots = [cuts_figure(ports, look), *[difference_figure(ports, look) for _ in ports[1:2]], sky]
+        if not look.phase:
+            view.plots.append(polar_figure(ports, look))
+        if has_layout(result) and result.sizes["port"] > 1:
+            view.on_click[len(view.plots)] = self._select_at
+            view.plots.append(plot_layout(result, "residual_db" if "residual_db" in result else None, port=self.port))
+        if "source_moment" in result:
+            view.data, view.code = _with_port(ports[0].sky), call("pattern_map", self._port_code)
+        else:
+            view.data, view.code = result.sel(port=[self.port]), self._port_code
+        names = list(dict.fromkeys(each.name for each in ports))
+        view.plot_code = call("plot_cuts", "result", port=names, **_changed(look))
         return view
 
-    def _currents(self) -> View:
+    def _select_at(self, east_m: float, north_m: float) -> None:
+        self.port = port_near(self.result, east_m, north_m)
+
+    def _compare(self, progress: Progress) -> View:
+        if "difference" in self.result:
+            return View(list(plot_overlay(self.result, self.port, range_db=self.range_db)), self.result, "result")
+        own, view, others, rows = self.result.sel(port=[self.port]), View(), {}, []
+        for label in self.others:
+            try:
+                pattern, doubt = self._made(label, self._others[label], progress)
+                with silenced():  # the overlay gives the same warnings, with the label
+                    rows.append(comparison_table(uavlab.compare_patterns(own, pattern)).assign(port=label))
+            except uavlab.UavlabError as error:
+                view.above += explained(uavlab.UavlabError(f"{label} cannot be compared: {error}"))
+            else:
+                others[label], view.above = pattern, view.above + doubt
+        if not others:
+            hint = "Under Compare with, choose a pattern. Serve a folder to have its results and solvers' files there"
+            return View(above=view.above or notice(hint, GRADES["plain"], "status"))
+        view.data = uavlab.overlay_patterns(own, others, self.plane_deg)
+        view.plots = list(plot_overlay(view.data, self.port, range_db=self.range_db))
+        figures = pd.concat(rows).rename(columns={"port": f"{self.port} against"})
+        assumed = "".join(
+            notice(line, GRADES["plain"], "note") for line in about(view.data).required("assumptions").splitlines()
+        )
+        view.below = scrolling(table(figures)) + assumed
+        listed = ", ".join(f"{label!r}: {self._others[label].code}" for label in others)
+        view.code = call("overlay_patterns", self._port_code, f"{{{listed}}}", plane_deg=self.plane_deg)
+        view.plot_code = call("plot_overlay", "data", range_db=self.range_db)
+        return view
+
+    def _beam(self, _progress: Progress) -> View:
+        steering = {"theta_deg": self.steer_theta_deg, "phi_deg": self.steer_phi_deg}
+        beam = uavlab.array_beam(self.result, **steering)
+        look = self._look([self.steer_phi_deg if about(beam).boresight[2] == 1 else 0])
+        view = View([], beam, call("array_beam", "result", **steering), call("plot_cuts", "data", **_changed(look)))
+        view.below = scrolling(table(uavlab.summary(beam).reset_index()))
+        for name in beam["port"].values:
+            own = Sampled(beam.sel(port=name))
+            view.plots += [sky_figure(own, _QUANTITIES[self.quantity], look), cuts_figure([own], look)]
+        return view
+
+    def _spectrum(self, progress: Progress) -> View:
+        names, view = list(dict.fromkeys([self.port, *self.ports])), View()
+        results, codes = [self.result], ["result"]
+        for band, other in self._frequencies.items():
+            pattern, doubt = self._made(band, other, progress)
+            results, codes, view.above = [*results, pattern], [*codes, other.code], view.above + doubt
+        is_merged = "frequency_hz" in self.result.dims
+        if len(results) == 1 and not is_merged:
+            view.above = notice("There is only one frequency", GRADES["plain"], "status")
+        view.data = figures_by_frequency(self.result if is_merged else results, names)
+        view.plots = spectrum_figures(view.data, None)
+        view.plot_code = call("plot_spectrum", "result" if is_merged else f"[{', '.join(codes)}]", port=names)
+        rows = view.data.to_dataframe(["port", "frequency_hz"]).reset_index()
+        rows = rows.assign(frequency_hz=rows["frequency_hz"].map(megahertz)).rename(
+            columns={"frequency_hz": "frequency"}
+        )
+        view.below = scrolling(table(rows))
+        return view
+
+    def _currents(self, _progress: Progress) -> View:
         shown = whole = self.result.sel(port=[self.port])
         code, cuts, hint = self._port_code, [], ""
         if self.love:
@@ -210,50 +378,90 @@ class TransformViewer(CampaignViewer):
             except uavlab.UavlabError as error:  # the plots stay, since a click on them moves the mask
                 hint = notice(f"Nothing is masked: {error}. Click the surface to put the mask there")
             else:
-                peak = peak_of(uavlab.pattern_map(whole, 41))
-                cuts = [cut_plot(shown.isel(port=0), plane, peak, before=whole.isel(port=0)) for plane in (0, 90)]
-        seen = self.azimuth_deg, self.elevation_deg, self._mask_at
-        electric = current_plot(shown.isel(port=0), "electric", *seen)
-        magnetic = current_plot(shown.isel(port=0), "magnetic", *seen, electric)
-        return View([electric, magnetic, *cuts], shown, code, above=hint)
+                unmasked = Sampled(one_port(whole), "unmasked")
+                pair = [unmasked, Sampled(one_port(shown), "masked", scale_of=unmasked)]
+                cuts = [cuts_figure(pair, Look(plane, ["co", "cross"])) for plane in (0, 90)]
+        seen = {"azimuth_deg": self.azimuth_deg, "elevation_deg": self.elevation_deg}
+        plots = [plot_currents(shown, kind, **seen) for kind in ("electric", "magnetic")]
+        clicks = dict.fromkeys((0, 1), self._mask_under)
+        return View([*plots, *cuts], shown, code, call("plot_currents", "data", **seen), hint, on_click=clicks)
 
-    def _mask_at(self, point: np.ndarray) -> None:
-        radius = self.mask_radius_m or float(f"{np.ptp(self.result['vertex_m'].values, axis=0).max() / 8:.2g}")
-        self.param.update(dict(zip(_MASK, [radius, *point.round(3).tolist()], strict=True)))
+    def _mask_under(self, x: float, y: float) -> None:
+        if (point := point_under(self.result, self.azimuth_deg, self.elevation_deg, x, y)) is not None:
+            radius = self.mask_radius_m or float(f"{np.ptp(self.result['vertex_m'].values, axis=0).max() / 8:.2g}")
+            self.param.update(dict(zip(_MASK, [radius, *point.round(3).tolist()], strict=True)))
 
-    def _near_field(self) -> View:
-        axis, vertices = PLANES[self.field_plane], self.result["vertex_m"].values
-        centre = ((vertices.min(0) + vertices.max(0)) / 2).round(3)
-        centre[axis] = self.field_at_m
-        where = {
-            "centre_m": centre.tolist(),
-            "normal": np.eye(3, dtype=int)[axis].tolist(),
-            "size_m": self.field_size_m,
-            "points": 121,
-        }
-        plane = uavlab.field_on_plane(self.result.sel(port=[self.port]), **where)
-        if plane["e_field"].isnull().all():
-            raise uavlab.UavlabError("the plane lies inside or behind the sources, where they do not give the field")
-        return View(field_plots(plane.isel(port=0), axis), plane, call("field_on_plane", self._port_code, **where))
+    def _near_field(self, _progress: Progress) -> View:
+        plane, code = self.result.sel(port=[self.port]), self._port_code
+        if "e_field" not in plane:
+            axis, vertices = _PLANES[self.field_plane], self.result["vertex_m"].values
+            centre = ((vertices.min(0) + vertices.max(0)) / 2).round(3)
+            centre[axis] = self.field_at_m
+            where = {"centre_m": centre.tolist(), "normal": np.eye(3, dtype=int)[axis].tolist()}
+            where |= {"size_m": self.field_size_m, "points": 121}
+            plane, code = uavlab.field_on_plane(plane, **where), call("field_on_plane", code, **where)
+        plots = [plot_field(plane, phase=phase, range_db=self.range_db) for phase in (False, True)]
+        return View(plots, plane, code, call("plot_field", "data", range_db=self.range_db))
 
-    def _quality(self) -> View:
-        result, port = self.result, self.result.sel(port=self.port)
-        of_all = {"validation_db": validation_plot, "convergence_db": convergence_plot}
-        of_one = {"start_cost_db": starts_plot, "coefficient": coefficient_plot}
-        plots = [plot(result) for name, plot in of_all.items() if name in result]
-        plots += [plot(port) for name, plot in of_one.items() if name in result]
-        return View(plots, result, "result", below=table(uavlab.summary(result, metrics=False).reset_index()))
+    def _quality(self, _progress: Progress) -> View:
+        result = self.result
+        view = View(fit_figures(result, self.port), result, "result")
+        view.below = scrolling(table(uavlab.summary(result, metrics=False).reset_index()))
+        if "error_budget_db" in result:
+            error = sky_figure(Sampled(one_port(result, self.port)), "total", Look(range_db=30), error=True)
+            view.plots[:0] = [plot_error_budget(result, port=self.port), error]
+            view.plot_code = call("plot_error_budget", "result", port=self.port)
+        else:
+            view.above = notice("For the error budget, tick Error bars and press Run", GRADES["plain"], "status")
+        if has_layout(result) and "residual_db" in result and result.sizes["port"] > 1:
+            view.on_click[len(view.plots)] = self._select_at
+            view.plots.append(plot_layout(result, "residual_db", port=self.port))
+        return view
 
-    def _corrections(self) -> View:
+    def _corrections(self, _progress: Progress) -> View:
         if "yaw_offset_deg" not in self.result:
             return View([], self.result, "result", above=notice("This result was made without self-calibration"))
-        found, plots = uavlab.corrections(self.result), correction_plots(self.result)
+        found, plots = uavlab.corrections(self.result), correction_figures(self.result)
         rows = table(found.to_dataframe().T.rename_axis(index="correction", columns=None).reset_index(), 3)
         hint = "" if plots else notice("No correction varies along a flight or between the ports")
-        if len(plots) > MOST_PLOTS:
-            hint = notice(f"There is no room for the positions of the last {len(plots) - MOST_PLOTS} flight(s)")
-        return View(plots, found, call("corrections", "result"), above=hint, below=rows)
+        return View(
+            plots, found, call("corrections", "result"), call("plot_corrections", "result"), hint, scrolling(rows)
+        )
+
+    def _write_report(self, path: Path, progress: Progress) -> None:
+        assert self._origin.campaign is not None
+        chosen = [label for label in self.others if label != SIMULATION]  # the report has that in any case
+        others = {label: self._others[label].make(self.result, progress) for label in chosen}
+        save_result_report(self._origin.campaign, self.result, path, others=others, ports=self.port, progress=progress)
 
 
-def _first_frequency(campaign: uavlab.Campaign) -> list[str]:
-    return [flight.name for flight in campaign.flights_by_frequency()[0]]
+def _bands_of(campaign: uavlab.Campaign) -> dict[str, list[str]]:
+    groups = campaign.flights_by_frequency() if campaign.flights else []
+    return {megahertz(campaign.frequency_of(group[0])): [flight.name for flight in group] for group in groups}
+
+
+def _views_of(result: xr.Dataset) -> list[str]:
+    """Those that can show a result, or what one of the views has saved."""
+    if "port" in result.coords and "port" not in result.dims:
+        raise uavlab.UavlabError('the viewer needs the dimension port; select one as in sel(port=["e01"])')
+    if "port" in result.dims:
+        if "source_moment" in result:
+            of_a_beam = ["Element pattern", "Currents", "Near field"]
+            return of_a_beam if "beam_weight" in result else list(_TABS)
+        if "frequency_hz" in result.dims and "e_theta" in result:
+            return ["Frequency"]
+        for variable, view in {"e_theta": "Element pattern", "difference": "Compare", "e_field": "Near field"}.items():
+            if variable in result:
+                return [view]
+    kind = about(result).kind or "something else"
+    raise uavlab.UavlabError(f"this viewer shows patterns and fields, and this dataset holds {kind}")
+
+
+def _with_port(sky: xr.Dataset) -> xr.Dataset:
+    """One port's `pattern_map` with the dimension `port` again."""
+    whole = sky.drop_vars(["valid", "co_polar_deg"]).expand_dims("port").assign(valid=sky.variables["valid"])
+    return whole.assign_coords(co_polar_deg=sky.variables["co_polar_deg"].set_dims("port"))
+
+
+def _changed(look: Look) -> dict[str, Any]:
+    return {name: each for name, each in vars(look).items() if each != getattr(Look(), name)}

@@ -42,13 +42,16 @@ def lab(
 
 @app.command()
 def serve(
+    paths: Annotated[list[Path] | None, typer.Argument(help="Folders or saved results of your own to open.")] = None,
     port: Annotated[int, typer.Option(min=1, max=65535, help="The port to listen on.")] = 5006,
     address: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     allow_origin: Annotated[list[str] | None, typer.Option(help="A URL or HOST:PORT by which visitors come.")] = None,
     show: Annotated[bool, typer.Option(help="Open a browser.")] = False,
     credentials: Annotated[Path | None, typer.Option(help="A JSON file of names and passwords, for a login.")] = None,
 ) -> None:
-    """Serve the viewers as web apps."""
+    """Serve the viewers as web apps, for the catalog and for what lies beneath the paths given."""
     import uavlab_widgets
 
-    uavlab_widgets.serve(port=port, address=address, origins=allow_origin or (), show=show, credentials=credentials)
+    uavlab_widgets.serve(
+        paths or (), port=port, address=address, origins=allow_origin or (), show=show, credentials=credentials
+    )

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import threading
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -30,6 +31,8 @@ const height = Math.round(plot.inner_width * ratio)
 if (height > 0 && Math.abs(plot.frame_height - height) > 1) plot.setv({frame_height: height}, {sync: false})
 """
 _cells_with_scripts: list[str | None] = []
+_numbering = threading.RLock()
+"""HoloViews numbers each set of options, and two threads could take the same number."""
 
 
 def load_holoviews() -> None:
@@ -49,7 +52,13 @@ def load_holoviews() -> None:
 
 def styled(element: Any, **options: Any) -> Any:
     """An element with options for Bokeh."""
-    return element.opts(backend="bokeh", **options)
+    with _numbering:
+        return element.opts(backend="bokeh", **options)
+
+
+def options_of(element: Any, group: str = "plot") -> dict[str, Any]:
+    """An element's "plot" or "style" options."""
+    return hv.Store.lookup_options("bokeh", element, group).kwargs
 
 
 def accepted_by(element: Any, options: dict[str, Any], backend: str = "bokeh") -> dict[str, Any]:
@@ -100,7 +109,7 @@ def figure(layers: Iterable[Any], title: str, **options: Any) -> Any:
     overlay = hv.Overlay([styled(first, **accepted_by(first, frame)), *others])
     hooks = [_tidy] if shape is None else [_tidy, _follow_the_window]
     last = overlay.values()[-1]
-    styled(last, hooks=[*hv.Store.lookup_options("bokeh", last, "plot").kwargs.get("hooks", []), *hooks])
+    styled(last, hooks=[*options_of(last).get("hooks", []), *hooks])
     return styled(overlay, **frame)
 
 
@@ -168,7 +177,7 @@ def _tidy(plot: Any, _element: Any) -> None:
         drawn.title.text_color = INK
         drawn.axis.axis_label_text_font_style = "normal"
         for legend in drawn.legend:
-            legend.update(border_line_color=None, padding=2, margin=2, spacing=5, glyph_height=12, label_height=12)
+            legend.update(border_line_color=None, padding=2, margin=2, spacing=6, glyph_height=12, label_height=12)
 
 
 def _follow_the_window(plot: Any, _element: Any) -> None:

@@ -1,7 +1,7 @@
 """Patterns as cuts, polar plots and maps of the sky."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import holoviews as hv
@@ -20,25 +20,13 @@ from .figures import (
     PHASE_TICKS,
     as_text,
     colour_bar,
-    each_port,
     figure,
     hover,
     side_by_side,
     styled,
     titled,
 )
-from .sampling import (
-    COMPONENTS,
-    PhaseCentre,
-    component_of,
-    cuts_of,
-    is_flown,
-    local_directions,
-    phase_of,
-    reference_of,
-    require_pattern,
-    sky_of,
-)
+from .sampling import COMPONENTS, PhaseCentre, Sampled, component_of, is_flown, local_directions, phase_of, sampled
 
 ANGLE = hv.Dimension("angle_deg", label="angle from boresight (°)")
 _THETA, _PHI = hv.Dimension("theta_deg", label="theta (°)"), hv.Dimension("phi_deg", label="phi (°)")
@@ -46,6 +34,22 @@ _MOST_CURVES = 8
 """More curves of one component are drawn as a bundle for each plane, and the pointer tells them apart."""
 _MOST_MAPS = 16
 _CIRCLE = np.exp(1j * np.linspace(0, 2 * np.pi, 181))
+
+
+@dataclass(frozen=True)
+class Look:
+    """What is shown of a pattern, and on which scale: the arguments that `plot_cuts` describes."""
+
+    planes_deg: float | Sequence[float] | None = None
+    components: str | Sequence[str] | None = None
+    scale: str = "peak"
+    range_db: float = RANGE_DB
+    phase: bool = False
+    phase_centre: PhaseCentre = None
+
+    def __post_init__(self) -> None:
+        if not 0 < self.range_db < np.inf:
+            raise UavlabError(f"range_db is {self.range_db:g}, and must be positive")
 
 
 @dataclass(frozen=True)
@@ -108,10 +112,17 @@ def plot_cuts(
     >>> [curve.label for curve in both if curve.group == "Co"]
     ['e01, 0° plane, co-polar', 'e02, 0° plane, co-polar']
     """
-    ports = _ports_of(pattern, port, range_db)
-    traces, level = _traces(ports, planes_deg, components, scale, phase, phase_centre, label)
+    return cuts_figure(
+        sampled(pattern, port, label), Look(planes_deg, components, scale, range_db, phase, phase_centre)
+    )
+
+
+def cuts_figure(ports: list[Sampled], look: Look) -> hv.Overlay:
+    """The plot of `plot_cuts`. The first of the `ports` gives the validity angle."""
+    (traces, level), pattern = _traces(ports, look), ports[0].port
+    phase, range_db = look.phase, look.range_db
     limit = 180 if max(np.abs(trace.angles_deg).max() for trace in traces) > 90.5 else 90
-    top = _top_db(traces, scale)
+    top = _top_db(traces, look.scale)
     low, high = (-185, 185) if phase else (top - range_db, top + 0.05 * range_db)
     layers = [validity_shade(pattern, level, low, high)]
     for trace in traces:
@@ -129,6 +140,31 @@ def plot_cuts(
     cut_names = {trace.cut for trace in traces}
     subject = f"{'Phase' if phase else 'Cut'}{'s' * (len(cut_names) > 1 and not phase)} of {_named(ports)}"
     return figure(layers, titled(subject, pattern), height=360, legend_cols=2, **axes)
+
+
+def difference_figure(ports: list[Sampled], look: Look) -> hv.Overlay:
+    """Each port's level or phase less the first's, along the cuts on which they are within range."""
+    pattern, (levels, _) = ports[0].port, _traces(ports, replace(look, phase=False))
+    traces, floor_db = _traces(ports, look)[0], _top_db(levels, look.scale) - look.range_db
+    quantity = hv.Dimension("difference", label=f"difference ({'°' if look.phase else 'dB'})")
+    firsts, others, columns, reach = {}, [], [], 0.1
+    for trace, level in zip(traces, levels, strict=True):
+        values = np.where(level.values > floor_db, trace.values, np.nan)
+        if trace.port == ports[0].label:
+            firsts[trace.cut, trace.component] = trace.angles_deg, values
+        elif first := firsts.get((trace.cut, trace.component)):
+            difference = values - np.interp(trace.angles_deg, *first, left=np.nan, right=np.nan)
+            difference = (difference + 180) % 360 - 180 if look.phase else difference
+            is_valid = np.abs(trace.angles_deg) <= about(pattern).validity_angle_deg
+            reach = max(reach, np.abs(np.nan_to_num(difference[is_valid])).max(initial=0))
+            others.append(trace)
+            columns.append({ANGLE.name: trace.angles_deg, quantity.name: difference})
+    limits = -1.15 * reach, 1.15 * reach
+    unseen = [styled(hv.Curve([], ANGLE, quantity, group=each[1].capitalize()), color=PALETTE) for each in firsts]
+    # The first port has no curve here, but takes its colours, so that the others keep theirs.
+    layers = [validity_shade(pattern, quantity, *limits), *unseen, *_curves(others, columns, [ANGLE, quantity], [])]
+    axes = {"xlim": (-90, 90), "xticks": list(range(-90, 91, 30)), "ylim": limits}
+    return figure(layers, titled(f"Difference from {ports[0].label}", pattern), height=360, legend_cols=2, **axes)
 
 
 def plot_polar(
@@ -164,9 +200,13 @@ def plot_polar(
     >>> [round(float(curve["level_db"].max())) <= 1 for curve in polar if curve.group == "Co"]
     [True]
     """
-    ports = _ports_of(pattern, port, range_db)
-    traces, level = _traces(ports, planes_deg, components, scale, False, None, label)
-    top = _top_db(traces, scale) if top_db is None else top_db
+    return polar_figure(sampled(pattern, port, label), Look(planes_deg, components, scale, range_db), top_db)
+
+
+def polar_figure(ports: list[Sampled], look: Look, top_db: float | None = None) -> hv.Overlay:
+    """The plot of `plot_polar`."""
+    (traces, level), pattern, range_db = _traces(ports, look), ports[0].port, look.range_db
+    top = _top_db(traces, look.scale) if top_db is None else top_db
     limit = 180 if max(np.abs(trace.angles_deg).max() for trace in traces) > 90.5 else 90
 
     def placed(angles_deg: np.ndarray, levels_db: np.ndarray) -> dict[str, np.ndarray]:
@@ -225,23 +265,11 @@ def plot_sky(
     >>> uavlab_widgets.plot_sky(result, port="e01").get(0).vdims[0].label
     'level against the peak (dB)'
     """
-    ports = {str(each["port"].item()): each for each in _ports_of(pattern, port, range_db)}
+    ports = {each.name: each for each in sampled(pattern, port)}
+    look = Look(None, None, scale, range_db, phase, phase_centre)
 
     def draw(name: str) -> hv.Overlay:
-        own = ports[name]
-        sky = sky_of(own)
-        if phase:
-            title = f"Phase of {name}, {COMPONENTS.get(component)}"
-            return sky_map(sky, phase_of(sky, component, own, phase_centre), PHASE, titled(title, own), PHASE_COLOURS)
-        field, sigma = component_of(sky, component)
-        if error and sigma is None:
-            raise UavlabError("this pattern has no error bars; make it with uncertainty=True")
-        reference, scale_name = reference_of(own, [sky], scale)
-        levels = decibels(field if sigma is None or not error else sigma, reference)
-        top = 0.0 if scale == "peak" and not error else float(np.ceil(np.nanmax(np.r_[levels.ravel(), -600])))
-        colours = {"cmap": LEVEL_MAP, "clim": (top - range_db, top), "clabel": scale_name}
-        title = f"{'RMS error' if error else 'Level'} of {name}, {COMPONENTS[component]}"
-        return sky_map(sky, levels, hv.Dimension("level_db", label=scale_name), titled(title, own), colours)
+        return sky_figure(Sampled(ports[name].port), component, look, error=error)
 
     if len(ports) > _MOST_MAPS:
         draw(next(iter(ports)))  # a bad argument fails now, and not when the plot is shown
@@ -250,7 +278,24 @@ def plot_sky(
     return maps[0] if len(maps) == 1 else side_by_side(maps, 3)
 
 
-def sky_map(sky: xr.Dataset, values: np.ndarray, quantity: hv.Dimension, title: str, colours: dict[str, Any]) -> Any:
+def sky_figure(own: Sampled, component: str, look: Look, *, error: bool = False) -> hv.Overlay:
+    """One port's map of `plot_sky`."""
+    sky = own.sky
+    if look.phase:
+        title = titled(f"Phase of {own.name}, {COMPONENTS.get(component)}", own.port)
+        return _sky_map(sky, phase_of(sky, component, own.port, look.phase_centre), PHASE, title, PHASE_COLOURS)
+    field, sigma = component_of(sky, component)
+    if error and sigma is None:
+        raise UavlabError("this pattern has no error bars; make it with uncertainty=True")
+    reference, scale_name = own.reference([sky], look.scale)
+    levels = decibels(field if sigma is None or not error else sigma, reference)
+    top = 0.0 if look.scale == "peak" and not error else float(np.ceil(np.nanmax(np.r_[levels.ravel(), -600])))
+    colours = {"cmap": LEVEL_MAP, "clim": (top - look.range_db, top), "clabel": scale_name}
+    title = titled(f"{'RMS error' if error else 'Level'} of {own.name}, {COMPONENTS[component]}", own.port)
+    return _sky_map(sky, levels, hv.Dimension("level_db", label=scale_name), title, colours)
+
+
+def _sky_map(sky: xr.Dataset, values: np.ndarray, quantity: hv.Dimension, title: str, colours: dict[str, Any]) -> Any:
     """`values` in the directions of `sky`, as an image or as points, with the horizon and the validity circle."""
     if {"u", "v"} <= set(sky.dims):
         layer = hv.Image((sky["u"].values, sky["v"].values, values.astype(np.float32)), ["u", "v"], quantity)
@@ -283,53 +328,35 @@ def validity_shade(pattern: xr.Dataset, level: hv.Dimension, low: float, high: f
     return styled(shade, color=GREY, alpha=0.18, line_alpha=0, show_legend=bool(sides), apply_ranges=False)
 
 
-def _ports_of(pattern: xr.Dataset, port: str | Sequence[str] | None, range_db: float) -> list[xr.Dataset]:
-    require_pattern(pattern)
-    if not 0 < range_db < np.inf:
-        raise UavlabError(f"range_db is {range_db:g}, and must be positive")
-    return each_port(pattern, port)
+def _named(ports: list[Sampled]) -> str:
+    names = list(dict.fromkeys(each.name for each in ports))
+    return ", ".join(names) if len(names) <= 3 else f"{len(names)} ports"
 
 
-def _named(ports: list[xr.Dataset]) -> str:
-    return ", ".join(str(each["port"].item()) for each in ports) if len(ports) <= 3 else f"{len(ports)} ports"
-
-
-def _traces(
-    ports: list[xr.Dataset],
-    planes_deg: float | Sequence[float] | None,
-    components: str | Sequence[str] | None,
-    scale: str,
-    phase: bool,
-    phase_centre: PhaseCentre,
-    label: str | None,
-) -> tuple[list[_Trace], hv.Dimension]:
+def _traces(ports: list[Sampled], look: Look) -> tuple[list[_Trace], hv.Dimension]:
     """The curves to draw, and the quantity that they show."""
-    planes = None if planes_deg is None else np.atleast_1d(planes_deg).astype(float).tolist()
+    planes = () if look.planes_deg is None else tuple(np.atleast_1d(look.planes_deg).astype(float).tolist())
+    components, phase = look.components, look.phase
     if components is None:
-        second = ["simulated"] if is_flown(ports[0]) else [] if phase else ["cross"]
+        second = ["simulated"] if is_flown(ports[0].port) else [] if phase else ["cross"]
         components = ["co", *second] if len(ports) == 1 else ["co"]
     traces, scale_names = [], set()
-    for port in ports:
-        if len(ports) > 1 and is_flown(port) and port["level_db"].isnull().all():
+    for own in ports:
+        if len(ports) > 1 and is_flown(own.port) and own.port["level_db"].isnull().all():
             continue  # a port that is crossed with the probe, or dead
-        cuts = cuts_of(port, planes)
-        reference, scale_name = reference_of(port, [cut.values for cut in cuts], "absolute" if phase else scale)
+        cuts = own.cuts(planes)
+        reference, scale_name = own.reference([cut.values for cut in cuts], "absolute" if phase else look.scale)
         scale_names.add(scale_name)
-        name = str(port["port"].item())
-        if label is not None:
-            name = label if len(ports) == 1 else f"{label} {name}".strip()
-        elif not about(port).campaign:
-            name = f"{name} (file)"
         for cut in cuts:
             for component in [components] if isinstance(components, str) else components:
                 field, sigma = component_of(cut.values, component)
                 if phase:
-                    values = phase_of(cut.values, component, port, phase_centre)
+                    values = phase_of(cut.values, component, own.port, look.phase_centre)
                     band = None if sigma is None else _phase_band(values, field, sigma)
                 else:
                     values = decibels(field, reference)
                     band = None if sigma is None else _level_band(field, sigma, reference)
-                traces.append(_Trace(name, cut.name, component, cut.angles_deg, values, band))
+                traces.append(_Trace(own.label, cut.name, component, cut.angles_deg, values, band))
     if not traces:
         raise UavlabError("there is nothing to plot: no port has a usable sample, or no component was chosen")
     if len(scale_names) > 1:

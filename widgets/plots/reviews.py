@@ -1,5 +1,7 @@
 """A review: the synoptic of every port and frequency, and the cuts behind one of its cells."""
 
+import html
+from collections.abc import Sequence
 from typing import Any
 
 import holoviews as hv
@@ -7,10 +9,11 @@ import numpy as np
 import xarray as xr
 
 from ..style import COLOURS, FAINT, GREY, RED
-from .figures import PALETTE, as_text, chosen, colour_bar, figure, hover, require, styled, titled
+from .figures import PHASE, as_text, chosen, colour_bar, figure, hover, require, styled, titled
 from .stations import has_layout, layout_figure
 
 _FIGURES = {"rms_db": ("RMS discrepancy", "magma_r"), "relative_gain_db": ("Relative gain", "RdBu")}
+_TRACES = ("measured_db", "simulated_db", "flagged_db", "measured_deg", "simulated_deg")
 _ALONG = hv.Dimension("along_deg", label="angle along the track (°)")
 _CELL = [hv.Dimension(name) for name in ("left", "bottom", "right", "top")]
 
@@ -95,41 +98,73 @@ def cell_places(review: xr.Dataset) -> tuple[np.ndarray, np.ndarray, list[str], 
     return columns + (width + 1) * np.arange(bands), -lines.repeat(bands, 1), names, width
 
 
-def cell_figures(review: xr.Dataset, port: str, frequency_hz: float) -> list[hv.Overlay]:
-    """One cell's level and phase along each track, beside the simulation."""
+def cell_caption(review: xr.Dataset, port: str, frequency_hz: float) -> str:
+    """HTML for one cell's figures and the evidence for its fault."""
+    names, where = ("rms_db", "relative_gain_db", "gain_dbi", "evidence"), _cell(review, port, frequency_hz)
+    rms, gain, zenith, evidence = (review.variables[name].transpose("port", ...).values[where] for name in names)
+    parts = [f"{rms:.2f} dB RMS from its simulation, relative gain {gain:+.2f} dB"] * bool(np.isfinite(rms))
+    parts += [f"{zenith:.1f} dBi at zenith"] * bool(np.isfinite(zenith))
+    finding = f"{evidence[0].upper()}{evidence[1:]}" if evidence else "No fault was found"
+    text = ". ".join(filter(None, [", ".join(parts), finding]))
+    return f"<b>{html.escape(port)} at {frequency_hz / 1e6:g} MHz</b>: {html.escape(text)}."
+
+
+def cell_traces(review: xr.Dataset, frequency_hz: float) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """At one frequency, each point's angle and track, and each trace (port, point). A NaN parts the tracks."""
     rows = np.flatnonzero(review["track_hz"].values == frequency_hz)
-    index, tracks, angles = (
-        _cell(review, port, frequency_hz)[0],
-        review["track"].values[rows],
-        review["along_deg"][rows],
-    )
-    breaks = 1 + np.flatnonzero(tracks[1:] != tracks[:-1])  # a NaN here parts one track's line from the next
-
-    def layer(kind: Any, name: str, quantity: hv.Dimension, label: str, shown: Any = True, **options: Any) -> Any:
-        values = np.where(shown, review[name].transpose("port", "point").values[index, rows], np.nan)
-        points = np.insert(angles.values, breaks, np.nan), np.insert(values, breaks, np.nan)
-        return styled(kind(points, _ALONG, quantity, label=as_text(label)), **options, **hover(_ALONG, quantity))
-
-    figures = []
-    for unit, name, label in (("db", "level", "level (dB)"), ("deg", "phase", "phase (°)")):
-        quantity = hv.Dimension(f"{name}_{unit}", label=label)
-        layers = [
-            layer(hv.Scatter, f"measured_{unit}", quantity, track, tracks == track, color=PALETTE, size=4)
-            for track in dict.fromkeys(tracks)
-        ]
-        layers.append(layer(hv.Curve, f"simulated_{unit}", quantity, "simulated", color="black", line_dash="dashed"))
-        if unit == "db":
-            layers.append(layer(hv.Scatter, "flagged_db", quantity, "left out", marker="x", color=RED, size=6))
-        figures.append(figure(layers, titled(f"Co-polar {name} of {port} at {frequency_hz / 1e6:g} MHz", review)))
-    return figures
+    tracks = review["track"].values[rows]
+    breaks = 1 + np.flatnonzero(tracks[1:] != tracks[:-1])
+    traces = {name: review.variables[name].transpose("port", "point").values[:, rows] for name in _TRACES}
+    traces["difference_db"] = traces["measured_db"] - traces["simulated_db"]
+    traces = {name: np.insert(values, breaks, np.nan, axis=1) for name, values in traces.items()}
+    return np.insert(review["along_deg"].values[rows], breaks, np.nan), np.insert(tracks, breaks, ""), traces
 
 
-def station_figures(review: xr.Dataset, port: str, frequency_hz: float) -> list[hv.Overlay]:
-    """The figures of the synoptic on the station's map, if the layout is known."""
-    band = review[[*_FIGURES, "fault", "port_position_m"]].sel(frequency_hz=frequency_hz)
+def cell_figures(review: xr.Dataset, port: str, frequency_hz: float, others: Sequence[str] = ()) -> list[hv.Overlay]:
+    """One cell's level and phase along each track, beside the simulation and `others` ports, and their differences.
+
+    The group of each layer is the name of its trace.
+    """
+    angles, tracks, traces = cell_traces(review, frequency_hz)
+    own = {name: values[_cell(review, port, frequency_hz)[0]] for name, values in traces.items()}
+    theirs = {other: traces["measured_db"][_cell(review, other, frequency_hz)[0]] for other in others}
+
+    def draw(title: str, quantity: hv.Dimension, dots: str, lines: dict[str, np.ndarray]) -> hv.Overlay:
+        def layer(kind: Any, x: np.ndarray, y: np.ndarray, group: str, label: str, **options: Any) -> Any:
+            element = kind((x, y), _ALONG, quantity, group=group, label=as_text(label))
+            return styled(element, **options, **hover(_ALONG, quantity))
+
+        names, layers = [name for name in dict.fromkeys(tracks) if name], []
+        for index, name in enumerate(names):
+            x = np.where(tracks == name, angles, np.nan)
+            layers.append(layer(hv.Scatter, x, own[dots], dots, name, color=COLOURS[index % len(COLOURS)], size=4))
+        for index, (name, values) in enumerate(lines.items(), len(names)):
+            layers.append(layer(hv.Curve, angles, values, "Other", name, color=COLOURS[index % len(COLOURS)]))
+        if (simulated := dots.replace("measured", "simulated")) != dots:
+            dashes = {"color": "black", "line_dash": "dashed"}
+            layers.append(layer(hv.Curve, angles, own[simulated], simulated, "simulated", **dashes))
+        if dots == "measured_db":
+            crosses = {"color": RED, "marker": "x", "size": 6}
+            layers.append(layer(hv.Scatter, angles, own["flagged_db"], "flagged_db", "left out", **crosses))
+        return figure(layers, titled(f"{title} at {frequency_hz / 1e6:g} MHz", review))
+
+    figures = [
+        draw(f"Co-polar level of {port}", hv.Dimension("level_db", label="level (dB)"), "measured_db", theirs),
+        draw(f"Co-polar phase of {port}", PHASE, "measured_deg", {}),
+    ]
+    differences = {f"less {other}": own["measured_db"] - values for other, values in theirs.items()}
+    difference = hv.Dimension("difference_db", label="difference (dB)")
+    return [*figures, draw(f"{port} less its simulation", difference, "difference_db", differences)]
+
+
+def station_figures(
+    review: xr.Dataset, port: str, frequency_hz: float, names: Sequence[str] = tuple(_FIGURES)
+) -> list[hv.Overlay]:
+    """Figures of the synoptic on the station's map, if the layout is known."""
+    band = review[[*_FIGURES, "fault", "port_position_m"]].isel(frequency_hz=_cell(review, port, frequency_hz)[1])
     return [
-        layout_figure(band, band[name].rename(f"{label} (dB)"), port, _colours(review, name))
-        for name, (label, _) in _FIGURES.items()
+        layout_figure(band, band[name].rename(_FIGURES[name][0]), port, _colours(review, name))
+        for name in names
         if has_layout(band)
     ]
 

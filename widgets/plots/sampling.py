@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -15,7 +16,7 @@ from uavlab.metadata import about
 from uavlab.patterns.gain import is_gain
 from uavlab.reporting import UavlabError
 
-from .figures import chosen
+from .figures import chosen, each_port
 
 COMPONENTS = {
     "co": "co-polar",
@@ -39,6 +40,42 @@ class Cut:
     name: str
     angles_deg: np.ndarray
     values: xr.Dataset
+
+
+class Sampled:
+    """One port, with its `label` for a legend. It keeps what it has worked out, since several plots need the same.
+
+    It is drawn against its own peak, or against that of the port `scale_of` once that has been drawn.
+    """
+
+    def __init__(self, port: xr.Dataset, label: str | None = None, scale_of: "Sampled | None" = None) -> None:
+        self.port, self.name = port, str(port["port"].item())
+        self.label = label if label is not None else self.name if about(port).campaign else f"{self.name} (file)"
+        self._cuts: dict[tuple[float, ...], list[Cut]] = {}
+        self._references: dict[str, tuple[float, str]] = scale_of._references if scale_of else {}
+
+    def cuts(self, planes_deg: tuple[float, ...]) -> list[Cut]:
+        if planes_deg not in self._cuts:
+            self._cuts[planes_deg] = cuts_of(self.port, planes_deg or None)
+        return self._cuts[planes_deg]
+
+    @cached_property
+    def sky(self) -> xr.Dataset:
+        return sky_of(self.port)
+
+    def reference(self, shown: Sequence[xr.Dataset], scale: str) -> tuple[float, str]:
+        if scale not in self._references:
+            self._references[scale] = reference_of(self.port, shown, scale)
+        return self._references[scale]
+
+
+def sampled(pattern: xr.Dataset, port: str | Sequence[str] | None, label: str | None = None) -> list[Sampled]:
+    """The ports that are named, or all."""
+    require_pattern(pattern)
+    ports = each_port(pattern, port)
+    if label is None or len(ports) == 1:
+        return [Sampled(each, label) for each in ports]
+    return [Sampled(each, f"{label} {each['port'].item()}".strip()) for each in ports]
 
 
 def is_flown(pattern: xr.Dataset) -> bool:
@@ -148,7 +185,10 @@ def _peak(port: xr.Dataset, shown: Sequence[xr.Dataset]) -> float:
     """The strongest total field within the validity cone, whether or not a cut passes through it."""
     if is_flown(port):
         return float(10 ** (np.nanmax(np.r_[port["level_db"].values, -600]) / 20))
-    candidates = [*shown, port] if "e_theta" in port else list(shown)
+    candidates = list(shown)
+    is_mapped = sum(each["e_theta"].size for each in shown) > 4000
+    if "e_theta" in port and not (is_mapped and "source_moment" in port):
+        candidates.append(port)
     if "source_moment" in port and sum(each["e_theta"].size for each in candidates) < 4000:
         candidates.append(uavlab.pattern_map(port, 41))
     least_cosine = -1.0 if is_steered_outside(port) else np.cos(np.radians(about(port).validity_angle_deg)) - 1e-9
@@ -191,13 +231,20 @@ def _centre_m(port: xr.Dataset, centre: PhaseCentre) -> np.ndarray:
     return np.asarray(centre, float)
 
 
+def _angles(values: xr.Dataset) -> tuple[xr.Variable, xr.Variable]:
+    """Theta and phi over the same dimensions. Plain variables do that many times faster than `xarray.broadcast`."""
+    theta, phi = values.variables["theta_deg"], values.variables["phi_deg"]
+    sizes = dict(theta.sizes) | dict(phi.sizes)
+    return theta.set_dims(sizes), phi.set_dims(sizes)
+
+
 def _total(values: xr.Dataset) -> np.ndarray:
-    dims = xr.broadcast(values["theta_deg"], values["phi_deg"])[0].dims
-    return np.hypot(*(np.abs(values[name].transpose(*dims).values) for name in ("e_theta", "e_phi")))
+    dims = _angles(values)[0].dims
+    return np.hypot(*(np.abs(values.variables[name].transpose(*dims).values) for name in ("e_theta", "e_phi")))
 
 
 def _directions(values: xr.Dataset) -> np.ndarray:
-    theta, phi = xr.broadcast(values["theta_deg"], values["phi_deg"])
+    theta, phi = _angles(values)
     return spherical_basis(theta.values.astype(float), phi.values.astype(float))[0]
 
 
@@ -235,20 +282,8 @@ def _with_components(values: xr.Dataset) -> xr.Dataset:
 
 def _as_list(port: xr.Dataset) -> xr.Dataset:
     """A tabulated far field along one dimension, `direction`."""
-    names = [
-        name
-        for name in (
-            "theta_deg",
-            "phi_deg",
-            "e_theta",
-            "e_phi",
-            "e_theta_sigma",
-            "e_phi_sigma",
-            "co_sigma",
-            "cross_sigma",
-        )
-        if name in port.variables
-    ]
+    fields = ("e_theta", "e_phi", "e_theta_sigma", "e_phi_sigma", "co_sigma", "cross_sigma")
+    names = ["theta_deg", "phi_deg", *(name for name in fields if name in port)]
     arrays = xr.broadcast(*(port[name] for name in names))
     columns = {name: ("direction", each.values.ravel()) for name, each in zip(names, arrays, strict=True)}
     listed = xr.Dataset(columns, attrs=port.attrs).set_coords(["theta_deg", "phi_deg"])

@@ -26,6 +26,7 @@ from uavlab.formats.files import atomic_write
 from uavlab.reporting import UavlabError
 
 from ..style import INK
+from .figures import options_of
 
 _DECORATIONS = ("Shade", "Grid", "Edge", "Validity", "Chosen")
 """The groups of layers that hold no data."""
@@ -71,7 +72,7 @@ def save_figure(plot: Any, path: str | os.PathLike[str]) -> Path:
 def title_of(plot: Any) -> str:
     """The title that `figure` gave a plot or, after `*`, its first layer."""
     shown = plot[plot.keys()[0] if plot.keys() else plot._initial_key()] if isinstance(plot, hv.DynamicMap) else plot
-    titles = shown.traverse(lambda each: hv.Store.lookup_options("bokeh", each, "plot").kwargs.get("title"))
+    titles = shown.traverse(lambda each: options_of(each).get("title"))
     return next(filter(None, titles), "").replace("{{", "{").replace("}}", "}")
 
 

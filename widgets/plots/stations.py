@@ -113,10 +113,17 @@ def port_places(station: xr.Dataset) -> np.ndarray:
     return places
 
 
+def port_near(station: xr.Dataset, east_m: float, north_m: float) -> str:
+    """The port that a map shows nearest to a point."""
+    return str(station["port"].values[np.nanargmin(np.linalg.norm(port_places(station) - [east_m, north_m], axis=1))])
+
+
 def _by_port(values: xr.DataArray, station: xr.Dataset) -> np.ndarray:
     if "port" not in values.dims or values.dtype.kind not in "fiub":
         raise UavlabError(f"colour must be real numbers by port, and {values.name} is not")
-    table = values.reindex(port=station["port"]).transpose("port", ...).values.reshape(station.sizes["port"], -1)
+    if not np.array_equal(values["port"].values, station["port"].values):
+        values = values.reindex(port=station["port"])
+    table = values.variable.transpose("port", ...).values.reshape(station.sizes["port"], -1)
     return table[np.arange(len(table)), np.nan_to_num(np.abs(table.astype(float)), nan=-1).argmax(1)]
 
 

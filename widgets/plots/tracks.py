@@ -79,7 +79,7 @@ def plot_track(
     2
     """
     track = track_figure(selected(samples, port, flight), colour, range_db, title)
-    return rasterised(track) if is_long(track) else track
+    return track.apply(track_image, streams=[hv.streams.RangeXY()], link_inputs=True) if is_long(track) else track
 
 
 def plot_history(
@@ -119,15 +119,22 @@ def plot_history(
     """
     require(samples, "value", "read_samples or reconstruct_phase")
     own = selected(samples, port, flight or str(samples["flight"].values[0]))
-    dimension, values = _quantity(own, chosen("quantity", quantity, ("level", "phase")))
-    along, times = _quantity(own, "time")
+    times = _quantity(own, "time")[1]
     rows = np.flatnonzero((times >= span_s[0]) & (times <= span_s[1])) if span_s else np.arange(len(times))
-    rows = rows[:: 1 + len(rows) // MOST_POINTS]
-    points = hv.Scatter((times[rows], values[rows]), along, dimension, group="History", label=as_text(label or ""))
+    return history_figure({label or "": own}, chosen("quantity", quantity, ("level", "phase")), rows)
+
+
+def history_figure(tracks: dict[str, xr.Dataset], quantity: str, rows: np.ndarray) -> hv.Overlay:
+    """Some `rows` of one port's samples against time, for each labelled version of them."""
+    rows, layers = rows[:: 1 + len(rows) // MOST_POINTS], []
+    for label, own in tracks.items():
+        (along, times), (dimension, values) = _quantity(own, "time"), _quantity(own.isel(sample=rows), quantity)
+        points = hv.Scatter((times[rows], values), along, dimension, group="History", label=as_text(label))
+        layers.append(styled(points, color=PALETTE, size=3.5, **hover(along, dimension)))
     axes = {"ylim": (-185, 185), "yticks": PHASE_TICKS} if quantity == "phase" else {}
-    title = f"{quantity.capitalize()} at {own['port'].item()} along {own['flight'].values[0]}"
-    layer = styled(points, color=PALETTE, size=3.5, **hover(along, dimension))
-    return figure([layer], titled(title, samples), height=280, **axes)
+    flight = own["flight"].values[0] if "flight" in own.coords else about(own).flight
+    title = f"{quantity.capitalize()} at {own['port'].item()} along {flight}"
+    return figure(layers, titled(title, own), **axes)
 
 
 def selected(samples: xr.Dataset, port: str | None, flight: str | None) -> xr.Dataset:
@@ -175,29 +182,26 @@ def is_long(track: Any) -> bool:
     return any(each.group == "Track" and len(each) > MOST_POINTS for each in track.traverse(specs=[hv.Points]))
 
 
-def rasterised(track: hv.Overlay | hv.DynamicMap) -> hv.DynamicMap:
-    """A `track_figure`, or a stream of them, as an image of the part that is in view."""
+def track_image(track: hv.Overlay, x_range: Any = None, y_range: Any = None) -> hv.Image:
+    """The part of a `track_figure` that is in view, as an image."""
     import datashader  # it takes seconds to import, and short tracks do without it
     from holoviews.operation.datashader import rasterize
 
-    def as_image(overlay: hv.Overlay, x_range: Any, y_range: Any) -> hv.Image:
-        points = overlay.get(0)
-        options = points.opts.get(backend="bokeh", defaults=False).kwargs
-        image = rasterize(
-            points,
-            aggregator=datashader.last(points.vdims[0].name),
-            x_range=x_range or options["xlim"],
-            y_range=y_range or options["ylim"],
-            width=240,
-            height=240,
-            dynamic=False,
-        )
-        x, y = (image.dimension_values(axis, expanded=False) for axis in (0, 1))
-        pixels = _thickened(image.dimension_values(2, flat=False))
-        image = hv.Image((x, y, pixels), points.kdims, points.vdims, rtol=1e-3)
-        return styled(image, **accepted_by(image, options))
-
-    return track.apply(as_image, streams=[hv.streams.RangeXY()], link_inputs=True)
+    points = track.get(0)
+    options = points.opts.get(backend="bokeh", defaults=False).kwargs
+    image = rasterize(
+        points,
+        aggregator=datashader.last(points.vdims[0].name),
+        x_range=x_range or options["xlim"],
+        y_range=y_range or options["ylim"],
+        width=240,
+        height=240,
+        dynamic=False,
+    )
+    x, y = (image.dimension_values(axis, expanded=False) for axis in (0, 1))
+    pixels = _thickened(image.dimension_values(2, flat=False))
+    image = hv.Image((x, y, pixels), points.kdims, points.vdims, rtol=1e-3)
+    return styled(image, **accepted_by(image, options))
 
 
 def _thickened(pixels: np.ndarray) -> np.ndarray:

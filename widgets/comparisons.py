@@ -1,0 +1,100 @@
+"""What the transform viewer can set beside its result, each made only when it is asked for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+import uavlab
+from uavlab.jobs.validation import simulated_patterns
+from uavlab.metadata import about
+from uavlab.methods.registry import METHODS
+from uavlab.options.declaration import changed, declared
+from uavlab.options.transform import CommonOptions, TransformOptions
+from uavlab.reporting import Progress
+
+from .library import PATTERN, SOLVERS, Entry, Library
+from .viewer import Origin, call, computed
+
+SIMULATION, TRUTH, PREVIOUS = "simulation", "simulator's truth", "previous run"
+
+
+@dataclass(frozen=True)
+class Other:
+    """How to `make` a pattern, and the Python for that. `make` is given the ports that are needed of the result."""
+
+    make: Callable[[xr.Dataset, Progress], xr.Dataset]
+    code: str
+
+
+def megahertz(frequency_hz: float) -> str:
+    return f"{frequency_hz / 1e6:g} MHz"
+
+
+def settings_of(result: xr.Dataset) -> dict[str, Any]:
+    """The keywords of `transform` that made a result."""
+    made = about(result)
+    return changed(TransformOptions, made.settings) | {"method": made.method, "flights": ",".join(made.flights)}
+
+
+def same_frequency(result: xr.Dataset, origin: Origin, library: Library) -> dict[str, Other]:
+    """By label: the simulation, other methods, each flight alone, and the files that are served."""
+    others, made = {}, about(result)
+    if campaign := origin.campaign:
+        if campaign.antenna.simulated:
+            code = f"{call('validate', 'campaign', 'result')}.patterns['simulated']"
+            others[SIMULATION] = Other(lambda ports, _progress: _simulation(campaign, ports), code)
+        if campaign.is_simulated and (truth := campaign.path.with_name("truth.csv")).is_file():
+            code = call("load", "campaign.path.with_name('truth.csv')")
+            others[TRUTH] = Other(lambda _ports, _progress: uavlab.load(truth), code)
+        own = settings_of(result) | {"uncertainty": False}
+        common = {name: each for name, each in own.items() if name in (*declared(CommonOptions), "flights")}
+        for name, method in METHODS.items():
+            if name != made.method and (made.attrs.get("phase") != "none" or not method.needs_phase):
+                others[f"method {name}"] = _transformed(campaign, common | {"method": name})
+        for flight in made.flights if len(made.flights) > 1 else ():
+            others[f"{flight} alone"] = _transformed(campaign, own | {"flights": flight})
+    for entry in library.entries.values():
+        is_alike = entry.about.frequencies_hz in ([], made.frequencies_hz)
+        if entry.kind in (PATTERN, SOLVERS, "patterns") and entry is not origin.file and is_alike:
+            others[entry.name] = _stored(library, entry, made.frequency_hz)
+    return others
+
+
+def other_frequencies(result: xr.Dataset, origin: Origin, library: Library) -> dict[str, Other]:
+    """By frequency: the campaign's other flights, or in their place the results saved beside a saved one."""
+    others = {}
+    for flights in origin.campaign.flights_by_frequency() if origin.campaign else ():
+        assert origin.campaign is not None
+        settings = settings_of(result) | {"flights": ",".join(flight.name for flight in flights)}
+        others[origin.campaign.frequency_of(flights[0])] = _transformed(origin.campaign, settings)
+    folder = origin.file.path.parent if origin.file and origin.file.path else None
+    for entry in library.entries.values():
+        is_beside = entry.path and entry.path.parent == folder and entry.about.campaign == about(result).campaign
+        if is_beside and entry.kind == "patterns" and "steer_theta_deg" not in entry.about.attrs:
+            others[entry.about.frequency_hz] = _stored(library, entry, None)
+    return {megahertz(each): others[each] for each in sorted(others) if each != about(result).frequency_hz}
+
+
+def transform(campaign: uavlab.Campaign, progress: Progress, settings: dict[str, Any]) -> xr.Dataset:
+    """A transform, of which equal settings share one result however they are spelled."""
+    options = changed(TransformOptions, {name: each for name, each in settings.items() if name != "flights"})
+    return computed(uavlab.transform, campaign, progress, flights=settings["flights"], **options)
+
+
+def _transformed(campaign: uavlab.Campaign, settings: dict[str, Any]) -> Other:
+    code = call("transform", "campaign", **settings)
+    return Other(lambda _ports, progress: transform(campaign, progress, settings), code)
+
+
+def _stored(library: Library, entry: Entry, frequency_hz: float | None) -> Other:
+    path = repr(str(entry.path))
+    code = call("read_pattern", path, frequency_hz=frequency_hz) if entry.kind == SOLVERS else call("load", path)
+    return Other(lambda _ports, progress: library.dataset(entry, progress, frequency_hz), code)
+
+
+def _simulation(campaign: uavlab.Campaign, result: xr.Dataset) -> xr.Dataset:
+    patterns = simulated_patterns(campaign, result, [])
+    assert patterns is not None
+    return patterns

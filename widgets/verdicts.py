@@ -1,0 +1,105 @@
+"""What a result comes to, as a grade and a few sentences. Each app opens with one, and so does a review's report."""
+
+import numpy as np
+import xarray as xr
+
+import uavlab
+from uavlab.geometry.dipoles import wavelength_of
+from uavlab.jobs.tables import findings_table, offsets_table
+from uavlab.metadata import about
+from uavlab.patterns.pairing import some_names
+
+from .markup import counted
+
+_SIGNIFICANT_SIGMAS, _HARMLESS_WAVELENGTHS = 3.0, 0.05
+_LEAST_USABLE = 0.5
+
+
+def of_patterns(result: xr.Dataset) -> tuple[str, str]:
+    if "source_moment" not in result:
+        return "plain", "This file holds fields without their sources, so it has only some of the views of a result."
+    grade, text = uavlab.verdict(result)
+    return grade, f"{text} {about(result).error_advice}".strip()
+
+
+def of_review(review: xr.Dataset) -> tuple[str, str]:
+    findings, count = findings_table(review), review.sizes["port"]
+    faults = findings[findings["fault"] != ""].groupby("fault", sort=False)["port"]
+    is_faulty = (review["fault"] != "").any("frequency_hz").values
+    unreviewed = int((review["rms_db"].isnull().all("frequency_hz").values & ~is_faulty).sum())
+    text = f"{count - is_faulty.sum() - unreviewed} of {counted(count, 'port')} match their simulation."
+    if is_faulty.any():
+        kinds = [f"{fault.replace('_', ' ')} in {some_names(list(ports))}" for fault, ports in faults]
+        text += f" Faults: {'; '.join(kinds)}."
+    if unreviewed:
+        text += f" {counted(unreviewed, 'port')} could not be reviewed."
+    if moved := _moved(review):
+        text += f" {moved}"
+    is_good = not (unreviewed or moved or about(review).warnings)
+    return "poor" if is_faulty.any() else "good" if is_good else "caution", text
+
+
+def of_offsets(offsets: xr.Dataset) -> tuple[str, str]:
+    made, moved = about(offsets), _moved(offsets)
+    text = moved or "No offset is found that exceeds both three standard errors and a twentieth of a wavelength."
+    if offsets_table(offsets)[["dx_m", "dy_m", "dz_m"]].isna().any(axis=None):
+        text += " The flights cannot see every component."
+    if made.warnings:
+        text += f" Read the {counted(len(made.warnings), 'warning')} before you act on this."
+    return "caution" if moved or made.warnings else "good", text
+
+
+def _moved(result: xr.Dataset) -> str:
+    """A sentence on the offsets that are beyond doubt and large enough to matter, if there are any."""
+    if "dx_m" not in result:
+        return ""
+    rows = offsets_table(result)
+    shifts, sigmas = (rows[[f"{prefix}{axis}_m" for axis in "xyz"]].to_numpy() for prefix in ("d", "sigma_"))
+    harmless_m = _HARMLESS_WAVELENGTHS * wavelength_of(max(about(result).frequencies_hz))
+    is_moved = (np.abs(shifts) > np.maximum(_SIGNIFICANT_SIGMAS * sigmas, harmless_m)).any(1)
+    if not is_moved.any():
+        return ""
+    worst, kind = np.argmax(np.linalg.norm(np.nan_to_num(shifts), axis=1) * is_moved), str(rows.columns[0])
+    parts = zip(shifts[worst], ("east", "north", "up"), strict=True)
+    where = ", ".join(f"{shift:+.2f} m {axis}" for shift, axis in parts if np.isfinite(shift))
+    subject = "The drone" if about(result).offsets_by == "drone" else f"{kind.capitalize()} {rows.iloc[worst, 0]}"
+    others = f", the most of {is_moved.sum()} that are out of place" if is_moved.sum() > 1 else ""
+    doubt = " An offset of the drone would explain that as well." if result.attrs.get("ambiguous") else ""
+    return f"{subject} is off by {where}{others}.{doubt}"
+
+
+def of_phase(recorded: xr.Dataset, coherent: xr.Dataset) -> tuple[str, str]:
+    flags = coherent["flags"].values
+    share = float(np.mean(flags == 0))
+    text = {
+        "drifting": "The transmitter's drift has been taken out by means of the reference.",
+        "coherent": "There is no drift to take out: the samples are taken as coherent.",
+        "none": "The recordings hold power alone, so they have no phase.",
+    }[about(recorded).phase]
+    text += f" Of {counted(len(flags), 'sample')} at each port, {share:.0%} are usable."
+    counts = {str(flag.name): np.count_nonzero(flags & np.uint16(flag)) for flag in uavlab.Flag}
+    if share < 1:
+        text += f" The commonest flag is {max(counts, key=counts.__getitem__).lower().replace('_', ' ')}."
+    return "caution" if share < _LEAST_USABLE or about(coherent).warnings else "good", text
+
+
+def of_plan(plan: xr.Dataset, sorties: list[xr.Dataset], dry_run: xr.Dataset | None) -> tuple[str, str]:
+    made, minutes = about(plan), sum(about(sortie).duration_s for sortie in sorties) / 60
+    flying = f"{minutes:.1f} minutes for one heading, in {counted(len(sorties), 'sortie')}"
+    text = f"The {made.method} route of {made.length_m:,.0f} m takes {flying}."
+    if dry_run is not None:
+        text += (
+            f" The pattern holds within {made.validity_angle_deg:.0f}° of boresight. In a simulated dry run its mean "
+            f"error is {about(dry_run).error_db:.2f} dB within {about(dry_run).wanted_angle_deg:.0f}°."
+        )
+    if made.warnings:
+        text += f" Read the {counted(len(made.warnings), 'warning')} before you fly."
+    return "caution" if made.warnings else "plain", text
+
+
+def of_scan(scan: xr.Dataset, until_s: float) -> tuple[str, str]:
+    gaps, made = int((scan["gap_since_s"] <= until_s).sum()), about(scan)
+    samples = counted(int((scan["time_s"] <= until_s).sum()), "sample")
+    found = counted(gaps, "gap") if gaps else "no gap"
+    text = f"{made.flight} has {samples} and {found}. A gap is over {made.reach_m:.2g} m from any usable sample."
+    return "caution" if gaps or made.warnings else "good", text
