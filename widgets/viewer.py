@@ -362,7 +362,10 @@ class CampaignViewer(pn.viewable.Viewer):
                 self._bar.param.update(value=round(100 * self._stage[1]) or -1, visible=True)
         finally:
             self._bar.visible = False
-        return working.result()
+        result = working.result()
+        if self._cancel.is_set():
+            raise _CancelledError
+        return result
 
     def _guard(self) -> Any:
         return self._library.guard(self._origin.entry) if self._origin.entry else nullcontext()

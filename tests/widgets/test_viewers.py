@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from bokeh.events import RangesUpdate
+from bokeh.events import RangesUpdate, Tap
 
 import uavlab
 from uavlab_widgets import (
@@ -21,21 +21,35 @@ from uavlab_widgets import (
 pytestmark = pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
 
 
+def drawn(viewer, index=0):
+    """Bokeh's figure, as the browser gets it."""
+    return viewer._canvas.page[index].object
+
+
+def click(viewer, index, x, y):
+    drawn(viewer, index)._trigger_event(Tap(drawn(viewer, index), x=x, y=y))
+
+
+def sent(viewer, index, column, layer=0):
+    return drawn(viewer, index).renderers[layer].data_source.data[column]
+
+
 def test_the_phase_viewer_plots_the_chosen_port_and_flight(small):
     viewer = PhaseViewer(small, uavlab.read_samples(small))
     viewer.param.update(flight="raster_x", port="ref_x")
     coherent = uavlab.reconstruct_phase(small)
     want = np.angle(coherent["value"].sel(port="ref_x").values[coherent["flight"].values == "raster_x"], deg=True)
-    assert viewer._panes[1].object.renderers[0].data_source.data["after"] == pytest.approx(want, nan_ok=True)
+    is_posed = np.isfinite(coherent["position_m"].values[coherent["flight"].values == "raster_x", 0])
+    assert sent(viewer, 1, "phase_deg") == pytest.approx(want[is_posed], nan_ok=True)
 
 
 def test_the_transform_viewer_shows_every_tab_of_a_stored_result():
     viewer = TransformViewer(result=uavlab.load(Path(__file__).parents[1] / "released/result-format-1.nc"))
     titles = []
-    for view in viewer.param.view.objects[:-1]:
+    for view in ("Element pattern", "Array beam", "Frequency", "Currents", "Near field", "Quality"):
         viewer.view = view
-        titles.append(viewer._panes[0].object.title.text.split()[0])
-    assert titles == ["Cut", "Co-polar", "Electric", "Electric", "Choice"]
+        titles.append(drawn(viewer).title.text.split()[0])
+    assert titles == ["Cuts", "Level", "Directivity", "Electric", "Electric", "Choice"]
     viewer.view = "Corrections"
     assert "made without self-calibration" in viewer._above.object
 
@@ -43,7 +57,7 @@ def test_the_transform_viewer_shows_every_tab_of_a_stored_result():
 def test_the_transform_viewer_plots_the_corrections(small_result):
     viewer = TransformViewer(result=small_result)
     viewer.view = "Corrections"
-    east = viewer._panes[1].object.renderers[0].data_source.data["y"]  # after the yaw
+    east = viewer._shown.plots[1].get(0).dimension_values(1)  # after the yaw
     first = small_result["position_correction_m"].isel(tick=small_result["tick_flight"] == "raster_y")
     assert east == pytest.approx(100 * first.values[:, 0])
     assert "clock_offset_s" in viewer._below.object
@@ -78,20 +92,20 @@ def test_settings_are_restored_and_a_views_python_makes_its_data(small, cuts, tm
     viewer.restore(settings | {"busy": "True", "plane_deg": "nonsense", "azimuth_deg": "9999"})
     asyncio.run(viewer.run())
     assert settings.items() <= viewer.settings.items()
-    (tmp_path / "view.nc").write_bytes(viewer._data_file().read())
+    (tmp_path / "view.nc").write_bytes(viewer._file("view.nc", viewer._write_data).read())
     exec(viewer.python(), names := {})
     xr.testing.assert_allclose(uavlab.load(tmp_path / "view.nc"), names["data"])
 
 
 def test_a_long_track_is_an_image_that_follows_the_zoom(small, monkeypatch):
-    monkeypatch.setattr("uavlab_widgets.track_plots._MOST_POINTS", 100)
+    monkeypatch.setattr("uavlab_widgets.plots.tracks.MOST_POINTS", 100)
     samples = uavlab.read_samples(small)
-    plot = PhaseViewer(small, samples)._panes[2].object
+    plot = drawn(PhaseViewer(small, samples), 2)
     source, peak = plot.renderers[0].data_source, 20 * np.log10(abs(samples["value"][:, 0]).max().item())
-    assert np.nanmax(source.data["level"]) == pytest.approx(peak, abs=0.2)
+    assert np.nanmax(source.data["image"]) == pytest.approx(peak, abs=0.2)
     plot._trigger_event(RangesUpdate(plot, x0=5, x1=7, y0=5, y1=7))
-    assert source.data["dw"] == [2]
-    assert np.nanmax(source.data["level"]) < peak - 3
+    assert source.data["dw"] == pytest.approx([2])
+    assert np.nanmax(source.data["image"]) < peak - 3
 
 
 @pytest.mark.parametrize("planned", [True, False])
@@ -135,9 +149,8 @@ def test_a_mask_that_misses_leaves_the_surface_to_click_on(small):
     asyncio.run(viewer.run())
     assert "Nothing is masked" in viewer._shown.above
     assert len(viewer._shown.plots) == 2
-    viewer._mask_at(
-        viewer.result["vertex_m"].values.mean(0) * [1, 1, 0] + [0, 0, viewer.result["vertex_m"][:, 2].max()]
-    )
+    plot = drawn(viewer)
+    click(viewer, 0, *np.mean([[each.start, each.end] for each in (plot.x_range, plot.y_range)], axis=1))
     viewer.mask_radius_m = 1.0
     assert not viewer._shown.above
     assert len(viewer._shown.plots) == 4

@@ -8,9 +8,7 @@ import numpy as np
 import xarray as xr
 
 import uavlab
-from uavlab.levels import decibels
 from uavlab.metadata import about
-from uavlab.patterns.gain import is_gain
 from uavlab.reporting import UavlabError
 
 from ..style import COLOURS
@@ -56,7 +54,7 @@ def plot_spectrum(results: xr.Dataset | Sequence[xr.Dataset], *, port: str | Seq
 
 
 def figures_by_frequency(results: xr.Dataset | Sequence[xr.Dataset], port: str | Sequence[str] | None) -> xr.Dataset:
-    """The `beam_metrics` of some ports by `frequency_hz`, with `realised_gain_dbi` where there is a budget."""
+    """The `beam_metrics` of some ports by `frequency_hz`."""
     parts = sorted(_by_frequency(results), key=lambda each: about(each).frequency_hz)
     frequencies_hz = [about(each).frequency_hz for each in parts]
     if not parts or len(set(frequencies_hz)) < len(parts):
@@ -64,7 +62,7 @@ def figures_by_frequency(results: xr.Dataset | Sequence[xr.Dataset], port: str |
     rows = []
     for part in parts:
         names = [each["port"].item() for each in each_port(part, port)]
-        rows.append(_figures_of(part.sel(port=names) if "port" in part.dims else part))
+        rows.append(uavlab.beam_metrics(part.sel(port=names) if "port" in part.dims else part))
     table = xr.concat(rows, xr.DataArray(frequencies_hz, dims="frequency_hz"), join="outer")
     origin = "simulated" if any(about(each).is_simulated for each in parts) else about(parts[0]).origin
     return table.assign_attrs(campaign=about(parts[0]).campaign, origin=origin, frequencies_hz=frequencies_hz)
@@ -78,19 +76,6 @@ def _by_frequency(results: xr.Dataset | Sequence[xr.Dataset]) -> list[xr.Dataset
     parts = [results.isel(frequency_hz=index) for index in range(results.sizes["frequency_hz"])]
     names = ["frequency_hz", "validity_angle_deg"]
     return [part.drop_vars(names).assign_attrs({name: part[name].item() for name in names}) for part in parts]
-
-
-def _figures_of(result: xr.Dataset) -> xr.Dataset:
-    figures = uavlab.beam_metrics(result)
-    if "source_moment" in result and (is_gain(result) or "gain_factor" in result):
-        gains_dbi = []
-        for index, own in enumerate(each_port(result)):
-            angles = [figures[name].values[index] for name in ("peak_theta_deg", "peak_phi_deg")]
-            peak = uavlab.far_field(own, *np.nan_to_num(angles))
-            field = np.hypot(abs(peak["e_theta"]), abs(peak["e_phi"])) * own.get("gain_factor", 1.0)
-            gains_dbi.append(decibels(field.item()) if np.isfinite(angles).all() else np.nan)
-        figures["realised_gain_dbi"] = "port", gains_dbi
-    return figures
 
 
 def spectrum_figures(table: xr.Dataset, port: str | Sequence[str] | None) -> list[hv.Overlay]:
