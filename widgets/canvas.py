@@ -19,7 +19,10 @@ from .plots.tracks import is_long, track_image
 
 OnClick = Callable[[float, float], None]
 """Called with the x and y of a click, in the units of the figure's axes."""
-_GRID = {"display": "grid", "grid-template-columns": "repeat(auto-fit, minmax(min(390px, 100%), 1fr))", "gap": "8px"}
+_UP_TO_THREE = "repeat(auto-fit, minmax(min(max(380px, 30%), 100%), 1fr))"
+_GRID = {"display": "grid", "grid-template-columns": _UP_TO_THREE, "gap": "16px 8px"}
+_NO_BUTTON = ".scroll-button {display: none}"
+"""A column's unseen button would take the grid's first cell."""
 _MOVABLE = ("title", "xlim", "ylim", "clim", "hooks")
 
 
@@ -27,7 +30,7 @@ class Canvas:
     """The `page` of figures. Figures with the same axes pan and zoom together."""
 
     def __init__(self) -> None:
-        self.page = pn.Column(styles=_GRID, sizing_mode="stretch_width", margin=(5, 10))
+        self.page = pn.Column(styles=_GRID, stylesheets=[_NO_BUTTON], sizing_mode="stretch_width", margin=(5, 10))
         self._frames: list[_Frame] = []
 
     @property
@@ -64,8 +67,9 @@ class _Frame:
         self.drawn.on_event(Tap, lambda event: self.on_click and self.on_click(event.x, event.y))
         if self._track:
             self.drawn.on_event(RangesUpdate, self._zoom)
-        styles = {"grid-column": "1 / -1"} if is_wide else {}
-        self.pane = pn.pane.Bokeh(self.drawn, sizing_mode="stretch_width", styles=styles, margin=0)
+        # Bokeh would align the frames as if they stood in one column.
+        self.drawn.update(frame_align=False, styles={"grid-column": "1 / -1"} if is_wide else {})
+        self.pane = pn.pane.Bokeh(self.drawn, sizing_mode="stretch_width", margin=0)
 
     def shared_axes(self) -> dict[str, tuple]:
         """By the name of each Bokeh range that it may share, what another figure must have alike."""

@@ -7,17 +7,18 @@ from typing import Any
 import xarray as xr
 
 import uavlab
-from uavlab.jobs.validation import simulated_patterns
+from uavlab.jobs.validation import flown_patterns, simulated_patterns
 from uavlab.metadata import about
 from uavlab.methods.registry import METHODS
 from uavlab.options.declaration import changed, declared
 from uavlab.options.transform import CommonOptions, TransformOptions
 from uavlab.reporting import Progress
 
-from .library import PATTERN, SOLVERS, Entry, Library
+from .library import PATTERN, SOLVERS, Entry, Library, state_of
+from .results import remembered
 from .viewer import Origin, call, computed
 
-SIMULATION, TRUTH, PREVIOUS = "simulation", "simulator's truth", "previous run"
+SIMULATION, FLOWN, TRUTH, PREVIOUS = "simulation", "far-field flights", "simulator's truth", "previous run"
 
 
 @dataclass(frozen=True)
@@ -39,12 +40,16 @@ def settings_of(result: xr.Dataset) -> dict[str, Any]:
 
 
 def same_frequency(result: xr.Dataset, origin: Origin, library: Library) -> dict[str, Other]:
-    """By label: the simulation, other methods, each flight alone, and the files that are served."""
+    """By label: the simulation, far-field flights, other methods, each flight alone, and the files that are served."""
     others, made = {}, about(result)
     if campaign := origin.campaign:
         if campaign.antenna.simulated:
             code = f"{call('validate', 'campaign', 'result')}.patterns['simulated']"
             others[SIMULATION] = Other(lambda ports, _progress: _simulation(campaign, ports), code)
+        flown = [flight for flight in campaign.flights if campaign.frequency_of(flight) == made.frequency_hz]
+        if len(flown) > len(made.flights) or (len(flown) > 1 and campaign.antenna.simulated):
+            code = f"{call('validate', 'campaign', 'result')}.patterns['flown']"
+            others[FLOWN] = Other(lambda _ports, progress: _flown(campaign, result, progress), code)
         if campaign.is_simulated and (truth := campaign.path.with_name("truth.csv")).is_file():
             code = call("load", "campaign.path.with_name('truth.csv')")
             others[TRUTH] = Other(lambda _ports, _progress: uavlab.load(truth), code)
@@ -92,6 +97,16 @@ def _stored(library: Library, entry: Entry, frequency_hz: float | None) -> Other
     path = repr(str(entry.path))
     code = call("read_pattern", path, frequency_hz=frequency_hz) if entry.kind == SOLVERS else call("load", path)
     return Other(lambda _ports, progress: library.dataset(entry, progress, frequency_hz), code)
+
+
+def _flown(campaign: uavlab.Campaign, result: xr.Dataset, progress: Progress) -> xr.Dataset:
+    def read() -> xr.Dataset:
+        notes: list[str] = []
+        if (patterns := flown_patterns(campaign, result, notes)) is None:
+            raise campaign.error("no flight at this frequency lies in the far field")
+        return patterns.assign_attrs(warnings="\n".join(notes))
+
+    return remembered((FLOWN, state_of(campaign), *about(result).flights), read, progress)
 
 
 def _simulation(campaign: uavlab.Campaign, result: xr.Dataset) -> xr.Dataset:

@@ -1,7 +1,7 @@
 """HTML for messages, headings and tables. Text may hold names from users' files, so all of it is escaped."""
 
 import html
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import pandas as pd
 import xarray as xr
@@ -9,7 +9,7 @@ import xarray as xr
 from uavlab.jobs.summary import facts, title
 from uavlab.metadata import about
 
-from .style import COLOURS, INK
+from .style import COLOURS, INK, in_words
 
 WARNING, ERROR = "#e69f00", "#c0392b"
 GRADES = {"good": COLOURS[2], "caution": WARNING, "poor": ERROR, "plain": COLOURS[0]}
@@ -23,6 +23,13 @@ TABLE_STYLE = (
 def notice(text: str, colour: str = WARNING, role: str = "alert") -> str:
     style = f"border-left: 4px solid {colour}; background: {colour}18; padding: 5px 10px; margin: 4px 0"
     return f'<div role="{role}" style="{style}">{html.escape(text)}</div>'
+
+
+def notices(lines: Sequence[str], shown: int) -> str:
+    """Warnings, of which all but the first few are folded away."""
+    first, others = "".join(map(notice, lines[:shown])), "".join(map(notice, lines[shown:]))
+    summary = counted(len(lines) - shown, "more warning")
+    return f"{first}<details><summary>{summary}</summary>{others}</details>" if others else first
 
 
 def heading(dataset: xr.Dataset, grade: str, verdict: str, lines: Iterable[str] = (), *, is_open: bool = False) -> str:
@@ -40,12 +47,17 @@ def heading(dataset: xr.Dataset, grade: str, verdict: str, lines: Iterable[str] 
     )
 
 
+def bullets(lines: Sequence[str]) -> str:
+    return "<ul>" + "".join(f"<li>{html.escape(line)}</li>" for line in lines) + "</ul>" if lines else ""
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def table(frame: pd.DataFrame, decimals: int = 2, missing: str = "–") -> str:
-    return frame.to_html(
+    """A table with its columns' names in words."""
+    return frame.rename(columns=in_words).to_html(
         index=False, float_format=f"{{:.{decimals}f}}".format, na_rep=missing, border=0, justify="left"
     )
 

@@ -134,7 +134,8 @@ class MonitorViewer(CampaignViewer):
             return
         self._is_reading, (campaign, flight) = True, (self._loaded, self._flight)
         try:
-            scan = await asyncio.to_thread(self._read, campaign, flight)
+            with self._guard():
+                scan = await asyncio.to_thread(self._read, campaign, flight)
         finally:
             self._is_reading = False
         if campaign is self._loaded and flight == self._flight:

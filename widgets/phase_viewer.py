@@ -21,8 +21,8 @@ from .plots.tracks import history_figure, track_figure
 from .viewer import CampaignViewer, View, call, computed
 
 _Pair = tuple[xr.Dataset, xr.Dataset]
-_STRETCH = 400
-"""So many samples, in the middle of a flight, show the drift against time."""
+_STRETCH_WAVELENGTHS, _FEWEST_SAMPLES = 3, 20
+"""The phase against time is shown this far to either side of the strongest sample."""
 
 
 class PhaseViewer(CampaignViewer):
@@ -78,8 +78,7 @@ class PhaseViewer(CampaignViewer):
         plots += [track_figure(after, "level", self.range_db), track_figure(after, "flags")]
         plots.append(plot_scene(after, self._origin.campaign))
         if phases:
-            start = max(0, (len(rows) - _STRETCH) // 2)
-            plots.append(history_figure(phases, "phase", np.arange(start, min(start + _STRETCH, len(rows)))))
+            plots.append(history_figure(phases, "phase", _stretch(after)))
         where = f"(coherent.flight == {flight!r}) & (coherent.probe == {probe!r})"
         code = f"coherent.sel(port={self.port!r}, sample={where})"
         return View(plots, after, code, call("plot_track", "data", repr("phase" if phases else "level")), heading=top)
@@ -89,6 +88,15 @@ class PhaseViewer(CampaignViewer):
         return [
             f"coherent = {call('reconstruct_phase', 'campaign', call('read_samples', 'campaign', flights=flights))}"
         ]
+
+
+def _stretch(track: xr.Dataset) -> np.ndarray:
+    """The rows of a piece of the track that is short enough for the eye to follow its phase."""
+    middle = np.nan_to_num(np.abs(track["value"].values) * (track["flags"].values == 0)).argmax()
+    steps_m = np.nan_to_num(np.linalg.norm(np.diff(track["position_m"].values, axis=0), axis=1))
+    along_m, rows = np.r_[0, steps_m.cumsum()], np.arange(track.sizes["sample"])
+    is_near = np.abs(along_m - along_m[middle]) <= _STRETCH_WAVELENGTHS * about(track).wavelength_m
+    return rows[is_near | (np.abs(rows - middle) <= _FEWEST_SAMPLES)]
 
 
 def _before_and_after(campaign: uavlab.Campaign, progress: Progress) -> list[_Pair]:

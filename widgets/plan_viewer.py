@@ -1,7 +1,6 @@
 """The path-design viewer."""
 
 import math
-import tempfile
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,6 +13,7 @@ import xarray as xr
 import uavlab
 from uavlab.autopilot.registry import DEFAULT_AUTOPILOT, FIRMWARES
 from uavlab.catalog import CampaignLike
+from uavlab.formats.files import scratch_folder
 from uavlab.jobs.plan_summary import plan_facts
 from uavlab.metadata import about
 from uavlab.options.declaration import changed, declared
@@ -152,15 +152,12 @@ class PlanViewer(CampaignViewer):
             self._inputs[name].visible = name in _NEEDS[self.surface]
         self._inputs["threshold"].visible = self.method == "cpqr"
         if self._loaded and self._loaded.antenna.enclosure:
-            self._suggest(self._loaded)
+            self._prepare(self._loaded)
 
-    def _suggestions(self, campaign: uavlab.Campaign) -> dict[str, float]:
-        """The lengths that suit the antenna, but for those that the user has chosen."""
-        lengths = suggested_scan(campaign, self.surface)
-        return {name: length for name, length in lengths.items() if self._suggested.get(name) == getattr(self, name)}
-
-    def _suggest(self, campaign: uavlab.Campaign) -> None:
-        lengths = self._suggestions(campaign)
+    def _prepare(self, campaign: uavlab.Campaign) -> None:
+        """Suit the lengths to the antenna, but for those that the user has chosen."""
+        self._loaded, suited = campaign, suggested_scan(campaign, self.surface)
+        lengths = {name: each for name, each in suited.items() if self._suggested.get(name) == getattr(self, name)}
         self._suggested |= lengths
         self.param.update(lengths)
 
@@ -180,16 +177,13 @@ class PlanViewer(CampaignViewer):
         names = ("method", "surface", *_NEEDS[self.surface])
         if self.method == "cpqr":
             names += ("threshold",)
-        route, errors = self._values(names) | self._suggestions(campaign), self._values(("tracking",))
+        route, errors = self._values(names), self._values(("tracking",))
         if self.position_error_mm != _preset_mm(self.tracking):
             errors["position_error_m"] = self.position_error_mm / 1e3
         return computed(_planned, campaign, progress, route=route, errors=errors, flying=self._values(_FLYING))
 
     def _accept(self, result: _Planned) -> None:
         self._planned_for, self.plan, self.sorties, self._dry_run = result
-        self._loaded = self._planned_for
-        if self.busy:
-            self._suggest(self._loaded)
         made = self.plan, self.sorties, self._dry_run
         self._heading.object = heading(self.plan, *verdicts.of_plan(*made), plan_facts(*made), is_open=True)
 
@@ -220,16 +214,16 @@ class PlanViewer(CampaignViewer):
         """The route, and with a site the missions on show in every format, with all that goes with them."""
         if self._stale.object:
             raise uavlab.UavlabError("the settings have changed since the mission was planned; press Run")
-        with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
-            uavlab.save(self.plan, Path(folder, "route.csv"))
+        with scratch_folder() as folder, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
+            uavlab.save(self.plan, folder / "route.csv")
             with collect_warnings() as notes:
                 for suffix in (".waypoints", ".plan", ".kml") if self._planned_for.site else ():
                     # A waypoint file is for Mission Planner, and so for ArduCopter whichever autopilot is on show.
                     limits = self._limits
                     if suffix == ".waypoints":
                         limits["autopilot"] = "ardupilot"
-                    uavlab.save_mission(self.plan, self._planned_for, Path(folder, f"mission{suffix}"), **limits)
-            for path in sorted(Path(folder).iterdir()):
+                    uavlab.save_mission(self.plan, self._planned_for, folder / f"mission{suffix}", **limits)
+            for path in sorted(folder.iterdir()):
                 archive.write(path, path.name)
             advice = "Load the parameter file, and read the flight card (.html), before flying."
             if not self._planned_for.site:

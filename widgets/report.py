@@ -30,13 +30,17 @@ _STYLE = (
 )
 
 
-def review_tables(review: xr.Dataset) -> str:
-    """HTML for a review's findings and, if it has them, its clusters' offsets."""
-    findings = findings_table(review)
-    parts = ["<h3>Findings</h3>", scrolling(table(findings)) if len(findings) else "<p>No fault was found.</p>"]
-    if "dx_m" in review:
-        parts += ["<h3>Offsets of the clusters, with standard errors</h3>", table(offsets_table(review), 3, "unseen")]
-    return "".join(parts)
+def findings(review: xr.Dataset, height: int = 420) -> str:
+    """HTML for a review's faults with their evidence, if it found any."""
+    rows = findings_table(review)
+    return scrolling(table(rows), height) if len(rows) else ""
+
+
+def cluster_offsets(review: xr.Dataset) -> str:
+    """HTML for the offsets of a review's clusters, if it has them."""
+    if "dx_m" not in review:
+        return ""
+    return f"<h3>Offsets of the clusters, with standard errors</h3>{table(offsets_table(review), 3, 'unseen')}"
 
 
 def save_report(review: xr.Dataset, path: str | os.PathLike[str]) -> Path:
@@ -63,7 +67,7 @@ def save_report(review: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     if "fault" not in review:
         raise uavlab.UavlabError(f"{path}: a report is made from the result of a review")
     spectra = spectrum_figures(review, None) if review.sizes["frequency_hz"] > 1 else []
-    parts = [heading(review, *verdicts.of_review(review), is_open=True), review_tables(review)]
+    parts = [heading(review, *verdicts.of_review(review), is_open=True), findings(review), cluster_offsets(review)]
     parts += ["<h3>Synoptic</h3>", offline_synoptic(review), [*spectra, plot_attitude(review)]]
     return write_page(path, f"Review of {title(review)}", parts)
 

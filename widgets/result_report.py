@@ -21,20 +21,18 @@ from uavlab.patterns.evaluation import port_names
 from uavlab.patterns.pairing import some_names
 from uavlab.reporting import Progress, UavlabError, collect_warnings, no_progress, silenced
 
-from .markup import ERROR, WARNING, notice, table
-from .plots.errors import correction_figures
+from .markup import GRADES, bullets, notice, notices, table
+from .plots.errors import correction_figures, plot_error_budget
 from .plots.figures import chosen, side_by_side
 from .plots.patterns import plot_cuts, plot_sky
-from .plots.validation import budget_figure, log_difference_figure, plot_near_field, plot_overlay
+from .plots.validation import log_difference_figure, plot_near_field, plot_overlay
 from .report import write_page
-from .style import COLOURS, INK
+from .style import INK
 
 Part = Any
 """HTML, or a plot."""
 
 _MOST_IN_DETAIL, _MOST_IN_A_BUNDLE, _MOST_TRACKS, _MOST_FLIGHTS, _MOST_ROWS = 2, 32, 4, 2, 16
-_UNITS = {"db": "dB", "dbi": "dBi", "deg": "°", "m": "m", "s": "s"}
-_GRADE_COLOURS = {"good": COLOURS[2], "caution": WARNING, "poor": ERROR}
 _STYLE = f"""
 body {{max-width: 1400px; padding: 0 24px; color: #222}}
 h1, h2 {{color: {INK}}} h1 {{font-size: 24px; margin: 0 0 12px}} h1, td, [role] {{overflow-wrap: anywhere}}
@@ -122,7 +120,7 @@ def save_result_report(
     links = "".join(f'<a href="#section{number}">{name}</a>' for number, name in enumerate(sections))
     parts = [
         f"<h1>{html.escape(title(result))}</h1>",
-        f'<div id="verdict">{notice(text, _GRADE_COLOURS[grade])}</div><nav>{links}</nav>',
+        f'<div id="verdict">{notice(text, GRADES[grade])}</div><nav>{links}</nav>',
         *_warnings(result, campaign.path),
     ]
     for number, (name, section) in enumerate(sections.items()):
@@ -140,31 +138,21 @@ def _heading(text: str) -> str:
     return f"<h3>{html.escape(text)}</h3>"
 
 
-def _bullets(lines: Sequence[str]) -> str:
-    return "<ul>" + "".join(f"<li>{html.escape(line)}</li>" for line in lines) + "</ul>" if lines else ""
-
-
 def _folded(summary: str, parts: list[Part]) -> list[Part]:
     return [f"<details><summary>{html.escape(summary)}</summary>", *parts, "</details>"]
 
 
 def _table(frame: pd.DataFrame, decimals: int = 2) -> list[Part]:
-    """A table with its columns' names in words. A long one is folded away."""
-    drawn = [f'<div class="table">{table(frame.rename(columns=_in_words), decimals)}</div>']
+    """A long table is folded away."""
+    drawn = [f'<div class="table">{table(frame, decimals)}</div>']
     return drawn if len(frame) <= _MOST_ROWS else _folded(f"Table of {len(frame)} rows", drawn)
-
-
-def _in_words(name: str) -> str:
-    quantity, _, unit = name.rpartition("_")
-    return (f"{quantity} ({_UNITS[unit]})" if unit in _UNITS else name).replace("_", " ")
 
 
 def _warnings(result: xr.Dataset, campaign_path: Path) -> list[Part]:
     """Files are named as in the campaign, since the reader has no use for the folders of the writer's computer."""
     folder = f"{campaign_path.parent}{os.sep}"
     lines = [line if folder == f".{os.sep}" else line.replace(folder, "") for line in about(result).warnings]
-    notices = [notice(line) for line in lines]
-    return notices if len(notices) <= 6 else [*notices[:4], *_folded(f"{len(notices) - 4} more warnings", notices[4:])]
+    return [notices(lines, shown=4)]
 
 
 def _ports_in_detail(result: xr.Dataset, ports: str | Sequence[str] | None) -> tuple[list[str], str]:
@@ -231,7 +219,7 @@ def _with_sigmas(figures: pd.DataFrame) -> pd.DataFrame:
 
 
 def _corrections(result: xr.Dataset) -> list[Part]:
-    parts = [_bullets(about(result).self_calibration) or _text("The result was made without self-calibration.")]
+    parts = [bullets(about(result).self_calibration) or _text("The result was made without self-calibration.")]
     if "position_correction_m" in result:
         parts += _table(uavlab.corrections(result).to_dataframe().reset_index(), 3)
     if figures := correction_figures(result):
@@ -248,7 +236,7 @@ def _budget(result: xr.Dataset) -> list[Part]:
     return [
         _text(about(result).error_advice),
         _text(explanation),
-        budget_figure(budget, result),
+        plot_error_budget(result),
         *_table(budget.reset_index(), 1),
     ]
 
@@ -287,7 +275,7 @@ def _comparisons(result: xr.Dataset, validation: Validation, shown: list[str]) -
         parts.append(log_difference_figure(pairs, result))
     for label, compared in validation.comparisons.items():
         parts += [_heading(f"Against the {label} patterns"), _text(_agreement(compared))]
-        parts += [_bullets(about(compared).required("assumptions").splitlines()), *_table(comparison_table(compared))]
+        parts += [bullets(about(compared).required("assumptions").splitlines()), *_table(comparison_table(compared))]
     return parts
 
 
@@ -328,8 +316,8 @@ def _settings(result: xr.Dataset, description: str) -> list[Part]:
     settings = about(result).settings
     values = [", ".join(value) if isinstance(value, list) else value for value in settings.values()]
     listed = ["(default)" if value is None else str(value) or "(none)" for value in values]
-    options = _bullets([f"{name} = {value}" for name, value in zip(settings, listed, strict=True)])
-    return [_text(description), _bullets(lines), f'<div class="options">{options}</div>']
+    options = bullets([f"{name} = {value}" for name, value in zip(settings, listed, strict=True)])
+    return [_text(description), bullets(lines), f'<div class="options">{options}</div>']
 
 
 def _checksums(result: xr.Dataset) -> list[Part]:

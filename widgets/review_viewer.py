@@ -27,7 +27,7 @@ from .plots.reviews import (
 )
 from .plots.spectra import spectrum_figures
 from .plots.stations import most_moved, plot_attitude, plot_offset_fit, plot_offsets, port_near
-from .report import review_tables, save_report
+from .report import cluster_offsets, findings, save_report
 from .viewer import CampaignViewer, View, call, computed
 
 
@@ -59,9 +59,10 @@ class ReviewViewer(CampaignViewer):
 
     def _accept(self, result: xr.Dataset) -> None:
         require(result, "fault", "review")
-        self.result, self._heading.object = result, heading(result, *verdicts.of_review(result))
+        self.result = result
+        self._heading.object = heading(result, *verdicts.of_review(result)) + findings(result, height=165)
         self._bands = dict(zip(band_names(result), result["frequency_hz"].values.tolist(), strict=True))
-        self._tables, self._attitude = review_tables(result), plot_attitude(result)
+        self._offsets, self._attitude = cluster_offsets(result), plot_attitude(result)
         for name in ("port", "ports"):
             self._offer(name, result["port"].values)
         self._offer("frequency", self._bands)
@@ -86,7 +87,7 @@ class ReviewViewer(CampaignViewer):
             "result",
             call("plot_synoptic", "result", repr(self.quantity), **cell),
             above=cell_caption(review, port, frequency_hz),
-            below=self._tables,
+            below=self._offsets,
             wide=1,
             on_click=clicks,
         )

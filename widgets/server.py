@@ -226,14 +226,15 @@ def _front_page(roots: list[Path]) -> pn.Column:
 
 
 def _listing(entries: list[Entry]) -> str:
-    """A row for each entry that an app can open, with links to those apps."""
+    """A row for each entry that an app can open, with links to those apps, and for each saved result."""
     rows = ""
     for entry in entries:
         links = [
             f'<a href="./{route}?campaign={quote(entry.name)}">{route}</a>' if app[2].suits(entry) else ""
             for route, app in _APPS.items()
         ]
-        if any(links):
-            cells = "".join(f"<td>{each}</td>" for each in [html.escape(entry.description), *links])
+        if any(links) or "uavlab_format" in entry.about.attrs:
+            description = html.escape(entry.description) + ". No app opens this kind" * (not any(links))
+            cells = "".join(f"<td>{each}</td>" for each in [description, *links])
             rows += f"<tr><th>{html.escape(entry.name)}</th>{cells}</tr>"
     return f'<table class="entries">{rows}</table>' if rows else ""

@@ -1,4 +1,4 @@
-"""Colours, scales and viewpoints that the plots share."""
+"""Colours, labels, scales and viewpoints that the plots share."""
 
 import numpy as np
 
@@ -8,6 +8,15 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7
 GREY, FAINT, RED = "#808890", "#cfd5db", "#c0392b"
 LEVEL_MAP, PHASE_MAP = "viridis", "twilight"
 RANGE_DB = 40.0
+_UNITS = {"db": "dB", "dbi": "dBi", "deg": "°", "m": "m", "s": "s"}
+
+
+def in_words(name: str) -> str:
+    """The name of a variable, such as residual_db, as the label "residual (dB)"."""
+    quantity, _, unit = name.rpartition("_")
+    if unit == "sigma" and quantity:
+        return f"sigma of {in_words(quantity)}"
+    return (f"{quantity} ({_UNITS[unit]})" if quantity and unit in _UNITS else name).replace("_", " ")
 
 
 def projection(azimuth_deg: float, elevation_deg: float) -> np.ndarray:

@@ -15,12 +15,12 @@ import uavlab
 from uavlab.catalog import CampaignLike
 from uavlab.jobs.validation import comparison_table
 from uavlab.metadata import about
-from uavlab.reporting import Progress, silenced
+from uavlab.reporting import Progress, collect_warnings, silenced
 
 from . import comparisons, verdicts
-from .comparisons import PREVIOUS, SIMULATION, TRUTH, Other, megahertz, settings_of
+from .comparisons import FLOWN, PREVIOUS, SIMULATION, TRUTH, Other, megahertz, settings_of
 from .library import PATTERN
-from .markup import GRADES, heading, notice, scrolling, table
+from .markup import GRADES, bullets, heading, notice, notices, scrolling, table
 from .plots.errors import correction_figures, plot_error_budget
 from .plots.figures import one_port
 from .plots.patterns import Look, cuts_figure, difference_figure, polar_figure, sky_figure
@@ -135,28 +135,30 @@ class TransformViewer(CampaignViewer):
         self._report = self._download("Download a report", "report.html", self._write_report)
         self._downloads.append(self._report)
         if self._given:
-            self._offer_flights(self._given, *self._chosen_flights(self._given))
+            self._prepare(self._given)
         self._show_what_applies()
         if result is not None:
             self._present(result, result)
 
-    def _chosen_flights(self, campaign: uavlab.Campaign) -> tuple[str, list[str]]:
-        """The frequency and the flights that a link or the user asks for, or else those of the first frequency."""
-        bands, named = _bands_of(campaign), self._wanted.get("flights", "").split(",")
-        for band, flights in bands.items():
-            if asked := [name for name in named if name in flights]:
-                return band, asked
-        if self._bands == bands and "frequency" not in self._wanted:
-            return self.frequency, self.flights
-        band = self._wanted["frequency"] if self._wanted.get("frequency") in bands else next(iter(bands), "")
-        return band, bands.get(band, [])
-
-    def _offer_flights(self, campaign: uavlab.Campaign, band: str, flights: list[str]) -> None:
-        self._bands = _bands_of(campaign)
-        self.param.frequency.objects = list(self._bands)
+    def _prepare(self, campaign: uavlab.Campaign) -> None:
+        """Offer the frequencies and flights. A link's choice, or the user's, goes before the first frequency."""
+        bands, band, flights = _bands_of(campaign), self.frequency, self.flights
+        wanted_band, wanted_flights = (self._wanted.pop(name, None) for name in ("frequency", "flights"))
+        if bands != self._bands or wanted_band:
+            band = wanted_band if wanted_band in bands else next(iter(bands), "")
+            flights = bands.get(band, [])
+        named = (wanted_flights or "").split(",")
+        for each, flown in bands.items():
+            if set(named) <= set(flown):
+                band, flights = each, named
+        if wanted_band not in (None, band):
+            self._ignored.append(f"frequency={wanted_band}")
+        if wanted_flights not in (None, ",".join(flights)):
+            self._ignored.append(f"flights={wanted_flights}")
+        self._bands, self.param.frequency.objects = bands, list(bands)
         self.frequency = band
-        self.param.flights.objects = self._bands.get(band, [])
-        self.flights = flights
+        self.param.flights.objects, self.flights = bands.get(band, []), flights
+        self._show_what_applies()
 
     @param.depends("campaign", watch=True)
     def _forget_flights(self) -> None:
@@ -197,7 +199,7 @@ class TransformViewer(CampaignViewer):
         return link
 
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> xr.Dataset:
-        self._flown = band, flights = self._chosen_flights(campaign)
+        band, flights = self.frequency, self.flights
         if not flights:
             raise campaign.error(f"choose at least one flight at {band}" if band else "the campaign has no flight")
         return comparisons.transform(campaign, progress, self._method_settings() | {"flights": ",".join(flights)})
@@ -207,8 +209,6 @@ class TransformViewer(CampaignViewer):
         previous, origin = getattr(self, "result", xr.Dataset()), self._origin
         is_new = about(previous).campaign != about(result).campaign or "source_moment" not in previous
         self.result, self._heading.object = result, heading(result, *verdicts.of_patterns(result))
-        if self.busy and self._is_run(self.campaign) and origin.campaign:
-            self._offer_flights(origin.campaign, *self._flown)
         self._offer("view", views)
         self._offer("port", result["port"].values)
         self._offer("ports", result["port"].values if result.sizes["port"] > 1 else [])
@@ -272,28 +272,36 @@ class TransformViewer(CampaignViewer):
             centre if is_phase else None,
         )
 
-    def _made(self, label: str, other: Other, progress: Progress) -> tuple[xr.Dataset, str]:
-        """Another pattern, and a notice if it is a result that cannot be relied on. Its warnings are its own."""
-        pattern = other.make(self.result.sel(port=[self.port]), lambda stage, done: progress(f"{label}: {stage}", done))
-        if "source_moment" in pattern and (found := uavlab.verdict(pattern)).grade == "poor":
-            return pattern, notice(f"{label}: {found.text}")
-        return pattern, ""
+    def _made(self, label: str, other: Other, view: View, progress: Progress) -> xr.Dataset:
+        """Another pattern. The `view` gets its warnings under its label; or of a result, its verdict if that is poor."""
+        with collect_warnings() as warnings:
+            own = self.result.sel(port=[self.port])
+            pattern = other.make(own, lambda stage, done: progress(f"{label}: {stage}", done))
+        doubts = list(dict.fromkeys([*warnings, *about(pattern).warnings]))
+        if "source_moment" in pattern:
+            found = uavlab.verdict(pattern)
+            doubts = [found.text] if found.grade == "poor" else []
+        view.above += notices([f"{label}: {each}" for each in doubts], shown=1)
+        view.handled += warnings
+        return pattern
 
     def _element(self, progress: Progress) -> View:
         result, view = self.result, View()
         ports = [Sampled(one_port(result, name)) for name in dict.fromkeys([self.port, *self.ports])]
         for band in self.frequencies:
-            pattern, doubt = self._made(band, self._frequencies[band], progress)
+            pattern = self._made(band, self._frequencies[band], view, progress)
             ports[0].label = f"{self.port} at {megahertz(about(result).frequency_hz)}"
             ports.append(Sampled(one_port(pattern, self.port), f"{self.port} at {band}"))
-            view.above += doubt
         look = self._look([self.plane_deg] if len(ports) > 1 else [self.plane_deg, self.plane_deg + 90])
         if len(ports) > 1:
             look = replace(look, components=_QUANTITIES[self.quantity])
-        sky = sky_figure(ports[0], _QUANTITIES[self.quantity], look)
-        view.plots = [cuts_figure(ports, look), *[difference_figure(ports, look) for _ in ports[1:2]], sky]
+        sky = sky_figure(ports[0], _QUANTITIES[self.quantity], look)  # first, as it finds the peak for the others
+        view.plots = [cuts_figure(ports, look)]
+        if len(ports) > 1:
+            view.plots.append(difference_figure(ports, look))
         if not look.phase:
             view.plots.append(polar_figure(ports, look))
+        view.plots.append(sky)
         if has_layout(result) and result.sizes["port"] > 1:
             view.on_click[len(view.plots)] = self._select_at
             view.plots.append(plot_layout(result, "residual_db" if "residual_db" in result else None, port=self.port))
@@ -314,23 +322,20 @@ class TransformViewer(CampaignViewer):
         own, view, others, rows = self.result.sel(port=[self.port]), View(), {}, []
         for label in self.others:
             try:
-                pattern, doubt = self._made(label, self._others[label], progress)
+                pattern = self._made(label, self._others[label], view, progress)
                 with silenced():  # the overlay gives the same warnings, with the label
                     rows.append(comparison_table(uavlab.compare_patterns(own, pattern)).assign(port=label))
             except uavlab.UavlabError as error:
                 view.above += explained(uavlab.UavlabError(f"{label} cannot be compared: {error}"))
             else:
-                others[label], view.above = pattern, view.above + doubt
+                others[label] = pattern
         if not others:
             hint = "Under Compare with, choose a pattern. Serve a folder to have its results and solvers' files there"
-            return View(above=view.above or notice(hint, GRADES["plain"], "status"))
+            return replace(view, above=view.above or notice(hint, GRADES["plain"], "status"))
         view.data = uavlab.overlay_patterns(own, others, self.plane_deg)
         view.plots = list(plot_overlay(view.data, self.port, range_db=self.range_db))
         figures = pd.concat(rows).rename(columns={"port": f"{self.port} against"})
-        assumed = "".join(
-            notice(line, GRADES["plain"], "note") for line in about(view.data).required("assumptions").splitlines()
-        )
-        view.below = scrolling(table(figures)) + assumed
+        view.below = scrolling(table(figures)) + bullets(about(view.data).required("assumptions").splitlines())
         listed = ", ".join(f"{label!r}: {self._others[label].code}" for label in others)
         view.code = call("overlay_patterns", self._port_code, f"{{{listed}}}", plane_deg=self.plane_deg)
         view.plot_code = call("plot_overlay", "data", range_db=self.range_db)
@@ -351,8 +356,8 @@ class TransformViewer(CampaignViewer):
         names, view = list(dict.fromkeys([self.port, *self.ports])), View()
         results, codes = [self.result], ["result"]
         for band, other in self._frequencies.items():
-            pattern, doubt = self._made(band, other, progress)
-            results, codes, view.above = [*results, pattern], [*codes, other.code], view.above + doubt
+            results.append(self._made(band, other, view, progress))
+            codes.append(other.code)
         is_merged = "frequency_hz" in self.result.dims
         if len(results) == 1 and not is_merged:
             view.above = notice("There is only one frequency", GRADES["plain"], "status")
@@ -424,13 +429,11 @@ class TransformViewer(CampaignViewer):
         found, plots = uavlab.corrections(self.result), correction_figures(self.result)
         rows = table(found.to_dataframe().T.rename_axis(index="correction", columns=None).reset_index(), 3)
         hint = "" if plots else notice("No correction varies along a flight or between the ports")
-        return View(
-            plots, found, call("corrections", "result"), call("plot_corrections", "result"), hint, scrolling(rows)
-        )
+        return View(plots, self.result, "result", call("plot_corrections", "result"), hint, scrolling(rows))
 
     def _write_report(self, path: Path, progress: Progress) -> None:
         assert self._origin.campaign is not None
-        chosen = [label for label in self.others if label != SIMULATION]  # the report has that in any case
+        chosen = [label for label in self.others if label not in (SIMULATION, FLOWN)]  # the report has those anyway
         others = {label: self._others[label].make(self.result, progress) for label in chosen}
         save_result_report(self._origin.campaign, self.result, path, others=others, ports=self.port, progress=progress)
 
@@ -448,7 +451,7 @@ def _views_of(result: xr.Dataset) -> list[str]:
         if "source_moment" in result:
             of_a_beam = ["Element pattern", "Currents", "Near field"]
             return of_a_beam if "beam_weight" in result else list(_TABS)
-        if "frequency_hz" in result.dims and "e_theta" in result:
+        if "frequency_hz" in result.dims and ("e_theta" in result or "directivity_dbi" in result):
             return ["Frequency"]
         for variable, view in {"e_theta": "Element pattern", "difference": "Compare", "e_field": "Near field"}.items():
             if variable in result:

@@ -13,6 +13,7 @@ from .markup import counted
 
 _SIGNIFICANT_SIGMAS, _HARMLESS_WAVELENGTHS = 3.0, 0.05
 _LEAST_USABLE = 0.5
+_DIRECTIONS = ("east", "west"), ("north", "south"), ("up", "down")
 
 
 def of_patterns(result: xr.Dataset) -> tuple[str, str]:
@@ -60,8 +61,12 @@ def _moved(result: xr.Dataset) -> str:
     if not is_moved.any():
         return ""
     worst, kind = np.argmax(np.linalg.norm(np.nan_to_num(shifts), axis=1) * is_moved), str(rows.columns[0])
-    parts = zip(shifts[worst], ("east", "north", "up"), strict=True)
-    where = ", ".join(f"{shift:+.2f} m {axis}" for shift, axis in parts if np.isfinite(shift))
+    parts = zip(shifts[worst], sigmas[worst], _DIRECTIONS, strict=True)
+    where = ", ".join(
+        f"{abs(shift):.2g} m {words[int(shift < 0)]}"
+        for shift, sigma, words in parts
+        if abs(shift) > _SIGNIFICANT_SIGMAS * sigma
+    )
     subject = "The drone" if about(result).offsets_by == "drone" else f"{kind.capitalize()} {rows.iloc[worst, 0]}"
     others = f", the most of {is_moved.sum()} that are out of place" if is_moved.sum() > 1 else ""
     doubt = " An offset of the drone would explain that as well." if result.attrs.get("ambiguous") else ""

@@ -4,7 +4,6 @@ import asyncio
 import html
 import io
 import os
-import tempfile
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
@@ -19,12 +18,13 @@ import xarray as xr
 
 import uavlab
 from uavlab.catalog import CampaignLike
+from uavlab.formats.files import scratch_folder
 from uavlab.metadata import about
 from uavlab.reporting import Progress, collect_warnings, log, no_progress
 
 from .canvas import Canvas, OnClick
 from .library import CAMPAIGN, Entry, Library, state_of
-from .markup import ERROR, TABLE_STYLE, code_block, notice
+from .markup import ERROR, TABLE_STYLE, code_block, notice, notices
 from .plots.saving import save_figure
 from .results import remembered
 from .style import INK
@@ -56,7 +56,8 @@ class View:
     """HoloViews `plots` between some HTML `above` and `below`, with the `data` that they show.
 
     `code` is the Python that makes `data`, and `plot_code` the main plot, once the viewer's `_code` has run.
-    The first `wide` plots span the page. A `heading` replaces the viewer's.
+    The first `wide` plots span the page. A `heading` replaces the viewer's. Warnings that arise while the
+    view is made are shown above it, unless it has `handled` them.
     """
 
     plots: list[Any] = field(default_factory=list)
@@ -67,6 +68,7 @@ class View:
     below: str = ""
     heading: str | None = None
     wide: int = 0
+    handled: list[str] = field(default_factory=list)
     on_click: dict[int, OnClick] = field(default_factory=dict)
 
 
@@ -193,7 +195,11 @@ class CampaignViewer(pn.viewable.Viewer):
             self._heading.object = ""  # the prompt to press Run
         self._drawing += 1
         try:
-            self._take(*await self._apart(self._work, "Loading the campaign"))
+            origin, result = await self._apart(self._open, "Loading the campaign")
+            if result is None and origin.campaign:
+                self._prepare(origin.campaign)
+                result = await self._apart(partial(self._work, origin), "Computing")
+            self._take(origin, result)
             await self._draw_apart()
         except _CancelledError:
             self._status.object = "Cancelled"
@@ -287,9 +293,9 @@ class CampaignViewer(pn.viewable.Viewer):
         return pn.widgets.FileDownload(callback=made, filename=name, label=label, **_CONTROL | style)
 
     def _file(self, name: str, write: Callable[[Path, Progress], Any], progress: Progress = no_progress) -> io.BytesIO:
-        with tempfile.TemporaryDirectory() as folder, self._guard():
-            write(Path(folder, name), progress)
-            return io.BytesIO(Path(folder, name).read_bytes())
+        with self._guard(), scratch_folder() as folder:
+            write(folder / name, progress)
+            return io.BytesIO((folder / name).read_bytes())
 
     def _write_figure(self, path: Path, _progress: Progress) -> None:
         figures, index = self._canvas.figures, self._figure.options.index(self._figure.value)
@@ -367,23 +373,29 @@ class CampaignViewer(pn.viewable.Viewer):
             raise _CancelledError
         return result
 
-    def _guard(self) -> Any:
-        return self._library.guard(self._origin.entry) if self._origin.entry else nullcontext()
+    def _guard(self, origin: Origin | None = None) -> Any:
+        """It confines the readers to the paths given, if the campaign lies there. The default is the one on show."""
+        entry = (origin or self._origin).entry
+        return self._library.guard(entry) if entry else nullcontext()
 
-    def _work(self, progress: Progress) -> tuple[Origin, Any]:
+    def _work(self, origin: Origin, progress: Progress) -> Any:
+        assert origin.campaign is not None
+        with self._guard(origin):
+            return self._compute(origin.campaign, progress)
+
+    def _open(self, progress: Progress) -> tuple[Origin, Any]:
+        """What is chosen, and its result unless that has to be computed."""
         name, library = self.campaign, self._library
         if name in self._handed:
             return self._handed[name]
         if self._given:
-            return Origin(name, self._given), self._compute(self._given, progress)
+            return Origin(name, self._given), None
         if not name:
             known = library.entries.get(self._refused)
             cause = "does not suit this app" if known else "is neither in the catalog nor in a folder that is served"
             raise uavlab.UavlabError(f"{self._refused} {cause}. Choose a campaign from the list")
         if (entry := library.entries[name]).kind == CAMPAIGN:
-            campaign = library.campaign(entry, progress)
-            with library.guard(entry):
-                return Origin(name, campaign, entry), self._compute(campaign, progress)
+            return Origin(name, library.campaign(entry, progress), entry), None
         result, owner = library.dataset(entry, progress), library.campaign_of(entry.about, progress)
         if owner is None:
             return Origin(about(result).campaign, file=entry), result
@@ -441,7 +453,7 @@ class CampaignViewer(pn.viewable.Viewer):
                 view = self._view(progress)
         except Exception as error:
             return View(above=explained(error))
-        view.above += "".join(map(notice, dict.fromkeys(warnings)))
+        view.above += notices([each for each in dict.fromkeys(warnings) if each not in view.handled], shown=1)
         return view
 
     def _fill(self, view: View) -> None:
@@ -461,6 +473,9 @@ class CampaignViewer(pn.viewable.Viewer):
             self._drawn = self._drawing
             self._mark_if_stale()
             self._on_shown()
+
+    def _prepare(self, campaign: uavlab.Campaign) -> None:
+        """Suit the inputs to a campaign before it is computed, so that they can be changed if that fails."""
 
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> Any:
         raise NotImplementedError

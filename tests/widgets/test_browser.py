@@ -13,11 +13,13 @@ import warnings
 import zipfile
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 import xarray as xr
 from conftest import require_tool
 from playwright.sync_api import expect, sync_playwright
+from validation_site import write_site
 
 import uavlab
 from uavlab_widgets import save_report
@@ -28,6 +30,8 @@ PLOT = """title => {
     const plots = Bokeh.documents.flatMap(document => [...document.all_models])
     return plots.find(model => model.title?.text?.startsWith(title) && model.renderers)
 }"""
+VIEW = f"title => ({PLOT})(title) && Bokeh.index.find_one(({PLOT})(title))"
+HOSTILE = "<img src=x>"
 pytestmark = pytest.mark.slow
 
 
@@ -62,8 +66,22 @@ def browser():
 
 
 @pytest.fixture(scope="module")
-def apps(browser, small, cuts):
-    with running("serve", UAVLAB_CATALOG=str(small.parent), NUMBA_THREADING_LAYER="workqueue") as url:
+def own(tmp_path_factory, small_result):
+    """A user's folder: a campaign with its solver's files, a saved result, and two ways out of the folder."""
+    folder = tmp_path_factory.mktemp("user") / "trip"
+    for campaign in (folder / HOSTILE, folder.parent / "secret"):
+        campaign.mkdir(parents=True)
+        text = write_site(campaign).read_text()
+    uavlab.save(small_result, folder / "june.nc")
+    (folder / "link").symlink_to(folder.parent / "secret")
+    (folder / "climber").mkdir()
+    (folder / "climber/campaign.toml").write_text(re.sub(r'"(\S+\.csv)"', r'"../../secret/\1"', text))
+    return folder
+
+
+@pytest.fixture(scope="module")
+def apps(browser, small, cuts, own):
+    with running("serve", own, UAVLAB_CATALOG=str(small.parent), NUMBA_THREADING_LAYER="workqueue") as url:
         yield url
 
 
@@ -102,23 +120,84 @@ def page(new_page):
     return new_page()
 
 
-def plotted(page, title, column):
-    page.wait_for_function(f"title => !!({PLOT})(title)", arg=title, timeout=60_000)
-    return page.evaluate(
-        f"([title, column]) => Array.from(({PLOT})(title).renderers[0].data_source.data[column])", [title, column]
-    )
+def plotted(page, title, column, layer=0):
+    page.wait_for_function(f"title => !!({PLOT})(title)", arg=title, timeout=90_000)
+    read = f"([title, column]) => Array.from(({PLOT})(title).renderers.at({layer}).data_source.data[column])"
+    return page.evaluate(read, [title, column])
+
+
+def click_at(page, title, x, y):
+    """Click a plot at a point in the units of its axes."""
+    page.wait_for_function(f"title => !!({VIEW})(title)?.has_finished()", arg=title, timeout=90_000)
+    where = f"""([title, x, y]) => {{
+        const view = ({VIEW})(title)
+        view.el.scrollIntoView()
+        const box = view.el.getBoundingClientRect()
+        return [box.left + view.frame.x_scale.compute(x), box.top + view.frame.y_scale.compute(y)]
+    }}"""
+    page.wait_for_timeout(1000)  # a frame's height follows its width
+    page.mouse.click(*page.evaluate(where, [title, x, y]))
+
+
+def downloaded(page, button):
+    with page.expect_download(timeout=90_000) as download:
+        page.get_by_text(button, exact=True).click()
+    return download.value.path()
+
+
+def assert_plots_fill(page, left, right):
+    """The plots reach nearly from one of these edges, in pixels, to the other, and no further."""
+    edges = """() => [...Bokeh.index.all_views()].filter(view => view.model.renderers && view.frame)
+        .map(view => view.el.getBoundingClientRect()).flatMap(box => [box.left, box.right])"""
+    fits = f"([left, right]) => Math.min(...({edges})()) < left + 60 && Math.abs(Math.max(...({edges})()) - right + 30) <= 30"
+    page.wait_for_function(fits, arg=[left, right], timeout=30_000)
+
+
+def test_a_folder_leads_to_a_pattern_on_its_simulation_and_a_saved_figure(apps, page):
+    page.set_viewport_size({"width": 1280, "height": 720})
+    page.goto(apps)
+    page.locator("tr", has_text=HOSTILE).get_by_role("link", name="transform").click()
+    expect(page.get_by_role("status")).to_be_in_viewport()
+    page.get_by_role("button", name="Compare").click()
+    differences_db = np.array(plotted(page, "Difference from the transformed", "level_db", -1), float)
+    assert -65 < np.nanmedian(differences_db) < -50
+    assert "simulation, co" in downloaded(page, "SVG").read_text()
+    assert downloaded(page, "PNG").read_bytes().startswith(b"\x89PNG")
+    assert {"transformed, co", "simulation, co"} <= set(pd.read_csv(downloaded(page, "CSV"))["layer"])
+    for width in (1280, 1920):
+        page.set_viewport_size({"width": width, "height": 720})
+        assert_plots_fill(page, 250, width)
+
+    page.get_by_label("Port", exact=True).select_option("e2")
+    plotted(page, "e2, plane", "left")
+    page.get_by_role("link", name="Element review").click()
+    expect(page.get_by_label("Campaign")).to_have_value(f"trip/{HOSTILE}")
+    expect(page.get_by_label("Port; or click")).to_have_value("e2")
+    assert page.locator("img").count() == 0
+
+
+def test_a_saved_result_opens_and_back_returns_to_it(apps, page, small_result):
+    page.goto(f"{apps}/transform?campaign=trip/june.nc")
+    expect(page.get_by_text("small (simulated) at 175 MHz")).to_be_visible()
+    expect(page.get_by_label("Method")).to_be_hidden()
+    click_at(page, "Residual (dB) across", *small_result["port_position_m"].sel(port="e03").values[:2])
+    plotted(page, "Cuts of e03", "left")
+    expect(page).to_have_url(re.compile("port=e03"))
+    page.go_back()
+    plotted(page, "Cuts of e01", "left")
+    expect(page.get_by_label("Port", exact=True)).to_have_value("e01")
 
 
 def test_the_phase_app_follows_its_port(apps, page):
-    page.goto(apps)
-    page.locator("tr", has_text="small").get_by_role("link", name="phase").click()
+    def strongest_east_m(port):
+        levels = np.array(plotted(page, f"Level at {port}", "level_db"), float)
+        return plotted(page, f"Level at {port}", "x_m")[np.nanargmax(levels[100:-100]) + 100]
+
+    page.goto(f"{apps}/phase?campaign=small")
     expect(page.get_by_text("small (simulated) at 175 MHz")).to_be_visible()
-    over_array = plotted(page, "Level at e01", "x")[np.argmax(plotted(page, "Level at e01", "level")[100:-100]) + 100]
+    over_array = strongest_east_m("e01")
     page.get_by_label("Port").select_option("ref_y")
-    over_reference = plotted(page, "Level at ref_y", "x")[
-        np.argmax(plotted(page, "Level at ref_y", "level")[100:-100]) + 100
-    ]
-    assert abs(over_array) < 3 < over_reference
+    assert abs(over_array) < 3 < strongest_east_m("ref_y")
 
 
 def test_the_transform_app_steers_and_reruns(apps, page):
@@ -138,35 +217,30 @@ def test_the_transform_app_steers_and_reruns(apps, page):
     expect(page.get_by_text("cross-polar pattern cannot be trusted")).to_be_visible()
 
 
-def click_cell(page, x, y):
-    page.wait_for_function("() => Bokeh.documents[0]?.is_idle && !!Bokeh.documents[0].get_model_by_name('rms cells')")
-    where = """([x, y]) => {
-        const view = Bokeh.index.get_one(Bokeh.documents[0].get_model_by_name("rms cells"))
-        view.el.scrollIntoView()
-        const box = view.el.getBoundingClientRect()
-        return [box.left + view.frame.x_scale.compute(x), box.top + view.frame.y_scale.compute(y)]
-    }"""
-    page.mouse.click(*page.evaluate(where, [x, y]))
-
-
 def test_a_click_in_the_review_app_opens_that_ports_cuts(apps, page, cuts):
     page.goto(f"{apps}/review?campaign=cuts")
-    expect(page.get_by_label("Port")).to_have_value("c2e03")  # the faulty one comes first
-    plotted(page, "Co-polar level", "measured_db")
-    page.wait_for_timeout(1000)
-    click_cell(page, 3, 1)
-    expect(page.get_by_label("Port")).to_have_value("c1e04")
-    shown = np.array(plotted(page, "Co-polar level", "measured_db"), float)
-    want = uavlab.review(cuts)["measured_db"].sel(port="c1e04").dropna("point").values
+    expect(page.get_by_label("Port; or click")).to_have_value("c2e03")  # the faulty one comes first
+    expect(page.get_by_role("cell", name="low_gain", exact=True)).to_be_in_viewport()
+    click_at(page, "RMS discrepancy;", 3, -1)
+    expect(page.get_by_label("Port; or click")).to_have_value("c1e04")
+    shown, review = np.array(plotted(page, "Co-polar level of c1e04", "level_db"), float), uavlab.review(cuts)
+    want = review["measured_db"].sel(port="c1e04").dropna("point").values
     assert shown[np.isfinite(shown)] == pytest.approx(want, abs=1e-4)
+    click_at(page, "RMS discrepancy across", *review["port_position_m"].sel(port="c0e02").values[:2])
+    plotted(page, "Co-polar phase of c0e02", "phase_deg")
+    assert [plotted(page, "RMS discrepancy;", edge, -1) for edge in ("left", "top")] == [[0.5], [0.5]]
 
 
 def test_the_offsets_app_moves_clusters_or_the_drone(apps, page):
     page.goto(f"{apps}/offsets?campaign=cuts")
-    assert np.ptp(plotted(page, "Phase error of cluster 1", "y")) > 50
+    assert np.ptp(plotted(page, "Phase error of cluster 1", "phase_error_deg")) > 50
     page.get_by_label("Move").select_option(label="The drone")
+    expect(page.get_by_text("Out of date: this is still the result for cuts")).to_be_visible()
+    expect(page.get_by_role("button", name="Download this view's data")).to_be_disabled()
     page.get_by_role("button", name="Run").click()
+    page.get_by_text("warning, and the details").click()
     expect(page.get_by_text("An offset of the clusters explains the phases better")).to_be_visible()
+    expect(page.get_by_text("Out of date")).to_have_count(0)
 
 
 def test_the_report_stands_alone_at_512_ports_and_keeps_names_as_text(page, cuts, tmp_path):
@@ -174,23 +248,21 @@ def test_the_report_stands_alone_at_512_ports_and_keeps_names_as_text(page, cuts
     review = review.assign_coords(port=[f"</script><img src=x>{n}" for n in range(512)])
     review["port_cluster"] = xr.full_like(review["port_cluster"], "0")
     page.goto(save_report(review, tmp_path / "report.html").as_uri())
-    click_cell(page, 31, 15)
+    click_at(page, "RMS discrepancy;", 31, -15)
     expect(page.get_by_label("Port")).to_have_value("</script><img src=x>511")
     assert page.locator("img").count() == 0
 
 
 def test_the_plan_app_replans_and_offers_the_mission(apps, page):
-    page.goto(f"{apps}/plan?campaign=small")
-    expect(page.get_by_text("Simulated dry run")).to_be_visible()
+    page.goto(f"{apps}/plan?campaign=small&height_m=4&size_m=14")
+    expect(page.get_by_role("status")).to_contain_text("In a simulated dry run")
     page.get_by_label("Method").select_option("raster")
     expect(page.get_by_role("button", name="The mission is out of date")).to_be_disabled()
     page.get_by_label("Size (m)").fill("12")
     page.get_by_label("Size (m)").press("Enter")
     page.get_by_role("button", name="Run").click()
     expect(page.get_by_text("raster: 30 waypoints over 192 m")).to_be_visible()
-    with page.expect_download() as download:
-        page.get_by_text("Download the mission").click()
-    with zipfile.ZipFile(download.value.path()) as archive:
+    with zipfile.ZipFile(downloaded(page, "Download the mission")) as archive:
         assert archive.read("mission.waypoints").startswith(b"QGC WPL 110")
         page.set_content(archive.read("mission.waypoints.html").decode())
     expect(page.get_by_text("Before take-off")).to_be_visible()
@@ -208,13 +280,10 @@ def test_a_link_reproduces_the_view_and_its_data_can_be_taken_home(apps, new_pag
     other.get_by_text("The Python behind this view").click()
     code = other.locator("pre").inner_text()
     assert str(small.parent) not in code
-    with other.expect_download() as download:
-        other.get_by_text("Download this view's data").click()
+    saved = uavlab.load(downloaded(other, "Download this view's data"))
     with warnings.catch_warnings(action="ignore", category=uavlab.UavlabWarning):
         exec(code.replace("'small'", repr(str(small))), names := {})
-    assert uavlab.load(download.value.path())["e_field"].values == pytest.approx(
-        names["data"]["e_field"].values, rel=1e-3
-    )
+    assert saved["e_field"].values == pytest.approx(names["data"]["e_field"].values, rel=1e-3)
 
 
 def test_five_sessions_at_once_keep_to_themselves(apps, new_page):
@@ -239,15 +308,14 @@ def test_the_monitor_replays_and_follows_a_growing_log(apps, page, small):
     page.goto(f"{apps}/monitor?campaign=live&follow=True")
     expect(page.get_by_text("Waiting for the flight")).to_be_visible()
     counts = []
+    flown = f"() => ({PLOT})('Track')?.renderers.map(each => each.data_source.data.level_db).find(Boolean).length"
     for text in ("".join(lines[:300])[:-20], "".join(lines)):
         (live / "raster_y.pose.csv").write_text(text)
-        page.wait_for_function(
-            f"least => ({PLOT})('Track')?.renderers[0].data_source.data.x.length > least", arg=max([0, *counts])
-        )
-        counts.append(len(plotted(page, "Track", "x")))
+        page.wait_for_function(f"least => ({flown})() > least", arg=max([0, *counts]))
+        counts.append(page.evaluate(flown))
     assert counts[0] / counts[1] == pytest.approx(300 / len(lines), abs=0.01)
     page.get_by_role("button", name="Replay").click()
-    page.wait_for_function(f"most => ({PLOT})('Track').renderers[0].data_source.data.x.length < most", arg=counts[0])
+    page.wait_for_function(f"most => ({flown})() < most", arg=counts[0])
 
 
 def test_an_error_appears_in_the_page(apps, page):
@@ -267,9 +335,12 @@ def test_a_login_keeps_strangers_out(page, tmp_path):
         page.goto("about:blank")
 
 
-def test_a_path_in_the_url_is_not_opened(apps, page, editable):
-    page.goto(f"{apps}/phase?campaign={editable}")
-    expect(page.get_by_text("array16 (simulated) at 175 MHz")).to_be_visible()
+def test_nothing_outside_the_folders_opens(apps, page, own):
+    for name in (own.parent / "secret", "trip/../secret", "trip/link"):
+        page.goto(f"{apps}/phase?campaign={name}")
+        expect(page.get_by_role("alert")).to_contain_text(f"{name} is neither in the catalog nor in a folder")
+    page.get_by_label("Campaign").select_option("trip/climber")
+    expect(page.get_by_role("alert")).to_contain_text("this lies outside the folders that are served")
 
 
 def test_a_notebooks_viewer_works_in_jupyterlab(page, tmp_path):
@@ -290,5 +361,5 @@ def test_a_notebooks_viewer_works_in_jupyterlab(page, tmp_path):
         expect(page.get_by_text("array16 (simulated) at 175 MHz")).to_be_visible()
         expect(page.get_by_text("| Idle")).to_be_visible()
         page.get_by_label("Port", exact=True).select_option("ref_y")
-        assert len(plotted(page, "Level at ref_y", "level")) > 1000
+        assert len(plotted(page, "Level at ref_y", "level_db")) > 1000
         page.goto("about:blank")

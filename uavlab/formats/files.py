@@ -4,8 +4,9 @@ import codecs
 import hashlib
 import os
 import secrets
+import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
@@ -39,6 +40,15 @@ def confined_to(folders: Iterable[Path]) -> Iterator[None]:
         yield
     finally:
         _allowed_folders.reset(token)
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A temporary folder, whose files may be read back even within `confined_to`."""
+    with tempfile.TemporaryDirectory() as name:
+        folder, allowed = Path(name).resolve(), _allowed_folders.get()
+        with nullcontext() if allowed is None else confined_to([*allowed, folder]):
+            yield folder
 
 
 def require_allowed(path: Path) -> None:

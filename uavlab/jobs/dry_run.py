@@ -2,7 +2,6 @@
 
 import json
 import os
-import tempfile
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -16,6 +15,7 @@ from ..autopilot.registry import DEFAULT_AUTOPILOT
 from ..autopilot.sorties import flown_scan
 from ..campaign.schema import Antenna, Campaign, Channel, Flight
 from ..catalog import CampaignLike, load_campaign
+from ..formats.files import scratch_folder
 from ..formats.logs.tables import EULER, LOCAL
 from ..formats.table import write_table
 from ..geometry.dipoles import Dipoles, wavenumber_of
@@ -122,8 +122,8 @@ def dry_run(
     for signals in recordings:
         signals += complex_noise(rng, signals.shape, peaks, options["noise_db"])
 
-    with tempfile.TemporaryDirectory() as folder, silenced():  # the figure below says more than the transform's caveats
-        simulated = _as_campaign(Path(folder), carrier, frequency_hz, passes)
+    with scratch_folder() as folder, silenced():  # the figure below says more than the transform's caveats
+        simulated = _as_campaign(folder, carrier, frequency_hz, passes)
         sources = fit_sources(simulated, None, None, progress, {"self_calibration": False})
     directions = cone_directions(about(plan).boresight, about(plan).wanted_angle_deg, _DIRECTIONS, ground=ground)
     wanted = (antennas.with_images() if ground else antennas).far_field(directions, wavenumber)

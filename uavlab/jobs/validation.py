@@ -110,7 +110,7 @@ def validate(
         notes.append("An array's beam has no samples or simulated pattern of its own; validate its elements")
     else:
         near_field = _near_field(campaign, result, progress)
-        for label, read in {"simulated": simulated_patterns, "flown": _flown_patterns}.items():
+        for label, read in {"simulated": simulated_patterns, "flown": flown_patterns}.items():
             progress(f"Reading the {label} patterns", 0.0)
             try:
                 if (pattern := read(campaign, result, notes)) is not None:
@@ -203,7 +203,7 @@ def _joined(tables: dict[str, xr.Dataset], template: Path | None) -> xr.Dataset:
         raise UavlabError(f"{template}: the ports' files do not share one grid of directions") from None
 
 
-def _flown_patterns(campaign: Campaign, result: xr.Dataset, notes: list[str]) -> xr.Dataset | None:
+def flown_patterns(campaign: Campaign, result: xr.Dataset, notes: list[str]) -> xr.Dataset | None:
     """Element patterns from the flights at the result's frequency that lie in the antenna's far field."""
     names = [each.name for each in campaign.flights if campaign.frequency_of(each) == about(result).frequency_hz]
     if len(names) < 2:

@@ -15,7 +15,7 @@ from uavlab.formats.layout import read_layout
 from uavlab.levels import decibels
 from uavlab.reporting import UavlabError
 
-from ..style import COLOURS, FAINT, GREY, RANGE_DB, RED, facing, projection
+from ..style import COLOURS, FAINT, GREY, INK, RANGE_DB, RED, facing, projection
 from .figures import AXES, colour_bar, figure, hover, styled, titled
 from .routes import waypoints_of
 from .tracks import LEVEL, colours_of, selected
@@ -103,7 +103,7 @@ def plot_scene(
         default_elevation if elevation_deg is None else elevation_deg,
         (low + high) / 2,
     )
-    layers = camera.axes(low, high)
+    *layers, labels = camera.axes(low, high)
     if len(edges):
         layers.append(styled(camera.lines(edges, "enclosure"), color=GREY, alpha=0.6, line_width=0.7))
     if len(ports):
@@ -117,7 +117,7 @@ def plot_scene(
     else:
         layers += _flown_layers(own, camera, until_s)
         title = f"Track and level at {own['port'].item()}" + ("" if until_s is None else f", after {until_s:.0f} s")
-    styled(layers[-1], hooks=[camera.let_turn])
+    layers.append(styled(labels, hooks=[camera.let_turn]))
     reach = 0.55 * float(np.linalg.norm(high - low)) or 1.0
     frame = {"xlim": (-reach, reach), "ylim": (-0.8 * reach, 0.8 * reach), "xaxis": None, "yaxis": None}
     title = f"{titled(title, parts[0])}; drag to turn"
@@ -163,11 +163,11 @@ class _Camera:
     def axes(self, low: np.ndarray, high: np.ndarray) -> list[Any]:
         """Three edges of the box around everything, each with its extent."""
         ends = low + np.diag(high - low)
-        texts = [f"{name} {low[axis]:.3g} to {high[axis]:.3g} m" for axis, name in enumerate(("east", "north", "up"))]
+        texts = [f"{name} {extent:.3g} m" for name, extent in zip(("east", "north", "up"), high - low, strict=True)]
         labels = hv.Labels((*self._projected(ends), texts, *ends.T), _PAGE, ["text", *AXES], group="Grid")
         return [
             styled(self.lines(np.stack([np.tile(low, (3, 1)), ends], 1), ""), color=GREY),
-            styled(labels, text_font_size="8pt", text_color="#555555", text_baseline="top", hooks=[_send_coordinates]),
+            styled(labels, text_font_size="8pt", text_color=INK, text_baseline="top"),
         ]
 
     def let_turn(self, plot: Any, element: Any) -> None:

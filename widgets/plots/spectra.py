@@ -55,6 +55,8 @@ def plot_spectrum(results: xr.Dataset | Sequence[xr.Dataset], *, port: str | Seq
 
 def figures_by_frequency(results: xr.Dataset | Sequence[xr.Dataset], port: str | Sequence[str] | None) -> xr.Dataset:
     """The `beam_metrics` of some ports by `frequency_hz`."""
+    if isinstance(results, xr.Dataset) and "directivity_dbi" in results and "frequency_hz" in results.dims:
+        return results.sel(port=[each["port"].item() for each in each_port(results, port)])  # as a viewer saves them
     parts = sorted(_by_frequency(results), key=lambda each: about(each).frequency_hz)
     frequencies_hz = [about(each).frequency_hz for each in parts]
     if not parts or len(set(frequencies_hz)) < len(parts):

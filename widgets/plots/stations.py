@@ -13,7 +13,7 @@ from uavlab.formats.layout import read_layout
 from uavlab.metadata import about
 from uavlab.reporting import UavlabError
 
-from ..style import COLOURS, FAINT, GREY, INK, LEVEL_MAP, RED
+from ..style import COLOURS, FAINT, GREY, INK, LEVEL_MAP, RED, in_words
 from .figures import (
     EAST,
     NORTH,
@@ -79,8 +79,8 @@ def layout_figure(station: xr.Dataset, values: xr.DataArray | None, port: str | 
         title, points = "Layout", hv.Points((*places.T, names), [EAST, NORTH], "port", group="Ports")
         options = {"color": COLOURS[0], **hover("port", EAST, NORTH)}
     else:
-        quantity = hv.Dimension("value", label=str(values.name or "value"))
-        title = f"{quantity.label} across the station"
+        quantity = hv.Dimension("value", label=in_words(str(values.name or "value")))
+        title = f"{quantity.label[0].upper()}{quantity.label[1:]} across the station"
         points = hv.Points(
             (*places.T, names, _by_port(values, station)), [EAST, NORTH], ["port", quantity], group="Ports"
         )

@@ -5,7 +5,6 @@ from typing import Any
 
 import holoviews as hv
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
@@ -216,28 +215,6 @@ def _trace(
     # The result's line is the widest, so that it shows beside those that cover it.
     line = {"line_width": 1.4 if index else 3.2 - is_dashed, "line_dash": "dashed" if is_dashed else "solid"}
     return [styled(hv.Curve(points, ANGLE, quantity, label=as_text(label)), **line, **options)]
-
-
-def budget_figure(budget: pd.DataFrame, result: xr.Dataset) -> hv.Overlay:
-    """A bar for the median port of each cause in `uavlab.error_budget`, the largest on top, and a dot for each port."""
-    quantity = hv.Dimension("error_db", label="RMS error against the peak (dB)")
-    top_db = 5 * np.ceil(budget.max(axis=None) / 5 + 0.2)
-    floor_db = top_db - RANGE_DB
-    medians = budget.median().clip(lower=floor_db).sort_values()
-    cause = hv.Dimension("cause", values=list(medians.index))
-    bars = hv.Segments(
-        (medians.index, np.full(len(medians), floor_db), medians.index, medians), [cause, quantity, "to", "end"]
-    )
-    each = budget.rename(index=as_text).rename_axis(index="port", columns="cause").stack().rename(quantity.name)
-    dots = hv.Scatter(each.dropna().reset_index(), cause, [quantity, "port"])
-    layers = [
-        styled(bars, color=COLOURS[5], line_width=16),
-        styled(dots, color=INK, size=5, alpha=0.7, **hover("port", quantity)),
-    ]
-    title = titled("Error by cause: a dot for each port, and a bar to the median", result)
-    return figure(
-        layers, title, height=110 + 26 * len(medians), invert_axes=True, ylim=(floor_db, top_db), ylabel=quantity.label
-    )
 
 
 def log_difference_figure(comparisons: Mapping[str, xr.Dataset], result: xr.Dataset) -> hv.Overlay:
