@@ -32,18 +32,22 @@ def notices(lines: Sequence[str], shown: int) -> str:
     return f"{first}<details><summary>{summary}</summary>{others}</details>" if others else first
 
 
-def heading(dataset: xr.Dataset, grade: str, verdict: str, lines: Iterable[str] = (), *, is_open: bool = False) -> str:
-    """A dataset's title and its verdict, with its warnings and facts folded away beneath."""
+def heading(
+    dataset: xr.Dataset, grade: str, verdict: str, lines: Iterable[str] = (), *, shown: int = 2, is_open: bool = False
+) -> str:
+    """A dataset's title and its verdict, then `shown` of its warnings. The others and its facts are folded away."""
     warnings = about(dataset).warnings
     unwarned = [line for line in dict.fromkeys([*lines, *facts(dataset)]) if not any(line in each for each in warnings)]
-    details = "".join(map(notice, warnings)) + "<br>".join(map(html.escape, unwarned))
-    summary = f"{counted(len(warnings), 'warning')}, and the details" if warnings else "Details"
+    folded = warnings[shown:]
+    details = "".join(map(notice, folded)) + "<br>".join(map(html.escape, unwarned))
+    count = counted(len(folded), "more warning" if shown else "warning")
+    summary = f"{count}, and the details" if folded else "Details"
     name = title(dataset) if about(dataset).campaign else "A far field from a file"
     return (
         f'<h2 style="color: {INK}; margin: 0 0 6px">{html.escape(name)}</h2>'
         f'<div style="font-size: 15px">{notice(verdict, GRADES[grade], "status")}</div>'
-        + f"<details{' open' * is_open}><summary>{summary}</summary>{details}</details>"
-        * bool(details)
+        + "".join(map(notice, warnings[:shown]))
+        + f"<details{' open' * is_open}><summary>{summary}</summary>{details}</details>" * bool(details)
     )
 
 

@@ -208,7 +208,8 @@ class TransformViewer(CampaignViewer):
         views = _views_of(result)
         previous, origin = getattr(self, "result", xr.Dataset()), self._origin
         is_new = about(previous).campaign != about(result).campaign or "source_moment" not in previous
-        self.result, self._heading.object = result, heading(result, *verdicts.of_patterns(result))
+        self.result, shown = result, 0 if "source_moment" in result else 2  # a result's verdict quotes its warnings
+        self._heading.object = heading(result, *verdicts.of_patterns(result), shown=shown)
         self._offer("view", views)
         self._offer("port", result["port"].values)
         self._offer("ports", result["port"].values if result.sizes["port"] > 1 else [])
@@ -273,7 +274,7 @@ class TransformViewer(CampaignViewer):
         )
 
     def _made(self, label: str, other: Other, view: View, progress: Progress) -> xr.Dataset:
-        """Another pattern. The `view` gets its warnings under its label; or of a result, its verdict if that is poor."""
+        """Another pattern. The `view` gets its warnings under its label, or of a result its verdict if poor."""
         with collect_warnings() as warnings:
             own = self.result.sel(port=[self.port])
             pattern = other.make(own, lambda stage, done: progress(f"{label}: {stage}", done))

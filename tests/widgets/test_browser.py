@@ -27,7 +27,7 @@ from uavlab_widgets import save_report
 expect.set_options(timeout=90_000)
 
 PLOT = """title => {
-    const plots = Bokeh.documents.flatMap(document => [...document.all_models])
+    const plots = (window.Bokeh?.documents ?? []).flatMap(document => [...document.all_models])
     return plots.find(model => model.title?.text?.startsWith(title) && model.renderers)
 }"""
 VIEW = f"title => ({PLOT})(title) && Bokeh.index.find_one(({PLOT})(title))"
@@ -105,6 +105,7 @@ def new_page(browser):
             lambda url: not url.startswith("http://127.0.0.1") and not url.endswith("/report.html"),
             lambda route: (problems.append(route.request.url), route.abort()),
         )
+        page.set_default_timeout(90_000)
         pages.append(page)
         return page
 
@@ -121,14 +122,14 @@ def page(new_page):
 
 
 def plotted(page, title, column, layer=0):
-    page.wait_for_function(f"title => !!({PLOT})(title)", arg=title, timeout=90_000)
+    page.wait_for_function(f"title => !!({PLOT})(title)", arg=title)
     read = f"([title, column]) => Array.from(({PLOT})(title).renderers.at({layer}).data_source.data[column])"
     return page.evaluate(read, [title, column])
 
 
 def click_at(page, title, x, y):
     """Click a plot at a point in the units of its axes."""
-    page.wait_for_function(f"title => !!({VIEW})(title)?.has_finished()", arg=title, timeout=90_000)
+    page.wait_for_function(f"title => !!({VIEW})(title)?.has_finished()", arg=title)
     where = f"""([title, x, y]) => {{
         const view = ({VIEW})(title)
         view.el.scrollIntoView()
@@ -140,17 +141,19 @@ def click_at(page, title, x, y):
 
 
 def downloaded(page, button):
-    with page.expect_download(timeout=90_000) as download:
+    with page.expect_download() as download:
         page.get_by_text(button, exact=True).click()
     return download.value.path()
 
 
 def assert_plots_fill(page, left, right):
     """The plots reach nearly from one of these edges, in pixels, to the other, and no further."""
-    edges = """() => [...Bokeh.index.all_views()].filter(view => view.model.renderers && view.frame)
-        .map(view => view.el.getBoundingClientRect()).flatMap(box => [box.left, box.right])"""
-    fits = f"([left, right]) => Math.min(...({edges})()) < left + 60 && Math.abs(Math.max(...({edges})()) - right + 30) <= 30"
-    page.wait_for_function(fits, arg=[left, right], timeout=30_000)
+    fits = """([left, right]) => {
+        const plots = [...Bokeh.index.all_views()].filter(view => view.model.renderers && view.frame)
+        const edges = plots.map(view => view.el.getBoundingClientRect()).flatMap(box => [box.left, box.right])
+        return Math.min(...edges) < left + 60 && Math.max(...edges) > right - 60 && Math.max(...edges) <= right
+    }"""
+    page.wait_for_function(fits, arg=[left, right])
 
 
 def test_a_folder_leads_to_a_pattern_on_its_simulation_and_a_saved_figure(apps, page):
@@ -214,7 +217,7 @@ def test_the_transform_app_steers_and_reruns(apps, page):
 
     page.get_by_text("raster_x", exact=True).click()
     page.get_by_role("button", name="Run").click()
-    expect(page.get_by_text("cross-polar pattern cannot be trusted")).to_be_visible()
+    expect(page.get_by_role("status")).to_contain_text("cross-polar pattern cannot be trusted")
 
 
 def test_a_click_in_the_review_app_opens_that_ports_cuts(apps, page, cuts):
@@ -228,7 +231,8 @@ def test_a_click_in_the_review_app_opens_that_ports_cuts(apps, page, cuts):
     assert shown[np.isfinite(shown)] == pytest.approx(want, abs=1e-4)
     click_at(page, "RMS discrepancy across", *review["port_position_m"].sel(port="c0e02").values[:2])
     plotted(page, "Co-polar phase of c0e02", "phase_deg")
-    assert [plotted(page, "RMS discrepancy;", edge, -1) for edge in ("left", "top")] == [[0.5], [0.5]]
+    frame = f"({PLOT})('RMS discrepancy;').renderers.at(-1).data_source.data"
+    page.wait_for_function(f"() => {frame}.left[0] == 0.5 && {frame}.top[0] == 0.5")
 
 
 def test_the_offsets_app_moves_clusters_or_the_drone(apps, page):
@@ -238,7 +242,6 @@ def test_the_offsets_app_moves_clusters_or_the_drone(apps, page):
     expect(page.get_by_text("Out of date: this is still the result for cuts")).to_be_visible()
     expect(page.get_by_role("button", name="Download this view's data")).to_be_disabled()
     page.get_by_role("button", name="Run").click()
-    page.get_by_text("warning, and the details").click()
     expect(page.get_by_text("An offset of the clusters explains the phases better")).to_be_visible()
     expect(page.get_by_text("Out of date")).to_have_count(0)
 
@@ -308,7 +311,7 @@ def test_the_monitor_replays_and_follows_a_growing_log(apps, page, small):
     page.goto(f"{apps}/monitor?campaign=live&follow=True")
     expect(page.get_by_text("Waiting for the flight")).to_be_visible()
     counts = []
-    flown = f"() => ({PLOT})('Track')?.renderers.map(each => each.data_source.data.level_db).find(Boolean).length"
+    flown = f"() => ({PLOT})('Track')?.renderers.map(each => each.data_source.data.level_db).find(Boolean)?.length"
     for text in ("".join(lines[:300])[:-20], "".join(lines)):
         (live / "raster_y.pose.csv").write_text(text)
         page.wait_for_function(f"least => ({flown})() > least", arg=max([0, *counts]))
