@@ -26,11 +26,9 @@ from uavlab_widgets import save_report
 
 expect.set_options(timeout=90_000)
 
-PLOT = """title => {
-    const plots = (window.Bokeh?.documents ?? []).flatMap(document => [...document.all_models])
-    return plots.find(model => model.title?.text?.startsWith(title) && model.renderers)
-}"""
-VIEW = f"title => ({PLOT})(title) && Bokeh.index.find_one(({PLOT})(title))"
+VIEW = """title => [...window.Bokeh?.index.all_views() ?? []]
+    .find(view => view.frame && view.model.title?.text?.startsWith(title))"""
+PLOT = f"title => ({VIEW})(title)?.model"
 HOSTILE = "<img src=x>"
 pytestmark = pytest.mark.slow
 
