@@ -25,6 +25,7 @@ from uavlab.reporting import Progress, collect_warnings, log, no_progress
 from .canvas import Canvas, OnClick
 from .library import CAMPAIGN, Entry, Library, state_of
 from .markup import ERROR, TABLE_STYLE, code_block, notice, notices
+from .plots.figures import load_holoviews
 from .plots.saving import save_figure
 from .results import remembered
 from .style import INK
@@ -115,6 +116,7 @@ class CampaignViewer(pn.viewable.Viewer):
         self, campaign: CampaignLike | None = None, *, paths: Iterable[str | os.PathLike[str]] = (), **params: Any
     ) -> None:
         super().__init__(**params)
+        load_holoviews()
         self._given = None if campaign is None else uavlab.load_campaign(campaign)
         self._library = Library(paths)
         offered = [entry for entry in self._library.entries.values() if self.suits(entry)]
