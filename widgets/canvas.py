@@ -40,7 +40,7 @@ class Canvas:
 
     def show(self, figures: Sequence[Any], on_click: Mapping[int, OnClick], wide: int = 0) -> None:
         """Show `figures`, the first `wide` of them across the page. `on_click` goes by their index."""
-        frames, ranges = [], {}
+        frames, ranges = [], dict[tuple, Any]()
         for index, figure in enumerate(figures):
             is_kept = index < len(self._frames) and self._frames[index].move_to(figure)
             frame = self._frames[index] if is_kept else _Frame(figure, is_wide=index < wide)

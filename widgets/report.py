@@ -67,7 +67,11 @@ def save_report(review: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     if "fault" not in review:
         raise uavlab.UavlabError(f"{path}: a report is made from the result of a review")
     spectra = spectrum_figures(review, None) if review.sizes["frequency_hz"] > 1 else []
-    parts = [heading(review, *verdicts.of_review(review), is_open=True), findings(review), cluster_offsets(review)]
+    parts: list[Any] = [
+        heading(review, *verdicts.of_review(review), is_open=True),
+        findings(review),
+        cluster_offsets(review),
+    ]
     parts += ["<h3>Synoptic</h3>", offline_synoptic(review), [*spectra, plot_attitude(review)]]
     return write_page(path, f"Review of {title(review)}", parts)
 

@@ -14,6 +14,7 @@ from uavlab.metadata import about
 from uavlab.reporting import Progress
 
 from . import verdicts
+from .canvas import OnClick
 from .markup import heading, scrolling, table
 from .plots.figures import require
 from .plots.reviews import (
@@ -77,7 +78,9 @@ class ReviewViewer(CampaignViewer):
         others = [name for name in self.ports if name != port]
         maps = station_figures(review, port, frequency_hz, [self.quantity])
         plots = [plot_synoptic(review, self.quantity, **cell), *cell_figures(review, port, frequency_hz, others)]
-        clicks = {0: self._select_cell} | ({len(plots): self._select_antenna} if maps else {})
+        clicks: dict[int, OnClick] = {0: self._select_cell}
+        if maps:
+            clicks[len(plots)] = self._select_antenna
         plots += maps
         if len(self._bands) > 1:
             plots += spectrum_figures(review, [port, *others])[:1]

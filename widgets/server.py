@@ -182,7 +182,7 @@ def _page(bar: pn.pane.HTML, content: object) -> pn.Column:
 def _app_page(route: str, roots: list[Path]) -> pn.Column:
     """A viewer of this visitor's own, whose settings are those in the URL and stay there."""
     viewer, location, bar = _APPS[route][2](paths=roots), pn.state.location, pn.pane.HTML(_navigation(route))
-    defaults, links = viewer.settings, []
+    defaults, links = viewer.settings, list[str]()
     viewer.restore({name: values[0].decode(errors="replace") for name, values in pn.state.session_args.items()})
 
     def follow() -> None:

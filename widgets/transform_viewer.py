@@ -18,6 +18,7 @@ from uavlab.metadata import about
 from uavlab.reporting import Progress, collect_warnings, silenced
 
 from . import comparisons, verdicts
+from .canvas import OnClick
 from .comparisons import FLOWN, PREVIOUS, SIMULATION, TRUTH, Other, megahertz, settings_of
 from .library import PATTERN
 from .markup import GRADES, bullets, heading, notice, notices, scrolling, table
@@ -389,7 +390,7 @@ class TransformViewer(CampaignViewer):
                 cuts = [cuts_figure(pair, Look(plane, ["co", "cross"])) for plane in (0, 90)]
         seen = {"azimuth_deg": self.azimuth_deg, "elevation_deg": self.elevation_deg}
         plots = [plot_currents(shown, kind, **seen) for kind in ("electric", "magnetic")]
-        clicks = dict.fromkeys((0, 1), self._mask_under)
+        clicks: dict[int, OnClick] = dict.fromkeys((0, 1), self._mask_under)
         return View([*plots, *cuts], shown, code, call("plot_currents", "data", **seen), hint, on_click=clicks)
 
     def _mask_under(self, x: float, y: float) -> None:

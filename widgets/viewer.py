@@ -248,7 +248,7 @@ class CampaignViewer(pn.viewable.Viewer):
 
     def _link(self, defaults: Mapping[str, str]) -> dict[str, str]:
         """The settings that a link to this view must hold."""
-        widgets, unchanged = self._inputs | self._controls, defaults | self._first_controls
+        widgets, unchanged = self._inputs | self._controls, dict(defaults) | self._first_controls
         return {
             name: text
             for name, text in self.settings.items()
