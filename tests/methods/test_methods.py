@@ -232,12 +232,12 @@ def against_truth(campaign, **settings):
 
 @pytest.mark.slow
 def test_the_model_needs_few_samples_and_a_right_model(tmp_path):
-    assert against_truth("array8-perturbed", method="model")[1]["peak_error_db"].max() <= -40
+    assert against_truth("array8-perturbed", method="model", self_calibration=False)[1]["peak_error_db"].max() <= -47
     few = [
-        against_truth("array8-perturbed", method=method, trigger_m=8)[1]["peak_error_db"].max()
+        against_truth("array8-perturbed", method=method, trigger_m=8, self_calibration=False)[1]["peak_error_db"].max()
         for method in ("model", "inverse-source")
     ]
-    assert few[0] < -35 < -10 < few[1]
+    assert few[0] < -39 < 0 < few[1]
     recipe = {"array": {"elements": 3, "diameter_m": 3.5}, "scan": {"size_m": 14, "height_m": 7, "line_spacing_m": 2}}
     result, compared = against_truth(
         uavlab.simulate(tmp_path / "wrong", recipe | {"errors": {"model_m": 0.3}}), method="model"
