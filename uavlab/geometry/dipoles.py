@@ -93,18 +93,35 @@ class Dipoles:
         fields *= kernel_scale(wavenumber)
         return fields.reshape(*self.moments.shape[:-2], len(points), 6)
 
-    def far_field(self, directions: np.ndarray, wavenumber: float) -> np.ndarray:
-        """r exp(+jkr) E in volts along unit vectors `directions` (direction, 3), as (..., direction, 3)."""
-        coordinates = np.ascontiguousarray(wavenumber * self.positions.T, float)
-        dtype = np.complex64 if self.moments.size * len(directions) > _MOST_IN_DOUBLE else complex
-        moments = np.moveaxis(self.moments, -2, 0).astype(dtype, order="C").reshape(len(self.positions), -1)
-        fields = np.empty((moments.shape[1] // 6, len(directions), 3), complex)
-        step = max(min(moments.shape[1] // 6, 256), 2**19 // len(moments), 1)
+    def far_field(self, directions: np.ndarray, wavenumber: float, *, ground: bool = False) -> np.ndarray:
+        """r exp(+jkr) E in volts along unit vectors `directions` (direction, 3), as (..., direction, 3).
+
+        Over a `ground` it includes the images' field. An image joins its dipole's phase factor, for half the work.
+        """
+        dtype = np.complex64 if self.moments.size * len(directions) * (1 + ground) > _MOST_IN_DOUBLE else complex
+        ports = self.moments.reshape(-1, len(self.positions), 6)
+        is_even = _MIRRORED_MOMENT > 0
+        even_moments, odd_moments = (
+            ports[..., chosen].swapaxes(0, 1).astype(dtype, order="C").reshape(len(self.positions), -1)
+            for chosen in (is_even, ~is_even)
+        )
+        fields = np.empty((len(ports), len(directions), 3), complex)
+        step = max(min(len(ports), 256), 2**18 // len(self.positions), 1)
+
+        def phase_factors(along: np.ndarray, positions: np.ndarray) -> np.ndarray:
+            phases = np.empty((len(along), len(positions)), dtype)
+            fill_phase_factors(along, np.ascontiguousarray(wavenumber * positions.T, float), phases)
+            return phases
+
         for start in range(0, len(directions), step):
             along = np.ascontiguousarray(directions[start : start + step], float)
-            phases = np.empty((len(along), len(moments)), dtype)
-            fill_phase_factors(along, coordinates, phases)
-            summed = (phases @ moments).reshape(len(along), -1, 6).swapaxes(0, 1)
+            even = odd = phase_factors(along, self.positions)
+            if ground:
+                of_images = phase_factors(along, self.positions * MIRROR)
+                even, odd = even + of_images, odd - of_images
+            summed = np.empty((len(ports), len(along), 6), dtype)
+            summed[..., is_even] = (even @ even_moments).reshape(len(along), -1, 3).swapaxes(0, 1)
+            summed[..., ~is_even] = (odd @ odd_moments).reshape(len(along), -1, 3).swapaxes(0, 1)
             electric, magnetic = summed[..., :3], summed[..., 3:]
             radial = np.einsum("pdc,dc->pd", electric, along)[..., None] * along
             fields[:, start : start + step] = electric - radial - np.cross(along, magnetic)

@@ -27,7 +27,7 @@ def radiate(result: xr.Dataset, directions: np.ndarray) -> np.ndarray:
 def radiate_dipoles(sources: Dipoles, directions: np.ndarray, wavenumber: float, *, ground: bool) -> np.ndarray:
     """As `radiate`, with the leading axes of the `sources`' moments in place of the port."""
     flat = directions.reshape(-1, 3)
-    field = (sources.with_images() if ground else sources).far_field(flat, wavenumber)
+    field = sources.far_field(flat, wavenumber, ground=ground)
     if ground:
         field[..., flat[:, 2] < -1e-12, :] = 0
     return field.reshape(*field.shape[:-2], *directions.shape)
