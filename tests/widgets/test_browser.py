@@ -361,6 +361,6 @@ def test_a_notebooks_viewer_works_in_jupyterlab(page, tmp_path):
         page.get_by_text("Run All Cells", exact=True).click()
         expect(page.get_by_text("array16 (simulated) at 175 MHz")).to_be_visible()
         expect(page.get_by_text("| Idle")).to_be_visible()
-        page.get_by_label("Port", exact=True).select_option("ref_y")
-        assert len(plotted(page, "Level at ref_y", "level_db")) > 1000
+        page.get_by_label("Port", exact=True).select_option("e05")
+        assert len(plotted(page, "Level at e05", "level_db")) > 1000
         page.goto("about:blank")

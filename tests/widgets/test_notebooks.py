@@ -1,20 +1,93 @@
 import contextlib
+import json
 import os
+import re
+import shutil
 import subprocess
 import sys
+import textwrap
+import tomllib
 from pathlib import Path
 
+import holoviews as hv
 import nbformat
+import panel as pn
 import psutil
 import pytest
+import tomli_w
 import uavlab_notebooks
+from jupyter_client import AsyncKernelManager
+from jupyter_core.utils import run_sync
 from nbclient import NotebookClient
+from nbformat.v4 import new_code_cell, new_notebook
 
 from uavlab_widgets import CampaignPicker
 from uavlab_widgets.jupyter import copy_notebooks
+from uavlab_widgets.notebook_display import as_panel
 
-NOTEBOOKS = sorted(Path(uavlab_notebooks.__file__).parent.glob("*.ipynb"))
+LESSONS = Path(uavlab_notebooks.__file__).parent
+NOTEBOOKS = sorted(LESSONS.glob("*.ipynb"))
+PLOT = "application/vnd.holoviews_exec.v0+json"
 pytestmark = pytest.mark.slow
+
+CLAIMS = {
+    "phase_reconstruction": """
+        assert coherent["chain_phase_deg"].sel(reference="ref_y") == approx(70, abs=0.1)
+        turned_deg = np.angle(change["value"].sel(port=port).where(change["flight"] == flight), deg=True)
+        assert np.nanmax(turned_deg) - np.nanmin(turned_deg) == approx(40, abs=4)
+    """,
+    "element_review": """
+        assert (gain_db - gain_db.median()).min() == approx(-18, abs=0.5)
+        assert discrepancy_db.to_series().nlargest(2).index.tolist() == ["c0e14", "c1e06"]
+        assert findings.groupby("port").size().tolist() == [5] * 5
+    """,
+    "cluster_offsets": """
+        found_m = offsets[["dx_m", "dy_m", "dz_m"]].to_dataframe()[["dx_m", "dy_m", "dz_m"]].values
+        assert found_m[1] == approx([0.02, 0, -0.62], abs=0.003)
+        assert abs(found_m[[0, 2]]).max() < 0.01
+        assert 1.5 < np.linalg.norm([drone[name].item() for name in columns[:3]]) < 2
+    """,
+    "near_to_far_field": """
+        assert result.attrs["validity_angle_deg"] == approx(29, abs=0.5)
+        assert metrics.loc[["beamwidth_e_deg", "beamwidth_h_deg", "sidelobe_db"], "beam"].tolist() == approx(
+            [12, 14, -11], abs=0.6
+        )
+        cuts = [uavlab.pattern_cut(each, 45, range(-29, 30)) for each in (beam, alone)]
+        with_both, with_one = (float(abs(cut["cross"]).max() / abs(cut["co"]).max()) for cut in cuts)
+        assert with_both < 10 ** (-40 / 20)
+        assert with_one == approx(10 ** (-17 / 20), rel=0.2)
+    """,
+    "flying_day": """
+        assert uavlab.corrections(result)["clock_offset_s"].values == approx(0.25, abs=0.003)
+        assert -40 < compared["rms_error_db"].min() < compared["rms_error_db"].max() < -35
+        assert 0.9 < compared["within_two_sigma"].mean() < 0.99
+        budget_db = uavlab.error_budget(result).median()
+        assert set(budget_db.nlargest(2).index) == {"tracking", "drift"}
+        assert budget_db.max() == approx(-40, abs=2)
+        assert budget_db["signal"] < budget_db.max() - 9
+    """,
+    "path_design": """
+        assert raster.attrs["length_m"] == approx(4560, abs=1)
+        assert plan.sizes["waypoint"] == approx(360, abs=10)
+        assert plan.attrs["length_m"] == approx(456, rel=0.1)
+        assert calm_run.attrs["error_db"] < 0.06
+        assert 1 < dry_run.attrs["error_db"] < 1.5
+        assert [each.attrs["duration_s"] / 60 for each in sorties] == approx([10], abs=1)
+    """,
+    "choosing_a_method": """
+        assert [each.attrs["method"] for each in results] == ["inverse-source"]
+        stray_db = [uavlab.compare_patterns(*pair)["peak_stray_signal_db"].item() for pair in fits.values()]
+        assert stray_db[0] == min(stray_db)
+        pulses, *others = (result["condition_number"].item() for result, _ in fits.values())
+        assert pulses > 1e8 * max(others)
+    """,
+    "your_own_campaign": """
+        assert checked["clock_offset_s"].values == approx(-18, abs=0.02)
+        assert uavlab.compare_patterns(result, known["simulated"])["rms_error_db"].max() < -35
+        assert "simulated, co" in Path("pattern.svg").read_text()
+    """,
+}
+"""The figures that each lesson's text states, as code to run after its last cell."""
 
 
 def test_edited_notebooks_are_never_overwritten(tmp_path):
@@ -30,11 +103,82 @@ def test_a_notebook_is_stored_clean(path):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs(path, tmp_path):
-    notebook = nbformat.read(path, 4)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("imulated" in data.get("text/html", "") for data in shown)
+def test_a_notebook_is_a_lesson(path):
+    cells = nbformat.read(path, 4).cells
+    text = "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
+    assert "**simulated**" in cells[0].source
+    # The choice is text in a cell, and not a widget's state, so Run All keeps it.
+    assert re.fullmatch(r'(CAMPAIGN|FOLDER) = "[^"]*"  # .*', cells[1].source)
+    steps = re.split(r"^## ", text, flags=re.MULTILINE)[1:-1]
+    assert len(steps) >= 5
+    assert all("**What to see.**" in step for step in steps)
+    assert "**Change it.**" in text
+    assert "Viewer(" in cells[-1].source
+
+
+@pytest.fixture(scope="module")
+def kernel():
+    """One for all lessons, since to import the plots and load the compiled loops takes as long as a small lesson."""
+    manager = AsyncKernelManager()
+    yield manager
+    if manager.has_kernel:
+        run_sync(manager.shutdown_kernel)(now=True)
+
+
+def run_lesson(kernel, cells, folder, check):
+    """Run `cells` in `folder` with no names defined, and then the code `check`. Give the cells' outputs as JSON."""
+    start = new_code_cell(f"%reset -f\n__import__('os').chdir({str(folder)!r})")
+    end = new_code_cell(f"from pytest import approx\n{textwrap.dedent(check)}")
+    client = NotebookClient(new_notebook(cells=[start, *cells, end]), km=kernel, timeout=600)
+    try:
+        client.execute()
+    finally:
+        client.kc.stop_channels()
+    outputs = [output for cell in cells for output in cell.get("outputs", [])]
+    assert not [output.text for output in outputs if output.get("name") == "stderr"]
+    assert PLOT in cells[-1].outputs[-1].data
+    return [json.dumps(output.data) for output in outputs if PLOT in output.get("data", {})]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_lesson_shows_what_it_says(path, kernel, tmp_path):
+    plots = run_lesson(kernel, nbformat.read(path, 4).cells, tmp_path, CLAIMS[path.stem])
+    assert len(plots) >= 3
+    assert "imulated" in plots[-1]
+    assert not any("cdn.holoviz.org" in plot for plot in plots)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_lesson_runs_on_a_users_campaign(path, kernel, small, cuts, tmp_path):
+    source = cuts if path.stem in ("element_review", "cluster_offsets") else small
+    folder = shutil.copytree(source, tmp_path / "my flights", ignore=shutil.ignore_patterns("truth.csv"))
+    stated = tomllib.loads((folder / "campaign.toml").read_text())
+    del stated["origin"], stated["description"]
+    (folder / "campaign.toml").write_text(tomli_w.dumps(stated))
+    before = {each: each.stat().st_mtime_ns for each in folder.rglob("*")}
+
+    # Those comparisons of choosing_a_method are on the catalog, whatever the campaign.
+    cells = [cell for cell in nbformat.read(path, 4).cells if not re.search(r"^compare\(", cell.source, re.MULTILINE)]
+    cells[1].source = re.sub(r'"[^"]*"', '"my flights"', cells[1].source)
+    plots = run_lesson(kernel, cells, tmp_path, "assert campaign.path.parent.name == 'my flights'")
+    assert not any("(simulated)" in plot for plot in plots)
+    assert before == {each: each.stat().st_mtime_ns for each in folder.rglob("*")}
+
+
+def test_five_lines_lead_from_a_folder_to_a_saved_figure():
+    cells = nbformat.read(LESSONS / "your_own_campaign.ipynb", 4).cells
+    (lines,) = [cell.source.splitlines() for cell in cells if "save_figure(" in cell.source]
+    assert len(lines) <= 5
+    assert "uavlab.transform(folder" in lines[0]
+
+
+def test_a_layout_is_shown_as_plots_that_wrap():
+    first, second = hv.Curve([1, 2]), hv.Curve([2, 1])
+    shown = as_panel(first + second)
+    assert isinstance(shown, pn.FlexBox)
+    assert [pane.object for pane in shown.select(pn.pane.HoloViews)] == [first, second]
+    titled = (first + second).opts(title="Both", backend="bokeh")
+    assert [pane.object for pane in as_panel(titled).select(pn.pane.HoloViews)] == [titled]
 
 
 def test_a_picker_that_is_made_again_keeps_its_choice_and_its_path(monkeypatch):

@@ -46,8 +46,11 @@ def load_holoviews() -> None:
     cell, run = request.get("metadata", {}).get("cellId"), request["header"]["msg_id"]
     # Running that cell again clears its output, and the scripts with it.
     if not _cells_with_scripts or (cell and cell == _cells_with_scripts[0] and run != _cells_with_scripts[1]):
+        from ..notebook_display import display_through_panel
+
         _cells_with_scripts[:] = cell, run
         hv.extension("bokeh", inline=True, logo=False)
+        display_through_panel(shell)
 
 
 def styled(element: Any, **options: Any) -> Any:
