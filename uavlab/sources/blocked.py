@@ -2,10 +2,12 @@
 
 The operator is never stored. Two local singular-value decompositions compress it to about the field's degrees of
 freedom: one of each patch of the basis, which keeps the combinations that reach the scan, and one of each tile of the
-scan, which keeps those that the antenna can radiate. What is left streams into a normal matrix in single precision,
-which is factored in place.
+scan, which keeps those that the antenna can radiate. Between a tile and a distant patch the rank is lower still, and
+each such block is multiplied in that form. All this streams into a normal matrix in single precision, which is
+factored in place.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -28,9 +30,11 @@ _TILE = 640
 _PATCH_TOLERANCE = 3e-5
 _TILE_TOLERANCE = 1e-5
 """Eigenvalues that are dropped, against the largest of their patch or tile."""
+_BLOCK_TOLERANCE = 2e-7
+"""What a tile's row may lose of its power in one patch, against the tile's strongest row in all."""
 _SKETCH = 6000
 """About how many rows judge a patch, and how many functions a tile."""
-_BUFFER_ROWS = 1500
+_BUFFER_ROWS = 2500
 _FIRST_DAMPING = 1e-4
 _HELD_OUT_SHARE = 0.03
 _MOST_HELD_OUT = 2000
@@ -49,25 +53,53 @@ class _Patches:
     def size(self) -> int:
         return sum(each.shape[1] for each in self.combinations)
 
+    @property
+    def columns(self) -> list[slice]:
+        """Where each run's combinations stand among all."""
+        return _runs([each.shape[1] for each in self.combinations])
+
     def reduce(self, rows: np.ndarray) -> np.ndarray:
         return np.hstack([rows[:, run] @ each for run, each in zip(self.runs, self.combinations, strict=True)])
 
     def expand(self, reduced: np.ndarray) -> np.ndarray:
-        parts = np.split(reduced, np.cumsum([each.shape[1] for each in self.combinations])[:-1])
-        return np.vstack([each @ part for each, part in zip(self.combinations, parts, strict=True)])
+        return np.vstack([each @ reduced[part] for each, part in zip(self.combinations, self.columns, strict=True)])
+
+
+@dataclass(frozen=True)
+class _Tile:
+    """Some equations, with their samples in the first columns. Each patch's block is its `left` times its `right`."""
+
+    equations: np.ndarray
+    lefts: list[np.ndarray]
+    rights: list[np.ndarray]
 
 
 class _Normal:
-    """A normal matrix G in the upper triangle of one array, and the factor of G + damping in the lower."""
+    """The normal equations G x = `projected`. One array has G above its diagonal, and the factor of G + damping below."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, ports: int) -> None:
         self._array = np.zeros((size, size), np.complex64, order="F")
         self._diagonal = np.zeros(size, np.float32)
+        self.projected = np.zeros((size, ports), np.complex64)
 
-    def add(self, rows: np.ndarray) -> None:
+    def add(self, rows: np.ndarray, samples: np.ndarray) -> None:
         np.fill_diagonal(self._array, self._diagonal)
         blas.cherk(1.0, rows.conj().T, 1.0, self._array, overwrite_c=1)
         self._diagonal = self._array.diagonal().real.copy()
+        self.projected += (samples.conj().T @ rows).conj().T
+
+    def add_tiles(self, tiles: list[_Tile], columns: list[slice]) -> None:
+        """`add`, at a cost that follows the ranks of the blocks and not the number of rows."""
+        ports = self.projected.shape[1]
+        for patch, part in enumerate(columns):
+            right = np.vstack([tile.rights[patch] for tile in tiles])
+            seen = np.empty((len(right), ports + part.stop), np.complex64)
+            for tile, rows in zip(tiles, _runs([len(tile.rights[patch]) for tile in tiles]), strict=True):
+                np.matmul(tile.lefts[patch].conj().T, tile.equations[:, : seen.shape[1]], out=seen[rows])
+            products = right.conj().T @ seen
+            self.projected[part] += products[:, :ports]
+            self._diagonal[part] += products[:, ports + part.start :].diagonal().real
+            self._array.T[part, : part.stop] += np.conjugate(products, out=products)[:, ports:]
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         np.fill_diagonal(self._array, self._diagonal)  # this spoils the factor
@@ -110,7 +142,7 @@ def solve_blocked(
     held = np.concatenate(stretches(count, min(_MOST_HELD_OUT, max(1, round(_HELD_OUT_SHARE * count)))))
     stored = np.union1d(held, np.flatnonzero(missing.any(1)))
     size = patches.size
-    need = 8.0 * size * (size + 2 * len(stored) + 3 * _BUFFER_ROWS + 8 * ports) + 24.0 * basis.size * (_TILE + ports)
+    need = 8.0 * size * (size + 2 * len(stored) + 2 * _BUFFER_ROWS + 8 * ports) + 24.0 * basis.size * (_TILE + ports)
     require_memory(need, job, SIZE_ADVICE)
     norms = np.maximum(np.sqrt(np.nansum(np.abs(values) ** 2, axis=0)), 1e-300)
     targets = np.where(missing, 0, values / norms).astype(np.complex64)
@@ -122,18 +154,13 @@ def solve_blocked(
 
     kept = np.vstack([patches.reduce(rows_at(rows)) for rows in np.array_split(stored, len(stored) // _TILE + 1)])
     is_held = np.isin(stored, held)
-    normal, projected = _Normal(size), np.zeros((size, ports), np.complex64)
-
-    def add(rows: np.ndarray, samples: np.ndarray) -> None:
-        normal.add(rows)
-        projected[:] += (samples.conj().T @ rows).conj().T
-
+    normal = _Normal(size, ports)
     streamed = np.setdiff1d(np.arange(count), stored)
     tiles = [streamed[tile] for tile in _clusters(operator.poses.positions_m[streamed, 0], _TILE)]
-    for rows, samples in _buffered(_squeezed(tiles, operator, rows_at, patches, targets, progress)):
-        add(rows, samples)
+    for some in _buffered(_squeezed(tiles, operator, rows_at, patches, targets, progress)):
+        normal.add_tiles(some, patches.columns)
     if not is_held.all():
-        add(kept[~is_held], targets[stored[~is_held]])
+        normal.add(kept[~is_held], targets[stored[~is_held]])
 
     progress("Choosing the regularisation", 0.0)
     largest = normal.largest_eigenvalue()
@@ -141,16 +168,15 @@ def solve_blocked(
     tested = tested[:: -(-len(tested) // _VALIDATED_PORTS)]
     validation_db = np.full((len(SINGLE_DAMPINGS), ports), np.nan)
     wanted = np.where(missing[held], np.nan, targets[held])[:, tested]
-    validation_db[:, tested] = _validate(normal, largest, projected[:, tested], kept[is_held], wanted)
+    validation_db[:, tested] = _validate(normal, largest, normal.projected[:, tested], kept[is_held], wanted)
     damping = damping or best_damping(SINGLE_DAMPINGS, validation_db)
 
     progress("Factoring", 0.0)
-    add(kept[is_held], targets[held])
+    normal.add(kept[is_held], targets[held])
     normal.factor(damping * largest)
-    solved = _without_lacking_rows(normal, projected, kept, missing[stored], progress)
-    # |A x - b|^2 = |b|^2 - 2 Re x^H A^H b + x^H G x, less the rows that a port lacks.
-    lacking = np.sum(np.abs((kept @ solved) * missing[stored]) ** 2, axis=0)
-    explained = np.sum(solved.conj() * (2 * projected - normal.times(solved)), axis=0, dtype=complex).real + lacking
+    solved = _without_lacking_rows(normal, kept, missing[stored], progress)
+    # As (G + d) x = A^H b, the misfit |A x - b|^2 is |b|^2 - x^H A^H b - d |x|^2.
+    explained = np.sum(solved.conj() * (normal.projected + damping * largest * solved), axis=0, dtype=complex).real
     coefficients = np.empty((basis.size, ports), complex)
     coefficients[order] = patches.expand(solved) * (scale * norms)
     residual_db = decibels(np.sqrt(np.maximum(1 - explained, 1e-6)))
@@ -170,10 +196,21 @@ def _clusters(points: np.ndarray, most: int) -> list[np.ndarray]:
     return cut(np.arange(len(points)), -(-len(points) // most))
 
 
+def _runs(sizes: list[int]) -> list[slice]:
+    return [slice(end - size, end) for end, size in zip(itertools.accumulate(sizes), sizes, strict=True)]
+
+
+def _root(gram: np.ndarray, floor: float) -> np.ndarray:
+    """A thin R, by pivoted Cholesky, for which R R^H is `gram` but for a diagonal below `floor`."""
+    factor, pivots, rank, _ = lapack.cpstrf(gram, tol=floor, lower=1, overwrite_a=1)
+    return np.tril(factor[:, : max(rank, 1)])[np.argsort(pivots)]
+
+
 def _leading(gram: np.ndarray, tolerance: float) -> np.ndarray:
-    """An orthonormal basis of what is not negligible in a Gram matrix."""
-    squares, vectors = scipy.linalg.eigh(gram, driver="evd", overwrite_a=True, check_finite=False)
-    return np.ascontiguousarray(vectors[:, squares >= tolerance * squares[-1]])
+    """An orthonormal basis of what is not negligible in a Gram matrix, of which the lower triangle is given."""
+    span, triangle = scipy.linalg.qr(_root(gram, tolerance / 3 * gram.diagonal().real.max()), mode="economic")
+    squares, vectors = scipy.linalg.eigh(blas.cherk(1.0, triangle, lower=1), driver="evd", check_finite=False)
+    return span @ vectors[:, squares >= tolerance * squares[-1]]
 
 
 def _sketch(points: np.ndarray, seen_from: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -191,15 +228,14 @@ def _sketch(points: np.ndarray, seen_from: np.ndarray, rng: np.random.Generator)
 def _visible_combinations(operator: Operator, sizes: list[int], progress: Progress) -> tuple[_Patches, float]:
     """The patches as a sample of the scan sees them, and a factor that brings the operator's entries near one."""
     rng, poses, centres = np.random.default_rng(0), operator.poses, operator.basis.centres
-    ends = np.cumsum(sizes)
-    runs, combinations, scale = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)], [], 0.0
+    runs, combinations, scale = _runs(sizes), [], 0.0
     for done, run in enumerate(runs):
         progress("Compressing the basis", done / len(runs))
         rows, weights = _sketch(poses.positions_m[:, 0], centres[run], rng)
         part = replace(operator, basis=operator.basis.subset(run), poses=poses[rows]).matrix()
         scale = scale or 1 / float(np.abs(part).max())
-        part = (part * (scale * weights[:, None])).astype(np.complex64)
-        combinations.append(_leading(blas.cherk(1.0, part.conj().T, lower=1), _PATCH_TOLERANCE))
+        part = (part * (scale * weights[:, None])).astype(np.complex64, copy=False)
+        combinations.append(_leading(blas.cherk(1.0, part.T, lower=1), _PATCH_TOLERANCE).conj())
     return _Patches(runs, combinations), scale
 
 
@@ -210,28 +246,39 @@ def _squeezed(
     patches: _Patches,
     targets: np.ndarray,
     progress: Progress,
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+) -> Iterator[_Tile]:
     """Each tile's rows and samples, turned so that the rows which hold next to nothing can be dropped."""
     rng, centres = np.random.default_rng(0), operator.basis.centres
     for done, tile in enumerate(tiles):
         progress("Summing the normal matrix", done / len(tiles))
         block = rows_at(tile)
         columns, weights = _sketch(centres, operator.poses.positions_m[tile, 0], rng)
-        sketch = block[:, columns] * weights
-        turn = _leading(blas.cherk(1.0, sketch, lower=1), _TILE_TOLERANCE).conj().T
-        yield patches.reduce(turn @ block), turn @ targets[tile]
+        turn = _leading(_row_gram(block.take(columns, axis=1) * weights), _TILE_TOLERANCE).conj().T
+        block = turn @ block
+        floor = _BLOCK_TOLERANCE * float(np.vdot(block[-1], block[-1]).real)
+        lefts, rights = [], []
+        for run, combinations in zip(patches.runs, patches.combinations, strict=True):
+            lefts.append(scipy.linalg.qr(_root(_row_gram(block[:, run]), floor), mode="economic")[0])
+            rights.append(lefts[-1].conj().T @ block[:, run] @ combinations)
+        # The blocks are multiplied out again, so that the normal matrix is that of one operator, and stays definite.
+        yield _Tile(np.hstack([turn @ targets[tile], *map(np.matmul, lefts, rights)]), lefts, rights)
 
 
-def _buffered(blocks: Iterator[tuple[np.ndarray, np.ndarray]]) -> Iterator[list[np.ndarray]]:
-    """Blocks joined until they are tall enough for BLAS to run at full speed."""
-    waiting: list[tuple[np.ndarray, np.ndarray]] = []
-    for block in blocks:
-        waiting.append(block)
-        if sum(len(rows) for rows, _ in waiting) >= _BUFFER_ROWS:
-            yield [np.vstack(part) for part in zip(*waiting, strict=True)]
+def _row_gram(rows: np.ndarray) -> np.ndarray:
+    """The lower triangle of `rows` times their conjugate transpose."""
+    return blas.cherk(1.0, rows.T, trans=2, lower=1).conj()
+
+
+def _buffered(tiles: Iterator[_Tile]) -> Iterator[list[_Tile]]:
+    """Tiles in groups that are tall enough for BLAS to run at full speed."""
+    waiting: list[_Tile] = []
+    for tile in tiles:
+        waiting.append(tile)
+        if sum(len(each.equations) for each in waiting) >= _BUFFER_ROWS:
+            yield waiting
             waiting = []
     if waiting:
-        yield [np.vstack(part) for part in zip(*waiting, strict=True)]
+        yield waiting
 
 
 def _validate(
@@ -259,11 +306,9 @@ def _validate(
     return np.array(errors)
 
 
-def _without_lacking_rows(
-    normal: _Normal, projected: np.ndarray, rows: np.ndarray, lacking: np.ndarray, progress: Progress
-) -> np.ndarray:
+def _without_lacking_rows(normal: _Normal, rows: np.ndarray, lacking: np.ndarray, progress: Progress) -> np.ndarray:
     """Solve with each port's `lacking` rows taken out of the normal matrix, by Woodbury's identity."""
-    solved = normal.solve(projected)
+    solved = normal.solve(normal.projected)
     groups = ports_lacking_alike(lacking)
     for done, ports in enumerate(groups):
         progress("Leaving out flagged samples", done / len(groups))
