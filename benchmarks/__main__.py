@@ -15,12 +15,10 @@ from .measuring import HEADER
 from .planning import pivoting, station_plan
 from .raw import raw_recording
 from .retrieval import phaseless
-from .transforms import stations, thesis
+from .transforms import station256, station256_rtk, stations, thesis
 
-CASES = {
-    case.__name__: case
-    for case in (thesis, error_bars, rwg_fields, pivoting, phaseless, raw_recording, station_plan, stations)
-}
+_SMALL = thesis, error_bars, rwg_fields, pivoting, phaseless, raw_recording, stations
+CASES = {case.__name__: case for case in (*_SMALL, station_plan, station256, station256_rtk)}
 
 
 def main() -> None:

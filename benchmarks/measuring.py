@@ -48,6 +48,12 @@ def timed(
     return min(seconds), result
 
 
+def operations_a_second() -> float:
+    """Of a large complex64 matrix product."""
+    square = np.ones((2048, 2048), np.complex64)
+    return 8 * len(square) ** 3 / timed(lambda: square @ square, 3)[0]
+
+
 @dataclass(frozen=True)
 class Usage:
     seconds: float

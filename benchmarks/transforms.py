@@ -1,15 +1,18 @@
 """Whole runs of `uavlab transform`: the thesis's problem, and stations of growing size."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 import uavlab
+from uavlab.jobs.forecast import transform_cost
+from uavlab.options.declaration import checked
+from uavlab.options.transform import TransformOptions
 
-from .measuring import Row, Usage, components, python_process, timed, worst_rms_db
+from .measuring import Row, Usage, components, operations_a_second, python_process, timed, worst_rms_db
 from .plain import plain_patterns
 
 _STATION16 = Path(__file__).resolve().parents[2] / "shared/campaigns/station16"
@@ -55,8 +58,8 @@ def thesis(scratch: Path) -> Iterator[Row]:
         plain,
         f"{ratio:.1f} ×",
         f"{error_db:.1f} dB",
-        "5 ×",
-        ratio >= 5 and error_db <= -28,
+        "10 ×",
+        ratio >= 10 and error_db <= -28,
     )
 
     day = uavlab.load_campaign(_FIELD16 if _FIELD16.is_dir() else "array16")
@@ -67,9 +70,11 @@ def thesis(scratch: Path) -> Iterator[Row]:
         "plain, as above",
         f"{usage.seconds / plain_s:.1f} × as long",
         f"{error_db:.1f} dB",
-        "3 ×, 2 GB, -29 dB",
-        usage.seconds <= 3 * plain_s and usage.gigabytes <= 2 and error_db <= -29,
+        "1 ×, 2 GB, -29 dB",
+        usage.seconds <= plain_s and usage.gigabytes <= 2 and error_db <= -29,
     )
+
+    yield from _forecast(day, usage, _truth(day, 22).sizes["direction"], operations_a_second(), self_calibration=True)
 
     dense = uavlab.load_campaign("bench-900k")
     usage, error_db = _transform(dense, _truth(dense, 22), scratch, 3)
@@ -88,21 +93,56 @@ def thesis(scratch: Path) -> Iterator[Row]:
 
 
 def stations(scratch: Path) -> Iterator[Row]:
-    """16, 64 and 256 dual-polarised antennas at 350 MHz, in units of the machine's complex64 matrix product."""
-    for antennas in (16, 64, 256):
-        python_process("-m", "uavlab", "catalog", "--fetch", name := f"bench-station{antennas}")
-        campaign, square = uavlab.load_campaign(name), np.ones((4096, 4096), np.complex64)
-        teraflops = 8 * 4096**3 / 1e12 / timed(lambda square=square: square @ square, 3)[0]  # type: ignore[misc]
-        usage, error_db = _transform(campaign, _truth(campaign, 45), scratch, 1, 12)
-        work = usage.seconds * teraflops
-        met = (work <= 150 and usage.gigabytes <= 12 and error_db <= -30) if antennas == 256 else None
-        baseline = f"GEMM: {1e3 * teraflops:.0f} GFLOP/s"
-        yield Row(
-            f"{antennas} antennas, {2 * antennas} ports",
-            str(usage),
-            baseline,
-            f"{work:.1f} TFLOP",
-            f"{error_db:.1f} dB",
-            "150 TFLOP, 12 GB, -30 dB",
-            met,
-        )
+    """16 and 64 dual-polarised antennas at 350 MHz, and the 64 with RTK-grade errors."""
+    yield from _station(scratch, 16)
+    yield from _station(scratch, 64)
+    yield from _station(scratch, 64, rtk=True, error_db=-25)
+
+
+def station256(scratch: Path) -> Iterator[Row]:
+    """A whole station, with a log that is right to 1 mm."""
+    yield from _station(scratch, 256, error_db=-34, teraflops=40)
+
+
+def station256_rtk(scratch: Path) -> Iterator[Row]:
+    """A whole station with RTK-grade errors, self-calibrated."""
+    yield from _station(scratch, 256, rtk=True, error_db=-25, teraflops=150)
+
+
+def _station(
+    scratch: Path, antennas: int, *, rtk: bool = False, error_db: float | None = None, teraflops: float | None = None
+) -> Iterator[Row]:
+    """In units of the machine's complex64 matrix product. The last arguments are the targets."""
+    python_process("-m", "uavlab", "catalog", "--fetch", name := f"bench-station{antennas}{'-rtk' * rtk}")
+    truth, before = _truth(campaign := uavlab.load_campaign(name), 45), operations_a_second()
+    usage, found_db = _transform(campaign, truth, scratch, 1, 12, self_calibration=rtk)
+    speed = (before + operations_a_second()) / 2
+    work, targets = usage.seconds * speed / 1e12, {}
+    if teraflops:
+        targets[f"{teraflops} TFLOP, 12 GB"] = work <= teraflops and usage.gigabytes <= 12
+    if error_db:
+        targets[f"{error_db} dB"] = found_db <= error_db
+    yield Row(
+        f"{antennas} antennas, {'RTK, self-calibrated' if rtk else '1 mm log'}",
+        str(usage),
+        f"GEMM: {speed / 1e9:.0f} GFLOP/s",
+        f"{work:.1f} TFLOP",
+        f"{found_db:.1f} dB",
+        ", ".join(targets),
+        all(targets.values()) if targets else None,
+    )
+    yield from _forecast(campaign, usage, truth.sizes["direction"], speed, self_calibration=rtk)
+
+
+def _forecast(
+    campaign: uavlab.Campaign, usage: Usage, directions: int, speed: float, *, self_calibration: bool
+) -> Iterator[Row]:
+    """What the command announced. Its time is worked out again for CPU seconds, as it allows for a busy machine."""
+    if announced := re.search(r"will take about .* and ([\d.]+) GB", usage.output):
+        options = checked(TransformOptions, {"self_calibration": self_calibration})
+        cost = transform_cost(campaign, uavlab.read_samples(campaign), options, directions, None)
+        assert cost is not None
+        forecast = Usage((cost.operations + cost.serial_operations) / speed + cost.fixed_s, float(announced[1]), "")
+        ratios = forecast.seconds / usage.seconds, forecast.gigabytes / usage.gigabytes
+        met = all(0.5 <= ratio <= 2 for ratio in ratios)
+        yield Row("Its forecast", str(forecast), "", "{:.1f} ×, {:.1f} ×".format(*ratios), "", "within 2 ×", met)

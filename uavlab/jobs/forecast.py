@@ -1,7 +1,7 @@
 """How long a transform will take and how much memory it will need, from the sizes of its problem.
 
 Work is counted in the operations of a complex64 matrix product that takes as long. The powers come from the
-algorithms, and the factors from profiles. `python -m benchmarks forecasts` holds them to a factor of two.
+algorithms, and the factors from profiles. The benchmarks hold them to a factor of two.
 """
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..reporting import UavlabError, silenced
 from ..samples.averaging import bins_along_track
 from ..samples.flags import usable
 from ..self_calibration.bases import fitting_basis
+from ..self_calibration.neighbourhoods import places_of, source_heights
 from ..sources.enclosure import enclosure_surface, mesh_spacing
 from ..sources.least_squares import memory_need
 from ..sources.selection import require_enclosure
@@ -90,7 +91,7 @@ def _direct(rows: int, unknowns: float, ports: int) -> Cost:
 def _blocked(rows: int, usual_unknowns: float, unknowns: float, ports: int) -> Cost:
     """Compression leaves about half of the `usual_unknowns` of the default mesh, however fine the mesh is."""
     size = usual_unknowns / 2
-    work = 1e8 * unknowns + rows * (1.5e7 + 4000 * unknowns) + size**2 * (3 * size + 3e4 + 16 * ports)
+    work = 9e7 * unknowns + rows * (1.5e7 + 4000 * unknowns) + size**2 * (3 * size + 4e4 + 8 * ports)
     return Cost(8 * size * (size + 1e4) + 24 * unknowns * (640 + ports) + 50.0 * rows * ports, work)
 
 
@@ -104,10 +105,13 @@ def _self_calibration(campaign: Campaign, samples: xr.Dataset, options: Transfor
     times_s, ports = samples["time_s"].values, samples.sizes["port"]
     if not options["self_calibration"] or about(samples).self_calibration or not np.isfinite(times_s).all():
         return Cost()
-    spikes = Cost(80.0 * samples["value"].size, serial_operations=6e4 * samples["value"].size)
-    if (basis := fitting_basis(campaign, about(samples).wavenumber)) is None:
-        return spikes
+    spikes = Cost(80.0 * samples["value"].size, serial_operations=4e4 * samples["value"].size)
     flying_s = np.clip(np.diff(times_s), 0, 1).sum() / max(1, len(np.unique(samples["probe"].values[::100])))
+    if (basis := fitting_basis(campaign, about(samples).wavenumber)) is None:
+        if places_of(campaign) is None:
+            return spikes
+        layers = len(source_heights(campaign, about(samples).wavelength_m))
+        return spikes.then(Cost(2e4 * flying_s, serial_operations=flying_s * (4e8 + 5e7 * layers**2)))
     errors, leading = 2.2 * min(flying_s, 1500), min(ports, 16)
     rows, modes = min(len(times_s), max(4000, 2 * basis.size)), basis.size / 4
     work = rows * basis.size * (6e4 + 120 * modes) + 12 * errors**3 + 12 * leading * modes * errors**2

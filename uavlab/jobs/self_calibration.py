@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
@@ -269,8 +269,7 @@ def _attempt(campaign: Campaign, samples: xr.Dataset, keep: Sequence[str], progr
     except UavlabError:  # a wrong clock may be behind it; if not, the transform reports it
         return None
     # Another port's packet may have the right level and the wrong phase.
-    centre_m = np.mean(require_enclosure(campaign).bounds(), axis=0)
-    sources_m = dict.fromkeys(samples["port"].values, centre_m) | {r.port: r.position_m for r in campaign.references}
+    sources_m = _rough_places(campaign, samples) | {r.port: r.position_m for r in campaign.references}
     slow = coherent["value"].values.copy()
     for column, port in enumerate(samples["port"].values):
         ranges_m = np.linalg.norm(np.nan_to_num(samples["position_m"].values) - sources_m[port], axis=1)
@@ -285,6 +284,22 @@ def _attempt(campaign: Campaign, samples: xr.Dataset, keep: Sequence[str], progr
         return None
     added = outliers | (flagged["flags"].values ^ coherent["flags"].values)
     return Calibration(campaign, _with_flags(samples, added), found)
+
+
+def _rough_places(campaign: Campaign, samples: xr.Dataset) -> dict[str, Any]:
+    """For each port, a point from which its phase varies slowly along the track.
+
+    That is the antenna's centre, unless the drone flies low over a wide array: then it is under the strongest samples.
+    """
+    low, high = require_enclosure(campaign).bounds()
+    positions_m, places_m = samples["position_m"].values, dict.fromkeys(samples["port"].values, (low + high) / 2)
+    posed = np.isfinite(positions_m[:, 0])
+    if campaign.has_ground and posed.any() and high[2] < np.median(positions_m[posed, 2]) < max((high - low)[:2]) / 2:
+        for port, values in zip(samples["port"].values, samples["value"].values.T, strict=True):
+            levels = np.nan_to_num(np.abs(values[posed]))
+            under_m = np.median(positions_m[posed][levels >= np.quantile(levels, 0.98)], axis=0)
+            places_m[port] = np.clip([*under_m[:2], places_m[port][2]], low, high)
+    return places_m
 
 
 def _with_outliers(samples: xr.Dataset, slow: np.ndarray) -> xr.Dataset:

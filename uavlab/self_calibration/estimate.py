@@ -1,6 +1,7 @@
 """The order of work in self-calibration: the few large errors first, then those that vary, then the receivers."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -20,10 +21,12 @@ from .channel import Channel
 from .corrections import Corrections
 from .displacement import resolve_displacement
 from .fit import Fit, Rows
+from .neighbourhoods import ELEMENTS_A_ROW, places_of
 from .ports import Ports
 from .receivers import FlyingTime, Receivers, fit_receivers
 from .references import References
 from .rows import choose_rows, values_at
+from .station import StationFit, fit_station
 from .terms import FEWEST_SHARING_PORTS, Effect, Term
 from .track import LoggedTrack
 
@@ -59,13 +62,11 @@ def estimate_errors(
     no_flags = np.zeros(samples["flags"].shape, np.uint16)
     wavenumber = about(samples).wavenumber
     basis = fitting_basis(campaign, wavenumber)
-    if basis is None:
-        return Corrections(
-            reason=f"the antenna needs over {MOST_SOURCES:,} sources, or more memory than is free"
-        ), no_flags
     valid = usable(samples, keep) & np.isfinite(samples["value"].values) & (samples["weight"].values > 0)[:, None]
     heard = np.sum(valid & (samples["value"].values != 0), axis=0) >= _FEWEST_ROWS
     ports = [port for port in antenna_ports(samples, campaign) if heard[samples.indexes["port"].get_loc(port)]]
+    if basis is None:
+        return _station_errors(samples, valid, ports, campaign, progress, known), no_flags
     columns = samples.indexes["port"].get_indexer(ports)
     used = np.flatnonzero(valid[:, columns].any(1))
     fit, firsts = _start(samples, used, valid, ports, campaign, basis) if ports else (None, used)
@@ -104,6 +105,25 @@ def estimate_errors(
     rejected = [term for term in tried if not any(term is each for each in fit.terms)]
     terms = fit.terms + fit.known + moved.terms
     return Corrections(terms, rejected, places, receivers, residual_db, moved.unexplained_m, doubtful), flags
+
+
+def _station_errors(
+    samples: xr.Dataset,
+    valid: np.ndarray,
+    ports: list[str],
+    campaign: Campaign,
+    progress: Progress,
+    known: Sequence[Term],
+) -> Corrections:
+    """For an antenna that has no `fitting_basis`."""
+    if (places_m := places_of(campaign, ports)) is None:
+        size = f"the antenna needs over {MOST_SOURCES:,} sources, or more memory than is free"
+        return Corrections(reason=f"{size}, and has no layout of {ELEMENTS_A_ROW} or more elements on the ground")
+    found = fit_station(fit := StationFit(samples, valid, ports, places_m, campaign), known, progress)
+    if fit.residual_db > _EXPLAINED_DB:
+        raise NotExplained
+    doubtful = [name for name, each_db in fit.flight_residuals_db().items() if each_db > _DOUBTFUL_FLIGHT_DB]
+    return replace(found, doubtful_flights=doubtful)
 
 
 def _start(

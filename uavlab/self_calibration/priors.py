@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import scipy.sparse
 import xarray as xr
 
 from ..samples.dataset import names_in
@@ -22,6 +23,7 @@ the data tell least from another antenna."""
 _MOST_KNOTS = 600
 """Over all flights. Longer flights get their knots further apart."""
 _MOST_JUMPS = 40
+_STATION_KNOT_S, _STATION_WAVELENGTHS = 1.5, 0.03
 
 
 def steady_terms(rows: xr.Dataset, *, has_reference: bool) -> list[Term]:
@@ -82,6 +84,31 @@ def varying_terms(rows: xr.Dataset, track: LoggedTrack, wavelength_m: float, *, 
             terms.append(Term("level", name, Effect.LEVEL, shape, _LEVEL_NEPERS, correlation, "level"))
         terms += _jump_terms(name, times_s, track.jumps(name))
     return terms
+
+
+def station_terms(rows: xr.Dataset, track: LoggedTrack, wavelength_m: float) -> list[Term]:
+    """`varying_terms` of the pose alone, with thousands of knots. Their correlation is left to `whitening`."""
+    terms = []
+    for name in names_in(rows["flight"].values):
+        times_s = rows["time_s"].values[rows["flight"].values == name]
+        if np.ptp(times_s) < 4 * _STATION_KNOT_S:
+            continue
+        shape, deviation_m = _splines(times_s, _STATION_KNOT_S), _STATION_WAVELENGTHS * wavelength_m
+        for effect, family in ((Effect.EAST, "horizontal"), (Effect.NORTH, "horizontal"), (Effect.UP, "vertical")):
+            terms.append(Term("position", name, effect, shape, deviation_m, family=family))
+        for effect, family in ((Effect.TILT_EAST, "tilt"), (Effect.TILT_NORTH, "tilt"), (Effect.TURN, "yaw")):
+            terms.append(Term("attitude", name, effect, shape, _ATTITUDE_RAD, family=family))
+        terms += _jump_terms(name, times_s, track.jumps(name))
+    return terms
+
+
+def whitening(term: Term) -> scipy.sparse.csr_array:
+    """A sparse W for which W' W is the precision of a constant, or of splines that forget their past as usual."""
+    size = term.shape.size
+    kept = np.exp(-np.ptp(term.shape.centres_s[:2]) / _MEMORY_S) if term.shape.spans else 0.0
+    steps = scipy.sparse.eye_array(size) - kept * scipy.sparse.eye_array(size, k=-1)
+    fresh = np.r_[1, np.full(size - 1, np.sqrt(1 - kept**2))]
+    return scipy.sparse.csr_array(scipy.sparse.diags_array(1 / (term.deviation * fresh)) @ steps)
 
 
 def _splines(times_s: np.ndarray, knot_s: float) -> Shape:

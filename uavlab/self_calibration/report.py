@@ -233,7 +233,7 @@ def _verdict(found: Corrections, campaign: Campaign) -> list[Sentence]:
     applied |= {"receiver"} if found.receivers and found.receivers.drifts.any() else set()
     applied |= {"reference"} if "origin" in applied else set()
     unseen = [] if campaign.references else list(_NEEDS_REFERENCE)
-    tried = {term.kind for term in found.rejected} | {"receiver"}
+    tried = {term.kind for term in found.rejected} | ({"receiver"} if found.receivers else set())
     advice = "its samples fit neither the other flights nor the references. Run `uavlab check`, or leave it out"
     sentences = [Sentence(f"{name}: {advice}", is_fault=True, is_corrected=False) for name in found.doubtful_flights]
     if applied or (found.receivers and found.receivers.saturations.any()):
@@ -241,6 +241,9 @@ def _verdict(found: Corrections, campaign: Campaign) -> list[Sentence]:
         sentences.append(Sentence(f"Correcting this takes the misfit from {before_db:.0f} to {after_db:.0f} dB"))
     if absent := [name for kind, name in _NAMES.items() if kind in tried - applied]:
         sentences.append(Sentence(f"Not applied, as the data cannot tell them from none: {', '.join(absent)}"))
-    if unseen:
+    if not found.receivers:
+        unfitted = ", ".join(_NAMES[kind] for kind in ("heading", "level", "receiver", "reference"))
+        sentences.append(Sentence(f"Not fitted for so large an array: {unfitted}"))
+    elif unseen:
         sentences.append(Sentence(f"Not determined without a reference: {', '.join(_NAMES[kind] for kind in unseen)}"))
     return sentences

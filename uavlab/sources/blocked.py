@@ -32,7 +32,7 @@ _TILE_TOLERANCE = 1e-5
 """Eigenvalues that are dropped, against the largest of their patch or tile."""
 _BLOCK_TOLERANCE = 2e-7
 """What a tile's row may lose of its power in one patch, against the tile's strongest row in all."""
-_SKETCH = 6000
+_PATCH_SKETCH, _TILE_SKETCH = 6000, 3000
 """About how many rows judge a patch, and how many functions a tile."""
 _BUFFER_ROWS = 2500
 _FIRST_DAMPING = 1e-4
@@ -75,7 +75,7 @@ class _Tile:
 
 
 class _Normal:
-    """The normal equations G x = `projected`. One array has G above its diagonal, and the factor of G + damping below."""
+    """The normal equations G x = `projected`. One array has G above the diagonal, and a damped factor below."""
 
     def __init__(self, size: int, ports: int) -> None:
         self._array = np.zeros((size, size), np.complex64, order="F")
@@ -132,7 +132,7 @@ def solve_blocked(
     """Fit `values` (row, port), in which NaN marks a row that a port lacks. `job` names the work in messages."""
     count, ports = values.shape
     basis = operator.basis
-    require_memory(8.0 * 3 * _SKETCH * _PATCH + 8.0 * _PATCH * basis.size, job, SIZE_ADVICE, announce=False)
+    require_memory(8.0 * 3 * _PATCH_SKETCH * _PATCH + 8.0 * _PATCH * basis.size, job, SIZE_ADVICE, announce=False)
     groups = _clusters(basis.centres, _PATCH)
     order = np.concatenate(groups)
     operator = replace(operator, basis=basis.subset(order))
@@ -142,7 +142,7 @@ def solve_blocked(
     held = np.concatenate(stretches(count, min(_MOST_HELD_OUT, max(1, round(_HELD_OUT_SHARE * count)))))
     stored = np.union1d(held, np.flatnonzero(missing.any(1)))
     size = patches.size
-    need = 8.0 * size * (size + 2 * len(stored) + 2 * _BUFFER_ROWS + 8 * ports) + 24.0 * basis.size * (_TILE + ports)
+    need = 8.0 * size * (size + 3 * len(stored) + 2 * _BUFFER_ROWS + 8 * ports) + 24.0 * basis.size * (_TILE + ports)
     require_memory(need, job, SIZE_ADVICE)
     norms = np.maximum(np.sqrt(np.nansum(np.abs(values) ** 2, axis=0)), 1e-300)
     targets = np.where(missing, 0, values / norms).astype(np.complex64)
@@ -213,14 +213,16 @@ def _leading(gram: np.ndarray, tolerance: float) -> np.ndarray:
     return span @ vectors[:, squares >= tolerance * squares[-1]]
 
 
-def _sketch(points: np.ndarray, seen_from: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Some of `points`, and weights that make up for the rest. Those near `seen_from` are favoured."""
+def _sketch(
+    points: np.ndarray, seen_from: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """About `count` of `points`, and weights that make up for the rest. Those near `seen_from` are favoured."""
     nearness = np.maximum(KDTree(seen_from[:: -(-len(seen_from) // 64)]).query(points)[0], 1e-9) ** -3.0
     chances = np.ones(len(points))
-    if len(points) > _SKETCH:
-        chances = nearness * _SKETCH / nearness.sum()
+    if len(points) > count:
+        chances = nearness * count / nearness.sum()
         for _ in range(8):
-            chances = np.minimum(chances * _SKETCH / np.minimum(chances, 1).sum(), 1)
+            chances = np.minimum(chances * count / np.minimum(chances, 1).sum(), 1)
     chosen = np.flatnonzero(rng.random(len(points)) < chances)
     return chosen, (chances[chosen] ** -0.5).astype(np.float32)
 
@@ -231,7 +233,7 @@ def _visible_combinations(operator: Operator, sizes: list[int], progress: Progre
     runs, combinations, scale = _runs(sizes), [], 0.0
     for done, run in enumerate(runs):
         progress("Compressing the basis", done / len(runs))
-        rows, weights = _sketch(poses.positions_m[:, 0], centres[run], rng)
+        rows, weights = _sketch(poses.positions_m[:, 0], centres[run], _PATCH_SKETCH, rng)
         part = replace(operator, basis=operator.basis.subset(run), poses=poses[rows]).matrix()
         scale = scale or 1 / float(np.abs(part).max())
         part = (part * (scale * weights[:, None])).astype(np.complex64, copy=False)
@@ -252,7 +254,7 @@ def _squeezed(
     for done, tile in enumerate(tiles):
         progress("Summing the normal matrix", done / len(tiles))
         block = rows_at(tile)
-        columns, weights = _sketch(centres, operator.poses.positions_m[tile, 0], rng)
+        columns, weights = _sketch(centres, operator.poses.positions_m[tile, 0], _TILE_SKETCH, rng)
         turn = _leading(_row_gram(block.take(columns, axis=1) * weights), _TILE_TOLERANCE).conj().T
         block = turn @ block
         floor = _BLOCK_TOLERANCE * float(np.vdot(block[-1], block[-1]).real)
@@ -309,10 +311,12 @@ def _validate(
 def _without_lacking_rows(normal: _Normal, rows: np.ndarray, lacking: np.ndarray, progress: Progress) -> np.ndarray:
     """Solve with each port's `lacking` rows taken out of the normal matrix, by Woodbury's identity."""
     solved = normal.solve(normal.projected)
-    groups = ports_lacking_alike(lacking)
+    rows, lacking = rows[lacking.any(1)], lacking[lacking.any(1)]
+    if not len(rows):
+        return solved
+    spreads, groups = normal.solve(rows.conj().T), ports_lacking_alike(lacking)
     for done, ports in enumerate(groups):
         progress("Leaving out flagged samples", done / len(groups))
-        absent = rows[lacking[:, ports[0]]]
-        spread = normal.solve(absent.conj().T)
+        absent, spread = rows[lacking[:, ports[0]]], spreads[:, lacking[:, ports[0]]]
         solved[:, ports] += spread @ np.linalg.solve(np.eye(len(absent)) - absent @ spread, absent @ solved[:, ports])
     return solved
