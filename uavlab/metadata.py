@@ -110,6 +110,8 @@ class Metadata:
     wind_m = _attribute("wind_m", float)
     noise_db = _attribute("noise_db", float)
     turning_share = _attribute("turning_share", float)
+    model_share = _attribute("model_share", float, 1)
+    """The surface of the enclosure that was simulated, against that of the campaign's."""
 
     # Of a streamed flight.
     sortie = _attribute("sortie", int)

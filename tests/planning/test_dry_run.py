@@ -72,3 +72,13 @@ def test_informed_plans_for_pose_errors_or_says_that_no_route_will_do(tmp_path):
     assert for_poses.attrs["length_m"] > 1.9 * for_noise.attrs["length_m"]
     errors = [uavlab.dry_run(each, path).attrs["error_db"] for each in (for_poses, for_noise)]
     assert errors[0] < 0.8 * errors[1]
+
+
+def test_a_narrower_model_stands_in_for_a_large_array_unless_the_route_was_edited(tmp_path, monkeypatch):
+    enclosure = {"shape": "box", "centre_m": [0, 0, 0.3], "size_m": [5, 5, 0.6]}
+    path = campaign(tmp_path, antenna={"ground": "pec", "enclosure": enclosure})
+    plan = uavlab.plan(path, method="raster", frequency_hz=150e6, height_m=4, size_m=13)
+    monkeypatch.setattr("uavlab.jobs.dry_run._MOST_SQUARE_WAVELENGTHS", 4)
+    model, whole = (uavlab.dry_run(each, path).attrs for each in (plan, plan.assign(x_m=1.01 * plan["x_m"])))
+    assert model["model_share"] < 0.5 < whole["model_share"] == 1
+    assert 0.5 < model["error_db"] / whole["error_db"] < 2

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..autopilot.registry import DEFAULT_AUTOPILOT
 from ..autopilot.sorties import flown_scan
+from ..campaign.enclosures import Box, Cylinder
 from ..campaign.schema import Antenna, Campaign, Channel, Flight
 from ..catalog import CampaignLike, load_campaign
 from ..formats.files import scratch_folder
@@ -42,6 +43,8 @@ from .plan import route_of
 from .transform import fit_sources
 
 _ANTENNAS, _DIPOLES, _DIRECTIONS = 6, 20, 2000
+_MOST_SQUARE_WAVELENGTHS = 450.0
+"""Of an enclosure's surface, which then has about 10,000 unknowns. A model of this size stands in for a larger array."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,8 @@ def dry_run(
     The route is flown as the autopilot would fly it, by a drone that tilts and drifts in the wind. The probes are
     sampled every 0.1 m, or every quarter wavelength if that is less. Samples in turns are left out, as the
     transform leaves them out. One probe flies the route twice, turned by a right angle. If the campaign has a
-    reference antenna, its phase removes the position error towards it.
+    reference antenna, its phase removes the position error towards it. For an array over about 20 wavelengths across,
+    a narrower one stands in, under a route that is planned with the same settings.
 
     The error is the mean of |20 log10(|E_true| / |E_recovered|)| (Ciorba et al. 2024, equations 4-5).
 
@@ -95,7 +99,8 @@ def dry_run(
     """
     options = checked(DryRunOptions, options)
     errors = tracking_from(options, options["wind_m"])
-    campaign, route = load_campaign(campaign), route_of(plan)
+    whole = load_campaign(campaign)
+    campaign, route = _smaller_model(whole, plan, progress)
     frequency_hz, ground = about(plan).frequency_hz, campaign.has_ground
     wavenumber, rng = wavenumber_of(frequency_hz), np.random.default_rng(options["seed"])
     antennas = _random_antennas(campaign, wavenumber, rng)
@@ -140,6 +145,7 @@ def dry_run(
         "autopilot": options["autopilot"] or DEFAULT_AUTOPILOT,
         "flown_as": "stream" if streamed else "mission",
         "turning_share": float(np.mean(turning_shares)),
+        "model_share": require_enclosure(campaign).area_m2() / require_enclosure(whole).area_m2(),
         "error_db": float(np.abs(difference).mean()),
     }
     result = xr.Dataset(
@@ -201,6 +207,31 @@ def threshold_sweep(
     shared = {name: value for name, value in runs[0].attrs.items() if name not in figures} if runs else {}
     variables = {"waypoints": ("threshold", counts)} | figures
     return xr.Dataset(variables, {"threshold": thresholds}, shared | {"kind": "sweep"})
+
+
+def _smaller_model(campaign: Campaign, plan: xr.Dataset, progress: Progress) -> tuple[Campaign, np.ndarray]:
+    """A narrower array, and a route planned alike that reaches as far past it. Otherwise the campaign and its route.
+
+    A part of the route itself would not do: it is denser than a narrower array needs, and the error comes out too low.
+    """
+    whole, route, settings = require_enclosure(campaign), route_of(plan), about(plan).settings
+    shrink = np.sqrt(_MOST_SQUARE_WAVELENGTHS / whole.area_m2()) * about(plan).wavelength_m
+    is_as_planned = settings.get("size_m") and np.isclose(path_length(route), about(plan).length_m)
+    is_plain = campaign.has_ground and np.ptp(route[:, 2]) < 1e-6 and not campaign.airspace.keep_out
+    if shrink > 0.9 or not (is_as_planned and is_plain and isinstance(whole, Cylinder | Box)):
+        return campaign, route
+    east, north, height = np.ptp(whole.bounds(), axis=0)
+    if settings["size_m"] <= max(east, north):
+        return campaign, route
+    sizes = {"radius_m": shrink * east / 2, "size_m": (shrink * east, shrink * north, height)}
+    part = whole.model_copy(update={name: size for name, size in sizes.items() if hasattr(whole, name)})
+    model = campaign.model_copy(update={"antenna": campaign.antenna.model_copy(update={"enclosure": part})})
+    settings |= {
+        "size_m": settings["size_m"] - (1 - shrink) * max(east, north),
+        "frequency_hz": about(plan).frequency_hz,
+    }
+    with silenced():
+        return model, route_of(make_plan(model, progress=progress, **settings))
 
 
 def _random_antennas(campaign: Campaign, wavenumber: float, rng: np.random.Generator) -> Dipoles:

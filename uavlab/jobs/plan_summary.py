@@ -32,6 +32,8 @@ def _sortie_facts(sorties: list[xr.Dataset]) -> list[str]:
 def _dry_run_facts(dry_run: xr.Dataset) -> list[str]:
     run = about(dry_run)
     error = f"Simulated dry run: mean error {run.error_db:.3f} dB within {run.wanted_angle_deg:.0f} degrees"
+    if run.model_share < 1:
+        error += f", for a model of {run.model_share:.0%} of the array's area"
     if not run.tracking:
         return [error]
     return [

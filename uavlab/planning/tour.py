@@ -40,7 +40,7 @@ def _solve(points: np.ndarray, costs: np.ndarray) -> np.ndarray:
     # A fixed jitter breaks the ties of a regular grid, so that a search that finds the best tour finds the same one.
     jitter = np.triu(np.random.default_rng(0).integers(0, 8, costs.shape), 1)
     matrix = np.pad(np.round(costs * _LONGEST / costs.max()).astype(np.int64) + jitter + jitter.T, (0, 1))
-    seconds = float(np.clip(len(points) * _SECONDS_A_WAYPOINT, 0.2, 60))
+    seconds = float(np.clip(len(points) * _SECONDS_A_WAYPOINT, 0.2, 15))
     loop = np.array(fast_tsp.find_tour(matrix, seconds, max_threads=1, stop_when_converged=True))
     order = np.roll(loop, -int(loop.argmax()))[1:]
     # Either direction is as short, so start from the end that lies further south, or else further west.

@@ -97,5 +97,6 @@ class Channel:
         weighted = scipy.sparse.csr_array(jacobian.multiply(weights[:, None]).conj().T)
         direct = (weighted @ jacobian).tocoo()
         curvature[direct.row, direct.col] += direct.data.real
-        absorbed = (weighted @ fields) @ self._inverse_factor.conj().T * np.sqrt(self.noise / 2)
-        blas.dsyrk(-1.0, absorbed.view(float).T, 1.0, curvature, trans=1, lower=1, overwrite_c=1)
+        # The adjoint of the triangular factor is applied from the right, in place, on the transposed array.
+        absorbed = blas.ztrmm(1.0, self._inverse_factor.conj(), (weighted @ fields).T, lower=1, overwrite_b=1).T
+        blas.dsyrk(-self.noise / 2, absorbed.view(float).T, 1.0, curvature, trans=1, lower=1, overwrite_c=1)

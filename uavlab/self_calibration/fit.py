@@ -124,7 +124,7 @@ class Fit:
         references, port_count = self.references, len(self.ports.channels)
         fitted = np.array([channel.fitted for channel in self.channels])
         changes = np.zeros((*fitted.shape, self.slope_effects.stop), complex)
-        signals = self.ports.signals(self.poses, self.scale)
+        signals = fitted[:port_count].T
         for effect in {term.effect for term in self.terms} - {Effect.LEVEL, *self.slope_effects}:
             is_turn = TURNS.start <= effect < TURNS.stop
             nudge = _NUDGE_S if effect == Effect.DELAY else _NUDGE_RAD / 3 / (1 if is_turn else self._wavenumber)

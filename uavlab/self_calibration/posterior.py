@@ -39,7 +39,7 @@ class Posterior:
         self._values = scipy.linalg.cho_solve((factor, True), self._pull, check_finite=False)
         white = np.random.default_rng(0).standard_normal((len(factor), DRAWS))
         draws = scipy.linalg.solve_triangular(factor, white, lower=True, trans="T", check_finite=False)
-        self._lower_covariance = lapack.dpotri(factor, lower=1, overwrite_c=1)[0]
+        self._inverse_factor = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
         for index, (term, part) in enumerate(zip(self.terms, self._columns, strict=True)):
             covariance = self._covariance(np.arange(part.start, part.stop))
             term.values, term.errors = self._values[part], DOUBT * np.sqrt(covariance.diagonal())
@@ -47,8 +47,8 @@ class Posterior:
             self.freedoms[index] = term.shape.size - np.sum(covariance * self._precisions[index])
 
     def _covariance(self, columns: np.ndarray) -> np.ndarray:
-        lower = self._lower_covariance[np.ix_(columns, columns)]
-        return lower + lower.T - np.diag(lower.diagonal())
+        part = self._inverse_factor[columns.min() :, columns]
+        return part.T @ part
 
     def _columns_of(self, chosen: list[int]) -> np.ndarray:
         return np.concatenate([np.arange(self._columns[index].start, self._columns[index].stop) for index in chosen])

@@ -4,6 +4,7 @@ Each element's sources are confined to its place in the layout and to its neighb
 for another pattern at all the elements under it at once. So the sources and the poses are fitted in turn.
 """
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -101,6 +102,7 @@ class StationFit:
 
     def stiffen(self) -> None:
         """Start again, with the fewest sources for every element."""
+        self._turn_changes = []
         self.elements = elements_of(self._places_m, self.rows["position_m"].values, self._heights_m)
 
     def loosen(self) -> None:
@@ -181,7 +183,7 @@ def _weights(element: Element) -> np.ndarray:
 
 
 def fit_station(fit: StationFit, known: Sequence[Term], progress: Progress) -> Corrections:
-    """The errors of clock and pose. Those of pose that are `known` from another frequency serve if they help."""
+    """The errors of clock and pose. Those of pose that are `known` from another frequency serve if they suffice."""
     clocks = priors.steady_terms(fit.rows, has_reference=False)
     tried = clocks + priors.station_terms(fit.rows, fit.track, 2 * np.pi / fit.wavenumber)
     progress(_STAGE, 0.0)
@@ -191,13 +193,13 @@ def fit_station(fit: StationFit, known: Sequence[Term], progress: Progress) -> C
     before_db, terms, given = fit.residual_db, [], []
     if before_db > _GOOD_LOG_DB:
         if known:
-            fit.refit(known)
-        if fit.residual_db < before_db - _WORTHWHILE_DB:
-            tried, given = clocks, list(known)
-        terms = _fit_in_turn(fit, tried, given, progress)
+            terms, given = _fit_in_turn(fit, copy.deepcopy(clocks), list(known), progress), list(known)
+        if fit.residual_db > _GOOD_LOG_DB:
+            terms, given = _fit_in_turn(fit, tried, [], progress), []
     if fit.residual_db > before_db - _WORTHWHILE_DB:
         terms, given = [], []
-    rejected = [term for term in tried if not any(term is each for each in terms)]
+    applied = {(term.group, term.flight) for term in terms + given}
+    rejected = [term for term in tried if (term.group, term.flight) not in applied]
     for term in rejected:
         term.values = np.zeros(term.shape.size)
     return Corrections(terms + given, rejected, residual_db=(before_db, fit.residual_db))

@@ -1,0 +1,60 @@
+"""Arrays that are too large for one set of sources. Small ones stand in for them here."""
+
+import numpy as np
+import pytest
+from flying_day import fields_of, worst_rms_db
+
+import uavlab
+from uavlab import Flag
+from uavlab.jobs.self_calibration import sharing_pose_errors
+
+pytestmark = [pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning"), pytest.mark.slow]
+STATION = {
+    "seed": 2,
+    "array": {"elements": 18, "diameter_m": 9, "min_spacing_m": 1.6},
+    "reference": {"polarisations": []},
+    "scan": {"size_m": 18, "height_m": 5, "line_spacing_m": 0.75, "rf_rate_hz": 8},
+    "errors": {"wind_m": 0.1, "rtk_m": 0.05, "noise_db": -55},
+}
+
+
+@pytest.fixture(autouse=True)
+def too_large(monkeypatch):
+    monkeypatch.setattr("uavlab.self_calibration.estimate.fitting_basis", lambda *_: None)
+
+
+def error_db(path, within_deg, samples, without=()):
+    truth = uavlab.load(path / "truth.csv").drop_sel(port=list(without))
+    truth = truth.isel(direction=truth["theta_deg"].values <= within_deg)
+    result = uavlab.transform(path, samples=samples, directions=np.column_stack([truth["theta_deg"], truth["phi_deg"]]))
+    return worst_rms_db(fields_of(result.sel(port=truth["port"])), fields_of(truth))
+
+
+def test_the_elements_locate_the_drone_although_one_is_misplaced_and_one_dead(tmp_path):
+    faults = [{"port": "e03", "kind": "moved", "offset_m": [0.7, -0.4, 0]}, {"port": "e09", "kind": "dead"}]
+    day = {"clock_s": 0.06, "float_episodes": 1}
+    path = uavlab.simulate(tmp_path / "station", STATION | {"faults": faults, "day": day}).parent
+    with sharing_pose_errors({}):
+        samples = uavlab.self_calibrate(path)
+        again = uavlab.self_calibrate(path, flights="raster_y")  # as another frequency would
+    assert error_db(path, 35, samples, without=["e09"]) < -22  # -11.7 dB as logged
+    assert samples["clock_offset_s"].values == pytest.approx(0.06, abs=0.005)
+    assert "Not fitted for so large an array: heading bias" in samples.attrs["self_calibration"]
+    assert again["position_rms_m"].item() == pytest.approx(samples["position_rms_m"].values[0], rel=1e-2)
+
+
+def test_a_good_log_is_left_alone_and_no_interference_is_seen_in_a_low_flight(tmp_path):
+    recipe = STATION | {"errors": STATION["errors"] | {"rtk_m": 0.001, "attitude_deg": 0.1}}
+    recipe["scan"] = recipe["scan"] | {"height_m": 3.5, "rasters": ["y"], "rf_rate_hz": 5}
+    logged = uavlab.read_samples(path := uavlab.simulate(tmp_path / "station", recipe))
+    samples = uavlab.self_calibrate(path, logged)
+    assert np.array_equal(samples["position_m"], logged["position_m"])
+    assert not np.any(samples["flags"].values & Flag.INTERFERENCE)
+
+    path.write_text(path.read_text().replace('layout = "layout.csv"\n', ""))
+    assert "has no layout of 16 or more elements" in uavlab.self_calibrate(path).attrs["self_calibration"]
+
+
+def test_coupled_antennas_of_nec2_with_a_drifting_transmitter(shared):
+    path = shared / "campaigns/station16"
+    assert error_db(path, 22, uavlab.self_calibrate(path)) < -36  # -29.9 dB as logged
