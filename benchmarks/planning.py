@@ -11,7 +11,7 @@ from uavlab.geometry.dipoles import wavenumber_of
 from uavlab.planning.cpqr import precision_for, radiation_rows, select_rows
 from uavlab.sources.enclosure import surface_basis
 
-from .measuring import Row, python_process, timed
+from .measuring import Row, operations_a_second, python_process, timed
 
 _THRESHOLD = 1e-3
 _STATION = """format = 1
@@ -57,6 +57,10 @@ def station_plan(scratch: Path) -> Iterator[Row]:
     """`uavlab plan` over 38 m at 350 MHz, on a 60 m square at 7 m."""
     (scratch / "campaign.toml").write_text(_STATION)
     command = ["-m", "uavlab", "plan", scratch, "--height", 7, "--size", 60, "--out", scratch / "route.csv"]
-    usage = python_process(*command, memory_gb=12)
-    route = next(line for line in usage.output.splitlines() if "waypoints" in line)
-    yield Row("Planning a 38 m station", str(usage), accuracy=route, target="12 GB", met=usage.gigabytes <= 12)
+    cases = ("Planning a 38 m station", "--no-dry-run", "waypoints", 10), ("With its dry run", "--dry-run", "mean", 34)
+    for case, option, word, most in cases:
+        usage, speed = python_process(*command, option, memory_gb=12), operations_a_second()
+        found = next(line for line in usage.output.splitlines() if word in line)
+        work, baseline = usage.seconds * speed / 1e12, f"GEMM: {speed / 1e9:.0f} GFLOP/s"
+        met = work <= most and usage.gigabytes <= 12
+        yield Row(case, str(usage), baseline, f"{work:.1f} TFLOP", found, f"{most} TFLOP", met)

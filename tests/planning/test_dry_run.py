@@ -76,7 +76,7 @@ def test_informed_plans_for_pose_errors_or_says_that_no_route_will_do(tmp_path):
 
 def test_a_narrower_model_stands_in_for_a_large_array_unless_the_route_was_edited(tmp_path, monkeypatch):
     enclosure = {"shape": "box", "centre_m": [0, 0, 0.3], "size_m": [5, 5, 0.6]}
-    path = campaign(tmp_path, antenna={"ground": "pec", "enclosure": enclosure})
+    path = campaign(tmp_path, enclosure)
     plan = uavlab.plan(path, method="raster", frequency_hz=150e6, height_m=4, size_m=13)
     monkeypatch.setattr("uavlab.jobs.dry_run._MOST_SQUARE_WAVELENGTHS", 4)
     model, whole = (uavlab.dry_run(each, path).attrs for each in (plan, plan.assign(x_m=1.01 * plan["x_m"])))
