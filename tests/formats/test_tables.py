@@ -14,6 +14,7 @@ from uavlab import UavlabError, UavlabWarning
 from uavlab.formats.files import atomic_write
 from uavlab.formats.layout import read_layout
 from uavlab.formats.logs.tables import POSE_COLUMNS, log_from_table
+from uavlab.formats.receivers.sigmf import open_sigmf
 from uavlab.formats.table import read_table, write_table
 from uavlab.formats.times import optional_times, parse_utc, read_times
 
@@ -191,6 +192,23 @@ def test_a_recording_unsorted_and_with_repeats_gives_the_clean_result(tmp_path):
             uavlab.transform(each, flights="first", basis="volume", step_deg=30) for each in (folder, "panel-tethered")
         )
     assert got["e_theta"].values == pytest.approx(want["e_theta"].values)
+
+
+def test_repeated_or_empty_rows_are_not_blamed_on_the_reference(editable):
+    path = editable / "campaign.toml"
+    channels = [each.name for each in uavlab.load_campaign(path).flights[0].channels]
+    recording = open_sigmf(editable / "raster_x.sigmf-meta", len(channels)).whole()
+    path.write_text(path.read_text().replace("raster_x.sigmf-meta", "rf.csv"))
+
+    def reconstruct(rows, values):
+        columns = {"time_s": recording.times_s[rows]} | dict(zip(channels, values[rows].T, strict=True))
+        write_table(editable / "rf.csv", columns, number_format="%.17g")
+        return uavlab.reconstruct_phase(path)
+
+    rows = np.arange(len(recording.times_s))
+    assert not reconstruct(np.r_[rows, rows[::5]], recording.values).attrs["warnings"]
+    with pytest.warns(UavlabWarning, match="20% of flight raster_x has no signal on any channel"):
+        reconstruct(rows, np.where(rows[:, None] % 5, recording.values, np.nan))
 
 
 def test_a_number_cut_short_by_a_power_loss_is_not_misread(tmp_path):

@@ -136,10 +136,16 @@ def _report_lost(campaign: Campaign, samples: xr.Dataset, lost: np.ndarray) -> N
     posed = np.isfinite(samples["position_m"].values[:, 0])
     if lost[posed].all():
         raise campaign.error("no sample has a reference signal strong enough to give its phase")
-    scanning = posed & ~is_flagged(samples["flags"].values[:, 0], Flag.TAKEOFF | Flag.LANDING)
-    flights, lost = samples["flight"].values[scanning], lost[scanning]
-    for name in sorted(names_in(flights)):
-        if (share := lost[flights == name].mean()) > 0.1:
+    flags, flights = samples["flags"].values, samples["flight"].values
+    is_silent = is_flagged(flags, Flag.MISSING | Flag.LOW_SIGNAL).all(1)
+    is_repeat = is_silent & (np.diff(samples["time_s"].values, prepend=np.nan) == 0)
+    scanning = posed & ~is_repeat & ~is_flagged(flags[:, 0], Flag.TAKEOFF | Flag.LANDING)
+    for name in sorted(names_in(flights[scanning])):
+        rows = scanning & (flights == name)
+        share, silent_share = lost[rows].mean(), is_silent[rows].mean()
+        if share > 0.1 and silent_share > share / 2:
+            warn(f"{campaign.path}: {silent_share:.0%} of flight {name} has no signal on any channel, and is left out")
+        elif share > 0.1:
             warn(
                 f"{campaign.path}: {share:.0%} of flight {name} has too weak a reference signal to give the "
                 "phase, and is left out. A reference polarised like the probe would keep it"
