@@ -37,9 +37,12 @@ class ProbePoses:
     gains: np.ndarray
 
     @classmethod
-    def at(cls, probes: np.ndarray, positions_m: np.ndarray, rotations: np.ndarray) -> "ProbePoses":
-        """One row for each pose."""
-        return cls(probes, positions_m[:, None], rotations[:, None], np.ones((len(probes), 1)))
+    def at(
+        cls, probes: np.ndarray, positions_m: np.ndarray, rotations: np.ndarray, gains: np.ndarray | None = None
+    ) -> "ProbePoses":
+        """One row for each pose, multiplied by its entry of `gains` if there are any."""
+        gains = np.ones(len(probes)) if gains is None else gains
+        return cls(probes, positions_m[:, None], rotations[:, None], gains[:, None])
 
     @classmethod
     def of(cls, samples: xr.Dataset) -> "ProbePoses":

@@ -55,9 +55,7 @@ def transforms_misfit_db(fit: Fit, campaign: Campaign) -> float:
     samples, wavenumber = fit.rows.samples, about(fit.rows.samples).wavenumber
     if (basis := _on_the_surface(campaign, wavenumber, 2 * MOST_SOURCES)) is None:
         return np.nan
-    poses = ProbePoses(
-        samples["probe"].values, fit.poses.positions_m[:, None], fit.poses.rotations[:, None], fit.scale[:, None]
-    )
+    poses = ProbePoses.at(samples["probe"].values, fit.poses.positions_m, fit.poses.rotations, fit.scale)
     matrix = Operator(basis, poses, probes_of(samples, campaign), wavenumber, campaign.has_ground).matrix()
     factors = Factorisation.of(matrix, single=matrix.dtype == np.complex64)
     channels = fit.ports.channels

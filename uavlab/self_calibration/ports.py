@@ -37,14 +37,14 @@ class Ports:
         distances = cdist(basis.points, basis.points) * wavenumber / (2 * np.pi)
         self._blur = np.exp(-0.5 * (distances / _BLUR_WAVELENGTHS) ** 2)
         self._blur /= self._blur.sum(1, keepdims=True)
-        self._point_of = basis.matrix.indices[basis.matrix.indptr[:-1]] // 6
+        self._point_of = basis.point_indices
         self.centre_m = basis.points.mean(0)
         self._modes = np.zeros((basis.size, 0))
         self._variances: list[np.ndarray] = []
         self.channels: list[Channel] = []
 
     def _operator(self, poses: CarriedProbes, scale: np.ndarray) -> Operator:
-        placed = ProbePoses(self._names, poses.positions_m[:, None], poses.rotations[:, None], scale[:, None])
+        placed = ProbePoses.at(self._names, poses.positions_m, poses.rotations, scale)
         return Operator(self._basis, placed, self._probes, self._wavenumber, self._ground)
 
     def place(self, poses: CarriedProbes, scale: np.ndarray) -> None:

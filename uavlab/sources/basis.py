@@ -25,9 +25,14 @@ class Basis:
         return self.matrix.shape[0]
 
     @property
+    def point_indices(self) -> np.ndarray:
+        """The index of each function's first point."""
+        return self.matrix.indices[self.matrix.indptr[:-1]] // 6
+
+    @property
     def centres(self) -> np.ndarray:
         """A point of each function, (function, 3)."""
-        return self.points[self.matrix.indices[self.matrix.indptr[:-1]] // 6]
+        return self.points[self.point_indices]
 
     def subset(self, functions: np.ndarray | slice) -> "Basis":
         """Some of the functions, with only the points that they use."""
