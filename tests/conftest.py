@@ -1,3 +1,6 @@
+import functools
+import gc
+import inspect
 import logging
 import os
 import shutil
@@ -7,10 +10,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from dask.base import tokenize
 from hypothesis import HealthCheck, settings
 
 import uavlab
 from uavlab.cli import main
+from uavlab.jobs.self_calibration import corrected_samples
 
 settings.register_profile(
     "quick", derandomize=True, max_examples=60, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -72,6 +77,11 @@ def assert_survives_damage(path, whole, read, trials):
         assert str(path.parent) in message
 
 
+def pytest_collection_finish():
+    """The imported libraries stay for good, so the garbage collector need not search them again and again."""
+    gc.freeze()
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
     """Where the shared files are present, a test that reads them must run: its skip is a failure."""
@@ -123,6 +133,35 @@ def cuts(small):
     return uavlab.simulate(
         small.parent / "cuts", CUTS | {"faults": [{"port": "c2e03", "kind": "low_gain", "level_db": 15}]}
     ).parent
+
+
+def _computed_once(job):
+    """`job`, but a second call on the same campaign of the catalog, with the same settings, gets a copy."""
+    results = {}
+
+    @functools.wraps(job)
+    def remembering(*arguments, **keywords):
+        bound = inspect.signature(job).bind(*arguments, **keywords)
+        bound.apply_defaults()
+        settings = {name: value for name, value in bound.arguments.items() if name != "progress"}
+        path = uavlab.load_campaign(settings.pop("campaign")).path
+        if not path.is_relative_to(os.environ["UAVLAB_CACHE"]):  # any other campaign's files may have been edited
+            return job(*arguments, **keywords)
+        if (key := tokenize(path, settings)) not in results:
+            results[key] = job(*arguments, **keywords)
+        return results[key].copy(deep=True)
+
+    return remembering
+
+
+@pytest.fixture(scope="module")
+def jobs_run_once():
+    """For the examples of the manual and the help, many of which start from the same result."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("transform", "review", "offsets", "check"):
+            patch.setattr(uavlab, name, _computed_once(getattr(uavlab, name)))
+        patch.setattr("uavlab.jobs.transform.corrected_samples", _computed_once(corrected_samples))
+        yield
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import re
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import uavlab
@@ -11,7 +12,11 @@ import uavlab_widgets
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-pytestmark = [pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning"), pytest.mark.slow]
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning"),
+    pytest.mark.usefixtures("jobs_run_once"),
+    pytest.mark.slow,
+]
 
 
 def examples(page, language):
@@ -38,6 +43,15 @@ def test_commands_run(page, run, tmp_path, monkeypatch):
         status, output, _ = run(*command)
         assert not status
         assert output
+
+
+def test_the_readmes_review_finds_what_the_catalog_planted():
+    review = uavlab.review("clusters48")
+    kinds = {"c0e03": "swapped", "c0e09": "swapped", "c0e14": "low_gain", "c1e06": "saturated", "c2e13": "spikes"}
+    assert {port: fault for (port, _), fault in review["fault"].to_series().items() if fault} == kinds
+    shifts = np.column_stack([review[f"d{axis}_m"] for axis in "xyz"])
+    assert shifts == pytest.approx(np.array([[0, 0, 0], [0.02, 0, -0.62], [0, 0, 0]]), abs=0.02)
+    assert review["gain_dbi"].notnull().all()
 
 
 def test_the_example_campaign_file_reads_real_files(editable):

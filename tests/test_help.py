@@ -35,7 +35,7 @@ def test_every_argument_is_described_and_none_is_hidden(name):
 
 
 @pytest.fixture(scope="module")
-def names():
+def names(jobs_run_once):
     route = uavlab.plan("pair750", method="spiral", height_m=4, size_m=5, spacing_m=2)
     result = uavlab.transform("array4-faults", step_deg=10)
     return {"uavlab": uavlab, "uavlab_widgets": uavlab_widgets, "np": np, "result": result, "route": route}

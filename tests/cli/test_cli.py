@@ -152,13 +152,8 @@ def python(code, **environment):
 
 
 @pytest.mark.slow
-def test_the_science_never_imports_panel():
-    assert python("import sys, uavlab.cli; from uavlab import *; print('panel' in sys.modules)").stdout == "False\n"
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("before", ["", "import xarray"])
-def test_a_program_may_call_the_command_between_its_own_work(small, tmp_path, before):
+def test_a_program_may_call_the_command_between_its_own_work_and_never_imports_panel(small, tmp_path, before):
     code = f"""
 import sys, uavlab.cli
 {before}
@@ -170,6 +165,8 @@ except SystemExit as stop:
 import dask.distributed
 result = uavlab.transform({str(small)!r}, step_deg=30, self_calibration=False)
 assert result.equals(uavlab.load({str(tmp_path / "r.nc")!r}))
+from uavlab import *
+assert "panel" not in sys.modules
 """
     done = python(code)
     assert not done.returncode, done.stderr

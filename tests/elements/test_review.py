@@ -1,5 +1,6 @@
 """Findings and offsets on simulated cuts whose faults are known."""
 
+import json
 import shutil
 
 import numpy as np
@@ -202,6 +203,11 @@ def test_a_missing_pattern_or_layout_row_leaves_the_others_reviewed(healthy, cop
         uavlab.review(copy)
 
 
+@pytest.mark.parametrize("job", [uavlab.review, uavlab.offsets, uavlab.element_patterns])
+def test_one_flag_to_keep_may_be_a_string(healthy, job):
+    assert json.loads(job(healthy[0], flights="cut_y", keep="turn").attrs["settings"])["keep"] == ["turn"]
+
+
 def test_one_cut_does_not_see_across_itself(healthy):
     result = uavlab.offsets(healthy[0], flights="cut_y")
     assert np.isnan(result["dx_m"]).all()
@@ -252,12 +258,3 @@ def test_the_uncertainties_cover_the_truth_as_often_as_they_claim(tmp_path):
         ratios.append(np.abs(shifts(result) - TRUE) / shifts(result, "sigma_"))
     assert np.mean(np.array(ratios) < 1) == pytest.approx(0.68, abs=0.12)
     assert np.mean(np.array(ratios) < 2) == pytest.approx(0.95, abs=0.04)
-
-
-@pytest.mark.slow
-def test_the_catalogs_clusters():
-    review = uavlab.review("clusters48")
-    kinds = {"c0e03": "swapped", "c0e09": "swapped", "c0e14": "low_gain", "c1e06": "saturated", "c2e13": "spikes"}
-    assert faults_of(review) == kinds
-    assert shifts(review) == pytest.approx(np.array([[0, 0, 0], [0.02, 0, -0.62], [0, 0, 0]]), abs=0.02)
-    assert review["gain_dbi"].notnull().all()

@@ -23,13 +23,14 @@ def summary(result: xr.Dataset, *, metrics: bool = True) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        One row a port: the fit's `residual_db`, the `edge_level_db`, and the calibration in dB and degrees. With
-        error bars also `sigma_db`, the pattern's RMS error against its peak, and each figure's standard error.
+        One row a port: the fit's `residual_db`, its `prediction_error_db` on samples that it left out, the
+        `edge_level_db`, and the calibration in dB and degrees. With error bars also `sigma_db`, the pattern's RMS
+        error against its peak, and each figure's standard error.
 
     Examples
     --------
     >>> list(uavlab.summary(result, metrics=False))
-    ['residual_db', 'edge_level_db', 'calibration_db', 'calibration_deg']
+    ['residual_db', 'prediction_error_db', 'edge_level_db', 'calibration_db', 'calibration_deg']
     """
     names: tuple[str, ...] = ("residual_db", "prediction_error_db", "edge_level_db")
     columns = {name: np.atleast_1d(result[name].values) for name in names if name in result}
