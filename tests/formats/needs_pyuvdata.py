@@ -40,8 +40,10 @@ def test_each_feed_is_read_as_a_port(pattern, tmp_path):
     assert pattern_error_db(read.isel(port=[1]) / 2j) < -120
 
 
-def test_a_uvbeam_is_limited_and_survives_damage(pattern, tmp_path, monkeypatch):
+def test_a_uvbeam_is_drafted_and_limited_and_survives_damage(pattern, tmp_path, monkeypatch):
     path = uavlab.save(pattern, tmp_path / "a.beamfits")
+    uavlab.draft_campaign(tmp_path)
+    assert '# pattern = "a.beamfits"' in (tmp_path / "campaign.toml").read_text()
     whole = path.read_bytes()
     assert_survives_damage(path, whole, uavlab.inspect, 3)
     path.write_bytes(whole)

@@ -16,12 +16,20 @@ from scipy.spatial.transform import Rotation
 
 import uavlab
 from uavlab.formats.isolation import parse_apart
-from uavlab.formats.logs.reading import read_native_log
+from uavlab.formats.logs.log import LogOptions
+from uavlab.formats.logs.reading import log_format
 from uavlab.formats.times import utc_from_gps
 from uavlab.geometry.frames import euler_from_attitude
 from uavlab.samples.flight import read_flight
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cut short:uavlab.UavlabWarning")
+
+
+def read_native_log(path):
+    """A log as it was stamped, with the receiver's delay left in."""
+    return log_format(path).read(path, LogOptions())
+
+
 sample = functools.cache(read_native_log)
 
 

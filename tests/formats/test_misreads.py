@@ -15,9 +15,10 @@ import scipy.io
 from conftest import assert_survives_damage
 from format_samples import HEARD_S, LOG_S, PHI, START_S, THETA
 from test_formats import assert_on_track, pattern_error_db
+from test_logs import read_native_log
 
 import uavlab
-from uavlab.formats.logs.reading import read_native_log
+from uavlab.formats.limits import LIMITS
 from uavlab.samples.flags import Flag
 
 
@@ -326,7 +327,7 @@ def test_a_scan_as_axis_vectors_and_a_matrix(tmp_path, name, write, transposed):
     assert_is_the_scan(read(tmp_path, **scan_keys(name)), 35)
 
 
-def test_a_square_scan_at_several_frequencies(tmp_path):
+def test_a_square_scan_at_several_frequencies(tmp_path, monkeypatch):
     x, y, hertz = np.linspace(1, 2, 4), np.linspace(-3, -1, 4), sample.TONE_HZ * np.array([0.995, 1, 1.005])
     field = (x + 1j * y[:, None])[..., None] * [5, 1, 7]
     np.savez(path := tmp_path / "a.npz", x_mm=1e3 * x, y=y, f=hertz, field=field, swapped=field.swapaxes(0, 1))
@@ -336,6 +337,10 @@ def test_a_square_scan_at_several_frequencies(tmp_path):
     keys["columns"]["a"] = "swapped"
     assert_is_the_scan(read(tmp_path, **keys, grid_axes=["x_m", "y_m", "frequency_hz"]), 16)
     campaign = uavlab.load_campaign(tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setitem(LIMITS, "rows", field.size - 1)
+        with pytest.raises(uavlab.UavlabError, match=r"a\.npz.*more than the limit"):
+            uavlab.read_samples(campaign)
     assert_survives_damage(path, path.read_bytes(), lambda _: uavlab.read_samples(campaign), 12)
 
 

@@ -36,7 +36,7 @@ def require_free(path: Path, *, simulated: bool, is_resumed: bool) -> None:
     start = header(simulated=simulated).encode()
     with path.open("rb") as file:
         if not (is_resumed and file.read(len(start)) == start):
-            raise UavlabError(f"{path}: the file exists. A log is added to only when its own stream is resumed")
+            raise UavlabError(f"{path}: the file exists. Rows are appended only when the stream that wrote it resumes")
 
 
 class TelemetryLog:

@@ -116,14 +116,17 @@ def _group_ports(places: xr.Dataset, campaign: Campaign, runs: list[PhaseRun]) -
     for run in runs:
         bins_heard[run.ports] += np.count_nonzero(run.weights, axis=0)
 
-    can_serve = bins_heard > 0.8 * np.median(bins_heard[bins_heard > 0])
+    is_well_heard = bins_heard > 0.8 * np.median(bins_heard[bins_heard > 0])
     references = [list(ports).index(each.port) for each in campaign.references if each.port in ports]
-    held = next((port for port in references if can_serve[port]), None)
+    held = next((port for port in references if is_well_heard[port]), None)
     if held is None:
-        wanted_m = positions[references[0]] if references else positions[can_serve].mean(0)
-        held = np.flatnonzero(can_serve)[np.linalg.norm(positions[can_serve] - wanted_m, axis=1).argmin()]
+        wanted_m = positions[references[0]] if references else positions[is_well_heard].mean(0)
+        held = np.flatnonzero(is_well_heard)[np.linalg.norm(positions[is_well_heard] - wanted_m, axis=1).argmin()]
         if references:
-            warn(f"Reference {ports[references[0]]} cannot serve, so the offsets are relative to {ports[held]}")
+            warn(
+                f"Reference {ports[references[0]]} has too few usable samples, "
+                f"so the offsets are relative to {ports[held]}"
+            )
     return _Array(ports, positions, np.array(cluster_names), clusters, elements, bins_heard > 0, elements[held])
 
 

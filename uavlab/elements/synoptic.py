@@ -59,7 +59,7 @@ def _gain_reference(assessment: Assessment, campaign: Campaign) -> int | None:
     median = int(by_gain[len(by_gain) // 2])
     if campaign.references:
         warn(
-            f"At {assessment.frequency_hz / 1e6:g} MHz no reference has a level to trust, "
+            f"At {assessment.frequency_hz / 1e6:g} MHz no reference has a reliable gain, "
             f"so gains are relative to {assessment.ports[median]}, the median port"
         )
     return median

@@ -139,7 +139,8 @@ def select_arrays(path: Path, columns: Mapping[str, str]) -> dict[str, np.ndarra
             require_within(path, math.prod(held[name].shape), "values")
             require_memory(48.0 * math.prod(held[name].shape), f"{path}: reading {name}", "Split it.", announce=False)
             loaded[name] = held[name].read()
-        index = tuple(slice(None) if ":" in part else int(part) for part in (match["index"] or "").split(",") if part)
+        subscripts = filter(None, (match["index"] or "").split(","))
+        index = tuple(slice(None) if ":" in each else int(each) for each in subscripts)
         try:
             selected[column] = np.asarray(loaded[name][index]).squeeze()
         except IndexError:

@@ -86,10 +86,9 @@ def read_listing(path: Path) -> Listing:
     for rows in tables.values():
         if len(rows) < promised:
             raise UavlabError(f"{path}: the file is cut off: it promises {promised} rows and holds {len(rows)}")
-    *others, last = (
-        len(line.rpartition(" ")[2].partition(".")[2]) for _, line in lines[starts[-1] + 1 :][-20:] or lines
-    )
-    if text[-1] != "\n" and last < min(others, default=0):
+    last_numbers = [line.rpartition(" ")[2] for _, line in lines[starts[-1] + 1 :][-20:] or lines]
+    decimals = [len(number.partition(".")[2]) for number in last_numbers]
+    if text[-1] != "\n" and decimals[-1] < min(decimals[:-1], default=0):
         raise UavlabError(f"{path}, line {lines[-1][0]}: the file is cut off within its last number")
     return Listing(path, header, tables)
 

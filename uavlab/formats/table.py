@@ -61,10 +61,8 @@ class Table:
 
     def renamed(self, columns: Mapping[str, str]) -> "Table":
         """With each column that is a value of `columns` under its key."""
-        header = [
-            "" if any(index in self._matches(name) for name in columns) else each
-            for index, each in enumerate(self.header)
-        ]
+        displaced = {index for name in columns for index in self._matches(name)}
+        header = ["" if index in displaced else each for index, each in enumerate(self.header)]
         cells, mapped = self.cells.copy(deep=False), {}
         for name, heading in columns.items():
             index = self._index(heading)

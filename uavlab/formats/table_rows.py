@@ -77,15 +77,17 @@ def find_rows(path: Path, expected: set[str]) -> Rows:
 
 
 def _find_header(lines: list[str], expected: set[str]) -> tuple[int, str, list[str]]:
+    def merit(candidate: tuple[int, str, list[str]]) -> tuple[int, bool, int]:
+        """Known headings count first, then a delimiter other than a space, and then the number of cells."""
+        _, delimiter, cells = candidate
+        return len(expected & set(map(meaning, cells))), delimiter != " ", sum(map(bool, cells))
+
     candidates = [
         (index, delimiter, _split(line.lstrip("#"), delimiter))
         for index, line in enumerate(lines[:_HEADER_WITHIN_LINES])
         for delimiter in _DELIMITERS
     ]
-    index, delimiter, header = max(
-        candidates,
-        key=lambda found: (len(expected & set(map(meaning, found[2]))), found[1] != " ", sum(map(bool, found[2]))),
-    )
+    index, delimiter, header = max(candidates, key=merit)
     while header and not header[-1]:
         header.pop()
     return index, delimiter, header
@@ -116,9 +118,9 @@ def _delimiter_of_numbers(line: str) -> str:
 
 
 def _is_units_row(cells: list[str]) -> bool:
-    return any(is_unit(cell) or cell in ("-", "[-]") for cell in cells) and not any(
-        re.fullmatch(r"[-+.,\de]*\d", cell) for cell in cells
-    )
+    has_a_unit = any(is_unit(cell) or cell in ("-", "[-]") for cell in cells)
+    has_a_number = any(re.fullmatch(r"[-+.,\de]*\d", cell) for cell in cells)
+    return has_a_unit and not has_a_number
 
 
 def _with_units(header: list[str], units: list[str]) -> list[str]:
@@ -142,20 +144,19 @@ def _ends_within_a_number(lines: list[str], kept: list[int], delimiter: str) -> 
     """Whether the file stops, with no newline, in a number that is shorter than a fixed format makes the others."""
     if kept[-1] < len(lines) - 1 or len(kept) < 20:
         return False
-    *others, last = (
-        re.sub(r"\d", "0", lines[index].rpartition(delimiter)[2]).replace("+", "-") for index in kept[-200:]
-    )
-    tails = {cell[cell.find(".") :] if "." in cell else "" for cell in others}
-    return len(tails) == 1 and len(last[last.find(".") :] if "." in last else "") < len(tails.pop())
+    *others, last = (_form_of_decimals(lines[index].rpartition(delimiter)[2]) for index in kept[-200:])
+    return len(set(others)) == 1 and len(last) < len(others[0])
+
+
+def _form_of_decimals(cell: str) -> str:
+    """A number from its point on, with its digits and signs made alike: 1.25e+03 gives .00e-00."""
+    _, point, decimals = cell.partition(".")
+    return point + re.sub(r"\d", "0", decimals).replace("+", "-")
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    return [
-        cell.strip()
-        for cell in next(
-            csv.reader([line.strip() if delimiter == " " else line], delimiter=delimiter, skipinitialspace=True), []
-        )
-    ]
+    reader = csv.reader([line.strip() if delimiter == " " else line], delimiter=delimiter, skipinitialspace=True)
+    return [cell.strip() for cell in next(reader, [])]
 
 
 def _width(line: str, delimiter: str) -> int:

@@ -51,12 +51,11 @@ def read_wires(path: Path, wavelength_m: float, *, ground: bool) -> WireModel:
     model = WireModel([], [], [], [])
     for run in np.split(np.arange(len(starts)), np.flatnonzero(~joined)[1:]):
         fed = np.flatnonzero(ports[run] != "")
-        model.wires.append(
-            Wire(np.vstack([starts[run], ends[run[-1]]]), radii[run[0]], int(fed[0]) if len(fed) else None)
-        )
+        feed = int(fed[0]) if len(fed) else None
+        model.wires.append(Wire(np.vstack([starts[run], ends[run[-1]]]), radii[run[0]], feed))
         model.antennas.append(antennas[run[0]])
-        model.ports.append(ports[run[fed[0]]] if len(fed) else "")
-        model.loads_ohm.append(loads[run[fed[0]]] if len(fed) else 0.0)
+        model.ports.append("" if feed is None else ports[run[feed]])
+        model.loads_ohm.append(0.0 if feed is None else loads[run[feed]])
     return model
 
 

@@ -140,7 +140,7 @@ def stream_sortie(
         raise UavlabError(f"the sortie lasts {duration_s:.1f} s, so it cannot start at {start_s:g} s")
     stray_m = chosen["stray_m"] or clearance / 2
     if stray_m > clearance:
-        raise campaign.error(f"the drone cannot be let stray {stray_m:g} m, as airspace.clearance_m is {clearance:g}")
+        raise campaign.error(f"stray_m is {stray_m:g}, but it must not exceed airspace.clearance_m, {clearance:g}")
 
     vehicle, simulated = Vehicle(link, setup), isinstance(link.clock, SimulatedClock)
     vehicle.check.require_safe(positions, f"sortie {number}", streamed=True)

@@ -134,7 +134,7 @@ def save_patterns(result: xr.Dataset, path: Path) -> Path:
 def _source(result: xr.Dataset, port: str) -> str:
     """One line for a header, which says whether the data are simulated."""
     origin = "simulated " * (about(result).is_simulated)
-    return re.sub(r"\s", " ", f"uavlab, {origin}{result.attrs.get('campaign', 'pattern')}, port {port}")
+    return re.sub(r"\s", " ", f"uavlab, {origin}{about(result).campaign or 'pattern'}, port {port}")
 
 
 def _patterns(result: xr.Dataset, target: str) -> dict[str, Pattern]:

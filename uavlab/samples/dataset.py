@@ -78,7 +78,8 @@ def probes_of(samples: xr.Dataset, campaign: Campaign) -> dict[str, Dipoles]:
 def track_edges(samples: xr.Dataset) -> np.ndarray:
     """The first sample of each run of one flight and one probe, and then the number of samples."""
     flights, probes = samples["flight"].values, samples["probe"].values
-    return np.r_[0, 1 + np.flatnonzero((flights[1:] != flights[:-1]) | (probes[1:] != probes[:-1])), len(flights)]
+    changes = (flights[1:] != flights[:-1]) | (probes[1:] != probes[:-1])
+    return np.r_[0, 1 + np.flatnonzero(changes), len(flights)]
 
 
 def rotations_of(samples: xr.Dataset) -> np.ndarray:

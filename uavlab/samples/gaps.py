@@ -30,7 +30,7 @@ def missed_on_route(
 
 
 def holes_between(positions: np.ndarray, times_s: np.ndarray, reach_m: float) -> tuple[np.ndarray, np.ndarray]:
-    """Without a route: points between the samples with none within `reach_m`, and since when they are hemmed in."""
+    """Without a route: points between the samples with none within `reach_m`, and when each became surrounded."""
     kept = np.unique(np.floor(positions / (reach_m / 2)), axis=0, return_index=True)[1]
     centred = positions[kept] - positions[kept].mean(0)
     flat = centred @ np.linalg.eigh(centred.T @ centred)[1][:, 1:]
@@ -39,6 +39,7 @@ def holes_between(positions: np.ndarray, times_s: np.ndarray, reach_m: float) ->
     except (QhullError, ValueError):  # a single line, or too few points
         return np.zeros((0, 3)), np.zeros(0)
     middles = positions[kept][corners].mean(1)
+    is_far = KDTree(positions).query(middles)[0] > reach_m
     # A chord across a curved scan is far from the samples too, but not as seen from the front.
-    is_far = (KDTree(positions).query(middles)[0] > reach_m) & (KDTree(flat).query(flat[corners].mean(1))[0] > reach_m)
+    is_far &= KDTree(flat).query(flat[corners].mean(1))[0] > reach_m
     return middles[is_far], times_s[kept][corners[is_far]].max(1)

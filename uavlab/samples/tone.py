@@ -157,8 +157,9 @@ class _Tracker:
             below, top, above = np.log(power[[peak - 1, peak, (peak + 1) % size]])
             between = np.clip((above - below) / (2 * max(2 * top - below - above, 1e-6)), -0.5, 0.5)
             cycles[frame] = ((peak + between) / size + 0.5) % 1 - 0.5
-            # A peak at the centre may be the receiver's own leakage, so it is never held on to.
-            self._last = cycles[frame] if power[peak] > _DETECTED * floor and abs(cycles[frame]) * size > 1.5 else None
+            is_heard = power[peak] > _DETECTED * floor
+            is_off_centre = abs(cycles[frame]) * size > 1.5  # a peak at the centre may be the receiver's own leakage
+            self._last = cycles[frame] if is_heard and is_off_centre else None
         return cycles
 
     def _peak(self, power: np.ndarray, floor: float, allowed: np.ndarray) -> int:

@@ -97,9 +97,9 @@ def utc_from_boot(boot_s: np.ndarray, known_boot_s: np.ndarray, known_utc_s: np.
     order = np.argsort(boot[steady])
     boot, offsets = boot[steady][order], offsets[steady][order]
     minutes = np.array_split(np.arange(len(boot)), max(1, min(round(np.ptp(boot) / 60), len(boot) // 20)))
-    return boot_s + np.interp(
-        boot_s, [np.median(boot[rows]) for rows in minutes], [np.median(offsets[rows]) for rows in minutes]
-    )
+    middles_s = [np.median(boot[rows]) for rows in minutes]
+    offsets_s = [np.median(offsets[rows]) for rows in minutes]
+    return boot_s + np.interp(boot_s, middles_s, offsets_s)
 
 
 def fused_positions(times_s: np.ndarray, coordinates: np.ndarray, datum: Datum | None, gnss: Positions) -> Positions:

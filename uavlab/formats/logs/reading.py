@@ -6,7 +6,6 @@ from ...reporting import UavlabError
 from ..files import read_head, require_file
 from ..limits import require_within
 from ..receivers.reading import receiver_format
-from ..times import DateOrder
 from . import ardupilot, dji, echo, mavlink, nmea, px4, rtklib, ulog2csv
 from .latency import without_receiver_delay
 from .log import Log, LogFormat, LogOptions
@@ -39,12 +38,6 @@ def log_format(path: Path) -> LogFormat | None:
                 f"{path}: despite its ending, this is no {each.name}, nor any other log that uavlab reads"
             )
     return None
-
-
-def read_native_log(path: Path, date_order: DateOrder = None) -> Log | None:
-    """A log in one of `LOG_FORMATS` as it was stamped, or None for any other file."""
-    found = log_format(path)
-    return found.read(path, LogOptions(date_order=date_order)) if found else None
 
 
 def read_log(path: Path, options: LogOptions) -> Log:

@@ -126,7 +126,8 @@ def _pattern(
 
     def covers(directions: np.ndarray) -> np.ndarray:
         at_x, at_y = _OTHER_GRIDS[kind](*np.moveaxis(directions, -1, 0))
-        inside = (xs[0] - 1e-9 <= at_x) & (at_x <= xs[-1] + 1e-9) & (ys[0] - 1e-9 <= at_y) & (at_y <= ys[-1] + 1e-9)
+        inside = (xs[0] - 1e-9 <= at_x) & (at_x <= xs[-1] + 1e-9)
+        inside &= (ys[0] - 1e-9 <= at_y) & (at_y <= ys[-1] + 1e-9)
         return inside & inner[np.searchsorted(xs[:-1], at_x), np.searchsorted(ys[:-1], at_y)]
 
     def field(directions: np.ndarray) -> np.ndarray:

@@ -39,7 +39,8 @@ def pattern_from_rows(
 
     # A sector may straddle phi = 0, so start after the widest gap.
     gaps = np.diff(phis, prepend=phis[-1] - 360)
-    order = np.roll(np.arange(len(phis)), -int(gaps.argmax()) if gaps.max() > 1.01 * gaps[0] else 0)
+    start = int(gaps.argmax()) if gaps.max() > 1.01 * gaps[0] else 0
+    order = np.roll(np.arange(len(phis)), -start)
     index = first.reshape(len(thetas), len(phis))[:, order]
     return Pattern(thetas, phis[order[0]] + (phis[order] - phis[order[0]]) % 360, e_theta[index], e_phi[index])
 

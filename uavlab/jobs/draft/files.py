@@ -20,7 +20,8 @@ Files = dict[Path, Contents]
 
 def survey(folder: Path, progress: Progress) -> tuple[Files, list[str]]:
     """What each file holds, down to two folders deep, and why the others cannot be used."""
-    paths = [path for depth in range(3) for path in sorted(folder.glob("[!.]*/" * depth + "[!.]*")) if path.is_file()]
+    not_hidden = ("[!.]*", "[!.]*/[!.]*", "[!.]*/[!.]*/[!.]*")
+    paths = [path for pattern in not_hidden for path in sorted(folder.glob(pattern)) if path.is_file()]
     if len(paths) > _MOST_FILES:
         raise UavlabError(f"{folder}: {len(paths):,} files are too many for one campaign; the limit is {_MOST_FILES:,}")
     found, unread = {}, []
