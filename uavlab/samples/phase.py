@@ -137,7 +137,7 @@ def _report_lost(campaign: Campaign, samples: xr.Dataset, lost: np.ndarray) -> N
     if lost[posed].all():
         raise campaign.error("no sample has a reference signal strong enough to give its phase")
     flags, flights = samples["flags"].values, samples["flight"].values
-    is_silent = is_flagged(flags, Flag.MISSING | Flag.LOW_SIGNAL).all(1)
+    is_silent: np.ndarray = np.all(is_flagged(flags, Flag.MISSING | Flag.LOW_SIGNAL), axis=1)
     is_repeat = is_silent & (np.diff(samples["time_s"].values, prepend=np.nan) == 0)
     scanning = posed & ~is_repeat & ~is_flagged(flags[:, 0], Flag.TAKEOFF | Flag.LANDING)
     for name in sorted(names_in(flights[scanning])):
