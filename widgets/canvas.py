@@ -60,9 +60,9 @@ class _Frame:
     def __init__(self, figure: Any, *, is_wide: bool) -> None:
         self._track = figure if is_long(figure) else None
         self.figure = track_image(figure) if self._track else figure
+        self._structure, self._limits = _structure(self.figure), _limits(self.figure)  # rendering alters the options
         self._plot = hv.renderer("bokeh").get_plot(self.figure, doc=Document())
-        self._structure, self.drawn = _structure(self.figure), self._plot.state
-        self._limits = _limits(self.figure)
+        self.drawn = self._plot.state
         self.on_click: OnClick | None = None
         self.drawn.on_event(Tap, lambda event: self.on_click and self.on_click(event.x, event.y))
         if self._track:
@@ -144,20 +144,21 @@ def _send_layer(plot: Any, layer: Any) -> None:
     if not all(_are_equal(source.data.get(name), column) for name, column in columns.items()):
         source.data = columns
     for mapper in (each for name, each in plot.handles.items() if name.endswith("color_mapper")):
-        low, high = options["clim"] if "clim" in options and np.isfinite(options["clim"]).all() else layer.range(-1)
+        coloured = style["color"] if "color" in style else layer.vdims[0]
+        low, high = options["clim"] if np.isfinite(options.get("clim", np.nan)).all() else layer.range(coloured)
         mapper.update(low=low, high=high)
     for hook in options.get("hooks", []):
         hook(plot, layer)
 
 
 def _are_equal(old: Any, new: Any) -> bool:
-    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-        return all(_are_equal(*pair) for pair in zip(old, new, strict=True))
-    if isinstance(new, np.ndarray):
-        return isinstance(old, np.ndarray) and np.array_equal(
-            old, new, equal_nan=old.dtype.kind == new.dtype.kind == "f"
-        )
-    return not isinstance(old, np.ndarray) and old == new
+    """Whether two columns are, which may be lists of arrays. To say no in doubt costs only time."""
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and all(map(_are_equal, old, new))
+    if isinstance(old, list | dict) or isinstance(new, list | dict):
+        return False
+    old, new = np.asarray(old), np.asarray(new)
+    return np.array_equal(old, new, equal_nan=old.dtype.kind == new.dtype.kind == "f")
 
 
 def _limits(figure: Any) -> list[tuple[float, float]]:

@@ -307,10 +307,7 @@ class TransformViewer(CampaignViewer):
         if has_layout(result) and result.sizes["port"] > 1:
             view.on_click[len(view.plots)] = self._select_at
             view.plots.append(plot_layout(result, "residual_db" if "residual_db" in result else None, port=self.port))
-        if "source_moment" in result:
-            view.data, view.code = _with_port(ports[0].sky), call("pattern_map", self._port_code)
-        else:
-            view.data, view.code = result.sel(port=[self.port]), self._port_code
+        view.data, view.code = result.sel(port=[self.port]), self._port_code
         names = list(dict.fromkeys(each.name for each in ports))
         view.plot_code = call("plot_cuts", "result", port=names, **_changed(look))
         return view
@@ -460,12 +457,6 @@ def _views_of(result: xr.Dataset) -> list[str]:
                 return [view]
     kind = about(result).kind or "something else"
     raise uavlab.UavlabError(f"this viewer shows patterns and fields, and this dataset holds {kind}")
-
-
-def _with_port(sky: xr.Dataset) -> xr.Dataset:
-    """One port's `pattern_map` with the dimension `port` again."""
-    whole = sky.drop_vars(["valid", "co_polar_deg"]).expand_dims("port").assign(valid=sky.variables["valid"])
-    return whole.assign_coords(co_polar_deg=sky.variables["co_polar_deg"].set_dims("port"))
 
 
 def _changed(look: Look) -> dict[str, Any]:

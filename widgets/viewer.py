@@ -430,12 +430,10 @@ class CampaignViewer(pn.viewable.Viewer):
     def _follow_controls(self, *_events: object) -> None:
         if not self._has_result:
             return
-        try:
-            asyncio.get_running_loop()
-        except RuntimeError:  # a plain script
-            self._fill(self._safe_view(no_progress))
-        else:
+        if _has_event_loop():
             pn.state.execute(self._draw_apart)
+        else:  # a plain script
+            self._fill(self._safe_view(no_progress))
 
     async def _draw_apart(self) -> None:
         """Make the view on a thread. If the controls have moved on meanwhile, it is dropped."""
@@ -502,6 +500,14 @@ def explained(error: Exception) -> str:
         return notice(str(error), ERROR)
     log.error("A viewer failed", exc_info=error)
     return notice(f"uavlab failed, through no fault of the campaign's: {error!r}", ERROR)
+
+
+def _has_event_loop() -> bool:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True
 
 
 def _is_served() -> bool:
