@@ -34,10 +34,9 @@ _GRID = ("theta_deg", "phi_deg")
 PhaseCentre = str | Sequence[float] | None
 _IN_PLANE_DEG, _FLOWN_IN_PLANE_DEG = 0.05, 2.0
 _SKY_POINTS = 121
-_MANY_SOURCES = 500
-"""To radiate more takes longer than to look their field up in the result's own table."""
 _FINE_STEP_DEG, _MOST_TURN_PER_STEP = 0.5, 1.25
-"""A table may stand for a cut if it is this fine, and for a map if no source turns by more radians along a step."""
+"""A result's own table is quicker than its sources. It serves for a cut if it is this fine, and is interpolated for a
+map if no source turns by more radians along a step, which keeps the map within 0.1 dB."""
 
 
 @dataclass(frozen=True)
@@ -304,9 +303,8 @@ def _listed_cut(listed: xr.Dataset, plane_deg: float) -> Cut:
 
 
 def _stored_step_deg(result: xr.Dataset) -> float:
-    """The step of a result's own table of all directions, if it has one and many sources; or else infinity."""
-    count = result.sizes["source"] + result.sizes.get("draw_source", 0) * result.sizes.get("draw", 0) // 4
-    if count < _MANY_SOURCES or "e_theta" not in result or result["e_theta"].dims != _GRID:
+    """The step of a result's own table of all directions, or infinity if it has none."""
+    if "e_theta" not in result or result["e_theta"].dims != _GRID:
         return np.inf
     theta, phi = result["theta_deg"].values, result["phi_deg"].values
     step = 360 / len(phi)
