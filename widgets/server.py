@@ -1,5 +1,6 @@
 """The viewers as web apps, behind a page that lists what they can open."""
 
+import gc
 import html
 import json
 import os
@@ -105,6 +106,7 @@ def serve(
         if show:
             threading.Timer(1.0, webbrowser.open, [url]).start()
         options, show = {"verbose": False} | options, False
+    gc.freeze()  # or else every few redraws wait while the collector walks all that was imported
     try:
         pn.serve(
             {"/": lambda: _front_page(roots)}

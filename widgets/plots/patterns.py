@@ -432,10 +432,11 @@ def _polar_grid(plane: list[hv.Dimension], limit: int, validity_deg: float, top:
     radii, spokes = np.array([0.25, 0.5, 0.75, 1]), np.arange(-min(limit, 150), limit + 1, 30)
     lines = [points(np.linspace(-limit, limit, 121), radius) for radius in radii]
     lines += [points(angle, np.array([0, 1])) for angle in spokes]
+    parted = np.vstack([np.vstack([line, [np.nan, np.nan]]) for line in lines])  # a curve draws faster than paths
     places = np.vstack([points(spokes, 1.1), np.column_stack([radii - 0.02, np.full(4, -0.07)])])
     texts = [f"{angle}°" for angle in spokes] + [f"{top - range_db * (1 - radius):.3g}" for radius in radii]
     return [
         styled(hv.Polygons(sectors, plane, group="Shade"), color=GREY, alpha=0.18, line_alpha=0),
-        styled(hv.Path(lines, plane, group="Grid"), color=FAINT, line_width=1),
+        styled(hv.Curve(parted, *plane, group="Grid"), color=FAINT, line_width=1),
         styled(hv.Labels((*places.T, texts), plane, "text", group="Grid"), text_font_size="8pt", text_color="#555555"),
     ]
