@@ -391,16 +391,16 @@ def _curves(
 ) -> list[Any]:
     """A curve for each trace, or a bundle for each cut. The first component is solid and the others are dashed."""
     components = list(dict.fromkeys(trace.component for trace in traces))
-    tips = hover("curve", *(read_out or axes))
+    tips = {"hover_tooltips": [("curve", "$name"), *hover(*(read_out or axes))["hover_tooltips"]], "hooks": [_name]}
     names = [", ".join(filter(None, [trace.port, trace.cut, COMPONENTS[trace.component]])) for trace in traces]
     layers = []
     if len(traces) <= _MOST_CURVES * len(components):
         for trace, name, values in zip(traces, names, columns, strict=True):
             is_first = trace.component == components[0]
             curve = hv.Curve(
-                values | {"curve": name},
+                values,
                 axes[0],
-                [axes[1], *read_out, "curve"],
+                [axes[1], *read_out],
                 group=trace.component.capitalize(),
                 label=as_text(name),
             )
@@ -418,6 +418,11 @@ def _curves(
         alpha = float(np.clip(4 / np.sqrt(len(traces)), 0.15, 0.7))
         layers.append(styled(bundle, color=PALETTE, alpha=alpha, show_legend=True, **hover("curve")))
     return layers
+
+
+def _name(plot: Any, curve: hv.Curve) -> None:
+    """For the read-out. A column of names would be most of what is sent to the browser."""
+    plot.handles["glyph_renderer"].name = curve.label
 
 
 def _polar_grid(plane: list[hv.Dimension], limit: int, validity_deg: float, top: float, range_db: float) -> list[Any]:
