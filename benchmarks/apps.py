@@ -1,6 +1,7 @@
 """How soon the served apps answer in Chromium: another port, and a zoom into a long track.
 
-The server's and the browser's CPU times are added. They work in turn, so the sum is about the wait on an idle machine.
+The wait runs from the user's action to the repainted page. Other work on the machine lengthens it, so the CPU time of
+the server and of the page's main thread, which work in turn, stands in for it where that is less.
 """
 
 import contextlib
@@ -11,6 +12,7 @@ import sys
 import time
 import urllib.request
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -36,11 +38,28 @@ enclosure = { shape = "cylinder", centre_m = [0, 0, 0.214], radius_m = 19.214, h
 _LONG_FLIGHT = {
     "array": {"elements": 1},
     "reference": {"position_m": [6, 0, 0]},
-    "scan": {"size_m": 14, "height_m": 7, "line_spacing_m": 1, "rf_rate_hz": 10_400},
+    "scan": {"size_m": 14, "height_m": 7, "line_spacing_m": 1, "rf_rate_hz": 10_400, "rasters": ["y"]},
 }
 _PLOTS = "[...window.Bokeh?.index.all_views() ?? []].filter(view => view.frame && view.model.title)"
-_IMAGES = f"{_PLOTS}.map(view => view.model.renderers[0].data_source.data.dw?.[0]).filter(Boolean)"
-_PAINTED = "() => new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))"
+_PAINTED = "await new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))"
+_CHANGE_PORT = f"""async (select, index) => {{
+    const title = {_PLOTS}.findLast(view => view.model.title.text.includes(select.value)).model.title
+    const changed = new Promise(done => title.properties.text.change.connect(done))
+    select.selectedIndex = index
+    select.dispatchEvent(new Event("change"))
+    await changed
+    {_PAINTED}
+}}"""
+_IMAGES = f"{_PLOTS}.map(view => view.model.renderers[0].data_source).filter(source => source.data.image)"
+_ZOOM = f"""async () => {{
+    const changed = {_IMAGES}.map(source => new Promise(done => source.properties.data.change.connect(done)))
+    const view = {_PLOTS}[0], box = view.el.getBoundingClientRect()
+    view.model.toolbar.tools.find(tool => tool.type == "WheelZoomTool").active = true
+    const middle = {{clientX: box.x + box.width / 2, clientY: box.y + box.height / 2}}
+    view.canvas_view.events_el.dispatchEvent(new WheelEvent("wheel", {{deltaY: -100, ...middle}}))
+    await Promise.all(changed)
+    {_PAINTED}
+}}"""
 
 
 def apps(scratch: Path) -> Iterator[Row]:
@@ -65,48 +84,34 @@ def apps(scratch: Path) -> Iterator[Row]:
         page.set_default_timeout(600_000)
         for case, route in cases.items():
             page.goto(f"{url}/{route}")
-            yield _measured(case, lambda step: _change_port(page, step), server, 0.3)
+            page.wait_for_function(f"{_PLOTS}.length >= 4", polling=500)
+            change = partial(page.get_by_label("Port").first.element_handle().evaluate, _CHANGE_PORT)
+            yield _measured(case, change, page, server, 0.3)
         page.goto(f"{url}/phase?campaign=own/long")
-        samples = uavlab.read_samples(folder / "long", ["raster_y"]).sizes["sample"]
-        yield _measured(f"A zoom into three maps of {samples:,} samples", lambda step: _zoom(page, step), server, 1.0)
+        page.wait_for_function(f"{_IMAGES}.length == 3", polling=500)
+        case = f"A zoom into three maps of {uavlab.read_samples(folder / 'long').sizes['sample']:,} samples"
+        yield _measured(case, partial(page.evaluate, _ZOOM), page, server, 1.0)
 
 
-def _measured(case: str, act: Callable[[int], None], server: psutil.Process, target_s: float) -> Row:
-    """The mean of some actions, after two that wait for the page."""
+def _measured(case: str, act: Callable[[int], None], page: Any, server: psutil.Process, target_s: float) -> Row:
+    """The median of some actions, after two that warm the page up."""
+    tools = page.context.new_cdp_session(page)
+    tools.send("Performance.enable")
 
     def clocks() -> np.ndarray:
-        browser = [each for each in psutil.Process().children(recursive=True) if "chrom" in each.name()]
-        cpu_s = [sum(sum(each.cpu_times()[:2]) for each in group) for group in ([server], browser)]
-        return np.array([*cpu_s, time.perf_counter()])
+        metrics = {each["name"]: each["value"] for each in tools.send("Performance.getMetrics")["metrics"]}
+        return np.array([sum(server.cpu_times()[:2]), metrics["ThreadTime"], time.perf_counter()])
 
-    for step in range(2):
+    taken = []
+    for step in range(1, 3 + _REPEATS):
+        page.wait_for_timeout(500)
+        start = clocks()
         act(step)
-    start = clocks()
-    for step in range(2, 2 + _REPEATS):
-        act(step)
-    server_s, browser_s, wall_s = (clocks() - start) / _REPEATS
-    total_s = server_s + browser_s
-    parts = f"server {server_s:.2f} s, browser {browser_s:.2f} s; {wall_s:.2f} s by the clock"
-    return Row(case, f"{total_s:.2f} s: {parts}", target=f"{target_s:g} s", met=bool(total_s <= target_s))
-
-
-def _change_port(page: Any, step: int) -> None:
-    port = page.get_by_label("Port").first
-    (name,) = port.select_option(index=step + 1)
-    page.wait_for_function(f"name => {_PLOTS}.some(view => view.model.title.text.includes(name))", arg=name, polling=20)
-    page.wait_for_function("name => location.search.includes(`port=${name}`)", arg=name, polling=20)  # it comes last
-    page.evaluate(_PAINTED)
-
-
-def _zoom(page: Any, _step: int) -> None:
-    page.wait_for_function(f"() => {_IMAGES}.length == 3", polling=100)
-    width = page.evaluate(f"{_IMAGES}[0]")
-    page.evaluate(f"{_PLOTS}[0].model.toolbar.tools.find(tool => tool.type == 'WheelZoomTool').active = true")
-    box = page.evaluate(f"{_PLOTS}[0].el.getBoundingClientRect().toJSON()")
-    page.mouse.move(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
-    page.mouse.wheel(0, -100)
-    page.wait_for_function(f"width => {_IMAGES}.every(each => each < 0.99 * width)", arg=width, polling=20)
-    page.evaluate(_PAINTED)
+        taken.append(clocks() - start)
+    server_s, page_s, clock_s = np.median(taken[2:], axis=0)
+    wait_s = min(server_s + page_s, clock_s)
+    parts = f"CPU of the server {server_s:.2f} s and of the page {page_s:.2f} s; {clock_s:.2f} s by the clock"
+    return Row(case, f"{wait_s:.2f} s ({parts})", target=f"{target_s:g} s", met=bool(wait_s <= target_s))
 
 
 @contextlib.contextmanager

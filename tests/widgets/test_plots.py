@@ -1,5 +1,7 @@
 """The plots show the right numbers, for every kind of pattern, and survive composing and saving."""
 
+from unittest import mock
+
 import holoviews as hv
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ import xarray as xr
 from matplotlib.image import imread
 
 import uavlab
+from uavlab.patterns.far_field import far_field_grid
 from uavlab_widgets import plot_currents, plot_cuts, plot_polar, plot_sky, plot_track, save_figure
 
 pytestmark = pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
@@ -93,6 +96,26 @@ def test_a_cut_that_misses_the_beam_is_not_raised_to_its_peak(small_result):
     beam = uavlab.array_beam(small_result, 30, 90)
     along, across = (layers(plot_cuts(beam, plane), "Co")[0]["level_db"].max() for plane in (90, 0))
     assert along > -0.5 > across
+
+
+@pytest.mark.parametrize("attrs", [{}, {"ground": "none", "boresight": [0.0, -1.0, 0.0]}, {"boresight": [1.0, 0, 0]}])
+def test_a_results_table_gives_the_map_that_its_sources_give(small_result, attrs):
+    sources = small_result.sel(port=["e02"]).drop_dims(["theta_deg", "phi_deg"]).assign_attrs(attrs)
+    shifted = sources.assign(source_position_m=sources["source_position_m"] + [0.5, 0, 0])
+    tabulated = shifted.assign(far_field_grid(shifted, 5).data_vars)
+    with mock.patch("uavlab.pattern_map", side_effect=AssertionError):
+        got = plot_sky(tabulated, "total").get(0).dimension_values(2)
+    want = plot_sky(shifted, "total").get(0).dimension_values(2)
+    assert np.array_equal(np.isnan(got), np.isnan(want))
+    assert 10 ** (got / 20) == pytest.approx(10 ** (want / 20), abs=0.002, nan_ok=True)
+
+
+def test_a_fine_table_gives_the_cut_that_its_sources_give(small_result):
+    sources = small_result.sel(port=["e02"]).drop_dims(["theta_deg", "phi_deg"])
+    tabulated = sources.assign(far_field_grid(sources, 0.5).data_vars)
+    got, want = (layers(plot_cuts(each, 135, phase=True), "Co")[0].dframe().dropna() for each in (tabulated, sources))
+    assert len(got) == 361
+    assert got.values[1:-1] == pytest.approx(want.values[2:-2:2], abs=1e-6)
 
 
 def test_flown_cuts_lie_on_their_simulation(cuts):

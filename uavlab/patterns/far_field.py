@@ -183,22 +183,21 @@ def ludwig3(pattern: xr.Dataset, co_polar_deg: float | None = None) -> xr.Datase
     theta, phi = xr.broadcast(pattern["theta_deg"], pattern["phi_deg"])
     radial, along_theta, along_phi = spherical_basis(theta.values, phi.values)
     along_x = ludwig3_basis(radial, about(pattern).boresight)[..., 0, :]
-    x_from_theta = xr.DataArray(
-        np.arctan2(np.vecdot(along_x, along_phi), np.vecdot(along_x, along_theta)), dims=theta.dims
-    )
+    x_from_theta = xr.Variable(theta.dims, np.arctan2(np.vecdot(along_x, along_phi), np.vecdot(along_x, along_theta)))
     if co_polar_deg is not None:
         pattern = pattern.assign_coords(co_polar_deg=xr.full_like(pattern["co_polar_deg"], co_polar_deg))
-    angle = x_from_theta + np.radians(pattern["co_polar_deg"])
+    angle = x_from_theta + xr.ufuncs.radians(pattern.variables["co_polar_deg"])
     cos, sin = xr.ufuncs.cos(angle), xr.ufuncs.sin(angle)
     return pattern.assign(_component(pattern, "co", cos, sin) | _component(pattern, "cross", -sin, cos))
 
 
-def _component(pattern: xr.Dataset, name: str, of_theta: xr.DataArray, of_phi: xr.DataArray) -> dict[str, xr.DataArray]:
+def _component(pattern: xr.Dataset, name: str, of_theta: xr.Variable, of_phi: xr.Variable) -> dict[str, xr.Variable]:
     """A real combination of the theta and phi components, with its error bar if they have theirs."""
-    component = {name: pattern["e_theta"] * of_theta + pattern["e_phi"] * of_phi}
-    if "e_theta_sigma" in pattern:
-        shared = 2 * pattern["e_covariance"].real * of_theta * of_phi if "e_covariance" in pattern else 0
-        variance = (pattern["e_theta_sigma"] * of_theta) ** 2 + (pattern["e_phi_sigma"] * of_phi) ** 2 + shared
+    own = pattern.variables  # these need no aligning, which would take most of the time
+    component = {name: own["e_theta"] * of_theta + own["e_phi"] * of_phi}
+    if "e_theta_sigma" in own:
+        shared = 2 * own["e_covariance"].real * of_theta * of_phi if "e_covariance" in own else 0
+        variance = (own["e_theta_sigma"] * of_theta) ** 2 + (own["e_phi_sigma"] * of_phi) ** 2 + shared
         component[f"{name}_sigma"] = variance.clip(0) ** 0.5
     return component
 

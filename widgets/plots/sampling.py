@@ -16,9 +16,9 @@ from uavlab.metadata import about
 from uavlab.patterns.far_field import electrical_radius
 from uavlab.patterns.gain import is_gain
 from uavlab.reporting import UavlabError
-from uavlab.sources.dataset import SIGMAS
 
 from .figures import chosen, each_port
+from .stored import stored_cut, stored_map, stored_step_deg
 
 COMPONENTS = {
     "co": "co-polar",
@@ -30,7 +30,6 @@ COMPONENTS = {
     "total": "total",
     "simulated": "simulation",
 }
-_GRID = ("theta_deg", "phi_deg")
 PhaseCentre = str | Sequence[float] | None
 _IN_PLANE_DEG, _FLOWN_IN_PLANE_DEG = 0.05, 2.0
 _SKY_POINTS = 121
@@ -118,16 +117,17 @@ def sky_of(port: xr.Dataset) -> xr.Dataset:
     """One port over the half-space about boresight: by `v` and `u` if it can be evaluated there, else as a list."""
     if is_flown(port):
         return _flown_values(port)
-    if "source_moment" in port and np.radians(_stored_step_deg(port)) * electrical_radius(port) > _MOST_TURN_PER_STEP:
-        return uavlab.pattern_map(port, _SKY_POINTS)
+    if "source_moment" in port:
+        is_resolved = np.radians(stored_step_deg(port)) * electrical_radius(port) <= _MOST_TURN_PER_STEP
+        return stored_map(port, _SKY_POINTS) if is_resolved else uavlab.pattern_map(port, _SKY_POINTS)
     if {"u", "v"} <= set(port.dims) and np.isfinite(port["theta_deg"]).all():
         return _with_components(port)
     if table := _table_of(port):
         ticks = np.linspace(-1, 1, _SKY_POINTS)
         u, v = np.meshgrid(ticks, ticks)
         local = np.stack([u, v, np.sqrt(np.maximum(1 - u**2 - v**2, 0))], -1)
-        sky = _interpolated(port, table, local @ frame_about(about(port).boresight), ("v", "u"), u**2 + v**2 <= 1)
-        return sky.assign_coords(u=ticks, v=ticks)
+        sky = _interpolated(port, table, local @ frame_about(about(port).boresight), ("v", "u"))
+        return sky.where(xr.DataArray(u**2 + v**2 <= 1, dims=("v", "u"))).assign_coords(u=ticks, v=ticks)
     return _as_list(port)
 
 
@@ -302,34 +302,16 @@ def _listed_cut(listed: xr.Dataset, plane_deg: float) -> Cut:
     return Cut(_plane_name(plane_deg), angles, listed.isel(direction=rows[first]))
 
 
-def _stored_step_deg(result: xr.Dataset) -> float:
-    """The step of a result's own table of all directions, or infinity if it has none."""
-    if "e_theta" not in result or result["e_theta"].dims != _GRID:
-        return np.inf
-    theta, phi = result["theta_deg"].values, result["phi_deg"].values
-    step = 360 / len(phi)
-    whole = np.arange(0, (90 if about(result).has_ground else 180) + 1e-9, step)
-    is_whole = len(theta) == len(whole) and np.allclose(theta, whole) and np.allclose(phi, step * np.arange(len(phi)))
-    return step if is_whole else np.inf
-
-
 def _cut_of_sources(port: xr.Dataset, plane_deg: float) -> xr.Dataset:
-    """`uavlab.pattern_cut`, which is read from the result's own table if that holds the plane."""
-    made, step = about(port), _stored_step_deg(port)
+    made, step = about(port), stored_step_deg(port)
     limit = 180 if made.validity_angle_deg > 90 and not made.has_ground else 90
-    if step > _FINE_STEP_DEG or made.boresight[2] != 1 or plane_deg % step or 90 % step:
-        return uavlab.pattern_cut(port, plane_deg, np.linspace(-limit, limit, 8 * limit + 1))
-    steps = np.arange(-round(limit / step), round(limit / step) + 1)
-    columns = np.round((plane_deg + 180 * (steps < 0)) % 360 / step).astype(int)
-    where = {"theta_deg": xr.Variable("angle_deg", np.abs(steps)), "phi_deg": xr.Variable("angle_deg", columns)}
-    fields = port[[name for name in ("e_theta", "e_phi", *SIGMAS) if name in port]]
-    return uavlab.ludwig3(fields.isel(where)).assign_coords(angle_deg=step * steps)
+    if step <= _FINE_STEP_DEG and made.boresight[2] == 1 and plane_deg % step == 0:
+        return stored_cut(port, plane_deg, limit)
+    return uavlab.pattern_cut(port, plane_deg, np.linspace(-limit, limit, 8 * limit + 1))
 
 
 def _table_of(port: xr.Dataset) -> Pattern | None:
     """The pattern for interpolation, if its directions fill a grid over theta and phi that is fine enough."""
-    if "source_moment" in port:
-        return Pattern(*(port[name].values for name in (*_GRID, "e_theta", "e_phi")))
     theta, phi = xr.broadcast(port["theta_deg"], port["phi_deg"])
     fields = [port[name].transpose(*theta.dims).values.ravel() for name in ("e_theta", "e_phi")]
     thetas, rows = np.unique(theta.values.ravel(), return_inverse=True)
@@ -345,30 +327,21 @@ def _table_of(port: xr.Dataset) -> Pattern | None:
     return Pattern(thetas, phis[kept], e_theta, e_phi)
 
 
-def _interpolated(
-    port: xr.Dataset, table: Pattern, directions: np.ndarray, dims: tuple[str, ...], where: np.ndarray | bool = True
-) -> xr.Dataset:
-    """A table's field in other directions, or NaN beyond it and beyond `where`. Errors are the nearest entry's."""
+def _interpolated(port: xr.Dataset, table: Pattern, directions: np.ndarray, dims: tuple[str, ...]) -> xr.Dataset:
+    """A table's field in other directions, and NaN where it does not reach. Errors are the nearest entry's."""
+    listed = _as_list(port)
     theta, phi = spherical_angles(directions)
-    blank = np.where(table.covers(directions) & where, 0, np.nan)
-    field = table.far_field(directions) + blank[..., None]
+    field = np.where(table.covers(directions)[..., None], table.far_field(directions), np.nan)
     _, along_theta, along_phi = spherical_basis(theta, phi)
-    columns = {"e_theta": np.sum(field * along_theta, -1), "e_phi": np.sum(field * along_phi, -1)}
-    if is_result := "source_moment" in port:
-        step = table.phi_deg[1]
-        nearest = np.minimum(np.round(theta / step), len(table.theta_deg) - 1), np.round(phi % 360 / step)
-        rows, turns = nearest[0].astype(int), nearest[1].astype(int) % len(table.phi_deg)
-        columns |= {name: port[name].values[rows, turns] + blank for name in SIGMAS if name in port}
-    listed = port if is_result else _as_list(port)
     values = xr.Dataset(
-        {name: (dims, each) for name, each in columns.items()},
+        {"e_theta": (dims, np.sum(field * along_theta, -1)), "e_phi": (dims, np.sum(field * along_phi, -1))},
         {"theta_deg": (dims, theta), "phi_deg": (dims, phi), "co_polar_deg": listed["co_polar_deg"].item()},
         port.attrs,
     )
     values = uavlab.ludwig3(values)
-    if not is_result and (errors := [name for name in listed.data_vars if str(name).endswith("_sigma")]):
-        closest = KDTree(_directions(listed)).query(directions)[1]
-        values = values.assign({name: (dims, listed[name].values[closest] + blank) for name in errors})
+    if errors := [name for name in listed.data_vars if str(name).endswith("_sigma")]:
+        nearest = KDTree(_directions(listed)).query(directions)[1]
+        values = values.assign({name: (dims, listed[name].values[nearest]) for name in errors})
     return values
 
 
