@@ -1,5 +1,6 @@
 """The near-field to far-field viewer."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -49,6 +50,7 @@ _QUANTITIES |= {"Right-hand": "right", "Left-hand": "left", "Total": "total"}
 _SCALES = {"dB against the peak": "peak", "dBi": "dbi", "dB as received": "absolute", "Phase": "phase"}
 _PLANES = {"Level (x, y)": 2, "Facing north (x, z)": 1, "Facing east (y, z)": 0}
 """The axis that is normal to each plane on offer."""
+_NUMBER = re.compile(r"-?[\d.]+")
 _MASK = ("mask_radius_m", "mask_x_m", "mask_y_m", "mask_z_m")
 _CENTRE = ("centre_x_m", "centre_y_m", "centre_z_m")
 _TABS = {
@@ -275,14 +277,15 @@ class TransformViewer(CampaignViewer):
         )
 
     def _made(self, label: str, other: Other, view: View, progress: Progress) -> xr.Dataset:
-        """Another pattern. The `view` gets its warnings under its label, or of a result its verdict if poor."""
+        """Another pattern. The `view` gets, under its label, those of its warnings that the result does not share."""
         with collect_warnings() as warnings:
             own = self.result.sel(port=[self.port])
             pattern = other.make(own, lambda stage, done: progress(f"{label}: {stage}", done))
+        shared = {_NUMBER.sub("", each) for each in about(self.result).warnings}
         doubts = list(dict.fromkeys([*warnings, *about(pattern).warnings]))
-        if "source_moment" in pattern:
-            found = uavlab.verdict(pattern)
-            doubts = [found.text] if found.grade == "poor" else []
+        doubts = [each for each in doubts if _NUMBER.sub("", each) not in shared]
+        if "source_moment" in pattern and (found := uavlab.verdict(pattern)).grade == "poor":
+            doubts.insert(0, found.text)
         view.above += notices([f"{label}: {each}" for each in doubts], shown=1)
         view.handled += warnings
         return pattern

@@ -12,6 +12,7 @@ import urllib.request
 import warnings
 import zipfile
 
+import nbformat
 import numpy as np
 import pandas as pd
 import psutil
@@ -344,23 +345,40 @@ def test_nothing_outside_the_folders_opens(apps, page, own):
     expect(page.get_by_role("alert")).to_contain_text("this lies outside the folders that are served")
 
 
-def test_a_notebooks_viewer_works_in_jupyterlab(page, tmp_path):
+FIVE_LINES = """import uavlab, uavlab_widgets
+result = uavlab.transform({site!r}, flights="scan")
+solved = uavlab.read_pattern({solver!r})
+plot = uavlab_widgets.plot_cuts(result, port="e1") * uavlab_widgets.plot_cuts(solved, label="solver")
+uavlab_widgets.save_figure(plot, "e1.svg"); plot"""
+
+
+def test_five_lines_and_a_viewer_work_in_jupyterlab(page, own, tmp_path):
+    code = FIVE_LINES.format(site=str(own / HOSTILE), solver=str(own / HOSTILE / "sim_e1.ffe"))
+    cells = [nbformat.v4.new_code_cell(each) for each in (code, "uavlab_widgets.TransformViewer(result=result)")]
+    kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
+    nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=kernel), tmp_path / "mine.ipynb")
     options = [
         "--no-browser",
         "--IdentityProvider.token=",
         "--LabApp.news_url=None",
         "--LabApp.extension_manager=readonly",
     ]
-    with running(
-        "lab", "--folder", tmp_path / "notebooks", *options, JUPYTER_CONFIG_DIR=str(tmp_path / "config")
-    ) as url:
-        page.set_viewport_size({"width": 1600, "height": 4000})
-        page.goto(f"{url}/lab/tree/phase_reconstruction.ipynb")
+    with running("lab", "--folder", tmp_path, *options, JUPYTER_CONFIG_DIR=str(tmp_path / "config")) as url:
+        page.set_viewport_size({"width": 1440, "height": 3000})
+        page.goto(f"{url}/lab/tree/mine.ipynb")
         expect(page.get_by_text("| Idle")).to_be_visible()
         page.get_by_role("menuitem", name="Run", exact=True).click()
         page.get_by_text("Run All Cells", exact=True).click()
-        expect(page.get_by_text("array16 (simulated) at 175 MHz")).to_be_visible()
+        plotted(page, "Level of e1", "image")
         expect(page.get_by_text("| Idle")).to_be_visible()
-        page.get_by_label("Port", exact=True).select_option("e05")
-        assert len(plotted(page, "Level at e05", "level_db")) > 1000
+        assert "solver, 0° plane, co-polar" in (tmp_path / "e1.svg").read_text()
+        page.get_by_label("Port", exact=True).select_option("e2")
+        plotted(page, "Level of e2", "image")
+        page.get_by_role("button", name="Near field").click()
+        plotted(page, "Electric field of e2", "image")
+        for width in (1280, 1440, 1920):
+            page.set_viewport_size({"width": width, "height": 3000})
+            page.wait_for_timeout(500)
+            output = page.locator(".jp-OutputArea-output").last.bounding_box()
+            assert_plots_fill(page, output["x"], output["x"] + output["width"])
         page.goto("about:blank")
