@@ -9,6 +9,7 @@ from pathlib import Path
 
 import uavlab
 
+from .apps import apps
 from .error_bars import error_bars
 from .growth import growth
 from .kernel import rwg_fields
@@ -18,7 +19,7 @@ from .raw import raw_recording
 from .retrieval import phaseless
 from .transforms import station256, station256_rtk, stations, thesis
 
-_SMALL = thesis, error_bars, rwg_fields, pivoting, phaseless, raw_recording, growth, stations
+_SMALL = thesis, error_bars, rwg_fields, pivoting, phaseless, raw_recording, growth, stations, apps
 CASES = {case.__name__: case for case in (*_SMALL, station_plan, station256, station256_rtk)}
 
 

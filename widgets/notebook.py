@@ -26,7 +26,6 @@ def setup_notebook() -> None:
     >>> uavlab_widgets.setup_notebook()  # doctest: +SKIP
     """
     load_holoviews()
-    pn.config.inline = True  # type: ignore[misc]
     show_other = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *where: object, **more: object) -> None:
