@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 
 import uavlab
 from uavlab import UavlabError, UavlabWarning
+from uavlab.reporting import no_progress
 from uavlab_widgets import PlanViewer
 
 HOME = [3, -9, -0.5]
@@ -196,11 +197,12 @@ def test_the_card_gives_each_sorties_time_and_keeps_names_as_text(tmp_path, rast
 def test_the_planner_offers_no_mission_once_a_setting_has_changed(tmp_path, raster):
     viewer = PlanViewer(tmp_path, raster)
     assert not viewer._mission.disabled
-    with zipfile.ZipFile(viewer._archive()) as archive:
+    viewer._write_archive(tmp_path / "m.zip", no_progress)
+    with zipfile.ZipFile(tmp_path / "m.zip") as archive:
         assert {"mission.params", "mission.param", "mission.fence.txt", "mission.plan.html"} < set(archive.namelist())
     viewer.heading_deg = 90
     assert viewer._mission.disabled
     with pytest.raises(UavlabError, match="settings have changed"):
-        viewer._archive()
+        viewer._write_archive(tmp_path / "stale.zip", no_progress)
     viewer.heading_deg = 0
     assert not viewer._mission.disabled
