@@ -44,7 +44,7 @@ from .transform import fit_sources
 
 _ANTENNAS, _DIPOLES, _DIRECTIONS = 6, 20, 2000
 _MOST_SQUARE_WAVELENGTHS = 450.0
-"""Of an enclosure's surface, which has about 10,000 unknowns. A model this large stands in for larger ones."""
+"""Of an enclosure's surface, which has up to 10,000 unknowns. A model this large stands in for larger ones."""
 
 
 @dataclass(frozen=True)
