@@ -206,7 +206,9 @@ def _patterns(result: xr.Dataset, figures: pd.DataFrame, shown: list[str], why_s
             side_by_side([plot_cuts(beam, components=["co", "cross"]), plot_cuts(elements)]),
             *_table(uavlab.beam_metrics(beam).to_dataframe().pipe(_with_sigmas)),
         ]
-    return [*parts, _heading("Figures of each port"), *_table(_with_sigmas(figures))]
+    first_of_beam = figures.columns.get_loc("peak_theta_deg")
+    of_fit, of_beam = figures.iloc[:, :first_of_beam], figures.iloc[:, first_of_beam:]
+    return [*parts, _heading("Figures of each port"), *_table(_with_sigmas(of_beam)), *_table(_with_sigmas(of_fit))]
 
 
 def _with_sigmas(figures: pd.DataFrame) -> pd.DataFrame:
@@ -236,7 +238,7 @@ def _budget(result: xr.Dataset) -> list[Part]:
     return [
         _text(about(result).error_advice),
         _text(explanation),
-        plot_error_budget(result),
+        plot_error_budget(result.isel(cause=(result["error_budget_db"] > -200).any("port").values)),
         *_table(budget.reset_index(), 1),
     ]
 

@@ -14,7 +14,7 @@ _UNITS = {"db": "dB", "dbi": "dBi", "deg": "°", "m": "m", "s": "s"}
 def in_words(name: str) -> str:
     """The name of a variable, such as residual_db, as the label "residual (dB)"."""
     quantity, _, unit = name.rpartition("_")
-    if unit == "sigma" and quantity:
+    if unit == "sigma" and quantity.rpartition("_")[2] in _UNITS:
         return f"sigma of {in_words(quantity)}"
     return (f"{quantity} ({_UNITS[unit]})" if quantity and unit in _UNITS else name).replace("_", " ")
 

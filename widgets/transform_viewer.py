@@ -336,7 +336,7 @@ class TransformViewer(CampaignViewer):
             return replace(view, above=view.above or notice(hint, GRADES["plain"], "status"))
         view.data = uavlab.overlay_patterns(own, others, self.plane_deg)
         view.plots = list(plot_overlay(view.data, self.port, range_db=self.range_db))
-        figures = pd.concat(rows).rename(columns={"port": f"{self.port} against"})
+        figures = pd.concat(rows).rename(columns={"port": "against"})
         view.below = scrolling(table(figures)) + bullets(about(view.data).required("assumptions").splitlines())
         listed = ", ".join(f"{label!r}: {self._others[label].code}" for label in others)
         view.code = call("overlay_patterns", self._port_code, f"{{{listed}}}", plane_deg=self.plane_deg)
@@ -428,8 +428,8 @@ class TransformViewer(CampaignViewer):
     def _corrections(self, _progress: Progress) -> View:
         if "yaw_offset_deg" not in self.result:
             return View([], self.result, "result", above=notice("This result was made without self-calibration"))
-        found, plots = uavlab.corrections(self.result), correction_figures(self.result)
-        rows = table(found.to_dataframe().T.rename_axis(index="correction", columns=None).reset_index(), 3)
+        rows = table(uavlab.corrections(self.result).to_dataframe().reset_index(), 3)
+        plots = correction_figures(self.result)
         hint = "" if plots else notice("No correction varies along a flight or between the ports")
         return View(plots, self.result, "result", call("plot_corrections", "result"), hint, scrolling(rows))
 

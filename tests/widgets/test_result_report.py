@@ -38,6 +38,7 @@ def test_the_page_opens_offline_with_the_verdict_and_the_comparisons(site, run, 
         path = require_tool("chromium", "chromium-browser", "google-chrome")
         page = playwright.chromium.launch(executable_path=path, args=["--disable-background-networking"]).new_page()
         page.on("pageerror", lambda error: problems.append(str(error)))
+        page.on("console", lambda line: line.type == "error" and problems.append(line.text))
         page.route(re.compile("^http"), lambda route: (problems.append(route.request.url), route.abort()))
         page.goto(report.as_uri(), timeout=120_000)
         page.wait_for_function("Bokeh.documents[0]?.is_idle", timeout=120_000)
@@ -58,6 +59,7 @@ def test_the_page_opens_offline_with_the_verdict_and_the_comparisons(site, run, 
     assert any(title.startswith("Fitted phase: e1, scan") for title in plots)
     assert hashlib.sha256((site.parent / "scan.csv").read_bytes()).hexdigest() in text
     assert str(site.parent) not in text
+    assert "within two sigma\tlog difference (dB)" in text
 
 
 @pytest.mark.parametrize(("name", "cause"), [("r.pdf", "must end in .html"), ("file/r.html", "cannot be written")])

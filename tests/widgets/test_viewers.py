@@ -60,7 +60,7 @@ def test_the_transform_viewer_plots_the_corrections(small_result):
     east = viewer._shown.plots[1].get(0).dimension_values(1)  # after the yaw
     first = small_result["position_correction_m"].isel(tick=small_result["tick_flight"] == "raster_y")
     assert east == pytest.approx(100 * first.values[:, 0])
-    assert "clock_offset_s" in viewer._below.object
+    assert "clock offset (s)" in viewer._below.object
 
 
 def test_an_error_appears_in_the_page_with_names_escaped(editable):

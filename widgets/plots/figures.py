@@ -87,12 +87,13 @@ def colour_bar(**options: Any) -> dict[str, Any]:
 def figure(layers: Iterable[Any], title: str, **options: Any) -> Any:
     """Overlay `layers` in a frame as wide as the page allows.
 
-    With the option `shape`, in place of `height`, the data area keeps that ratio of height to width. The frame's
-    options also go on the first layer, since `*` makes a new overlay, which takes them from there.
+    In place of `height`, `frame_height` is that of the data area, however long the legend; and with `shape` that area
+    keeps this ratio of height to width. The frame's options also go on the first layer, since `*` makes a new overlay,
+    which takes them from there.
     """
     load_holoviews()
     first, *others = layers
-    height, shape = options.pop("height", 320), options.pop("shape", None)
+    height, shape = options.pop("height", None if "frame_height" in options else 320), options.pop("shape", None)
     frame = {
         "title": as_text(title).replace("{", "{{").replace("}", "}}"),
         "fontsize": _FONT_SIZES,

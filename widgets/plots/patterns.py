@@ -139,7 +139,7 @@ def cuts_figure(ports: list[Sampled], look: Look) -> hv.Overlay:
         axes["yticks"] = PHASE_TICKS
     cut_names = {trace.cut for trace in traces}
     subject = f"{'Phase' if phase else 'Cut'}{'s' * (len(cut_names) > 1 and not phase)} of {_named(ports)}"
-    return figure(layers, titled(subject, pattern), height=360, legend_cols=2, **axes)
+    return figure(layers, titled(subject, pattern), frame_height=280, legend_cols=2, **axes)
 
 
 def difference_figure(ports: list[Sampled], look: Look) -> hv.Overlay:
@@ -164,7 +164,7 @@ def difference_figure(ports: list[Sampled], look: Look) -> hv.Overlay:
     # The first port has no curve here, but takes its colours, so that the others keep theirs.
     layers = [validity_shade(pattern, quantity, *limits), *unseen, *_curves(others, columns, [ANGLE, quantity], [])]
     axes = {"xlim": (-90, 90), "xticks": list(range(-90, 91, 30)), "ylim": limits}
-    return figure(layers, titled(f"Difference from {ports[0].label}", pattern), height=360, legend_cols=2, **axes)
+    return figure(layers, titled(f"Difference from {ports[0].label}", pattern), frame_height=280, legend_cols=2, **axes)
 
 
 def plot_polar(

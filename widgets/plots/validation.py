@@ -35,7 +35,7 @@ _LEVEL_DIFFERENCE = hv.Dimension("difference_db", label="difference (dB)")
 _PHASE_DIFFERENCE = hv.Dimension("difference_deg", label="phase difference (°)")
 _STRONG = 0.1
 """A phase, or a difference in dB, is telling where the field is above this share of its peak."""
-_PIXELS, _MOST_DOTS = 90, 120
+_PIXELS, _MOST_DOTS = 90, 50
 
 
 def plot_near_field(near_field: xr.Dataset, port: str | None = None, track: str | None = None) -> hv.Layout:
@@ -155,7 +155,7 @@ def plot_overlay(overlay: xr.Dataset, port: str | None = None, *, range_db: floa
 
     def draw(title: str, layers: list[Any], quantity: hv.Dimension, low: float, high: float) -> hv.Overlay:
         layers = [validity_shade(own, quantity, low, high), *layers]
-        return figure(layers, titled(title, own), height=400, xlim=angles, ylim=(low, high), legend_cols=2)
+        return figure(layers, titled(title, own), frame_height=280, xlim=angles, ylim=(low, high), legend_cols=2)
 
     figures = [
         draw(f"{own['port'].item()}, {about(own).required('cut')}", _levels(own, peak), _CUT_LEVEL, -range_db, 3),
