@@ -35,7 +35,7 @@ _IN_PLANE_DEG, _FLOWN_IN_PLANE_DEG = 0.05, 2.0
 _SKY_POINTS = 121
 _FINE_STEP_DEG, _MOST_TURN_PER_STEP = 0.5, 1.25
 """A result's own table is quicker than its sources. It serves for a cut if it is this fine, and is interpolated for a
-map if no source turns by more radians along a step, which keeps the map within 0.1 dB."""
+map if no source turns by more radians along a step, which keeps its error to about 1% of the peak."""
 
 
 @dataclass(frozen=True)
