@@ -71,7 +71,7 @@ CLAIMS = {
         assert plan.sizes["waypoint"] == approx(360, abs=10)
         assert plan.attrs["length_m"] == approx(456, rel=0.1)
         assert calm_run.attrs["error_db"] < 0.06
-        assert 1 < dry_run.attrs["error_db"] < 1.5
+        assert dry_run.attrs["error_db"] == approx(1.1, abs=0.25)
         assert [each.attrs["duration_s"] / 60 for each in sorties] == approx([10], abs=1)
     """,
     "choosing_a_method": """
@@ -126,8 +126,9 @@ def kernel():
 
 
 def run_lesson(kernel, cells, folder, check):
-    """Run `cells` in `folder` with no names defined, and then the code `check`. Give the cells' outputs as JSON."""
-    start = new_code_cell(f"%reset -f\n__import__('os').chdir({str(folder)!r})")
+    """Run `cells` in `folder` with no names defined, and then the code `check`. Give the plots shown, as JSON."""
+    # Bokeh makes so many objects that the collector's usual pace is costly.
+    start = new_code_cell(f"import gc, os\ngc.set_threshold(200_000)\nos.chdir({str(folder)!r})\n%reset -f")
     end = new_code_cell(f"from pytest import approx\n{textwrap.dedent(check)}")
     client = NotebookClient(new_notebook(cells=[start, *cells, end]), km=kernel, timeout=600)
     try:
@@ -136,13 +137,14 @@ def run_lesson(kernel, cells, folder, check):
         client.kc.stop_channels()
     outputs = [output for cell in cells for output in cell.get("outputs", [])]
     assert not [output.text for output in outputs if output.get("name") == "stderr"]
-    assert PLOT in cells[-1].outputs[-1].data
     return [json.dumps(output.data) for output in outputs if PLOT in output.get("data", {})]
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_lesson_shows_what_it_says(path, kernel, tmp_path):
-    plots = run_lesson(kernel, nbformat.read(path, 4).cells, tmp_path, CLAIMS[path.stem])
+    cells = nbformat.read(path, 4).cells
+    plots = run_lesson(kernel, cells, tmp_path, CLAIMS[path.stem])
+    assert PLOT in cells[-1].outputs[-1].data
     assert len(plots) >= 3
     assert "imulated" in plots[-1]
     assert not any("cdn.holoviz.org" in plot for plot in plots)
@@ -160,8 +162,14 @@ def test_a_lesson_runs_on_a_users_campaign(path, kernel, small, cuts, tmp_path):
     # Those comparisons of choosing_a_method are on the catalog, whatever the campaign.
     cells = [cell for cell in nbformat.read(path, 4).cells if not re.search(r"^compare\(", cell.source, re.MULTILINE)]
     cells[1].source = re.sub(r'"[^"]*"', '"my flights"', cells[1].source)
-    plots = run_lesson(kernel, cells, tmp_path, "assert campaign.path.parent.name == 'my flights'")
-    assert not any("(simulated)" in plot for plot in plots)
+    del cells[-1]  # test_viewers.py has the apps on these campaigns
+    for cell in cells:
+        cell.source += "\npass"  # each plot is made, but not sent to the page
+    check = """
+        assert campaign.path.parent.name == "my flights"
+        assert not campaign.is_simulated
+    """
+    run_lesson(kernel, cells, tmp_path, check)
     assert before == {each: each.stat().st_mtime_ns for each in folder.rglob("*")}
 
 
