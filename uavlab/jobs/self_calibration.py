@@ -25,6 +25,7 @@ from ..samples.phase import remove_drift
 from ..samples.shared_logs import track_of
 from ..self_calibration.corrections import Corrections
 from ..self_calibration.estimate import NotExplained, estimate_errors
+from ..self_calibration.references import with_fitted_references, with_references_moved
 from ..self_calibration.report import FLIGHT, Sentence, report
 from ..self_calibration.terms import Effect, Term
 from ..sources.selection import require_enclosure
@@ -214,7 +215,7 @@ def with_corrections(stated: Campaign, calibration: Calibration) -> xr.Dataset:
             if sentence.is_fault:
                 warn(f"{stated.path}: {sentence.text}" + " (corrected)" * sentence.is_corrected)
     if not found.reason:
-        moved = _with_references_moved(campaign, {port: found.reference_offset_m(port) for port in found.places})
+        moved = with_references_moved(campaign, {port: found.reference_offset_m(port) for port in found.places})
         samples = _coherent(found.apply(samples, campaign), moved)
     elif about(samples).phase == "drifting":
         samples = remove_drift(samples, campaign)
@@ -239,19 +240,9 @@ def held_out_samples(
     sentences = report(Corrections(terms), own, together.campaign, campaign)[1]
     for effect, shift_m in zip((Effect.EAST, Effect.NORTH, Effect.UP), sources["origin_offset_m"].values, strict=True):
         terms.append(Term.known("origin", None, effect, shift_m))
-    if "reference_offset_m" in sources:
-        offsets_m = dict(zip(sources["reference"].values, sources["reference_offset_m"].values, strict=True))
-        campaign = _with_references_moved(campaign, offsets_m)
+    campaign = with_fitted_references(campaign, sources)
     coherent = remove_drift(Corrections(terms).apply(own, campaign), campaign)
     return coherent, [each.text for each in sentences if each.text.startswith(f"{flight}: ")]
-
-
-def _with_references_moved(campaign: Campaign, offsets_m: dict[str, np.ndarray]) -> Campaign:
-    moved = [
-        each.model_copy(update={"position_m": tuple(np.add(each.position_m, offsets_m.get(each.port, 0)).tolist())})
-        for each in campaign.references
-    ]
-    return campaign.model_copy(update={"references": moved})
 
 
 def _coherent(samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
