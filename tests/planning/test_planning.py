@@ -293,12 +293,16 @@ def test_the_dry_run_answers_to_the_threshold_and_to_every_error(tmp_path):
         plan.assign(x_m=x * plan["x_m"], y_m=y * plan["y_m"]).isel(waypoint=slice(None, None, way))
         for x, y, way in itertools.product((1, -1), repeat=3)
     ]
-    assert np.mean([uavlab.dry_run(each, path, **calm | {"noise_db": -30}).attrs["error_db"] for each in images]) > 0.1
-    tethered = error_db(position_error_m=0.02)
+
+    def mean_error_db(**conditions):
+        return np.mean([uavlab.dry_run(each, path, **calm | conditions).attrs["error_db"] for each in images])
+
+    assert mean_error_db(noise_db=-30) > 0.1
+    tethered = mean_error_db(position_error_m=0.02)
     assert 0.5 < tethered < 0.8
     (tmp_path / "unread.ffe").touch()
     campaign(tmp_path, reference=[{"port": "r", "position_m": [0.5, 0, 0], "pattern": "unread.ffe"}])
-    assert error_db(position_error_m=0.02) < 0.25 * tethered
+    assert mean_error_db(position_error_m=0.02) < 0.25 * tethered
     directions = angles_to_basis(*(uavlab.dry_run(plan, path)[name].values for name in ("theta_deg", "phi_deg")))[0]
     assert np.degrees(np.arccos(directions[:, 2].min())) == pytest.approx(plan.attrs["angle_deg"], abs=0.1)
 
