@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -138,10 +139,26 @@ class TransformViewer(CampaignViewer):
         self._report = self._download("Download a report", "report.html", self._write_report)
         self._downloads.append(self._report)
         if self._given:
+            if result is not None and about(result).campaign == self._given.title:
+                self._adopt_settings(result, keep=params)
             self._prepare(self._given)
         self._show_what_applies()
         if result is not None:
             self._present(result, result)
+
+    def _adopt_settings(self, result: xr.Dataset, keep: Mapping[str, Any]) -> None:
+        """Set the inputs as they were for the `result`, so that Run repeats it. Those in `keep` stay."""
+        if not (settings := about(result).settings):
+            return
+        settings = {"self_calibration": False} | settings  # a result from before self-calibration lacks it
+        if settings.get("method") is None and about(result).method == "phaseless":
+            settings["method"] = "phaseless"
+        for name in ("method", "basis", "fraction", "approximation", "self_calibration", "uncertainty"):
+            if name not in keep and settings.get(name) is not None:
+                with suppress(ValueError):  # a method of the user's own is not on offer
+                    setattr(self, name, settings[name])
+        if "flights" not in keep:
+            self._wanted["flights"] = ",".join(about(result).flights)
 
     def _prepare(self, campaign: uavlab.Campaign) -> None:
         """Offer the frequencies and flights. A link's choice, or the user's, goes before the first frequency."""

@@ -154,3 +154,9 @@ def test_a_mask_that_misses_leaves_the_surface_to_click_on(small):
     viewer.mask_radius_m = 1.0
     assert not viewer._shown.above
     assert len(viewer._shown.plots) == 4
+
+
+def test_a_viewer_takes_the_settings_of_the_result_that_it_is_given(small):
+    result = uavlab.transform(small, flights="raster_x", basis="volume", self_calibration=False, step_deg=30)
+    settings = TransformViewer(small, result).settings
+    assert (settings["flights"], settings["basis"], settings["self_calibration"]) == ("raster_x", "volume", "False")
