@@ -109,9 +109,8 @@ def _measured(case: str, act: Callable[[int], None], page: Any, server: psutil.P
         act(step)
         taken.append(clocks() - start)
     server_s, page_s, clock_s = np.median(taken[2:], axis=0)
-    wait_s = min(server_s + page_s, clock_s)
-    parts = f"CPU of the server {server_s:.2f} s and of the page {page_s:.2f} s; {clock_s:.2f} s by the clock"
-    return Row(case, f"{wait_s:.2f} s ({parts})", target=f"{target_s:g} s", met=bool(wait_s <= target_s))
+    parts = f"CPU of the server {server_s:.2f} s and of the page {page_s:.2f} s"
+    return Row(case, f"{clock_s:.2f} s ({parts})", target=f"{target_s:g} s", met=bool(clock_s <= target_s))
 
 
 @contextlib.contextmanager
