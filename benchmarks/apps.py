@@ -1,7 +1,7 @@
 """How soon the served apps answer in Chromium: another port, and a zoom into a long track.
 
-The wait runs from the user's action to the repainted page. Other work on the machine lengthens it, so the CPU time of
-the server and of the page's main thread, which work in turn, stands in for it where that is less.
+The wait runs from the user's action to the repainted page. The CPU times of the server and of the page's main thread
+show where it goes.
 """
 
 import contextlib

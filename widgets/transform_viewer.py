@@ -1,7 +1,7 @@
 """The near-field to far-field viewer."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +17,10 @@ import uavlab
 from uavlab.catalog import CampaignLike
 from uavlab.jobs.validation import comparison_table
 from uavlab.metadata import about
+from uavlab.methods.problem import Method
+from uavlab.methods.registry import METHODS
+from uavlab.options.declaration import declared
+from uavlab.options.transform import TransformOptions
 from uavlab.reporting import Progress, collect_warnings, silenced
 
 from . import comparisons, verdicts
@@ -35,17 +39,23 @@ from .plots.validation import plot_overlay
 from .result_report import save_result_report
 from .viewer import CampaignViewer, View, call, explained
 
-_METHODS = {
-    "To suit the data": "auto",
-    "Inverse source": "inverse-source",
-    "Plane-wave spectrum": "plane-wave",
-    "Model-based": "model",
-    "Phaseless": "phaseless",
+_OPTIONS = declared(TransformOptions)
+_LABELS = {
+    "auto": "To suit the data",
+    "inverse-source": "Inverse source",
+    "plane-wave": "Plane-wave spectrum",
+    "model": "Model-based",
+    "phaseless": "Phaseless",
+    "dipoles": "Point dipoles",
+    "rwg": "RWG with Love's condition",
+    "volume": "Dipoles inside",
+    "pulse": "Pulses",
+    "fourier": "Fourier",
+    "db4": "Wavelets (db4)",
+    "exact": "Exact",
+    "far-field": "Far-field approximation",
 }
-_BASES = {"To suit the data": "auto", "Point dipoles": "dipoles", "RWG with Love's condition": "rwg"}
-_BASES |= {"Dipoles inside": "volume", "Pulses": "pulse", "Fourier": "fourier", "Wavelets (db4)": "db4"}
-_BASES_OF = {"auto": ("auto", "dipoles", "rwg", "volume"), "phaseless": ("auto", "pulse", "fourier", "db4")}
-_BASES_OF["inverse-source"] = _BASES_OF["auto"]
+"""For methods and the choices of their options. One that is not here goes by its own name."""
 _QUANTITIES = {"Co-polar": "co", "Cross-polar": "cross", "Theta": "e_theta", "Phi": "e_phi"}
 _QUANTITIES |= {"Right-hand": "right", "Left-hand": "left", "Total": "total"}
 _SCALES = {"dB against the peak": "peak", "dBi": "dbi", "dB as received": "absolute", "Phase": "phase"}
@@ -67,6 +77,10 @@ _TABS = {
 """The controls of each view."""
 
 
+def _labelled(choices: Iterable[str]) -> dict[str, str]:
+    return {_LABELS.get(each, each): each for each in choices}
+
+
 class TransformViewer(CampaignViewer):
     """Element patterns and their comparison, the steered beam, currents, the quality of the fit and the corrections.
 
@@ -77,14 +91,14 @@ class TransformViewer(CampaignViewer):
     job, opens = "transform", ("patterns", PATTERN, "field", "overlay", "spectrum")
     frequency = param.Selector(objects=[], check_on_set=False, label="Frequency")
     flights = param.ListSelector(default=[], objects=[], label="Flights")
-    method = param.Selector(objects=_METHODS, label="Method")
-    basis = param.Selector(objects=_BASES, label="Basis")
-    fraction = param.Number(1.0, bounds=(0.01, 1), step=0.25, label="Share of the basis")
-    approximation = param.Selector(
-        objects={"Exact": "exact", "Far-field approximation": "far-field"}, label="Near field"
+    method = param.Selector(objects=_labelled(["auto", *METHODS]), label="Method")
+    basis = param.Selector(objects=_labelled(_OPTIONS["basis"].choices), label="Basis")
+    fraction = param.Number(
+        _OPTIONS["fraction"].default, bounds=(0.01, _OPTIONS["fraction"].at_most), step=0.25, label="Share of the basis"
     )
-    self_calibration = param.Boolean(default=True, label="Self-calibration")
-    uncertainty = param.Boolean(default=False, label="Error bars")
+    approximation = param.Selector(objects=_labelled(_OPTIONS["approximation"].choices), label="Near field")
+    self_calibration = param.Boolean(default=_OPTIONS["self_calibration"].default, label="Self-calibration")
+    uncertainty = param.Boolean(default=_OPTIONS["uncertainty"].default, label="Error bars")
     view = param.Selector(objects=list(_TABS))
     port = param.Selector(label="Port")
     ports = param.ListSelector(default=[], objects=[], label="Overlay ports")
@@ -192,9 +206,9 @@ class TransformViewer(CampaignViewer):
 
     @param.depends("method", "view", "scale", "phase_centre", watch=True)
     def _show_what_applies(self) -> None:
-        bases = _BASES_OF.get(self.method, ("auto",))
-        if list(bases) != list(self.param.basis.objects):
-            self.param.basis.objects = {label: basis for label, basis in _BASES.items() if basis in bases}
+        bases = list(dict.fromkeys(["auto", *self._chosen_method.choices.get("basis", ())]))
+        if bases != list(self.param.basis.objects):
+            self.param.basis.objects = _labelled(bases)
             self.basis = self.basis if self.basis in bases else "auto"
         for name in ("basis", "fraction", "approximation"):
             self._inputs[name].visible = name in self._method_settings()
@@ -205,9 +219,13 @@ class TransformViewer(CampaignViewer):
         for name in self._controls.keys() - {"view"}:
             self._controls[name].visible = name in shown
 
+    @property
+    def _chosen_method(self) -> Method:
+        return METHODS["inverse-source" if self.method == "auto" else self.method]
+
     def _method_settings(self) -> dict[str, Any]:
-        own = {"phaseless": ["basis", "fraction"], "model": ["approximation"], "plane-wave": []}
-        names = [*own.get(self.method, ["basis"]), "self_calibration", "uncertainty"]
+        own = [name for name in ("basis", "fraction", "approximation") if name in self._chosen_method.options]
+        names = [*own, "self_calibration", "uncertainty"]
         return {name: getattr(self, name) for name in names} | {
             "method": None if self.method == "auto" else self.method
         }
