@@ -131,7 +131,7 @@ def dry_run(
         simulated = _as_campaign(folder, carrier, frequency_hz, passes)
         sources = fit_sources(simulated, None, None, progress, {"self_calibration": False})
     directions = cone_directions(about(plan).boresight, about(plan).wanted_angle_deg, _DIRECTIONS, ground=ground)
-    wanted = (antennas.with_images() if ground else antennas).far_field(directions, wavenumber)
+    wanted = antennas.far_field(directions, wavenumber, ground=ground)
     difference = 20 * np.log10(np.linalg.norm(wanted, axis=2) / np.linalg.norm(radiate(sources, directions), axis=2))
     theta, phi = spherical_angles(directions)
     conditions = {name: value for name, value in options.items() if name not in declared(FlightOptions)}
