@@ -81,7 +81,7 @@ def _bempp(
     )
     theirs[space.local2global[triangles, 2 - corners]] = coefficients.conj() * scale  # its time dependence is exp(-iwt)
     potential = bempp.operators.potential.maxwell.electric_field(space, points.T, _WAVENUMBER, device_interface="numba")
-    seconds, field = timed(lambda: potential * bempp.GridFunction(space, coefficients=theirs), 3, time.perf_counter)
+    seconds, field = timed(lambda: potential * bempp.GridFunction(space, coefficients=theirs), 3)
     return seconds, IMPEDANCE * field.T.conj()
 
 

@@ -36,15 +36,13 @@ class Row:
 HEADER = "| Case | uavlab | Baseline | Ratio | Accuracy | Target |\n|---|---|---|---|---|---|"
 
 
-def timed(
-    work: Callable[[], Result], repeats: int = 1, clock: Callable[[], float] = time.process_time
-) -> tuple[float, Result]:
-    """The best of some runs' CPU seconds, and the last one's result."""
+def timed(work: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
+    """The best of some runs' seconds by the clock, and the last one's result."""
     seconds = []
     for _ in range(repeats):
-        start = clock()
+        start = time.perf_counter()
         result = work()
-        seconds.append(clock() - start)
+        seconds.append(time.perf_counter() - start)
     return min(seconds), result
 
 
@@ -64,18 +62,18 @@ class Usage:
         return f"{self.seconds:.{0 if self.seconds > 30 else 1}f} s, {self.gigabytes:.1f} GB"
 
 
-_MEASURE = """import resource, subprocess, sys
+_MEASURE = """import resource, subprocess, sys, time
+start = time.perf_counter()
 code = subprocess.call(sys.argv[2:])
-usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-open(sys.argv[1], "w").write(f"{usage.ru_utime + usage.ru_stime} {usage.ru_maxrss}")
+taken_s = time.perf_counter() - start
+open(sys.argv[1], "w").write(f"{taken_s} {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss}")
 sys.exit(code)"""
 """A child's peak memory starts from its parent's, so a small process stands in between."""
 
 
 def python_process(*arguments: object, repeats: int = 1, memory_gb: float | None = None) -> Usage:
-    """The least CPU time and the peak resident memory of a whole Python process."""
+    """The shortest time by the clock and the peak resident memory of a whole Python process."""
     environment = os.environ | ({"UAVLAB_MEMORY_GB": str(memory_gb)} if memory_gb else {})
-    environment["NUMBA_NUM_THREADS"] = "1"
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its byte code
     with tempfile.TemporaryDirectory() as folder:
         record, seconds = Path(folder, "usage"), []

@@ -9,10 +9,10 @@ from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
+from ..kernels.threads import serial_blas
 from ..metadata import about, record
 from ..options.declaration import checked, shows_options
 from ..options.transform import FlagOptions
@@ -267,9 +267,7 @@ def _attempt(campaign: Campaign, samples: xr.Dataset, keep: Sequence[str], progr
         slow[:, column] *= np.exp(1j * about(samples).wavenumber * ranges_m)
     flagged = _with_outliers(coherent, slow)
     try:
-        # NumPy and SciPy each bring a pool of BLAS threads. Between many small products, one's idle threads
-        # keep the cores from the other's.
-        with threadpool_limits(1, "blas"):
+        with serial_blas():
             found, outliers = estimate_errors(flagged, campaign, keep, progress, _known_pose_errors(campaign, samples))
     except (NotExplained, np.linalg.LinAlgError):
         return None

@@ -10,11 +10,14 @@ from ..reporting import UavlabError
 from ..sources.basis import dipole_basis
 from ..sources.selection import require_enclosure
 from .candidates import SIZE_ADVICE
-from .cpqr import precision_for, radiation_rows, select_rows
+from .cpqr import MOST_FOR_THE_KERNEL, precision_for, radiation_rows, select_rows
+from .mirrored import is_mirrored, select_mirrored
 from .problem import Route, RouteProblem
 from .tour import shortest_tour
 
 DEFAULT_THRESHOLD = 1e-3
+_HIGHEST_MIRRORED = 0.03
+"""A higher threshold would leave too few waypoints to be chosen one by one."""
 
 
 def cpqr_route(problem: RouteProblem) -> Route:
@@ -32,9 +35,14 @@ def significant_tour(problem: RouteProblem, candidates: np.ndarray, default_thre
     require_memory(1.2 * count * (2 * dtype().itemsize * len(candidates) + 4000), job, SIZE_ADVICE)
     sources = dipole_basis(enclosure.surface(spacing_m, ground=ground), spacing_m).points
     progress("Choosing waypoints", 0.0)
-    rows = radiation_rows(candidates, sources, wavenumber_of(problem.frequency_hz), dtype, ground=ground)
-    pivots, _ = select_rows(rows, threshold, progress)
-    del rows  # the tour needs the memory
+    wavenumber, axis = wavenumber_of(problem.frequency_hz), np.mean(enclosure.bounds(), axis=0) * [1, 1, 0]
+    is_large = min(len(candidates), len(sources)) > MOST_FOR_THE_KERNEL and threshold < _HIGHEST_MIRRORED
+    if is_large and enclosure.shape in ("box", "cylinder") and is_mirrored(candidates - axis):
+        pivots = select_mirrored(candidates - axis, sources - axis, wavenumber, threshold, progress, ground=ground)
+    else:
+        rows = radiation_rows(candidates, sources, wavenumber, dtype, ground=ground)
+        pivots, _ = select_rows(rows, threshold, progress)
+        del rows  # the tour needs the memory
     if len(pivots) < 2:
         raise UavlabError(f"the threshold {threshold:g} leaves a single waypoint; lower it")
     return shortest_tour(candidates[pivots], problem.obstacles, progress)

@@ -5,11 +5,13 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..geometry.paths import path_length
+from ..kernels.threads import thread_count
 from ..memory import require_memory
 from ..reporting import Progress
 from .obstacles import Obstacles
 
-_SECONDS_A_WAYPOINT = 0.01
+_SECONDS_A_WAYPOINT, _MOST_SECONDS = 0.01, 10.0
+_MOST_THAT_CONVERGE = 1000
 _LONGEST = 65_500
 """The solver takes distances of 16 bits."""
 
@@ -40,8 +42,10 @@ def _solve(points: np.ndarray, costs: np.ndarray) -> np.ndarray:
     # A fixed jitter breaks the ties of a regular grid, so that a search that finds the best tour finds the same one.
     jitter = np.triu(np.random.default_rng(0).integers(0, 8, costs.shape), 1)
     matrix = np.pad(np.round(costs * _LONGEST / costs.max()).astype(np.int64) + jitter + jitter.T, (0, 1))
-    seconds = float(np.clip(len(points) * _SECONDS_A_WAYPOINT, 0.2, 15))
-    loop = np.array(fast_tsp.find_tour(matrix, seconds, max_threads=1, stop_when_converged=True))
+    # A long tour never converges, so it need not be the same each time, and threads can search together.
+    threads = thread_count() if len(points) > _MOST_THAT_CONVERGE else 1
+    seconds = float(np.clip(len(points) * _SECONDS_A_WAYPOINT, 0.2, _MOST_SECONDS / threads))
+    loop = np.array(fast_tsp.find_tour(matrix, seconds, max_threads=threads, stop_when_converged=True))
     order = np.roll(loop, -int(loop.argmax()))[1:]
     # Either direction is as short, so start from the end that lies further south, or else further west.
     first, last = (tuple(points[index, [1, 0, 2]]) for index in order[[0, -1]])

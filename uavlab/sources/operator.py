@@ -13,7 +13,7 @@ import scipy.sparse
 
 from ..geometry.dipoles import REACTION_SIGNS, Dipoles, kernel_scale
 from ..kernels.radiation import fill_reactions
-from ..kernels.threads import map_slices
+from ..kernels.threads import map_slices, thread_count
 from ..reporting import Progress, no_progress
 from ..samples.averaging import ProbePoses
 from .basis import Basis
@@ -50,8 +50,7 @@ class Operator:
     def matrix(self, progress: Progress = no_progress) -> np.ndarray:
         """The whole operator as a dense array."""
         matrix = np.empty(self.shape, self.dtype)
-        for rows, block in self._blocks():
-            matrix[rows] = block
+        for rows, _ in self._blocks(matrix):
             progress("Filling the operator", (rows[-1] + 1) / len(matrix))
         return matrix
 
@@ -76,7 +75,8 @@ class Operator:
         """Lengths are taken from here, so that a distant site origin costs no precision."""
         return self.basis.points.mean(0)
 
-    def _blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _blocks(self, matrix: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Groups of rows, and their entries. Those are also written to `matrix`, if there is one."""
         dtype = self.dtype
         real = np.finfo(dtype).dtype
         points = np.ascontiguousarray(self.wavenumber * (self.basis.points - self._origin), real)
@@ -84,23 +84,27 @@ class Operator:
         testing = scipy.sparse.csr_array(self.basis.matrix @ signs)
         sparse = (testing.indptr.astype(np.uint64), testing.indices.astype(np.uint32), testing.data.astype(real))
 
-        def fill(probes: Dipoles) -> np.ndarray:
+        def fill(probes: Dipoles, block: np.ndarray) -> None:
             positions = np.ascontiguousarray(self.wavenumber * (probes.positions - self._origin), real)
             moments = np.ascontiguousarray(probes.moments * kernel_scale(self.wavenumber), dtype)
-            block = np.empty((len(positions), self.basis.size), dtype)
             map_slices(
                 lambda part: fill_reactions(positions[part], moments[part], points, *sparse, block[part]),
                 len(block),
-                max(16, len(block) // 16),
+                max(16, len(block) // (8 * thread_count())),
             )
-            return block
 
         step = max(32, min(_BLOCK_ENTRIES // self.basis.size, 4096))
         for start in range(0, len(self.poses), step):
             names = self.poses.probes[start : start + step]
             for name in np.unique(names):
                 rows = start + np.flatnonzero(names == name)
-                yield rows, fill(self._placed(self.probes[name], rows))
+                if matrix is not None and len(rows) == len(names):
+                    fill(self._placed(self.probes[name], rows), block := matrix[start : start + step])
+                else:
+                    fill(self._placed(self.probes[name], rows), block := np.empty((len(rows), self.basis.size), dtype))
+                    if matrix is not None:
+                        matrix[rows] = block
+                yield rows, block
 
     def _placed(self, probe: Dipoles, rows: np.ndarray) -> Dipoles:
         placed = probe.placed(self.poses.positions_m[rows], self.poses.rotations[rows])
