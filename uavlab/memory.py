@@ -97,9 +97,9 @@ def _duration(seconds: float) -> str:
 
 
 def _operations_a_second() -> float:
-    square = np.ones((768, 768), np.complex64)
+    square = np.ones((512, 512), np.complex64)
     start, products = time.perf_counter(), 0
-    while (elapsed_s := time.perf_counter() - start) < 0.1:
+    while (elapsed_s := time.perf_counter() - start) < 0.05:
         square @ square
         products += 1
     return products * 8 * len(square) ** 3 / elapsed_s

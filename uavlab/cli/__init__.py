@@ -3,6 +3,7 @@
 import atexit
 import gc
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -53,14 +54,18 @@ def main() -> None:
 
 @contextmanager
 def _quick_start() -> Iterator[None]:
-    """Spare a short command a fifth of its time, which would go to collecting garbage and to importing dask.
+    """Spare a short command the time that would go to collecting garbage, importing dask and idle threads.
 
     xarray imports dask wherever it is installed, just to recognise its arrays. Once loaded, it remembers
     that dask is there, so dask can be hidden only from a process that has loaded neither.
+
+    OpenBLAS's idle threads spin for 2^28 cycles by default, and keep the cores from the next step's threads.
     """
+    if "numpy" not in sys.modules:
+        os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
     thresholds = gc.get_threshold()
     hides_dask = not {"dask", "xarray"} & sys.modules.keys() and not {"batch", "serve"} & set(sys.argv)
-    gc.set_threshold(200_000, *thresholds[1:])
+    gc.set_threshold(1_000_000, *thresholds[1:])
     if hides_dask:
         sys.modules["dask"] = None  # type: ignore[assignment]
     try:

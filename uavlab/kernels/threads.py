@@ -4,22 +4,23 @@ numba's own `parallel=True` aborts the process when two threads enter it under t
 as two sessions of a served app would. A plain thread pool has no such limit.
 """
 
+import importlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numba
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 Item, Result = TypeVar("Item"), TypeVar("Result")
 
 _thread = threading.local()
 _limit_lock = threading.Lock()
-_limits: list[threadpool_limits] = []
+_limits: list[Any] = []
 
 
 def thread_count() -> int:
@@ -45,17 +46,34 @@ def map_slices(work: Callable[[slice], Result], count: int, step: int) -> list[R
     return list(map_items(work, [slice(start, min(start + step, count)) for start in range(0, count, step)]))
 
 
-@contextmanager
-def serial_blas() -> Iterator[None]:
+def serial_blas() -> AbstractContextManager[None]:
     """Keep BLAS to the thread that calls it, for many small products that `map_items` spreads instead.
 
     NumPy and SciPy each bring a pool of BLAS threads, and one's idle threads keep the cores from the other's.
-    The limit holds for the whole process, so of jobs that overlap the last to leave lifts it.
     """
+    return _blas_threads(is_serial=True)
+
+
+def parallel_blas() -> AbstractContextManager[None]:
+    """Lift `serial_blas` for a large factorisation."""
+    return _blas_threads(is_serial=False)
+
+
+@contextmanager
+def _blas_threads(*, is_serial: bool) -> Iterator[None]:
+    """The limit holds for the whole process, so of jobs that overlap the last to leave lifts it."""
     with _limit_lock:
-        _limits.append(threadpool_limits(1, "blas"))
+        usual = _limits[0].get_original_num_threads()["blas"] if _limits else None
+        _limits.append(_blas_libraries().limit(limits=1 if is_serial else usual, user_api="blas"))
     try:
         yield
     finally:
         with _limit_lock:
             _limits.pop().restore_original_limits()
+
+
+@cache
+def _blas_libraries() -> ThreadpoolController:
+    """Finding them takes longer than many a product."""
+    importlib.import_module("scipy.linalg")
+    return ThreadpoolController()

@@ -44,11 +44,14 @@ def radiation_rows(
     return rows
 
 
-@serial_blas()
 def select_rows(rows: np.ndarray, threshold: float, progress: Progress = no_progress) -> tuple[np.ndarray, np.ndarray]:
     """The pivots with |R_kk| / |R_11| >= `threshold`, and those ratios. `rows` is overwritten."""
-    if min(rows.shape[0], rows.shape[2]) > MOST_FOR_THE_KERNEL:
-        return select_in_blocks(rows, threshold, progress)
+    is_large = min(rows.shape[0], rows.shape[2]) > MOST_FOR_THE_KERNEL
+    with serial_blas():
+        return (select_in_blocks if is_large else _select_one_by_one)(rows, threshold, progress)
+
+
+def _select_one_by_one(rows: np.ndarray, threshold: float, progress: Progress) -> tuple[np.ndarray, np.ndarray]:
     residuals = _Residuals(rows, threshold)
     while not residuals.is_done:
         chosen = choose_pivots(residuals.slots, residuals.length, residuals.norms, _PIVOTS_A_CALL, residuals.floor)

@@ -52,9 +52,9 @@ class Traces:
         self.wavenumber = about(samples).wavenumber
         heard = ~is_flagged(samples["flags"].values, Flag.MISSING | Flag.LOW_SIGNAL)
         heard &= np.isfinite(samples["value"].values)  # coherent samples have no value where no reference was heard
-        values = np.where(heard, samples["value"].values, 0).astype(complex)
+        values = np.where(heard, samples["value"].values, 0)
         ports = list(samples["port"].values)
-        powers = np.sum(np.abs(values) ** 2, axis=0)
+        powers = np.sum(np.square(np.abs(values), dtype=float), axis=0)
         by_power = [ports[index] for index in np.argsort(-powers) if powers[index]]
         references = {each.port: each for each in campaign.references}
         reference = next((port for port in by_power if port in references), None)
@@ -62,7 +62,7 @@ class Traces:
         places, (centre, half_size) = _places(campaign), _enclosing_box(campaign)
         self.leeway_m = np.zeros(3) if set(chosen) <= set(places) else half_size
         self._sources, self._reference_m = np.array([places.get(port, centre) for port in chosen]).reshape(-1, 3), None
-        self._values = values[:, [ports.index(port) for port in chosen]]
+        self._values = values[:, [ports.index(port) for port in chosen]].astype(complex)
         if self.has_phase and reference:
             self._values *= (
                 np.exp(-1j * np.angle(values[:, [ports.index(reference)]])) * heard[:, [ports.index(reference)]]

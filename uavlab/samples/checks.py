@@ -78,8 +78,8 @@ def check_flight(campaign: Campaign, flight: Flight, samples: xr.Dataset, reach_
 
 def _traces_of(samples: xr.Dataset, campaign: Campaign) -> Traces:
     """Those of the flight's first probe."""
-    probes = samples["probe"].values
-    return Traces(samples.isel(sample=probes == probes[0]), campaign)
+    is_first = samples["probe"].values == samples["probe"].values[0]
+    return Traces(samples if is_first.all() else samples.isel(sample=is_first), campaign)
 
 
 def _warn_of_clock(where: str, fit: ClockFit, flight: Flight) -> None:

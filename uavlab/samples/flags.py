@@ -46,6 +46,7 @@ TURN_RATE_DEG_S = 30.0
 _CLIMB_GRADIENT = 0.3
 _ABSURD = 1e15
 _SOURCE_OFF_DB = -40.0
+_NEAR_THE_PEAK = 0.9
 
 
 def flag_names(flags: Flag = ~Flag(0)) -> list[str]:  # noqa: B008
@@ -93,7 +94,10 @@ def count_flags(samples: xr.Dataset) -> xr.DataArray:
     True
     """
     bits = samples["flags"].values
-    counts = [np.count_nonzero(bits & np.uint16(flag), axis=0) for flag in Flag]
+    bits = bits[bits.any(1)]
+    present = np.bitwise_or.reduce(bits, axis=None)
+    none = np.zeros(bits.shape[1], np.intp)
+    counts = [np.count_nonzero(bits & np.uint16(flag), axis=0) if present & flag else none for flag in Flag]
     return xr.DataArray(np.array(counts), {"reason": flag_names(), "port": samples["port"].values})
 
 
@@ -207,15 +211,17 @@ def signal_flags(
     if full_scale is not None:
         flags[components >= 0.999 * full_scale] |= np.uint16(Flag.CLIPPED)
     if is_stream:
-        for channel, (magnitude, component) in enumerate(zip(magnitudes.T.copy(), components.T.copy(), strict=True)):
-            flags[_plateau(magnitude) | _plateau(component), channel] |= np.uint16(Flag.CLIPPED)
+        for levels in (magnitudes, components):
+            high = np.flatnonzero((levels >= _NEAR_THE_PEAK * levels.max(0)).any(1))
+            for channel in range(values.shape[1]):
+                flags[high[_plateau(levels[high, channel])], channel] |= np.uint16(Flag.CLIPPED)
     return flags
 
 
 def _plateau(levels: np.ndarray) -> np.ndarray:
     """Samples piled up at the top of the range. Under a smooth peak, the band just below holds more."""
     peak = float(levels.max())
-    high = levels[levels > 0.9 * peak]
+    high = levels[levels > _NEAR_THE_PEAK * peak]
     for width in (1e-3, 1e-5):  # the narrow one finds a shallow cut, where the peak is flat anyway
         top = high > (1 - width) * peak
         below = np.unique(high[~top])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 OUTLYING = 3.0
 """In standard deviations. A residual beyond this loses weight with its square."""
@@ -83,20 +83,14 @@ class Channel:
         """The factor by which the coefficients' variance exceeds the expected one (MacKay's rule)."""
         return float(np.vdot(self.coefficients, self.precision @ self.coefficients).real / self.freedom)
 
-    def add_evidence(
-        self, fields: np.ndarray, jacobian: scipy.sparse.csr_array, gradient: np.ndarray, curvature: np.ndarray | None
-    ) -> None:
-        """Add this channel's Gauss-Newton terms for the shared errors, with its own coefficients projected out.
+    def gradient(self, jacobian: scipy.sparse.csr_array) -> np.ndarray:
+        """This channel's pull on the shared errors. `jacobian` (row, unknown) is the change of the fitted signal."""
+        return (jacobian.T @ (2 * self.trust / self.noise * self.residual).conj()).real
 
-        `jacobian` (row, unknown) is the change of the fitted signal. Only the lower triangle of `curvature` is kept.
-        """
-        weights = 2 * self.trust / self.noise
-        gradient += (jacobian.T @ (weights * self.residual).conj()).real
-        if curvature is None:
-            return
-        weighted = scipy.sparse.csr_array(jacobian.multiply(weights[:, None]).conj().T)
-        direct = (weighted @ jacobian).tocoo()
-        curvature[direct.row, direct.col] += direct.data.real
-        # The adjoint of the triangular factor is applied from the right, in place, on the transposed array.
-        absorbed = blas.ztrmm(1.0, self._inverse_factor.conj(), (weighted @ fields).T, lower=1, overwrite_b=1).T
-        blas.dsyrk(-self.noise / 2, absorbed.view(float).T, 1.0, curvature, trans=1, lower=1, overwrite_c=1)
+    def curvature(
+        self, fields: np.ndarray, jacobian: scipy.sparse.csr_array
+    ) -> tuple[scipy.sparse.sparray, np.ndarray]:
+        """D and B of the Gauss-Newton curvature D - B B'. B is what the channel's own coefficients absorb."""
+        weighted = scipy.sparse.csr_array(jacobian.multiply(2 * self.trust[:, None] / self.noise).conj().T)
+        absorbed = weighted @ fields @ (np.sqrt(self.noise / 2) * self._inverse_factor.conj().T)
+        return (weighted @ jacobian).real, absorbed.view(float)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from ..campaign.schema import Campaign
 from ..geometry.dipoles import bounding_sphere
+from ..kernels.threads import map_items
 from ..metadata import about
 from ..reporting import Progress
 from ..samples.dataset import names_in, probes_of
@@ -257,8 +258,10 @@ def _update_receivers(fit: Fit, receivers: Receivers) -> tuple[Receivers, np.nda
     present = np.isfinite(values) & (fit.scale > 0)[:, None]
     if len(fields) < 1.5 * len(gram):  # the sources could explain nearly anything
         return receivers, np.zeros(values.shape, np.uint16)
-    channels, outlying = [], np.zeros(values.shape, bool)
-    for port, column in enumerate(values.T):
+    outlying = np.zeros(values.shape, bool)
+
+    def fitted(port: int) -> Channel:
+        column = values[:, port]
         power = np.nanmean(np.abs(column) ** 2)
         channel = Channel.starting(np.eye(len(gram)) * 1e-4 * gram.trace().real / len(column) / power, column)
         for _ in range(2):
@@ -268,7 +271,9 @@ def _update_receivers(fit: Fit, receivers: Receivers) -> tuple[Receivers, np.nda
         signal = np.maximum(np.abs(channel.fitted) ** 2, power)
         limit = np.maximum(_OUTLIER_DEVIATIONS**2 * channel.noise, _OUTLIER_SHARE**2 * signal)
         outlying[:, port] = np.abs(channel.residual) ** 2 > limit
-        channels.append(channel)
+        return channel
+
+    channels = list(map_items(fitted, range(values.shape[1])))
     flights, times_s = fit.rows.samples["flight"].values, fit.rows.samples["time_s"].values
     to_recorded = np.abs(fit.port_gains) / np.maximum(np.abs(fit.factor), 1e-300)[:, None] * present
     receivers = fit_receivers(receivers, receivers.time.drift_shapes(flights, times_s), channels, fields, to_recorded)

@@ -1,12 +1,14 @@
 """Gauss-Newton steps on the shared errors, with every port's sources projected out (variable projection)."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse
 import xarray as xr
 from scipy.linalg import blas
 
+from ..kernels.threads import map_items, map_slices
 from ..levels import decibels
 from ..metadata import about
 from ..samples.dataset import names_in
@@ -20,6 +22,8 @@ from .track import CarriedProbes, LoggedTrack
 
 _NUDGE_RAD = 0.01
 _NUDGE_S = 0.002
+_CHANNELS_AT_ONCE, _BAND = 4, 192
+"""A band is the unknowns that a thread takes at a time."""
 
 
 @dataclass(frozen=True)
@@ -125,7 +129,8 @@ class Fit:
         fitted = np.array([channel.fitted for channel in self.channels])
         changes = np.zeros((*fitted.shape, self.slope_effects.stop), complex)
         signals = fitted[:port_count].T
-        for effect in {term.effect for term in self.terms} - {Effect.LEVEL, *self.slope_effects}:
+
+        def find(effect: int) -> None:
             is_turn = TURNS.start <= effect < TURNS.stop
             nudge = _NUDGE_S if effect == Effect.DELAY else _NUDGE_RAD / 3 / (1 if is_turn else self._wavenumber)
             effects = self.effects.copy()
@@ -140,6 +145,8 @@ class Fit:
                 heard = self._responses * references.gains * np.isfinite(self.rows.reference_values)
                 turn = np.vecdot(heard, change).imag / np.maximum(np.vecdot(heard, heard).real, 1e-300)
                 changes[..., effect] -= 1j * fitted * turn
+
+        list(map_items(find, sorted({term.effect for term in self.terms} - {Effect.LEVEL, *self.slope_effects})))
         # A port's level cannot tell a slow drift from its own pattern, so only the references give the transmitter's.
         changes[port_count:, :, Effect.LEVEL] = fitted[port_count:]
         changes[:port_count, :, self.slope_effects] = 1j * fitted[:port_count, :, None] * self._slopes
@@ -152,18 +159,35 @@ class Fit:
         design.eliminate_zeros()
         effect_of = np.concatenate([np.full(term.shape.size, term.effect) for term in self.terms])[design.indices]
         row_of = np.repeat(np.arange(design.shape[0]), np.diff(design.indptr))
-        gradient = np.zeros(design.shape[1])
+        jacobians = [
+            scipy.sparse.csr_array(
+                (design.data * changes[row_of, effect_of], design.indices, design.indptr), design.shape
+            )
+            for changes in self._sensitivities()
+        ]
+        gradient = sum(channel.gradient(each) for channel, each in zip(self.channels, jacobians, strict=True))
         noises = np.array([channel.noise for channel in self.channels])
         if afresh:
-            curvature = np.zeros((len(gradient),) * 2, order="F")
+            curvature = self._curvature(jacobians)
         else:  # too high a curvature only shortens the step
             curvature = self._posterior.curvature * max(1.0, np.max(self._noises / noises))
-        fields = [self.ports.fields] * len(self.ports.channels) + self.references.fields
-        for channel, own_fields, changes in zip(self.channels, fields, self._sensitivities(), strict=True):
-            entries = design.data * changes[row_of, effect_of]
-            jacobian = scipy.sparse.csr_array((entries, design.indices, design.indptr), design.shape)
-            channel.add_evidence(own_fields, jacobian, gradient, curvature if afresh else None)
         start = np.concatenate([term.values for term in self.terms])
         pull = gradient + blas.dsymv(1.0, curvature, start, lower=1)
         self._posterior, self._noises = Posterior(self.terms, curvature, pull), noises
         return self._posterior
+
+    def _curvature(self, jacobians: list[scipy.sparse.csr_array]) -> np.ndarray:
+        """Its lower triangle, summed over the channels."""
+        channels, fields = self.channels, [self.ports.fields] * len(self.ports.channels) + self.references.fields
+        curvature = np.zeros((jacobians[0].shape[1],) * 2, order="F")
+
+        def subtract(absorbed: np.ndarray, band: slice) -> None:
+            curvature.T[band, band.start :] -= absorbed[band] @ absorbed[band.start :].T
+
+        for first in range(0, len(channels), _CHANNELS_AT_ONCE):
+            some = range(len(channels))[first : first + _CHANNELS_AT_ONCE]
+            parts = list(map_items(lambda index: channels[index].curvature(fields[index], jacobians[index]), some))
+            direct = scipy.sparse.coo_array(sum(each for each, _ in parts))
+            curvature[direct.row, direct.col] += direct.data
+            map_slices(partial(subtract, np.hstack([each for _, each in parts])), len(curvature), _BAND)
+        return curvature

@@ -12,6 +12,7 @@ from scipy.linalg import blas
 from scipy.spatial.distance import cdist
 
 from ..geometry.dipoles import Dipoles
+from ..kernels.threads import map_items, map_slices
 from ..samples.averaging import ProbePoses
 from ..sources.basis import Basis
 from ..sources.least_squares import Factorisation
@@ -55,7 +56,7 @@ class Ports:
             kept = factors.singular**2 > _WEAKEST_FIELD * factors.singular[0] ** 2
             self._modes = (factors.right[:, kept] / factors.singular[0]).astype(matrix.dtype)
             self._unit = factors.singular[0]
-        self.fields = (matrix @ self._modes).astype(complex)
+        self.fields = np.vstack(map_slices(lambda rows: matrix[rows] @ self._modes, len(matrix), 600), dtype=complex)
         self.gram = self.fields.conj().T @ self.fields
 
     def fit(self, values: np.ndarray) -> None:
@@ -65,8 +66,8 @@ class Ports:
                 variance = np.nanmean(np.abs(column) ** 2) * len(column) / self.gram.trace().real
                 self._variances.append(np.full(self._basis.size, variance))
                 self.channels.append(Channel.starting(np.eye(len(self.gram)) / variance, column))
-        for channel, column in zip(self.channels, values.T, strict=True):
-            channel.fit(self.fields, self.gram, column)
+        ports = range(len(self.channels))
+        list(map_items(lambda port: self.channels[port].fit(self.fields, self.gram, values[:, port]), ports))
 
     def sources(self) -> np.ndarray:
         """The coefficients of the basis, (function, port)."""
@@ -82,15 +83,21 @@ class Ports:
 
     def localise(self) -> None:
         """Expect each port's sources to be about as strong as they now are nearby."""
-        modes = self._modes.astype(complex) * self._unit
-        for port, (channel, found) in enumerate(zip(self.channels, self.sources().T, strict=True)):
-            powers = self._blur @ np.bincount(self._point_of, np.abs(found) ** 2)
+        modes, sources = self._modes.astype(complex) * self._unit, self.sources()
+
+        def follow(port: int) -> None:
+            channel, powers = (
+                self.channels[port],
+                self._blur @ np.bincount(self._point_of, np.abs(sources[:, port]) ** 2),
+            )
             shape = (powers / powers.mean())[self._point_of] + _FAINTEST_SOURCE
             covariance = blas.zherk(1.0, (modes * np.sqrt(shape)[:, None]).T, lower=1).conj()
             precision = scipy.linalg.cho_solve(scipy.linalg.cho_factor(covariance, lower=True), np.eye(len(covariance)))
             channel.precision = precision
             strength = channel.prior_misfit
             channel.precision, self._variances[port] = precision / strength, shape * strength
+
+        list(map_items(follow, range(len(self.channels))))
 
     def signals(self, poses: CarriedProbes, scale: np.ndarray) -> np.ndarray:
         """What the fitted sources give at other poses, (row, port)."""

@@ -1,10 +1,13 @@
 """The most probable errors near the present ones, how large such errors are, and which of them the data determine."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 from scipy.ndimage import gaussian_filter1d
 
+from ..kernels.threads import parallel_blas
 from .terms import DOUBT, DRAWS, Term, columns_of
 
 _SIGNIFICANT = 3.0
@@ -15,6 +18,8 @@ _WORTHWHILE = 0.1
 """The least share of the residual's power that a varying error of pose must explain."""
 _UNUSUAL = 2.0
 """A stretch whose error is over this many times the usual one is allowed its own size."""
+_LARGE = 1000
+"""So many unknowns repay the waking of BLAS's threads."""
 
 
 class Posterior:
@@ -25,6 +30,7 @@ class Posterior:
 
     def __init__(self, terms: list[Term], curvature: np.ndarray, pull: np.ndarray) -> None:
         self.terms, self.curvature, self._pull = terms, curvature, pull
+        self._inverse_factor = np.empty((0, 0))
         self._solve()
 
     def _solve(self) -> None:
@@ -32,16 +38,21 @@ class Posterior:
         self.freedoms = np.zeros(len(self.terms))
         if not self.terms:
             return
-        normal = self.curvature.copy(order="F")
+        normal = self._inverse_factor  # its memory serves again, which is quicker than asking for more
+        if normal.shape != self.curvature.shape:
+            normal = np.empty(self.curvature.shape, order="F")
+        normal[:] = self.curvature
         for part, precision in zip(self._columns, self._precisions, strict=True):
             normal[part, part] += precision
-        factor = scipy.linalg.cholesky(normal, lower=True, overwrite_a=True, check_finite=False)
-        self._values = scipy.linalg.cho_solve((factor, True), self._pull, check_finite=False)
-        white = np.random.default_rng(0).standard_normal((len(factor), DRAWS))
-        draws = scipy.linalg.solve_triangular(factor, white, lower=True, trans="T", check_finite=False)
-        self._inverse_factor = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
+        with parallel_blas() if len(normal) > _LARGE else nullcontext():
+            factor = scipy.linalg.cholesky(normal, lower=True, overwrite_a=True, check_finite=False)
+            self._values = scipy.linalg.cho_solve((factor, True), self._pull, check_finite=False)
+            white = np.random.default_rng(0).standard_normal((len(factor), DRAWS))
+            draws = scipy.linalg.solve_triangular(factor, white, lower=True, trans="T", check_finite=False)
+            self._inverse_factor = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
         for index, (term, part) in enumerate(zip(self.terms, self._columns, strict=True)):
-            covariance = self._covariance(np.arange(part.start, part.stop))
+            columns = self._inverse_factor[part.start :, part]
+            covariance = columns.T @ columns
             term.values, term.errors = self._values[part], DOUBT * np.sqrt(covariance.diagonal())
             term.draws = draws[part]
             self.freedoms[index] = term.shape.size - np.sum(covariance * self._precisions[index])
@@ -77,7 +88,7 @@ class Posterior:
         for index in set(range(len(self.terms))) - set(kept):
             self.terms[index].values = np.zeros(self.terms[index].shape.size)
         self.terms = [self.terms[index] for index in kept]
-        self.curvature, self._pull = self.curvature[np.ix_(columns, columns)], self._pull[columns]
+        self.curvature, self._pull = self.curvature.T[np.ix_(columns, columns)].T, self._pull[columns]
         self._solve()
 
     def _is_determined(self, group: list[int], value_count: int) -> bool:

@@ -84,12 +84,12 @@ class Factorisation:
         herk, pstrf = (blas.cherk, lapack.cpstrf) if single else (blas.zherk, lapack.zpstrf)
         for done, part in enumerate(parts):
             progress("Factoring", 0.6 * done / len(parts))
-            herk(1.0, (tall[part].conj().astype(dtype, copy=False) * scale).T, 1.0, normal, lower=1, overwrite_c=1)
+            herk(1.0, np.multiply(tall[part], scale, dtype=dtype).T, 1.0, normal, lower=1, overwrite_c=1)
         # A radiation operator has a low rank. Pivoted Cholesky finds it, and leaves a small eigenproblem.
         tolerance, diagonal = _SINGLE_TOLERANCE if single else _RANK_TOLERANCE, normal.diagonal().real
         floor = max(_RANK_TOLERANCE * diagonal.sum() / 10, 10 * _SINGLE_TOLERANCE * diagonal.max() * single)
         factor, pivots, rank, _ = pstrf(normal, tol=floor, lower=1, overwrite_a=1)
-        root = np.tril(factor[:, :rank])[np.argsort(pivots)].astype(complex, copy=False) / scale
+        root = np.tril(factor[:, :rank])[np.argsort(pivots)].conj().astype(complex, copy=False) / scale
         del normal, factor
         progress("Factoring", 0.7)
         squares, rotation = scipy.linalg.eigh(blas.zherk(1.0, root.T, lower=1).conj(), overwrite_a=True)

@@ -23,7 +23,9 @@ def require_enclosure(campaign: Campaign) -> Enclosure:
 
 def select(samples: xr.Dataset, campaign: Campaign, keep: Sequence[str]) -> tuple[xr.Dataset, np.ndarray]:
     """The antenna's ports, the samples that one of them can use, and which values count (sample, port)."""
-    samples = samples.sel(port=antenna_ports(samples, campaign))
+    columns = samples.indexes["port"].get_indexer(antenna_ports(samples, campaign))
+    is_run = columns[-1] - columns[0] + 1 == len(columns)  # a slice copies nothing
+    samples = samples.isel(port=slice(columns[0], columns[-1] + 1) if is_run else columns)
     weights = samples["weight"].values
     if not np.all(np.isfinite(weights) & (weights >= 0)):
         raise UavlabError("sample weights must be finite and not negative")
@@ -38,7 +40,7 @@ def select(samples: xr.Dataset, campaign: Campaign, keep: Sequence[str]) -> tupl
     rows = valid[:, alive].any(1)
     if rows.mean() < 0.6:
         warn(f"{campaign.path}: {1 - rows.mean():.0%} of the samples are left out ({_reasons(samples)})")
-    samples, valid = samples.isel(sample=rows), valid[rows]
+    samples, valid = samples.isel(sample=np.flatnonzero(rows)), valid[rows]
     if not alive.all():
         samples, valid = samples.isel(port=alive), valid[:, alive]
     # Clipping takes a port's strongest samples, so even a little of it leaves a hole that matters.
