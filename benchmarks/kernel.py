@@ -1,7 +1,6 @@
 """The field of RWG currents, against bempp-cl's numba potentials."""
 
 import re
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -30,11 +29,7 @@ def rwg_fields(scratch: Path) -> Iterator[Row]:
 
     def ours(single: bool, threads: int) -> tuple[float, np.ndarray]:
         numba.config.NUMBA_NUM_THREADS = threads  # type: ignore[attr-defined]
-        return timed(
-            lambda: basis.dipoles(coefficients).near_field(points, _WAVENUMBER, single=single)[0, :, :3],
-            5,
-            time.perf_counter,
-        )
+        return timed(lambda: basis.dipoles(coefficients).near_field(points, _WAVENUMBER, single=single)[0, :, :3], 5)
 
     threads = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
     runs = {

@@ -1,11 +1,12 @@
 """Timing, and the table's rows."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
@@ -49,7 +50,7 @@ def timed(work: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
 def operations_a_second() -> float:
     """Of a large complex64 matrix product."""
     square = np.ones((2048, 2048), np.complex64)
-    return 8 * len(square) ** 3 / timed(lambda: square @ square, 3)[0]
+    return 8 * len(square) ** 3 / timed(lambda: square @ square, 8)[0]
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,20 @@ def python_process(*arguments: object, repeats: int = 1, memory_gb: float | None
         return Usage(
             min(seconds), peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024), ended.stdout + ended.stderr
         )
+
+
+def forecast_row(case: str, usage: Usage) -> Iterator[Row]:
+    """What a command announced for its long stages, against what it took in all."""
+    announced = re.findall(r"will take about (\d+) (second|minute)s and ([\d.]+) GB", usage.output)
+    if not announced:
+        if usage.seconds > 20:  # twice the shortest time that is announced
+            yield Row(case, "none", f"measured: {usage}", target="within 2 ×", met=False)
+        return
+    seconds = sum(int(count) * (60 if unit == "minute" else 1) for count, unit, _ in announced)
+    forecast = Usage(seconds, max(float(gigabytes) for *_, gigabytes in announced), "")
+    ratios = forecast.seconds / usage.seconds, forecast.gigabytes / usage.gigabytes
+    met = all(0.5 <= ratio <= 2 for ratio in ratios)
+    yield Row(case, str(forecast), f"measured: {usage}", "{:.1f} ×, {:.1f} ×".format(*ratios), "", "within 2 ×", met)
 
 
 def components(pattern: xr.Dataset) -> np.ndarray:

@@ -11,7 +11,7 @@ from uavlab.geometry.dipoles import wavenumber_of
 from uavlab.planning.cpqr import precision_for, radiation_rows, select_rows
 from uavlab.sources.enclosure import surface_basis
 
-from .measuring import Row, operations_a_second, python_process, timed
+from .measuring import Row, forecast_row, operations_a_second, python_process, timed
 
 _THRESHOLD = 1e-3
 _STATION = """format = 1
@@ -29,10 +29,10 @@ def pivoting(scratch: Path) -> Iterator[Row]:
     arguments = candidates, surface_basis(uavlab.load_campaign("pair750"), 0.2).points, wavenumber_of(750e6)
     exact = radiation_rows(*arguments, np.float64, ground=True)
     matrix, rows = exact[:, 0] + 1j * exact[:, 1], exact.astype(precision_for(_THRESHOLD))
-    copies = [rows.copy() for _ in range(3)]  # both sides may overwrite their input
-    seconds, (ours, _) = timed(lambda: select_rows(copies.pop(), _THRESHOLD), 3)
-    copies = [matrix.copy().T for _ in range(2)]
-    their_s, (triangle, order) = timed(lambda: scipy.linalg.qr(copies.pop(), True, mode="r", pivoting=True), 2)
+    copies = [rows.copy() for _ in range(5)]  # both sides may overwrite their input
+    seconds, (ours, _) = timed(lambda: select_rows(copies.pop(), _THRESHOLD), 5)
+    copies = [matrix.copy().T for _ in range(5)]
+    their_s, (triangle, order) = timed(lambda: scipy.linalg.qr(copies.pop(), True, mode="r", pivoting=True), 5)
     theirs = order[: np.sum(np.abs(triangle.diagonal()) >= _THRESHOLD * abs(triangle[0, 0]))]
 
     def left_over_db(pivots: np.ndarray) -> float:
@@ -64,3 +64,5 @@ def station_plan(scratch: Path) -> Iterator[Row]:
         work, baseline = usage.seconds * speed / 1e12, f"GEMM: {speed / 1e9:.0f} GFLOP/s"
         met = work <= most and usage.gigabytes <= 12
         yield Row(case, str(usage), baseline, f"{work:.1f} TFLOP", found, f"{most} TFLOP", met)
+        if option == "--no-dry-run":
+            yield from forecast_row("Its forecast", usage)

@@ -1,18 +1,15 @@
 """Whole runs of `uavlab transform`: the thesis's problem, and stations of growing size."""
 
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 import uavlab
-from uavlab.jobs.forecast import transform_cost
-from uavlab.options.declaration import checked
-from uavlab.options.transform import TransformOptions
 
-from .measuring import Row, Usage, components, operations_a_second, python_process, timed, worst_rms_db
+from .measuring import Row, Usage, components, forecast_row, operations_a_second, python_process, timed, worst_rms_db
 from .plain import plain_patterns
 
 _STATION16 = Path(__file__).resolve().parents[2] / "shared/campaigns/station16"
@@ -62,19 +59,23 @@ def thesis(scratch: Path) -> Iterator[Row]:
         ratio >= 10 and error_db <= -28,
     )
 
+    angles = np.column_stack([truth["theta_deg"], truth["phi_deg"]])
+    seconds = timed(lambda: uavlab.transform(campaign, directions=angles, self_calibration=False), 4)[0]
+    yield Row("The same in a running process", f"{seconds:.1f} s", "plain, as above", f"{plain_s / seconds:.1f} ×")
+
     day = uavlab.load_campaign(_FIELD16 if _FIELD16.is_dir() else "array16")
-    usage, error_db = _transform(day, _truth(day, 22), scratch, 2, self_calibration=True)
+    usage, error_db = _transform(day, _truth(day, 22), scratch, 3, self_calibration=True)
     yield Row(
         f"`{day.title}`, self-calibrated",
         str(usage),
         "plain, as above",
-        f"{usage.seconds / plain_s:.1f} × as long",
+        f"{usage.seconds / plain_s:.2f} × as long",
         f"{error_db:.1f} dB",
         "1 ×, 2 GB, -29 dB",
         usage.seconds <= plain_s and usage.gigabytes <= 2 and error_db <= -29,
     )
 
-    yield from _forecast(day, usage, _truth(day, 22).sizes["direction"], operations_a_second(), self_calibration=True)
+    yield from forecast_row("Its forecast", usage)
 
     dense = uavlab.load_campaign("bench-900k")
     usage, error_db = _transform(dense, _truth(dense, 22), scratch, 3)
@@ -97,6 +98,23 @@ def stations(scratch: Path) -> Iterator[Row]:
     yield from _station(scratch, 16)
     yield from _station(scratch, 64)
     yield from _station(scratch, 64, rtk=True, error_db=-25)
+
+
+def forecasts(scratch: Path) -> Iterator[Row]:
+    """Long jobs that no other case runs."""
+    transform = ["transform", "--no-self-calibration", "--step-deg", 5, "--out", scratch / "patterns.nc"]
+    plan = ["plan", "--height", 4, "--size", 30, "--no-dry-run", "--out", scratch / "route.csv"]
+    cases = {
+        "with error bars": [*transform, "bench-station16", "--uncertainty"],
+        "by `gmres`": [*transform, "bench-station16", "--solver", "gmres"],
+        "in RWG functions": [*transform, "array16", "--basis", "rwg"],
+        "phaseless": [*transform, "array16", "--method", "phaseless"],
+        "informed route": [*plan, "pair750", "--method", "informed"],
+    }
+    for name in ("bench-station16", "array16"):
+        python_process("-m", "uavlab", "catalog", "--fetch", name)
+    for case, command in cases.items():
+        yield from forecast_row(f"Forecast, {case}", python_process("-m", "uavlab", *command))
 
 
 def station256(scratch: Path) -> Iterator[Row]:
@@ -131,18 +149,4 @@ def _station(
         ", ".join(targets),
         all(targets.values()) if targets else None,
     )
-    yield from _forecast(campaign, usage, truth.sizes["direction"], speed, self_calibration=rtk)
-
-
-def _forecast(
-    campaign: uavlab.Campaign, usage: Usage, directions: int, speed: float, *, self_calibration: bool
-) -> Iterator[Row]:
-    """What the command announced. Its time is worked out again for CPU seconds, as it allows for a busy machine."""
-    if announced := re.search(r"will take about .* and ([\d.]+) GB", usage.output):
-        options = checked(TransformOptions, {"self_calibration": self_calibration})
-        cost = transform_cost(campaign, uavlab.read_samples(campaign), options, directions, None)
-        assert cost is not None
-        forecast = Usage((cost.operations + cost.serial_operations) / speed + cost.fixed_s, float(announced[1]), "")
-        ratios = forecast.seconds / usage.seconds, forecast.gigabytes / usage.gigabytes
-        met = all(0.5 <= ratio <= 2 for ratio in ratios)
-        yield Row("Its forecast", str(forecast), "", "{:.1f} ×, {:.1f} ×".format(*ratios), "", "within 2 ×", met)
+    yield from forecast_row("Its forecast", usage)

@@ -15,6 +15,7 @@ from uavlab import UavlabError, UavlabWarning
 from uavlab.geometry import meshing
 from uavlab.planning import informed
 from uavlab.planning.cpqr import precision_for, radiation_rows, select_in_blocks, select_rows
+from uavlab.planning.mirrored import is_mirrored, select_mirrored
 from uavlab.planning.payload import Payload
 from uavlab.sources.basis import dipole_basis
 
@@ -319,3 +320,34 @@ def test_pivoting_in_blocks_is_as_good_as_lapacks():
     assert len(pivots) == pytest.approx(np.sum(np.abs(triangle.diagonal()) >= 1e-3 * abs(triangle[0, 0])), rel=0.05)
     span = scipy.linalg.orth(matrix[pivots].conj().T)
     assert np.linalg.norm(matrix - matrix @ span @ span.conj().T, axis=1).max() < 1.01e-3 * abs(triangle[0, 0])
+
+
+@pytest.mark.parametrize(("side", "threshold"), [(24, 1e-3), (25, 1e-2), (25, 1e-5)])
+def test_mirror_images_choose_as_well_as_single_candidates(side, threshold):
+    ticks = (np.arange(side) - (side - 1) / 2) / 2  # an odd number puts candidates on the mirrors
+    candidates = np.stack(np.meshgrid(ticks, 0.9 * ticks, [2.5]), -1).reshape(-1, 3)
+    quarter = np.random.default_rng(side).uniform([0, 0, 0.2], [3, 2, 0.8], (90, 3))
+    sources = np.vstack([quarter * [x, y, 1] for x in (1, -1) for y in (1, -1)])
+    assert is_mirrored(candidates)
+    assert not is_mirrored(candidates[1:])
+    pivots = select_mirrored(candidates, sources, 2 * np.pi, threshold, lambda *_: None, ground=False)
+
+    distances = cdist(candidates, sources)
+    matrix = np.exp(-2j * np.pi * distances) / distances
+    diagonal = np.abs(scipy.linalg.qr(matrix.T, mode="r", pivoting=True)[0].diagonal())
+    assert len(set(pivots)) == len(pivots) == pytest.approx(np.sum(diagonal >= threshold * diagonal[0]), rel=0.03)
+    span = np.linalg.qr(matrix[pivots].conj().T)[0]
+    assert np.linalg.norm(matrix - matrix @ span @ span.conj().T, axis=1).max() < 1.01 * threshold * diagonal[0]
+
+
+def test_a_long_plan_says_so_first_and_a_symmetric_one_is_as_long_a_route(monkeypatch, caplog):
+    options = {"height_m": 4, "size_m": 8, "frequency_hz": 500e6}
+    usual = uavlab.plan("pair750", **options)
+    monkeypatch.setattr("uavlab.planning.cpqr_route.MOST_FOR_THE_KERNEL", 0)
+    monkeypatch.setattr("uavlab.planning.cpqr_route.select_rows", None)
+    monkeypatch.setattr("uavlab.memory._LONG_S", 0.0)
+    caplog.set_level("INFO", "uavlab")
+    mirrored = uavlab.plan("pair750", **options)
+    assert "ordering the waypoints will take about" in caplog.text
+    assert mirrored.sizes["waypoint"] == pytest.approx(usual.sizes["waypoint"], rel=0.05)
+    assert mirrored.attrs["length_m"] == pytest.approx(usual.attrs["length_m"], rel=0.05)

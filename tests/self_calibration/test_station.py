@@ -43,13 +43,26 @@ def test_the_elements_locate_the_drone_although_one_is_misplaced_and_one_dead(tm
     assert again["position_rms_m"].item() == pytest.approx(samples["position_rms_m"].values[0], rel=1e-2)
 
 
+def test_the_error_bars_allow_for_a_distortion_that_the_sources_take_up(tmp_path):
+    path = uavlab.simulate(tmp_path / "station", STATION | {"seed": 11})
+    truth = uavlab.load(path.parent / "truth.csv")
+    truth = truth.isel(direction=truth["theta_deg"].values <= 35)
+    angles = np.column_stack([truth["theta_deg"], truth["phi_deg"]])
+    result = uavlab.transform(path, uncertainty=True, directions=angles).sel(port=truth["port"])
+    found, true = fields_of(result), fields_of(truth)
+    gains = np.sum(true.conj() * found, axis=(1, 2)) / np.sum(np.abs(true) ** 2, axis=(1, 2))
+    squared_error = np.mean(np.abs(found - gains[:, None, None] * true) ** 2)
+    variance = np.mean(result["e_theta_sigma"].values ** 2 + result["e_phi_sigma"].values ** 2) / 2
+    assert -3 < 10 * np.log10(variance / squared_error) < 5
+
+
 def test_a_good_log_is_left_alone_and_no_interference_is_seen_in_a_low_flight(tmp_path):
     recipe = STATION | {"errors": STATION["errors"] | {"rtk_m": 0.001, "attitude_deg": 0.1}}
     recipe["scan"] = recipe["scan"] | {"height_m": 3.5, "rasters": ["y"], "rf_rate_hz": 5}
     logged = uavlab.read_samples(path := uavlab.simulate(tmp_path / "station", recipe))
     samples = uavlab.self_calibrate(path, logged)
     assert np.array_equal(samples["position_m"], logged["position_m"])
-    assert not np.any(samples["flags"].values & Flag.INTERFERENCE)
+    assert not np.any(samples["flags"].values & (Flag.INTERFERENCE | Flag.SPIKE))
 
     path.write_text(path.read_text().replace('layout = "layout.csv"\n', ""))
     assert "has no layout of 16 or more elements" in uavlab.self_calibrate(path).attrs["self_calibration"]

@@ -12,15 +12,19 @@ from ..geometry.dipoles import bounding_sphere
 from ..memory import Cost, announce, available_bytes
 from ..metadata import about
 from ..methods.inverse_source import MOST_DIRECT
+from ..methods.phaseless import MOST_ROWS
 from ..options.transform import TransformOptions
 from ..reporting import UavlabError, silenced
 from ..samples.averaging import bins_along_track
 from ..samples.flags import usable
 from ..self_calibration.bases import fitting_basis
 from ..self_calibration.neighbourhoods import places_of, source_heights
-from ..sources.enclosure import enclosure_surface, mesh_spacing
+from ..sources.enclosure import enclosure_surface, mesh_spacing, volume_cells
 from ..sources.least_squares import memory_need
 from ..sources.selection import require_enclosure
+
+_GMRES_ITERATIONS = 30
+"""About as many as measured samples take."""
 
 
 def announce_transform(
@@ -36,27 +40,34 @@ def transform_cost(
 ) -> Cost | None:
     """From the `samples` as read to a far field in so many `directions`, or else on a grid.
 
-    None where iterations decide the time, for other bases than the default, and for input that will be refused.
+    None for the methods that solve no large system, and for input that will be refused.
     """
-    is_usual = options["basis"] in ("auto", "dipoles") and options["solver"] != "gmres" and not options["love"]
-    if not (is_usual and options["method"] in (None, "inverse-source") and about(samples).has_phase):
+    method = options["method"] or ("inverse-source" if about(samples).has_phase else "phaseless")
+    if method not in ("inverse-source", "phaseless"):
         return None
     wavenumber, ports = about(samples).wavenumber, samples.sizes["port"]
+    kind = options["basis"] if options["basis"] in ("rwg", "volume") else "dipoles"
     try:
         with silenced():
-            spacing_m = mesh_spacing(campaign, wavenumber, per_wavelength=options["points_per_wavelength"])
-            points = enclosure_surface(campaign, spacing_m).vertices
-            calibration = _self_calibration(campaign, samples, options)
+            spacing_m = mesh_spacing(campaign, wavenumber, kind, options["points_per_wavelength"])
+            points = enclosure_surface(campaign, spacing_m, kind).vertices
+            unknowns = _unknown_count(campaign, kind, spacing_m, len(points))
+            calibration = _self_calibration(campaign, samples, options) if method != "phaseless" else Cost()
     except UavlabError:
         return None
-    unknowns = min(4 * len(points), 8 * require_enclosure(campaign).area_m2() / spacing_m**2)
     centre_m, radius_m = bounding_sphere(points, ground=campaign.has_ground)
-    rows = _row_count(samples, options, centre_m, radius_m)
+    rows = _row_count(samples, options, centre_m, radius_m, is_averaged=options["compress"] and method != "phaseless")
+    has_love = kind == "rwg" if options["love"] is None else options["love"]
     is_large = min(rows, unknowns) > MOST_DIRECT or memory_need(rows, int(unknowns), 8) > available_bytes()
-    if options["solver"] == "blocked" or (options["solver"] == "auto" and is_large):
-        solve = _blocked(rows, unknowns * (spacing_m * wavenumber / 2.86) ** 2, unknowns, ports)
+    if method == "phaseless":
+        rows, is_aperture = min(rows, MOST_ROWS), require_enclosure(campaign).shape == "aperture"
+        solve = _phaseless(rows, unknowns := unknowns / (3 if is_aperture else 1), ports, options["starts"])
+    elif options["solver"] == "blocked" or (options["solver"] == "auto" and is_large and not has_love):
+        solve = _blocked(rows, 4 * len(points) * (spacing_m * wavenumber / 2.86) ** 2, unknowns, ports)
     else:
-        solve = _direct(rows, unknowns, ports)
+        solve = (_gmres if options["solver"] == "gmres" else _direct)(rows, unknowns, ports)
+        if has_love:
+            solve = _love(rows, unknowns, 4 * len(points)).then(solve)
     if options["uncertainty"]:
         solve = solve.then(_error_bars(rows, unknowns, ports))
     if directions is None:
@@ -71,11 +82,21 @@ def transform_cost(
     return preparing.then(calibration).then(solve).then(radiating)
 
 
-def _row_count(samples: xr.Dataset, options: TransformOptions, centre_m: np.ndarray, radius_m: float) -> int:
+def _unknown_count(campaign: Campaign, kind: str, spacing_m: float, vertices: int) -> float:
+    if kind == "volume":
+        return 3 * volume_cells(campaign, spacing_m).prod()
+    if kind == "rwg":
+        return 6 * vertices
+    return min(4 * vertices, 8 * require_enclosure(campaign).area_m2() / spacing_m**2)
+
+
+def _row_count(
+    samples: xr.Dataset, options: TransformOptions, centre_m: np.ndarray, radius_m: float, *, is_averaged: bool
+) -> int:
     """How many equations averaging along the track will leave."""
     kept = samples[["position_m", "attitude"]].isel(sample=usable(samples, options["keep"]).any(1))
     count = kept.sizes["sample"]
-    if count < 2 or not options["compress"]:
+    if count < 2 or not is_averaged:
         return count
     ranges = np.linalg.norm(kept["position_m"].values - centre_m, axis=1)
     bins = len(bins_along_track(kept, ranges, radius_m, about(samples).wavelength_m / 4, about(samples).wavenumber)[1])
@@ -88,17 +109,35 @@ def _direct(rows: int, unknowns: float, ports: int) -> Cost:
     return Cost(0.7 * memory_need(rows, int(unknowns), 8), work)
 
 
+def _gmres(rows: int, unknowns: float, ports: int) -> Cost:
+    """Once for all samples, and once more to predict stretches that are left out."""
+    each_iteration = 16 * rows * unknowns * (ports + 15) + 300.0 * _GMRES_ITERATIONS * rows * ports
+    work = 2 * (2400.0 * rows * unknowns + _GMRES_ITERATIONS * each_iteration)
+    return Cost(8.0 * rows * unknowns + 16.0 * _GMRES_ITERATIONS * rows * ports, work)
+
+
+def _love(rows: int, unknowns: float, inner_rows: int) -> Cost:
+    work = 5000.0 * inner_rows * unknowns + unknowns**2 * (8 * inner_rows + 8 * rows + 3 * unknowns)
+    return Cost(16.0 * unknowns * (unknowns + max(inner_rows, 2 * rows)), work)
+
+
+def _phaseless(rows: int, unknowns: float, ports: int, starts: int) -> Cost:
+    entries, side = rows * unknowns, min(rows, unknowns)
+    work = entries * (5000 + ports * (100 * side + 2000 * (starts + 10)))
+    return Cost(64.0 * unknowns * (rows + side), work)
+
+
 def _blocked(rows: int, usual_unknowns: float, unknowns: float, ports: int) -> Cost:
     """Compression leaves about half of the `usual_unknowns` of the default mesh, however fine the mesh is."""
     size = usual_unknowns / 2
-    work = 9e7 * unknowns + rows * (1.5e7 + 4000 * unknowns) + size**2 * (3 * size + 4e4 + 8 * ports)
+    work = 9e7 * unknowns + rows * (1.5e7 + 4000 * unknowns) + size**2 * (2 * size + 3e4 + 8 * ports)
     return Cost(8 * size * (size + 1e4) + 24 * unknowns * (640 + ports) + 50.0 * rows * ports, work)
 
 
 def _error_bars(rows: int, unknowns: float, ports: int) -> Cost:
     direct = _direct(rows, unknowns, ports)
     need = direct.memory_bytes + 1000.0 * ports * (rows + unknowns)
-    return Cost(need, direct.operations + 5000 * ports * rows * unknowns)
+    return Cost(need, direct.operations + 1500 * ports * rows * unknowns)
 
 
 def _self_calibration(campaign: Campaign, samples: xr.Dataset, options: TransformOptions) -> Cost:
@@ -116,4 +155,4 @@ def _self_calibration(campaign: Campaign, samples: xr.Dataset, options: Transfor
     rows, modes = min(len(times_s), max(4000, 2 * basis.size)), basis.size / 4
     work = rows * basis.size * (6e4 + 120 * modes) + 12 * errors**3 + 12 * leading * modes * errors**2
     work += modes**2 * (leading * (100 * basis.size + 300 * modes) + 100 * ports * modes)
-    return spikes.then(Cost(40 * errors**2 + 50.0 * rows * basis.size, serial_operations=work))
+    return spikes.then(Cost(40 * errors**2 + 50.0 * rows * basis.size, work, serial_operations=0.7 * work))

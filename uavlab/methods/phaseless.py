@@ -29,7 +29,7 @@ from .left_out import left_out_rows, with_prediction_error
 from .problem import Method, Problem
 from .retrieval import AmplitudeFit
 
-_MOST_ROWS = 30_000
+MOST_ROWS = 30_000
 _DAMPINGS = (1e-1, 1e-2, 1e-3, 1e-4)
 """Heavy damping smooths the cost, so each level starts where the one before ended."""
 _REFLECTIONS = 250
@@ -63,7 +63,7 @@ def fit_amplitudes(problem: Problem) -> xr.Dataset:
     )
     basis, pixels = _basis(problem, spacing_m)
     _check_diversity(problem, basis.points)
-    rows = np.arange(0, len(problem.valid), math.ceil(len(problem.valid) / _MOST_ROWS))
+    rows = np.arange(0, len(problem.valid), math.ceil(len(problem.valid) / MOST_ROWS))
     samples = problem.samples.isel(sample=rows)
     job = f"{problem.campaign.path}: retrieving {basis.size:,} unknowns from {len(rows):,} amplitudes"
     require_memory(64.0 * basis.size * (len(rows) + min(len(rows), basis.size)), job, SIZE_ADVICE)

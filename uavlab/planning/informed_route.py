@@ -7,7 +7,7 @@ import numpy as np
 
 from ..campaign.schema import Campaign
 from ..geometry.dipoles import wavenumber_of
-from ..memory import require_memory
+from ..memory import Cost, announce, require_memory
 from ..reporting import warn
 from ..sources.enclosure import mesh_spacing, surface_basis
 from . import informed
@@ -22,6 +22,8 @@ from .tracking import ERROR_TIME_S, Tracking
 _FIRST_TOUR_THRESHOLD = 0.01
 _TARGET_ABOVE_NOISE_DB, _LOOSEST_TARGET_DB = 10.0, -25.0
 _MISSED_BY_DB = 2.0
+_OPERATIONS = 800
+"""Shaping takes as long as so many operations of a matrix product, times the cube of the number of unknowns."""
 _USUAL_SPEED_M_S = 1.5
 """Along an informed route. It turns the time for which a pose error holds into a length."""
 
@@ -73,6 +75,8 @@ def _error_model(problem: RouteProblem) -> informed.ErrorModel:
     require_memory(
         200.0 * basis.size**2, f"{campaign.path}: an informed route for {basis.size:,} unknowns", "Use the method cpqr."
     )
+    cost = Cost(100.0 * basis.size**2, _OPERATIONS * basis.size**3, fixed_s=2)
+    announce(f"{campaign.path}: shaping the route", cost.seconds(), cost.peak_bytes())
     # Candidates are drawn as densely as the field is detailed.
     odds = informed.vertex_spacings(candidates, basis.points, wavenumber, ground) ** -3.0
     count = min(len(candidates), basis.size // 2)

@@ -37,14 +37,22 @@ def shortest_tour(points: np.ndarray, obstacles: Obstacles, progress: Progress) 
     return points[order]
 
 
+def search_seconds(waypoints: int) -> float:
+    """The longest that one search for a tour takes."""
+    return float(np.clip(waypoints * _SECONDS_A_WAYPOINT, 0.2, _MOST_SECONDS / _search_threads(waypoints)))
+
+
+def _search_threads(waypoints: int) -> int:
+    """A long tour never converges, so it need not be the same each time, and two threads can search together."""
+    return min(thread_count(), 2) if waypoints > _MOST_THAT_CONVERGE else 1
+
+
 def _solve(points: np.ndarray, costs: np.ndarray) -> np.ndarray:
     """An extra stop at no distance from every waypoint leaves both ends of the tour free."""
     # A fixed jitter breaks the ties of a regular grid, so that a search that finds the best tour finds the same one.
     jitter = np.triu(np.random.default_rng(0).integers(0, 8, costs.shape), 1)
     matrix = np.pad(np.round(costs * _LONGEST / costs.max()).astype(np.int64) + jitter + jitter.T, (0, 1))
-    # A long tour never converges, so it need not be the same each time, and threads can search together.
-    threads = thread_count() if len(points) > _MOST_THAT_CONVERGE else 1
-    seconds = float(np.clip(len(points) * _SECONDS_A_WAYPOINT, 0.2, _MOST_SECONDS / threads))
+    seconds, threads = search_seconds(len(points)), _search_threads(len(points))
     loop = np.array(fast_tsp.find_tour(matrix, seconds, max_threads=threads, stop_when_converged=True))
     order = np.roll(loop, -int(loop.argmax()))[1:]
     # Either direction is as short, so start from the end that lies further south, or else further west.

@@ -69,7 +69,9 @@ def _ticks(times_s: np.ndarray) -> tuple[np.ndarray, int]:
 
 def _spikes(signal: np.ndarray, window: int) -> np.ndarray:
     smooth = running_median(signal, window)
-    noise = np.median(np.abs(np.diff(signal, 2))) / 1.65  # the deviation, for real Gaussian noise
+    # Low over a wide array the fringes are as fine as the sampling in places, and count as noise there.
+    bends = np.abs(np.diff(signal, 2, prepend=signal[0], append=signal[-1]))
+    noise = np.maximum(np.median(bends), running_median(bends, window)) / 1.65  # the deviation, if real and Gaussian
     level = np.maximum(np.abs(smooth), np.median(np.abs(smooth)))
     return abrupt_departures(signal, smooth, np.maximum(_SPIKE_DEVIATIONS * noise, _SPIKE_SHARE * level))
 

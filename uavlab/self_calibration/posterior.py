@@ -30,7 +30,7 @@ class Posterior:
 
     def __init__(self, terms: list[Term], curvature: np.ndarray, pull: np.ndarray) -> None:
         self.terms, self.curvature, self._pull = terms, curvature, pull
-        self._inverse_factor = np.empty((0, 0))
+        self._inverse_factor: np.ndarray = np.empty((0, 0))
         self._solve()
 
     def _solve(self) -> None:

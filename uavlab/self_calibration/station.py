@@ -38,6 +38,8 @@ _SETTLED_DB = 0.3
 _WORTHWHILE_DB = 1.0
 _GOOD_LOG_DB = -32.0
 """With less misfit than this, the log is about as good as the elements could make it, and is left alone."""
+_HIDDEN_SHARE = 0.4
+"""Of the log's error of position. About so much was left in simulations, mostly beyond the array's rim."""
 _STAGE = "Self-calibrating"
 _NUDGE_RAD, _NUDGE_S = 0.01, 0.002
 _POSE_EFFECTS = Effect.LEVEL
@@ -221,7 +223,24 @@ def _fit_in_turn(fit: StationFit, terms: list[Term], given: list[Term], progress
         fit.refit(terms + given)
         if done > _STIFF_PASSES and fit.residual_db > earlier_db - _SETTLED_DB:
             break
+    _allow_for_hidden_distortion(fit, terms)
     return terms
+
+
+def _allow_for_hidden_distortion(fit: StationFit, terms: list[Term]) -> None:
+    """Add to the draws of position a smooth distortion of the scan, which the sources would have taken up unseen."""
+    feet_m = fit.rows["position_m"].values[:, :2]
+    across = (feet_m - feet_m.mean(0)) / np.maximum(feet_m.std(0), 1e-9)
+    powers = [(east, north) for east in range(4) for north in range(4 - east)]
+    shapes = np.column_stack([across[:, 0] ** east * across[:, 1] ** north for east, north in powers])
+    shapes /= np.sqrt(np.mean(shapes**2) * len(powers))
+    for term in terms:
+        if term.kind == "position":
+            rows = np.flatnonzero(fit.flights == term.flight)
+            rows = rows[np.argsort(fit.log_s[rows])]
+            nearest = rows[np.searchsorted(fit.log_s[rows[:-1]], term.shape.centres_s)]
+            amounts = np.random.default_rng(term.effect).standard_normal((len(powers), DRAWS))  # alike in all flights
+            term.draws = term.draws + _HIDDEN_SHARE * term.deviation * shapes[nearest] @ amounts
 
 
 def _is_insignificant(term: Term, terms: list[Term]) -> bool:
