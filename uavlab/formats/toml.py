@@ -1,11 +1,23 @@
 """TOML files, checked against a pydantic model."""
 
+import ast
 import difflib
+import inspect
+import itertools
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, get_args
+from typing import Annotated, Any, TypeVar, cast, get_args
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    GetJsonSchemaHandler,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
 
 from ..reporting import UavlabError
 from .files import read_text
@@ -20,7 +32,21 @@ class Section(BaseModel):
     Keys, and values that are one of a few words, are taken in any case.
     """
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @classmethod
+    def __get_pydantic_json_schema__(cls, core_schema: Any, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+        """Describe each key by the docstring under it. pydantic's own option would slow every start of uavlab."""
+        schema = handler(core_schema)
+        properties = handler.resolve_ref_schema(schema).get("properties", {})
+        for section in (each for each in reversed(cls.__mro__) if issubclass(each, Section)):
+            (definition,) = ast.parse(inspect.getsource(section)).body
+            for key, text in itertools.pairwise(cast(ast.ClassDef, definition).body):
+                if isinstance(key, ast.AnnAssign) and isinstance(text, ast.Expr):
+                    name = ast.unparse(key.target)
+                    if (field := cls.model_fields.get(name)) and (field.alias or name) in properties:
+                        properties[field.alias or name]["description"] = inspect.cleandoc(ast.literal_eval(text.value))
+        return schema
 
     @model_validator(mode="before")
     @classmethod

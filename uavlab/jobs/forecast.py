@@ -50,7 +50,7 @@ def transform_cost(
     try:
         with silenced():
             spacing_m = mesh_spacing(campaign, wavenumber, kind, options["points_per_wavelength"])
-            points = enclosure_surface(campaign, spacing_m, kind).vertices
+            points = enclosure_surface(campaign, spacing_m).vertices
             unknowns = _unknown_count(campaign, kind, spacing_m, len(points))
             calibration = _self_calibration(campaign, samples, options) if method != "phaseless" else Cost()
     except UavlabError:

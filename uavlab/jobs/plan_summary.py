@@ -33,7 +33,7 @@ def _dry_run_facts(dry_run: xr.Dataset) -> list[str]:
     run = about(dry_run)
     error = f"Simulated dry run: mean error {run.error_db:.3f} dB within {run.wanted_angle_deg:.0f} degrees"
     if run.model_share < 1:
-        error += f", for a model of {run.model_share:.0%} of the array's area"
+        error += f", for a model of {run.model_share:.0%} of the array's area, which errs about a quarter less"
     if not run.tracking:
         return [error]
     return [

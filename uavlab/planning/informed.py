@@ -35,6 +35,8 @@ _LENGTH_WEIGHT, _WEIGHT_LIMITS = 1.5, (0.25, 5.0)
 """At the target, one per cent more flying must lower the error by this many per cent."""
 _POSE_FACTOR = 0.2
 """Scales the weight where pose errors count. They fall only with the root of the length, and noise far faster."""
+_TRIM_RATE, _TRIM_AIM = 0.5, 0.88
+"""The weight then creeps up while the error is below this share of the target, which leaves half a decibel spare."""
 _TURN_PENALTY = 2.0
 """A right-angled turn costs this many vertex spacings of length."""
 _ROUNDS, _STEPS = 5, 14
@@ -237,7 +239,7 @@ def refine(
         return vertex_spacings(points, model.basis.points, model.wavenumber, model.ground)
 
     target, tried = 10 ** (target_db / 10), []
-    factor = 1.0 if model.pose_errors is None else _POSE_FACTOR
+    factor, trim = 1.0 if model.pose_errors is None else _POSE_FACTOR, 1.0
     for done in range(_ROUNDS):
         path = surface.project(_respaced(path, spacings_of(path), _FEWEST_VERTICES))
         spacings, rate = spacings_of(path), 0.13 * (1 - 0.85 * done / (_ROUNDS - 1))
@@ -248,7 +250,9 @@ def refine(
             cost, by_cost = _length_cost(path, spacings)
             penalty = max(np.log(error / target), 0) / (2 * factor * _WEIGHT_LIMITS[0])  # for missing the target
             tried.append((np.log(cost) + penalty, path))
-            weight = factor * np.clip(_LENGTH_WEIGHT * (target / error) ** 1.5, *_WEIGHT_LIMITS)
+            if model.pose_errors is not None:  # `_POSE_FACTOR` is rough, and would leave the route longer than needed
+                trim = max(trim * (_TRIM_AIM * target / error) ** _TRIM_RATE, 1.0)
+            weight = factor * np.clip(trim * _LENGTH_WEIGHT * (target / error) ** 1.5, *_WEIGHT_LIMITS)
             gradient = by_error / (2 * error) + weight * by_cost / cost
             # Only the part along the surface counts, and at its edge only the part that points inwards.
             nudge = 1e-3 * spacings[:, None] / (np.linalg.norm(gradient, axis=1, keepdims=True) + 1e-300)

@@ -69,11 +69,12 @@ def _ticks(times_s: np.ndarray) -> tuple[np.ndarray, int]:
 
 def _spikes(signal: np.ndarray, window: int) -> np.ndarray:
     smooth = running_median(signal, window)
-    # Low over a wide array the fringes are as fine as the sampling in places, and count as noise there.
-    bends = np.abs(np.diff(signal, 2, prepend=signal[0], append=signal[-1]))
-    noise = np.maximum(np.median(bends), running_median(bends, window)) / 1.65  # the deviation, if real and Gaussian
+    bends = np.abs(np.diff(signal, 2, prepend=signal[0], append=signal[-1])) / 1.65  # in deviations of real noise
     level = np.maximum(np.abs(smooth), np.median(np.abs(smooth)))
-    return abrupt_departures(signal, smooth, np.maximum(_SPIKE_DEVIATIONS * noise, _SPIKE_SHARE * level))
+    threshold = np.maximum(_SPIKE_DEVIATIONS * np.median(bends), _SPIKE_SHARE * level)
+    # Low over a wide array, weak fringes are as fine as the sampling in places, and count as noise there.
+    fringes = np.minimum(_SPIKE_DEVIATIONS * running_median(bends, window), _SPIKE_SHARE * level.max())
+    return abrupt_departures(signal, smooth, np.maximum(threshold, fringes))
 
 
 def running_median(signal: np.ndarray, window: int) -> np.ndarray:
