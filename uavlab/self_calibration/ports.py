@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 from scipy.spatial.distance import cdist
 
 from ..geometry.dipoles import Dipoles
@@ -92,8 +92,8 @@ class Ports:
             )
             shape = (powers / powers.mean())[self._point_of] + _FAINTEST_SOURCE
             covariance = blas.zherk(1.0, (modes * np.sqrt(shape)[:, None]).T, lower=1).conj()
-            precision = scipy.linalg.cho_solve(scipy.linalg.cho_factor(covariance, lower=True), np.eye(len(covariance)))
-            channel.precision = precision
+            root = lapack.ztrtri(scipy.linalg.cholesky(covariance, lower=True), lower=1, overwrite_c=1)[0]
+            channel.precision = precision = root.conj().T @ root
             strength = channel.prior_misfit
             channel.precision, self._variances[port] = precision / strength, shape * strength
 

@@ -46,7 +46,7 @@ class Stream:
 def to_complex(parts: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """Complex samples, with integers scaled to +-1, and for integers which samples are at full scale."""
     with np.errstate(over="ignore", invalid="ignore"):
-        values = parts.astype(np.float32, order="C")
+        values = parts.astype(np.float32, order="C", copy=not parts.flags.writeable)
     if parts.dtype.kind == "f":
         return values.view(np.complex64)[..., 0], None
     limits = np.iinfo(parts.dtype)
