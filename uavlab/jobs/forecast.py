@@ -61,7 +61,8 @@ def transform_cost(
     is_large = min(rows, unknowns) > MOST_DIRECT or memory_need(rows, int(unknowns), 8) > available_bytes()
     if method == "phaseless":
         rows, is_aperture = min(rows, MOST_ROWS), require_enclosure(campaign).shape == "aperture"
-        solve = _phaseless(rows, unknowns := unknowns / (3 if is_aperture else 1), ports, options["starts"])
+        unknowns /= 3 if is_aperture else 1  # an aperture has magnetic currents alone, often of one polarisation
+        solve = _phaseless(rows, unknowns, ports, options["starts"])
     elif options["solver"] == "blocked" or (options["solver"] == "auto" and is_large and not has_love):
         solve = _blocked(rows, 4 * len(points) * (spacing_m * wavenumber / 2.86) ** 2, unknowns, ports)
     else:

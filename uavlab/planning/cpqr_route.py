@@ -60,6 +60,6 @@ def _cost(candidates: np.ndarray, sources: np.ndarray, wavenumber: float, itemsi
     rank = min(len(candidates), 0.85 * len(sources), etendue)
     work = itemsize * (300 * entries + 5 * len(candidates) * rank * (len(sources) - rank / 2))
     ordering = Cost(30.0 * rank**2, serial_operations=8000 * rank**2, fixed_s=search_seconds(int(rank)))
-    return Cost(2.0 * itemsize * entries * (0.8 if is_symmetric else 1.1), work / (4 if is_symmetric else 1)).then(
-        ordering
-    )
+    matrix_bytes = 2.0 * itemsize * entries
+    choosing = Cost(0.8 * matrix_bytes, work / 4) if is_symmetric else Cost(1.1 * matrix_bytes, work)
+    return choosing.then(ordering)

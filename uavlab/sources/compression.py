@@ -1,8 +1,8 @@
 """A large operator in blocks of low rank, one between each patch of the basis and each tile of the scan.
 
 A local singular-value decomposition of each patch keeps the combinations of its functions that reach the scan. A tile
-sees few of those unless it is near, and a random sketch finds which (Halko, Martinsson and Tropp 2011). The patches
-are independent, so threads share them out. They use NumPy's products, which release the GIL as SciPy's do not.
+sees few of those unless it is near, and a random sketch finds which. The patches
+are independent, so threads share them out.
 """
 
 import itertools
