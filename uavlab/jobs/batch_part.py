@@ -126,12 +126,12 @@ def forecast_parts(parts: list[Part]) -> list[tuple[float, float]]:
 def _publisher(topic: str, name: str) -> Progress:
     from distributed import get_worker
 
-    worker, last_s = get_worker(), 0.0
+    worker, last_stage, last_s = get_worker(), "", 0.0
 
     def publish(stage: str, fraction: float) -> None:
-        nonlocal last_s
-        if time.monotonic() - last_s > _REPORT_EVERY_S:
-            last_s = time.monotonic()
+        nonlocal last_stage, last_s
+        if stage != last_stage or time.monotonic() - last_s > _REPORT_EVERY_S:
+            last_stage, last_s = stage, time.monotonic()
             worker.log_event(topic, {name: f"{stage}, {fraction:.0%}"})
 
     return publish
