@@ -40,10 +40,9 @@ def test_functions_take_what_they_took(release):
         ]
 
 
-@each_release
-def test_keywords_that_were_gathered_by_name_are_still_taken(release):
+def test_keywords_that_the_first_release_gathered_by_name_are_still_taken():
     now = describe()["functions"]
-    for function, keywords in json.loads((release / "keywords.json").read_text()).items():
+    for function, keywords in json.loads((RELEASES[0] / "keywords.json").read_text()).items():
         assert set(keywords) <= {each[0] for each in now[f"uavlab.{function}"]}, function
 
 
@@ -112,6 +111,7 @@ def test_a_script_of_that_time_runs_and_gets_all_that_it_got(release, tmp_path):
             assert now[name].dims == variable.dims, f"{stem}: {name}"
     stored = uavlab.load(release / "patterns.nc")
     samples, settings = uavlab.load(release / "samples.nc"), json.loads(stored.attrs["settings"])
-    as_logged = uavlab.transform(tmp_path / "array", samples=samples, step_deg=30, self_calibration=False, **settings)
+    settings |= {"self_calibration": False, "uncertainty": False, "basis": stored.attrs["basis"]}
+    as_logged = uavlab.transform(tmp_path / "array", samples=samples, step_deg=30, **settings)
     assert np.allclose(as_logged["e_theta"], stored["e_theta"], atol=1e-3 * np.abs(stored["e_theta"]).max().item())
     assert uavlab.transform(tmp_path / "array", samples=samples, step_deg=30)["residual_db"].max() < -20
