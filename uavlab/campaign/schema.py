@@ -226,7 +226,9 @@ class Campaign(Section):
     probes: list[Probe] = Field(default=[], alias="probe")
     """The antennas on the drone, each a [[probe]]."""
     references: list[Reference] = Field(default=[], alias="reference")
-    """Antennas of known pattern, each a [[reference]]. With none, complex samples are taken as coherent."""
+    """Antennas of known pattern, each a [[reference]]."""
+    coherent: bool | None = None
+    """Whether the transmitter is locked to the receivers. By default it is, unless there is a [[reference]]."""
     flights: list[Flight] = Field(default=[], alias="flight")
     """Each a [[flight]]."""
     budgets: list[Budget] = Field(default=[], alias="budget")
@@ -255,6 +257,8 @@ class Campaign(Section):
             raise ValueError('antenna.ground: missing; it is "pec" or "none"')
         if self.flights and not self.probes:
             raise ValueError("flights need a [[probe]]")
+        if self.coherent and self.references:
+            raise ValueError("coherent = true leaves nothing for a [[reference]] to do; remove one or the other")
         for flight in self.flights:
             self._check_channels(flight)
         frequencies = {self.frequency_of(flight) for flight in self.flights}
@@ -323,6 +327,10 @@ class Campaign(Section):
     def stated_origin(self) -> str:
         """The label of every result: simulated, measured or unstated."""
         return "simulated" if self.is_simulated else self.origin or "unstated"
+
+    @property
+    def is_coherent(self) -> bool:
+        return not self.references if self.coherent is None else self.coherent
 
     @property
     def has_ground(self) -> bool:

@@ -19,6 +19,11 @@ def coherent_values(assessment: Assessment, campaign: Campaign) -> np.ndarray | 
     samples = assessment.samples
     if about(samples).phase != "drifting":
         return assessment.values if about(samples).has_phase else None
+    if not campaign.references:
+        warn(
+            f"{campaign.path}: far-field cuts need a [[reference]] for their phase, so the patterns have magnitudes alone"
+        )
+        return None
     flags = np.select([assessment.saturated, ~assessment.good], [Flag.CLIPPED, Flag.MISSING]).astype(np.uint16)
     references = _sound_references(assessment, campaign)
     try:

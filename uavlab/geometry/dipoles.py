@@ -64,6 +64,9 @@ class Dipoles:
         """Dipoles with electric moments (..., dipole, 3) alone."""
         return cls(positions, np.concatenate([moments, np.zeros_like(moments)], -1))
 
+    def subset(self, chosen: np.ndarray) -> "Dipoles":
+        return Dipoles(self.positions[chosen], self.moments[..., chosen, :])
+
     def with_images(self) -> "Dipoles":
         """These dipoles and their images in a perfectly conducting plane z = 0."""
         return Dipoles(

@@ -28,8 +28,8 @@ from ..options.declaration import changed, checked, shows_options
 from ..options.transform import TransformOptions
 from ..reporting import Progress, UavlabError, no_progress, warn
 from ..samples.shared_logs import track_of
-from ..self_calibration.bases import fitting_basis
-from ..self_calibration.neighbourhoods import places_of
+from ..self_calibration.building import is_within_reach
+from ..sources.prior import Site
 from .batch_part import Part, forecast_parts, run_part
 from .results import save
 from .spectrum import merge_frequencies
@@ -151,7 +151,7 @@ def _leader(campaign: Campaign, parts: list[Part]) -> Part:
     falling = sorted(parts, key=lambda part: -part.frequency_hz)
     with suppress(UavlabError):  # each part will report it
         for part in falling:
-            if places_of(campaign) is not None or fitting_basis(campaign, wavenumber_of(part.frequency_hz)):
+            if is_within_reach(Site.of(campaign, wavenumber_of(part.frequency_hz))):
                 return part
     return falling[-1]
 

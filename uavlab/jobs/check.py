@@ -103,7 +103,7 @@ def _read_the_rest(campaign: Campaign, samples: xr.Dataset, *, is_aligned: bool)
         campaign.read_pattern(reference.pattern, frequency_hz)
     if is_aligned and antenna.enclosure:
         require_outside(samples, campaign, ())
-    if is_aligned and about(samples).phase == "drifting":
+    if is_aligned and campaign.references and about(samples).phase == "drifting":
         remove_drift(samples, campaign)
     if antenna.layout:
         listed = {*read_layout(antenna.layout)["port"].values, *(each.port for each in campaign.references)}

@@ -13,10 +13,13 @@ from ..options.declaration import checked, shows_options
 from ..options.transform import TransformOptions
 from ..reporting import Progress, collect_warnings, no_progress, warn
 from ..samples.flags import usable
+from ..samples.phase import remove_drift, without_phase
+from ..self_calibration.held_out import held_out_samples
+from ..self_calibration.pose_terms import with_references_moved
+from ..self_calibration.report import was_calibrated
 from ..sources.dataset import draws_as_ports, has_error_bars, hidden, predict
 from ..sources.selection import require_enclosure, require_outside
-from .samples import read_samples, reconstruct_phase
-from .self_calibration import held_out_samples
+from .samples import read_samples
 from .transform import fit_sources
 
 
@@ -54,8 +57,9 @@ def crosscheck(
 
     Notes
     -----
-    With self-calibration, the flight `on` is corrected for its clock, its heading and its log's jumps, and its
-    outliers are not scored. It gets no slowly varying correction, which would bend it towards the prediction.
+    With self-calibration, the flight `on` is corrected for its clock, its heading, its log's jumps and its receivers'
+    gains, and its outliers are not scored. It gets no slowly varying correction, which would bend it towards the
+    prediction. With `coherent = false` and no reference, one phase for each sample is fitted too.
 
     Examples
     --------
@@ -73,11 +77,12 @@ def crosscheck(
         samples = read_samples(campaign, [on])
         has_phase = about(samples).has_phase
         sources = fit_sources(campaign, fit, None, progress, options)
-        if has_phase and "receiver_drift_db" in sources:  # the fitted flights were self-calibrated
-            samples, notes = held_out_samples(campaign, sources, on, keep, progress)
+        if has_phase and was_calibrated(sources):
+            together = read_samples(campaign, list(dict.fromkeys([*about(sources).flights, on])))
+            samples, notes = held_out_samples(campaign, together, sources, on, keep, progress)
             sources = sources.assign_attrs(self_calibration="\n".join([*about(sources).self_calibration, *notes]))
-        elif has_phase:
-            samples = reconstruct_phase(campaign, samples)
+        if has_phase and campaign.references:
+            samples = remove_drift(samples, with_references_moved(campaign, sources))
     ports = list(sources["port"].values)
     channels = [channel for channel in flight.channels if channel.port in ports]
     if not channels:
@@ -93,6 +98,9 @@ def crosscheck(
         )
     everywhere = np.full((len(positions), len(ports)), np.nan, complex)
     everywhere[outside] = predict(sources, samples.isel(sample=outside), campaign, progress)
+    if about(samples).phase == "drifting":  # without a reference, only the prediction can give the transmitter's phase
+        heard = np.where(good, samples["value"].values, 0)[:, samples.indexes["port"].get_indexer(ports)]
+        samples = without_phase(samples, np.angle(np.vecdot(np.nan_to_num(everywhere), heard)))
 
     places = []
     for channel in channels:

@@ -17,8 +17,7 @@ from ..options.transform import TransformOptions
 from ..reporting import UavlabError, silenced
 from ..samples.averaging import bins_along_track
 from ..samples.flags import usable
-from ..self_calibration.bases import fitting_basis
-from ..self_calibration.neighbourhoods import places_of, source_heights
+from ..self_calibration.building import cost_of
 from ..sources.enclosure import enclosure_surface, mesh_spacing, volume_cells
 from ..sources.least_squares import memory_need
 from ..sources.selection import require_enclosure
@@ -142,18 +141,6 @@ def _error_bars(rows: int, unknowns: float, ports: int) -> Cost:
 
 
 def _self_calibration(campaign: Campaign, samples: xr.Dataset, options: TransformOptions) -> Cost:
-    times_s, ports = samples["time_s"].values, samples.sizes["port"]
-    if not options["self_calibration"] or about(samples).self_calibration or not np.isfinite(times_s).all():
-        return Cost()
-    spikes = Cost(80.0 * samples["value"].size, serial_operations=4e4 * samples["value"].size)
-    flying_s = np.clip(np.diff(times_s), 0, 1).sum() / max(1, len(np.unique(samples["probe"].values[::100])))
-    if (basis := fitting_basis(campaign, about(samples).wavenumber)) is None:
-        if places_of(campaign) is None:
-            return spikes
-        layers = len(source_heights(campaign, about(samples).wavelength_m))
-        return spikes.then(Cost(2e4 * flying_s, serial_operations=flying_s * (4e8 + 5e7 * layers**2)))
-    errors, leading = 2.2 * min(flying_s, 1500), min(ports, 16)
-    rows, modes = min(len(times_s), max(4000, 2 * basis.size)), basis.size / 4
-    work = rows * basis.size * (6e4 + 120 * modes) + 12 * errors**3 + 12 * leading * modes * errors**2
-    work += modes**2 * (leading * (100 * basis.size + 300 * modes) + 100 * ports * modes)
-    return spikes.then(Cost(40 * errors**2 + 50.0 * rows * basis.size, work, serial_operations=0.7 * work))
+    """Error bars need the measurement model even where its corrections are not applied."""
+    is_wanted = (options["self_calibration"] or options["uncertainty"]) and not about(samples).self_calibration
+    return cost_of(samples, campaign) if is_wanted and np.isfinite(samples["time_s"].values).all() else Cost()

@@ -6,7 +6,7 @@ import xarray as xr
 
 from ..catalog import CampaignLike, load_campaign
 from ..samples.dataset import align_flights
-from ..samples.phase import remove_drift
+from ..self_calibration.calibration import coherent_as_logged
 
 
 def read_samples(campaign: CampaignLike, flights: str | Sequence[str] | None = None) -> xr.Dataset:
@@ -59,4 +59,4 @@ def reconstruct_phase(campaign: CampaignLike, samples: xr.Dataset | None = None)
     -120.0
     """
     campaign = load_campaign(campaign)
-    return remove_drift(read_samples(campaign) if samples is None else samples, campaign)
+    return coherent_as_logged(read_samples(campaign) if samples is None else samples, campaign)

@@ -26,12 +26,13 @@ from ..patterns.gain import gain_factors
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
 from ..samples.dataset import names_in
 from ..samples.flags import count_flags, parse_kept
-from ..self_calibration.report import FLIGHT
+from ..self_calibration.calibration import coherent_as_logged
+from ..self_calibration.fitted import FLIGHT
 from ..sources.near_field import kept_samples
 from ..sources.selection import after_trigger, require_enclosure, require_outside, select
 from ..uncertainty.estimate import with_error_bars
 from .forecast import announce_transform
-from .samples import read_samples, reconstruct_phase
+from .samples import read_samples
 from .self_calibration import corrected_samples, taken_as_given
 
 
@@ -181,7 +182,7 @@ def prepared_samples(
     """The samples as the method needs them: coherent if it uses their phase, and self-calibrated if that is on."""
     progress("Reconstructing the phase", 0.0)
     if not options["self_calibration"]:
-        coherent = reconstruct_phase(campaign, samples) if method.needs_phase else samples
+        coherent = coherent_as_logged(samples, campaign, options["keep"]) if method.needs_phase else samples
         return taken_as_given(campaign, coherent, "it was switched off")
     if method.needs_phase:
         return corrected_samples(campaign, samples, options["keep"], progress, may_read_again=may_read_again)

@@ -9,7 +9,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -56,8 +56,8 @@ def serial_blas() -> AbstractContextManager[None]:
 
 
 def parallel_blas() -> AbstractContextManager[None]:
-    """Lift `serial_blas` for a large factorisation."""
-    return _blas_threads(is_serial=False)
+    """Lift `serial_blas` for a large factorisation, unless the work has been spread already."""
+    return nullcontext() if hasattr(_thread, "is_worker") else _blas_threads(is_serial=False)
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from ..memory import available_bytes, require_memory
 from ..metadata import about
+from ..options.transform import TransformOptions
 from ..reporting import UavlabError, warn
 from ..samples.averaging import Observations, ProbePoses
 from ..sources import blocked, gmres, least_squares
@@ -15,19 +16,44 @@ from ..sources.damping import validation_score
 from ..sources.dataset import enclosed_dataset, surface_dataset, with_solution
 from ..sources.enclosure import SIZE_ADVICE, enclosure_surface, mesh_spacing, surface_basis, volume_basis, volume_cells
 from ..sources.love import inner_poses, love_factor
-from ..sources.operator import Operator
+from ..sources.prior import Site
 from ..sources.solution import Solution
+from .layout_sources import fit_layout, site_of
 from .left_out import with_prediction_error
 from .problem import Method, Problem
 
 _CLEARLY_BETTER_DB = 0.2
+_NEARLY_EXACT_DB, _FAR_BETTER_DB = -48.0, 6.0
+"""Below this residual the layout's modes may be the limit. A plain fit, which has none, wins if it predicts so much better."""
 MOST_DIRECT = 5000
 """With more rows and more unknowns than this, a factorisation in double precision takes minutes."""
+
+
+def uses_layout(site: Site, options: TransformOptions) -> bool:
+    """Whether the sources get the layout's prior. The options of a single damping, mesh or solver rule that out."""
+    is_plain = options["love"] or options["regularisation"] or options["points_per_wavelength"]
+    is_plain = is_plain or options["solver"] not in ("auto", "direct")
+    if options["basis"] == "layout" and is_plain:
+        raise UavlabError(
+            "bad setting: the basis layout takes no love, regularisation, points_per_wavelength or solver"
+        )
+    if options["basis"] == "layout" and not site.has_layout:
+        raise site.campaign.error("the basis layout needs a layout of elements on a ground, within a box or a cylinder")
+    return options["basis"] == "layout" or (
+        options["basis"] == "auto" and site.has_layout and site.is_small and not is_plain
+    )
 
 
 def fit_currents(problem: Problem) -> xr.Dataset:
     """Fit every port of coherent samples."""
     options, campaign = problem.options, problem.campaign
+    if uses_layout(site_of(problem), options):
+        sources = fit_layout(problem)
+        if options["basis"] == "layout" or sources["residual_db"].median() > _NEARLY_EXACT_DB:
+            return sources
+        plain = _fit(problem, "dipoles")
+        gain_db = (sources["prediction_error_db"] - plain["prediction_error_db"]).median()
+        return plain if gain_db > _FAR_BETTER_DB else sources
     if options["basis"] != "auto":
         return _fit(problem, options["basis"])
     surface = _fit(problem, "dipoles")
@@ -81,7 +107,7 @@ def _fit(problem: Problem, kind: str) -> xr.Dataset:
 def _solve(problem: Problem, basis: Basis, data: Observations, inner: ProbePoses | None) -> Solution:
     options, progress = problem.options, problem.progress
     poses, values = data.weighted()
-    operator = Operator(basis, poses, problem.probes, problem.wavenumber, problem.ground, options["precision"])
+    operator = problem.operator(basis, poses)
     rows, unknowns = operator.shape
     job = f"{problem.campaign.path}: solving {rows:,} equations for {unknowns:,} unknowns"
     itemsize = 16 if inner else np.dtype(operator.dtype).itemsize
@@ -138,5 +164,5 @@ def _love_poses(problem: Problem, basis: SurfaceBasis, spacing_m: float) -> Prob
 METHOD = Method(
     fit_currents,
     options=("basis", "solver", "points_per_wavelength", "regularisation", "love"),
-    choices={"basis": ("dipoles", "volume", "rwg"), "solver": ("direct", "blocked", "gmres")},
+    choices={"basis": ("layout", "dipoles", "volume", "rwg"), "solver": ("direct", "blocked", "gmres")},
 )

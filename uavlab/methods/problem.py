@@ -13,9 +13,11 @@ from ..geometry.dipoles import Dipoles, bounding_sphere
 from ..metadata import about
 from ..options.transform import TransformOptions
 from ..reporting import Progress
-from ..samples.averaging import Observations, average_along_track, observe
+from ..samples.averaging import Observations, ProbePoses, average_along_track, observe
 from ..samples.dataset import probes_of
+from ..sources.basis import Basis
 from ..sources.enclosure import enclosure_surface, mesh_spacing
+from ..sources.operator import Operator
 from ..sources.selection import require_enclosure
 
 
@@ -61,6 +63,9 @@ class Problem:
     @cached_property
     def probes(self) -> dict[str, Dipoles]:
         return probes_of(self.samples, self.campaign)
+
+    def operator(self, basis: Basis, poses: ProbePoses) -> Operator:
+        return Operator(basis, poses, self.probes, self.wavenumber, self.ground, self.options["precision"])
 
     def subset(self, rows: np.ndarray) -> "Problem":
         """The same problem with only some of its samples."""

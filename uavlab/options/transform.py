@@ -41,8 +41,10 @@ class TransformOptions(CommonOptions, total=False):
     """With those that only some methods take. A method refuses the options of another."""
 
     basis: Annotated[
-        Literal["auto", "dipoles", "volume", "rwg", "pulse", "fourier", "db4"],
-        Option("auto", "The sources' functions: dipoles, volume or rwg for inverse-source, the others for phaseless."),
+        Literal["auto", "layout", "dipoles", "volume", "rwg", "pulse", "fourier", "db4"],
+        Option(
+            "auto", "The sources' functions: layout, dipoles, volume or rwg for inverse-source, the rest for phaseless."
+        ),
     ]
     solver: Annotated[
         Literal["auto", "direct", "blocked", "gmres", "lm", "raf"],

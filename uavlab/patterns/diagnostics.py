@@ -12,13 +12,30 @@ from ..geometry.surface import ON_GROUND_M, Surface
 from ..memory import require_memory
 from ..metadata import about, record
 from ..reporting import UavlabError
-from ..sources.dataset import LINEAR, dipoles_of, hidden, love_moments, surface_dataset, surface_of, without_error_bars
+from ..sources.dataset import (
+    LINEAR,
+    dipoles_of,
+    enclosed,
+    hidden,
+    love_moments,
+    surface_dataset,
+    surface_of,
+    with_sources,
+    without_error_bars,
+)
 from ..sources.operator import SINGLE_REACH
 from .far_field import far_field, radiate
 
 # In wavelengths:
 _CLEARANCE, _LONGEST_SIDE = 0.2, 0.19
-_OF_THE_OLD_SOURCES = ("calibration", "source_position_m", "vertex_m", "triangle_vertices", *LINEAR)
+_OF_THE_OLD_SOURCES = (
+    "calibration",
+    "source_position_m",
+    "source_is_outside",
+    "vertex_m",
+    "triangle_vertices",
+    *LINEAR,
+)
 
 
 def love_currents(result: xr.Dataset) -> xr.Dataset:
@@ -44,7 +61,8 @@ def love_currents(result: xr.Dataset) -> xr.Dataset:
     >>> bool(uavlab.love_currents(result.sel(port="e01")).attrs["projection_error_db"] < -30)
     True
     """
-    sources, ground = dipoles_of(result), about(result).has_ground
+    everything, ground = dipoles_of(result), about(result).has_ground
+    sources, beyond = (everything.subset(each) for each in (enclosed(result), ~enclosed(result)))
     result = _with_port(result)
     wavenumber, surface = about(result).wavenumber, surface_of(result)
     wavelength = 2 * np.pi / wavenumber
@@ -62,7 +80,13 @@ def love_currents(result: xr.Dataset) -> xr.Dataset:
     fields = (sources.with_images() if ground else sources).near_field(fine.centroids, wavenumber)
     projected = Dipoles(fine.centroids, love_moments(fields, fine.vector_areas))
     density = scipy.sparse.diags_array(1 / fine.areas, format="csr")
-    changed = _with_sources(result, surface_dataset(projected, fine, density, result["port"].values, ground))
+    currents = surface_dataset(projected, fine, density, result["port"].values, ground)
+    if len(beyond.positions):  # the sources on a screen's rim or on a reference stay as they are
+        both = Dipoles(
+            np.vstack([projected.positions, beyond.positions]), np.hstack([projected.moments, beyond.moments])
+        )
+        currents = with_sources(currents, both, np.arange(len(both.positions)) >= len(projected.positions))
+    changed = _with_sources(result, currents)
 
     theta = np.linspace(0, about(result).validity_angle_deg, 8)[:, None]
     directions = spherical_basis(theta, np.arange(0, 360, 40))[0] @ frame_about(about(result).boresight)
@@ -127,7 +151,9 @@ def mask_currents(
     owners = KDTree(surface.centroids).query(result["source_position_m"].values)[1]
     keep = xr.DataArray(~masked, dims="triangle")
     sources = result[["source_position_m", "vertex_m", "triangle_vertices"]].assign(
-        source_moment=result["source_moment"].where(xr.DataArray(~masked[owners], dims="source"), 0),
+        source_moment=result["source_moment"].where(
+            xr.DataArray(~masked[owners] | ~enclosed(result), dims="source"), 0
+        ),
         electric_current=result["electric_current"].where(keep, 0),
         magnetic_current=result["magnetic_current"].where(keep, 0),
     )

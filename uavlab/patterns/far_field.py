@@ -9,7 +9,7 @@ from ..geometry.directions import frame_about, ludwig3_basis, spherical_angles, 
 from ..memory import require_memory
 from ..metadata import about
 from ..reporting import UavlabError
-from ..sources.dataset import SIGMAS, dipoles_of, draws_of, has_error_bars
+from ..sources.dataset import SIGMAS, dipoles_of, draws_of, enclosed, has_error_bars
 
 _FIELD = {"units": "V", "long_name": "r exp(+jkr) E, with its phase referred to the origin"}
 _SIGMA = {"units": "V", "long_name": "RMS of the complex error, once one constant for each port is set aside"}
@@ -77,8 +77,8 @@ def _error_bars(result: xr.Dataset, field: np.ndarray, basis: tuple[np.ndarray, 
 
 
 def electrical_radius(result: xr.Dataset) -> float:
-    """k a, for the radius a of a sphere about the sources and their images."""
-    radius = bounding_sphere(dipoles_of(result).positions, ground=about(result).has_ground)[1]
+    """k a, for the radius a of a sphere about the antenna's sources and their images."""
+    radius = bounding_sphere(dipoles_of(result).positions[enclosed(result)], ground=about(result).has_ground)[1]
     return float(about(result).wavenumber * radius)
 
 

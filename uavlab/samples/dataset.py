@@ -53,7 +53,7 @@ def align_flights(campaign: Campaign, flights: Sequence[Flight]) -> xr.Dataset:
             "campaign": campaign.title,
             "origin": campaign.stated_origin,
             "frequency_hz": frequencies[0],
-            "phase": "none" if not has_phase else "drifting" if campaign.references else "coherent",
+            "phase": "none" if not has_phase else "coherent" if campaign.is_coherent else "drifting",
         },
     )
     return record(

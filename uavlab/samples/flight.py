@@ -46,7 +46,7 @@ def read_flight(campaign: Campaign, flight: Flight) -> FlightData:
         assert path
         if flight.samples and not log_format(path):
             raise UavlabError(f"{path}: this recording holds no positions. Name it as rf, and a flight log as pose")
-        recording = read_recording(path, flight, frequency_hz, has_reference=bool(campaign.references))
+        recording = read_recording(path, flight, frequency_hz, may_drift=not campaign.is_coherent)
         assert recording.times_s is not None
         poses = poses_at(recording.times_s + flight.clock_offset_s, path, campaign, flight)
 

@@ -10,7 +10,7 @@ from .dataset import track_edges
 from .flags import Flag, is_flagged, runs_of
 
 _SPIKE_DEVIATIONS = 7.0
-_SPIKE_SHARE = 0.2
+SPIKE_SHARE = 0.2
 _WINDOW_S = 1.5
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 11, 201
 
@@ -71,9 +71,9 @@ def _spikes(signal: np.ndarray, window: int) -> np.ndarray:
     smooth = running_median(signal, window)
     bends = np.abs(np.diff(signal, 2, prepend=signal[0], append=signal[-1])) / 1.65  # in deviations of real noise
     level = np.maximum(np.abs(smooth), np.median(np.abs(smooth)))
-    threshold = np.maximum(_SPIKE_DEVIATIONS * np.median(bends), _SPIKE_SHARE * level)
+    threshold = np.maximum(_SPIKE_DEVIATIONS * np.median(bends), SPIKE_SHARE * level)
     # Low over a wide array, weak fringes are as fine as the sampling in places, and count as noise there.
-    fringes = np.minimum(_SPIKE_DEVIATIONS * running_median(bends, window), _SPIKE_SHARE * level.max())
+    fringes = np.minimum(_SPIKE_DEVIATIONS * running_median(bends, window), SPIKE_SHARE * level.max())
     return abrupt_departures(signal, smooth, np.maximum(threshold, fringes))
 
 

@@ -4,6 +4,8 @@ A reference r receives v_r = c_r g_r exp(j psi): its chain's unknown gain c_r, a
 follows from its pattern and the probe's pose (2.17), and the transmitter's drifting phase psi.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import xarray as xr
 
@@ -19,65 +21,106 @@ _WEAK = 0.1
 _STRETCHES = 20
 
 
+@dataclass(frozen=True)
+class ReferencePhase:
+    """What the references say of the transmitter.
+
+    Attributes
+    ----------
+    drift, match
+        (sample,): its phase in radians, NaN where no reference is heard; and the references' response against that to a
+        matched probe.
+    chains
+        By `reference`, the phase and the gain of its chain against the first. NaN for one that does not work.
+    """
+
+    drift: np.ndarray
+    match: np.ndarray
+    chains: xr.Dataset
+
+    @property
+    def working_ports(self) -> list[str]:
+        return list(self.chains["chain_phase_deg"].to_series().dropna().index)
+
+
 def remove_drift(samples: xr.Dataset, campaign: Campaign, references: list[Reference] | None = None) -> xr.Dataset:
     """Samples without the transmitter's phase, referred to the first reference's chain: by default the campaign's."""
     if not about(samples).has_phase:
         raise campaign.error("the recordings hold power alone, so there is no phase to reconstruct")
     if about(samples).phase == "coherent":
         return samples
+    with collect_warnings() as warnings:
+        found = reference_phase(samples, campaign, references)
+        _report_lost(campaign, samples, np.isnan(found.drift))
+    weight = samples.variables["weight"]
+    weights = weight.values * found.match**2 / (found.match**2 + 4 * _WEAK**2)
+    coherent = without_phase(samples, found.drift).assign(found.chains.data_vars, weight=weight.copy(data=weights))
+    ports = list(found.chains["reference"].values)
+    return record(
+        coherent,
+        f"reconstructed the phase from {', '.join(ports)}",
+        warnings=warnings,
+        checksums=campaign.checksums(each.pattern for each in references or campaign.references if each.port in ports),
+    )
+
+
+def without_phase(samples: xr.Dataset, drift: np.ndarray) -> xr.Dataset:
+    """Coherent samples, given the transmitter's phase `drift` (sample,) that is still in them. NaN marks a loss."""
+    lost = np.isnan(drift)
+    correction = np.exp(-1j * np.nan_to_num(drift)).astype(np.complex64)
+    correction[lost] = np.nan
+    earlier_deg = samples["transmitter_phase_deg"].values if "transmitter_phase_deg" in samples else 0
+    # Bare variables, as a copy of a DataArray would copy its coordinates, and assigning it would compare them.
+    value, flags = (samples.variables[name] for name in ("value", "flags"))
+    return samples.assign(
+        value=value.copy(data=value.values * correction[:, None]),
+        flags=flags.copy(data=flags.values | (lost[:, None] * np.uint16(Flag.NO_REFERENCE))),
+        transmitter_phase_deg=("sample", (np.degrees(drift) + earlier_deg + 180) % 360 - 180, {"units": "degree"}),
+    ).assign_attrs(phase="coherent")
+
+
+def reference_phase(
+    samples: xr.Dataset, campaign: Campaign, references: list[Reference] | None = None
+) -> ReferencePhase:
+    """The phase that the `references` see in complex samples, if their files are right."""
     references = campaign.references if references is None else references
     recorded = [reference for reference in references if reference.port in samples["port"].values]
     if not recorded:
         raise campaign.error("none of the chosen flights recorded a working [[reference]] port")
 
-    with collect_warnings() as warnings:
-        received = samples.sel(port=[reference.port for reference in recorded])
-        expectations = [expected_response(received.sel(port=each.port), campaign, each) for each in recorded]
-        response, matched = (np.column_stack(each) for each in zip(*expectations, strict=True))
-        # Limiting keeps the phase nearly right, so a clipped reference serves where no other does.
-        good = usable(received, ["takeoff", "landing", "turn", "clipped"]) & (matched > 0)
-        signal, response = np.where(good, received["value"].values, 0), np.where(good, response, 0)
-        steady = good & usable(received)
-        magnitudes, misfits = _chain_magnitudes(signal, response, steady)
-        working = _working_references(campaign, recorded, misfits)
-        signal, response, matched = signal * working, response * working, matched * (good & working)
+    received = samples.sel(port=[reference.port for reference in recorded])
+    expectations = [expected_response(received.sel(port=each.port), campaign, each) for each in recorded]
+    response, matched = (np.column_stack(each) for each in zip(*expectations, strict=True))
+    # Limiting keeps the phase nearly right, so a clipped reference serves where no other does.
+    good = usable(received, ["takeoff", "landing", "turn", "clipped"]) & (matched > 0)
+    signal, response = np.where(good, received["value"].values, 0), np.where(good, response, 0)
+    steady = good & usable(received)
+    magnitudes, misfits = _chain_magnitudes(signal, response, steady)
+    working = _working_references(campaign, recorded, misfits)
+    signal, response, matched = signal * working, response * working, matched * (good & working)
 
-        # Each of these is exp(j psi) times its chain's phase factor, as long as the signal deserves trust.
-        trust = working / np.maximum(misfits, 0.02) ** 2
-        trust /= trust.max()
-        scale = np.sqrt(trust) / np.maximum(np.sqrt(np.mean(np.abs(response) ** 2, axis=0)), 1e-300)
-        heard, expected, matched = signal / magnitudes * scale, response * scale, matched * scale
-        votes = heard * expected.conj()
-        chains, spreads = _chain_phases(campaign, recorded, votes * steady, working)
-        total = votes @ np.exp(-1j * chains)
+    # Each of these is exp(j psi) times its chain's phase factor, as long as the signal deserves trust.
+    trust = working / np.maximum(misfits, 0.02) ** 2
+    trust /= trust.max()
+    scale = np.sqrt(trust) / np.maximum(np.sqrt(np.mean(np.abs(response) ** 2, axis=0)), 1e-300)
+    heard, expected, matched = signal / magnitudes * scale, response * scale, matched * scale
+    votes = heard * expected.conj()
+    chains, spreads = _chain_phases(campaign, recorded, votes * steady, working)
+    total = votes @ np.exp(-1j * chains)
 
-        strength = np.sum(np.abs(expected) ** 2, axis=1)
-        match = np.sqrt(strength / np.maximum(np.max(matched**2, axis=1), 1e-300))
-        lost = (match < _WEAK) | (np.abs(total) <= _WEAK * strength)
-        _report_lost(campaign, samples, lost)
-
-    drift = np.where(lost, np.nan, np.angle(total))
-    correction = np.exp(-1j * np.nan_to_num(drift)).astype(np.complex64)
-    correction[lost] = np.nan
+    strength = np.sum(np.abs(expected) ** 2, axis=1)
+    match = np.sqrt(strength / np.maximum(np.max(matched**2, axis=1), 1e-300))
+    lost = (match < _WEAK) | (np.abs(total) <= _WEAK * strength)
+    if lost[np.isfinite(samples["position_m"].values[:, 0])].all():
+        raise campaign.error("no sample has a reference signal strong enough to give its phase")
     by_reference = {
         "chain_phase_deg": np.degrees(chains),
         "chain_phase_uncertainty_deg": np.degrees(spreads),
         "chain_gain_db": 20 * np.log10(magnitudes / magnitudes[working.argmax()]),
     }
-    # Bare variables, as a copy of a DataArray would copy its coordinates, and assigning it would compare them.
-    value, flags, weight = (samples.variables[name] for name in ("value", "flags", "weight"))
-    coherent = samples.assign(
-        value=value.copy(data=value.values * correction[:, None]),
-        flags=flags.copy(data=flags.values | (lost[:, None] * np.uint16(Flag.NO_REFERENCE))),
-        weight=weight.copy(data=weight.values * match**2 / (match**2 + 4 * _WEAK**2)),
-        transmitter_phase_deg=("sample", np.degrees(drift), {"units": "degree"}),
-    ).assign({name: ("reference", np.where(working, values, np.nan)) for name, values in by_reference.items()})
-    return record(
-        coherent.assign_coords(reference=[reference.port for reference in recorded]).assign_attrs(phase="coherent"),
-        f"reconstructed the phase from {', '.join(reference.port for reference in recorded)}",
-        warnings=warnings,
-        checksums=campaign.checksums(reference.pattern for reference in recorded),
-    )
+    variables = {name: ("reference", np.where(working, values, np.nan)) for name, values in by_reference.items()}
+    table = xr.Dataset(variables, {"reference": [reference.port for reference in recorded]})
+    return ReferencePhase(np.where(lost, np.nan, np.angle(total)), match, table)
 
 
 def _chain_magnitudes(signal: np.ndarray, response: np.ndarray, steady: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -134,8 +177,6 @@ def _chain_phases(
 def _report_lost(campaign: Campaign, samples: xr.Dataset, lost: np.ndarray) -> None:
     """The climb and the descent do not count: they are left out anyway, and are often near the reference's horizon."""
     posed = np.isfinite(samples["position_m"].values[:, 0])
-    if lost[posed].all():
-        raise campaign.error("no sample has a reference signal strong enough to give its phase")
     flags, flights = samples["flags"].values, samples["flight"].values
     is_silent: np.ndarray = np.all(is_flagged(flags, Flag.MISSING | Flag.LOW_SIGNAL), axis=1)
     is_repeat = is_silent & (np.diff(samples["time_s"].values, prepend=np.nan) == 0)

@@ -19,29 +19,29 @@ _FRAME_S = 0.01
 _MOST_WHOLE_VALUES = 10**7
 
 
-def read_recording(path: Path, flight: Flight, frequency_hz: float, *, has_reference: bool) -> Recording:
+def read_recording(path: Path, flight: Flight, frequency_hz: float, *, may_drift: bool) -> Recording:
     """Read the file `path`, the flight's `rf`, and reduce it if it holds raw samples or spectra."""
     found = read_receiver(path, request_of(flight, frequency_hz))
     if isinstance(found, Stream):
         is_raw = found.rate_hz > RAW_ABOVE_HZ if flight.frame_s is None else flight.frame_s > 0
-        found = _reduced(found, flight, has_reference) if is_raw else found.whole()
+        found = _reduced(found, flight, may_drift) if is_raw else found.whole()
     for stated in found.frequencies_hz:
         if abs(stated / frequency_hz - 1) > 0.01:
             warn(f"{path}: recorded at {stated / 1e6:g} MHz, but the campaign says {frequency_hz / 1e6:g} MHz")
     return found
 
 
-def _reduced(stream: Stream, flight: Flight, has_reference: bool) -> Recording:
+def _reduced(stream: Stream, flight: Flight, may_drift: bool) -> Recording:
     search = ToneSearch(flight.frame_s or _FRAME_S, flight.tone_band_hz, flight.tone_offset_hz, flight.full_scale)
     frames, is_locked = reduce_stream(stream, search), flight.tone_offset_hz is not None
     mended = without_gain_steps(frames, is_locked=is_locked) if flight.gain_steps else frames
     is_unstated = not (flight.frame_s or flight.tone_band_hz or is_locked)
     if is_unstated and _needs_no_reduction(frames, stream.rate_hz) and np.array_equal(mended.values, frames.values):
         return stream.whole()
-    if not (is_locked or has_reference):
+    if not (is_locked or may_drift):
         warn(
             f"{stream.files[0]}: the tone was tracked, so its phase drifts, but the campaign has no [[reference]]. "
-            "If transmitter and receiver are locked, give the flight's tone_offset_hz"
+            "If transmitter and receiver are locked, give the flight's tone_offset_hz, and else coherent = false"
         )
     return mended
 

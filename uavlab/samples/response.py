@@ -56,7 +56,7 @@ class ReferenceModel:
         frequency_hz = about(samples).frequency_hz
         self._wavenumber, self._probes = wavenumber_of(frequency_hz), probes_of(samples, campaign)
         self._pattern = self._series = campaign.read_pattern(reference.pattern, frequency_hz)
-        self._exact = None
+        self.position_m, self._exact = np.array(reference.position_m), None
         offsets = samples["position_m"].values - reference.position_m
         reached = self._reaches(offsets)
         _check_reach(reference, self._pattern, offsets, reached, usable(samples))

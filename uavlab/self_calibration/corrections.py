@@ -1,15 +1,19 @@
 """What self-calibration has found, and the samples once it is applied."""
 
+import itertools
 from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
+from scipy.interpolate import PchipInterpolator
 from scipy.spatial.transform import Rotation
 
 from ..campaign.schema import Campaign
+from ..samples.dataset import track_edges
 from ..samples.flags import Flag
-from .receivers import Receivers
-from .terms import SHIFTS, TURNS, Effect, Term, effects_of, near_jumps
+from .model import near_jumps
+from .rows import Rows, shared_phase
+from .terms import LEVER_ARM, SHIFTS, TURNS, ChannelTerm, Effect, SharedTerm, Term, Times, effects_of, gains_of
 from .track import LoggedTrack
 
 _MOTION = np.uint16(Flag.NO_POSE | Flag.TAKEOFF | Flag.LANDING | Flag.TURN)
@@ -17,73 +21,38 @@ _MOTION = np.uint16(Flag.NO_POSE | Flag.TAKEOFF | Flag.LANDING | Flag.TURN)
 
 @dataclass(frozen=True)
 class Corrections:
-    """The errors that the data determine.
-
-    Attributes
-    ----------
-    terms, rejected
-        The shared errors that are applied, and those that were fitted but cannot be told from none.
-    places
-        For each reference port, the number of its place among the terms' effects.
-    receivers
-        Each port's drift and saturation.
-    residual_db
-        The median port's misfit before and after.
-    unexplained_shift_m
-        How far all elements seem to stand from the layout, where the cause of that is in doubt.
-    doubtful_flights
-        Those that the sources do not explain, although they explain the campaign as a whole.
-    reason
-        Why nothing was fitted, if so.
-    """
+    """The `terms` that change samples. The gains are those of the `channels`, whose highest levels are `peaks`."""
 
     terms: list[Term] = field(default_factory=list)
-    rejected: list[Term] = field(default_factory=list)
-    places: dict[str, int] = field(default_factory=dict)
-    receivers: Receivers | None = None
-    residual_db: tuple[float, float] = (np.nan, np.nan)
-    unexplained_shift_m: np.ndarray | None = None
-    doubtful_flights: list[str] = field(default_factory=list)
-    reason: str = ""
+    channels: list[str] = field(default_factory=list)
+    peaks: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
-    def of_kind(self, kind: str, flight: str | None = None) -> list[Term]:
-        """The applied terms of one kind, in one flight or in any."""
-        return [term for term in self.terms if term.kind == kind and flight in (None, term.flight)]
-
-    def reference_offset_m(self, port: str) -> np.ndarray:
-        """Where a reference stands, less where the campaign puts it."""
-        offset_m = np.zeros(3)
-        for term in self.of_kind("reference"):
-            place, axis = divmod(term.effect - Effect.REFERENCE, 3)
-            if place == self.places.get(port):
-                offset_m[axis] = term.values[0]
-        return offset_m
-
-    def effects(self, flights: np.ndarray, times_s: np.ndarray) -> np.ndarray:
-        """The effects (sample, effect) on pose and level, at the receiver's `times_s`."""
-        terms = [term for term in self.terms if term.effect < Effect.REFERENCE]
-        return effects_of(terms, flights, times_s, Effect.REFERENCE)
+    def effects(self, received: Times) -> np.ndarray:
+        """(sample, effect) on the time, the pose and the level."""
+        shared = [term for term in self.terms if isinstance(term, SharedTerm)]
+        applied = [term for term in shared if term.effects[0] < Effect.ANTENNA and term.effects[0] != Effect.PHASE]
+        return effects_of(applied, received, Effect.ANTENNA)
 
     def apply(self, samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
-        """`samples` with corrected times, poses and levels. Their phase is not yet referred to the references."""
-        flights, times_s = samples["flight"].values, samples["time_s"].values
-        effects = self.effects(flights, times_s)
+        """`samples` with corrected times, poses and gains. The transmitter's phase stays in them."""
+        received = Times(samples["flight"].values, samples["time_s"].values)
+        effects = self.effects(received)
         values = samples["value"].values * np.exp(-effects[:, [Effect.LEVEL]]).astype(np.float32)
-        if self.receivers:
-            recorded = samples["value"].sel(port=self.receivers.ports).values
-            columns = samples.indexes["port"].get_indexer(self.receivers.ports)
-            values[:, columns] /= self.receivers.gains(flights, times_s, np.abs(recorded)).astype(np.complex64)
+        if any(isinstance(term, ChannelTerm) for term in self.terms):
+            for channel, column in enumerate(samples.indexes["port"].get_indexer(self.channels)):
+                levels = np.abs(samples["value"].values[:, [column]]) / self.peaks[channel]
+                values[:, [column]] /= gains_of(self.terms, received, levels, np.array([channel]))
         changed = {"value": values}
-        if effects[:, : Effect.LEVEL].any():
+        if effects[:, : Effect.LEVEL].any() or effects[:, LEVER_ARM].any():
             changed |= self._poses(samples, campaign, effects)
         corrected = samples.assign({name: samples.variables[name].copy(data=data) for name, data in changed.items()})
-        return corrected.assign_coords(time_s=("sample", times_s + effects[:, Effect.DELAY]))
+        return corrected.assign_coords(time_s=("sample", received.seconds + effects[:, Effect.DELAY]))
 
     def _poses(self, samples: xr.Dataset, campaign: Campaign, effects: np.ndarray) -> dict[str, np.ndarray]:
         log_s = samples["time_s"].values + effects[:, Effect.DELAY]
         logged, nearest = LoggedTrack(samples, campaign).at(np.arange(len(log_s)), effects[:, Effect.DELAY])
-        poses = logged.moved(effects[:, SHIFTS], effects[:, TURNS])
-        nearest[near_jumps(self.terms, samples["flight"].values, log_s)] = -1
+        poses = logged.moved(effects[:, SHIFTS], effects[:, TURNS], effects[:, LEVER_ARM])
+        nearest[near_jumps(self.terms, Times(samples["flight"].values, log_s))] = -1
         flags = samples["flags"].values
         motion = np.where(
             nearest >= 0, np.bitwise_and.reduce(flags, axis=1)[nearest] & _MOTION, np.uint16(Flag.NO_POSE)
@@ -95,3 +64,19 @@ class Corrections:
             "attitude": Rotation.from_matrix(poses.rotations).as_quat(scalar_first=True),
             "flags": own | motion[:, None],
         }
+
+
+def phase_of_every_sample(corrected: xr.Dataset, valid: np.ndarray, rows: Rows, row_phase: np.ndarray) -> np.ndarray:
+    """(sample,): the transmitter's phase, from that of the `rows`. NaN where no channel is `valid`, or no row is near.
+
+    Between the rows the channels themselves show how it moves.
+    """
+    shared, heard = shared_phase(corrected, valid, rows.places_m), valid.any(1)
+    phase = np.full(len(shared), np.nan)
+    for start, stop in itertools.pairwise(track_edges(corrected)):
+        own = (rows.indices >= start) & (rows.indices < stop) & heard[rows.indices] & np.isfinite(row_phase)
+        if own.sum() > 1:
+            indices = rows.indices[own]
+            slow = PchipInterpolator(indices, np.unwrap(row_phase[own] + rows.removed[own] - shared[indices]))
+            phase[start:stop] = slow(np.clip(np.arange(start, stop), indices[0], indices[-1]))
+    return np.where(heard, phase + shared, np.nan)

@@ -1,12 +1,17 @@
 """The few thousand samples on which the errors are fitted."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import numpy as np
 import xarray as xr
 
-from ..geometry.directions import unit
+from ..campaign.schema import Campaign
+from ..geometry.dipoles import bounding_sphere
 from ..metadata import about
 from ..samples.averaging import BIN_RADIANS, bins_along_track
-from ..samples.dataset import track_edges
+from ..samples.dataset import probes_of, track_edges
+from ..sources.enclosure import enclosure_surface, mesh_spacing
 
 _LONGEST_STEP_S = 0.5
 """The log's errors change within seconds, however slowly the field does."""
@@ -14,7 +19,58 @@ _AVERAGED_SHARE = 0.2
 """Of a bin, on either side of its middle. That little smears the field by under -45 dB."""
 
 
-def choose_rows(
+@dataclass(frozen=True)
+class Rows:
+    """What is fitted: the `samples` at `indices`.
+
+    Attributes
+    ----------
+    values
+        (row, channel), in which NaN marks a gap. They have lost the phase `removed` (row,).
+    places_m, peaks
+        For each channel, a point from which its phase varies slowly along the track, and its highest level.
+    owners
+        (sample,): the row that stands for each sample, or -1.
+    """
+
+    samples: xr.Dataset
+    indices: np.ndarray
+    values: np.ndarray
+    removed: np.ndarray
+    places_m: np.ndarray
+    peaks: np.ndarray
+    owners: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        samples: xr.Dataset,
+        valid: np.ndarray,
+        places_m: np.ndarray,
+        campaign: Campaign,
+        most: int,
+        *,
+        is_coherent: bool,
+    ) -> "Rows":
+        """About one for each radian of the field's slow phase, but at `most` so many."""
+        used = np.flatnonzero(valid.any(1))
+        chosen, valid = samples.isel(sample=used), valid[used]
+        outline = enclosure_surface(campaign, mesh_spacing(campaign, about(samples).wavenumber)).vertices
+        sphere = bounding_sphere(outline, ground=campaign.has_ground)
+        probe_m = max(np.linalg.norm(probe.positions, axis=1).max() for probe in probes_of(samples, campaign).values())
+        firsts, middles = _bins(chosen, sphere, probe_m, most)
+        phase = np.zeros(len(used)) if is_coherent else shared_phase(chosen, valid, places_m)
+        steadying, values = np.exp(-1j * phase), np.empty((len(middles), len(places_m)), complex)
+        for channel, carrier in enumerate(carriers(chosen, places_m)):
+            slow = np.where(valid[:, channel], chosen["value"].values[:, channel], np.nan) * carrier * steadying
+            values[:, channel] = _values_at(slow, firsts, middles) / carrier[middles]
+        owners = np.full(samples.sizes["sample"], -1)
+        owners[used] = np.repeat(np.arange(len(firsts)), np.diff(firsts, append=len(used)))
+        peaks = np.maximum(np.quantile(np.abs(np.nan_to_num(values)), 0.995, axis=0), 1e-300)
+        return cls(chosen.isel(sample=middles), used[middles], values, phase[middles], places_m, peaks, owners)
+
+
+def _bins(
     samples: xr.Dataset, sphere: tuple[np.ndarray, float], probe_radius_m: float, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Bin `samples` of an antenna within the `sphere`. Gives each bin's first sample and its middle one."""
@@ -30,28 +86,31 @@ def choose_rows(
     return firsts, (firsts + np.r_[firsts[1:], len(along)] - 1) // 2
 
 
-def values_at(
-    samples: xr.Dataset, valid: np.ndarray, firsts: np.ndarray, middles: np.ndarray, sources_m: np.ndarray
-) -> np.ndarray:
-    """Coherent values (row, port) at the `middles`, or NaN. Where samples are dense, their nearest neighbours average
-    the noise down, once the spherical wave from each port's row of `sources_m` is taken out.
-    """
-    wavenumber, positions = about(samples).wavenumber, samples["position_m"].values
+def _values_at(slow: np.ndarray, firsts: np.ndarray, middles: np.ndarray) -> np.ndarray:
+    """One channel's `slow` values at the `middles`, or NaN. Where samples are dense, their neighbours are averaged."""
     reach = (2 * _AVERAGED_SHARE * (middles - firsts)).astype(int)
-    values = np.empty((len(middles), valid.shape[1]), complex)
-    for port, source_m in enumerate(sources_m):
-        carrier = np.exp(1j * wavenumber * np.linalg.norm(positions - source_m, axis=1))
-        slow = np.where(valid[:, port], samples["value"].values[:, port], 0) * carrier
-        sums, counts = (np.r_[0, np.cumsum(each)] for each in (slow, valid[:, port]))
-        total, count = (each[middles + reach + 1] - each[middles - reach] for each in (sums, counts))
-        values[:, port] = np.where(count > 1.6 * reach, total / np.maximum(count, 1) / carrier[middles], np.nan)
-    return values
+    sums, counts = (np.r_[0, np.cumsum(each)] for each in (np.nan_to_num(slow).astype(complex), np.isfinite(slow)))
+    total, count = (each[middles + reach + 1] - each[middles - reach] for each in (sums, counts))
+    return np.where(count > 1.6 * reach, total / np.maximum(count, 1), np.nan)
 
 
-def smooth_functions(offsets_m: np.ndarray, top_degree: int) -> np.ndarray:
-    """(row, function): a constant, then polynomials of direction that are orthonormal over the rows."""
-    centred = unit(offsets_m) - unit(offsets_m).mean(0)
-    u, v = (centred @ np.linalg.eigh(centred.T @ centred)[1][:, 1:]).T
-    powers = [u ** (degree - n) * v**n for degree in range(top_degree + 1) for n in range(degree + 1)]
-    functions, triangle = np.linalg.qr(np.column_stack(powers))
-    return functions * np.sign(triangle[0, 0]) * np.sqrt(len(u))
+def carriers(samples: xr.Dataset, places_m: np.ndarray) -> Iterator[np.ndarray]:
+    """For each of the `places_m`, the phasors that take its spherical wave out of the samples."""
+    wavenumber, positions_m = about(samples).wavenumber, np.nan_to_num(samples["position_m"].values)
+    for place_m in places_m:
+        yield np.exp(1j * wavenumber * np.linalg.norm(positions_m - place_m, axis=1))
+
+
+def shared_phase(samples: xr.Dataset, valid: np.ndarray, places_m: np.ndarray) -> np.ndarray:
+    """(sample,): the phase that all channels gain together from one sample to the next, summed along the track.
+
+    It differs from the transmitter's phase only by what changes as slowly as the antennas' patterns.
+    """
+    heard = np.flatnonzero(valid.any(1))
+    steps = np.zeros(max(len(heard) - 1, 0), complex)
+    for values, present, carrier in zip(samples["value"].values.T, valid.T, carriers(samples, places_m), strict=True):
+        slow = (np.where(present, values, 0) * carrier)[heard]
+        steps += slow[1:] * slow[:-1].conj() / max(np.mean(np.abs(slow) ** 2), 1e-300)
+    phase = np.zeros(len(valid))
+    phase[heard[1:]] = np.cumsum(np.angle(steps))
+    return phase

@@ -1,24 +1,32 @@
-"""The unknowns of self-calibration: each error as a few coefficients, with what is expected of it beforehand."""
+"""What an error term is. A sample is its channel's sources, seen from the true pose, times the chain of gains.
+
+A term is linear in a few coefficients. It holds their prior, says what they add to each sample's effects or to
+each channel's gain, which is also its Jacobian, and words its own finding.
+"""
 
 import enum
-import itertools
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import numpy as np
 import scipy.sparse
+import xarray as xr
 from scipy.interpolate import BSpline
 
-DOUBT = 2.0
-"""Standard errors are widened by this much, for what the model leaves out."""
+from ..campaign.schema import Campaign
+from ..sources.prior import Site
+from .track import LoggedTrack
+
 DRAWS = 16
-"""How many random draws stand for an error that is known only by its statistics."""
-FEWEST_SHARING_PORTS = 3
-"""With fewer, a slow error of the track or of a receiver cannot be told from the antenna's own pattern."""
-_JUMP_MARGIN_S = 0.25
+"""How many random draws stand for an error that is known only by its statistics. A sigma is then good to 15 %."""
+SIGNS = np.resize(np.float32([1, -1]), DRAWS)
+"""An error whose value is known, but is not corrected, enters the draws with these signs."""
+DECIBELS_A_NEPER = 20 / np.log(10)
 
 
 class Effect(enum.IntEnum):
-    """What an error changes at each sample. Each is what must be added to the logged or stated value."""
+    """What an error changes at each sample, for all channels. Each is what must be added to the stated value."""
 
     DELAY = 0
     EAST = 1
@@ -30,136 +38,278 @@ class Effect(enum.IntEnum):
     """Anticlockwise from above, so it equals the logged yaw less the true one."""
     LEVEL = 7
     """Of the transmitter, in nepers."""
-    REFERENCE = 8
-    """The first of three for each place where references stand."""
+    PHASE = 8
+    """Of the transmitter, in radians."""
+    LEVER_ARM = 9
+    """The first of three, in body axes."""
+    ANTENNA = 12
+    """The first of three, for the place of the whole antenna. Three more follow for each place of a reference."""
 
 
 SHIFTS = slice(Effect.EAST, Effect.UP + 1)
 TURNS = slice(Effect.TILT_EAST, Effect.TURN + 1)
+LEVER_ARM = slice(Effect.LEVER_ARM, Effect.ANTENNA)
+
+
+def mount_effects(mount: int) -> slice:
+    """Those that move the antenna, whose `mount` is -1, or the reference at a place."""
+    return slice(Effect.ANTENNA + 3 * (mount + 1), Effect.ANTENNA + 3 * (mount + 2))
 
 
 @dataclass(frozen=True)
-class Shape:
-    """Functions of time from `start_s` to `stop_s`: a constant, or cubic B-splines over several `spans`."""
+class Times:
+    """For some samples, the names of their `flights` and their times in `seconds`."""
 
-    start_s: float = -np.inf
-    stop_s: float = np.inf
-    spans: int = 0
+    flights: np.ndarray
+    seconds: np.ndarray
+
+    def __getitem__(self, rows: np.ndarray) -> "Times":
+        return Times(self.flights[rows], self.seconds[rows])
+
+
+@dataclass(frozen=True)
+class Flying:
+    """What decides which terms a campaign gets.
+
+    Attributes
+    ----------
+    rows
+        The samples that are fitted.
+    spans_s
+        When each flight's rows start and stop.
+    polarisations
+        For each flight, the mean of p p' (3, 3) for the unit vectors p along which its probes are polarised.
+    has_reference, is_coherent
+        Whether a channel has a pattern file, and whether the transmitter is locked to the receivers.
+    """
+
+    rows: xr.Dataset
+    spans_s: dict[str, tuple[float, float]]
+    polarisations: dict[str, np.ndarray]
+    track: LoggedTrack
+    site: Site
+    has_reference: bool
+    is_coherent: bool
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One sentence for the user. It `is_fault` if the equipment or the campaign file should be mended."""
+
+    code: str
+    text: str
+    is_fault: bool = False
+    is_corrected: bool = True
+    flight: str = ""
+
+    @property
+    def sentence(self) -> str:
+        return f"{self.flight}: {self.text}" if self.flight else self.text
+
+
+@dataclass(frozen=True)
+class Audience:
+    """What a finding needs to know: the `stated` campaign, the one whose clocks were `searched`, and the channels."""
+
+    stated: Campaign
+    searched: Campaign
+    channels: list[str]
+
+
+class Term:
+    """One error. It is applied as a whole, or not at all.
+
+    Attributes
+    ----------
+    code, name
+        For programs and for people.
+    deviation
+        The prior standard deviation of each coefficient, in the unit of its effect.
+    values, errors, draws
+        The coefficients (effect or channel, function), their standard errors, and draws (..., draw) of their errors.
+    estimate
+        The values that a term with few coefficients would have, whether it is applied or not.
+    """
+
+    code: ClassVar[str]
+    name: ClassVar[str]
+    deviation: float
+    flights: list[str]
+
+    def __init__(self, shape: tuple[int, int], flights: Sequence[str] = ()) -> None:
+        self.flights = list(flights)
+        self.values, self.errors, self.draws = np.zeros(shape), np.full(shape, np.nan), np.zeros((*shape, DRAWS))
+        self.estimate = np.zeros(shape)
+
+    @classmethod
+    def candidates(cls, flying: Flying) -> list[Self]:
+        """The terms of this class that the campaign may have, and that its samples could show."""
+        raise NotImplementedError
+
+    def whitening(self) -> scipy.sparse.sparray:
+        """W, for which W' W is the inverse of the prior covariance of the flattened coefficients."""
+        return scipy.sparse.eye_array(self.values.size) / self.deviation
+
+    def advance(self, step: np.ndarray) -> None:
+        """Take a Gauss-Newton step."""
+        self.values = self.values + step
+
+    def learn(self, freedom: float) -> None:
+        """Adjust the prior, given the coefficients' degrees of `freedom`."""
+
+    def _scale_deviation(self, freedom: float) -> None:
+        """MacKay's rule."""
+        power = np.sum((self.whitening() @ self.values.ravel()) ** 2)
+        self.deviation *= float(np.clip(np.sqrt((power + 1) / (max(freedom, 0) + 1)), 0.2, 5))
+
+    def is_negligible(self, wavelength_m: float) -> bool:
+        """Whether its `estimate` is so small that the model's own errors could be behind it."""
+        return False
+
+    def findings(self, audience: Audience) -> Iterator[Finding]:
+        yield from ()
+
+
+class SharedTerm(Term):
+    """An error that all channels share. It adds functions of the log's time to some `effects`.
+
+    Attributes
+    ----------
+    varies
+        Whether it has many coefficients along the flight, and not just a few.
+    """
+
+    effects: Sequence[int]
+    varies: ClassVar[bool] = False
+
+    @property
+    def size(self) -> str:
+        """Its `estimate` in words."""
+        return f"up to {np.abs(self.estimate).max():.2g}"
+
+    def functions(self, times: Times) -> scipy.sparse.sparray:
+        """(sample, function). Unless a term says otherwise, a constant for each of its flights, or one for all."""
+        if not self.flights:
+            return scipy.sparse.csr_array(np.ones((len(times.seconds), 1)))
+        return scipy.sparse.csr_array(1.0 * (times.flights[:, None] == self.flights))
+
+    def design(self, times: Times, effect_count: int) -> scipy.sparse.sparray:
+        """(sample x effect, coefficient): what each coefficient adds to each effect."""
+        functions, units = self.functions(times), scipy.sparse.eye_array(effect_count, format="csc")
+        return scipy.sparse.hstack([scipy.sparse.kron(functions, units[:, [effect]]) for effect in self.effects])
+
+
+class ChannelTerm(Term):
+    """An error of each channel's own receiver. It adds functions to the complex logarithm of the channel's gain.
+
+    Attributes
+    ----------
+    channels
+        (channel,): which of them have it.
+    has_zero_mean
+        (function,): whether what the channels have in common is left out, as it would pass for another error.
+    is_judged_by_channel
+        Whether each channel must earn it alone.
+    """
+
+    is_judged_by_channel: ClassVar[bool] = False
+
+    def __init__(self, shape: tuple[int, int], flights: Sequence[str] = ()) -> None:
+        super().__init__(shape, flights)
+        self.channels, self.has_zero_mean = np.ones(shape[0], bool), np.zeros(shape[1], bool)
+
+    def whitening(self) -> scipy.sparse.sparray:
+        """The channels' mean has a prior of its own, which may hold it at zero."""
+        count = len(self.values)
+        mean = np.full((count, count), 1 / count)
+        of_mean = np.where(self.has_zero_mean, 1e3, 1 / type(self).deviation) / np.sqrt(count) - 1 / self.deviation
+        if self.is_judged_by_channel:
+            return super().whitening()
+        return super().whitening() + scipy.sparse.kron(mean, scipy.sparse.diags_array(of_mean))
+
+    def learn(self, freedom: float) -> None:
+        if not self.is_judged_by_channel:
+            self._scale_deviation(freedom)
+
+    def functions(self, times: Times, levels: np.ndarray) -> np.ndarray:
+        """(sample, channel or 1, function), for recorded `levels` (sample, channel) against each channel's peak."""
+        raise NotImplementedError
+
+    def is_plausible(self, values: np.ndarray) -> np.ndarray:
+        """(channel,): whether these `values` are typical of this error."""
+        return np.ones(len(values), bool)
+
+
+def effects_of(terms: Sequence[Term], received: Times, count: int) -> np.ndarray:
+    """The sum (sample, effect) of the shared terms, for samples at times on the receiver's clock."""
+    effects = np.zeros((len(received.seconds), count))
+    shared = [term for term in terms if isinstance(term, SharedTerm)]
+    for term in sorted(shared, key=lambda each: each.effects[0]):  # the delay first: the others run on the log's clock
+        logged = Times(received.flights, received.seconds + effects[:, Effect.DELAY])
+        effects[:, term.effects] += term.functions(logged) @ term.values.T
+    return effects
+
+
+def gains_of(terms: Sequence[Term], received: Times, levels: np.ndarray, channels: np.ndarray) -> np.ndarray:
+    """The gains (sample, channel) of some `channels`, whose recorded `levels` are against their peaks."""
+    logarithms = np.zeros(levels.shape, np.complex64)
+    for term in terms:
+        if isinstance(term, ChannelTerm):
+            logarithms += np.vecdot(term.values[channels], term.functions(received, levels))
+    return np.exp(logarithms)
+
+
+@dataclass(frozen=True)
+class Splines:
+    """Cubic B-splines over one flight, from `start_s` to `stop_s` in `spans` steps. Beyond, they hold their values."""
+
+    start_s: float
+    stop_s: float
+    spans: int
+
+    @classmethod
+    def spaced(cls, span_s: tuple[float, float], knot_s: float) -> "Splines":
+        return cls(*span_s, max(1, round((span_s[1] - span_s[0]) / knot_s)))
 
     @property
     def size(self) -> int:
-        return self.spans + 3 if self.spans else 1
+        return self.spans + 3
 
     @property
     def centres_s(self) -> np.ndarray:
         """Where each spline peaks."""
         return self.start_s + (np.arange(self.size) - 1) * (self.stop_s - self.start_s) / self.spans
 
-    def at(self, times_s: np.ndarray) -> scipy.sparse.csr_array:
-        """(time, function). A constant is zero outside its time, and the splines hold their last values."""
-        if not len(times_s):
-            return scipy.sparse.csr_array((0, self.size))
-        if not self.spans:
-            return scipy.sparse.csr_array(((times_s >= self.start_s) & (times_s < self.stop_s))[:, None] * 1.0)
-        along = np.clip((times_s - self.start_s) / (self.stop_s - self.start_s), 0, 1) * self.spans
-        return BSpline.design_matrix(along, np.arange(-3.0, self.spans + 4), 3, extrapolate=True)
-
-    def correlation(self, time_s: float) -> np.ndarray:
-        """Between the coefficients of an error that forgets its past in `time_s`."""
-        return np.exp(-np.abs(self.centres_s[:, None] - self.centres_s) / time_s)
+    def at(self, times_s: np.ndarray, is_own: np.ndarray) -> scipy.sparse.sparray:
+        """(time, spline). They are zero but where a time `is_own`."""
+        if not is_own.any():
+            return scipy.sparse.csr_array((len(times_s), self.size))
+        along = np.clip((times_s[is_own] - self.start_s) / (self.stop_s - self.start_s), 0, 1) * self.spans
+        own = BSpline.design_matrix(along, np.arange(-3.0, self.spans + 4), 3, extrapolate=True)
+        return scipy.sparse.csr_array(
+            (own.data, own.indices, np.r_[0, 4 * np.cumsum(is_own)]), (len(times_s), self.size)
+        )
 
 
-@dataclass
-class Term:
-    """One error, in one flight or with `flight` None in all.
+class SplineTerm(SharedTerm):
+    """Splines along each flight. Each coefficient keeps the share `memory` of the one before (a first-order process).
 
-    Attributes
-    ----------
-    kind
-        Such as "clock" or "position".
-    deviation, spread, correlation
-        The coefficients are expected to have the standard deviations `deviation` * `spread`, and this correlation.
-    family
-        Terms of one family share a `deviation`, which is learned from the data. Without one it is fixed.
-    least
-        A constant that is smaller than this does no harm, and is not applied.
-    values, errors
-        The fitted coefficients and their standard errors.
-    draws
-        (coefficient, draw): by how much the `values` may still be wrong, drawn jointly with the other terms'.
+    `spread` (function,) widens the prior in places.
     """
 
-    kind: str
-    flight: str | None
-    effect: int
-    shape: Shape
-    deviation: float
-    correlation: np.ndarray = field(default_factory=lambda: np.ones((1, 1)))
-    family: str | None = None
-    least: float = 0.0
-    spread: np.ndarray = field(init=False)
-    values: np.ndarray = field(init=False)
-    errors: np.ndarray = field(init=False)
-    draws: np.ndarray = field(init=False)
+    memory: float
 
-    def __post_init__(self) -> None:
-        self.spread, self.values = np.ones(self.shape.size), np.zeros(self.shape.size)
-        self.errors, self.draws = np.full(self.shape.size, np.nan), np.zeros((self.shape.size, DRAWS))
+    def __init__(self, effects: Sequence[int], splines: dict[str, Splines]) -> None:
+        self.effects, self.splines = effects, list(splines.values())
+        super().__init__((len(effects), sum(each.size for each in self.splines)), list(splines))
+        self.spread = np.ones(self.values.shape[1])
 
-    @classmethod
-    def known(cls, kind: str, flight: str | None, effect: int, value: float, error: float = np.nan) -> "Term":
-        """A constant whose value was found in another way."""
-        term = cls(kind, flight, effect, Shape(), 1.0)
-        term.values[0], term.errors[0] = value, error
-        return term
+    def functions(self, times: Times) -> scipy.sparse.sparray:
+        by_flight = zip(self.flights, self.splines, strict=True)
+        return scipy.sparse.hstack([each.at(times.seconds, times.flights == name) for name, each in by_flight], "csr")
 
-    @property
-    def group(self) -> tuple:
-        """Terms of one group are applied together or not at all: each jump, and all others of one kind."""
-        return (self.kind, self.flight, self.shape) if self.kind == "jump" else (self.kind,)
-
-    def precision(self) -> np.ndarray:
-        """The inverse of the expected covariance."""
-        scale = self.deviation * self.spread
-        return np.linalg.inv(self.correlation) / np.outer(scale, scale)
-
-    def design(self, flights: np.ndarray, times_s: np.ndarray) -> scipy.sparse.csr_array:
-        """(sample, coefficient): what each coefficient adds to the term's effect."""
-        functions = self.shape.at(times_s)
-        if self.flight is None:
-            return functions
-        return scipy.sparse.csr_array(functions.multiply((flights == self.flight)[:, None]))
-
-
-def effects_of(terms: list[Term], flights: np.ndarray, times_s: np.ndarray, count: int) -> np.ndarray:
-    """The first `count` effects (sample, effect) of the terms, for samples at the receiver's `times_s`."""
-    effects = np.zeros((len(times_s), count))
-    rows_of = {name: np.flatnonzero(flights == name) for name in {term.flight for term in terms} if name is not None}
-    for term in sorted(terms, key=lambda each: each.effect):  # the delay first, as the log's errors run on its clock
-        rows = slice(None) if term.flight is None else rows_of[term.flight]
-        effects[rows, term.effect] += term.shape.at(times_s[rows] + effects[rows, Effect.DELAY]) @ term.values
-    return effects
-
-
-def remaining_errors(terms: list[Term], flight: str, log_s: np.ndarray) -> np.ndarray:
-    """Draws (time, effect, draw) of what the terms leave of one flight's errors of pose and level."""
-    errors = np.zeros((len(log_s), Effect.REFERENCE, DRAWS), np.float32)
-    for term in terms:
-        if term.flight == flight:
-            errors[:, term.effect] += term.shape.at(log_s) @ term.draws
-    return errors
-
-
-def near_jumps(terms: list[Term], flights: np.ndarray, log_s: np.ndarray) -> np.ndarray:
-    """The samples so near to a jump of the log that their interpolated position is of neither side."""
-    near = np.zeros(len(log_s), bool)
-    for flight, shape in {(term.flight, term.shape) for term in terms if term.kind == "jump"}:
-        distance_s = np.minimum(np.abs(log_s - shape.start_s), np.abs(log_s - shape.stop_s))
-        near |= (flights == flight) & (distance_s < _JUMP_MARGIN_S)
-    return near
-
-
-def columns_of(terms: list[Term]) -> list[slice]:
-    """Where each term's coefficients stand in the vector of all."""
-    edges = np.cumsum([0, *(term.shape.size for term in terms)])
-    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+    def whitening(self) -> scipy.sparse.sparray:
+        kept = np.concatenate([np.r_[0, np.full(each.size - 1, self.memory)] for each in self.splines])
+        innovations = scipy.sparse.eye_array(len(kept)) - scipy.sparse.diags_array(kept[1:], offsets=-1)
+        scaled = scipy.sparse.diags_array(1 / (self.deviation * np.sqrt(1 - kept**2))) @ innovations
+        return scipy.sparse.block_diag([scaled @ scipy.sparse.diags_array(1 / self.spread)] * len(self.effects))

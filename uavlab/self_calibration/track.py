@@ -1,7 +1,9 @@
 """The logged track as a function of time, and the probe's pose once errors of clock, position and attitude are out."""
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
@@ -9,15 +11,22 @@ from scipy.spatial.transform import Rotation
 
 from ..campaign.schema import Campaign
 from ..geometry.frames import attitude_from_quaternion
+from ..samples.averaging import ProbePoses
 from ..samples.dataset import track_edges
 from ..samples.flags import runs_of
 from ..samples.interpolation import interpolate_attitudes, interpolate_positions, rising
 from ..samples.outliers import abrupt_departures, running_median
 
+Poses = TypeVar("Poses", "CarriedProbes", ProbePoses)
+
+_NUDGE_RAD = 0.01
+"""Of phase or of attitude, for derivatives. Single precision and the curvature then both cost under 1 %."""
 _FINEST_TICK_S = 0.02
+"""A drone's pose holds nothing faster."""
 _JUMP_TICK_S = 0.095
 """Over a shorter time, one step of a 10 Hz log would be spread over several ticks."""
-_SMALLEST_JUMP_M = 0.03
+SMALLEST_JUMP_M = 0.03
+"""An RTK fix wanders by about so much."""
 
 
 @dataclass(frozen=True)
@@ -28,16 +37,39 @@ class CarriedProbes:
     rotations: np.ndarray
     lever_arms_m: np.ndarray
 
-    def moved(self, shifts_m: np.ndarray, turns_rad: np.ndarray) -> "CarriedProbes":
-        """After the probe has shifted, and turned by rotation vectors in the local frame.
+    def __getitem__(self, rows: np.ndarray) -> "CarriedProbes":
+        return CarriedProbes(self.positions_m[rows], self.rotations[rows], self.lever_arms_m[rows])
+
+    @property
+    def local_arms_m(self) -> np.ndarray:
+        return np.einsum("rij,rj->ri", self.rotations, self.lever_arms_m)
+
+    def moved(self, shifts_m: np.ndarray, turns_rad: np.ndarray, longer_m: np.ndarray) -> "CarriedProbes":
+        """With lever arms that are `longer_m`, after a shift, and a turn by rotation vectors in the local frame.
 
         A change of heading swings the lever arm. What a tilt does to it is left to the shifts, or the two would
         stand in for each other.
         """
+        longer = replace(self, lever_arms_m=self.lever_arms_m + longer_m)
+        swung_m = Rotation.from_rotvec(turns_rad * [0, 0, 1]).apply(longer.local_arms_m)
         rotations = Rotation.from_rotvec(turns_rad).as_matrix() @ self.rotations
-        arms_m = np.einsum("rij,rj->ri", self.rotations, self.lever_arms_m)
-        swing = Rotation.from_rotvec(turns_rad * [0, 0, 1]).apply(arms_m) - arms_m
-        return CarriedProbes(self.positions_m + shifts_m + swing, rotations, self.lever_arms_m)
+        return CarriedProbes(self.positions_m + shifts_m + swung_m - self.local_arms_m, rotations, longer.lever_arms_m)
+
+
+def pose_derivatives(
+    signals_at: Callable[[Poses], np.ndarray], poses: Poses, wavenumber: float, signals: np.ndarray
+) -> np.ndarray:
+    """(row, channel, 6): how the `signals` at `poses` change with each metre of shift and each radian of turn.
+
+    Both are about the local axes and the probe's phase centre.
+    """
+    derivatives = np.empty((*signals.shape, 6), np.complex64)
+    for axis, nudge in enumerate(_NUDGE_RAD * np.eye(3)):
+        shifted = replace(poses, positions_m=poses.positions_m + nudge / wavenumber)
+        turned = replace(poses, rotations=Rotation.from_rotvec(nudge).as_matrix() @ poses.rotations)
+        derivatives[..., axis] = (signals_at(shifted) - signals) * wavenumber / _NUDGE_RAD
+        derivatives[..., 3 + axis] = (signals_at(turned) - signals) / _NUDGE_RAD
+    return derivatives
 
 
 @dataclass(frozen=True)
@@ -88,6 +120,12 @@ class LoggedTrack:
             nearest[late] = np.where(known & (within_s == wanted_s), run.ticks[closest], -1)
         return CarriedProbes(positions, rotations, self._lever_arms_m[rows]), nearest
 
+    def rates(self, rows: np.ndarray, delays_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The probe's velocity, and its spin about the local axes, each (row, 3) and by the second."""
+        before, after = (self.at(rows, delays_s + sign * _FINEST_TICK_S / 2)[0] for sign in (-1, 1))
+        turns = Rotation.from_matrix(after.rotations @ before.rotations.swapaxes(1, 2)).as_rotvec()
+        return (after.positions_m - before.positions_m) / _FINEST_TICK_S, turns / _FINEST_TICK_S
+
     def jumps(self, flight: str) -> np.ndarray:
         """(jump, 2): the times between which the logged position steps, as it does when an RTK fix is lost or won."""
         ticks = self._spaced(next(run.ticks for run in self._runs if run.flight == flight), _JUMP_TICK_S)
@@ -99,6 +137,6 @@ class LoggedTrack:
         for coordinate in self._positions_m[ticks].T:
             velocity = np.diff(coordinate) / intervals_s
             jitter = 7 * np.median(np.abs(np.diff(velocity)))
-            threshold = np.maximum(_SMALLEST_JUMP_M / intervals_s, jitter)
+            threshold = np.maximum(SMALLEST_JUMP_M / intervals_s, jitter)
             stepped |= abrupt_departures(velocity, running_median(velocity, 5), threshold)
         return times_s[runs_of(stepped)]

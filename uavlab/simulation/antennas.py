@@ -18,17 +18,31 @@ _DROOP = np.radians(30)
 _ARM, _GAP, _APEX, _RADIUS = 0.215, 0.044, 0.3, 0.001
 ELEMENT_REACH = 0.25
 """No wire is further than this from its element's vertical axis."""
-ELEMENT_HEIGHT = 0.35
+_TALL_APEX = 0.68
+_PARASITES = ((0.4, 0.245), (0.93, 0.2))
+"""The height and the half-length of a tall element's reflector and of its director."""
 
 
-def inverted_v(foot_m: np.ndarray, polarisation: str, wavelength_m: float) -> Wire:
-    """A drooping dipole of about half a wavelength. The x one stands a little higher, to clear the y one."""
-    reach = np.linspace(0, _ARM, _ARM_SEGMENTS + 1)
+def element_height(recipe: Recipe) -> float:
+    """In wavelengths."""
+    return 1.0 if recipe.array.tall else 0.35
+
+
+def element_wires(foot_m: np.ndarray, polarisation: str, recipe: Recipe, raised: float = 0.0) -> list[Wire]:
+    """A drooping dipole of about half a wavelength, then any parasites. Those along x stand higher, to clear the others.
+
+    The dipole may be `raised`, in wavelengths.
+    """
+    wavelength_m, axis = recipe.design_wavelength_m, np.eye(3)["xy".index(polarisation)]
+    clearance, reach = 0.02 * (polarisation == "x"), np.linspace(0, _ARM, _ARM_SEGMENTS + 1)
     along, down = _GAP / 2 + reach * np.cos(_DROOP), reach * np.sin(_DROOP)
-    nodes = np.zeros((2 * len(reach), 3))
-    nodes[:, "xy".index(polarisation)] = np.r_[-along[::-1], along]
-    nodes[:, 2] = _APEX + 0.02 * (polarisation == "x") - np.r_[down[::-1], down]
-    return Wire(foot_m + wavelength_m * nodes, wavelength_m * _RADIUS, _ARM_SEGMENTS)
+    nodes = np.outer(np.r_[-along[::-1], along], axis)
+    nodes[:, 2] = (_TALL_APEX if recipe.array.tall else _APEX) + clearance + raised - np.r_[down[::-1], down]
+    wires = [Wire(foot_m + wavelength_m * nodes, wavelength_m * _RADIUS, _ARM_SEGMENTS)]
+    for height, half in _PARASITES if recipe.array.tall else ():
+        nodes = np.outer(np.linspace(-half, half, 9), axis) + np.array([0, 0, height + clearance])
+        wires.append(Wire(foot_m + wavelength_m * nodes, wavelength_m * _RADIUS))
+    return wires
 
 
 def random_layout(array: ArrayRecipe, wavelength_m: float, rng: np.random.Generator) -> np.ndarray:
@@ -49,16 +63,18 @@ def random_layout(array: ArrayRecipe, wavelength_m: float, rng: np.random.Genera
     )
 
 
-def embedded_currents(feet_m: np.ndarray, polarisations: Sequence[str], recipe: Recipe, wavenumber: float) -> Dipoles:
+def embedded_currents(
+    feet_m: np.ndarray, polarisations: Sequence[Sequence[str]], recipe: Recipe, wavenumber: float, raised: float = 0.0
+) -> Dipoles:
     """Each port's currents when all the elements at `feet_m` couple over the ground.
 
-    Every element has both dipoles, loaded alike. `polarisations` says which of them are recorded.
+    Every element has both dipoles, loaded alike. `polarisations` says, element by element, which are recorded.
     """
-    wires = [inverted_v(foot, kind, recipe.design_wavelength_m) for foot in feet_m for kind in "xy"]
-    job = f"Simulating {len(wires)} coupled ports"
+    wires = [wire for foot in feet_m for kind in "xy" for wire in element_wires(foot, kind, recipe, raised)]
+    job = f"Simulating {2 * len(feet_m)} coupled ports"
     require_memory(solver_memory(wires), job, "Use fewer elements.", announce=False)
-    currents = port_currents(wires, wavenumber, np.full(len(wires), recipe.array.load_ohm), ground=True)
-    recorded = [2 * element + "xy".index(kind) for element in range(len(feet_m)) for kind in polarisations]
+    currents = port_currents(wires, wavenumber, np.full(2 * len(feet_m), recipe.array.load_ohm), ground=True)
+    recorded = [2 * element + "xy".index(kind) for element, kinds in enumerate(polarisations) for kind in kinds]
     return Dipoles(currents.positions, currents.moments[recorded])
 
 
@@ -80,26 +96,41 @@ def cluster_layouts(recipe: Recipe, rng: np.random.Generator) -> list[np.ndarray
 
 
 def build_radiators(recipe: Recipe, layouts: list[np.ndarray], wavenumber: float) -> list[Radiator]:
-    """Each cluster, then the reference that stands apart. They are solved one by one, and do not couple."""
-    kinds = recipe.array.polarisations
-    names = np.reshape(recipe.ports, (len(layouts), -1)).tolist()
-    groups = [
-        (ports, feet, kinds, each.offset_m)
-        for ports, feet, each in zip(names, layouts, recipe.array.clusters, strict=True)
-    ]
-    if recipe.reference_ports:
-        foot, offset = np.array([recipe.reference.position_m]), recipe.day.reference_offset_m
-        groups.append((recipe.reference_ports, foot, recipe.reference.polarisations, offset))
+    """Each cluster, then the reference that stands apart. They are solved one by one, unless the reference couples."""
+    array, reference = recipe.array, recipe.reference
     moved = {fault.port: fault.offset_m for fault in recipe.faults if fault.kind == "moved"}
-    return [
-        Radiator(
-            ports,
-            np.repeat(feet, len(kinds), 0),
-            embedded_currents(feet, kinds, recipe, wavenumber),
-            np.array([moved.get(port, (0, 0, 0)) for port in ports], float) + offset,
+
+    def radiator(ports: list[str], feet_m: np.ndarray, currents: Dipoles, offset_m: Sequence[float]) -> Radiator:
+        offsets_m = np.array([moved.get(port, (0, 0, 0)) for port in ports], float) + offset_m
+        return Radiator(ports, np.repeat(feet_m, len(ports) // len(feet_m), 0), currents, offsets_m)
+
+    couples, radiators = reference.couples and bool(recipe.reference_ports), []
+    stated_m = np.array([reference.position_m])
+    others_m = np.reshape([*array.scatterers_m, *(stated_m + recipe.day.reference_offset_m)[: int(couples)]], (-1, 3))
+    recorded = [[]] * len(array.scatterers_m) + [reference.polarisations] * couples
+    names = np.reshape(recipe.ports, (len(layouts), -1)).tolist()
+    for ports, feet_m, cluster in zip(names, layouts, array.clusters, strict=True):
+        kinds = [array.polarisations] * len(feet_m) + recorded
+        every = embedded_currents(np.vstack([feet_m, others_m]), kinds, recipe, wavenumber)
+        radiators.append(
+            radiator(ports, feet_m, Dipoles(every.positions, every.moments[: len(ports)]), cluster.offset_m)
         )
-        for ports, feet, kinds, offset in groups
-    ]
+    if couples:
+        currents = Dipoles(every.positions, every.moments[len(ports) :])
+        radiators.append(radiator(recipe.reference_ports, stated_m, currents, (0, 0, 0)))
+    elif recipe.reference_ports:
+        currents = embedded_currents(stated_m, [reference.polarisations], recipe, wavenumber)
+        radiators.append(radiator(recipe.reference_ports, stated_m, currents, recipe.day.reference_offset_m))
+    return radiators
+
+
+def as_filed(radiator: Radiator, recipe: Recipe, wavenumber: float) -> Radiator:
+    """What the pattern files say of a radiator. A reference that stands apart is filed alone, and perhaps wrongly."""
+    if radiator.ports != recipe.reference_ports:
+        return radiator
+    reference = recipe.reference
+    alone = embedded_currents(radiator.feet_m[:1], [reference.polarisations], recipe, wavenumber, reference.wrong_file)
+    return replace(radiator, currents=alone)
 
 
 def perturbed(radiator: Radiator, recipe: Recipe, rng: np.random.Generator) -> Radiator:
@@ -117,7 +148,7 @@ def wire_model(recipe: Recipe, layouts: list[np.ndarray], rng: np.random.Generat
     feet = feet + recipe.errors.model_m * rng.standard_normal(feet.shape) * [1, 1, 0]
     names = [port[:-1] if len(kinds) > 1 else port for port in recipe.ports[:: len(kinds)]]
     return WireModel(
-        [inverted_v(foot, kind, recipe.design_wavelength_m) for foot in feet for kind in "xy"],
+        [element_wires(foot, kind, recipe)[0] for foot in feet for kind in "xy"],
         [name for name in names for _ in "xy"],
         [name if kinds == [kind] else name + kind for name in names for kind in "xy"],
         [recipe.array.load_ohm] * 2 * len(feet),

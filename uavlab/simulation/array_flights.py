@@ -83,7 +83,8 @@ def fly_array(folder: Path, recipe: Recipe, progress: Progress) -> dict[str, Any
             flights.append(flight | own | {"channels": channels})
 
     files.write_layout(folder / "layout.csv", recipe, layouts)
-    write_wires(folder / "wires.csv", wire_model(recipe, layouts, model_rng))
+    if not recipe.array.tall:
+        write_wires(folder / "wires.csv", wire_model(recipe, layouts, model_rng))
     files.write_patterns(folder, recipe, radiators, progress)
     if len(radiators) == 1:
         files.write_truth(folder / "truth.csv", recipe, radiators[recipe.frequencies_hz[0]], gains)

@@ -13,10 +13,14 @@ class Day:
 
     def __init__(self, recipe: Recipe, flights: int, rng: np.random.Generator) -> None:
         self._recipe, self._day, self._flights = recipe, recipe.day, flights
-        self._log_rng, self._burst_rng, drift_rng = rng.spawn(3)
+        self._log_rng, self._burst_rng, drift_rng, restart_rng = rng.spawn(4)
         gains, phases = drift_rng.standard_normal((2, len(recipe.ports + recipe.reference_ports)))
         self._drifts = (
             self._day.receiver_db * gains * np.log(10) / 20 + 1j * np.radians(self._day.receiver_deg) * phases
+        )
+        gains, phases = restart_rng.standard_normal((2, flights, len(gains))) * (np.arange(flights) > 0)[:, None]
+        self._restarts = 10 ** (self._day.restart_db * gains / 20) * np.exp(
+            1j * np.radians(self._day.restart_deg) * phases
         )
 
     def log(self, flight: int, times_s: np.ndarray, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
@@ -36,10 +40,10 @@ class Day:
         return poses, accuracy_m if day.float_is_logged else None
 
     def drifted(self, flight: int, signals: np.ndarray) -> np.ndarray:
-        """`signals` (row, channel) with the transmitter's sag and each receiver's drift, both of mean zero in dB."""
+        """`signals` (row, channel) with the transmitter's sag and each receiver's drift, both of mean zero in dB, and its restart."""
         done = np.linspace(0, 1, len(signals))[:, None]
         sag = 10 ** (self._day.transmitter_db * (0.5 - done) / 20)
-        return signals * sag * np.exp(self._drifts * ((flight + done) / self._flights - 0.5))
+        return signals * sag * self._restarts[flight] * np.exp(self._drifts * ((flight + done) / self._flights - 0.5))
 
     def with_bursts(self, recording: np.ndarray, peak: float) -> np.ndarray:
         """The `recording` (row, channel) with bursts of noise in every channel, about as strong as `peak`."""

@@ -17,7 +17,7 @@ from ..geometry.frames import geodetic_from_local
 from ..geometry.pattern import Pattern
 from ..geometry.radiators import length_statistics, thin_dipole
 from ..reporting import Progress
-from .antennas import ELEMENT_HEIGHT, ELEMENT_REACH, Radiator
+from .antennas import ELEMENT_REACH, Radiator, as_filed, element_height
 from .recipe import Recipe
 
 _SITE = (52.165, 0.04, 65.0)
@@ -69,7 +69,8 @@ def write_patterns(folder: Path, recipe: Recipe, radiators: dict[float, list[Rad
             continue
         reach = np.arctan2(recipe.scan.size_m / 2 + np.abs(group[0].feet_m).max(), recipe.scan.height_m)
         top_deg = min(90, np.degrees(reach) + 10) if recipe.scan.cuts else 90
-        patterns = {hz: _patterns(each, hz, each.feet_m, top_deg) for hz, each in zip(radiators, group, strict=True)}
+        filed = {hz: as_filed(each, recipe, wavenumber_of(hz)) for hz, each in zip(radiators, group, strict=True)}
+        patterns = {hz: _patterns(each, hz, each.feet_m, top_deg) for hz, each in filed.items()}
         for index in np.flatnonzero(wanted):
             port = group[0].ports[index]
             blocks = {frequency_hz: each[index] for frequency_hz, each in patterns.items()}
@@ -97,11 +98,13 @@ def write_truth(path: Path, recipe: Recipe, radiators: list[Radiator], gains: np
 def campaign_tables(recipe: Recipe, layouts: list[np.ndarray], flights: list[dict[str, Any]]) -> dict[str, Any]:
     """The content of an array's campaign file."""
     array, wavelength = recipe.array, recipe.design_wavelength_m
-    height = round((ELEMENT_HEIGHT + 0.15) * wavelength, 3)
+    height = round((element_height(recipe) + 0.15) * wavelength, 3)
     furthest = max(np.hypot(*cluster.centre_m[:2]) for cluster in array.clusters)
     radius = round(float(furthest) + max(array.diameter_m / 2, ELEMENT_REACH * wavelength) + 0.25 * wavelength, 3)
     enclosure = {"shape": "cylinder", "centre_m": [0, 0, height / 2], "radius_m": radius, "height_m": height}
-    antenna = {"ground": "pec", "layout": "layout.csv", "wires": "wires.csv", "enclosure": enclosure}
+    antenna = {"ground": "pec", "layout": "layout.csv", "enclosure": enclosure}
+    antenna |= {} if array.tall else {"wires": "wires.csv"}
+    lever_arm_m = np.subtract(recipe.scan.lever_arm_m, recipe.day.lever_arm_error_m).tolist()
     references = dict.fromkeys(recipe.reference_ports, recipe.reference.position_m)
     if port := recipe.reference.port:
         element = recipe.ports.index(port) // len(array.polarisations)
@@ -109,9 +112,10 @@ def campaign_tables(recipe: Recipe, layouts: list[np.ndarray], flights: list[dic
     probe = {"name": "dipole", "kind": "dipole", "axis": [1, 0, 0], "length_m": probe_length_m(recipe)}
     return {
         "frequency_hz": recipe.frequencies_hz[-1],
+        **({"coherent": False} if recipe.drifts and not references else {}),
         "site": dict(zip(GEODETIC, _SITE, strict=True)),
         "antenna": antenna | ({"simulated": _pattern_name(recipe, "{port}")} if array.patterns else {}),
-        "probe": [probe | {"lever_arm_m": recipe.scan.lever_arm_m}],
+        "probe": [probe | {"lever_arm_m": lever_arm_m}],
         "reference": [
             {"port": each, "position_m": at, "pattern": _pattern_name(recipe, each)} for each, at in references.items()
         ],

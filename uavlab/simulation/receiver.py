@@ -24,7 +24,7 @@ def receive(signals: np.ndarray, peaks: np.ndarray, recipe: Recipe, rng: np.rand
     """The recording of one flight's amplified `signals` (row, channel), whose `peaks` are those of all flights."""
     ports, rate = recipe.ports + recipe.reference_ports, recipe.scan.rf_rate_hz
     recording = signals.copy()
-    if recipe.reference_ports or recipe.reference.port:
+    if recipe.drifts:
         offset_hz = recipe.errors.drift_hz * (1 + wander(rng, (len(signals),), min(10 * rate, 1000)))
         recording *= np.exp(2j * np.pi * (rng.random() + np.cumsum(offset_hz) / rate))[:, None]
     for fault in recipe.faults:

@@ -21,7 +21,11 @@ class ClusterRecipe(Section):
 
 
 class ArrayRecipe(Section):
-    """Clusters of crossed inverted-V dipoles over ground, each scattered in a circle and sized for `design_hz`."""
+    """Clusters of crossed inverted-V dipoles over ground, each scattered in a circle and sized for `design_hz`.
+
+    A `tall` element is a Yagi that looks up, with a reflector below its dipole and a director 0.95 wavelengths high.
+    `scatterers_m` are the feet of loose antennas that stand near the first cluster, and that the campaign leaves out.
+    """
 
     elements: Annotated[int, Field(ge=1)] = 16
     diameter_m: NotNegative = 9.2
@@ -31,15 +35,25 @@ class ArrayRecipe(Section):
     design_hz: Frequency | None = None
     clusters: Annotated[list[ClusterRecipe], Field(min_length=1)] = [ClusterRecipe()]
     patterns: bool = False
+    tall: bool = False
+    scatterers_m: list[Vector] = []
 
 
 class ReferenceRecipe(Section):
-    """One more such antenna, standing apart, or else a `port` of the array. With neither, the receiver is coherent."""
+    """One more such antenna, standing apart, or else a `port` of the array. With neither, the receiver is coherent.
+
+    One that `couples` scatters with the first cluster, while its file stays that of the antenna alone. A `wrong_file`
+    is that of an antenna whose feed is so many wavelengths higher. With `coherent` false the transmitter drifts even
+    without a reference.
+    """
 
     port: Name | None = None
     position_m: Vector = (15.0, 0.0, 0.0)
     polarisations: Polarisations = ["x", "y"]
     chain_difference_deg: Number = 70.0
+    couples: bool = False
+    wrong_file: Annotated[Number, Field(ge=-0.1, le=0.1)] = 0.0
+    coherent: bool = True
 
 
 class ScanRecipe(Section):
@@ -84,7 +98,9 @@ class DayRecipe(Section):
     flight in turn. Each flight loses its RTK fix `float_episodes` times, for 10 to 25 s, with an error of `float_m`
     that the log states only if `float_is_logged`. The transmitter sags by `transmitter_db` in each flight. Each
     receiver drifts over the campaign, with standard deviations `receiver_db` and `receiver_deg`. The reference stands
-    `reference_offset_m` from its stated position. Each flight has `bursts` of interference of `burst_s` each.
+    `reference_offset_m` from its stated position. Each flight has `bursts` of interference of `burst_s` each. The
+    receivers restart before each later flight, with new gains of standard deviations `restart_db` and `restart_deg`.
+    The campaign states a lever arm that is too short by `lever_arm_error_m`.
     """
 
     clock_s: Annotated[Number, Field(ge=-1000, le=1000)] = 0.0
@@ -98,6 +114,9 @@ class DayRecipe(Section):
     reference_offset_m: Vector = (0.0, 0.0, 0.0)
     bursts: Annotated[int, Field(ge=0, le=1000)] = 0
     burst_s: Positive = 0.3
+    restart_db: NotNegative = 0.0
+    restart_deg: NotNegative = 0.0
+    lever_arm_error_m: Vector = (0.0, 0.0, 0.0)
 
 
 class Fault(Section):
@@ -151,6 +170,11 @@ class Recipe(Section):
         """Those of the reference that stands apart."""
         return [] if self.reference.port else [f"ref_{kind}" for kind in self.reference.polarisations]
 
+    @property
+    def drifts(self) -> bool:
+        """Whether the transmitter is free of the receivers."""
+        return bool(self.reference_ports or self.reference.port or not self.reference.coherent)
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         scan = self.scan
@@ -159,11 +183,12 @@ class Recipe(Section):
                 raise ValueError(f"{kinds} names a direction twice")
         if self.reference.port and self.reference.port not in self.ports:
             raise ValueError(f"the reference {self.reference.port} is not a port of the array")
-        has_reference = self.reference.port or self.reference_ports
-        if scan.hemisphere_m and (has_reference or self.faults or len(self.frequencies_hz) > 1):
+        if scan.hemisphere_m and (self.drifts or self.faults or len(self.frequencies_hz) > 1):
             raise ValueError("a hemisphere is flown at one frequency, with reference.polarisations = [] and no faults")
         if scan.hemisphere_m and self.day != DayRecipe():
             raise ValueError("the faults of a day need rasters or cuts, and not a hemisphere")
+        if (self.array.tall or self.array.scatterers_m or self.reference.couples) and len(self.array.clusters) > 1:
+            raise ValueError("tall elements, scatterers and a reference that couples need a single cluster")
         if any(self.day.reference_offset_m) and not self.reference_ports:
             raise ValueError("day.reference_offset_m needs a reference that stands apart")
         if scan.hemisphere_m and not self.array.diameter_m / 2 < scan.hemisphere_m < 300 * scan.line_spacing_m:

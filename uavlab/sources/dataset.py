@@ -68,6 +68,22 @@ def enclosed_dataset(
     return sources_dataset(sources, surface, love_moments(fields, surface.normals), ports, ground)
 
 
+def with_sources(dataset: xr.Dataset, sources: Dipoles, is_outside: np.ndarray) -> xr.Dataset:
+    """With other `sources`, of which some stand outside the surface: on a screen's rim, or on a reference."""
+    variables = {
+        "source_position_m": (("source", "xyz"), sources.positions, dataset["source_position_m"].attrs),
+        "source_moment": (("port", "source", "moment"), sources.moments, dataset["source_moment"].attrs),
+    }
+    return dataset.drop_dims("source").assign(variables).assign_coords(source_is_outside=("source", is_outside))
+
+
+def enclosed(result: xr.Dataset) -> np.ndarray:
+    """(source,): which of a result's sources are the antenna's own, on or within its surface."""
+    if "source_is_outside" in result.coords:
+        return ~result["source_is_outside"].values.astype(bool)
+    return np.ones(result.sizes["source"], bool)
+
+
 def love_moments(fields: np.ndarray, normals: np.ndarray) -> np.ndarray:
     """(J, M / eta) of `fields` (..., 6) of (E, eta H). With areas in the `normals`, these are dipole moments."""
     return np.concatenate([np.cross(normals, fields[..., 3:]), np.cross(fields[..., :3], normals)], -1) / IMPEDANCE

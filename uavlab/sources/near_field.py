@@ -10,7 +10,7 @@ from ..geometry.directions import frame_about, spherical_angles
 from ..metadata import about
 from ..reporting import Progress
 from ..samples.dataset import track_edges
-from .dataset import hidden, predict
+from .dataset import enclosed, hidden, predict
 
 _MOST_PER_TRACK = 2500
 _FLAT = 0.15
@@ -90,7 +90,10 @@ def _map_coordinates(positions_m: np.ndarray, result: xr.Dataset) -> tuple[np.nd
     if spreads[0] <= _FLAT**2 * spreads[2]:
         shown = np.delete(np.arange(3), np.abs(axes[:, 0]).argmax())
         return positions_m[:, shown], ";".join(f"{'xyz'[axis]} (m)" for axis in shown)
-    offsets_m, boresight = positions_m - result["source_position_m"].values.mean(0), about(result).boresight
+    offsets_m, boresight = (
+        positions_m - result["source_position_m"].values[enclosed(result)].mean(0),
+        about(result).boresight,
+    )
     if abs(boresight[2]) < 0.5:
         theta, phi = spherical_angles(offsets_m)
         ahead_deg = spherical_angles(boresight)[1]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..campaign.schema import Campaign
 from ..levels import decibels
 from ..metadata import about
 from ..patterns.far_field import cone_directions, fitted_constants, radiate
@@ -17,9 +18,9 @@ CAUSES = {
     "scan_size": "the scan's size, with a wider or a lower flight",
     "sampling": "the sampling, with closer lines and both polarisations",
     "probe": "the stated patterns of the probe and the references",
-    "reference": "the survey of the reference and the layout, as the elements seem to stand beside their places",
+    "reference": "the survey of the reference and the layout, which fixes the slope of the phase that all ports share",
     "unexplained": "what neither noise nor pose explains, such as reflections, the probe's model or a tight enclosure",
-    "phase": "the retrieval of the phase, with surfaces that lie further apart",
+    "phase": "the retrieval of the phase, with a reference antenna or, from power alone, surfaces further apart",
     "method": "the method, whose pattern departs from a plain inverse-source fit",
 }
 """Each cause, and the words that complete "Improve first"."""
@@ -31,8 +32,6 @@ DAMPING = "damping"
 _FLOOR_DB = -200.0
 _CLOSE_DB = 2.0
 """Two causes that lie closer than this cannot be ranked."""
-_HARMLESS_SHIFT = 0.01
-"""In wavelengths."""
 
 
 def error_budget(result: xr.Dataset) -> pd.DataFrame:
@@ -80,7 +79,7 @@ def error_budget_db(fit: LinearFit, result: xr.Dataset, errors: dict[str, np.nda
     powers["scan_size"] = np.maximum(powers[UNSEEN] - powers["sampling"], 0)
 
     table = np.column_stack([powers.get(cause, np.zeros(len(pattern))) for cause in CAUSES])
-    table *= 1 + powers[DAMPING][:, None] / np.maximum(table.sum(1, keepdims=True), 1e-300)
+    table *= 1 + powers.get(DAMPING, np.zeros(1))[:, None] / np.maximum(table.sum(1, keepdims=True), 1e-300)
     peaks = np.linalg.norm(pattern, axis=2).max(1, keepdims=True)
     return xr.DataArray(
         np.maximum(decibels(np.sqrt(table) / peaks), _FLOOR_DB),
@@ -102,15 +101,13 @@ def typical_budget_db(budget_db: xr.DataArray) -> pd.Series:
     return pd.Series(np.median(table, axis=0), budget_db["cause"].values).sort_values(ascending=False)
 
 
-def advice(budget_db: xr.DataArray, least_shift_m: float, wavelength_m: float) -> str:
-    """What to improve first. A reference that is misplaced by under `least_shift_m` would not have shown."""
+def advice(budget_db: xr.DataArray, campaign: Campaign) -> str:
+    """What to improve first."""
     typical_db = typical_budget_db(budget_db)
     (first, first_db), (second, second_db) = list(typical_db.items())[:2]
     text = f"Improve first {CAUSES[str(first)]} ({first_db:.0f} dB)"
     if first_db - second_db < _CLOSE_DB:
         text += f", and as much {CAUSES[str(second)]} ({second_db:.0f} dB)"
-    if least_shift_m > _HARMLESS_SHIFT * wavelength_m:
-        checked = f"the layout confirms it only to {least_shift_m:.2g} m"
-        text += ". The bars take the reference's position as stated: "
-        text += checked if np.isfinite(least_shift_m) else "to check it needs a layout of two ports or more"
+    if campaign.references and not campaign.antenna.layout:
+        text += ". The bars take the reference's position nearly as stated: to check it needs a layout"
     return text + "."

@@ -3,15 +3,13 @@
 import numpy as np
 import xarray as xr
 
+from ..metadata import about
 from ..methods.problem import Problem
 from ..reporting import UavlabError, silenced, warn
-from ..self_calibration.terms import DRAWS
+from ..self_calibration.terms import DRAWS, SIGNS
 from .budget import DAMPING, UNSEEN, advice, error_budget_db
-from .drift import receiver_drift
-from .evidence import random_signs
-from .linear_fit import LinearFit
-from .poses import clock_error, pose_sensitivities, remaining_errors, share_of_tracking
-from .references import apparent_shift_m, references_at, shifted_antenna, shown_by_references
+from .linear_fit import EnclosureFit, LayoutFit, LinearFit
+from .measurement import errors_of_terms, posterior_of
 from .scatter import lasting_errors, receiver_noise
 from .unseen import similar_antennas, unseen_errors
 
@@ -32,24 +30,24 @@ def with_error_bars(result: xr.Dataset, problem: Problem, coherent: xr.Dataset, 
     problem.progress(_STAGE, 0.0)
     try:
         with silenced():  # the transform has said it all
-            fit = LinearFit(problem, result, uses_phase=uses_phase)
+            is_layout = about(result).basis == "layout"
+            fit = LayoutFit(problem) if is_layout else EnclosureFit(problem, result, uses_phase=uses_phase)
     except UavlabError as error:
         warn(f"The result has no error bars. {error}")
         return result
     problem.progress(_STAGE, 0.3)
     with silenced():
-        of_samples = _errors_of_samples(fit, coherent, rng)
+        of_samples = _errors_of_samples(fit, coherent, rng, uses_phase=uses_phase)
     problem.progress(_STAGE, 0.7)
     errors = {cause: _MARGIN * fit.solve(draws) for cause, draws in of_samples.items() if draws.any()}
-    antennas = similar_antennas(fit, result, rng)
-    errors[UNSEEN] = _MARGIN * unseen_errors(fit, antennas, sum(of_samples.values(), np.zeros(1)))
-    least_shift_m = 0.0
-    if uses_phase and "chain_phase_deg" in coherent:
-        shift_m, least_shift_m = apparent_shift_m(fit, result, np.sum(list(errors.values()), axis=0))
-        errors["reference"] = _MARGIN * fit.solve(shifted_antenna(fit, shift_m, rng))
-    if "start_distance_db" in result:
-        errors["phase"] = np.roll(antennas, 1, axis=2) * _distance_of_rivals(result)[:, None]
-    errors[DAMPING] = _MARGIN * fit.damping_bias()[..., None] * random_signs(rng, DRAWS)
+    if isinstance(fit, LayoutFit):
+        errors[UNSEEN] = _MARGIN * fit.unseen_errors(rng)
+    else:
+        antennas = similar_antennas(fit, result, rng)
+        errors[UNSEEN] = _MARGIN * unseen_errors(fit, antennas, sum(of_samples.values(), np.zeros(1)))
+        if "start_distance_db" in result:
+            errors["phase"] = np.roll(antennas, 1, axis=2) * _distance_of_rivals(result)[:, None]
+        errors[DAMPING] = _MARGIN * fit.damping_bias()[..., None] * rng.choice(SIGNS, DRAWS)
 
     plausible = fit.dipoles(fit.coefficients[..., None] - sum(errors.values()))
     budget_db = error_budget_db(fit, result, errors)
@@ -58,7 +56,7 @@ def with_error_bars(result: xr.Dataset, problem: Problem, coherent: xr.Dataset, 
         draw_position_m=(("draw_source", "xyz"), plausible.positions, {"units": "m"}),
         draw_moment=(("port", "draw", "draw_source", "moment"), plausible.moments, of_draws),
         error_budget_db=budget_db,
-    ).assign_attrs(error_advice=advice(budget_db, least_shift_m, problem.wavelength_m))
+    ).assign_attrs(error_advice=advice(budget_db, problem.campaign))
 
 
 def _distance_of_rivals(result: xr.Dataset) -> np.ndarray:
@@ -67,22 +65,16 @@ def _distance_of_rivals(result: xr.Dataset) -> np.ndarray:
     return np.sqrt((10 ** (as_good / 10)).mean("start").values)
 
 
-def _errors_of_samples(fit: LinearFit, coherent: xr.Dataset, rng: np.random.Generator) -> dict[str, np.ndarray]:
+def _errors_of_samples(
+    fit: LinearFit, coherent: xr.Dataset, rng: np.random.Generator, *, uses_phase: bool
+) -> dict[str, np.ndarray]:
     """Draws (row, port, draw) by cause."""
-    sensitivities = pose_sensitivities(fit, references_at(fit.rows, coherent, fit.problem.campaign))
-    clock = clock_error(fit, sensitivities)[..., None]
-    residual = fit.residual - fit.loose.left_over(clock)[..., 0]
-    noise = receiver_noise(fit, residual, rng)
-    lasting = lasting_errors(fit, residual, noise, rng)
-    share = share_of_tracking(fit, residual, noise, sensitivities)
-    pose, level = remaining_errors(fit, coherent, sensitivities)
-    errors = {
-        "tracking": pose + clock * random_signs(rng, DRAWS) + np.sqrt(share) * lasting,
-        "drift": level + receiver_drift(fit, residual, noise + lasting, rng),
-        "signal": noise,
-        # Its draws are taken in another order, so that the two shares add in power.
-        "unexplained": np.sqrt(1 - share) * np.roll(lasting, 1, axis=2),
-    }
-    for cause, draws in shown_by_references(fit, coherent, sensitivities[..., 5], rng).items():
-        errors[cause] = errors.get(cause, 0) + draws
+    errors, residual = {}, fit.residual
+    if uses_phase and (posterior := posterior_of(coherent, fit)) is not None:
+        errors = errors_of_terms(fit, coherent, posterior, rng)
+        if posterior is not coherent:  # the errors that were not corrected are in the residual too, and count once
+            uncorrected = np.mean(np.sum(list(errors.values()), axis=0) * SIGNS, axis=2, keepdims=True)
+            residual = residual - fit.left_over(uncorrected)[..., 0]
+    errors["signal"] = receiver_noise(fit, residual, rng)
+    errors["unexplained"] = lasting_errors(fit, residual, errors["signal"], rng)
     return errors

@@ -10,10 +10,11 @@ from ..campaign.enclosures import Aperture
 from ..geometry.dipoles import Dipoles
 from ..memory import require_memory
 from ..metadata import about
+from ..methods.layout_sources import LayoutSolve
 from ..methods.problem import Problem
 from ..patterns.far_field import radiate_dipoles
 from ..reporting import no_progress
-from ..samples.averaging import ProbePoses
+from ..samples.averaging import Observations, ProbePoses
 from ..self_calibration.terms import DRAWS
 from ..sources.basis import Basis, point_basis
 from ..sources.dataset import dipoles_of, predict
@@ -32,34 +33,114 @@ _LEAST_PHASELESS_DAMPING = 1e-4
 
 
 class LinearFit:
-    """Damped least squares for currents on the enclosure, as the inverse-source method makes it.
+    """A fit of sources that is linear in the samples. Each kind of solve has a subclass.
 
-    It is that method's own fit where the `result` came from one. For another method it is a second opinion.
     Signals and their errors are weighted as the rows are, and shaped (row, port) or (row, port, draw).
 
     Attributes
     ----------
     rows
         The sample in the middle of each row.
+    coefficients
+        (function, port), of the `basis`.
     fitted, residual, present
         (row, port): the fit, what it leaves, and whether the port has a value.
     """
 
-    def __init__(self, problem: Problem, result: xr.Dataset, *, uses_phase: bool) -> None:
-        self.problem, self.uses_phase = problem, uses_phase
-        self.basis, damping = _basis_and_damping(problem, result)
-        if not uses_phase:
-            problem = _with_retrieved_phase(problem, result)
-        data = problem.observations(self.basis.points)
-        self.poses, values = data.weighted()
-        self.rows, self.present = problem.samples.isel(sample=data.middles), ~np.isnan(values)
-        self.weights = data.weights / data.weights.mean()
+    coefficients: np.ndarray
+    fitted: np.ndarray
+    residual: np.ndarray
 
-        operator = self.operator(self.poses)
-        need = memory_need(*operator.shape, 16) + 100.0 * DRAWS * values.shape[1] * sum(operator.shape)
-        job = f"{problem.campaign.path}: finding the error bars of {self.basis.size:,} unknowns"
+    def __init__(self, problem: Problem, basis: Basis, data: Observations) -> None:
+        self.problem, self.basis = problem, basis
+        self.poses, self.values = data.weighted()
+        self.rows, self.present = problem.samples.isel(sample=data.middles), ~np.isnan(self.values)
+        need = memory_need(len(self.poses), basis.size, 16) + 100.0 * DRAWS * self.port_count * (
+            len(self.poses) + basis.size
+        )
+        job = f"{problem.campaign.path}: finding the error bars of {basis.size:,} unknowns"
         require_memory(need, job, "Select fewer ports, or use a larger computer.")
-        self._matrix = operator.matrix()
+
+    @property
+    def port_count(self) -> int:
+        return self.present.shape[1]
+
+    @cached_property
+    def centre_m(self) -> np.ndarray:
+        return self.problem.outline.mean(0) * [1, 1, not self.problem.ground]
+
+    @cached_property
+    def stretch_of(self) -> np.ndarray:
+        """(row,): the number of the straight stretch of track on which each row lies."""
+        return straight_stretches(self.rows)
+
+    def operator(self, poses: ProbePoses) -> Operator:
+        return self.problem.operator(self.basis, poses)
+
+    def dipoles(self, coefficients: np.ndarray) -> Dipoles:
+        """(port, ..., point, 6), of `coefficients` (function, port, ...)."""
+        flat = self.basis.dipoles(coefficients.reshape(len(coefficients), -1))
+        return Dipoles(flat.positions, flat.moments.reshape(*coefficients.shape[1:], -1, 6))
+
+    def far_field(self, coefficients: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """(port, ..., direction, 3), of `coefficients` (function, port, ...)."""
+        return radiate_dipoles(
+            self.dipoles(coefficients), directions, self.problem.wavenumber, ground=self.problem.ground
+        )
+
+    def recorded(self, errors: np.ndarray) -> np.ndarray:
+        """The part of `errors` that the receiver records."""
+        return errors * self.present[..., None]
+
+    def absorbed(self, errors: np.ndarray) -> np.ndarray:
+        """What the fit takes of `errors` for the antenna's own field, in any orthonormal coordinates."""
+        raise NotImplementedError
+
+    def left_over(self, errors: np.ndarray) -> np.ndarray:
+        """What `errors` add to the residual."""
+        raise NotImplementedError
+
+    def solve(self, errors: np.ndarray) -> np.ndarray:
+        """What `errors` add to the sources, (function, port, draw)."""
+        raise NotImplementedError
+
+
+class LayoutFit(LinearFit):
+    """The solve with the layout's prior."""
+
+    def __init__(self, problem: Problem) -> None:
+        solve = LayoutSolve.of(problem)
+        super().__init__(problem, solve.basis, solve.data)
+        self._fit, self._unit = solve.fit, solve.unit
+        self.coefficients = solve.fit.coefficients()[..., 0] * solve.unit
+        self.fitted, self.residual = solve.fit.fitted * solve.unit, solve.fit.residual * solve.unit
+
+    def absorbed(self, errors: np.ndarray) -> np.ndarray:
+        return self._fit.absorbed(self.recorded(errors))
+
+    def left_over(self, errors: np.ndarray) -> np.ndarray:
+        return self._fit.left_over(errors)
+
+    def solve(self, errors: np.ndarray) -> np.ndarray:
+        return self._fit.coefficients(errors)
+
+    def unseen_errors(self, rng: np.random.Generator) -> np.ndarray:
+        """The errors (function, port, draw) with which random antennas of the prior are fitted."""
+        antennas, signals = self._fit.random_sources(rng, DRAWS)
+        return (self._fit.coefficients(signals) - antennas) * self._unit[:, None]
+
+
+class EnclosureFit(LinearFit):
+    """Damped least squares for currents on the enclosure, as the inverse-source method makes it without a layout.
+
+    It is that method's own fit where the `result` came from one. For another method it is a second opinion.
+    """
+
+    def __init__(self, problem: Problem, result: xr.Dataset, *, uses_phase: bool) -> None:
+        basis, damping = _basis_and_damping(problem, result)
+        with_phase = problem if uses_phase else _with_retrieved_phase(problem, result)
+        super().__init__(with_phase, basis, with_phase.observations(basis.points))
+        self._matrix, values = self.operator(self.poses).matrix(), self.values
         if damping:
             self._factors = Factorisation.of(self._matrix, single=suits_single_precision(self._matrix, damping))
         else:
@@ -76,8 +157,17 @@ class LinearFit:
             DampedFit(self._modes, self._factors.passed(each), self.present, phases)
             for each in (self._damping, self._looser_damping())
         )
-        self.residual = self.loose.left_over(np.nan_to_num(values - self.fitted)[..., None])[..., 0]
+        self.residual = self.left_over(np.nan_to_num(values - self.fitted)[..., None])[..., 0]
         self.values = np.where(self.present, values, self.fitted)
+
+    def recorded(self, errors: np.ndarray) -> np.ndarray:
+        return self.loose.recorded(errors)
+
+    def absorbed(self, errors: np.ndarray) -> np.ndarray:
+        return self.damped.absorbed(errors)
+
+    def left_over(self, errors: np.ndarray) -> np.ndarray:
+        return self.loose.left_over(errors)
 
     def _looser_damping(self) -> float:
         """The damping leaves some of the antenna's own field in the residual, where it would pass for an error.
@@ -87,25 +177,6 @@ class LinearFit:
         dampings = self._damping * np.logspace(0, -3, 7)
         spare = np.array([self.present.sum(0).min() - self._factors.passed(each).sum() for each in dampings])
         return float(dampings[spare >= _KEPT_FREEDOM * spare[0]].min(initial=self._damping))
-
-    @property
-    def port_count(self) -> int:
-        return self.present.shape[1]
-
-    @cached_property
-    def centre_m(self) -> np.ndarray:
-        return self.basis.points.mean(0) * [1, 1, not self.problem.ground]
-
-    @cached_property
-    def stretch_of(self) -> np.ndarray:
-        """(row,): the number of the straight stretch of track on which each row lies."""
-        return straight_stretches(self.rows)
-
-    def operator(self, poses: ProbePoses) -> Operator:
-        problem = self.problem
-        return Operator(
-            self.basis, poses, problem.probes, problem.wavenumber, problem.ground, problem.options["precision"]
-        )
 
     def signals(self, coefficients: np.ndarray) -> np.ndarray:
         """What sources (function, port, draw) give on the rows."""
@@ -120,7 +191,6 @@ class LinearFit:
         return np.sum(np.abs(coordinates) ** 2, axis=0).mean(1)
 
     def solve(self, errors: np.ndarray) -> np.ndarray:
-        """What `errors` add to the sources, (function, port, draw)."""
         return times(self._inverse, self.damped.absorbed(errors))
 
     def damping_bias(self) -> np.ndarray:
@@ -130,17 +200,6 @@ class LinearFit:
         """
         coordinates = self._factors.fit(self.values, self._damping / _LESS_DAMPING)
         return self._factors.coefficients((self._factors.passed(self._damping) - 1)[:, None] * coordinates)
-
-    def dipoles(self, coefficients: np.ndarray) -> Dipoles:
-        """The sources (port, ..., point, 6) of `coefficients` (function, port, ...)."""
-        flat = self.basis.dipoles(coefficients.reshape(len(coefficients), -1))
-        return Dipoles(flat.positions, flat.moments.reshape(*coefficients.shape[1:], -1, 6))
-
-    def far_field(self, coefficients: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """(port, ..., direction, 3), of `coefficients` (function, port, ...)."""
-        return radiate_dipoles(
-            self.dipoles(coefficients), directions, self.problem.wavenumber, ground=self.problem.ground
-        )
 
     @cached_property
     def _inverse(self) -> np.ndarray:

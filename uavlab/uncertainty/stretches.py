@@ -5,8 +5,7 @@ import xarray as xr
 
 from ..geometry.paths import distance_along
 from ..samples.dataset import track_edges
-from ..self_calibration.terms import DRAWS
-from .evidence import random_signs
+from ..self_calibration.terms import DRAWS, SIGNS
 
 _STRAIGHT = 0.9
 """A stretch ends where the distance from its start falls below this share of the length flown."""
@@ -30,4 +29,4 @@ def straight_stretches(rows: xr.Dataset) -> np.ndarray:
 
 def reshuffled(errors: np.ndarray, stretch_of: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Draws (row, port, draw) of `errors` (row, port, 1 or draw), with a random sign for each stretch and draw."""
-    return errors * random_signs(rng, stretch_of[-1] + 1, DRAWS)[stretch_of, None]
+    return errors * rng.choice(SIGNS, (stretch_of[-1] + 1, DRAWS))[stretch_of, None]

@@ -15,8 +15,8 @@ from ..geometry.directions import unit
 from ..metadata import about
 from ..patterns.far_field import cap_directions, electrical_radius, is_valid
 from ..self_calibration.terms import DRAWS
-from .evidence import complex_white
-from .linear_fit import LinearFit
+from ..sources.learned_fit import complex_white
+from .linear_fit import EnclosureFit
 
 _FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 100, 1500
 _UNPOLARISED = 0.1
@@ -26,7 +26,7 @@ _NEIGHBOURS = 9
 """Sources and directions over which the strength of each is averaged."""
 
 
-def similar_antennas(fit: LinearFit, result: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
+def similar_antennas(fit: EnclosureFit, result: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
     """Random antennas (function, port, draw). The cone gets its own directions, as a beam may be narrow."""
     boresight, validity_deg = about(result).boresight, about(result).validity_angle_deg
     strengths = _source_strengths(fit)
@@ -41,7 +41,7 @@ def similar_antennas(fit: LinearFit, result: xr.Dataset, rng: np.random.Generato
     return antennas
 
 
-def unseen_errors(fit: LinearFit, antennas: np.ndarray, sample_errors: np.ndarray) -> np.ndarray:
+def unseen_errors(fit: EnclosureFit, antennas: np.ndarray, sample_errors: np.ndarray) -> np.ndarray:
     """The errors (function, port, draw) with which the random `antennas` are fitted.
 
     These lie in the modes that reach the scan too faintly. So the antennas are first scaled to put as much into the
@@ -59,13 +59,13 @@ def _smoothed(powers: np.ndarray, places: np.ndarray) -> np.ndarray:
     return powers[:, nearest].mean(2)
 
 
-def _source_strengths(fit: LinearFit) -> np.ndarray:
+def _source_strengths(fit: EnclosureFit) -> np.ndarray:
     """(port, point): the local RMS of the fitted sources."""
     powers = np.sum(np.abs(fit.dipoles(fit.coefficients).moments) ** 2, axis=-1)
     return np.sqrt(_smoothed(powers, fit.basis.points))
 
 
-def _envelope(fit: LinearFit, result: xr.Dataset, directions: np.ndarray, fields: np.ndarray) -> np.ndarray:
+def _envelope(fit: EnclosureFit, result: xr.Dataset, directions: np.ndarray, fields: np.ndarray) -> np.ndarray:
     """(port, direction): the local RMS of the `fields`. Where the scan did not look, the level at its edge goes on."""
     envelope = np.sqrt(_smoothed(np.sum(np.abs(fields) ** 2, axis=-1), directions))
     scanned = unit(fit.rows["position_m"].values - fit.centre_m)
@@ -76,7 +76,7 @@ def _envelope(fit: LinearFit, result: xr.Dataset, directions: np.ndarray, fields
 
 
 def _random_antennas(
-    fit: LinearFit, result: xr.Dataset, strengths: np.ndarray, directions: np.ndarray, rng: np.random.Generator
+    fit: EnclosureFit, result: xr.Dataset, strengths: np.ndarray, directions: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Coefficients (function, port, draw) that radiate random waves along `directions`, as strongly as each port."""
     basis, wavenumber = fit.basis, fit.problem.wavenumber

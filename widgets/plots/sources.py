@@ -207,6 +207,8 @@ def fit_figures(result: xr.Dataset, port: str | None) -> list[hv.Overlay]:
     """The plots of `plot_fit`, which may be none."""
     own = one_port(result, port)
     of_all = {"validation_db": _validation, "convergence_db": _convergence}
+    if result.sizes.get("level") == 1:  # a learned prior leaves no damping to choose
+        del of_all["validation_db"]
     of_one = {"start_cost_db": _starts, "coefficient": _coefficients}
     return [draw(result) for name, draw in of_all.items() if name in result] + [
         draw(own) for name, draw in of_one.items() if name in result

@@ -1,0 +1,192 @@
+"""From a flying day's samples to corrected, coherent ones."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from ..campaign.schema import Campaign
+from ..kernels.threads import serial_blas
+from ..metadata import about, record
+from ..reporting import Progress, collect_warnings, no_progress, silenced, warn
+from ..samples.checks import REACH_S, check_flight
+from ..samples.dataset import align_flights, names_in
+from ..samples.flags import usable
+from ..samples.outliers import outlier_flags
+from ..samples.phase import reference_phase, remove_drift, without_phase
+from ..sources.selection import require_enclosure
+from .building import Unsuitable, build_model, channel_places, is_unlocked, site_of, valid_values
+from .corrections import Corrections, phase_of_every_sample
+from .estimator import Estimate, Estimator, NotExplained
+from .fitted import Fitted
+from .gain_terms import TransmitterPhase
+from .model import Model
+from .pose_terms import ClockOffset, with_references_moved
+from .report import ROUGH_PHASE, not_calibrated, report
+from .rows import carriers, shared_phase
+from .terms import Finding, Term
+
+_WITHIN_REACH_S = 0.05
+"""A clock that is off by less needs no search to start from."""
+_UNEXPLAINED = "no sources in the enclosure explain the samples, even roughly"
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """`samples` with flagged outliers, under a `campaign` whose clocks are roughly right, and what was `fitted` to them.
+
+    If nothing was, the `reason` completes "Not self-calibrated, because".
+    """
+
+    campaign: Campaign
+    samples: xr.Dataset
+    fitted: Fitted | None = None
+    reason: str = ""
+
+
+def calibrate(
+    campaign: Campaign,
+    samples: xr.Dataset,
+    keep: Sequence[str],
+    progress: Progress,
+    *,
+    may_read_again: bool,
+    known: Sequence[Term] = (),
+) -> Calibration:
+    """Find the errors. A clock that is too far off for the fit is first searched for, as `check` does."""
+    require_enclosure(campaign)
+    if not np.isfinite(samples["time_s"].values).all():
+        return Calibration(campaign, samples, reason="the samples have no times")
+    progress("Looking for spikes", 0.0)
+    flagged = _with_outliers(samples, np.abs(samples["value"].values))
+    if not about(samples).has_phase:
+        return Calibration(campaign, flagged, reason="that needs the samples' phase")
+    with silenced():
+        first = _attempt(campaign, flagged, keep, progress, known)
+        if first and not (first.fitted and first.fitted.doubtful_flights):
+            return first
+        progress("Searching for the clock offset", 0.0)
+        retimed = _retimed(campaign, samples, may_read_again=may_read_again)
+        second = retimed and _attempt(*retimed, keep, progress, known)
+    return second or first or Calibration(campaign, flagged, reason=_UNEXPLAINED)
+
+
+def _attempt(
+    campaign: Campaign, samples: xr.Dataset, keep: Sequence[str], progress: Progress, known: Sequence[Term]
+) -> Calibration | None:
+    # Another port's packet may have the right level and the wrong phase.
+    places_m = channel_places(samples, site_of(samples, campaign))
+    slow = samples["value"].values.copy()
+    for column, carrier in enumerate(carriers(samples, places_m)):
+        slow[:, column] *= carrier
+    if is_unlocked(samples):
+        slow *= np.exp(-1j * shared_phase(samples, valid_values(samples, ["turn"]), places_m))[:, None]
+    flagged = _with_outliers(samples, slow)
+    del slow
+    try:
+        with serial_blas():
+            model, candidates = build_model(flagged, campaign, keep)
+            estimate = Estimator(model, candidates, progress).estimate(known)
+    except Unsuitable as reason:
+        return Calibration(campaign, flagged, reason=str(reason))
+    except (NotExplained, np.linalg.LinAlgError):
+        return None
+    return Calibration(
+        campaign, _with_flags(flagged, _outlier_bits(flagged, model, estimate)), Fitted.of(model, estimate)
+    )
+
+
+def _outlier_bits(samples: xr.Dataset, model: Model, estimate: Estimate) -> np.ndarray:
+    """(sample, port): an outlying row's flags go to all the samples for which it stands."""
+    bits, owners = np.zeros(samples["flags"].shape, np.uint16), model.rows.owners
+    columns = samples.indexes["port"].get_indexer(model.rows.samples["port"].values)
+    bits[np.ix_(owners >= 0, columns)] = estimate.outliers[owners[owners >= 0]]
+    return bits
+
+
+def _retimed(campaign: Campaign, samples: xr.Dataset, *, may_read_again: bool) -> tuple[Campaign, xr.Dataset] | None:
+    """With the clock offsets that a wide search finds, if it finds any."""
+    flights = campaign.select_flights(names_in(samples["flight"].values))
+    clock = ClockOffset((1, len(flights)), [flight.name for flight in flights])
+    for index, flight in enumerate(flights):
+        verdict = check_flight(campaign, flight, samples.isel(sample=samples["flight"].values == flight.name), REACH_S)
+        if abs(delay_s := verdict["clock_offset_s"].item() - flight.clock_offset_s) > _WITHIN_REACH_S:
+            clock.values[0, index] = delay_s
+    if not clock.values.any():
+        return None
+    delays_s = dict(zip(clock.flights, clock.values[0].tolist(), strict=True))
+    later = [
+        flight.model_copy(update={"clock_offset_s": flight.clock_offset_s + delays_s.get(flight.name, 0.0)})
+        for flight in campaign.flights
+    ]
+    retimed = campaign.model_copy(update={"flights": later})
+    if may_read_again:  # the log has poses for the samples that the wrong clock had put outside it
+        shifted = align_flights(retimed, retimed.select_flights(clock.flights))
+    else:
+        shifted = Corrections([clock]).apply(samples, campaign)
+    return retimed, _with_outliers(shifted, np.abs(shifted["value"].values))
+
+
+def with_corrections(stated: Campaign, calibration: Calibration, keep: Sequence[str]) -> xr.Dataset:
+    """The corrected, coherent samples with their report. Faults that the user should mend get a warning each."""
+    campaign, samples, fitted = calibration.campaign, calibration.samples, calibration.fitted
+    if fitted is None:
+        tables, findings = not_calibrated(samples, campaign, calibration.reason)
+    else:
+        tables, findings = report(fitted, samples, campaign, stated)
+    with collect_warnings() as warnings:
+        for finding in findings:
+            if finding.is_fault:
+                warn(f"{stated.path}: {finding.sentence}" + " (corrected)" * finding.is_corrected)
+        if fitted is not None:
+            samples = fitted.corrections.apply(samples, campaign)
+        if fitted is not None and is_unlocked(samples):
+            samples = _with_fitted_phase(samples, with_references_moved(campaign, tables), fitted, keep)
+        elif about(samples).phase == "drifting":
+            samples = coherent_as_logged(samples, campaign, keep)
+    return record(with_report(samples, tables, findings), "self-calibrated", warnings=warnings)
+
+
+def with_report(samples: xr.Dataset, tables: xr.Dataset, findings: Sequence[Finding]) -> xr.Dataset:
+    return samples.assign(tables.data_vars).assign_attrs(self_calibration="\n".join(each.sentence for each in findings))
+
+
+def coherent_as_logged(samples: xr.Dataset, campaign: Campaign, keep: Sequence[str] = ()) -> xr.Dataset:
+    """Without the transmitter's phase, and with no other correction: by the references, or else by the model."""
+    if campaign.references or about(samples).phase != "drifting":
+        return remove_drift(samples, campaign)
+    try:
+        with serial_blas():
+            model, candidates = build_model(samples, campaign, keep)
+            phase: list[Term] = [term for term in candidates if isinstance(term, TransmitterPhase)]
+            fitted = Fitted.of(model, Estimator(model, phase, no_progress).estimate())
+    except (Unsuitable, NotExplained) as reason:
+        cause = str(reason) or _UNEXPLAINED
+        raise campaign.error(f"without a [[reference]] the transmitter's phase cannot be found, as {cause}") from None
+    return _with_fitted_phase(samples, campaign, fitted, keep)
+
+
+def _with_fitted_phase(corrected: xr.Dataset, campaign: Campaign, fitted: Fitted, keep: Sequence[str]) -> xr.Dataset:
+    """The references' chains are reported as `reconstruct_phase` would, with its warnings about their files."""
+    channels = corrected.sel(port=fitted.corrections.channels)
+    valid = valid_values(channels, [*keep, "takeoff", "landing", "turn"])
+    coherent = without_phase(corrected, phase_of_every_sample(channels, valid, fitted.rows, fitted.phase))
+    with collect_warnings() as warnings:
+        if campaign.references:
+            some = corrected.isel(sample=fitted.rows.indices)
+            coherent = coherent.assign(reference_phase(some, campaign).chains.data_vars)
+        else:
+            warn(f"{campaign.path}: {ROUGH_PHASE}")
+    checksums = campaign.checksums(each.pattern for each in campaign.references)
+    return record(coherent, "fitted the transmitter's phase to all channels", warnings=warnings, checksums=checksums)
+
+
+def _with_outliers(samples: xr.Dataset, slow: np.ndarray) -> xr.Dataset:
+    present = usable(samples, ["takeoff", "landing", "turn"]) & np.isfinite(slow)
+    return _with_flags(samples, outlier_flags(samples, slow, present))
+
+
+def _with_flags(samples: xr.Dataset, bits: np.ndarray) -> xr.Dataset:
+    flags = samples.variables["flags"]
+    return samples.assign(flags=flags.copy(data=flags.values | bits))

@@ -1,0 +1,255 @@
+"""The order of work: the few large errors first, then those that vary, then the tests that each must pass."""
+
+import copy
+import os
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..reporting import Progress, no_progress
+from ..samples.outliers import SPIKE_SHARE, blame
+from .gain_terms import GainStep, TransmitterPhase
+from .model import Model
+from .normal_equations import NormalEquations
+from .pose_terms import AntennaOffset, Wander
+from .terms import SIGNS, ChannelTerm, SharedTerm, Term
+from .validation import Constants, earning_channels, stretches_of
+
+DEBUG = os.environ.get("DEBUG")
+_MOST_STEPS, _SETTLED_DB = 8, 1.0
+"""A stage ends after so many steps, or when a step changes the misfit by less than this."""
+_STEP_TOLERANCE = float(os.environ.get("TOL", 0.002))
+"""Of conjugate gradients. The next step makes up for what one leaves."""
+_HOPELESS_DB, _EXPLAINED_DB = -8.0, -15.0
+"""Residuals after the constant errors, and after all, above which the model does not describe the flight."""
+_EARLY_SHARE, _LATE_SHARE = 0.1, 0.01
+"""Of the residual's power: what a receiver's error must explain while the log's wander is still in it, and after."""
+_MANY_CHANNELS, _EVIDENT_DB = 8, 3.0
+"""A wander that lowers the misfit of so many channels by so much is predicted for each of them by the others."""
+_HIDDEN_EVERY = 4
+"""One stretch of track in so many tests the wander."""
+_OUTLIER_DEVIATIONS = 6.0
+"""Gaussian noise goes beyond this in no flight."""
+_UNDETECTED = 0.03
+"""Of its prior deviation: the size that the error bars allow a term which the data cannot tell from none."""
+
+
+class NotExplained(Exception):
+    """The sources do not explain the samples, whatever errors are allowed."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What the data determine. Every term has draws of the error that it leaves.
+
+    Attributes
+    ----------
+    terms, rejected, rivals
+        Those in the model, those that did not earn their place, and sets of these that the data cannot tell apart.
+    residual_db
+        The median port's misfit before and after.
+    outliers
+        (row, channel): flags for the values that the model left out.
+    """
+
+    terms: list[Term]
+    rejected: list[Term]
+    rivals: list[list[Term]]
+    residual_db: tuple[float, float]
+    outliers: np.ndarray
+
+
+class Estimator:
+    """Fits the terms among `candidates` that earn their place, to a `model` whose phase has been started."""
+
+    def __init__(self, model: Model, candidates: list[Term], progress: Progress) -> None:
+        self.model, self._candidates, self._progress = model, candidates, progress
+        self._terms: list[Term] = []
+        self._known: list[Term] = []
+        self._rng, self._steps = np.random.default_rng(0), 0
+        self._is_unlocked = any(isinstance(term, TransmitterPhase) for term in candidates)
+        self._freedom = float(len(model.phase) * self._is_unlocked)
+        self._outliers = np.zeros(model.rows.values.shape, bool)
+
+    def estimate(self, known: Sequence[Term] = ()) -> Estimate:
+        """The wander may be `known` from another frequency. It is then fitted only if that does not help here."""
+        model, before_db = self.model, self.model.residual_db
+        wander: list[Term] = [term for term in self._candidates if isinstance(term, Wander)]
+        own = [term for term in self._candidates if isinstance(term, ChannelTerm)]
+        self._terms = [term for term in self._candidates if term not in wander and term not in own]
+        self._settle(learns=False)
+        if self._admit([term for term in own if isinstance(term, GainStep)], _EARLY_SHARE):
+            self._settle(learns=False)
+        if model.residual_db > _HOPELESS_DB:
+            raise NotExplained
+
+        steady_db = model.residual_db
+        self._terms += [] if self._adopt(known) else wander
+        self._step(learns=False)
+        self._leave_out_outliers()
+        self._settle(learns=True)
+        self._review([term for term in own if term in self._terms])
+        if self._admit([term for term in own if term not in self._terms], _LATE_SHARE):
+            self._settle(learns=True)
+            self._review([term for term in own if term in self._terms])
+        if model.residual_db > _EXPLAINED_DB:
+            raise NotExplained
+
+        is_evident = len(model.rows.peaks) >= _MANY_CHANNELS and model.residual_db < steady_db - _EVIDENT_DB
+        if (wander := [term for term in wander if term in self._terms]) and not (
+            is_evident or self._predicts_better(wander)
+        ):
+            self._drop(wander)
+            self._step(learns=False)
+        rivals = self._choose_constants()
+        self._step(learns=True)
+        rejected = [
+            term
+            for term in self._candidates
+            if term not in self._terms and not (self._known and isinstance(term, Wander))
+        ]
+        present = np.isfinite(model.rows.values)
+        outliers = blame(self._outliers, present, np.zeros(len(present), bool))
+        return Estimate(self._terms + self._known, rejected, rivals, (before_db, model.residual_db), outliers)
+
+    def _update(self) -> None:
+        self.model.update(self._terms + self._known)
+        if self._is_unlocked:
+            self.model.turn_phase(self.model.phase_left())
+
+    def _settle(self, *, learns: bool) -> None:
+        """Take steps until the misfit stays. If it `learns`, the sources' variances follow the data too."""
+        for done in range(_MOST_STEPS):
+            earlier_db = self.model.residual_db
+            self._step(learns=learns)
+            if abs(earlier_db - self.model.residual_db) < _SETTLED_DB:
+                break
+
+    def _step(self, *, learns: bool | None) -> None:
+        """One of Gauss-Newton, and one of MacKay's rule for the priors."""
+        self._steps += 1
+        self._progress("Self-calibrating", 1 - 0.8**self._steps)
+        t0 = time.time()
+        if learns is not None:
+            self.model.learn(self._freedom, sources=learns)
+        self._update()
+        t1 = time.time()
+        if not self._terms:
+            return
+        equations = NormalEquations(self.model, self._terms)
+        # Random signs probe each term's degrees of freedom (Hutchinson's estimate of a trace).
+        signs = self._rng.choice([-1.0, 1.0], equations.size)
+        gradients = np.column_stack([equations.gradient(), equations.whitening.T @ signs])
+        step, probed = equations.solve(gradients, _STEP_TOLERANCE).T
+        freedoms = 1 - signs * (equations.whitening @ probed)
+        self._freedom = freedoms.sum()
+        self._advance(equations, step)
+        for term, columns in equations.columns.items():
+            term.learn(freedoms[columns].sum())
+        t2 = time.time()
+        self._update()
+        if DEBUG:
+            b = self.model.blocks[0]
+            print(
+                f"   step {self._steps} L{learns} res {self.model.residual_db:.1f} noise {10 * np.log10(np.median(b.fit.variances.noise)):.1f} its {equations.products} m {b.fit.modes.shape} dof {b.fit.freedom.mean():.0f} t {t1 - t0:.2f} {t2 - t1:.2f} {time.time() - t2:.2f}",
+                " ".join(
+                    f"{t.deviation:.4f}/{t.memory:.2f}/{freedoms[equations.columns[t]].sum():.0f}"
+                    for t in self._terms
+                    if isinstance(t, Wander)
+                ),
+                flush=True,
+            )
+            if DEBUG == "2":
+                print("        ", " ".join(f"{t.code[:9]}:{np.abs(t.values).max():.3f}" for t in self._terms))
+
+    def _advance(self, equations: NormalEquations, step: np.ndarray) -> None:
+        for term, columns in equations.columns.items():
+            if isinstance(term, TransmitterPhase):
+                self.model.phase = self.model.phase + step[columns]
+            else:
+                term.advance(step[columns].reshape(term.values.shape))
+
+    def _admit(self, terms: Sequence[ChannelTerm], share: float) -> bool:
+        """Add those of the `terms` that earn their place, and say whether any did."""
+        count = len(self._terms)
+        for term in terms:
+            if (earning := earning_channels(self.model, term, share)).any():
+                term.channels = earning
+                self._terms.append(term)
+        return len(self._terms) > count
+
+    def _review(self, terms: Sequence[ChannelTerm]) -> None:
+        """Drop those that no longer earn their place, now that others are fitted."""
+        if idle := [term for term in terms if not earning_channels(self.model, term, _LATE_SHARE).any()]:
+            self._drop(idle)
+
+    def _drop(self, terms: Sequence[Term]) -> None:
+        self._terms = [term for term in self._terms if term not in terms]
+        for term in terms:
+            term.values = np.zeros(term.values.shape)
+        self._update()
+
+    def _predicts_better(self, wander: list[Term]) -> bool:
+        """Whether sources that are fitted with the `wander` predict hidden stretches of track better than without.
+
+        Neither knows the log's errors in those stretches, so the difference is that of the sources alone.
+        """
+        errors = []
+        for left_out in ([], wander):
+            terms = [copy.copy(term) for term in self._terms if term not in left_out]
+            trial = Estimator(self.model.hiding(stretches_of(self.model) % _HIDDEN_EVERY == 1), terms, no_progress)
+            trial._terms, trial._known, trial._freedom = terms, self._known, len(self.model.phase) * self._is_unlocked
+            trial._update()
+            if left_out:  # the noise must take in the errors that are now uncorrected
+                trial.model.learn(trial._freedom, sources=False)
+            trial._step(learns=None)
+            errors.append(trial.model.hidden_misfit())
+        if DEBUG:
+            print("      wander", 10 * np.log10(errors), flush=True)
+        return errors[0] < errors[1]
+
+    def _choose_constants(self) -> list[list[Term]]:
+        """Keep the terms with few coefficients that the data call for, and give all their draws. Returns the rivals."""
+        if not self._terms:
+            return []
+        constants = [term for term in self._terms if isinstance(term, SharedTerm) and not term.varies]
+        equations = NormalEquations(self.model, self._terms)
+        posterior = Constants(equations, constants, self._rng)
+        choice = posterior.choose()
+        doubted = [term for each in choice.rivals for term in each]
+        # If the antenna may stand beside its layout, its sources stay there, or the track would bend to suit them.
+        kept = choice.chosen + [term for term in doubted if isinstance(term, AntennaOffset)]
+        dropped = [term for term in constants if term not in kept]
+        applied = posterior.given(dict.fromkeys(dropped, 0.0))[0]
+        likeliest, draws = posterior.given({term: _UNDETECTED for term in dropped if term not in doubted})
+        draws += np.outer(likeliest - applied, SIGNS)
+        for term, columns in equations.columns.items():
+            term.draws = draws[columns].reshape(term.draws.shape)
+        self._advance(equations, applied - equations.values)
+        self._drop(dropped)
+        return choice.rivals
+
+    def _adopt(self, known: Sequence[Term]) -> bool:
+        """Apply the `known` terms from now on, if they lower the misfit."""
+        if not known:
+            return False
+        without_db, self._known = self.model.residual_db, list(known)
+        self._update()
+        if self.model.residual_db >= without_db:
+            self._known = []
+        return bool(self._known)
+
+    def _leave_out_outliers(self) -> None:
+        """Those that stand out from the noise and, as spikes do, from the signal."""
+        for block in self.model.blocks:
+            squares = np.abs(block.fit.residual) ** 2
+            usual = np.median(squares, axis=0) / np.log(2)
+            limit = np.maximum(
+                _OUTLIER_DEVIATIONS**2 * usual, SPIKE_SHARE**2 * np.maximum(np.abs(block.signals) ** 2, 1)
+            )
+            block.recorded[squares > limit] = np.nan
+            self._outliers[np.ix_(block.rows, block.channels)] = squares > limit
+        if self._outliers.any():
+            self._update()

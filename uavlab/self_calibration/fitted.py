@@ -1,0 +1,123 @@
+"""What is kept of a finished fit, once its operators are let go."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import xarray as xr
+
+from ..samples.dataset import names_in
+from ..samples.flags import usable
+from .corrections import Corrections
+from .estimator import Estimate
+from .model import Model
+from .rows import Rows
+from .terms import DRAWS, LEVER_ARM, SHIFTS, SIGNS, TURNS, ChannelTerm, Effect, SharedTerm, Term, Times
+
+Kind = TypeVar("Kind", bound=Term)
+
+FLIGHT = "calibrated_flight"
+"""The report's dimension of flights. Samples have a coordinate `flight` already; a result calls it that."""
+_TICK_S = 0.5
+"""Between the points of the corrections' traces. The log's errors last longer."""
+_DOUBTFUL_FLIGHT_DB = -12.0
+"""A flight with more misfit than this has a fault that the model lacks."""
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The `estimate` on some `rows`.
+
+    Attributes
+    ----------
+    phase
+        (row,): the transmitter's, in the rows' values. NaN for a row that was not fitted.
+    applied, remaining
+        What the terms add to the rows' pose and level (row, effect), and draws of what is still wrong (row, effect,
+        draw). The delay and the lever arm are counted as shifts and turns.
+    doubtful_flights
+        Those that the sources do not explain, although they explain the campaign as a whole.
+    """
+
+    estimate: Estimate
+    rows: Rows
+    phase: np.ndarray
+    applied: np.ndarray
+    remaining: np.ndarray
+    doubtful_flights: list[str]
+
+    @classmethod
+    def of(cls, model: Model, estimate: Estimate) -> "Fitted":
+        effects = np.zeros((*model.effects.shape, 1 + DRAWS), np.float32)
+        effects[..., 0] = model.effects
+        for term in estimate.terms + estimate.rejected:
+            if isinstance(term, SharedTerm):
+                for effect, draws in zip(term.effects, term.draws, strict=True):
+                    effects[:, effect, 1:] += term.functions(model.logged) @ draws
+        velocities, spins = (each[..., None] * effects[:, [Effect.DELAY]] for each in model.rates)
+        effects[:, SHIFTS] += velocities + model.poses.rotations @ effects[:, LEVER_ARM]
+        effects[:, TURNS] += spins
+        effects[:, Effect.DELAY] = 0
+        effects = effects[:, : Effect.PHASE + 1]
+        is_fitted = np.zeros(len(model.phase), bool)
+        for block in model.blocks:
+            is_fitted[block.rows] |= block.fit.present.any(1)
+        doubtful = [name for name, each_db in model.flight_residuals_db().items() if each_db > _DOUBTFUL_FLIGHT_DB]
+        return cls(
+            estimate, model.rows, np.where(is_fitted, model.phase, np.nan), effects[..., 0], effects[..., 1:], doubtful
+        )
+
+    @property
+    def corrections(self) -> Corrections:
+        return Corrections(self.estimate.terms, list(self.rows.samples["port"].values), self.rows.peaks)
+
+    def of_kind(self, kind: type[Kind]) -> list[Kind]:
+        """The terms of one class that are in the model."""
+        return [term for term in self.estimate.terms if isinstance(term, kind)]
+
+    def remaining_errors(self, samples: xr.Dataset, *, is_applied: bool = True) -> xr.Dataset:
+        """Draws of the errors that the `samples` still hold, which the error bars carry to the patterns.
+
+        Unless the corrections are applied, they are such errors too, of either sign. The shared ones are given at
+        each tick, and the receivers' gains at each flight's start and end.
+        """
+        remaining, (ticks, along) = self.remaining, ticks_of(samples)
+        rows = Times(self.rows.samples["flight"].values, self.rows.samples["time_s"].values)
+        if not is_applied:
+            applied = self.applied.copy()
+            phasors = np.nan_to_num(np.exp(1j * (self.phase + self.rows.removed)))
+            applied[:, Effect.PHASE] = np.angle(phasors * phasors.sum().conj())
+            remaining = remaining + applied[..., None] * SIGNS
+        names, by_tick = (
+            names_in(samples["flight"].values),
+            np.zeros((len(ticks.seconds), *remaining.shape[1:]), np.float32),
+        )
+        gains = np.zeros((len(names), 2, len(self.rows.peaks), DRAWS), np.complex64)
+        for name, of_flight in zip(names, gains, strict=True):
+            own = np.flatnonzero(rows.flights == name)
+            if not len(own := own[np.argsort(rows.seconds[own], kind="stable")]):
+                continue
+            nearest = np.interp(ticks.seconds[ticks.flights == name], rows.seconds[own], np.arange(len(own)))
+            by_tick[ticks.flights == name] = remaining[own[nearest.round().astype(int)]]
+            for term in self.of_kind(ChannelTerm):
+                draws = term.draws + term.values[..., None] * SIGNS * (not is_applied)
+                of_flight += np.sum(term.functions(rows[own[[0, -1]]], np.zeros((2, 1)))[..., None] * draws, axis=2)
+        return along.assign(
+            remaining_error=(("tick", "effect", "draw"), by_tick),
+            remaining_gain_error=((FLIGHT, "end", "port", "draw"), gains),
+        ).assign_coords({FLIGHT: names, "port": self.rows.samples["port"].values})
+
+
+def ticks_of(samples: xr.Dataset) -> tuple[Times, xr.Dataset]:
+    """Times twice a second while each flight measures, and the same as coordinates, from each recording's start."""
+    flights, times_s, is_measuring = samples["flight"].values, samples["time_s"].values, usable(samples).any(1)
+    names, ticks_s, starts_s = [], [], []
+    for name in names_in(flights[is_measuring]):
+        measuring_s = times_s[is_measuring & (flights == name)]
+        ticks_s.append(np.arange(measuring_s.min(), measuring_s.max(), _TICK_S))
+        names += [name] * len(ticks_s[-1])
+        starts_s += [times_s[flights == name].min()] * len(ticks_s[-1])
+    ticks = Times(np.array(names, str), np.concatenate([np.zeros(0), *ticks_s]))
+    return ticks, xr.Dataset(
+        coords={"tick_flight": ("tick", ticks.flights), "tick_s": ("tick", ticks.seconds - starts_s)}
+    )

@@ -1,0 +1,178 @@
+"""The Gauss-Newton equations of the terms' coefficients, with every channel's sources projected out.
+
+The matrix is never formed. It is J' (I - H) J + W' W, for the Jacobian J, the sources' hat matrix H and the prior's
+whitening W. Without H it is sparse, and that one preconditions block conjugate gradients.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import splu
+
+from ..kernels.threads import map_items, map_slices, thread_count
+from ..sources.learned_fit import complex_white
+from .model import Block, Model
+from .terms import ChannelTerm, Effect, SharedTerm, Term
+
+_MOST_ITERATIONS = 100
+
+
+class NormalEquations:
+    """For the `terms` of a `model` as it stands. Vectors of coefficients are (coefficient, vector).
+
+    Signals are lists by block of (row, channel, vector), scaled so that their real and imaginary parts have unit noise.
+    """
+
+    def __init__(self, model: Model, terms: Sequence[Term]) -> None:
+        self.model = model
+        shared = [term for term in terms if isinstance(term, SharedTerm)]
+        self._own = [term for term in terms if isinstance(term, ChannelTerm)]
+        self.terms: list[Term] = [*shared, *self._own]
+        edges = np.cumsum([0, *(term.values.size for term in self.terms)])
+        self.columns = {
+            term: np.arange(*edge) for term, edge in zip(self.terms, itertools.pairwise(edges), strict=True)
+        }
+        self.size, self._shared_size = int(edges[-1]), int(edges[len(shared)])
+        self.whitening = scipy.sparse.block_diag([term.whitening() for term in self.terms], "csr")
+        self._effects = sorted({effect for term in shared for effect in term.effects})
+        design = [term.design(model.logged, model.effect_count) for term in shared]
+        used = (model.effect_count * np.arange(len(model.phase))[:, None] + np.array(self._effects, int)).ravel()
+        self.design = scipy.sparse.hstack(design, "csr")[used] if shared else scipy.sparse.csr_array((0, 0))
+        self.design.eliminate_zeros()
+        # (channel, function): where the coefficients of each channel's own terms stand.
+        own = [self.columns[term].reshape(term.values.shape) for term in self._own]
+        self._own_columns = np.hstack([np.zeros((len(model.rows.peaks), 0), int), *own])
+        self._jacobians = list(map_items(self._jacobian, model.blocks))
+
+    def _jacobian(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """By the shared effects, and by the coefficients of the channels' own terms: (row, channel, each)."""
+        scale = (block.fit.present * _unit_noise(block))[..., None].astype(np.float32)
+        by_own = [block.changes_by(term) * term.channels[block.channels, None] for term in self._own]
+        by_own = np.concatenate([np.zeros((*scale.shape[:2], 0)), *by_own], axis=2, dtype=np.complex64)
+        return block.sensitivities()[..., self._effects] * scale, by_own * scale
+
+    def left_over(self, vectors: np.ndarray) -> list[np.ndarray]:
+        """(I - H) J: what the changes `vectors` of the coefficients do to the residual."""
+        effects = self.design @ vectors[: self._shared_size]
+        effects = effects.reshape(len(self.model.phase), len(self._effects), vectors.shape[1]).astype(np.complex64)
+
+        def of_block(index: int) -> np.ndarray:
+            block, (by_effect, by_own) = self.model.blocks[index], self._jacobians[index]
+            signals = by_effect @ effects[block.rows]
+            if self._own:
+                own = vectors[self._own_columns[block.channels]].astype(np.complex64)
+                signals += (by_own.swapaxes(0, 1) @ own).swapaxes(0, 1)
+            return block.fit.left_over(signals)
+
+        return list(map_items(of_block, range(len(self.model.blocks))))
+
+    def _transposed(self, signals: list[np.ndarray]) -> np.ndarray:
+        """The real part of the Jacobian's conjugate transpose, times `signals`."""
+        count = signals[0].shape[2]
+        effects, vectors = np.zeros((len(self.model.phase), len(self._effects), count)), np.zeros((self.size, count))
+        for block, (by_effect, by_own), each in zip(self.model.blocks, self._jacobians, signals, strict=True):
+            conjugate = each.conj().astype(np.complex64, copy=False)
+            effects[block.rows] += (by_effect.swapaxes(1, 2) @ conjugate).real
+            vectors[self._own_columns[block.channels]] += (by_own.transpose(1, 2, 0) @ conjugate.swapaxes(0, 1)).real
+        vectors[: self._shared_size] = self.design.T @ effects.reshape(-1, count)
+        return vectors
+
+    def _times(self, vectors: np.ndarray) -> np.ndarray:
+        def of_some(some: slice) -> np.ndarray:
+            return self._transposed(self.left_over(vectors[:, some]))
+
+        threads = thread_count() if len(self.model.blocks) == 1 else 1
+        products = map_slices(of_some, vectors.shape[1], -(-vectors.shape[1] // threads))
+        return np.hstack(products) + self.whitening.T @ (self.whitening @ vectors)
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.concatenate([term.values.ravel() for term in self.terms])
+
+    @property
+    def residuals(self) -> list[np.ndarray]:
+        return [block.fit.residual * _unit_noise(block) for block in self.model.blocks]
+
+    def gradient(self) -> np.ndarray:
+        """(coefficient,): of the logarithm of the posterior, with the sources integrated out.
+
+        A level that weakens the sources would please their prior. The leverage of each row offsets just that.
+        """
+        gradient = self._transposed([each[..., None] for each in self.residuals])[:, 0]
+        if Effect.LEVEL in self._effects:
+            by_effect = np.zeros((len(self.model.phase), len(self._effects)))
+            for block in self.model.blocks:
+                flights = np.unique(self.model.received.flights[block.rows], return_inverse=True)[1]
+                pulls, leverage = (
+                    (block.signals.conj() * block.fit.residual).real @ _unit_noise(block) ** 2,
+                    block.fit.leverage(),
+                )
+                shares = np.bincount(flights, pulls) / np.bincount(flights, leverage)
+                by_effect[block.rows, self._effects.index(Effect.LEVEL)] += leverage * shares[flights]
+            gradient[: self._shared_size] -= self.design.T @ by_effect.ravel()
+        return gradient - self.whitening.T @ (self.whitening @ self.values)
+
+    def random_gradients(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """(coefficient, draw), with the matrix for their covariance. Their solutions are draws of the posterior."""
+        signals = []
+        for block in self.model.blocks:
+            sources = block.fit.random_sources(rng, count)[1] * _unit_noise(block)[:, None].astype(np.float32)
+            signals.append(block.fit.left_over(sources + np.float32(2**0.5) * complex_white(rng, *sources.shape)))
+        return self._transposed(signals) + self.whitening.T @ rng.standard_normal((self.size, count))
+
+    def _approximate_matrix(self) -> scipy.sparse.sparray:
+        """At fixed sources, and without what ties the channels' own terms to the shared ones."""
+        count, effects = len(self.model.phase), len(self._effects)
+        by_row, by_channel = (
+            np.zeros((count, effects, effects)),
+            np.zeros((*self._own_columns.shape,) + self._own_columns.shape[1:]),
+        )
+        for block, (by_effect, by_own) in zip(self.model.blocks, self._jacobians, strict=True):
+            parts = np.concatenate([by_effect.real, by_effect.imag], axis=1, dtype=float)
+            by_row[block.rows] += parts.swapaxes(1, 2) @ parts
+            if self._own:
+                by_channel[block.channels] = (by_own.conj().transpose(1, 2, 0) @ by_own.swapaxes(0, 1)).real
+        matrix = self.whitening.T @ self.whitening
+        if effects:
+            rows = scipy.sparse.bsr_array((by_row, np.arange(count), np.arange(count + 1))).tocsr()
+            shared = self.design.T @ (rows @ self.design)
+            shared.resize(matrix.shape)
+            matrix += shared
+        where = np.broadcast_arrays(self._own_columns[:, :, None], self._own_columns[:, None])
+        return matrix + scipy.sparse.coo_array((by_channel.ravel(), [each.ravel() for each in where]), matrix.shape)
+
+    def solve(self, gradients: np.ndarray, tolerance: float) -> np.ndarray:
+        """Stops when an iteration adds less than the share `tolerance` to each solution's squared length."""
+        factor = splu(
+            scipy.sparse.csc_array(self._approximate_matrix()), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
+        )
+        solutions, left, lengths = np.zeros(gradients.shape), gradients.copy(), np.zeros(gradients.shape[1])
+        directions, images = np.zeros((2, 0, self.size))
+        self.products, slow = 0, np.zeros(gradients.shape[1], int)
+        for self.iterations in range(_MOST_ITERATIONS):
+            fresh = factor.solve(left[:, slow < 2]).T
+            self.products += len(fresh)
+            fresh -= fresh @ images.T @ directions
+            fresh /= np.maximum(np.linalg.norm(fresh, axis=1, keepdims=True), 1e-300)
+            fresh_images = self._times(fresh.T).T
+            scale = 1 / np.sqrt(np.maximum(np.abs(np.vecdot(fresh, fresh_images)), 1e-300))
+            energies, mixes = np.linalg.eigh(fresh @ fresh_images.T * np.outer(scale, scale))
+            kept = energies > 1e-5
+            mixes = (mixes[:, kept] / np.sqrt(energies[kept])).T * scale
+            fresh, fresh_images = mixes @ fresh, mixes @ fresh_images
+            amounts = fresh @ left
+            solutions += fresh.T @ amounts
+            left -= fresh_images.T @ amounts
+            directions, images = np.vstack([directions, fresh]), np.vstack([images, fresh_images])
+            lengths += (added := np.sum(amounts**2, axis=0))
+            slow = np.where(added <= tolerance * lengths, slow + 1, 0)
+            if slow.min() >= 2:
+                break
+        return solutions
+
+
+def _unit_noise(block: Block) -> np.ndarray:
+    """(channel,): the factor that gives the real and the imaginary part of the noise a variance of one."""
+    return np.sqrt(2 / block.fit.variances.noise)

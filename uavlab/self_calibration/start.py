@@ -1,0 +1,68 @@
+"""A first guess of the transmitter's phase: from the references, or from a plain dipole on each element."""
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import svds
+
+from ..geometry.dipoles import Dipoles
+from ..samples.averaging import ProbePoses
+from ..sources.operator import received
+from .model import Model
+
+FEWEST_ELEMENTS = 3
+"""Without a reference, fewer cannot tell the transmitter's phase from their own patterns."""
+_ALTERNATIONS = 8
+"""Of the phase and the sources. They mend what is wrong from row to row, and leave the slow part to Gauss-Newton."""
+
+
+def start_phase(model: Model, from_references: np.ndarray | None) -> None:
+    """Leave the `model` at the better start. The references' phase (row,) is NaN where they are not heard."""
+    starts = [] if from_references is None else [_filled(from_references)]
+    if len(np.unique(model.site.element_of[model.site.element_of >= 0])) >= FEWEST_ELEMENTS:
+        starts.append(_from_dipoles(model))
+    model.phase = starts[0]
+    model.update([], anchors=True)
+    settled = [_settled(model, start) for start in starts]
+    best = min(range(len(starts)), key=lambda index: settled[index][0] * (1.1 if index else 1))
+    import os
+
+    if os.environ.get("DEBUG"):
+        print("   starts", [each[0] for each in settled])
+    model.turn_phase(settled[best][1] - model.phase)
+
+
+def _filled(phase: np.ndarray) -> np.ndarray:
+    known = np.flatnonzero(np.isfinite(phase))
+    return np.interp(np.arange(len(phase)), known, np.unwrap(phase[known]))
+
+
+def _settled(model: Model, start: np.ndarray) -> tuple[float, np.ndarray]:
+    """The cost of the residual and the sources after some alternations from `start`, and the phase then."""
+    model.turn_phase(start - model.phase)
+    for _ in range(_ALTERNATIONS):
+        model.turn_phase(model.phase_left())
+    return sum(np.vdot(np.nan_to_num(block.values), block.fit.residual).real for block in model.blocks), model.phase
+
+
+def _from_dipoles(model: Model) -> np.ndarray:
+    """The phase that makes every port most like some horizontal dipole on its element.
+
+    That is the leading singular vector of the ports' values, each times the conjugate fields of its two dipoles.
+    """
+    site, poses = model.site, ProbePoses.of(model.rows.samples)
+    height_m = min(site.wavelength_m / 8, site.heights_m.mean())  # so low, its image makes no null
+    products, powers, row_count = [], np.zeros(len(poses)), len(poses)
+    for block in model.blocks:
+        for values, element in zip(np.nan_to_num(block.recorded).T, site.element_of[block.channels], strict=True):
+            if element < 0:
+                continue
+            dipoles = Dipoles.electric(site.feet_m[[element]] + [0, 0, height_m], np.eye(3)[:2, None] + 0j)
+            fields = np.linalg.qr(received(dipoles, poses[block.rows], model.probes, site.wavenumber, ground=True))[0]
+            values = values / np.linalg.norm(values)
+            powers[block.rows] += np.abs(values) ** 2
+            for field in fields.T:
+                products.append(
+                    scipy.sparse.csr_array((values * field.conj(), block.rows, [0, len(values)]), (1, row_count))
+                )
+    matrix = scipy.sparse.vstack(products) @ scipy.sparse.diags_array(1 / np.sqrt(powers + 0.1 * powers.mean()))
+    return -np.angle(svds(matrix, 1, v0=np.ones(min(matrix.shape), complex))[2][0].conj())

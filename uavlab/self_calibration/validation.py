@@ -1,0 +1,269 @@
+"""Which terms earn their place.
+
+The residual is no judge, as every term lowers it. A term is judged by what is left of its effect once the sources
+have taken up all that they can, and it must predict that in stretches of track from which it was not estimated.
+"""
+
+import itertools
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..kernels.threads import map_items
+from .model import Block, Model
+from .normal_equations import NormalEquations
+from .pose_terms import Wander
+from .terms import DRAWS, ChannelTerm, Term
+
+DEBUG = os.environ.get("DEBUG")
+ERROR_INFLATION = 2.0
+"""Standard errors are widened by this factor, for what the model leaves out."""
+_STRETCH_S, _FEWEST_STRETCHES = 10.0, 20
+"""Errors of pose last for a few seconds, so stretches this long are nearly independent."""
+_CLEAR = 3.0
+"""The logarithm of the odds, 20 to 1, that a term needs against none and against a rival."""
+_SIGNIFICANT = 3.0
+"""In standard errors."""
+
+
+def stretches_of(model: Model) -> np.ndarray:
+    """(row,): the number of each row's stretch of track."""
+    flown_s = np.cumsum(np.clip(np.diff(model.received.seconds, prepend=np.inf), 0, 1))
+    return (flown_s // min(_STRETCH_S, max(flown_s[-1], 1e-9) / _FEWEST_STRETCHES)).astype(int)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What each stretch says of some coefficients x: a cost of x' curvature x / 2 - gradient' x.
+
+    The arrays are (..., stretch, x, x) and (..., stretch, x).
+    """
+
+    curvatures: np.ndarray
+    gradients: np.ndarray
+
+    @classmethod
+    def of(cls, changes: np.ndarray, residual: np.ndarray, stretches: np.ndarray, count: int) -> "Evidence":
+        """From `changes` (..., row, x) of the `residual` (..., row), and the number of each row's stretch."""
+        size = changes.shape[-1]
+        curvatures, gradients = (np.zeros((*changes.shape[:-2], count, *[size] * rank)) for rank in (2, 1))
+        for stretch in np.unique(stretches):
+            own = changes[..., stretches == stretch, :]
+            adjoint = own.conj().swapaxes(-1, -2)
+            curvatures[..., stretch, :, :] = (adjoint @ own).real
+            gradients[..., stretch, :] = (adjoint @ residual[..., stretches == stretch, None])[..., 0].real
+        return cls(curvatures, gradients)
+
+    def __add__(self, other: "Evidence") -> "Evidence":
+        return Evidence(self.curvatures + other.curvatures, self.gradients + other.gradients)
+
+    def about_zero(self, values: np.ndarray) -> "Evidence":
+        """If the residual was that at the coefficients' `values` (..., x)."""
+        return Evidence(self.curvatures, self.gradients + np.vecdot(self.curvatures, values[..., None, None, :]))
+
+    def left_out_estimates(self, curvature: np.ndarray, gradient: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """(..., stretch, x): the `free` coefficients from all but one stretch, given the totals with the prior."""
+        others = (curvature[..., None, :, :] - self.curvatures)[..., free[:, None], free]
+        estimates = np.zeros(self.gradients.shape)
+        estimates[..., free] = np.linalg.solve(others, (gradient[..., None, :] - self.gradients)[..., free, None])[
+            ..., 0
+        ]
+        return estimates
+
+    def gains(self, better: np.ndarray, worse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(..., stretch): by how much one estimate predicts each stretch better than another, and the noise in that."""
+        change = better - worse
+        noise = np.vecdot(change, self.gradients - np.vecdot(self.curvatures, better[..., None, :]))
+        return noise + np.vecdot(change, np.vecdot(self.curvatures, change[..., None, :])) / 2, noise
+
+
+def earning_channels(model: Model, term: ChannelTerm, share: float) -> np.ndarray:
+    """(channel,): where the `term` predicts left-out stretches clearly better than its absence, by a `share` of their residual."""
+    stretches, (count, size) = stretches_of(model), term.values.shape
+    shape, costs = (count, stretches[-1] + 1, size), np.zeros(count)
+    evidence = Evidence(np.zeros((*shape, size)), np.zeros(shape))
+
+    def gather(block: Block) -> None:
+        scale = np.sqrt(2 / block.fit.variances.noise)
+        changes, residual = (block.changes_by(term) * scale[:, None]).swapaxes(0, 1), (block.fit.residual * scale).T
+        own = Evidence.of(changes, residual, stretches[block.rows], shape[1])
+        evidence.curvatures[block.channels], evidence.gradients[block.channels] = own.curvatures, own.gradients
+        costs[block.channels] = np.sum(np.abs(residual) ** 2, axis=1) / 2
+
+    list(map_items(gather, model.blocks))
+    evidence = evidence.about_zero(term.values)
+    curvature = evidence.curvatures.sum(1) + np.eye(size) / term.deviation**2
+    estimates = evidence.left_out_estimates(curvature, evidence.gradients.sum(1), np.arange(size))
+    # What the channels have in common, where it is no part of the term, serves the other side too.
+    shared = np.broadcast_to(np.median(estimates, axis=0) * term.has_zero_mean, shape)
+    (gains, noises), values = evidence.gains(estimates, shared), estimates.mean(1)
+    if DEBUG:
+        print(
+            f"      {term.name} {term.flights[:1]} z {gains.sum() / np.linalg.norm(noises.sum(0)):.1f} share {gains.sum() / costs.sum():.3f}",
+            (gains.sum(1) / np.linalg.norm(noises + 1e-99, axis=1)).round(1)[:18] if term.is_judged_by_channel else "",
+            (gains.sum(1) / (costs + 1e-99)).round(2)[:18] if term.is_judged_by_channel else "",
+        )
+    if not term.is_judged_by_channel:
+        gains, noises, costs = (each.sum(0, keepdims=True) for each in (gains, noises, costs))
+    is_clear = gains.sum(1) > _SIGNIFICANT * np.linalg.norm(noises, axis=1)
+    return is_clear & (gains.sum(1) > share * costs) & term.is_plausible(values)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The terms that are `chosen`, and the sets of `rivals` that the data call for but cannot tell apart."""
+
+    chosen: list[Term]
+    rivals: list[list[Term]]
+
+
+class Constants:
+    """The posterior of those `terms` of the `equations` that have few coefficients, with all others integrated out.
+
+    Attributes
+    ----------
+    responses
+        (coefficient, x): how all coefficients follow when one of these, x, moves by one and the others stay.
+    """
+
+    def __init__(self, equations: NormalEquations, terms: Sequence[Term], rng: np.random.Generator) -> None:
+        self._equations, self._terms, self._rng = equations, terms, rng
+        self._columns = columns = np.concatenate([np.zeros(0, int), *(equations.columns[term] for term in terms)])
+        self._own = {term: np.flatnonzero(np.isin(columns, equations.columns[term])) for term in terms}
+        units = np.zeros((equations.size, len(columns)))
+        units[columns, np.arange(len(columns))] = 1
+        gradients = np.column_stack([units, equations.gradient(), equations.random_gradients(rng, DRAWS)])
+        covariance, step, self._draws = np.hsplit(equations.solve(gradients, TOL2), [len(columns), len(columns) + 1])
+        self._precision = np.linalg.inv((covariance[columns] + covariance[columns].T) / 2)
+        self._responses, self._likeliest = covariance @ self._precision, equations.values + step[:, 0]
+        self._gradient = self._precision @ self._likeliest[columns]
+        self._prior = (equations.whitening[:, columns].T @ equations.whitening[:, columns]).toarray()
+
+    def choose(self) -> Choice:
+        """Much of the evidence lies in the priors: a drift of the transmitter makes every element lopsided. So the
+        choice goes by the posterior odds, and left-out stretches have a veto. Sets each term's standard errors.
+        """
+        doubt = ERROR_INFLATION**2
+        posterior = _Posterior(self._prior, (self._precision - self._prior) / doubt, self._gradient / doubt, self._own)
+        chosen = posterior.likeliest()
+        evidence = _evidence_by_stretch(self._equations, self._responses).about_zero(
+            self._equations.values[self._columns]
+        )
+        if DEBUG:
+            print("      its", self._equations.iterations, self._equations.products)
+        for term in self._terms:
+            with_it, without = (posterior.free(each) for each in (chosen | {term}, chosen - {term}))
+            estimates = [
+                evidence.left_out_estimates(self._precision, self._gradient, each) for each in (with_it, without)
+            ]
+            gains, noises = evidence.gains(*estimates)
+            posterior.describe(term, chosen | {term})
+            if DEBUG:
+                print(
+                    f"      {'*' if term in chosen else ' '} {term.name}: odds {posterior.odds(chosen | {term}) - posterior.odds(chosen - {term}):.1f} cv {gains.sum():.1f} +- {np.linalg.norm(noises):.1f}",
+                    term.estimate.ravel().round(3)[:4],
+                    term.errors.ravel().round(3)[:4],
+                )
+            if term in chosen and gains.sum() < -np.linalg.norm(noises):
+                chosen = chosen - {term}
+
+        rivals, kept, wavelength_m = [], [], self._equations.model.site.wavelength_m
+        for term in [each for each in self._terms if each in chosen]:
+            posterior.describe(term, chosen)
+            if term.is_negligible(wavelength_m):
+                continue
+            swaps = {other: chosen - {term} | {other} for other in self._terms if other not in chosen}
+            least = max(posterior.odds(chosen) - _CLEAR, posterior.odds(chosen - {term}))
+            as_good = [other for other, swap in swaps.items() if posterior.odds(swap) > least]
+            for other in as_good:
+                posterior.describe(other, swaps[other])
+            if not as_good:
+                kept.append(term)
+            elif not any(other.is_negligible(wavelength_m) for other in as_good):  # else a trifle explains it as well
+                rivals.append([term, *as_good])
+        return Choice(kept, rivals)
+
+    def given(self, scales: Mapping[Term, float]) -> tuple[np.ndarray, np.ndarray]:
+        """All coefficients' most probable values, and draws of their errors, if some terms' prior deviations are
+        multiplied by `scales` below one.
+        """
+        added = np.zeros(self._prior.shape)
+        for term, scale in scales.items():
+            own = np.ix_(self._own[term], self._own[term])
+            added[own] = self._prior[own] * (1 / max(scale, 1e-6) ** 2 - 1)
+        drawn = np.linalg.cholesky(added + 1e-9 * self._prior) @ self._rng.standard_normal((len(added), DRAWS))
+        before = np.column_stack([self._likeliest, self._draws])
+        pulls = np.column_stack([np.zeros(len(added)), drawn]) - added @ before[self._columns]
+        after = before + self._responses @ np.linalg.solve(self._precision + added, pulls)
+        return after[:, 0], after[:, 1:]
+
+
+TOL2 = float(os.environ.get("TOL2", 0.01))
+
+
+@dataclass(frozen=True)
+class _Posterior:
+    """Of some terms' coefficients, whose `columns` they are: the `prior` precision, and what the data add."""
+
+    prior: np.ndarray
+    curvature: np.ndarray
+    gradient: np.ndarray
+    columns: dict[Term, np.ndarray]
+
+    def free(self, terms: set[Term]) -> np.ndarray:
+        return np.array([column for term, own in self.columns.items() if term in terms for column in own], int)
+
+    def odds(self, terms: set[Term]) -> float:
+        """The logarithm of the odds for just these terms against none. Each starts with `_CLEAR` against it."""
+        free = self.free(terms)
+        prior, gradient = self.prior[np.ix_(free, free)], self.gradient[free]
+        precision = prior + self.curvature[np.ix_(free, free)]
+        narrowing = np.linalg.slogdet(precision)[1] - np.linalg.slogdet(prior)[1]
+        return float(gradient @ np.linalg.solve(precision, gradient) - narrowing) / 2 - _CLEAR * len(terms)
+
+    def likeliest(self) -> set[Term]:
+        """From all terms, add, drop or exchange one at a time while that raises the odds."""
+        chosen = set(self.columns)
+        while True:
+            swaps = [
+                {one, other}
+                for one, other in itertools.product(self.columns, repeat=2)
+                if one in chosen and other not in chosen
+            ]
+            for changes in ([{term} for term in self.columns], swaps):
+                best = max((chosen ^ change for change in changes), key=self.odds, default=chosen)
+                if self.odds(best) > self.odds(chosen):
+                    chosen = best
+                    break
+            else:
+                return chosen
+
+    def describe(self, term: Term, terms: set[Term]) -> None:
+        """Give a term the errors, and the values, that it has beside the others of `terms`."""
+        free = self.free(terms)
+        covariance = np.linalg.inv((self.prior + self.curvature)[np.ix_(free, free)])
+        own = np.isin(free, self.columns[term])
+        term.errors = np.sqrt(np.abs(covariance.diagonal()[own])).reshape(term.values.shape)
+        term.estimate = (covariance @ self.gradient[free])[own].reshape(term.values.shape)
+
+
+def _evidence_by_stretch(equations: NormalEquations, changes: np.ndarray) -> Evidence:
+    """For `changes` (coefficient, x) in which each x moves by one, and the varying terms follow.
+
+    Where the log's wander follows, it is the wander's size that tells, in the stretch where it happens.
+    """
+    model, stretches = equations.model, stretches_of(equations.model)
+    count, size = stretches[-1] + 1, changes.shape[1]
+    evidence = Evidence(np.zeros((count, size, size)), np.zeros((count, size)))
+    for block, left, residual in zip(model.blocks, equations.left_over(changes), equations.residuals, strict=True):
+        by_value = stretches[block.rows].repeat(len(block.channels))
+        evidence += Evidence.of(left.reshape(residual.size, size), residual.ravel(), by_value, count)
+    for term in equations.terms:
+        if isinstance(term, Wander):
+            rows = np.tile(term.functions(model.logged).argmax(axis=0), len(term.effects))
+            whitening = term.whitening()
+            residual = -(whitening @ term.values.ravel())
+            evidence += Evidence.of(whitening @ changes[equations.columns[term]], residual, stretches[rows], count)
+    return evidence
