@@ -9,8 +9,9 @@ import pytest
 from scipy.ndimage import gaussian_filter1d
 
 import uavlab
+from uavlab.methods.flight_checks import check_flight
+from uavlab.methods.phase_sign import is_sign_in_doubt
 from uavlab.reporting import collect_warnings
-from uavlab.samples.checks import check_flight, looks_conjugate
 
 pytestmark = pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
 WAVENUMBER = 2 * np.pi * sample.TONE_HZ / 299_792_458
@@ -101,7 +102,7 @@ def test_a_sample_without_a_reference_does_not_hide_the_sign(tmp_path, is_conjug
     campaign = uavlab.load_campaign(flight(tmp_path, LOG_S, values))
     samples = uavlab.read_samples(campaign)
     samples["value"][100], samples["flags"][100] = np.nan, uavlab.Flag.NO_REFERENCE
-    assert looks_conjugate(campaign, samples) == is_conjugate
+    assert is_sign_in_doubt(campaign, samples) == is_conjugate
 
 
 @pytest.mark.parametrize("is_conjugate", [False, True])

@@ -9,9 +9,8 @@ from ..catalog import CampaignLike, load_campaign
 from ..formats.assumptions import Assumptions, collect_assumptions
 from ..formats.layout import read_layout
 from ..metadata import about, record
-from ..methods.phase_sign import check_flight_and_sign
+from ..methods.flight_checks import REACH_S, check_flight
 from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
-from ..samples.checks import REACH_S
 from ..samples.dataset import align_flights, probes_of
 from ..samples.phase import remove_drift
 from ..sources.selection import require_outside
@@ -65,7 +64,7 @@ def check(
             with collect_assumptions() as assumed:
                 samples = align_flights(campaign, [flight])
             with collect_warnings() as findings:
-                found = check_flight_and_sign(campaign, flight, samples, reach_s)
+                found = check_flight(campaign, flight, samples, reach_s)
             rows.append(found.assign(assumed=_as_lines(assumed)))
             _read_the_rest(campaign, samples, is_aligned=not findings)
         if campaign.antenna.enclosure:

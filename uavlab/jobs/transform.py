@@ -14,7 +14,7 @@ from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
 from ..formats.directions import read_directions
 from ..metadata import about, record
-from ..methods.phase_sign import check_flights
+from ..methods.flight_checks import check_flights
 from ..methods.problem import Method, Problem
 from ..methods.registry import METHODS, require_applicable, require_method
 from ..methods.trust import checked_fit, with_coverage, with_layout

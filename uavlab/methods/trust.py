@@ -13,8 +13,9 @@ from ..patterns.array import co_polar_angles
 from ..patterns.coverage import SECTORS_DEG, assess_coverage
 from ..reporting import collect_warnings, warn
 from ..sources.selection import require_enclosure
+from .flight_checks import check_flights
 from .left_out import error_of_refit_db, left_out_rows, sample_error_db, with_prediction_error, with_residual
-from .phase_sign import check_flights, is_sign_in_doubt
+from .phase_sign import is_sign_in_doubt
 from .problem import Method, Problem
 
 _POOR_PREDICTION_DB = -10.0

@@ -10,11 +10,8 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
-from scipy.linalg import solve
-from scipy.linalg.blas import zherk
 from scipy.spatial.distance import cdist
 
-from ..campaign.enclosures import Enclosure
 from ..campaign.schema import Campaign
 from ..formats.layout import read_layout
 from ..geometry.paths import distance_along
@@ -28,12 +25,10 @@ POINTS = 1500
 _TRACES = 6
 _HEIGHTS_M = np.arange(-130, 130.1, 0.25)
 """Far enough for any geoid height."""
-_MOST_SOURCES = 1200
-_DAMPING = 1e-4
 
 
 class Traces:
-    """The strongest ports of one flight and probe, each against a reference if the phase drifts.
+    """The strongest ports of one flight and its first probe, each against a reference if the phase drifts.
 
     Attributes
     ----------
@@ -48,6 +43,8 @@ class Traces:
     """
 
     def __init__(self, samples: xr.Dataset, campaign: Campaign) -> None:
+        is_first = samples["probe"].values == samples["probe"].values[0]
+        samples = samples if is_first.all() else samples.isel(sample=is_first)
         self.has_phase = about(samples).has_phase
         self.wavenumber = about(samples).wavenumber
         heard = ~is_flagged(samples["flags"].values, Flag.MISSING | Flag.LOW_SIGNAL)
@@ -164,29 +161,6 @@ class Traces:
             if len(heard) and self.has_phase and np.abs(heard.mean()) > 0.5 * np.abs(heard).mean():
                 return False
         return True
-
-    def unexplained_share(self, enclosure: Enclosure, offset_s: float, sign: int) -> float:
-        """The share of the power that point sources on the enclosure cannot radiate. NaN if it takes too many.
-
-        This holds close in front of a directive antenna too, where the waves are not spherical.
-        """
-        spacing_m = 0.45 * 2 * np.pi / self.wavenumber
-        if self._reference_m is not None or enclosure.area_m2() / spacing_m**2 > _MOST_SOURCES:
-            return np.nan
-        sources = enclosure.surface(spacing_m, ground=False).vertices
-        if len(sources) > 2 * _MOST_SOURCES:
-            return np.nan
-        rows = np.random.default_rng(0).permutation(self.steady)[:POINTS]
-        recorded = self.recorded_at(self.times_s[rows] - offset_s, sign)
-        heard = recorded.all(1)
-        if heard.sum() < 50:
-            return np.nan
-        ranges = np.maximum(cdist(self.positions_m[rows[heard]], sources), spacing_m)
-        waves = np.exp(-1j * self.wavenumber * ranges) / ranges
-        normal = zherk(1.0, waves.T).conj()  # the upper triangle of waves^H waves, which is all that `solve` reads
-        normal += _DAMPING * normal.diagonal().real.mean() * np.eye(len(sources))
-        fitted = waves @ solve(normal, waves.conj().T @ recorded[heard], assume_a="pos")
-        return float(np.sum(np.abs(fitted - recorded[heard]) ** 2) / np.sum(np.abs(recorded[heard]) ** 2))
 
 
 def _places(campaign: Campaign) -> dict[str, np.ndarray]:

@@ -9,8 +9,8 @@ import xarray as xr
 from ..campaign.schema import Campaign
 from ..kernels.threads import serial_blas
 from ..metadata import about, record
+from ..methods.flight_checks import REACH_S, check_flight
 from ..reporting import Progress, collect_warnings, no_progress, silenced, warn
-from ..samples.checks import REACH_S, check_flight
 from ..samples.dataset import align_flights, names_in
 from ..samples.flags import usable
 from ..samples.outliers import outlier_flags

@@ -1,4 +1,4 @@
-"""Verdicts on a flight's clock, phase convention and heights, from the evidence of `alignment` and `clock_search`."""
+"""The checks of a flight's clock, phase convention and heights, each on the flight's own samples."""
 
 import numpy as np
 import scipy  # its slow sub-package signal then loads only when a check runs
@@ -7,31 +7,31 @@ import xarray as xr
 from ..campaign.schema import Campaign, Flight
 from ..geometry.dipoles import SPEED_OF_LIGHT
 from ..reporting import silenced, warn
-from .alignment import Traces
-from .clock_search import ClockFit, fit_clock, settled_by_span
-from .flags import Flag, usable
-from .poses import logged_span
+from ..samples.alignment import Traces
+from ..samples.clock_search import ClockFit, fit_clock, settled_by_span
+from ..samples.flags import Flag, usable
+from ..samples.poses import logged_span
+from .phase_sign import CLEARLY_SHARPER, judge_sign
 
 REACH_S = 40.0
 """Enough for GPS time or TAI against UTC."""
 _NOTICEABLE_S = 0.02
-_CLEARLY_SMOOTHER, _SMOOTH = 0.1, 0.7
-_CLEARLY_SHARPER = 0.15
-_WELL_EXPLAINED, _CLEARLY_BETTER_EXPLAINED = 0.03, 10.0
-"""The share of the power that sources on the enclosure may miss, and how many times more the other sign must miss."""
+"""In seconds: a smaller offset moves a drone by a few centimetres, which self-calibration takes out."""
 _OFF_THE_GROUND_M = 5.0
+"""In metres: more than a take-off point on uneven ground lies from z = 0."""
 
 
-def looks_conjugate(campaign: Campaign, samples: xr.Dataset) -> bool:
-    """Whether one flight's wavefronts have the wrong sign, if its clock is right."""
-    traces = _traces_of(samples, campaign)
-    return traces.is_usable and traces.has_phase and _is_conjugate(traces, {1: 0.0, -1: 0.0}, campaign)
+def check_flights(campaign: Campaign, samples: xr.Dataset) -> None:
+    """Warn of what `uavlab.check` would find in the flights of `samples`."""
+    for flight in campaign.flights:
+        if (rows := samples["flight"].values == flight.name).any():
+            check_flight(campaign, flight, samples.isel(sample=rows), REACH_S)
 
 
 def check_flight(campaign: Campaign, flight: Flight, samples: xr.Dataset, reach_s: float) -> xr.Dataset:
     """One flight's part of `uavlab.check`, with its warnings."""
-    traces, where = _traces_of(samples, campaign), f"{campaign.path}, flight {flight.name}"
-    sign, raised_m = 1, 0.0
+    traces, where = Traces(samples, campaign), f"{campaign.path}, flight {flight.name}"
+    sign, sign_note, raised_m = 1, "", 0.0
     fits: dict[int, ClockFit | None] = {1: None, -1: None}
     is_noise = bool(flight.pose) and traces.is_usable and traces.looks_like_noise()
     if traces.is_usable:
@@ -39,12 +39,15 @@ def check_flight(campaign: Campaign, flight: Flight, samples: xr.Dataset, reach_
         fits |= {each: fit_clock(traces, reach_s, each) for each in signs if flight.pose}
         offsets = {each: fit.offset_s if (fit := fits[each]) else 0.0 for each in signs}
         if traces.has_phase:
-            if _is_conjugate(traces, offsets, campaign):
+            is_wrong, evidence = judge_sign(campaign, samples, offsets)
+            if is_wrong:
                 sign = -1
                 warn(
-                    f"{where}: the phase rises with range, as for exp(-jwt). Set conjugate = "
-                    f"{str(not flight.conjugate).lower()}"
+                    f"{where}: the phase seems to have the wrong sign, as for exp(-jwt): {evidence}. "
+                    f"Set conjugate = {str(not flight.conjugate).lower()}"
                 )
+            else:
+                sign_note = evidence
             if campaign.has_ground:
                 raised_m = _height_from_focus(where, traces, offsets[sign], sign, campaign, flight)
     raised_m = raised_m or _height_at_takeoff(where, samples, campaign, flight)
@@ -69,17 +72,12 @@ def check_flight(campaign: Campaign, flight: Flight, samples: xr.Dataset, reach_
             "clock_uncertainty_s": found.uncertainty_s if found else np.nan,
             "clock_note": "" if found or not flight.pose else _why_no_offset(fit, flight),
             "conjugate": flight.conjugate != (sign < 0),
+            "sign_note": sign_note,
             "height_offset_m": flight.height_offset_m + raised_m,
             "agreement": ("tried_s", fit.agreement if fit else tried_s),
         },
         {"flight": flight.name, "tried_s": tried_s},
     )
-
-
-def _traces_of(samples: xr.Dataset, campaign: Campaign) -> Traces:
-    """Those of the flight's first probe."""
-    is_first = samples["probe"].values == samples["probe"].values[0]
-    return Traces(samples if is_first.all() else samples.isel(sample=is_first), campaign)
 
 
 def _warn_of_clock(where: str, fit: ClockFit, flight: Flight) -> None:
@@ -110,23 +108,6 @@ def _why_no_offset(fit: ClockFit | None, flight: Flight) -> str:
     return f"the offset is ambiguous, since {offsets} s fit equally well"
 
 
-def _is_conjugate(traces: Traces, offsets_s: dict[int, float], campaign: Campaign) -> bool:
-    """Whether turning the sign makes the recording clearly easier to radiate, smoother, or better focused."""
-    if (enclosure := campaign.antenna.enclosure) and not campaign.has_ground:
-        missed, missed_turned = (traces.unexplained_share(enclosure, offsets_s[sign], sign) for sign in (1, -1))
-        if missed_turned < min(_WELL_EXPLAINED, missed / _CLEARLY_BETTER_EXPLAINED):
-            return True
-        if missed < min(_WELL_EXPLAINED, missed_turned / _CLEARLY_BETTER_EXPLAINED):
-            return False
-    rough, rough_turned = (1 - traces.smoothness(offsets_s[sign], sign) for sign in (1, -1))
-    if rough_turned < min(1 - _SMOOTH, rough - _CLEARLY_SMOOTHER, rough / 3):
-        return True
-    if not campaign.has_ground:
-        return False
-    blur, blur_turned = (1 - traces.best_focus(offsets_s[sign], sign) for sign in (1, -1))
-    return blur_turned < min(1 - _SMOOTH, blur - _CLEARLY_SHARPER, blur / 3)
-
-
 def _height_from_focus(
     where: str, traces: Traces, offset_s: float, sign: int, campaign: Campaign, flight: Flight
 ) -> float:
@@ -141,7 +122,7 @@ def _height_from_focus(
     raised_m, enclosure = float(raises_m[best]), campaign.antenna.enclosure
     slack_m = max(2.0, 2 * SPEED_OF_LIGHT / campaign.frequency_of(flight), enclosure.bounds()[1][2] if enclosure else 0)
     slack_m += float(np.linalg.norm(traces.leeway_m[:2]))  # a source that is off centre also shifts the focus
-    if focus[best] < max(0.6, as_stated[0] + _CLEARLY_SHARPER, next_best + 0.02) or abs(raised_m) < slack_m:
+    if focus[best] < max(0.6, as_stated[0] + CLEARLY_SHARPER, next_best + 0.02) or abs(raised_m) < slack_m:
         return 0.0
     _suspect(
         where,
