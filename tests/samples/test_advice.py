@@ -120,3 +120,16 @@ def test_the_sign_of_the_phase_in_a_collimated_beam(tmp_path, is_conjugate):
     checked = uavlab.check(path)
     assert not checked["conjugate"].item()
     assert ("Set conjugate = false" in checked.attrs["warnings"]) == is_conjugate
+
+
+@pytest.mark.parametrize("is_conjugate", [False, True])
+def test_a_wrong_clock_does_not_hide_the_sign_in_a_collimated_beam(tmp_path, is_conjugate):
+    heard_s, rayleigh_m = np.arange(0, LINES * LINE_S, 0.1), 12.0
+    ranges = np.sqrt(np.sum((raster(heard_s) + np.array([0, 0, 1j * rayleigh_m])) ** 2, axis=1))
+    values = np.exp(-1j * WAVENUMBER * (ranges - 1j * rayleigh_m)) / ranges
+    path = flight(tmp_path, heard_s - 4, values.conj() if is_conjugate else values) / "campaign.toml"
+    disc = 'shape = "aperture"\nnormal = [0, 0, 1]\nradius_m = 3.3'
+    path.write_text(re.sub(r"size_m = \[[^\]]*\]", "", path.read_text()).replace('shape = "box"', disc))
+    checked = uavlab.check(path)
+    assert checked["clock_offset_s"].item() == pytest.approx(4, abs=0.02)
+    assert checked["conjugate"].item() == is_conjugate

@@ -36,7 +36,8 @@ def check_flight(campaign: Campaign, flight: Flight, samples: xr.Dataset, reach_
     is_noise = bool(flight.pose) and traces.is_usable and traces.looks_like_noise()
     if traces.is_usable:
         signs = (1, -1) if traces.has_phase else (1,)
-        fits |= {each: fit_clock(traces, reach_s, each) for each in signs if flight.pose}
+        if flight.pose:
+            fits |= {each: _settled(fit_clock(traces, reach_s, each), campaign, flight, samples) for each in signs}
         offsets = {each: fit.offset_s if (fit := fits[each]) else 0.0 for each in signs}
         if traces.has_phase:
             is_wrong, evidence = judge_sign(campaign, samples, offsets)
@@ -53,10 +54,6 @@ def check_flight(campaign: Campaign, flight: Flight, samples: xr.Dataset, reach_
     raised_m = raised_m or _height_at_takeoff(where, samples, campaign, flight)
 
     fit = fits[sign]
-    if fit and fit.outcome == "ambiguous":
-        times_s = samples["time_s"].values
-        with silenced():  # the log's warnings were given when the samples were read
-            fit = settled_by_span(fit, (times_s.min(), times_s.max()), logged_span(times_s, campaign, flight))
     found = fit if fit and fit.outcome == "found" else None
     if is_noise and (fit is None or fit.outcome == "chance"):
         warn(f"{where}: the recording looks like noise, with no signal: no sample resembles the one before it")
@@ -78,6 +75,15 @@ def check_flight(campaign: Campaign, flight: Flight, samples: xr.Dataset, reach_
         },
         {"flight": flight.name, "tried_s": tried_s},
     )
+
+
+def _settled(fit: ClockFit | None, campaign: Campaign, flight: Flight, samples: xr.Dataset) -> ClockFit | None:
+    """The fit, with an ambiguity settled by the recording's ends if they can."""
+    if not (fit and fit.outcome == "ambiguous"):
+        return fit
+    times_s = samples["time_s"].values
+    with silenced():  # the log's warnings were given when the samples were read
+        return settled_by_span(fit, (times_s.min(), times_s.max()), logged_span(times_s, campaign, flight))
 
 
 def _warn_of_clock(where: str, fit: ClockFit, flight: Flight) -> None:

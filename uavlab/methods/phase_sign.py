@@ -20,7 +20,7 @@ from ..metadata import about
 from ..samples.alignment import Traces
 from ..samples.averaging import ProbePoses
 from ..samples.dataset import probes_of, track_edges
-from ..samples.flags import usable
+from ..samples.flags import Flag, is_flagged, usable
 from ..sources.damping import SINGLE_DAMPINGS, stretches, validation_score
 from ..sources.enclosure import mesh_spacing, surface_basis
 from ..sources.least_squares import Factorisation
@@ -36,6 +36,8 @@ _EXPLAINED_DB, _CLEARLY_BETTER_DB = -10.0, 4.0
 """A fit decides if it predicts one sign so well, and by so much better than the other."""
 _WELL_ALIGNED, _CLEARLY_SMOOTHER, CLEARLY_SHARPER = 0.7, 0.1, 0.15
 """Of smoothness and focus, which run from 0 to 1: a value that spherical waves reach, and gains beyond chance."""
+_OF_THE_POSE = Flag.NO_POSE | Flag.TAKEOFF | Flag.LANDING | Flag.TURN
+"""These flags stay with the log when the recording's times move."""
 
 
 def judge_sign(campaign: Campaign, samples: xr.Dataset, offsets_s: Mapping[int, float]) -> tuple[bool, str]:
@@ -126,8 +128,9 @@ def _strongest_patch(samples: xr.Dataset, most_rows: int) -> tuple[np.ndarray, n
 
 
 def _retimed(samples: xr.Dataset, offset_s: float) -> np.ndarray:
-    """The values (sample, port) at the logged poses, once `offset_s` is added to their times. NaN where unusable."""
-    values = np.where(usable(samples), samples["value"].values, np.nan).astype(complex)
+    """The values (sample, port) at the logged poses, once `offset_s` is added to their times. NaN where unheard."""
+    is_heard = ~is_flagged(samples["flags"].values, ~_OF_THE_POSE)
+    values = np.where(is_heard, samples["value"].values, np.nan).astype(complex)
     for start, stop in itertools.pairwise(track_edges(samples)) if offset_s else ():
         times_s = samples["time_s"].values[start:stop]
         for port in values[start:stop].T:
