@@ -21,7 +21,9 @@ UNUSABLE = ("dead", "low_gain", "swapped", "mismatch")
 _LOW_GAIN_DB = 4.5
 _MISMATCH_DB = 1.5
 _SATURATION_DB = 1.0
+"""A smaller loss at the peak is within what a sound port departs from its simulation."""
 _CLIPPED_SHARE = 0.005
+"""Of a port's samples. Fewer are left out without making the port faulty."""
 _FEWEST_SPIKES = 3
 _FEWEST_SAMPLES = 10
 
@@ -192,7 +194,7 @@ def _soft_saturation(measured_db: np.ndarray, expected_db: np.ndarray) -> tuple[
     """How far a port's strongest samples fall short, and the expected level from which they do, both in dB.
 
     The shortfall is zero unless the level follows the expected one better when it is weak than when strong.
-    This needs a simulated pattern. A transform has none, and fits the receiver's curve in `self_calibration.receivers`.
+    A review has a simulated pattern and no sources. A transform has the reverse, and fits the term `Saturation`.
     """
     if len(expected_db) < 50:
         return 0.0, np.inf

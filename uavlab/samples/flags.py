@@ -44,7 +44,10 @@ TURN_ACCELERATION = 1.0
 """In m/s^2, horizontally: a multirotor leans by six degrees to make it."""
 TURN_RATE_DEG_S = 30.0
 _CLIMB_GRADIENT = 0.3
-_ABSURD = 1e15
+ABSURD = 1e15
+"""No receiver records so large a value, so it is a damaged number."""
+_FULL_SCALE_SHARE = 0.999
+"""A converter's last count lies just below its nominal full scale."""
 _SOURCE_OFF_DB = -40.0
 _NEAR_THE_PEAK = 0.9
 
@@ -195,8 +198,8 @@ def signal_flags(
     """
     flags = np.zeros(values.shape, np.uint16)
     with np.errstate(invalid="ignore"):  # damaged floats may be signalling NaNs
-        components = np.maximum(np.abs(values.real), np.abs(values.imag))
-        missing = ~(components < _ABSURD) | (is_stream & (components == 0))
+        components = _larger_component(values)
+        missing = ~(components < ABSURD) | (is_stream & (components == 0))
     if missing.any():
         flags[missing], components[missing], values = Flag.MISSING, 0, np.where(missing, 0, values)
     magnitudes = np.abs(values)
@@ -209,13 +212,22 @@ def signal_flags(
             flags[(strongest < floor)[:, None] & ~missing] |= np.uint16(Flag.LOW_SIGNAL)
 
     if full_scale is not None:
-        flags[components >= 0.999 * full_scale] |= np.uint16(Flag.CLIPPED)
+        flags[reaches_full_scale(values, full_scale)] |= np.uint16(Flag.CLIPPED)
     if is_stream:
         for levels in (magnitudes, components):
             high = np.flatnonzero((levels >= _NEAR_THE_PEAK * levels.max(0)).any(1))
             for channel in range(values.shape[1]):
                 flags[high[_plateau(levels[high, channel])], channel] |= np.uint16(Flag.CLIPPED)
     return flags
+
+
+def reaches_full_scale(values: np.ndarray, full_scale: float) -> np.ndarray:
+    """Where the real or the imaginary part is at a converter's limit."""
+    return _larger_component(values) >= _FULL_SCALE_SHARE * full_scale
+
+
+def _larger_component(values: np.ndarray) -> np.ndarray:
+    return np.maximum(np.abs(values.real), np.abs(values.imag))
 
 
 def _plateau(levels: np.ndarray) -> np.ndarray:

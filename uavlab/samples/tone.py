@@ -15,7 +15,7 @@ from ..formats.receivers.recording import Recording
 from ..formats.receivers.stream import Run, Stream, to_complex
 from ..memory import require_memory
 from ..reporting import UavlabError, warn
-from .flags import Flag, is_flagged
+from .flags import ABSURD, Flag, is_flagged, reaches_full_scale
 
 _CHUNK_VALUES = 2**20
 _SHORTEST_FRAME = 32
@@ -124,8 +124,8 @@ class _Tracker:
         frames, size, channels = samples.shape
         flags, parts = np.zeros((frames, channels), np.uint16), samples.view(np.float32)
         with np.errstate(invalid="ignore"):
-            if at_full_scale is None and not (parts.max() < 1e15 and parts.min() > -1e15):
-                absurd = ~(np.abs(samples) < 1e15)
+            if at_full_scale is None and not (parts.max() < ABSURD and parts.min() > -ABSURD):
+                absurd = ~(np.abs(samples) < ABSURD)
                 samples[absurd], flags[absurd.any(1)] = 0, Flag.MISSING
         short = _ZEROS // 2  # any run of zeros fills one whole group of half its length
         groups = samples[:, : size - size % short].reshape(frames, -1, short, channels)
@@ -133,7 +133,7 @@ class _Tracker:
         lost = ~groups[frame, group, :, channel].any(1)
         flags[frame[lost], channel[lost]] = Flag.MISSING
         if full_scale := self._search.full_scale:
-            over = np.maximum(np.abs(samples.real), np.abs(samples.imag)) >= 0.999 * full_scale
+            over = reaches_full_scale(samples, full_scale)
             at_full_scale = over if at_full_scale is None else over | at_full_scale
         if at_full_scale is not None and at_full_scale.any():
             flags[at_full_scale.mean(1) > _CLIPPED_SHARE] |= np.uint16(Flag.CLIPPED)
