@@ -14,7 +14,7 @@ from pathlib import Path
 from uavlab.campaign.schema import Flight
 from uavlab.samples.recordings import read_recording
 path, start = Path(sys.argv[1]), time.perf_counter()
-found = read_recording(path, Flight(name="f", pose=path, rf=path, channels=list("abcd")), 750e6, has_reference=True)
+found = read_recording(path, Flight(name="f", pose=path, rf=path, channels=list("abcd")), 750e6, may_drift=True)
 print(time.perf_counter() - start)
 np.save(path.with_suffix(".npy"), found.values)"""
 

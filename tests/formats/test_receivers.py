@@ -21,9 +21,9 @@ RATE = 50_000.0
 T = 1_700_000_000.25
 
 
-def read(path, channels=("a", "b", "c"), frequency_hz=160e6, has_reference=True, **keys):
+def read(path, channels=("a", "b", "c"), frequency_hz=160e6, may_drift=True, **keys):
     flight = Flight.model_validate({"name": "f", "pose": "log.csv", "rf": path, "channels": list(channels)} | keys)
-    return read_recording(path, flight, frequency_hz, has_reference=has_reference)
+    return read_recording(path, flight, frequency_hz, may_drift=may_drift)
 
 
 def envelopes(times):
@@ -64,16 +64,16 @@ def test_a_drifting_tone_is_followed_past_leakage_and_a_burst(tmp_path):
 
 def test_a_locked_tone_keeps_its_phase(tmp_path):
     path = as_sigmf(tmp_path, raw(drift_hz=0, offset_hz=1234.5))
-    recording = read(path, tone_offset_hz=1234.5, has_reference=False)
+    recording = read(path, tone_offset_hz=1234.5, may_drift=False)
     assert recording.values == pytest.approx(envelopes(recording.times_s), abs=5e-4)
     with pytest.warns(uavlab.UavlabWarning, match="give the flight's tone_offset_hz"):
-        read(path, has_reference=False)
+        read(path, may_drift=False)
 
 
 @pytest.mark.slow
 def test_a_fast_stream_that_already_holds_the_tone_keeps_every_sample(tmp_path):
     samples = raw(drift_hz=0, offset_hz=0)
-    assert read(as_sigmf(tmp_path, samples), has_reference=False).values == pytest.approx(samples, abs=1e-4)
+    assert read(as_sigmf(tmp_path, samples), may_drift=False).values == pytest.approx(samples, abs=1e-4)
     assert len(read(as_sigmf(tmp_path, samples), frame_s=0.01).values) == 400
     assert len(read(as_sigmf(tmp_path, raw(drift_hz=0, offset_hz=0, noise=0.05))).values) == 400
     samples[70_000:] *= 0.5
