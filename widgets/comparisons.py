@@ -7,11 +7,12 @@ from typing import Any
 import xarray as xr
 
 import uavlab
-from uavlab.jobs.validation import flown_patterns, simulated_patterns
+from uavlab.jobs.validation import flown_patterns
 from uavlab.metadata import about
 from uavlab.methods.registry import METHODS
 from uavlab.options.declaration import changed, declared
 from uavlab.options.transform import CommonOptions, TransformOptions
+from uavlab.patterns.yardsticks import simulated_patterns
 from uavlab.reporting import Progress
 
 from .library import PATTERN, SOLVERS, Entry, Library, state_of
@@ -110,6 +111,6 @@ def _flown(campaign: uavlab.Campaign, result: xr.Dataset, progress: Progress) ->
 
 
 def _simulation(campaign: uavlab.Campaign, result: xr.Dataset) -> xr.Dataset:
-    patterns = simulated_patterns(campaign, result, [])
+    patterns = simulated_patterns(campaign, result)
     assert patterns is not None
     return patterns

@@ -3,22 +3,18 @@
 from collections.abc import Sequence
 from typing import Unpack
 
-import numpy as np
 import xarray as xr
 
 from ..catalog import CampaignLike, load_campaign
-from ..levels import decibels
 from ..metadata import about, record
+from ..methods.unseen_flight import predict_flight
 from ..options.declaration import checked, shows_options
 from ..options.transform import TransformOptions
 from ..reporting import Progress, collect_warnings, no_progress, warn
-from ..samples.flags import usable
-from ..samples.phase import remove_drift, without_phase
+from ..samples.phase import remove_drift
 from ..self_calibration.held_out import held_out_samples
 from ..self_calibration.pose_terms import with_references_moved
 from ..self_calibration.report import was_calibrated
-from ..sources.dataset import draws_as_ports, has_error_bars, hidden, predict
-from ..sources.selection import require_enclosure, require_outside
 from .samples import read_samples
 from .transform import fit_sources
 
@@ -83,73 +79,6 @@ def crosscheck(
             sources = sources.assign_attrs(self_calibration="\n".join([*about(sources).self_calibration, *notes]))
         if has_phase and campaign.references:
             samples = remove_drift(samples, with_references_moved(campaign, sources))
-    ports = list(sources["port"].values)
-    channels = [channel for channel in flight.channels if channel.port in ports]
-    if not channels:
-        raise campaign.error(f"flight {on} has none of the fitted ports")
-
-    good = usable(samples, keep)
-    require_outside(samples, campaign, keep)
-    positions = samples["position_m"].values
-    outside = np.isfinite(positions[:, 0]) & ~require_enclosure(campaign).contains(positions)
-    if "scan" in sources.attrs and hidden(sources, positions[outside]).any():
-        raise campaign.error(
-            f"flight {on} comes nearer to the antenna than the plane-wave method's field holds. Use inverse-source"
-        )
-    everywhere = np.full((len(positions), len(ports)), np.nan, complex)
-    everywhere[outside] = predict(sources, samples.isel(sample=outside), campaign, progress)
-    if about(samples).phase == "drifting":  # without a reference, only the prediction can give the transmitter's phase
-        heard = np.where(good, samples["value"].values, 0)[:, samples.indexes["port"].get_indexer(ports)]
-        samples = without_phase(samples, np.angle(np.vecdot(np.nan_to_num(everywhere), heard)))
-
-    places = []
-    for channel in channels:
-        rows = np.flatnonzero(samples["probe"].values == (channel.probe or campaign.probes[0].name))
-        places.append((rows[np.argsort(samples["row"].values[rows])], channel.port))
-
-    def by_channel(values: np.ndarray, names: list[str]) -> np.ndarray:
-        return np.column_stack([values[rows, names.index(port)] for rows, port in places])
-
-    predicted, recorded = by_channel(everywhere, ports), list(samples["port"].values)
-    measured, scored = by_channel(samples["value"].values, recorded), by_channel(good, recorded)
-    model = np.where(scored, predicted if has_phase else np.abs(predicted), 0)
-    truth = np.where(scored, measured, 0).astype(complex)
-    if not (truth.any() and model.any()):
-        raise campaign.error(f"flight {on} has no unflagged sample to compare with")
-    scale = np.vdot(model, truth) / np.vdot(model, model)
-    misfit = np.sum(np.abs(scale * model - truth) ** 2, axis=0) + 1e-300
-    power = np.sum(np.abs(truth) ** 2, axis=0)
-    dims = ("sample", "channel")
-    result = xr.Dataset(
-        {
-            "predicted": (dims, predicted),
-            "measured": (dims, measured),
-            "scored": (dims, scored),
-            "channel_error_db": (
-                "channel",
-                10 * np.log10(misfit / np.where(power > 0, power, np.nan)),
-                {"units": "dB"},
-            ),
-            "scale": scale,
-        },
-        {"channel": [channel.name for channel in channels]},
-        sources.attrs | {"kind": "crosscheck", "on": on, "error_db": 10 * np.log10(misfit.sum() / power.sum())},
-    )
-    if has_error_bars(sources):
-        sigmas = np.full(everywhere.shape, np.nan)
-        drawn = predict(draws_as_ports(sources), samples.isel(sample=outside), campaign, progress)
-        sigmas[outside] = _sigmas(everywhere[outside], drawn.reshape(len(drawn), len(ports), -1))
-        result["predicted_sigma"] = dims, by_channel(sigmas, ports)
-        # The predicted flight has errors of its own, which are taken to be as large as the fitted flights' residual.
-        own = 10 ** (sources["residual_db"].sel(port=[port for _, port in places]).values / 20)
-        expected = np.hypot(abs(scale) * result["predicted_sigma"].values, own * np.sqrt(power.sum() / scored.sum()))
-        errors, expected = np.abs(scale * model - truth)[scored], expected[scored]
-        result.attrs["within_two_sigma"] = np.mean(errors <= 2 * expected)
-        result.attrs["sigma_over_error_db"] = float(decibels(np.linalg.norm(expected) / np.linalg.norm(errors)))
+    result = predict_flight(sources, samples, campaign, flight, keep, progress)
+    result.attrs = sources.attrs | {"kind": "crosscheck", "on": on} | result.attrs
     return record(result, f"predicted {on}", warnings=warnings, checksums=about(samples).checksums)
-
-
-def _sigmas(predicted: np.ndarray, drawn: np.ndarray) -> np.ndarray:
-    """The RMS distance of `drawn` (sample, port, draw) from `predicted` (sample, port), after one constant each."""
-    constants = np.einsum("spd,sp->pd", drawn.conj(), predicted) / np.sum(np.abs(drawn) ** 2, axis=0)
-    return np.sqrt(np.mean(np.abs(constants * drawn - predicted[..., None]) ** 2, axis=2))

@@ -12,22 +12,19 @@ import xarray as xr
 
 from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
-from ..geometry.directions import spherical_basis
 from ..metadata import about
 from ..methods.registry import METHODS
 from ..options.declaration import checked
 from ..options.transform import TransformOptions
 from ..patterns.comparison import compare_patterns
 from ..patterns.evaluation import port_names, with_ports
-from ..patterns.far_field import is_valid
 from ..patterns.gain import is_gain
 from ..patterns.pairing import some_names
-from ..patterns.placement import with_placement
+from ..patterns.yardsticks import far_field_flights, joined_ports, simulated_against_flown, simulated_patterns
 from ..reporting import Progress, UavlabError, no_progress, silenced
-from ..samples.flags import usable
 from ..sources.dataset import dipoles_of
 from ..sources.near_field import has_kept_samples, kept_samples, near_field_fit
-from ..sources.selection import after_trigger, require_enclosure, select
+from ..sources.selection import after_trigger, select
 from .pattern_files import read_pattern
 from .results import load
 from .review import element_patterns
@@ -110,10 +107,14 @@ def validate(
         notes.append("An array's beam has no samples or simulated pattern of its own; validate its elements")
     else:
         near_field = _near_field(campaign, result, progress)
-        for label, read in {"simulated": simulated_patterns, "flown": flown_patterns}.items():
+        readers = {
+            "simulated": lambda: simulated_patterns(campaign, result),
+            "flown": lambda: flown_patterns(campaign, result, notes),
+        }
+        for label, read in readers.items():
             progress(f"Reading the {label} patterns", 0.0)
             try:
-                if (pattern := read(campaign, result, notes)) is not None:
+                if (pattern := read()) is not None:
                     patterns[label] = pattern
             except UavlabError as error:
                 notes.append(f"The {label} patterns cannot be read: {error}")
@@ -125,19 +126,9 @@ def validate(
         except UavlabError as error:
             notes.append(f"The {label} patterns cannot be compared: {error}")
             del patterns[label]
-    yardstick = _simulated_against_flown(result, **patterns) if len(patterns) == 2 else None
+    yardstick = simulated_against_flown(result, **patterns) if len(patterns) == 2 else None
     progress("Done", 1.0)
     return Validation(near_field, patterns | dict(others or {}), comparisons, notes, yardstick)
-
-
-def _simulated_against_flown(result: xr.Dataset, simulated: xr.Dataset, flown: xr.Dataset) -> xr.Dataset | None:
-    directions = spherical_basis(flown["theta_deg"].values, flown["phi_deg"].values)[0]
-    within = flown["level_db"].copy(data=is_valid(result, directions))
-    try:
-        with silenced():
-            return compare_patterns(simulated, flown.assign(flown[["level_db", "co"]].where(within).data_vars))
-    except UavlabError:  # they may share no port
-        return None
 
 
 def _require_inputs_of(result: xr.Dataset, campaign: Campaign) -> None:
@@ -175,49 +166,11 @@ def _samples_again(campaign: Campaign, result: xr.Dataset, progress: Progress) -
     return kept_samples(used, valid).sel(port=result["port"].values)
 
 
-def simulated_patterns(campaign: Campaign, result: xr.Dataset, notes: list[str]) -> xr.Dataset | None:
-    """The campaign's `simulated` files, which are in the local axes and referred to each port's place."""
-    paths = {port: path for port in port_names(result) if (path := campaign.simulated_file(port))}
-    if not paths:
-        return None
-    found = {port: path for port, path in paths.items() if path.is_file()}
-    if not found:
-        raise UavlabError(f"{next(iter(paths.values()))}: the file does not exist")
-    tables = {}
-    for port, path in found.items():
-        pattern = campaign.read_pattern(path, about(result).frequency_hz)
-        fields = {name: (("theta_deg", "phi_deg"), getattr(pattern, name)) for name in ("e_theta", "e_phi")}
-        tables[port] = xr.Dataset(fields, {"theta_deg": pattern.theta_deg, "phi_deg": pattern.phi_deg})
-    simulated = _joined(tables, campaign.antenna.simulated).assign_attrs(frequency_hz=about(result).frequency_hz)
-    if "port_position_m" not in result:  # a lone antenna, whose file may be in the frame of its model
-        return simulated
-    places_m = np.nan_to_num(result["port_position_m"].sel(port=list(found)).values)
-    simulated["port_position_m"] = ("port", "xyz"), places_m
-    return with_placement(simulated, places_m, [1, 0, 0], [0, 0, 1])
-
-
-def _joined(tables: dict[str, xr.Dataset], template: Path | None) -> xr.Dataset:
-    try:
-        return xr.concat(list(tables.values()), pd.Index(list(tables), object, name="port"), join="exact", coords="all")
-    except ValueError:
-        raise UavlabError(f"{template}: the ports' files do not share one grid of directions") from None
-
-
 def flown_patterns(campaign: Campaign, result: xr.Dataset, notes: list[str]) -> xr.Dataset | None:
     """Element patterns from the flights at the result's frequency that lie in the antenna's far field."""
-    names = [each.name for each in campaign.flights if campaign.frequency_of(each) == about(result).frequency_hz]
-    if len(names) < 2:
+    if not (far := far_field_flights(campaign, result)):
         return None
-    low_m, high_m = require_enclosure(campaign).bounds()
-    wavelength_m, fitted = about(result).wavelength_m, about(result).flights
-    # Half of 2 D^2 / lambda: the enclosure is larger than the antenna, and element patterns warn of their own limit.
-    far_m = max(np.max(high_m - low_m) ** 2 / wavelength_m, 10 * wavelength_m)
-    ranges_m = {name: _nearest_range_m(campaign, name, (low_m + high_m) / 2) for name in names}
-    scan_m = min(ranges_m[name] for name in fitted)
-    far = [name for name in names if ranges_m[name] > max(far_m, 2 * scan_m * (name in fitted))]
-    if not far:
-        return None
-    if also_fitted := [name for name in far if name in fitted]:
+    if also_fitted := [name for name in far if name in about(result).flights]:
         notes.append(
             f"The far-field flight {some_names(also_fitted)} is among those fitted, so it is no independent test. "
             "Transform the near-field flights alone"
@@ -226,13 +179,6 @@ def flown_patterns(campaign: Campaign, result: xr.Dataset, notes: list[str]) -> 
         flown = element_patterns(campaign, flights=far)
     notes += [f"Flown patterns: {line}" for line in about(flown).warnings]
     return flown
-
-
-def _nearest_range_m(campaign: Campaign, flight: str, centre_m: np.ndarray) -> float:
-    with silenced():
-        samples = read_samples(campaign, [flight])
-    ranges_m = np.linalg.norm(samples["position_m"].values[usable(samples).any(1)] - centre_m, axis=1)
-    return float(ranges_m.min()) if len(ranges_m) else 0.0
 
 
 def comparison_table(compared: xr.Dataset) -> pd.DataFrame:
@@ -271,4 +217,4 @@ def _read_solvers(path: Path, frequency_hz: float | None) -> xr.Dataset:
         raise UavlabError(f"{path}: no file has such a name")
     if several := [port for port, table in tables.items() if table.sizes["port"] > 1]:
         raise UavlabError(f"{path}: the file of {several[0]} holds several feeds; compare it alone")
-    return _joined({port: table.isel(port=0).drop_vars("port") for port, table in tables.items()}, path)
+    return joined_ports({port: table.isel(port=0).drop_vars("port") for port, table in tables.items()}, path)
