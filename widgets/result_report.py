@@ -20,6 +20,7 @@ from uavlab.patterns.comparison import overlay_patterns
 from uavlab.patterns.evaluation import port_names
 from uavlab.patterns.pairing import some_names
 from uavlab.reporting import Progress, UavlabError, collect_warnings, no_progress, silenced
+from uavlab.self_calibration.report import was_calibrated
 
 from .markup import GRADES, bullets, notice, notices, table
 from .plots.errors import correction_figures, plot_error_budget
@@ -222,7 +223,7 @@ def _with_sigmas(figures: pd.DataFrame) -> pd.DataFrame:
 
 def _corrections(result: xr.Dataset) -> list[Part]:
     parts = [bullets(about(result).self_calibration) or _text("The result was made without self-calibration.")]
-    if "position_correction_m" in result:
+    if was_calibrated(result):
         parts += _table(uavlab.corrections(result).to_dataframe().reset_index(), 3)
     if figures := correction_figures(result):
         parts.append(side_by_side(figures, 3))

@@ -22,6 +22,7 @@ from uavlab.methods.registry import METHODS
 from uavlab.options.declaration import declared
 from uavlab.options.transform import TransformOptions
 from uavlab.reporting import Progress, collect_warnings, silenced
+from uavlab.self_calibration.report import was_calibrated
 
 from . import comparisons, verdicts
 from .canvas import OnClick
@@ -461,11 +462,14 @@ class TransformViewer(CampaignViewer):
         return view
 
     def _corrections(self, _progress: Progress) -> View:
+        without = notice("This result was made without self-calibration")
         if "yaw_offset_deg" not in self.result:
-            return View([], self.result, "result", above=notice("This result was made without self-calibration"))
+            return View([], self.result, "result", above=without)
         rows = table(uavlab.corrections(self.result).to_dataframe().reset_index(), 3)
         plots = correction_figures(self.result)
         hint = "" if plots else notice("No correction varies along a flight or between the ports")
+        if not was_calibrated(self.result):  # its table holds the stated clocks and the outliers
+            hint = without
         return View(plots, self.result, "result", call("plot_corrections", "result"), hint, scrolling(rows))
 
     def _write_report(self, path: Path, progress: Progress) -> None:
