@@ -80,9 +80,6 @@ class Metadata:
     """What was moved: "cluster", "element" or "drone"."""
     relative_to = _attribute("relative_to", str, "")
     """The element that was held still. Empty for a result without offsets."""
-    phase_before_deg = _attribute("phase_before_deg", float)
-    phase_after_clusters_deg = _attribute("phase_after_clusters_deg", float)
-    phase_after_drone_deg = _attribute("phase_after_drone_deg", float)
 
     # Of a scan's coverage.
     flight = _attribute("flight", str)

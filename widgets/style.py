@@ -6,7 +6,7 @@ INK = "#17324d"
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b3294", "#000000")
 """Okabe and Ito's, which stay apart for readers with colour blindness."""
 GREY, FAINT, RED = "#808890", "#cfd5db", "#c0392b"
-LEVEL_MAP, PHASE_MAP = "viridis", "twilight"
+LEVEL_MAP = "viridis"
 RANGE_DB = 40.0
 _UNITS = {"db": "dB", "dbi": "dBi", "deg": "°", "m": "m", "s": "s"}
 

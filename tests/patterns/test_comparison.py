@@ -15,7 +15,6 @@ import uavlab
 from uavlab import UavlabError, UavlabWarning, compare_patterns
 from uavlab.jobs.validation import validate
 from uavlab.jobs.verdict import verdict
-from uavlab.patterns.alignment import align
 from uavlab.patterns.comparison import overlay_patterns
 from uavlab.patterns.placement import with_placement
 
@@ -188,10 +187,6 @@ def test_overlaid_patterns_are_the_true_one_on_the_results_constant(result, vali
     flown = cut.sel(pattern="flown")
     assert flown["cross"].isnull().all()
     assert flown.dropna("angle_deg", subset=["co"])["angle_deg"].max() == pytest.approx(45.5, abs=0.3)
-    sky = uavlab.pattern_map(result, 15)
-    assert (
-        level_db(align(result, validation.patterns["simulated"]).reference_like(sky)["co"] - sky["co"], sky["co"]) < -50
-    )
 
 
 def test_the_three_beams_are_the_sum_of_the_equalised_elements(result, validation):

@@ -81,15 +81,6 @@ class Alignment:
         field = evaluate(reference.pattern, theta_deg, phi_deg, self.polarisation, reference.axes, centres)
         return _adjusted(field, spherical_basis(theta_deg, phi_deg)[0], self.shifts, self.scales)
 
-    def reference_like(self, view: xr.Dataset) -> xr.Dataset:
-        """The aligned reference's `co` and `cross` in the directions of a `pattern_cut` or a `pattern_map`."""
-        theta, phi = xr.broadcast(view["theta_deg"], view["phi_deg"])
-        values = self.reference_at(theta.values.reshape(1, -1), phi.values.reshape(1, -1)).values
-        co, cross = np.moveaxis(values, -1, 0).reshape(2, len(self.ports), *theta.shape)
-        dims = ("port", *theta.dims)
-        coords = {name: each.variable for name, each in theta.coords.items() if each.ndim}
-        return xr.Dataset({"co": (dims, co), "cross": (dims, cross)}, coords | {"port": self.ports})
-
 
 def align(first: xr.Dataset, reference: xr.Dataset) -> Alignment:
     """Pair the ports of two patterns of any kind, and find the frame, origin and constants that they share."""
