@@ -16,8 +16,10 @@ from ..formats.patterns.reading import blocks_at, pattern_blocks
 from ..formats.patterns.uvbeam import as_uvbeam, write_beamfits
 from ..geometry.pattern import Pattern
 from ..metadata import about
+from ..patterns.evaluation import port_names
 from ..patterns.far_field import far_field_grid
 from ..patterns.gain import is_gain
+from ..patterns.power import port_tables
 from ..reporting import UavlabError, warn
 
 _WRITERS = {
@@ -145,9 +147,5 @@ def _patterns(result: xr.Dataset, target: str) -> dict[str, Pattern]:
         result = far_field_grid(result).assign_attrs(result.attrs)
     if "frequency_hz" not in result.attrs:
         raise UavlabError(f"{target}: the pattern's frequency is not known; give it when the pattern is read")
-    ports, axes = np.atleast_1d(result["port"].values), (result["theta_deg"].values, result["phi_deg"].values)
-    e_theta, e_phi = (
-        result[name].transpose(..., "theta_deg", "phi_deg").values.reshape(len(ports), *map(len, axes)) * volts
-        for name in ("e_theta", "e_phi")
-    )
-    return {str(port): Pattern(*axes, *fields) for port, *fields in zip(ports, e_theta, e_phi, strict=True)}
+    in_volts = result[["e_theta", "e_phi"]] * volts
+    return dict(zip(port_names(result), port_tables(in_volts), strict=True))

@@ -57,7 +57,7 @@ def with_extent(pattern: xr.Dataset) -> xr.Dataset:
     """A table with the validity angle that its directions allow. A result is returned as it is."""
     if not is_table(pattern):
         return pattern
-    table = _tables(pattern)[0]
+    table = port_tables(pattern)[0]
     if table.theta_deg[0] > 0 or len(table.theta_deg) < 4 or len(table.phi_deg) < 4 or not table.is_full_turn:
         raise UavlabError("a tabulated pattern needs a grid that starts at theta 0 and goes all round in phi")
     boresight_theta_deg = spherical_angles(about(pattern).boresight)[0]
@@ -75,7 +75,8 @@ def angular_detail(pattern: xr.Dataset) -> float:
 def intensity(pattern: xr.Dataset, directions: np.ndarray) -> np.ndarray:
     """|F|^2 (port, ...) of a result or a table, along unit vectors (..., 3)."""
     if is_table(pattern):
-        field = np.array([each.far_field(directions) * each.covers(directions)[..., None] for each in _tables(pattern)])
+        tables = port_tables(pattern)
+        field = np.array([each.far_field(directions) * each.covers(directions)[..., None] for each in tables])
     else:
         field = radiate(pattern, directions)
     return np.sum(np.abs(field) ** 2, axis=-1)
@@ -110,7 +111,8 @@ def radiated_power(pattern: xr.Dataset) -> RadiatedPower:
     )
 
 
-def _tables(pattern: xr.Dataset) -> list[Pattern]:
+def port_tables(pattern: xr.Dataset) -> list[Pattern]:
+    """Each port's far field, of a pattern on a grid of theta and phi."""
     theta_deg, phi_deg = pattern["theta_deg"].values, pattern["phi_deg"].values
     e_theta, e_phi = (
         pattern[name].transpose(..., "theta_deg", "phi_deg").values.reshape(-1, len(theta_deg), len(phi_deg))
