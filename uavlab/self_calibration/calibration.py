@@ -29,6 +29,8 @@ from .terms import Finding, Term
 
 _WITHIN_REACH_S = 0.05
 """A clock that is off by less needs no search to start from."""
+_IN_THE_AIR = ["takeoff", "landing", "turn"]
+"""The flags of samples that are sound, although they are no part of the scan."""
 _UNEXPLAINED = "no sources in the enclosure explain the samples, even roughly"
 
 
@@ -81,7 +83,7 @@ def _attempt(
     for column, carrier in enumerate(carriers(samples, places_m)):
         slow[:, column] *= carrier
     if is_unlocked(samples):
-        slow *= np.exp(-1j * shared_phase(samples, valid_values(samples, ["turn"]), places_m))[:, None]
+        slow *= np.exp(-1j * shared_phase(samples, valid_values(samples, _IN_THE_AIR), places_m))[:, None]
     flagged = _with_outliers(samples, slow)
     del slow
     try:
@@ -170,7 +172,7 @@ def coherent_as_logged(samples: xr.Dataset, campaign: Campaign, keep: Sequence[s
 def _with_fitted_phase(corrected: xr.Dataset, campaign: Campaign, fitted: Fitted, keep: Sequence[str]) -> xr.Dataset:
     """The references' chains are reported as `reconstruct_phase` would, with its warnings about their files."""
     channels = corrected.sel(port=fitted.corrections.channels)
-    valid = valid_values(channels, [*keep, "takeoff", "landing", "turn"])
+    valid = valid_values(channels, [*keep, *_IN_THE_AIR])
     coherent = without_phase(corrected, phase_of_every_sample(channels, valid, fitted.rows, fitted.phase))
     with collect_warnings() as warnings:
         if campaign.references:
@@ -183,7 +185,7 @@ def _with_fitted_phase(corrected: xr.Dataset, campaign: Campaign, fitted: Fitted
 
 
 def _with_outliers(samples: xr.Dataset, slow: np.ndarray) -> xr.Dataset:
-    present = usable(samples, ["takeoff", "landing", "turn"]) & np.isfinite(slow)
+    present = usable(samples, _IN_THE_AIR) & np.isfinite(slow)
     return _with_flags(samples, outlier_flags(samples, slow, present))
 
 

@@ -13,7 +13,7 @@ from ..samples.outliers import SPIKE_SHARE, blame
 from .gain_terms import GainStep, TransmitterPhase
 from .model import Model
 from .normal_equations import NormalEquations
-from .pose_terms import AntennaOffset, Wander
+from .pose_terms import AntennaOffset, ReferenceOffset, Wander
 from .terms import SIGNS, ChannelTerm, SharedTerm, Term
 from .validation import Constants, earning_channels, stretches_of
 
@@ -32,8 +32,6 @@ _HIDDEN_EVERY = 4
 """One stretch of track in so many tests the wander."""
 _OUTLIER_DEVIATIONS = 6.0
 """Gaussian noise goes beyond this in no flight."""
-_UNDETECTED = 0.03
-"""Of its prior deviation: the size that the error bars allow a term which the data cannot tell from none."""
 
 
 class NotExplained(Exception):
@@ -80,8 +78,8 @@ class Estimator:
         own = [term for term in self._candidates if isinstance(term, ChannelTerm)]
         self._terms = [term for term in self._candidates if term not in wander and term not in own]
         self._settle(learns=False)
-        if self._admit([term for term in own if isinstance(term, GainStep)], _EARLY_SHARE):
-            self._settle(learns=False)
+        steps = [term for term in self._candidates if isinstance(term, GainStep)]
+        self._admit_steps(steps, _EARLY_SHARE)
         if model.residual_db > _HOPELESS_DB:
             raise NotExplained
 
@@ -90,8 +88,9 @@ class Estimator:
         self._step(learns=False)
         self._leave_out_outliers()
         self._settle(learns=True)
-        self._review([term for term in own if term in self._terms])
-        if self._admit([term for term in own if term not in self._terms], _LATE_SHARE):
+        self._admit_steps(steps, _LATE_SHARE)
+        self._review([term for term in steps if term in self._terms])
+        if self._admit([term for term in own if term not in steps], _LATE_SHARE):
             self._settle(learns=True)
             self._review([term for term in own if term in self._terms])
         if model.residual_db > _EXPLAINED_DB:
@@ -171,6 +170,13 @@ class Estimator:
             else:
                 term.advance(step[columns].reshape(term.values.shape))
 
+    def _admit_steps(self, steps: Sequence[GainStep], share: float) -> None:
+        """If one flight has its own gains, all may. A step that is left out would be shared among the others."""
+        absent = [term for term in steps if term not in self._terms]
+        if any(earning_channels(self.model, term, share).any() for term in absent):
+            self._terms += absent
+            self._settle(learns=False)
+
     def _admit(self, terms: Sequence[ChannelTerm], share: float) -> bool:
         """Add those of the `terms` that earn their place, and say whether any did."""
         count = len(self._terms)
@@ -184,6 +190,7 @@ class Estimator:
         """Drop those that no longer earn their place, now that others are fitted."""
         if idle := [term for term in terms if not earning_channels(self.model, term, _LATE_SHARE).any()]:
             self._drop(idle)
+            self._settle(learns=False)
 
     def _drop(self, terms: Sequence[Term]) -> None:
         self._terms = [term for term in self._terms if term not in terms]
@@ -194,7 +201,8 @@ class Estimator:
     def _predicts_better(self, wander: list[Term]) -> bool:
         """Whether sources that are fitted with the `wander` predict hidden stretches of track better than without.
 
-        Neither knows the log's errors in those stretches, so the difference is that of the sources alone.
+        Neither knows the log's errors in those stretches, so the difference is that of the sources alone. A
+        lone channel has no witness that tells a wander from an error of the model, so its gain must be evident.
         """
         errors = []
         for left_out in ([], wander):
@@ -208,7 +216,8 @@ class Estimator:
             errors.append(trial.model.hidden_misfit())
         if DEBUG:
             print("      wander", 10 * np.log10(errors), flush=True)
-        return errors[0] < errors[1]
+        is_alone = len(self.model.rows.peaks) == 1
+        return errors[0] < errors[1] * 10 ** (-_EVIDENT_DB * is_alone / 10)
 
     def _choose_constants(self) -> list[list[Term]]:
         """Keep the terms with few coefficients that the data call for, and give all their draws. Returns the rivals."""
@@ -221,12 +230,17 @@ class Estimator:
         doubted = [term for each in choice.rivals for term in each]
         # If the antenna may stand beside its layout, its sources stay there, or the track would bend to suit them.
         kept = choice.chosen + [term for term in doubted if isinstance(term, AntennaOffset)]
-        dropped = [term for term in constants if term not in kept]
-        applied = posterior.given(dict.fromkeys(dropped, 0.0))[0]
-        likeliest, draws = posterior.given({term: _UNDETECTED for term in dropped if term not in doubted})
+        others = [term for term in constants if term not in kept]
+        # No reference's phase centre is exactly where its file says, so its sources keep a little freedom.
+        narrowed = [term for term in others if isinstance(term, ReferenceOffset)]
+        dropped = [term for term in others if term not in narrowed]
+        applied = posterior.given({term: term.undetected * (term in narrowed) for term in others})[0]
+        likeliest, draws = posterior.given({term: term.undetected for term in others if term not in doubted})
         draws += np.outer(likeliest - applied, SIGNS)
         for term, columns in equations.columns.items():
             term.draws = draws[columns].reshape(term.draws.shape)
+        for term in narrowed:
+            term.deviation = term.undetected
         self._advance(equations, applied - equations.values)
         self._drop(dropped)
         return choice.rivals
@@ -249,6 +263,7 @@ class Estimator:
             limit = np.maximum(
                 _OUTLIER_DEVIATIONS**2 * usual, SPIKE_SHARE**2 * np.maximum(np.abs(block.signals) ** 2, 1)
             )
+            limit[:, block.fit.variances.misfit > 10 ** (_EXPLAINED_DB / 10)] = np.inf  # no model to stand out from
             block.recorded[squares > limit] = np.nan
             self._outliers[np.ix_(block.rows, block.channels)] = squares > limit
         if self._outliers.any():

@@ -6,11 +6,14 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
+from ..metadata import about
 from ..samples.dataset import names_in
 from ..samples.flags import usable
 from .corrections import Corrections
 from .estimator import Estimate
+from .gain_terms import TransmitterPhase
 from .model import Model
+from .pose_terms import ReferenceOffset
 from .rows import Rows
 from .terms import DRAWS, LEVER_ARM, SHIFTS, SIGNS, TURNS, ChannelTerm, Effect, SharedTerm, Term, Times
 
@@ -70,6 +73,13 @@ class Fitted:
     @property
     def corrections(self) -> Corrections:
         return Corrections(self.estimate.terms, list(self.rows.samples["port"].values), self.rows.peaks)
+
+    @property
+    def applied_terms(self) -> list[Term]:
+        """Those in the model that are errors worth a word."""
+        wavelength_m = about(self.rows.samples).wavelength_m
+        trifles = [term for term in self.of_kind(ReferenceOffset) if term.is_negligible(wavelength_m)]
+        return [term for term in self.estimate.terms if term not in [*trifles, *self.of_kind(TransmitterPhase)]]
 
     def of_kind(self, kind: type[Kind]) -> list[Kind]:
         """The terms of one class that are in the model."""

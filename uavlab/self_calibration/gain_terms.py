@@ -38,7 +38,7 @@ class TransmitterLevel(SplineTerm):
     """A slow drift looks like a slope of every pattern, so it needs a reference. Each flight's mean is 0 dB."""
 
     code, name = "transmitter_drift", "transmitter drift"
-    deviation, memory = 0.1, 0.85
+    deviation, undetected, memory = 0.1, 0.01, 0.85
     knot_s = 200.0
     """A battery sags, and an amplifier warms up, over minutes."""
 
@@ -55,14 +55,19 @@ class TransmitterLevel(SplineTerm):
         return scipy.sparse.csr_array(functions - np.hstack(means))
 
     def is_negligible(self, wavelength_m: float) -> bool:
-        """Coupling makes elements lopsided by a few tenths of a decibel."""
-        return bool(DECIBELS_A_NEPER * np.abs(self.estimate).max() < 0.25)
+        """Coupling makes elements and references lopsided by up to half a decibel across a scan."""
+        swings = [np.ptp(self._levels(flight) @ self.estimate[0]) for flight in self.flights]
+        return bool(DECIBELS_A_NEPER * max(swings) < 0.5)
+
+    def _levels(self, flight: str) -> scipy.sparse.sparray:
+        """The functions at even times from a flight's start to its end."""
+        splines = self.splines[self.flights.index(flight)]
+        return self.functions(Times(np.full(20, flight), np.linspace(splines.start_s, splines.stop_s, 20)))
 
     def change_db(self, flight: str) -> float:
         """From a flight's start to its end."""
-        splines = self.splines[self.flights.index(flight)]
-        ends = Times(np.full(2, flight), np.array([splines.start_s, splines.stop_s]))
-        return float(DECIBELS_A_NEPER * np.diff(self.functions(ends) @ self.values[0])[0])
+        levels = self._levels(flight) @ self.values[0]
+        return float(DECIBELS_A_NEPER * (levels[-1] - levels[0]))
 
     def findings(self, audience: Audience) -> Iterator[Finding]:
         for flight in self.flights:

@@ -26,7 +26,7 @@ _UNUSUAL = 2.5
 
 class ClockOffset(SharedTerm):
     code, name = "clock_offset", "clock offset"
-    effects, deviation = [Effect.DELAY], 1.0
+    effects, deviation, undetected = [Effect.DELAY], 1.0, 0.001
     harmless_s = 0.02
     """In this time a drone moves about as far as an RTK fix is off."""
 
@@ -58,7 +58,7 @@ class HeadingBias(SharedTerm):
     """Only a reference's polarisation tells it from an antenna that is turned."""
 
     code, name = "heading_bias", "heading bias"
-    effects, deviation = [Effect.TURN], float(np.radians(10))
+    effects, deviation, undetected = [Effect.TURN], float(np.radians(10)), float(np.radians(0.3))
 
     @classmethod
     def candidates(cls, flying: Flying) -> list[Self]:
@@ -82,7 +82,7 @@ class PositionJump(SharedTerm):
     """An offset of one stretch between steps in the log. A flight's longest stretch is taken to be right."""
 
     code, name = "position_jump", "position jump"
-    effects, deviation = _XYZ, 0.5
+    effects, deviation, undetected = _XYZ, 0.5, 0.005
     most = 40
     """In a flight. A log with more steps is merely rough."""
 
@@ -129,7 +129,7 @@ def _jump_finding(flight: str, size_m: float, start_s: float, stop_s: float) -> 
 class _Offset(SharedTerm):
     """A constant vector in metres. A survey or a tape measure may be off by its `deviation`."""
 
-    deviation = 0.3
+    deviation, undetected, least_shift = 0.3, 0.005, _LEAST_SHIFT
     sentence: ClassVar[str]
 
     def __init__(self) -> None:
@@ -143,7 +143,7 @@ class _Offset(SharedTerm):
 
     def is_negligible(self, wavelength_m: float) -> bool:
         across_m, up_m = np.linalg.norm(self.estimate[self.is_level]), np.linalg.norm(self.estimate[~self.is_level])
-        return bool(max(across_m, up_m / 2) < max(_LEAST_SHIFT * wavelength_m, 2 * SMALLEST_JUMP_M))
+        return bool(max(across_m, up_m / 2) < max(self.least_shift * wavelength_m, 2 * SMALLEST_JUMP_M))
 
     def findings(self, audience: Audience) -> Iterator[Finding]:
         yield Finding(self.code, self.sentence.format(self.size), is_fault=True)
@@ -151,7 +151,7 @@ class _Offset(SharedTerm):
 
 class LogOffset(_Offset):
     code, name = "log_displaced", "displaced log"
-    effects = _XYZ[:2]
+    effects, least_shift = _XYZ[:2], 2 * _LEAST_SHIFT  # only parallax shows it, and a wrong reference mimics that
     sentence = (
         "The whole log is displaced against the layout: {} east and north is added. Check the site and the RTK base"
     )
@@ -163,7 +163,7 @@ class LogOffset(_Offset):
 
 class HeightOffset(_Offset):
     code, name = "height_offset", "height offset"
-    effects, deviation = _XYZ[2:], 1.0
+    effects, deviation, undetected = _XYZ[2:], 1.0, 0.02
     sentence = "The log's heights are off: {} is added to them. Check the site's height_m and the height datum"
 
     @classmethod
@@ -199,6 +199,7 @@ class AntennaOffset(_Offset):
 
 class ReferenceOffset(_Offset):
     code, name = "reference_misplaced", "misplaced reference"
+    undetected = 0.02
 
     def __init__(self, place: int, channels: np.ndarray) -> None:
         self.effects, self.channels = range(mount_effects(place).start, mount_effects(place).stop), channels
@@ -209,10 +210,14 @@ class ReferenceOffset(_Offset):
         places = sorted(set(flying.site.reference_of) - {ON_THE_ANTENNA})
         return [cls(place, np.flatnonzero(flying.site.reference_of == place)) for place in places]
 
+    def is_negligible(self, wavelength_m: float) -> bool:
+        return self.deviation == self.undetected or super().is_negligible(wavelength_m)
+
     def findings(self, audience: Audience) -> Iterator[Finding]:
         ports = ", ".join(audience.channels[channel] for channel in self.channels)
         text = f"The reference {ports} is misplaced: as the log sees it, it stands {self.size} from position_m"
-        yield Finding(self.code, text, is_fault=True)
+        if not self.is_negligible(audience.wavelength_m):
+            yield Finding(self.code, text, is_fault=True)
 
 
 def with_references_moved(campaign: Campaign, corrected: xr.Dataset) -> Campaign:

@@ -10,7 +10,7 @@ from ..metadata import about
 from ..samples.dataset import names_in
 from ..samples.flags import Flag
 from .fitted import FLIGHT, Fitted, ticks_of
-from .gain_terms import GainStep, ReceiverDrift, Saturation, TransmitterLevel, TransmitterPhase
+from .gain_terms import GainStep, ReceiverDrift, Saturation, TransmitterLevel
 from .pose_terms import (
     AttitudeWander,
     ClockOffset,
@@ -64,12 +64,12 @@ def report(
 
 def findings_of(fitted: Fitted, campaign: Campaign, stated: Campaign) -> list[Finding]:
     """Those of the terms themselves."""
-    audience = Audience(stated, campaign, fitted.corrections.channels)
+    audience = Audience(stated, campaign, fitted.corrections.channels, about(fitted.rows.samples).wavelength_m)
     # A clock that the search has put right is a finding, although the fit adds nothing to it.
     told = fitted.estimate.terms + [term for term in fitted.estimate.rejected if isinstance(term, ClockOffset)]
     doubted = [term for each in fitted.estimate.rivals for term in each]
     findings = [finding for term in told if term not in doubted for finding in term.findings(audience)]
-    return [*findings, *creeping_floats(fitted.of_kind(PositionWander), about(fitted.rows.samples).wavelength_m)]
+    return [*findings, *creeping_floats(fitted.of_kind(PositionWander), audience.wavelength_m)]
 
 
 def _uncorrected_flights(samples: xr.Dataset, campaign: Campaign) -> tuple[xr.Dataset, list[Finding]]:
@@ -166,6 +166,7 @@ def _offsets(fitted: Fitted, campaign: Campaign) -> xr.Dataset:
             fitted.corrections.channels[channel]: term.values[:, 0]
             for term in fitted.of_kind(ReferenceOffset)
             for channel in term.channels
+            if term in fitted.applied_terms
         }
         offsets_m = [moved.get(port, np.zeros(3)) for port in ports]
         offsets["reference_offset_m"] = ("reference", "xyz"), offsets_m, {"long_name": "true less stated"}
@@ -188,11 +189,11 @@ def _summary(fitted: Fitted, table: xr.Dataset, campaign: Campaign) -> Iterator[
     for name in fitted.doubtful_flights:
         text = "its samples fit neither the other flights nor the references. Run `uavlab check`, or leave it out"
         yield Finding("flight_unexplained", text, True, False, name)
-    if applied := _names([term for term in estimate.terms if not isinstance(term, TransmitterPhase)]):
+    if applied := _names(fitted.applied_terms):
         before_db, after_db = estimate.residual_db
         yield Finding("misfit", f"Correcting this takes the misfit from {before_db:.0f} to {after_db:.0f} dB")
     named = applied + _names([term for each in estimate.rivals for term in each]) + [PositionJump.name]
-    if absent := [name for name in _names(estimate.rejected) if name not in named]:
+    if absent := [name for name in _names(estimate.rejected + fitted.of_kind(ReferenceOffset)) if name not in named]:
         yield Finding("not_applied", f"Not applied, as the data cannot tell them from none: {', '.join(absent)}")
     if not campaign.references:
         yield Finding("not_applied", f"Not determined without a reference: {HeadingBias.name}, {TransmitterLevel.name}")

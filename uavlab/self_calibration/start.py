@@ -22,6 +22,7 @@ def start_phase(model: Model, from_references: np.ndarray | None) -> None:
         starts.append(_from_dipoles(model))
     model.phase = starts[0]
     model.update([], anchors=True)
+    _weigh_channels(model)
     settled = [_settled(model, start) for start in starts]
     best = min(range(len(starts)), key=lambda index: settled[index][0] * (1.1 if index else 1))
     import os
@@ -29,6 +30,14 @@ def start_phase(model: Model, from_references: np.ndarray | None) -> None:
     if os.environ.get("DEBUG"):
         print("   starts", [each[0] for each in settled])
     model.turn_phase(settled[best][1] - model.phase)
+
+
+def _weigh_channels(model: Model) -> None:
+    """A channel that is explained worse than the usual one, such as a dead one, gets that much less say."""
+    usual = 10 ** (model.residual_db / 10)
+    for block in model.blocks:
+        misfit = np.mean(np.abs(block.fit.residual) ** 2, axis=0)
+        block.fit.variances.noise = block.fit.variances.noise * np.maximum(misfit / usual, 1)
 
 
 def _filled(phase: np.ndarray) -> np.ndarray:

@@ -114,6 +114,7 @@ class Audience:
     stated: Campaign
     searched: Campaign
     channels: list[str]
+    wavelength_m: float
 
 
 class Term:
@@ -177,10 +178,13 @@ class SharedTerm(Term):
     ----------
     varies
         Whether it has many coefficients along the flight, and not just a few.
+    undetected
+        The deviation that the error bars allow it where it is not applied: what careful work still leaves.
     """
 
     effects: Sequence[int]
     varies: ClassVar[bool] = False
+    undetected: ClassVar[float]
 
     @property
     def size(self) -> str:

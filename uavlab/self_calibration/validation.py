@@ -7,14 +7,14 @@ have taken up all that they can, and it must predict that in stretches of track 
 import itertools
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..kernels.threads import map_items
 from .model import Block, Model
 from .normal_equations import NormalEquations
-from .pose_terms import Wander
+from .pose_terms import AntennaOffset, PositionJump, ReferenceOffset, Wander
 from .terms import DRAWS, ChannelTerm, Term
 
 DEBUG = os.environ.get("DEBUG")
@@ -147,13 +147,18 @@ class Constants:
         """
         doubt = ERROR_INFLATION**2
         posterior = _Posterior(self._prior, (self._precision - self._prior) / doubt, self._gradient / doubt, self._own)
-        chosen = posterior.likeliest()
+        chosen, wavelength_m = posterior.likeliest(), self._equations.model.site.wavelength_m
+        for term in [each for each in chosen if isinstance(each, AntennaOffset)]:
+            posterior.describe(term, chosen)
+            if term.is_negligible(wavelength_m):  # the layout fixes the frame, so a reference must give way
+                posterior = replace(posterior, columns={each: own for each, own in self._own.items() if each is not term})
+                chosen = posterior.likeliest()
         evidence = _evidence_by_stretch(self._equations, self._responses).about_zero(
             self._equations.values[self._columns]
         )
         if DEBUG:
             print("      its", self._equations.iterations, self._equations.products)
-        for term in self._terms:
+        for term in posterior.columns:
             with_it, without = (posterior.free(each) for each in (chosen | {term}, chosen - {term}))
             estimates = [
                 evidence.left_out_estimates(self._precision, self._gradient, each) for each in (with_it, without)
@@ -169,12 +174,14 @@ class Constants:
             if term in chosen and gains.sum() < -np.linalg.norm(noises):
                 chosen = chosen - {term}
 
-        rivals, kept, wavelength_m = [], [], self._equations.model.site.wavelength_m
+        rivals, kept = [], []
         for term in [each for each in self._terms if each in chosen]:
             posterior.describe(term, chosen)
             if term.is_negligible(wavelength_m):
+                if isinstance(term, ReferenceOffset):  # it moves no sample
+                    kept.append(term)
                 continue
-            swaps = {other: chosen - {term} | {other} for other in self._terms if other not in chosen}
+            swaps = {other: chosen - {term} | {other} for other in posterior.columns if other not in chosen}
             least = max(posterior.odds(chosen) - _CLEAR, posterior.odds(chosen - {term}))
             as_good = [other for other, swap in swaps.items() if posterior.odds(swap) > least]
             for other in as_good:
@@ -185,14 +192,14 @@ class Constants:
                 rivals.append([term, *as_good])
         return Choice(kept, rivals)
 
-    def given(self, scales: Mapping[Term, float]) -> tuple[np.ndarray, np.ndarray]:
-        """All coefficients' most probable values, and draws of their errors, if some terms' prior deviations are
-        multiplied by `scales` below one.
+    def given(self, deviations: Mapping[Term, float]) -> tuple[np.ndarray, np.ndarray]:
+        """All coefficients' most probable values, and draws of their errors, if some terms' priors are narrowed
+        to these `deviations`.
         """
         added = np.zeros(self._prior.shape)
-        for term, scale in scales.items():
+        for term, deviation in deviations.items():
             own = np.ix_(self._own[term], self._own[term])
-            added[own] = self._prior[own] * (1 / max(scale, 1e-6) ** 2 - 1)
+            added[own] = self._prior[own] * (1 / max(deviation / term.deviation, 1e-6) ** 2 - 1)
         drawn = np.linalg.cholesky(added + 1e-9 * self._prior) @ self._rng.standard_normal((len(added), DRAWS))
         before = np.column_stack([self._likeliest, self._draws])
         pulls = np.column_stack([np.zeros(len(added)), drawn]) - added @ before[self._columns]
@@ -224,15 +231,14 @@ class _Posterior:
         return float(gradient @ np.linalg.solve(precision, gradient) - narrowing) / 2 - _CLEAR * len(terms)
 
     def likeliest(self) -> set[Term]:
-        """From all terms, add, drop or exchange one at a time while that raises the odds."""
+        """From all terms, add or drop one at a time while that raises the odds. Else put one in place of one or two."""
         chosen = set(self.columns)
         while True:
-            swaps = [
-                {one, other}
-                for one, other in itertools.product(self.columns, repeat=2)
-                if one in chosen and other not in chosen
-            ]
-            for changes in ([{term} for term in self.columns], swaps):
+            singles = [{term} for term in self.columns]
+            inside = [term for term in self.columns if term in chosen and not isinstance(term, PositionJump)]
+            outside = [term for term in self.columns if term not in chosen and not isinstance(term, PositionJump)]
+            exchanges = [{*pair, new} for pair in itertools.combinations_with_replacement(inside, 2) for new in outside]
+            for changes in (singles, exchanges):
                 best = max((chosen ^ change for change in changes), key=self.odds, default=chosen)
                 if self.odds(best) > self.odds(chosen):
                     chosen = best

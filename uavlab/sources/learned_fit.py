@@ -47,7 +47,10 @@ class Variances:
     def starting(cls, prior: SourcePrior, matrix: np.ndarray) -> "Variances":
         """With each group at the share of the power that the `prior` gives it."""
         powers = np.mean(np.abs(matrix[:: max(1, len(matrix) // 300)].astype(complex)) ** 2, axis=0)
-        profile = [group.profile / max(group.profile @ powers[group.functions], 1e-300) for group in prior.groups]
+        axes, profile = prior.axes, []
+        for group in prior.groups:
+            shape = group.profile * _polarisation_factors(powers[group.functions], axes[group.functions])
+            profile.append(shape / max(shape @ powers[group.functions], 1e-300))
         strengths = np.column_stack([group.shares for group in prior.groups])
         return cls(strengths, np.concatenate(profile), *np.full((2, prior.channels), _STARTING_NOISE))
 
@@ -117,8 +120,8 @@ class LearnedFit:
             list(map_items(sum_covariance, range(len(self._fields))))
         self._precisions = np.tensordot(variances.strengths, self._covariances.view(float), 1).view(complex)
         self._hats = np.empty(self._precisions.shape, self.modes.dtype)
+        self.freedom = np.empty(values.shape[1])
         list(map_items(self._factor, range(values.shape[1])))
-        self.freedom = np.trace(self._hats, axis1=1, axis2=2).real
         self._used = used
         self._solve(values)
 
@@ -137,6 +140,7 @@ class LearnedFit:
             spread = lacking @ hat
             hat += spread.conj().T @ np.linalg.solve(np.eye(len(lacking)) - spread @ lacking.conj().T, spread)
         self._hats[channel] = hat
+        self.freedom[channel] = (np.trace(hat) - np.vdot(lacking, lacking @ hat)).real
 
     def _solve(self, values: np.ndarray) -> None:
         values = np.nan_to_num(values) * self.present
@@ -246,6 +250,14 @@ class LearnedFit:
         for group in range(len(self._fields)):
             total[self._functions[self._group_of == group]] += by_group[self._group_of == group]
         return total
+
+
+def _polarisation_factors(powers: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """(function,): if the probe hardly sees the currents along x or y, they start weak, and so fall towards zero."""
+    seen = np.bincount(axes, powers, 6)[:2]
+    if not seen.all():
+        return np.ones(len(axes))
+    return np.r_[(seen / seen.max()) ** 1.5, np.ones(4)][axes]
 
 
 def _numbered_labels(prior: SourcePrior) -> np.ndarray:

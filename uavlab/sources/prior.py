@@ -100,6 +100,13 @@ class SourcePrior:
         return np.concatenate([np.full(len(basis.points), mount) for basis, mount in self._parts])
 
     @property
+    def axes(self) -> np.ndarray:
+        """(function,): the largest of its six moments, of which the first three are electric. A stated pattern has 5."""
+        matrix = abs(self.basis.matrix)
+        by_moment = matrix @ np.tile(np.eye(6), (matrix.shape[1] // 6, 1))
+        return np.r_[by_moment.argmax(1), np.full(len(self.stated), 5)]
+
+    @property
     def is_inside(self) -> np.ndarray:
         """(point,): whether it is within the enclosure, or on it."""
         return ~np.repeat(self._outside, [len(basis.points) for basis, _ in self._parts])

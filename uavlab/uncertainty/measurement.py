@@ -13,8 +13,11 @@ from ..self_calibration.terms import DRAWS, SHIFTS, TURNS, Effect
 from ..self_calibration.track import pose_derivatives
 from .linear_fit import LinearFit
 
-_UNKNOWN_CENTRE = np.array([0.03, 0.03, 0.3])
-"""In wavelengths. Without a reference, the elements' common phase centre is known only so well: the prior adapts to any."""
+_CENTRE_WITH_REFERENCE, _CENTRE_WITHOUT = np.array([[0.003, 0.003, 0.012], [0.03, 0.03, 0.3]])
+"""In wavelengths: how well the elements' common phase centre is known. The learned prior adapts to such a shift, so
+the posterior does not show it."""
+_IMPURITY = 0.005
+"""The cross-polar field, -46 dB, that a probe's stated pattern may lack. It would pass for the antenna's."""
 _PATTERN_DEGREE = 3
 """Of the polynomials in direction that stand for the errors of a small antenna's pattern."""
 
@@ -56,18 +59,20 @@ def errors_of_terms(
     phases = np.sum((weighted.conj() * tracking / np.linalg.norm(signals, axis=0)).imag, axis=1) / np.maximum(
         weights, 1e-30
     )
-    functions = np.linalg.qr(_polynomials(fit.rows["position_m"].values - fit.centre_m) * weights)[0]
+    offsets_m, has_reference = fit.rows["position_m"].values - fit.centre_m, bool(fit.problem.campaign.references)
+    functions = np.linalg.qr(_polynomials(offsets_m) * weights)[0]
     causes = (
-        {"reference": slice(3), "probe": slice(3, None)} if fit.problem.campaign.references else {"phase": slice(None)}
+        {"reference": slice(3), "probe": slice(3, None)} if has_reference else {"phase": slice(None)}
     )
     for cause, part in causes.items():
         smooth = functions[:, part] @ (functions[:, part].T @ phases) / np.maximum(weights, 1e-30)
         errors[cause] = 1j * signals * smooth[:, None].astype(np.float32)
         errors["tracking"] -= errors[cause]
-    if not fit.problem.campaign.references:
-        centres_m = _UNKNOWN_CENTRE * fit.problem.wavelength_m * rng.standard_normal((DRAWS, 3))
-        paths_m = unit(fit.rows["position_m"].values - fit.centre_m) @ centres_m.T
-        errors["phase"] += 1j * signals * fit.problem.wavenumber * (paths_m - paths_m.mean(0))[:, None]
+    ellipticity = _IMPURITY * rng.standard_normal(DRAWS, np.float32)
+    errors["probe"] = errors.get("probe", 0) + 1j * derivatives[..., 5:] * ellipticity
+    cause, deviations = ("reference", _CENTRE_WITH_REFERENCE) if has_reference else ("phase", _CENTRE_WITHOUT)
+    phases = 2 * np.pi * unit(offsets_m) @ (deviations * rng.standard_normal((DRAWS, 3))).T
+    errors[cause] += 1j * signals * (phases - phases.mean(0))[:, None]
     return errors
 
 
