@@ -20,9 +20,7 @@ def coherent_values(assessment: Assessment, campaign: Campaign) -> np.ndarray | 
     if about(samples).phase != "drifting":
         return assessment.values if about(samples).has_phase else None
     if not campaign.references:
-        warn(
-            f"{campaign.path}: far-field cuts need a [[reference]] for their phase, so the patterns have magnitudes alone"
-        )
+        warn(f"{campaign.path}: far-field cuts need a [[reference]] for their phase, so only magnitudes are given")
         return None
     flags = np.select([assessment.saturated, ~assessment.good], [Flag.CLIPPED, Flag.MISSING]).astype(np.uint16)
     references = _sound_references(assessment, campaign)

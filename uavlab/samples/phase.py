@@ -54,7 +54,8 @@ def remove_drift(samples: xr.Dataset, campaign: Campaign, references: list[Refer
         _report_lost(campaign, samples, np.isnan(found.drift))
     weight = samples.variables["weight"]
     weights = weight.values * found.match**2 / (found.match**2 + 4 * _WEAK**2)
-    coherent = without_phase(samples, found.drift).assign({**found.chains.data_vars, "weight": weight.copy(data=weights)})
+    coherent = without_phase(samples, found.drift).assign(found.chains.data_vars)
+    coherent["weight"] = weight.copy(data=weights)
     ports = list(found.chains["reference"].values)
     return record(
         coherent,

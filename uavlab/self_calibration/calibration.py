@@ -36,7 +36,7 @@ _UNEXPLAINED = "no sources in the enclosure explain the samples, even roughly"
 
 @dataclass(frozen=True)
 class Calibration:
-    """`samples` with flagged outliers, under a `campaign` whose clocks are roughly right, and what was `fitted` to them.
+    """`samples` with flagged outliers, under a `campaign` whose clocks are roughly right, and what was `fitted`.
 
     If nothing was, the `reason` completes "Not self-calibrated, because".
     """

@@ -71,7 +71,7 @@ def phase_of_every_sample(corrected: xr.Dataset, valid: np.ndarray, rows: Rows, 
 
     Between the rows the channels themselves show how it moves.
     """
-    shared, heard = shared_phase(corrected, valid, rows.places_m), valid.any(1)
+    shared, heard = shared_phase(corrected, valid, rows.places_m), np.asarray(valid.any(1))
     phase = np.full(len(shared), np.nan)
     for start, stop in itertools.pairwise(track_edges(corrected)):
         own = (rows.indices >= start) & (rows.indices < stop) & heard[rows.indices] & np.isfinite(row_phase)

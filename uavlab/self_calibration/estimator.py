@@ -1,8 +1,6 @@
 """The order of work: the few large errors first, then those that vary, then the tests that each must pass."""
 
 import copy
-import os
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -17,10 +15,9 @@ from .pose_terms import AntennaOffset, ReferenceOffset, Wander
 from .terms import SIGNS, ChannelTerm, SharedTerm, Term
 from .validation import Constants, earning_channels, stretches_of
 
-DEBUG = os.environ.get("DEBUG")
 _MOST_STEPS, _SETTLED_DB = 8, 1.0
 """A stage ends after so many steps, or when a step changes the misfit by less than this."""
-_STEP_TOLERANCE = float(os.environ.get("TOL", 0.002))
+_STEP_TOLERANCE = 0.002
 """Of conjugate gradients. The next step makes up for what one leaves."""
 _HOPELESS_DB, _EXPLAINED_DB = -8.0, -15.0
 """Residuals after the constant errors, and after all, above which the model does not describe the flight."""
@@ -76,39 +73,33 @@ class Estimator:
         model, before_db = self.model, self.model.residual_db
         wander: list[Term] = [term for term in self._candidates if isinstance(term, Wander)]
         own = [term for term in self._candidates if isinstance(term, ChannelTerm)]
+        steps = [term for term in own if isinstance(term, GainStep)]
         self._terms = [term for term in self._candidates if term not in wander and term not in own]
-        self._settle(learns=False)
-        steps = [term for term in self._candidates if isinstance(term, GainStep)]
+        self._settle(learns_sources=False)
         self._admit_steps(steps, _EARLY_SHARE)
-        if model.residual_db > _HOPELESS_DB:
+        if (steady_db := model.residual_db) > _HOPELESS_DB:
             raise NotExplained
 
-        steady_db = model.residual_db
-        self._terms += [] if self._adopt(known) else wander
-        self._step(learns=False)
+        is_adopted = self._adopt(known)
+        self._terms += [] if is_adopted else wander
+        self._step(learns_sources=False)
         self._leave_out_outliers()
-        self._settle(learns=True)
+        self._settle(learns_sources=True)
         self._admit_steps(steps, _LATE_SHARE)
-        self._review([term for term in steps if term in self._terms])
-        if self._admit([term for term in own if term not in steps], _LATE_SHARE):
-            self._settle(learns=True)
-            self._review([term for term in own if term in self._terms])
+        self._review(steps)
+        if self._admit([term for term in own if term not in steps]):
+            self._settle(learns_sources=True)
+            self._review(own)
         if model.residual_db > _EXPLAINED_DB:
             raise NotExplained
 
         is_evident = len(model.rows.peaks) >= _MANY_CHANNELS and model.residual_db < steady_db - _EVIDENT_DB
-        if (wander := [term for term in wander if term in self._terms]) and not (
-            is_evident or self._predicts_better(wander)
-        ):
+        if wander and not (is_adopted or is_evident or self._predicts_better(wander)):
             self._drop(wander)
-            self._step(learns=False)
+            self._step(learns_sources=False)
         rivals = self._choose_constants()
-        self._step(learns=True)
-        rejected = [
-            term
-            for term in self._candidates
-            if term not in self._terms and not (self._known and isinstance(term, Wander))
-        ]
+        self._step(learns_sources=True)
+        rejected = [term for term in self._candidates if term not in self._terms + wander * is_adopted]
         present = np.isfinite(model.rows.values)
         outliers = blame(self._outliers, present, np.zeros(len(present), bool))
         return Estimate(self._terms + self._known, rejected, rivals, (before_db, model.residual_db), outliers)
@@ -118,23 +109,24 @@ class Estimator:
         if self._is_unlocked:
             self.model.turn_phase(self.model.phase_left())
 
-    def _settle(self, *, learns: bool) -> None:
-        """Take steps until the misfit stays. If it `learns`, the sources' variances follow the data too."""
-        for done in range(_MOST_STEPS):
+    def _settle(self, *, learns_sources: bool) -> None:
+        """Take steps until the misfit stays."""
+        for _ in range(_MOST_STEPS):
             earlier_db = self.model.residual_db
-            self._step(learns=learns)
+            self._step(learns_sources=learns_sources)
             if abs(earlier_db - self.model.residual_db) < _SETTLED_DB:
                 break
 
-    def _step(self, *, learns: bool | None) -> None:
-        """One of Gauss-Newton, and one of MacKay's rule for the priors."""
+    def _step(self, *, learns_sources: bool) -> None:
+        """Learn the noise, and perhaps the sources' variances. Then improve the terms."""
         self._steps += 1
         self._progress("Self-calibrating", 1 - 0.8**self._steps)
-        t0 = time.time()
-        if learns is not None:
-            self.model.learn(self._freedom, sources=learns)
+        self.model.learn(self._freedom, sources=learns_sources)
+        self._improve_terms()
+
+    def _improve_terms(self) -> None:
+        """One step of Gauss-Newton, and one of MacKay's rule for the terms' priors."""
         self._update()
-        t1 = time.time()
         if not self._terms:
             return
         equations = NormalEquations(self.model, self._terms)
@@ -147,21 +139,7 @@ class Estimator:
         self._advance(equations, step)
         for term, columns in equations.columns.items():
             term.learn(freedoms[columns].sum())
-        t2 = time.time()
         self._update()
-        if DEBUG:
-            b = self.model.blocks[0]
-            print(
-                f"   step {self._steps} L{learns} res {self.model.residual_db:.1f} noise {10 * np.log10(np.median(b.fit.variances.noise)):.1f} its {equations.products} m {b.fit.modes.shape} dof {b.fit.freedom.mean():.0f} t {t1 - t0:.2f} {t2 - t1:.2f} {time.time() - t2:.2f}",
-                " ".join(
-                    f"{t.deviation:.4f}/{t.memory:.2f}/{freedoms[equations.columns[t]].sum():.0f}"
-                    for t in self._terms
-                    if isinstance(t, Wander)
-                ),
-                flush=True,
-            )
-            if DEBUG == "2":
-                print("        ", " ".join(f"{t.code[:9]}:{np.abs(t.values).max():.3f}" for t in self._terms))
 
     def _advance(self, equations: NormalEquations, step: np.ndarray) -> None:
         for term, columns in equations.columns.items():
@@ -175,22 +153,23 @@ class Estimator:
         absent = [term for term in steps if term not in self._terms]
         if any(earning_channels(self.model, term, share).any() for term in absent):
             self._terms += absent
-            self._settle(learns=False)
+            self._settle(learns_sources=False)
 
-    def _admit(self, terms: Sequence[ChannelTerm], share: float) -> bool:
+    def _admit(self, terms: Sequence[ChannelTerm]) -> bool:
         """Add those of the `terms` that earn their place, and say whether any did."""
         count = len(self._terms)
         for term in terms:
-            if (earning := earning_channels(self.model, term, share)).any():
+            if (earning := earning_channels(self.model, term, _LATE_SHARE)).any():
                 term.channels = earning
                 self._terms.append(term)
         return len(self._terms) > count
 
     def _review(self, terms: Sequence[ChannelTerm]) -> None:
         """Drop those that no longer earn their place, now that others are fitted."""
-        if idle := [term for term in terms if not earning_channels(self.model, term, _LATE_SHARE).any()]:
+        fitted = [term for term in terms if term in self._terms]
+        if idle := [term for term in fitted if not earning_channels(self.model, term, _LATE_SHARE).any()]:
             self._drop(idle)
-            self._settle(learns=False)
+            self._settle(learns_sources=False)
 
     def _drop(self, terms: Sequence[Term]) -> None:
         self._terms = [term for term in self._terms if term not in terms]
@@ -212,10 +191,8 @@ class Estimator:
             trial._update()
             if left_out:  # the noise must take in the errors that are now uncorrected
                 trial.model.learn(trial._freedom, sources=False)
-            trial._step(learns=None)
+            trial._improve_terms()
             errors.append(trial.model.hidden_misfit())
-        if DEBUG:
-            print("      wander", 10 * np.log10(errors), flush=True)
         is_alone = len(self.model.rows.peaks) == 1
         return errors[0] < errors[1] * 10 ** (-_EVIDENT_DB * is_alone / 10)
 
@@ -231,18 +208,22 @@ class Estimator:
         # If the antenna may stand beside its layout, its sources stay there, or the track would bend to suit them.
         kept = choice.chosen + [term for term in doubted if isinstance(term, AntennaOffset)]
         others = [term for term in constants if term not in kept]
-        # No reference's phase centre is exactly where its file says, so its sources keep a little freedom.
-        narrowed = [term for term in others if isinstance(term, ReferenceOffset)]
-        dropped = [term for term in others if term not in narrowed]
-        applied = posterior.given({term: term.undetected * (term in narrowed) for term in others})[0]
-        likeliest, draws = posterior.given({term: term.undetected for term in others if term not in doubted})
+        narrowed = {term: term.leeway_m for term in others if isinstance(term, ReferenceOffset)}
+        deviations = dict.fromkeys(others, 0.0) | narrowed
+        applied = posterior.given(deviations)[0]
+        # What may be there, but is not applied, goes into the error bars.
+        likeliest, draws = posterior.given(
+            {term: deviations[term] for term in others if term not in doubted + choice.trifles}
+        )
         draws += np.outer(likeliest - applied, SIGNS)
         for term, columns in equations.columns.items():
             term.draws = draws[columns].reshape(term.draws.shape)
-        for term in narrowed:
-            term.deviation = term.undetected
+            if isinstance(term, Wander):
+                term.add_bias_to_draws(self._rng)
+        for term, deviation in narrowed.items():
+            term.deviation = deviation
         self._advance(equations, applied - equations.values)
-        self._drop(dropped)
+        self._drop([term for term in others if term not in narrowed])
         return choice.rivals
 
     def _adopt(self, known: Sequence[Term]) -> bool:

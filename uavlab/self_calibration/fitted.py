@@ -40,6 +40,8 @@ class Fitted:
         draw). The delay and the lever arm are counted as shifts and turns.
     doubtful_flights
         Those that the sources do not explain, although they explain the campaign as a whole.
+    departure
+        The RMS share of the references' signals that their files do not hold.
     """
 
     estimate: Estimate
@@ -48,6 +50,7 @@ class Fitted:
     applied: np.ndarray
     remaining: np.ndarray
     doubtful_flights: list[str]
+    departure: float
 
     @classmethod
     def of(cls, model: Model, estimate: Estimate) -> "Fitted":
@@ -66,9 +69,10 @@ class Fitted:
         for block in model.blocks:
             is_fitted[block.rows] |= block.fit.present.any(1)
         doubtful = [name for name, each_db in model.flight_residuals_db().items() if each_db > _DOUBTFUL_FLIGHT_DB]
-        return cls(
-            estimate, model.rows, np.where(is_fitted, model.phase, np.nan), effects[..., 0], effects[..., 1:], doubtful
-        )
+        departures = np.concatenate([block.departures() for block in model.blocks])
+        departure = float(np.linalg.norm(departures) / np.sqrt(max(len(departures), 1)))
+        phase = np.where(is_fitted, model.phase, np.nan)
+        return cls(estimate, model.rows, phase, effects[..., 0], effects[..., 1:], doubtful, departure)
 
     @property
     def corrections(self) -> Corrections:
@@ -114,6 +118,7 @@ class Fitted:
                 of_flight += np.sum(term.functions(rows[own[[0, -1]]], np.zeros((2, 1)))[..., None] * draws, axis=2)
         return along.assign(
             remaining_error=(("tick", "effect", "draw"), by_tick),
+            reference_departure=((), self.departure, {"long_name": "RMS share of the signal that the files lack"}),
             remaining_gain_error=((FLIGHT, "end", "port", "draw"), gains),
         ).assign_coords({FLIGHT: names, "port": self.rows.samples["port"].values})
 

@@ -38,7 +38,7 @@ class TransmitterLevel(SplineTerm):
     """A slow drift looks like a slope of every pattern, so it needs a reference. Each flight's mean is 0 dB."""
 
     code, name = "transmitter_drift", "transmitter drift"
-    deviation, undetected, memory = 0.1, 0.01, 0.85
+    deviation, memory = 0.1, 0.85
     knot_s = 200.0
     """A battery sags, and an amplifier warms up, over minutes."""
 
@@ -122,7 +122,7 @@ class GainStep(ChannelTerm):
 
 
 class ReceiverDrift(ChannelTerm):
-    """Of gain or of phase: a slope over all flights, and less of each flight's own offset and slope. Its mean is zero."""
+    """Of gain or of phase: a slope over all flights, and less of each flight's own offset and slope."""
 
     code, name = "receiver_drift", "receiver drift"
     deviation = 0.05

@@ -31,14 +31,16 @@ QUIETEST = 1e-5
 _ELEMENTS_A_ROW = 16
 """In the sparse back end each row is judged by so many elements, the nearest."""
 _STALE = 0.01
+"""The change of the signals, as a share of their power, after which their derivatives are worked out anew."""
 _SPARED = 0.003
+"""The share of the signals' power that the sources left out of those derivatives may have."""
 _LINEAR_RANGE = 0.002
 """The power, against the signal's, up to which a change of pose is taken to first order. Its error is the square."""
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """The probes' `poses` at each row, and the `offsets_m` (mount, 3) of each reference's place and, last, the antenna."""
+    """The probes' `poses` at each row, and the `offsets_m` (mount, 3) of each reference and, last, of the antenna."""
 
     poses: CarriedProbes
     offsets_m: np.ndarray
@@ -52,6 +54,8 @@ class Block:
     """
 
     fit: LearnedFit
+    _signals: np.ndarray
+    _slow: np.ndarray
 
     def __init__(self, model: "Model", rows: np.ndarray, channels: np.ndarray, prior: SourcePrior) -> None:
         self.rows, self.channels, self.prior, self._model = rows, channels, prior, model
@@ -158,6 +162,12 @@ class Block:
         other._model, other.fit = model, self.fit.copy()
         other._variances = other.fit.variances
         return other
+
+    def departures(self) -> np.ndarray:
+        """For each stated pattern, the RMS share of its channel's signal that it does not hold."""
+        stated, signals = self._stated_fields(self._anchor).T, self.fit.fitted[:, self.prior.stated].T
+        likeness = np.abs(np.vecdot(stated, signals)) / np.linalg.norm(stated, axis=1) / np.linalg.norm(signals, axis=1)
+        return np.sqrt(np.maximum(1 - likeness**2, 0))
 
     def sensitivities(self) -> np.ndarray:
         """(row, channel, effect): how the signals change with each effect."""

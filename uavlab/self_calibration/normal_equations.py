@@ -17,6 +17,7 @@ from .model import Block, Model
 from .terms import ChannelTerm, Effect, SharedTerm, Term
 
 _MOST_ITERATIONS = 100
+"""The slowest solve met, for 16 ports on soil, takes about 40."""
 
 
 class NormalEquations:
@@ -49,8 +50,8 @@ class NormalEquations:
     def _jacobian(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """By the shared effects, and by the coefficients of the channels' own terms: (row, channel, each)."""
         scale = (block.fit.present * _unit_noise(block))[..., None].astype(np.float32)
-        by_own = [block.changes_by(term) * term.channels[block.channels, None] for term in self._own]
-        by_own = np.concatenate([np.zeros((*scale.shape[:2], 0)), *by_own], axis=2, dtype=np.complex64)
+        changes = [block.changes_by(term) * term.channels[block.channels, None] for term in self._own]
+        by_own = np.concatenate([np.zeros((*scale.shape[:2], 0)), *changes], axis=2, dtype=np.complex64)
         return block.sensitivities()[..., self._effects] * scale, by_own * scale
 
     def left_over(self, vectors: np.ndarray) -> list[np.ndarray]:
@@ -125,10 +126,8 @@ class NormalEquations:
     def _approximate_matrix(self) -> scipy.sparse.sparray:
         """At fixed sources, and without what ties the channels' own terms to the shared ones."""
         count, effects = len(self.model.phase), len(self._effects)
-        by_row, by_channel = (
-            np.zeros((count, effects, effects)),
-            np.zeros((*self._own_columns.shape,) + self._own_columns.shape[1:]),
-        )
+        channels, functions = self._own_columns.shape
+        by_row, by_channel = np.zeros((count, effects, effects)), np.zeros((channels, functions, functions))
         for block, (by_effect, by_own) in zip(self.model.blocks, self._jacobians, strict=True):
             parts = np.concatenate([by_effect.real, by_effect.imag], axis=1, dtype=float)
             by_row[block.rows] += parts.swapaxes(1, 2) @ parts
@@ -144,22 +143,20 @@ class NormalEquations:
         return matrix + scipy.sparse.coo_array((by_channel.ravel(), [each.ravel() for each in where]), matrix.shape)
 
     def solve(self, gradients: np.ndarray, tolerance: float) -> np.ndarray:
-        """Stops when an iteration adds less than the share `tolerance` to each solution's squared length."""
-        factor = splu(
-            scipy.sparse.csc_array(self._approximate_matrix()), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
-        )
+        """Stops when two iterations running add less than the share `tolerance` to each solution's squared length."""
+        approximate = scipy.sparse.csc_array(self._approximate_matrix())
+        factor = splu(approximate, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         solutions, left, lengths = np.zeros(gradients.shape), gradients.copy(), np.zeros(gradients.shape[1])
         directions, images = np.zeros((2, 0, self.size))
-        self.products, slow = 0, np.zeros(gradients.shape[1], int)
-        for self.iterations in range(_MOST_ITERATIONS):
+        slow = np.zeros(gradients.shape[1], int)
+        for _ in range(_MOST_ITERATIONS):
             fresh = factor.solve(left[:, slow < 2]).T
-            self.products += len(fresh)
             fresh -= fresh @ images.T @ directions
             fresh /= np.maximum(np.linalg.norm(fresh, axis=1, keepdims=True), 1e-300)
             fresh_images = self._times(fresh.T).T
             scale = 1 / np.sqrt(np.maximum(np.abs(np.vecdot(fresh, fresh_images)), 1e-300))
             energies, mixes = np.linalg.eigh(fresh @ fresh_images.T * np.outer(scale, scale))
-            kept = energies > 1e-5
+            kept = energies > 1e-5  # below that, single precision cannot tell the directions apart
             mixes = (mixes[:, kept] / np.sqrt(energies[kept])).T * scale
             fresh, fresh_images = mixes @ fresh, mixes @ fresh_images
             amounts = fresh @ left

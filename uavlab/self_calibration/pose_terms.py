@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter1d
 from ..campaign.schema import Campaign
 from ..samples.flags import runs_of
 from ..sources.prior import ON_THE_ANTENNA
-from .terms import Audience, Effect, Finding, Flying, SharedTerm, Splines, SplineTerm, Times, mount_effects
+from .terms import DRAWS, Audience, Effect, Finding, Flying, SharedTerm, Splines, SplineTerm, Times, mount_effects
 from .track import SMALLEST_JUMP_M
 
 _XYZ = (Effect.EAST, Effect.NORTH, Effect.UP)
@@ -20,13 +20,15 @@ _KNOT_S = 2.0
 """A navigation filter smooths the log's errors over about this long."""
 _LEAST_SHIFT = 0.05
 """In wavelengths. Coupling moves the elements' phase centres by nearly so much, and by twice that in height."""
+_BIAS, _HEIGHT_BIAS = 0.15, 0.5
+"""Against the wander's deviation: how far the log's mean may be off. Height is the weak axis of GNSS."""
 _UNUSUAL = 2.5
 """A stretch whose position error is this many times the usual one has lost its fix."""
 
 
 class ClockOffset(SharedTerm):
     code, name = "clock_offset", "clock offset"
-    effects, deviation, undetected = [Effect.DELAY], 1.0, 0.001
+    effects, deviation = [Effect.DELAY], 1.0
     harmless_s = 0.02
     """In this time a drone moves about as far as an RTK fix is off."""
 
@@ -58,7 +60,7 @@ class HeadingBias(SharedTerm):
     """Only a reference's polarisation tells it from an antenna that is turned."""
 
     code, name = "heading_bias", "heading bias"
-    effects, deviation, undetected = [Effect.TURN], float(np.radians(10)), float(np.radians(0.3))
+    effects, deviation = [Effect.TURN], float(np.radians(10))
 
     @classmethod
     def candidates(cls, flying: Flying) -> list[Self]:
@@ -82,7 +84,7 @@ class PositionJump(SharedTerm):
     """An offset of one stretch between steps in the log. A flight's longest stretch is taken to be right."""
 
     code, name = "position_jump", "position jump"
-    effects, deviation, undetected = _XYZ, 0.5, 0.005
+    effects, deviation = _XYZ, 0.5
     most = 40
     """In a flight. A log with more steps is merely rough."""
 
@@ -129,12 +131,12 @@ def _jump_finding(flight: str, size_m: float, start_s: float, stop_s: float) -> 
 class _Offset(SharedTerm):
     """A constant vector in metres. A survey or a tape measure may be off by its `deviation`."""
 
-    deviation, undetected, least_shift = 0.3, 0.005, _LEAST_SHIFT
+    deviation, least_shift = 0.3, _LEAST_SHIFT
     sentence: ClassVar[str]
 
     def __init__(self) -> None:
         super().__init__((len(self.effects), 1))
-        self.is_level = np.arange(3)[-len(self.effects) :] < 2 if len(self.effects) != 2 else np.ones(2, bool)
+        self.is_level = np.arange(len(self.effects)) < 2 * (len(self.effects) > 1)  # a single effect is a height
 
     @property
     def size(self) -> str:
@@ -163,7 +165,7 @@ class LogOffset(_Offset):
 
 class HeightOffset(_Offset):
     code, name = "height_offset", "height offset"
-    effects, deviation, undetected = _XYZ[2:], 1.0, 0.02
+    effects, deviation = _XYZ[2:], 1.0
     sentence = "The log's heights are off: {} is added to them. Check the site's height_m and the height datum"
 
     @classmethod
@@ -199,7 +201,8 @@ class AntennaOffset(_Offset):
 
 class ReferenceOffset(_Offset):
     code, name = "reference_misplaced", "misplaced reference"
-    undetected = 0.02
+    leeway_m = 0.02
+    """Its deviation where the data do not call for it. No phase centre is exactly where its file says."""
 
     def __init__(self, place: int, channels: np.ndarray) -> None:
         self.effects, self.channels = range(mount_effects(place).start, mount_effects(place).stop), channels
@@ -211,7 +214,7 @@ class ReferenceOffset(_Offset):
         return [cls(place, np.flatnonzero(flying.site.reference_of == place)) for place in places]
 
     def is_negligible(self, wavelength_m: float) -> bool:
-        return self.deviation == self.undetected or super().is_negligible(wavelength_m)
+        return self.deviation == self.leeway_m or super().is_negligible(wavelength_m)
 
     def findings(self, audience: Audience) -> Iterator[Finding]:
         ports = ", ".join(audience.channels[channel] for channel in self.channels)
@@ -243,6 +246,11 @@ class Wander(SplineTerm):
         long_enough = {name: span_s for name, span_s in flying.spans_s.items() if np.ptp(span_s) > 5 * _KNOT_S}
         splines = {name: Splines.spaced(span_s, _KNOT_S) for name, span_s in long_enough.items()}
         return [cls(effects, splines) for effects in cls.axes] if splines else []
+
+    def add_bias_to_draws(self, rng: np.random.Generator) -> None:
+        """A log that wanders also has errors that last for a whole flight. No fit can tell them from the antenna."""
+        share = _HEIGHT_BIAS if self.effects[0] == Effect.UP else _BIAS
+        self.draws = self.draws + share * self.deviation * rng.standard_normal((len(self.effects), 1, DRAWS))
 
     def learn(self, freedom: float) -> None:
         self._scale_deviation(freedom)

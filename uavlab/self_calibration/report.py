@@ -141,7 +141,8 @@ def _by_port(fitted: Fitted, flights: list[str]) -> xr.Dataset:
     channels = fitted.corrections.channels
     columns = dict.fromkeys(["receiver_drift_db", "receiver_drift_deg", "saturation_db"], np.zeros(len(channels)))
     columns |= {f"receiver_drift_{term.unit_name}": term.change for term in fitted.of_kind(ReceiverDrift)}
-    columns |= {"saturation_db": term.loss_db for term in fitted.of_kind(Saturation)}
+    for saturation in fitted.of_kind(Saturation):
+        columns["saturation_db"] = saturation.loss_db
     steps = np.zeros((len(flights), len(channels), 2))
     for term in fitted.of_kind(GainStep):
         steps[flights.index(term.flights[0])] = term.values

@@ -11,6 +11,8 @@ from .model import Model
 
 FEWEST_ELEMENTS = 3
 """Without a reference, fewer cannot tell the transmitter's phase from their own patterns."""
+_CLEARLY_BETTER = 1.1
+"""The ratio of costs by which the dipoles' start must beat that of the references."""
 _ALTERNATIONS = 8
 """Of the phase and the sources. They mend what is wrong from row to row, and leave the slow part to Gauss-Newton."""
 
@@ -24,11 +26,7 @@ def start_phase(model: Model, from_references: np.ndarray | None) -> None:
     model.update([], anchors=True)
     _weigh_channels(model)
     settled = [_settled(model, start) for start in starts]
-    best = min(range(len(starts)), key=lambda index: settled[index][0] * (1.1 if index else 1))
-    import os
-
-    if os.environ.get("DEBUG"):
-        print("   starts", [each[0] for each in settled])
+    best = min(range(len(starts)), key=lambda index: settled[index][0] * _CLEARLY_BETTER**index)
     model.turn_phase(settled[best][1] - model.phase)
 
 

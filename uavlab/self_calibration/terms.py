@@ -20,7 +20,7 @@ from .track import LoggedTrack
 
 DRAWS = 16
 """How many random draws stand for an error that is known only by its statistics. A sigma is then good to 15 %."""
-SIGNS = np.resize(np.float32([1, -1]), DRAWS)
+SIGNS = np.resize(np.array([1, -1], np.float32), DRAWS)
 """An error whose value is known, but is not corrected, enters the draws with these signs."""
 DECIBELS_A_NEPER = 20 / np.log(10)
 
@@ -178,13 +178,10 @@ class SharedTerm(Term):
     ----------
     varies
         Whether it has many coefficients along the flight, and not just a few.
-    undetected
-        The deviation that the error bars allow it where it is not applied: what careful work still leaves.
     """
 
     effects: Sequence[int]
     varies: ClassVar[bool] = False
-    undetected: ClassVar[float]
 
     @property
     def size(self) -> str:

@@ -5,9 +5,8 @@ have taken up all that they can, and it must predict that in stretches of track 
 """
 
 import itertools
-import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,13 +16,14 @@ from .normal_equations import NormalEquations
 from .pose_terms import AntennaOffset, PositionJump, ReferenceOffset, Wander
 from .terms import DRAWS, ChannelTerm, Term
 
-DEBUG = os.environ.get("DEBUG")
 ERROR_INFLATION = 2.0
 """Standard errors are widened by this factor, for what the model leaves out."""
 _STRETCH_S, _FEWEST_STRETCHES = 10.0, 20
 """Errors of pose last for a few seconds, so stretches this long are nearly independent."""
 _CLEAR = 3.0
 """The logarithm of the odds, 20 to 1, that a term needs against none and against a rival."""
+_COVARIANCE_TOLERANCE = 0.01
+"""Of conjugate gradients. It gives a standard error to a few per cent."""
 _SIGNIFICANT = 3.0
 """In standard errors."""
 
@@ -67,9 +67,8 @@ class Evidence:
         """(..., stretch, x): the `free` coefficients from all but one stretch, given the totals with the prior."""
         others = (curvature[..., None, :, :] - self.curvatures)[..., free[:, None], free]
         estimates = np.zeros(self.gradients.shape)
-        estimates[..., free] = np.linalg.solve(others, (gradient[..., None, :] - self.gradients)[..., free, None])[
-            ..., 0
-        ]
+        pulls = (gradient[..., None, :] - self.gradients)[..., free, None]
+        estimates[..., free] = np.linalg.solve(others, pulls)[..., 0]
         return estimates
 
     def gains(self, better: np.ndarray, worse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,7 +79,7 @@ class Evidence:
 
 
 def earning_channels(model: Model, term: ChannelTerm, share: float) -> np.ndarray:
-    """(channel,): where the `term` predicts left-out stretches clearly better than its absence, by a `share` of their residual."""
+    """(channel,): where the `term` clearly helps to predict left-out stretches, by a `share` of their residual."""
     stretches, (count, size) = stretches_of(model), term.values.shape
     shape, costs = (count, stretches[-1] + 1, size), np.zeros(count)
     evidence = Evidence(np.zeros((*shape, size)), np.zeros(shape))
@@ -99,12 +98,6 @@ def earning_channels(model: Model, term: ChannelTerm, share: float) -> np.ndarra
     # What the channels have in common, where it is no part of the term, serves the other side too.
     shared = np.broadcast_to(np.median(estimates, axis=0) * term.has_zero_mean, shape)
     (gains, noises), values = evidence.gains(estimates, shared), estimates.mean(1)
-    if DEBUG:
-        print(
-            f"      {term.name} {term.flights[:1]} z {gains.sum() / np.linalg.norm(noises.sum(0)):.1f} share {gains.sum() / costs.sum():.3f}",
-            (gains.sum(1) / np.linalg.norm(noises + 1e-99, axis=1)).round(1)[:18] if term.is_judged_by_channel else "",
-            (gains.sum(1) / (costs + 1e-99)).round(2)[:18] if term.is_judged_by_channel else "",
-        )
     if not term.is_judged_by_channel:
         gains, noises, costs = (each.sum(0, keepdims=True) for each in (gains, noises, costs))
     is_clear = gains.sum(1) > _SIGNIFICANT * np.linalg.norm(noises, axis=1)
@@ -113,19 +106,19 @@ def earning_channels(model: Model, term: ChannelTerm, share: float) -> np.ndarra
 
 @dataclass(frozen=True)
 class Choice:
-    """The terms that are `chosen`, and the sets of `rivals` that the data call for but cannot tell apart."""
+    """Of the terms that the data call for: the `chosen`, the sets of `rivals` that they cannot tell apart, and the
+    `trifles` that are too small to be sure of.
+    """
 
     chosen: list[Term]
     rivals: list[list[Term]]
+    trifles: list[Term]
 
 
 class Constants:
     """The posterior of those `terms` of the `equations` that have few coefficients, with all others integrated out.
 
-    Attributes
-    ----------
-    responses
-        (coefficient, x): how all coefficients follow when one of these, x, moves by one and the others stay.
+    `_responses` (coefficient, x) say how all coefficients follow when one of these, x, moves by one and the rest stay.
     """
 
     def __init__(self, equations: NormalEquations, terms: Sequence[Term], rng: np.random.Generator) -> None:
@@ -135,7 +128,8 @@ class Constants:
         units = np.zeros((equations.size, len(columns)))
         units[columns, np.arange(len(columns))] = 1
         gradients = np.column_stack([units, equations.gradient(), equations.random_gradients(rng, DRAWS)])
-        covariance, step, self._draws = np.hsplit(equations.solve(gradients, TOL2), [len(columns), len(columns) + 1])
+        solutions = equations.solve(gradients, _COVARIANCE_TOLERANCE)
+        covariance, step, self._draws = np.hsplit(solutions, [len(columns), len(columns) + 1])
         self._precision = np.linalg.inv((covariance[columns] + covariance[columns].T) / 2)
         self._responses, self._likeliest = covariance @ self._precision, equations.values + step[:, 0]
         self._gradient = self._precision @ self._likeliest[columns]
@@ -145,36 +139,28 @@ class Constants:
         """Much of the evidence lies in the priors: a drift of the transmitter makes every element lopsided. So the
         choice goes by the posterior odds, and left-out stretches have a veto. Sets each term's standard errors.
         """
-        doubt = ERROR_INFLATION**2
-        posterior = _Posterior(self._prior, (self._precision - self._prior) / doubt, self._gradient / doubt, self._own)
-        chosen, wavelength_m = posterior.likeliest(), self._equations.model.site.wavelength_m
-        for term in [each for each in chosen if isinstance(each, AntennaOffset)]:
-            posterior.describe(term, chosen)
-            if term.is_negligible(wavelength_m):  # the layout fixes the frame, so a reference must give way
-                posterior = replace(posterior, columns={each: own for each, own in self._own.items() if each is not term})
+        inflation, wavelength_m = ERROR_INFLATION**2, self._equations.model.site.wavelength_m
+        curvature = (self._precision - self._prior) / inflation
+        posterior = _Posterior(self._prior, curvature, self._gradient / inflation, dict(self._own))
+        chosen = posterior.likeliest()
+        for offset in [each for each in chosen if isinstance(each, AntennaOffset)]:
+            posterior.describe(offset, chosen)
+            if offset.is_negligible(wavelength_m):  # the layout fixes the frame, so a reference must give way
+                del posterior.columns[offset]
                 chosen = posterior.likeliest()
-        evidence = _evidence_by_stretch(self._equations, self._responses).about_zero(
-            self._equations.values[self._columns]
-        )
-        if DEBUG:
-            print("      its", self._equations.iterations, self._equations.products)
-        for term in posterior.columns:
-            with_it, without = (posterior.free(each) for each in (chosen | {term}, chosen - {term}))
-            estimates = [
-                evidence.left_out_estimates(self._precision, self._gradient, each) for each in (with_it, without)
-            ]
-            gains, noises = evidence.gains(*estimates)
-            posterior.describe(term, chosen | {term})
-            if DEBUG:
-                print(
-                    f"      {'*' if term in chosen else ' '} {term.name}: odds {posterior.odds(chosen | {term}) - posterior.odds(chosen - {term}):.1f} cv {gains.sum():.1f} +- {np.linalg.norm(noises):.1f}",
-                    term.estimate.ravel().round(3)[:4],
-                    term.errors.ravel().round(3)[:4],
-                )
-            if term in chosen and gains.sum() < -np.linalg.norm(noises):
-                chosen = chosen - {term}
 
-        rivals, kept = [], []
+        values = self._equations.values[self._columns]
+        evidence = _evidence_by_stretch(self._equations, self._responses).about_zero(values)
+        for term in posterior.columns:
+            posterior.describe(term, chosen | {term})
+            if term in chosen:
+                with_it = evidence.left_out_estimates(self._precision, self._gradient, posterior.free(chosen))
+                without = evidence.left_out_estimates(self._precision, self._gradient, posterior.free(chosen - {term}))
+                gains, noises = evidence.gains(with_it, without)
+                chosen = chosen - {term} if gains.sum() < -np.linalg.norm(noises) else chosen
+
+        rivals: list[list[Term]] = []
+        kept: list[Term] = []
         for term in [each for each in self._terms if each in chosen]:
             posterior.describe(term, chosen)
             if term.is_negligible(wavelength_m):
@@ -190,7 +176,7 @@ class Constants:
                 kept.append(term)
             elif not any(other.is_negligible(wavelength_m) for other in as_good):  # else a trifle explains it as well
                 rivals.append([term, *as_good])
-        return Choice(kept, rivals)
+        return Choice(kept, rivals, [term for term in chosen if term not in itertools.chain(kept, *rivals)])
 
     def given(self, deviations: Mapping[Term, float]) -> tuple[np.ndarray, np.ndarray]:
         """All coefficients' most probable values, and draws of their errors, if some terms' priors are narrowed
@@ -205,9 +191,6 @@ class Constants:
         pulls = np.column_stack([np.zeros(len(added)), drawn]) - added @ before[self._columns]
         after = before + self._responses @ np.linalg.solve(self._precision + added, pulls)
         return after[:, 0], after[:, 1:]
-
-
-TOL2 = float(os.environ.get("TOL2", 0.01))
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def element_height(recipe: Recipe) -> float:
 
 
 def element_wires(foot_m: np.ndarray, polarisation: str, recipe: Recipe, raised: float = 0.0) -> list[Wire]:
-    """A drooping dipole of about half a wavelength, then any parasites. Those along x stand higher, to clear the others.
+    """A drooping half-wave dipole, then any parasites. Those along x stand higher, to clear the others.
 
     The dipole may be `raised`, in wavelengths.
     """
@@ -107,7 +108,7 @@ def build_radiators(recipe: Recipe, layouts: list[np.ndarray], wavenumber: float
     couples, radiators = reference.couples and bool(recipe.reference_ports), []
     stated_m = np.array([reference.position_m])
     others_m = np.reshape([*array.scatterers_m, *(stated_m + recipe.day.reference_offset_m)[: int(couples)]], (-1, 3))
-    recorded = [[]] * len(array.scatterers_m) + [reference.polarisations] * couples
+    recorded: list[list[Any]] = [[]] * len(array.scatterers_m) + [reference.polarisations] * couples
     names = np.reshape(recipe.ports, (len(layouts), -1)).tolist()
     for ports, feet_m, cluster in zip(names, layouts, array.clusters, strict=True):
         kinds = [array.polarisations] * len(feet_m) + recorded

@@ -40,7 +40,7 @@ class Day:
         return poses, accuracy_m if day.float_is_logged else None
 
     def drifted(self, flight: int, signals: np.ndarray) -> np.ndarray:
-        """`signals` (row, channel) with the transmitter's sag and each receiver's drift, both of mean zero in dB, and its restart."""
+        """`signals` (row, channel) with a restart, the transmitter's sag and the receivers' drift about 0 dB."""
         done = np.linspace(0, 1, len(signals))[:, None]
         sag = 10 ** (self._day.transmitter_db * (0.5 - done) / 20)
         return signals * sag * self._restarts[flight] * np.exp(self._drifts * ((flight + done) / self._flights - 0.5))

@@ -20,6 +20,11 @@ _UNSEEN_FREEDOM = 0.3
 """In degrees of freedom. A variance that the data determine less than this keeps about its value."""
 _LARGEST_STEP = 30.0
 """The factor by which a variance may change at a time."""
+_FIRST_SKETCH = 256
+"""Random antennas from which the search for the modes starts. They are enough for an array of a few elements."""
+_LEFT_OUT = 3.0
+"""The power that the modes may miss of a random antenna, against the least noise. Its sources are each channel's
+strongest together, so one channel loses far less."""
 _STARTING_NOISE = 0.01
 """Against a channel's power."""
 
@@ -67,6 +72,8 @@ class LearnedFit:
     freedom
         (channel,): how many coefficients the data, and not the prior, decide.
     """
+
+    present: np.ndarray
 
     def __init__(self, matrix: np.ndarray, prior: SourcePrior, variances: Variances, quietest: float) -> None:
         """`quietest` is the least noise that the modes must serve, against the power of the values."""
@@ -272,7 +279,7 @@ def _mackay_factor(power: np.ndarray, freedom: np.ndarray) -> np.ndarray:
 
 
 def _strongest_modes(matrix: np.ndarray, deviations: np.ndarray, quietest: float) -> np.ndarray:
-    """Orthonormal columns that hold the fields of random sources with these `deviations`, but for less than the noise."""
+    """Orthonormal columns that hold the fields of random sources with these `deviations`, down to the noise."""
     rng, (rows, size) = np.random.default_rng(0), matrix.shape
     sketch = np.empty((rows, 0), matrix.dtype)
     with parallel_blas():
@@ -287,10 +294,6 @@ def _strongest_modes(matrix: np.ndarray, deviations: np.ndarray, quietest: float
         chosen = sketch[:, pivots[:rank] - 1].astype(complex)
         modes = blas.ztrsm(1.0, factor[:rank, :rank], chosen, side=1, lower=1, trans_a=2)
     return np.ascontiguousarray(modes, matrix.dtype)
-
-
-_FIRST_SKETCH = 256
-_LEFT_OUT = 3.0
 
 
 def complex_white(rng: np.random.Generator, *shape: int) -> np.ndarray:

@@ -4,7 +4,7 @@ An element of an array radiates mostly from its own place, and a little from its
 enclosure, the rim of a ground screen and the reference antenna. Each of those is a group.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -101,7 +101,7 @@ class SourcePrior:
 
     @property
     def axes(self) -> np.ndarray:
-        """(function,): the largest of its six moments, of which the first three are electric. A stated pattern has 5."""
+        """(function,): the largest of its six moments, of which the first three are electric. A pattern file has 5."""
         matrix = abs(self.basis.matrix)
         by_moment = matrix @ np.tile(np.eye(6), (matrix.shape[1] // 6, 1))
         return np.r_[by_moment.argmax(1), np.full(len(self.stated), 5)]
@@ -115,12 +115,19 @@ class SourcePrior:
     def size(self) -> int:
         return sum(basis.size for basis, _ in self._parts) + len(self.stated)
 
-    def add(self, sources: Sources, shares: dict[str, np.ndarray | float], mount: int = ON_THE_ANTENNA) -> None:
+    def add(
+        self,
+        sources: Sources,
+        shares: Mapping[str, np.ndarray | float],
+        mount: int = ON_THE_ANTENNA,
+        *,
+        is_outside: bool = False,
+    ) -> None:
         """Add sources, with one group for each family in `shares`."""
         assert not self.stated, "the stated patterns come last"
         functions = self.size + np.arange(sources.basis.size)
         self._parts.append((sources.basis, mount))
-        self._outside.append(mount != ON_THE_ANTENNA or "rim" in shares)
+        self._outside.append(mount != ON_THE_ANTENNA or is_outside)
         for family, share in shares.items():
             if np.any(share):
                 self.groups.append(
@@ -164,7 +171,7 @@ class Site:
         if campaign.antenna.layout and campaign.has_ground and enclosure.shape in ("box", "cylinder"):
             layout = read_layout(campaign.antenna.layout)
             places_m = np.round(layout["position_m"].values * [1, 1, 0], 3)
-            inside = enclosure.contains(places_m + [0, 0, enclosure.bounds()[1][2] * 0.99])
+            inside = enclosure.contains(places_m + np.array([0, 0, 0.99]) * enclosure.bounds()[1])
             feet_m, elements = np.unique(places_m[inside], axis=0, return_inverse=True)
             listed = layout.indexes["port"][inside].get_indexer(ports)
             element_of = np.r_[elements.ravel(), -1][listed]
@@ -209,8 +216,8 @@ def whole_site_prior(site: Site) -> SourcePrior:
     campaign, prior = site.campaign, SourcePrior(len(site.element_of))
     spacing_m, on_antenna = mesh_spacing(campaign, site.wavenumber), site.reference_of < 0
     if site.has_layout:
-        shares = np.where(on_antenna & (site.element_of < 0), 1, _WEAK_SHARE)
-        prior.add(Sources.alike(surface_basis(campaign, spacing_m)), {"enclosure": shares})
+        unlisted = np.where(on_antenna & (site.element_of < 0), 1, _WEAK_SHARE)
+        prior.add(Sources.alike(surface_basis(campaign, spacing_m)), {"enclosure": unlisted})
         element = site.element()
         for number, foot_m in enumerate(site.feet_m):
             own = _own_families(site, site.element_of == number)
@@ -218,7 +225,7 @@ def whole_site_prior(site: Site) -> SourcePrior:
     else:
         _fill_enclosure(prior, site, spacing_m)
     if campaign.has_ground and require_enclosure(campaign).shape in ("box", "cylinder"):
-        prior.add(_rim(site), {"rim": _WEAK_SHARE / 10})
+        prior.add(_rim(site), {"rim": _WEAK_SHARE / 10}, is_outside=True)
     for place, position_m in enumerate(site.references_m):
         shares = {"scattering": _WEAK_SHARE / 10 * on_antenna, "reference": _WEAK_SHARE * (site.reference_of == place)}
         prior.add(_on_reference(site, position_m), shares, place)
@@ -244,7 +251,7 @@ def local_prior(site: Site, channels: np.ndarray) -> SourcePrior:
     return prior
 
 
-def _own_families(site: Site, is_own: np.ndarray) -> dict[str, np.ndarray | float]:
+def _own_families(site: Site, is_own: np.ndarray) -> dict[str, np.ndarray]:
     return {f"own {label}": 1.0 * (is_own & (site.polarisations == label)) for label in np.unique(site.polarisations)}
 
 
@@ -285,7 +292,7 @@ def _on_reference(site: Site, position_m: np.ndarray) -> Sources:
 def _fill_enclosure(prior: SourcePrior, site: Site, spacing_m: float) -> None:
     """Without a layout, each patch of about a wavelength is a group, so the data still find where a port radiates."""
     campaign, on_antenna = site.campaign, 1.0 * (site.reference_of < 0)
-    basis = surface_basis(campaign, spacing_m)
+    basis: Basis = surface_basis(campaign, spacing_m)
     if require_enclosure(campaign).shape in ("box", "cylinder"):
         prior.add(Sources.alike(basis), {"enclosure": _WEAK_SHARE})
         if np.all(np.diff(require_enclosure(campaign).bounds(), axis=0) > spacing_m / 4):

@@ -13,11 +13,12 @@ from ..self_calibration.terms import DRAWS, SHIFTS, TURNS, Effect
 from ..self_calibration.track import pose_derivatives
 from .linear_fit import LinearFit
 
-_CENTRE_WITH_REFERENCE, _CENTRE_WITHOUT = np.array([[0.003, 0.003, 0.012], [0.03, 0.03, 0.3]])
-"""In wavelengths: how well the elements' common phase centre is known. The learned prior adapts to such a shift, so
-the posterior does not show it."""
-_IMPURITY = 0.005
-"""The cross-polar field, -46 dB, that a probe's stated pattern may lack. It would pass for the antenna's."""
+_CENTRE_WITHOUT_REFERENCE, _CENTRE_BY_DEPARTURE = np.array([0.03, 0.03, 0.3]), 0.06
+"""In wavelengths: how well the elements' common phase centre is known, without a reference, and for each unit of a
+reference's departure from its file. The learned prior adapts to such a shift, so the posterior does not show it."""
+_IMPURITY_BY_DEPARTURE, _MOST_IMPURITY = 0.3, 0.005
+"""A reference that departs from its file may be the probe's doing. The cross-polar field that the probe's stated
+pattern then lacks, at most -46 dB, would pass for the antenna's."""
 _PATTERN_DEGREE = 3
 """Of the polynomials in direction that stand for the errors of a small antenna's pattern."""
 
@@ -61,16 +62,16 @@ def errors_of_terms(
     )
     offsets_m, has_reference = fit.rows["position_m"].values - fit.centre_m, bool(fit.problem.campaign.references)
     functions = np.linalg.qr(_polynomials(offsets_m) * weights)[0]
-    causes = (
-        {"reference": slice(3), "probe": slice(3, None)} if has_reference else {"phase": slice(None)}
-    )
+    causes = {"reference": slice(3), "probe": slice(3, None)} if has_reference else {"phase": slice(None)}
     for cause, part in causes.items():
         smooth = functions[:, part] @ (functions[:, part].T @ phases) / np.maximum(weights, 1e-30)
         errors[cause] = 1j * signals * smooth[:, None].astype(np.float32)
         errors["tracking"] -= errors[cause]
-    ellipticity = _IMPURITY * rng.standard_normal(DRAWS, np.float32)
+    departure = float(posterior.get("reference_departure", 0.0))
+    ellipticity = min(_IMPURITY_BY_DEPARTURE * departure, _MOST_IMPURITY) * rng.standard_normal(DRAWS, np.float32)
     errors["probe"] = errors.get("probe", 0) + 1j * derivatives[..., 5:] * ellipticity
-    cause, deviations = ("reference", _CENTRE_WITH_REFERENCE) if has_reference else ("phase", _CENTRE_WITHOUT)
+    cause = "reference" if has_reference else "phase"
+    deviations = _CENTRE_BY_DEPARTURE * departure if has_reference else _CENTRE_WITHOUT_REFERENCE
     phases = 2 * np.pi * unit(offsets_m) @ (deviations * rng.standard_normal((DRAWS, 3))).T
     errors[cause] += 1j * signals * (phases - phases.mean(0))[:, None]
     return errors
