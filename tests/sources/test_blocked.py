@@ -56,3 +56,11 @@ def test_the_number_of_threads_does_not_change_the_result(problem, monkeypatch):
         monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
         found.append(blocked.solve_blocked(operator, values, None, "test", no_progress).coefficients)
     assert np.array_equal(*found)
+
+
+def test_a_port_that_lacks_rows_is_validated_without_them(problem):
+    operator, _, values = problem
+    values[:, 1] = np.where(np.isnan(values[:, 1]), np.nan, values[:, 0])
+    report = blocked.solve_blocked(operator, values, None, "test", no_progress).report
+    whole_db, lacking_db = report["validation_db"].min("level").values[:2]
+    assert lacking_db == pytest.approx(whole_db, abs=1)

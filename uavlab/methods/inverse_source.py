@@ -1,32 +1,36 @@
 """The inverse-source method: currents on the enclosure that explain the samples (Ciorba 2022, 4.4 and B.5)."""
 
+from functools import partial
+
 import numpy as np
 import scipy.linalg
 import xarray as xr
 from scipy.spatial import KDTree
 
-from ..memory import available_bytes, require_memory
+from ..memory import require_memory
 from ..metadata import about
 from ..options.transform import TransformOptions
 from ..reporting import UavlabError, warn
 from ..samples.averaging import Observations, ProbePoses
-from ..sources import blocked, gmres, least_squares
+from ..sources import blocked, gmres, least_squares, love
 from ..sources.basis import Basis, SurfaceBasis
-from ..sources.damping import validation_score
+from ..sources.damping import radiated_power, validation_score
 from ..sources.dataset import enclosed_dataset, surface_dataset, with_solution
-from ..sources.enclosure import SIZE_ADVICE, enclosure_surface, mesh_spacing, surface_basis, volume_basis, volume_cells
-from ..sources.love import inner_poses, love_factor
-from ..sources.prior import Site
+from ..sources.enclosure import SIZE_ADVICE, enclosure_surface, mesh_size, mesh_spacing, surface_basis, volume_basis
+from ..sources.learned_fit import LearnedFit
+from ..sources.prior import Site, whole_site_prior
 from ..sources.solution import Solution
 from .layout_sources import fit_layout, site_of
 from .left_out import with_prediction_error
-from .problem import Method, Problem
+from .problem import Forecast, Method, Problem
 
 _CLEARLY_BETTER_DB = 0.2
 _NEARLY_EXACT_DB, _FAR_BETTER_DB = -48.0, 6.0
-"""Below this residual the layout's modes may be the limit. A plain fit, which has none, wins if it predicts so much better."""
-MOST_DIRECT = 5000
+"""Below this residual the layout's modes may be the limit. A plain fit wins if it predicts so much better."""
+_MOST_DIRECT = 5000
 """With more rows and more unknowns than this, a factorisation in double precision takes minutes."""
+_MOST_STORED_BYTES = 6e9
+"""What a laptop of 8 GB can spare. A solve that would need more with a stored matrix streams the operator."""
 
 
 def uses_layout(site: Site, options: TransformOptions) -> bool:
@@ -60,16 +64,55 @@ def fit_currents(problem: Problem) -> xr.Dataset:
     if problem.ground or options["love"] or problem.enclosure.shape not in ("box", "cylinder"):
         return surface
     # Currents inside a slim enclosure have less freedom than those around it to radiate where the scan did not look.
-    cells = volume_cells(
-        campaign, mesh_spacing(campaign, problem.wavenumber, "volume", options["points_per_wavelength"])
-    )
-    if 3 * cells.prod() >= about(surface).unknowns:
+    spacing_m = mesh_spacing(campaign, problem.wavenumber, "volume", options["points_per_wavelength"])
+    if mesh_size(campaign, spacing_m, "volume")[1] >= about(surface).unknowns:
         return surface
     volume = _fit(problem, "volume")
     if "validation_db" not in volume:
         return volume
     inside, around = (validation_score(each["validation_db"].values).min() for each in (volume, surface))
     return surface if around < inside - _CLEARLY_BETTER_DB else volume
+
+
+def choose_solver(options: TransformOptions, rows: int, unknowns: float, *, has_love: bool) -> str:
+    """From the problem alone, so that a campaign gives the same result on every machine.
+
+    It is "direct", "blocked", "gmres", or "streamed gmres", which stores no matrix.
+    """
+    if options["solver"] == "blocked" and has_love:
+        raise UavlabError("bad setting: the blocked solver cannot impose Love's condition; set love to false")
+    if options["solver"] == "gmres":
+        if options["regularisation"]:
+            raise UavlabError("bad setting: gmres takes no regularisation; it stops when the misfit stagnates")
+        return "gmres" if has_love or 8 * rows * unknowns <= _MOST_STORED_BYTES else "streamed gmres"
+    if options["solver"] != "auto":
+        return options["solver"]
+    is_slow = min(rows, unknowns) > _MOST_DIRECT
+    is_large = is_slow or least_squares.memory_need(rows, int(unknowns), 8) > _MOST_STORED_BYTES
+    return "blocked" if is_large and not has_love else "direct"
+
+
+def forecast(problem: Problem, rows: int) -> Forecast:
+    """Of the first fit that `fit_currents` makes."""
+    options, campaign, ports = problem.options, problem.campaign, len(problem.ports)
+    if uses_layout(site := site_of(problem), options):
+        size = whole_site_prior(site).size
+        cost = LearnedFit.cost(rows, size, ports)
+        return Forecast(rows, size, cost, cost)
+    kind = "dipoles" if options["basis"] == "auto" else options["basis"]
+    spacing_m = mesh_spacing(campaign, problem.wavenumber, kind, options["points_per_wavelength"])
+    (vertices, unknowns), has_love = mesh_size(campaign, spacing_m, kind), _wants_love(options, kind)
+    solver = choose_solver(options, rows, unknowns, has_love=has_love)
+    cost = direct_cost = least_squares.cost(rows, unknowns, ports)
+    if solver == "blocked":
+        cost = blocked.cost(rows, unknowns, ports, vertices * (spacing_m / problem.wavelength_m) ** 2)
+    elif solver != "direct":
+        cost = gmres.cost(rows, unknowns, ports, is_stored=solver == "gmres")
+    return Forecast(rows, unknowns, love.cost(rows, unknowns, vertices).then(cost) if has_love else cost, direct_cost)
+
+
+def _wants_love(options: TransformOptions, kind: str) -> bool:
+    return kind == "rwg" if options["love"] is None else options["love"]
 
 
 def _fit(problem: Problem, kind: str) -> xr.Dataset:
@@ -85,7 +128,7 @@ def _fit(problem: Problem, kind: str) -> xr.Dataset:
             "Shrink the enclosure, or raise points_per_wavelength"
         )
     inner = None
-    if isinstance(basis, SurfaceBasis) and (kind == "rwg" if options["love"] is None else options["love"]):
+    if isinstance(basis, SurfaceBasis) and _wants_love(options, kind):
         inner = _love_poses(problem, basis, spacing_m)
     solution = _solve(problem, basis, data, inner)
 
@@ -110,38 +153,34 @@ def _solve(problem: Problem, basis: Basis, data: Observations, inner: ProbePoses
     operator = problem.operator(basis, poses)
     rows, unknowns = operator.shape
     job = f"{problem.campaign.path}: solving {rows:,} equations for {unknowns:,} unknowns"
-    itemsize = 16 if inner else np.dtype(operator.dtype).itemsize
-    need = least_squares.memory_need(rows, unknowns, itemsize)
-    is_large = min(rows, unknowns) > MOST_DIRECT or need > available_bytes()
-    if options["solver"] == "blocked" or (options["solver"] == "auto" and is_large and not inner):
-        if inner:
-            raise UavlabError("bad setting: the blocked solver cannot impose Love's condition; set love to false")
+    solver = choose_solver(options, rows, unknowns, has_love=bool(inner))
+    if solver == "blocked":
         return blocked.solve_blocked(operator, values, options["regularisation"], job, progress)
 
-    if options["solver"] == "gmres":
-        if options["regularisation"]:
-            raise UavlabError("bad setting: gmres takes no regularisation; it stops when the misfit stagnates")
-        vectors = 16.0 * values.size * (gmres.MOST_ITERATIONS + 2)
-        need = vectors + itemsize * rows * unknowns
-        if need > available_bytes() and not inner:
-            require_memory(vectors + 2e8, f"{job}, without storing the matrix,", SIZE_ADVICE)
-            return gmres.solve_gmres(operator.forward, operator.adjoint, values, progress)
-    if inner:
-        need = 16.0 * unknowns**2 + max(need, 16.0 * unknowns * len(inner))
-    require_memory(need, job, SIZE_ADVICE)
+    vectors = 16.0 * values.size * (gmres.MOST_ITERATIONS + 2)
+    if solver == "streamed gmres":
+        require_memory(vectors + 2e8, f"{job}, without storing the matrix,", SIZE_ADVICE)
+        return gmres.solve_gmres(operator.forward, operator.adjoint, values, progress)
+    itemsize = 16 if inner else np.dtype(operator.dtype).itemsize
+    need = least_squares.memory_need(rows, unknowns, itemsize)
+    need = vectors + itemsize * rows * unknowns if solver == "gmres" else need
     if not inner:
-        return _solve_dense(problem, operator.matrix(progress), values)
+        require_memory(need, job, f"The solver blocked may need less. {SIZE_ADVICE}")
+        return _solve_dense(problem, operator.matrix(progress), values, partial(radiated_power, operator))
     assert isinstance(basis, SurfaceBasis)
-    love = love_factor(basis, inner, problem.wavenumber, ground=problem.ground, progress=progress)
-    matrix = scipy.linalg.solve_triangular(love, operator.matrix(progress).T, trans="T", check_finite=False).T
-    found = _solve_dense(problem, matrix, values)
-    coefficients = scipy.linalg.solve_triangular(love, found.coefficients, check_finite=False)
-    return Solution(coefficients, found.residual_db, found.report)
+    require_memory(16.0 * unknowns**2 + max(need, 16.0 * unknowns * len(inner)), job, SIZE_ADVICE)
+    factor = love.love_factor(basis, inner, problem.wavenumber, ground=problem.ground, progress=progress)
+    divided = partial(scipy.linalg.solve_triangular, factor, check_finite=False)
+    matrix = divided(operator.matrix(progress).T, trans="T").T
+    found = _solve_dense(problem, matrix, values, lambda unknowns: radiated_power(operator, divided(unknowns)))
+    return Solution(divided(found.coefficients), found.residual_db, found.report)
 
 
-def _solve_dense(problem: Problem, matrix: np.ndarray, values: np.ndarray) -> Solution:
+def _solve_dense(
+    problem: Problem, matrix: np.ndarray, values: np.ndarray, radiated: least_squares.Radiated
+) -> Solution:
     if problem.options["solver"] != "gmres":
-        return least_squares.solve_direct(matrix, values, problem.options["regularisation"], problem.progress)
+        return least_squares.solve_direct(matrix, values, problem.options["regularisation"], radiated, problem.progress)
     return gmres.solve_gmres(
         lambda coefficients: matrix @ coefficients.astype(matrix.dtype),
         lambda samples: (samples.conj().T.astype(matrix.dtype) @ matrix).conj().T.astype(complex),
@@ -152,7 +191,7 @@ def _solve_dense(problem: Problem, matrix: np.ndarray, values: np.ndarray) -> So
 
 def _love_poses(problem: Problem, basis: SurfaceBasis, spacing_m: float) -> ProbePoses | None:
     if basis.surface.is_closed(by_ground=problem.ground) or problem.enclosure.shape == "aperture":
-        if inner := inner_poses(basis, spacing_m, ground=problem.ground):
+        if inner := love.inner_poses(basis, spacing_m, ground=problem.ground):
             return inner
         cause = "it is thinner than its mesh is fine"
     else:
@@ -163,6 +202,7 @@ def _love_poses(problem: Problem, basis: SurfaceBasis, spacing_m: float) -> Prob
 
 METHOD = Method(
     fit_currents,
+    forecast,
     options=("basis", "solver", "points_per_wavelength", "regularisation", "love"),
     choices={"basis": ("layout", "dipoles", "volume", "rwg"), "solver": ("direct", "blocked", "gmres")},
 )

@@ -15,18 +15,19 @@ import xarray as xr
 from ..campaign.enclosures import Aperture
 from ..geometry.directions import frame_about, unit
 from ..levels import decibels
-from ..memory import require_memory
+from ..memory import Cost, require_memory
 from ..reporting import warn
 from ..samples.averaging import ProbePoses
+from ..sources import least_squares
 from ..sources.basis import Basis, SurfaceBasis
 from ..sources.dataset import gridded_dataset, surface_dataset, with_solution
-from ..sources.enclosure import SIZE_ADVICE, enclosure_surface, mesh_spacing, surface_basis
-from ..sources.least_squares import solve_direct
+from ..sources.enclosure import SIZE_ADVICE, enclosure_surface, mesh_size, mesh_spacing, surface_basis
+from ..sources.least_squares import Factorisation, suits_single_precision
 from ..sources.operator import Operator, Precision
 from ..sources.solution import Solution, misfit_db
 from .aperture_bases import FIELDS, Pixels
 from .left_out import left_out_rows, with_prediction_error
-from .problem import Method, Problem
+from .problem import Forecast, Method, Problem
 from .retrieval import AmplitudeFit
 
 MOST_ROWS = 30_000
@@ -66,7 +67,7 @@ def fit_amplitudes(problem: Problem) -> xr.Dataset:
     rows = np.arange(0, len(problem.valid), math.ceil(len(problem.valid) / MOST_ROWS))
     samples = problem.samples.isel(sample=rows)
     job = f"{problem.campaign.path}: retrieving {basis.size:,} unknowns from {len(rows):,} amplitudes"
-    require_memory(64.0 * basis.size * (len(rows) + min(len(rows), basis.size)), job, SIZE_ADVICE)
+    require_memory(_memory_need(len(rows), basis.size), job, SIZE_ADVICE)
     precision: Precision = "single" if problem.options["precision"] == "single" else "double"
     operator = Operator(basis, ProbePoses.of(samples), problem.probes, problem.wavenumber, problem.ground, precision)
     matrix = operator.matrix(problem.progress)
@@ -91,6 +92,19 @@ def fit_amplitudes(problem: Problem) -> xr.Dataset:
     return with_solution(dataset, solution).assign_attrs(basis=kind, equations=len(rows), love=0)
 
 
+def forecast(problem: Problem, rows: int) -> Forecast:
+    """An aperture has about a third of the unknowns: one kind of current alone, and often one polarisation."""
+    options, rows, ports = problem.options, min(rows, MOST_ROWS), len(problem.ports)
+    spacing_m = mesh_spacing(problem.campaign, problem.wavenumber, per_wavelength=options["points_per_wavelength"])
+    unknowns = mesh_size(problem.campaign, spacing_m)[1] / (3 if isinstance(problem.enclosure, Aperture) else 1)
+    work = rows * unknowns * (5000 + ports * (100 * min(rows, unknowns) + 2000 * (options["starts"] + 10)))
+    return Forecast(rows, unknowns, Cost(_memory_need(rows, unknowns), work), least_squares.cost(rows, unknowns, ports))
+
+
+def _memory_need(rows: int, unknowns: float) -> float:
+    return 64.0 * unknowns * (rows + min(rows, unknowns))
+
+
 def _fit_port(
     problem: Problem, port: str, matrix: np.ndarray, amplitudes: np.ndarray, starts: np.ndarray, pixels: Pixels | None
 ) -> Solution:
@@ -108,7 +122,9 @@ def _fit_port(
 
     joined = (amplitudes * np.exp(1j * np.angle(predicted)))[:, None]
     # The phases came from a fit of this matrix, so validating on them would always favour less damping.
-    second = solve_direct(matrix * scale, joined * scale, options["regularisation"] or found.damping, problem.progress)
+    weighted, damping = matrix * scale, options["regularisation"] or found.damping
+    factors = Factorisation.of(weighted, problem.progress, single=suits_single_precision(weighted, damping))
+    second = factors.coefficients(factors.fit(joined * scale, damping))
 
     def in_decibels(dims: tuple[str, ...], values: np.ndarray, name: str) -> tuple:
         return (*dims, "port"), values[..., None], {"units": "dB", "long_name": name}
@@ -128,7 +144,7 @@ def _fit_port(
         report = with_prediction_error(report, np.array([error_db]))
         report["retrieval_spread_db"] = in_decibels((), np.array(spread_db), "uncertainty of the retrieved samples")
         _check_spread(problem, port, spread_db)
-    return Solution(second.coefficients, misfit_db(np.abs(matrix @ second.coefficients), amplitudes[:, None]), report)
+    return Solution(second, misfit_db(np.abs(matrix @ second), amplitudes[:, None]), report)
 
 
 def _basis(problem: Problem, spacing_m: float) -> tuple[Basis, Pixels | None]:
@@ -298,6 +314,7 @@ def _check_spread(problem: Problem, port: str, spread_db: float) -> None:
 
 METHOD = Method(
     fit_amplitudes,
+    forecast,
     options=("basis", "solver", "points_per_wavelength", "regularisation", "fraction", "components", "starts", "seed"),
     choices={"basis": ("pulse", "fourier", "db4"), "solver": ("lm", "raf")},
     needs_phase=False,

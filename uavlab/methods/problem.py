@@ -10,6 +10,7 @@ import xarray as xr
 from ..campaign.enclosures import Enclosure
 from ..campaign.schema import Campaign
 from ..geometry.dipoles import Dipoles, bounding_sphere
+from ..memory import Cost
 from ..metadata import about
 from ..options.transform import TransformOptions
 from ..reporting import Progress
@@ -81,6 +82,16 @@ class Problem:
 
 
 @dataclass(frozen=True)
+class Forecast:
+    """The `cost` of a fit of so many `rows` by so many `unknowns`. Error bars make the fit again, at `refit_cost`."""
+
+    rows: int
+    unknowns: float
+    cost: Cost
+    refit_cost: Cost
+
+
+@dataclass(frozen=True)
 class Method:
     """One way from samples to sources.
 
@@ -88,6 +99,8 @@ class Method:
     ----------
     fit
         Returns a dataset of point sources, as `sources.dataset` makes them.
+    forecast
+        What `fit` will take for so many rows. It reads no sample. None if the method solves no large system.
     options, choices
         The options that it takes besides the common ones, and the words that it allows for any of them.
     needs_phase
@@ -97,6 +110,7 @@ class Method:
     """
 
     fit: Callable[[Problem], xr.Dataset]
+    forecast: Callable[[Problem, int], Forecast] | None = None
     options: tuple[str, ...] = ()
     choices: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     needs_phase: bool = True

@@ -1,9 +1,13 @@
-"""The choice of Tikhonov's damping, by how well stretches of track are predicted from the rest."""
+"""The choice of Tikhonov's damping: it must predict stretches of track, and not by power that the scan hardly sees."""
 
 import math
 
 import numpy as np
 import xarray as xr
+
+from ..geometry.dipoles import bounding_sphere
+from ..geometry.directions import sphere_quadrature
+from .operator import Operator
 
 DAMPINGS = 10 ** np.arange(-11, -0.9, 0.5)
 """The dampings tried, as fractions of the largest eigenvalue of the normal matrix."""
@@ -14,6 +18,9 @@ SINGLE_DAMPINGS = DAMPINGS[DAMPINGS > 9e-7]
 _STRETCHES = 60
 _LONGEST_STRETCH = 100
 _AS_GOOD_DB = 0.1
+_TESTED_PORTS = 8
+_SPARE_DEGREES = 4
+"""Of spherical waves, beyond the sources' radius in radians. They hold the radiated power to a per cent."""
 
 
 def stretches(rows: int, most_rows: int) -> list[np.ndarray]:
@@ -27,10 +34,33 @@ def validation_score(validation_db: np.ndarray) -> np.ndarray:
     return np.nansum(validation_db, axis=1) / max(1, np.isfinite(validation_db[0]).sum())
 
 
-def best_damping(dampings: np.ndarray, validation_db: np.ndarray) -> float:
-    """The most damping that predicts about as well as any."""
-    score = validation_score(validation_db)
-    return float(dampings[score <= score.min() + _AS_GOOD_DB].max())
+def tested_ports(missing: np.ndarray) -> np.ndarray:
+    """A few ports that stand for all where each costs much work. They lack the fewest rows of `missing` (row, port)."""
+    fullest = np.argsort(missing.sum(0), kind="stable")[: max(_TESTED_PORTS, int((~missing.any(0)).sum()))]
+    return fullest[:: math.ceil(len(fullest) / _TESTED_PORTS)]
+
+
+def radiated_power(operator: Operator, coefficients: np.ndarray) -> np.ndarray:
+    """The integral of |r E|^2 over all directions, in square volts, for each column of `coefficients`."""
+    sources, ground = operator.basis.dipoles(coefficients), operator.ground
+    degree = math.ceil(operator.wavenumber * bounding_sphere(sources.positions, ground=ground)[1]) + _SPARE_DEGREES
+    directions, solid_angles = sphere_quadrature(2 * degree, upper_half=ground)
+    return np.sum(np.abs(sources.far_field(directions, operator.wavenumber, ground=ground)) ** 2, -1) @ solid_angles
+
+
+def best_damping(
+    dampings: np.ndarray, validation_db: np.ndarray, residual_db: np.ndarray, radiated: np.ndarray, seen: np.ndarray
+) -> float:
+    """The most damping that does about as well as any, once the power that the scan does not see is counted against it.
+
+    The arrays are (damping, port), for any of the ports. `radiated` is the sources' whole power, and `seen` that of
+    the samples which they give. Modes that hardly reach the scan can fit a smooth error of the samples, and even
+    predict it, but only by radiating far more elsewhere. So each decibel by which `radiated` rises against `seen` must
+    gain one in prediction, and one in the residual: the choice is the corner of two L-curves, whichever comes first.
+    """
+    unseen_db = np.median(10 * np.log10(np.maximum(radiated, 1e-300) / np.maximum(seen, 1e-300)), axis=1)
+    scores = np.array([validation_score(each) + unseen_db for each in (validation_db, residual_db)])
+    return float(dampings[(scores <= scores.min(1, keepdims=True) + _AS_GOOD_DB).any(0)].max())
 
 
 def damping_report(dampings: np.ndarray, validation_db: np.ndarray, damping: float) -> xr.Dataset:

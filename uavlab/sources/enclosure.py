@@ -44,6 +44,15 @@ def surface_basis(campaign: Campaign, spacing_m: float, kind: str = "dipoles") -
     return rwg_basis(surface, ground=campaign.has_ground)
 
 
+def mesh_size(campaign: Campaign, spacing_m: float, kind: str = "dipoles") -> tuple[int, float]:
+    """The vertices of the enclosure's mesh, and about how many functions a basis of that `kind` has."""
+    vertices = len(enclosure_surface(campaign, spacing_m).vertices)
+    if kind == "volume":
+        return vertices, 3 * volume_cells(campaign, spacing_m).prod()
+    most_points = 2 * require_enclosure(campaign).area_m2() / spacing_m**2 if kind == "dipoles" else vertices
+    return vertices, _UNKNOWNS_PER_VERTEX[kind] * min(vertices, most_points)
+
+
 def volume_cells(campaign: Campaign, spacing_m: float) -> np.ndarray:
     """How many cells of at most `spacing_m` span the enclosure along each axis."""
     low, high = require_enclosure(campaign).bounds()

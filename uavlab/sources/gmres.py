@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..levels import decibels
+from ..memory import Cost
 from ..reporting import Progress
 from .solution import Solution
 
@@ -18,6 +19,8 @@ _STAGNANT = 0.99
 _PATIENCE = 3
 """A port stops after this many iterations in a row that each leave `_STAGNANT` of the residual."""
 _CONVERGED = 1e-6
+_USUAL_ITERATIONS = 30
+"""Simulated scans with noise took 22 and 31."""
 
 Product = Callable[[np.ndarray], np.ndarray]
 
@@ -44,6 +47,14 @@ def solve_gmres(forward: Product, adjoint: Product, values: np.ndarray, progress
         decibels([space.residuals[-1] for space in spaces]),
         xr.Dataset({"convergence_db": (("iteration", "port"), history, {"units": "dB", "long_name": "misfit"})}),
     )
+
+
+def cost(rows: int, unknowns: float, ports: int, *, is_stored: bool) -> Cost:
+    """For all samples, and again to predict stretches left out. A matrix not stored is made for each product."""
+    entries, makings = rows * unknowns, 1 if is_stored else 2 * _USUAL_ITERATIONS
+    each_iteration = 16 * entries * (ports + 15) + 300.0 * _USUAL_ITERATIONS * rows * ports
+    work = 2 * (2400.0 * entries * makings + _USUAL_ITERATIONS * each_iteration)
+    return Cost(8.0 * entries * is_stored + 16.0 * _USUAL_ITERATIONS * rows * ports, work)
 
 
 class _Krylov:

@@ -1,5 +1,6 @@
 """Damped least squares for many ports on one factorisation, with the damping chosen from the data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +9,10 @@ import xarray as xr
 from scipy.linalg import blas, lapack
 
 from ..levels import decibels
+from ..memory import Cost
 from ..metadata import about
 from ..reporting import Progress, no_progress
-from .damping import DAMPINGS, SINGLE_DAMPINGS, best_damping, damping_report, stretches
+from .damping import DAMPINGS, SINGLE_DAMPINGS, best_damping, damping_report, stretches, tested_ports
 from .solution import Solution, misfit_db, ports_lacking_alike
 
 _RANK_TOLERANCE = 1e-13
@@ -19,39 +21,40 @@ _SAFE_IN_SINGLE = 2e-5
 _BLOCK_ROWS = 1024
 _VALIDATION_ROWS = 3000
 
+Radiated = Callable[[np.ndarray], np.ndarray]
+"""The power that each column of some coefficients radiates."""
 
-def solve_direct(matrix: np.ndarray, values: np.ndarray, damping: float | None, progress: Progress) -> Solution:
+
+def solve_direct(
+    matrix: np.ndarray, values: np.ndarray, damping: float | None, radiated: Radiated, progress: Progress
+) -> Solution:
     """Fit `values` (row, port), in which NaN marks a row that a port lacks, at a given `damping` or the best."""
-    factorisation, report = factor_and_validate(matrix, values, damping, progress)
+    factorisation, report = factor_and_validate(matrix, values, damping, radiated, progress)
     fitted = factorisation.fit(values, about(report).regularisation)
     return Solution(factorisation.coefficients(fitted), misfit_db(factorisation.left @ fitted, values), report)
 
 
 def factor_and_validate(
-    matrix: np.ndarray, values: np.ndarray, damping: float | None, progress: Progress = no_progress
+    matrix: np.ndarray, values: np.ndarray, damping: float | None, radiated: Radiated, progress: Progress = no_progress
 ) -> tuple["Factorisation", xr.Dataset]:
     """The factorisation, and the report of `damping_report` on the given `damping` or the best.
 
     Measured samples nearly always want a damping that single precision can hold, so that is tried first.
     """
+
+    def validated(*, single: bool) -> tuple[Factorisation, xr.Dataset]:
+        factors, dampings = Factorisation.of(matrix, progress, single=single), SINGLE_DAMPINGS if single else DAMPINGS
+        progress("Choosing the regularisation", 0.0)
+        validation_db = decibels(factors.validate(values, stretches(len(values), _VALIDATION_ROWS), dampings))
+        chosen = damping or best_damping(dampings, validation_db, *factors.l_curve(values, dampings, radiated))
+        return factors, damping_report(dampings, validation_db, chosen)
+
     if suits_single_precision(matrix, damping):
-        factorisation, report = _validated(Factorisation.of(matrix, progress, single=True), values, damping, progress)
+        factorisation, report = validated(single=True)
         if about(report).regularisation >= _SAFE_IN_SINGLE:
             return factorisation, report
         del factorisation
-    return _validated(Factorisation.of(matrix, progress), values, damping, progress, DAMPINGS)
-
-
-def _validated(
-    factorisation: "Factorisation",
-    values: np.ndarray,
-    damping: float | None,
-    progress: Progress,
-    dampings: np.ndarray = SINGLE_DAMPINGS,
-) -> tuple["Factorisation", xr.Dataset]:
-    progress("Choosing the regularisation", 0.0)
-    validation_db = decibels(factorisation.validate(values, stretches(len(values), _VALIDATION_ROWS), dampings))
-    return factorisation, damping_report(dampings, validation_db, damping or best_damping(dampings, validation_db))
+    return validated(single=False)
 
 
 def suits_single_precision(matrix: np.ndarray, damping: float | None) -> bool:
@@ -63,6 +66,13 @@ def memory_need(rows: int, unknowns: int, itemsize: int) -> float:
     """Bytes at the peak of `Factorisation.of`, the matrix included, if the rank were full."""
     side = min(rows, unknowns)
     return itemsize * rows * unknowns + 16.0 * side * (rows + unknowns + 3 * side + 2 * _BLOCK_ROWS)
+
+
+def cost(rows: int, unknowns: float, ports: int) -> Cost:
+    """Of `solve_direct`, with the making of its matrix. The rank is taken to be less than full."""
+    side = min(rows, unknowns)
+    work = rows * unknowns * (2400 + 16 * side + 50 * ports) + 25 * side**3
+    return Cost(0.7 * memory_need(rows, int(unknowns), 8), work)
 
 
 @dataclass(frozen=True)
@@ -131,11 +141,9 @@ class Factorisation:
         """The relative error (damping, port) with which each of `held_rows` is predicted from all other rows.
 
         No refit is needed: with H the hat matrix, leaving out rows S turns their residual e into
-        (I - H_SS)^-1 e. Rows that a port lacks are filled in from a moderate fit, and not scored.
+        (I - H_SS)^-1 e. Rows that a port lacks are not scored.
         """
-        missing = np.isnan(values)
-        if missing.any():
-            values = np.where(missing, self.left @ self.fit(values, 1e-6), values)
+        missing, values = np.isnan(values), self._filled(values)
         passed = np.array([self.passed(damping) for damping in dampings])[:, None]
         projected = self._project(values)
         errors, powers = np.zeros((len(dampings), values.shape[1])), np.zeros(values.shape[1])
@@ -148,6 +156,20 @@ class Factorisation:
                 np.abs(np.linalg.solve(np.eye(len(rows)) - hat, values[rows] - fitted) * scored) ** 2, axis=1
             )
         return np.sqrt(np.divide(errors, powers, out=np.full_like(errors, np.nan), where=powers > 0))
+
+    def l_curve(self, values: np.ndarray, dampings: np.ndarray, radiated: Radiated) -> list[np.ndarray]:
+        """The residual in decibels, the radiated power and that of the fitted samples, each (damping, tested port)."""
+        values = values[:, tested_ports(np.isnan(values))]
+        projected = self._project(self._filled(values))
+        fitted = np.hstack([self.passed(damping)[:, None] * projected for damping in dampings])
+        residual_db = misfit_db(self.left @ fitted, np.tile(values, len(dampings)))
+        curves = residual_db, radiated(self.coefficients(fitted)), np.sum(np.abs(fitted) ** 2, axis=0)
+        return [each.reshape(len(dampings), -1) for each in curves]
+
+    def _filled(self, values: np.ndarray) -> np.ndarray:
+        """With the rows that a port lacks taken from a moderate fit."""
+        missing = np.isnan(values)
+        return np.where(missing, self.left @ self.fit(values, 1e-6), values) if missing.any() else values
 
     def _project(self, values: np.ndarray) -> np.ndarray:
         return (values.conj().T @ self.left).conj().T

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from ..geometry.dipoles import IMPEDANCE, Dipoles
 from ..geometry.directions import frame_about
+from ..memory import Cost
 from ..reporting import Progress
 from ..samples.averaging import ProbePoses
 from .basis import SurfaceBasis
@@ -38,6 +39,13 @@ def inner_poses(basis: SurfaceBasis, depth_m: float, *, ground: bool) -> ProbePo
     repeat = len(_TANGENTIAL)
     names = np.repeat(list(_TANGENTIAL), clear.sum())
     return ProbePoses.at(names, np.tile(points[clear], (repeat, 1)), np.tile(rotations, (repeat, 1, 1)))
+
+
+def cost(rows: int, unknowns: float, vertices: int) -> Cost:
+    """Of `love_factor` on a mesh of so many `vertices`, and of applying it to a matrix of so many `rows`."""
+    inner_rows = len(_TANGENTIAL) * vertices
+    work = 5000.0 * inner_rows * unknowns + unknowns**2 * (8 * inner_rows + 8 * rows + 3 * unknowns)
+    return Cost(16.0 * unknowns * (unknowns + max(inner_rows, 2 * rows)), work)
 
 
 def love_factor(

@@ -1,5 +1,7 @@
 """The normal equations of a large problem, summed and factored in place in single precision."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
@@ -48,12 +50,9 @@ class Normal:
     def largest_eigenvalue(self) -> float:
         """To about one per cent. It spoils the factor."""
         np.fill_diagonal(self._array, self._diagonal)
-        start = np.random.default_rng(0).standard_normal(len(self._diagonal)).astype(np.complex64)
-        vectors, images = [start / np.linalg.norm(start)], []
-        for _ in range(min(_LANCZOS_STEPS, len(start))):
-            images.append(blas.chemv(1.0, self._array, vectors[-1]))
-            vectors.append(orthonormal_to(vectors, images[-1]))
-        return float(np.linalg.eigvalsh(np.conj(vectors[:-1]) @ np.transpose(images))[-1])
+        start = np.random.default_rng(0).standard_normal(len(self._diagonal))
+        small = krylov(lambda vector: blas.chemv(1.0, self._array, vector), start, _LANCZOS_STEPS)[1]
+        return float(np.linalg.eigvalsh(small)[-1])
 
     def factor(self, damping: float) -> None:
         array, self._update = self._array, None
@@ -81,12 +80,21 @@ class Normal:
         return blas.ctrsm(1.0, self._array, halfway, lower=1, trans_a=2, overwrite_b=1)
 
 
-def orthonormal_to(earlier: list[np.ndarray], vectors: np.ndarray) -> np.ndarray:
-    """The next step of a Krylov space, for one vector or for each column of `vectors` on its own."""
-    fresh = vectors.astype(complex)
-    for each in 2 * earlier:
-        fresh -= each * np.sum(each.conj() * fresh, axis=0)
-    return fresh / np.maximum(np.linalg.norm(fresh, axis=0), 1e-300)
+def krylov(product: Callable[[np.ndarray], np.ndarray], start: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """B V and V^H B V, for B's `product` and an orthonormal basis V (unknown, step) of its Krylov space from `start`.
+
+    Each column of a `start` (unknown, column) has its own space, and the results then have a first axis of columns.
+    """
+    vectors: list[np.ndarray] = []
+    images = [start]
+    for _ in range(min(steps, len(start) - 1)):
+        fresh = images[-1].astype(complex)
+        for each in 2 * vectors:  # a second pass keeps the basis orthogonal
+            fresh -= each * np.sum(each.conj() * fresh, axis=0)
+        vectors.append(fresh / np.maximum(np.linalg.norm(fresh, axis=0), 1e-300))
+        images.append(product(vectors[-1]))
+    mapped = np.transpose(images[1:])
+    return mapped, np.transpose(vectors).conj().swapaxes(-1, -2) @ mapped
 
 
 def _summed_products(firsts: list[Block], seconds: list[Block]) -> np.ndarray:

@@ -1,22 +1,23 @@
 """A linear fit of the samples, through which any error of the samples is carried to the patterns."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import xarray as xr
 
 from ..campaign.enclosures import Aperture
 from ..geometry.dipoles import Dipoles
-from ..memory import require_memory
+from ..memory import Cost, require_memory
 from ..metadata import about
 from ..methods.layout_sources import LayoutSolve
-from ..methods.problem import Problem
+from ..methods.problem import Forecast, Problem
 from ..patterns.far_field import radiate_dipoles
 from ..reporting import no_progress
 from ..samples.averaging import Observations, ProbePoses
 from ..self_calibration.terms import DRAWS
 from ..sources.basis import Basis, point_basis
+from ..sources.damping import radiated_power
 from ..sources.dataset import dipoles_of, predict
 from ..sources.enclosure import mesh_spacing, surface_basis, volume_basis
 from ..sources.least_squares import Factorisation, factor_and_validate, memory_need, suits_single_precision
@@ -30,6 +31,12 @@ _FAINT, _FEWEST_FAINT = (0.5, 0.97), 12
 """The shares that the damping lets through of the modes that count as faint, and the least number of those."""
 _LEAST_PHASELESS_DAMPING = 1e-4
 """Retrieved phases agree with the currents that they came from, so cross-validation would choose too little."""
+
+
+def error_bars_cost(fit: Forecast, ports: int) -> Cost:
+    """Of making the `fit` again, and of carrying each port's draws through it."""
+    need = fit.refit_cost.memory_bytes + 1000.0 * ports * (fit.rows + fit.unknowns)
+    return Cost(need, fit.refit_cost.operations + 1500 * ports * fit.rows * fit.unknowns)
 
 
 class LinearFit:
@@ -144,7 +151,8 @@ class EnclosureFit(LinearFit):
         if damping:
             self._factors = Factorisation.of(self._matrix, single=suits_single_precision(self._matrix, damping))
         else:
-            self._factors, report = factor_and_validate(self._matrix, values, None)
+            radiated = partial(radiated_power, self.operator(self.poses))
+            self._factors, report = factor_and_validate(self._matrix, values, None, radiated)
             damping = about(report).regularisation
         self._damping = damping if uses_phase else max(damping, _LEAST_PHASELESS_DAMPING)
         coordinates = self._factors.fit(values, self._damping)
