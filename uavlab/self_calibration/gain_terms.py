@@ -55,9 +55,11 @@ class TransmitterLevel(SplineTerm):
         return scipy.sparse.csr_array(functions - np.hstack(means))
 
     def is_negligible(self, wavelength_m: float) -> bool:
-        """Coupling makes elements and references lopsided by up to half a decibel across a scan."""
-        swings = [np.ptp(self._levels(flight) @ self.estimate[0]) for flight in self.flights]
-        return bool(DECIBELS_A_NEPER * max(swings) < 0.5)
+        """Coupling makes elements and references lopsided by up to half a decibel across a scan. The ground narrows or
+        widens them by twice that, which looks like a level that returns to where it began.
+        """
+        levels_db = [DECIBELS_A_NEPER * (self._levels(flight) @ self.estimate[0]) for flight in self.flights]
+        return all(abs(each[-1] - each[0]) < 0.5 and np.ptp(each) < 1 for each in levels_db)
 
     def _levels(self, flight: str) -> scipy.sparse.sparray:
         """The functions at even times from a flight's start to its end."""

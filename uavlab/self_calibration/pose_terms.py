@@ -20,6 +20,8 @@ _KNOT_S = 2.0
 """A navigation filter smooths the log's errors over about this long."""
 _LEAST_SHIFT = 0.05
 """In wavelengths. Coupling moves the elements' phase centres by nearly so much, and by twice that in height."""
+CENTRE_WITHOUT_REFERENCE = np.array([0.03, 0.03, 0.3])
+"""In wavelengths: how well the elements' common phase centre is known from the layout alone."""
 _BIAS, _HEIGHT_BIAS = 0.15, 0.5
 """Against the wander's deviation: how far the log's mean may be off. Height is the weak axis of GNSS."""
 _UNUSUAL = 2.5
@@ -170,7 +172,10 @@ class HeightOffset(_Offset):
 
     @classmethod
     def candidates(cls, flying: Flying) -> list[Self]:
-        return [cls()] if flying.site.has_layout else []
+        term = cls()
+        if not (flying.has_reference or flying.is_coherent):  # only the ground then tells it from taller elements
+            term.least_shift = CENTRE_WITHOUT_REFERENCE[2] / 2
+        return [term] if flying.site.has_layout else []
 
 
 class LeverArm(_Offset):

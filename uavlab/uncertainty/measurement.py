@@ -9,13 +9,14 @@ from ..geometry.directions import unit
 from ..reporting import UavlabError, no_progress
 from ..samples.dataset import names_in
 from ..self_calibration.calibration import calibrate
+from ..self_calibration.pose_terms import CENTRE_WITHOUT_REFERENCE
 from ..self_calibration.terms import DRAWS, SHIFTS, TURNS, Effect
 from ..self_calibration.track import pose_derivatives
 from .linear_fit import LinearFit
 
-_CENTRE_WITHOUT_REFERENCE, _CENTRE_BY_DEPARTURE = np.array([0.03, 0.03, 0.3]), 0.06
-"""In wavelengths: how well the elements' common phase centre is known, without a reference, and for each unit of a
-reference's departure from its file. The learned prior adapts to such a shift, so the posterior does not show it."""
+_CENTRE_BY_DEPARTURE = 0.06
+"""In wavelengths: how well the elements' common phase centre is known, for each unit of a reference's departure from
+its file. The learned prior adapts to such a shift, so the posterior does not show it."""
 _IMPURITY_BY_DEPARTURE, _MOST_IMPURITY = 0.3, 0.005
 """A reference that departs from its file may be the probe's doing. The cross-polar field that the probe's stated
 pattern then lacks, at most -46 dB, would pass for the antenna's."""
@@ -71,7 +72,7 @@ def errors_of_terms(
     ellipticity = min(_IMPURITY_BY_DEPARTURE * departure, _MOST_IMPURITY) * rng.standard_normal(DRAWS, np.float32)
     errors["probe"] = errors.get("probe", 0) + 1j * derivatives[..., 5:] * ellipticity
     cause = "reference" if has_reference else "phase"
-    deviations = _CENTRE_BY_DEPARTURE * departure if has_reference else _CENTRE_WITHOUT_REFERENCE
+    deviations = _CENTRE_BY_DEPARTURE * departure if has_reference else CENTRE_WITHOUT_REFERENCE
     phases = 2 * np.pi * unit(offsets_m) @ (deviations * rng.standard_normal((DRAWS, 3))).T
     errors[cause] += 1j * signals * (phases - phases.mean(0))[:, None]
     return errors
