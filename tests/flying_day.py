@@ -97,6 +97,10 @@ def fields_of(result):
     return np.stack([result["e_theta"].values, result["e_phi"].values], -1)
 
 
+def true_fields():
+    return np.array([each.far_field(THETA, PHI) for each in antennas().values()])
+
+
 def error_db(result):
     """Of a result at `DIRECTIONS`."""
-    return worst_rms_db(fields_of(result), np.array([each.far_field(THETA, PHI) for each in antennas().values()]))
+    return worst_rms_db(fields_of(result), true_fields())

@@ -67,5 +67,4 @@ def figures_of(folder, seed):
         "false": [line for line in result.attrs["warnings"].splitlines() if not any(each in line for each in expected)],
         "share": share,
         "ratio_db": ratio_db,
-        "told": result.attrs["self_calibration"],
     }

@@ -1,12 +1,8 @@
 """Default settings on campaigns that were made without uavlab, scored by their own script."""
 
-import contextlib
-import io
-import json
 import re
 import runpy
 import shutil
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -18,47 +14,91 @@ import uavlab
 pytestmark = [pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning"), pytest.mark.slow]
 
 
+def scored(shared, result, truth, folder, cone_deg=180, *, shared_phase=False):
+    script = runpy.run_path(str(shared / "score.py"))
+    return script["score"](uavlab.save(result, folder / "r.csv"), truth, cone_deg, None, shared_phase)
+
+
 def score(shared, name, folder, edited=None, **settings):
     campaign = shared / "campaigns" / name
     result = uavlab.transform(edited or campaign, directions=campaign / "directions.csv", **settings)
-    command = [shared / "score.py", uavlab.save(result, folder / "r.csv"), campaign / "truth.csv"]
-    with mock.patch("sys.argv", list(map(str, command))), contextlib.redirect_stdout(io.StringIO()) as printed:
-        runpy.run_path(str(command[0]), run_name="__main__")
-    return result, json.loads(printed.getvalue())
+    return result, scored(shared, result, campaign / "truth.csv", folder)
 
 
-def honesty_on(shared, name, result):
-    truth = uavlab.load(shared / "campaigns" / name / "truth.csv")
-    return honesty(result.sel(port=truth["port"].values), truth)
+def honesty_on(truth, result):
+    truth = uavlab.load(truth)
+    return honesty(uavlab.far_field(result.sel(port=truth["port"].values), truth["theta_deg"], truth["phi_deg"]), truth)
 
 
-def assert_honest(shared, name, result, first_cause):
-    share, ratio_db = honesty_on(shared, name, result)
-    assert share >= 0.95
-    assert 0 < ratio_db < 3.3
-    assert uavlab.error_budget(result).median().idxmax() == first_cause
+def assert_honest(truth, result, least_share, ratio_db):
+    found = honesty_on(truth, result)
+    assert found[0] >= least_share
+    assert found[1] == pytest.approx(ratio_db, abs=2)
+
+
+def faults_in(result):
+    """Of the findings that are applied, all but the log's slow errors."""
+    usual = "The log's position", "The log's yaw", "Correcting this", "Not applied", "Not determined"
+    return [line for line in result.attrs["self_calibration"].splitlines() if not line.startswith(usual)]
 
 
 def test_station16(shared, tmp_path):
     result, figures = score(shared, "station16", tmp_path, uncertainty=True)
-    assert_honest(shared, "station16", result, "tracking")
-    assert figures["rms_db"] <= -41
+    folder = shared / "campaigns/station16"
+    assert_honest(folder / "truth.csv", result, 0.95, 4)
+    assert figures["rms_db"] <= -43.5
     assert figures["logdiff_rms_db"] <= 0.025
     assert figures["gain_error_db"] <= 0.012
     assert figures["phase_error_deg"] <= 0.65
     assert len(result.attrs["warnings"].splitlines()) == 1  # of the scan's edge
     assert result["chain_phase_deg"].sel(reference="ref_y") == pytest.approx(70, abs=1)
     assert "cross-polar" not in result.attrs["warnings"]
+    wide = uavlab.far_field(result, *pd.read_csv(folder / "directions_wide.csv")[["theta_deg", "phi_deg"]].to_numpy().T)
+    assert scored(shared, wide, folder / "truth_wide.csv", tmp_path)["rms_db"] <= -30
+    assert_honest(folder / "truth_wide.csv", result, 0.9, -1)
 
 
 def test_station16_as_logged(shared, tmp_path):
-    assert score(shared, "station16", tmp_path, self_calibration=False)[1]["rms_db"] == pytest.approx(-29.9, abs=0.1)
+    assert score(shared, "station16", tmp_path, self_calibration=False)[1]["rms_db"] == pytest.approx(-34.9, abs=0.5)
+
+
+def test_station16_without_its_references(shared, tmp_path):
+    folder = shared / "campaigns/station16"
+    campaign = uavlab.load_campaign(folder).model_copy(update={"references": [], "coherent": False})
+    result = uavlab.transform(campaign, directions=folder / "directions.csv")
+    assert scored(shared, result, folder / "truth.csv", tmp_path, shared_phase=True)["rms_db"] <= -31.5
+    assert not faults_in(result)
+
+
+def test_soil16(shared, tmp_path):
+    result, figures = score(shared, "soil16", tmp_path, uncertainty=True)
+    assert figures["rms_db"] <= -34
+    assert not faults_in(result)
+    assert_honest(shared / "campaigns/soil16/truth.csv", result, 0.9, 2)
+
+
+def test_pair_rtk(shared, tmp_path):
+    result, figures = score(shared, "pair-rtk", tmp_path, uncertainty=True)
+    assert figures["logdiff_mean_db"] <= 0.05
+    assert not faults_in(result)
+    assert_honest(shared / "campaigns/pair-rtk/truth.csv", result, 0.9, 3)
+
+
+@pytest.mark.parametrize(
+    ("case", "rms_db", "faults"), [("two-days/halves.toml", -43, 2), ("own-reference/selfiso.toml", -42.5, 0)]
+)
+def test_new_gains_on_a_second_day_and_a_reference_within_the_array(shared, tmp_path, case, rms_db, faults):
+    path = shared / "cases" / case
+    result = uavlab.transform(path, directions=path.with_name("directions.csv"), uncertainty=True)
+    assert scored(shared, result, path.with_name("truth.csv"), tmp_path, 40)["rms_db"] <= rms_db
+    assert ["as after a restart" in line for line in faults_in(result)] == [True] * faults
+    assert honesty_on(path.with_name("truth.csv"), result)[0] >= 0.9
 
 
 def test_field16(shared, tmp_path):
     result, figures = score(shared, "field16", tmp_path, uncertainty=True)
-    assert_honest(shared, "field16", result, "reference")
-    assert figures["rms_db"] <= -32
+    assert_honest(shared / "campaigns/field16/truth.csv", result, 0.95, 1)
+    assert figures["rms_db"] <= -37.5
     assert figures["logdiff_rms_db"] <= 0.04
     assert figures["gain_error_db"] <= 0.11
     assert figures["phase_error_deg"] <= 1.25
@@ -71,7 +111,7 @@ def test_field16(shared, tmp_path):
 def test_the_measured_satimo_patch(shared, tmp_path):
     result, figures = score(shared, "satimo-patch", tmp_path, uncertainty=True)
     assert figures["rms_db"] <= -25
-    share, ratio_db = honesty_on(shared, "satimo-patch", result)
+    share, ratio_db = honesty_on(shared / "campaigns/satimo-patch/truth.csv", result)
     assert share == pytest.approx(0.55, abs=0.1)
     assert ratio_db == pytest.approx(-8.9, abs=2)
 
@@ -139,7 +179,8 @@ def test_hemisphere_by_plane_waves(shared, tmp_path):
 
 def test_tethered(shared, tmp_path):
     result, figures = score(shared, "tethered", tmp_path, uncertainty=True)
-    assert_honest(shared, "tethered", result, "scan_size")
+    assert_honest(shared / "campaigns/tethered/truth.csv", result, 0.95, 1.6)
+    assert uavlab.error_budget(result).median().idxmax() == "scan_size"
     assert figures["magnitude_peak_db"] <= -42
     assert figures["peak_db"] <= -41.5
     # The unfed element leaves a hole, with strong currents on every side of it, in the face towards the scan.

@@ -21,7 +21,7 @@ def test_netcdf_holds_the_whole_result_with_its_settings_and_checksums(small, sm
     for unread in ("truth.csv", "wires.csv", "raster_x.plan.csv", "raster_y.plan.csv"):
         del inputs[unread]
     assert json.loads(loaded.attrs["checksums"]) == inputs
-    assert (json.loads(loaded.attrs["settings"])["basis"], loaded.attrs["basis"]) == ("auto", "dipoles")
+    assert (json.loads(loaded.attrs["settings"])["basis"], loaded.attrs["basis"]) == ("auto", "layout")
     assert "scan's edge" in loaded.attrs["warnings"]
     with h5py.File(tmp_path / "r.nc") as file:
         assert file["e_theta_im"].dtype == float

@@ -233,11 +233,13 @@ def against_truth(campaign, **settings):
 @pytest.mark.slow
 def test_the_model_needs_few_samples_and_a_right_model(tmp_path):
     assert against_truth("array8-perturbed", method="model", self_calibration=False)[1]["peak_error_db"].max() <= -47
-    few = [
-        against_truth("array8-perturbed", method=method, trigger_m=8, self_calibration=False)[1]["peak_error_db"].max()
-        for method in ("model", "inverse-source")
-    ]
-    assert few[0] < -39 < 0 < few[1]
+    by_model, by_layout, by_enclosure = (
+        against_truth("array8-perturbed", trigger_m=8, self_calibration=False, **settings)[1]["peak_error_db"].max()
+        for settings in ({"method": "model"}, {}, {"basis": "dipoles"})
+    )
+    assert by_model < -39
+    assert by_layout < -30
+    assert by_enclosure > -10
     recipe = {"array": {"elements": 3, "diameter_m": 3.5}, "scan": {"size_m": 14, "height_m": 7, "line_spacing_m": 2}}
     result, compared = against_truth(
         uavlab.simulate(tmp_path / "wrong", recipe | {"errors": {"model_m": 0.3}}), method="model"

@@ -38,7 +38,8 @@ def test_the_dry_run_is_within_a_factor_of_two_of_a_full_simulation(tmp_path, tr
     truth = truth.isel(direction=truth["theta_deg"].values <= plan.attrs["angle_deg"])
     directions = np.column_stack([truth["theta_deg"], truth["phi_deg"]])
     with warnings.catch_warnings(action="ignore", category=UavlabWarning):
-        result = uavlab.transform(path, directions=directions, self_calibration=False).sel(port=truth["port"].values)
+        result = uavlab.transform(path, directions=directions, basis="dipoles", self_calibration=False)
+    result = result.sel(port=truth["port"].values)
     errors = np.abs(levels_db(result) - levels_db(truth)).mean(0)
     full_db = np.average(errors, weights=np.sin(np.radians(directions[:, 0])))
     assert 0.5 < uavlab.dry_run(plan, path, tracking=tracking).attrs["error_db"] / full_db < 2

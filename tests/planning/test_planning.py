@@ -300,10 +300,10 @@ def test_the_dry_run_answers_to_the_threshold_and_to_every_error(tmp_path):
 
     assert mean_error_db(noise_db=-30) > 0.1
     tethered = mean_error_db(position_error_m=0.02)
-    assert 0.5 < tethered < 0.8
+    assert 0.45 < tethered < 0.6
     (tmp_path / "unread.ffe").touch()
     campaign(tmp_path, reference=[{"port": "r", "position_m": [0.5, 0, 0], "pattern": "unread.ffe"}])
-    assert mean_error_db(position_error_m=0.02) < 0.25 * tethered
+    assert mean_error_db(position_error_m=0.02) < 0.14
     directions = angles_to_basis(*(uavlab.dry_run(plan, path)[name].values for name in ("theta_deg", "phi_deg")))[0]
     assert np.degrees(np.arccos(directions[:, 2].min())) == pytest.approx(plan.attrs["angle_deg"], abs=0.1)
 

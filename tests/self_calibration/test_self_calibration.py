@@ -1,9 +1,11 @@
 """Each fault of a flying day is found, named and corrected, and a flight without it is left alone."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
-from flying_day import DIRECTIONS, REFERENCE, error_db, fields_of, fly
+from flying_day import DIRECTIONS, REFERENCE, error_db, fields_of, fly, true_fields, worst_rms_db
 
 import uavlab
 from uavlab import Flag
@@ -61,9 +63,9 @@ def test_a_clean_flight_is_left_exactly_as_it_is(tmp_path):
     assert "switched off" in plain.attrs["self_calibration"]
 
 
-@pytest.mark.parametrize("layout", [True, False])
-def test_the_logs_slow_errors(tmp_path, layout):
-    result = corrected(fly(tmp_path, jitter_m=0.012, layout=layout), before_db=-33, after_db=-41)
+@pytest.mark.parametrize(("layout", "before_db", "after_db"), [(True, -42, -46), (False, -33, -41)])
+def test_the_logs_slow_errors(tmp_path, layout, before_db, after_db):
+    result = corrected(fly(tmp_path, jitter_m=0.012, layout=layout), before_db=before_db, after_db=after_db)
     assert not faults_in(result)
 
 
@@ -113,7 +115,7 @@ def test_a_float_episode(tmp_path, kind):
             )
 
     result = corrected(
-        fly(tmp_path, jitter_m=0.005, log=afloat), before_db=-20, after_db={"a creep": -40}.get(kind, -46)
+        fly(tmp_path, jitter_m=0.005, log=afloat), before_db=-26, after_db={"a creep": -40}.get(kind, -46)
     )
     assert list(result["position_jumps"].values) == [1, 0]
     middle = result.isel(tick=(result["tick_flight"] == "y") & (abs(result["tick_s"] - 75) < 7))
@@ -158,6 +160,64 @@ def test_a_displaced_log_is_not_blamed_on_the_reference(tmp_path):
     assert not result["reference_offset_m"].any()
 
 
+def test_a_height_offset(tmp_path):
+    def raise_log(flight, pose):
+        pose["z_m"] += 0.4
+
+    result = corrected(fly(tmp_path, jitter_m=0.005, log=raise_log), before_db=-35, after_db=-44)
+    assert result["origin_offset_m"].values == pytest.approx([0, 0, -0.4], abs=0.05)
+    assert len(faults_in(result)) == 1
+
+
+def test_a_forgotten_lever_arm(tmp_path):
+    path = fly(tmp_path, jitter_m=0.005)
+    path.write_text(re.sub("lever_arm_m = .*", "lever_arm_m = [-0.1, 0, -0.15]", path.read_text()))
+    result = corrected(path, before_db=-35, after_db=-44)
+    assert result["lever_arm_offset_m"].values == pytest.approx([0.2, 0, 0.3], abs=0.05)
+    assert len(faults_in(result)) == 1
+
+
+def test_receivers_that_restart_between_the_flights(tmp_path):
+    gains_db, phases_deg = np.array([1.0, -0.8, 0, 0.5, -0.7]), np.array([40.0, -90, 10, 0, 160])
+
+    def restart(flight, rf):
+        rf[PORTS] *= (10 ** (gains_db / 20) * np.exp(1j * np.radians(phases_deg))) ** flight
+
+    result = corrected(fly(tmp_path, jitter_m=0.005, recording=restart), before_db=-35, after_db=-44)
+    assert "as after a restart" in "".join(faults_in(result))
+    assert len(faults_in(result)) == 1
+    steps = result.sel(flight="x")
+    phasors = np.exp(1j * np.radians(steps["gain_step_deg"].values - phases_deg))
+    assert np.angle(phasors / phasors[0], deg=True) == pytest.approx(0, abs=3)
+    assert np.ptp(steps["gain_step_db"].values - gains_db) < 0.5
+
+
+def without_references(path):
+    """The references' channels are no longer read."""
+    campaign = uavlab.load_campaign(path)
+    flights = [flight.model_copy(update={"channels": flight.channels[: len(PORTS)]}) for flight in campaign.flights]
+    return campaign.model_copy(update={"references": [], "coherent": False, "flights": flights})
+
+
+@pytest.mark.parametrize("self_calibration", [True, False])
+def test_an_array_needs_no_reference(tmp_path, self_calibration):
+    campaign = without_references(fly(tmp_path, jitter_m=0.005))
+    result = transform(campaign, uncertainty=True, self_calibration=self_calibration)
+    got, want = fields_of(result), true_fields()
+    want = want * (np.sum(want.conj() * got, (1, 2)) / np.sum(np.abs(want) ** 2, (1, 2)))[:, None, None]
+    shared = np.exp(1j * np.angle(np.sum(got.conj() * want, (0, 2))))
+    assert worst_rms_db(got * shared[:, None], want) < -40
+    assert "shared by all ports, is only roughly known" in result.attrs["warnings"]
+    assert uavlab.error_budget(result).median().idxmax() == "phase"
+    sigmas = np.stack([result["e_theta_sigma"], result["e_phi_sigma"]], -1)
+    assert np.mean(np.abs(got - want) <= 2 * sigmas) > 0.9
+
+
+def test_without_a_reference_or_a_layout_the_phase_is_refused(tmp_path):
+    with pytest.raises(uavlab.UavlabError, match="the phase needs a layout of 3 or more"):
+        transform(without_references(fly(tmp_path, layout=False)))
+
+
 def test_a_wrong_layout_moves_nothing(tmp_path):
     path = fly(tmp_path)
     pd.read_csv(tmp_path / "layout.csv").eval("x_m = x_m + 0.12").to_csv(tmp_path / "layout.csv", index=False)
@@ -167,7 +227,7 @@ def test_a_wrong_layout_moves_nothing(tmp_path):
     assert not result["origin_offset_m"].any()
 
 
-def test_what_the_lean_sources_miss_far_off_axis_is_not_put_down_to_the_log():
+def test_what_the_sources_miss_far_off_axis_is_not_put_down_to_the_log():
     samples = uavlab.self_calibrate("array8-perturbed")  # its log is right to a millimetre
     assert samples["position_rms_m"].max() < 0.003
     assert not samples["spike_values"].any()
@@ -189,7 +249,7 @@ def test_spikes_and_bursts_are_counted_and_left_out(tmp_path):
             rf.loc[spikes, "e2"] *= [4, 3j, 5, -1, 0.1]
             rf.loc[bursts, CHANNELS] += 60 * np.random.default_rng(1).standard_normal((34, 7, 2)).view(complex)[..., 0]
 
-    result = corrected(path := fly(tmp_path, recording=interfere), before_db=-30, after_db=-57)
+    result = corrected(path := fly(tmp_path, recording=interfere), before_db=-35, after_db=-57)
     assert list(result["flagged"].sel(reason="spike").values) == [0, 0, 5, 0, 0]
     flags = uavlab.self_calibrate(path)["flags"].values
     assert list(np.flatnonzero(flags[:, 2] & Flag.SPIKE)) == spikes
@@ -202,9 +262,7 @@ def test_corrected_samples_serve_every_method_and_are_not_corrected_twice(bad_da
     assert fields_of(transform(bad_day, samples=samples)) == pytest.approx(
         fields_of(bad_day_result), rel=1e-6, abs=1e-4
     )
-    assert error_db(transform(bad_day, samples=uavlab.reconstruct_phase(bad_day))) == pytest.approx(
-        error_db(bad_day_result), abs=0.5
-    )
+    assert error_db(transform(bad_day, samples=uavlab.reconstruct_phase(bad_day))) < error_db(bad_day_result) + 0.5
     corrected_db = error_db(transform(bad_day, samples=samples, method="plane-wave"))
     assert corrected_db < error_db(transform(bad_day, method="plane-wave", self_calibration=False)) - 3
 

@@ -1,4 +1,4 @@
-"""Arrays that are too large for one set of sources. Small ones stand in for them here."""
+"""The sparse back end, which serves whole stations. Small arrays stand in for them here."""
 
 import numpy as np
 import pytest
@@ -20,7 +20,7 @@ STATION = {
 
 @pytest.fixture(autouse=True)
 def too_large(monkeypatch):
-    monkeypatch.setattr("uavlab.self_calibration.estimate.fitting_basis", lambda *_: None)
+    monkeypatch.setattr("uavlab.sources.prior._LARGEST_FOOTPRINT", 0)
 
 
 def error_db(path, within_deg, samples, without=()):
@@ -39,7 +39,6 @@ def test_the_elements_locate_the_drone_although_one_is_misplaced_and_one_dead(tm
         again = uavlab.self_calibrate(path, flights="raster_y")  # as another frequency would
     assert error_db(path, 35, samples, without=["e09"]) < -22  # -11.7 dB as logged
     assert samples["clock_offset_s"].values == pytest.approx(0.06, abs=0.005)
-    assert "Not fitted for so large an array: heading bias" in samples.attrs["self_calibration"]
     assert again["position_rms_m"].item() == pytest.approx(samples["position_rms_m"].values[0], rel=1e-2)
 
 
@@ -56,7 +55,7 @@ def test_the_error_bars_allow_for_a_distortion_that_the_sources_take_up(tmp_path
     assert -3 < 10 * np.log10(variance / squared_error) < 5
 
 
-def test_a_good_log_is_left_alone_and_no_interference_is_seen_in_a_low_flight(tmp_path):
+def test_a_good_log_is_left_alone_and_no_interference_is_seen_in_a_low_flight(tmp_path, monkeypatch):
     recipe = STATION | {"errors": STATION["errors"] | {"rtk_m": 0.001, "attitude_deg": 0.1}}
     recipe["scan"] = recipe["scan"] | {"height_m": 3.5, "rasters": ["y"], "rf_rate_hz": 5}
     logged = uavlab.read_samples(path := uavlab.simulate(tmp_path / "station", recipe))
@@ -65,7 +64,18 @@ def test_a_good_log_is_left_alone_and_no_interference_is_seen_in_a_low_flight(tm
     assert not np.any(samples["flags"].values & (Flag.INTERFERENCE | Flag.SPIKE))
 
     path.write_text(path.read_text().replace('layout = "layout.csv"\n', ""))
-    assert "has no layout of 16 or more elements" in uavlab.self_calibrate(path).attrs["self_calibration"]
+    monkeypatch.setattr("uavlab.self_calibration.building._MOST_SOURCES", 100)
+    assert "has no layout of elements" in uavlab.self_calibrate(path).attrs["self_calibration"]
+
+
+def test_crosscheck_corrects_the_clock_of_a_stations_other_flight(tmp_path):
+    scan = STATION["scan"] | {"rasters": ["y"], "size_m": 10, "rf_rate_hz": 5}
+    recipe = STATION | {"array": {"elements": 6, "diameter_m": 5}, "scan": scan, "errors": {"rtk_m": 0.003}}
+    campaign = uavlab.load_campaign(uavlab.simulate(tmp_path / "station", recipe))
+    late = campaign.flights[0].model_copy(update={"name": "late", "clock_offset_s": 0.2})
+    check = uavlab.crosscheck(campaign.model_copy(update={"flights": [*campaign.flights, late]}), "raster_y", "late")
+    assert "late: the receiver's clock is 0.20" in check.attrs["self_calibration"]
+    assert check.attrs["error_db"] < -30
 
 
 def test_coupled_antennas_of_nec2_with_a_drifting_transmitter(shared):

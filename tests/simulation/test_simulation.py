@@ -9,7 +9,8 @@ from conftest import SMALL, require_tool
 import uavlab
 from uavlab import Flag, UavlabError, UavlabWarning
 from uavlab.geometry.wires import Wire, port_currents
-from uavlab.simulation.antennas import inverted_v
+from uavlab.simulation.antennas import element_wires
+from uavlab.simulation.recipe import Recipe
 
 THETA, PHI = (grid.ravel() for grid in np.meshgrid(np.arange(0, 81, 10), np.arange(0, 331, 30)))
 
@@ -39,7 +40,8 @@ def own_far_field(wires, driven, load_ohm):
 @pytest.mark.parametrize("driven", [0, 3, 5])
 def test_coupled_elements_agree_with_nec2c(tmp_path, driven):
     feet = np.array([[0, 0, 0], [0.6, 0.2, 0], [-0.2, 0.65, 0]])
-    wires = [inverted_v(foot, kind, 1.0) for foot in feet for kind in "xy"]
+    recipe = Recipe(frequency_hz=299_792_458)
+    wires = [element_wires(foot, kind, recipe)[0] for foot in feet for kind in "xy"]
     want = nec_far_field(tmp_path, wires, driven, 100)
     got, alone = own_far_field(wires, driven, 100), own_far_field([wires[driven]], 0, 100)
 

@@ -108,7 +108,7 @@ ONE_CAUSE = {
     "tracking": {"errors": QUIET | {"rtk_m": 0.03, "attitude_deg": 1.5}},
     "signal": {"errors": QUIET | {"noise_db": -20}},
     "drift": {"day": {"receiver_deg": 10, "receiver_db": 1}},
-    "scan_size": {"scan": WIDE | {"size_m": 8}},
+    "scan_size": {"scan": WIDE | {"size_m": 8}, "reference": {"polarisations": []}},
     "sampling": {"scan": WIDE | {"line_spacing_m": 4}},
     "reference": {"day": {"reference_offset_m": [0.1, -0.15, 0]}},
 }
@@ -119,7 +119,8 @@ ONE_CAUSE = {
 def test_the_budget_names_the_one_cause(tmp_path, cause):
     recipe = SMALL | {"seed": 11, "errors": QUIET, "scan": WIDE} | ONE_CAUSE[cause]
     path = uavlab.simulate(tmp_path / "day", recipe)
-    result = uavlab.transform(path, directions=[[0, 0]], self_calibration=False, uncertainty=True)
+    basis = "dipoles" if cause in ("scan_size", "sampling") else "layout"  # the layout makes up for both
+    result = uavlab.transform(path, directions=[[0, 0]], basis=basis, self_calibration=False, uncertainty=True)
     assert uavlab.error_budget(result).median().idxmax() == cause
     assert cause.split("_")[0] in result.attrs["error_advice"].split("(")[0]
 

@@ -25,7 +25,7 @@ from .left_out import with_prediction_error
 from .problem import Forecast, Method, Problem
 
 _CLEARLY_BETTER_DB = 0.2
-_NEARLY_EXACT_DB, _FAR_BETTER_DB = -48.0, 6.0
+_NEARLY_EXACT_DB, _FAR_BETTER_DB = -55.0, 6.0
 """Below this residual the layout's modes may be the limit. A plain fit wins if it predicts so much better."""
 _MOST_DIRECT = 5000
 """With more rows and more unknowns than this, a factorisation in double precision takes minutes."""

@@ -143,7 +143,7 @@ def with_corrections(stated: Campaign, calibration: Calibration, keep: Sequence[
                 warn(f"{stated.path}: {finding.sentence}" + " (corrected)" * finding.is_corrected)
         if fitted is not None:
             samples = fitted.corrections.apply(samples, campaign)
-        if fitted is not None and is_unlocked(samples):
+        if fitted is not None and is_unlocked(samples) and not fitted.confirms_references:
             samples = _with_fitted_phase(samples, with_references_moved(campaign, tables), fitted, keep)
         elif about(samples).phase == "drifting":
             samples = coherent_as_logged(samples, campaign, keep)

@@ -21,6 +21,8 @@ _STEP_TOLERANCE = 0.002
 """Of conjugate gradients. The next step makes up for what one leaves."""
 _HOPELESS_DB, _EXPLAINED_DB = -8.0, -15.0
 """Residuals after the constant errors, and after all, above which the model does not describe the flight."""
+_WELL_LOGGED_DB = -45.0
+"""A log that leaves less residual than this has no wander that could be told from the model's own errors."""
 _EARLY_SHARE, _LATE_SHARE = 0.1, 0.01
 """Of the residual's power: what a receiver's error must explain while the log's wander is still in it, and after."""
 _MANY_CHANNELS, _EVIDENT_DB = 8, 3.0
@@ -80,6 +82,7 @@ class Estimator:
         if (steady_db := model.residual_db) > _HOPELESS_DB:
             raise NotExplained
 
+        wander = wander if steady_db > _WELL_LOGGED_DB else []
         is_adopted = self._adopt(known)
         self._terms += [] if is_adopted else wander
         self._step(learns_sources=False)
@@ -208,18 +211,20 @@ class Estimator:
         # If the antenna may stand beside its layout, its sources stay there, or the track would bend to suit them.
         kept = choice.chosen + [term for term in doubted if isinstance(term, AntennaOffset)]
         others = [term for term in constants if term not in kept]
-        narrowed = {term: term.leeway_m for term in others if isinstance(term, ReferenceOffset)}
+        references = [term for term in others if isinstance(term, ReferenceOffset)]
+        narrowed = {term: term.leeway_m for term in references if self.model.site.has_layout}
         deviations = dict.fromkeys(others, 0.0) | narrowed
         applied = posterior.given(deviations)[0]
         # What may be there, but is not applied, goes into the error bars.
-        likeliest, draws = posterior.given(
-            {term: deviations[term] for term in others if term not in doubted + choice.trifles}
-        )
+        absent = {term: deviations[term] for term in others if term not in doubted + choice.trifles}
+        likeliest, draws = posterior.given(absent)
         draws += np.outer(likeliest - applied, SIGNS)
         for term, columns in equations.columns.items():
-            term.draws = draws[columns].reshape(term.draws.shape)
+            term.draws = draws[columns].reshape(term.draws.shape) * (absent.get(term) != 0)
             if isinstance(term, Wander):
                 term.add_bias_to_draws(self._rng)
+            elif isinstance(term, TransmitterPhase):  # a row beside a jump that is now dropped has only its prior
+                term.draws *= self.model.is_heard()[:, None]
         for term, deviation in narrowed.items():
             term.deviation = deviation
         self._advance(equations, applied - equations.values)

@@ -25,6 +25,8 @@ _TICK_S = 0.5
 """Between the points of the corrections' traces. The log's errors last longer."""
 _DOUBTFUL_FLIGHT_DB = -12.0
 """A flight with more misfit than this has a fault that the model lacks."""
+_AS_STATED = 0.01
+"""The RMS share of its signal within which a reference is as stated. Noise alone makes it depart by half of that."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Fitted:
     Attributes
     ----------
     phase
-        (row,): the transmitter's, in the rows' values. NaN for a row that was not fitted.
+        (row,): the transmitter's, in the rows' values. NaN for a row that is hardly heard.
     applied, remaining
         What the terms add to the rows' pose and level (row, effect), and draws of what is still wrong (row, effect,
         draw). The delay and the lever arm are counted as shifts and turns.
@@ -65,13 +67,10 @@ class Fitted:
         effects[:, TURNS] += spins
         effects[:, Effect.DELAY] = 0
         effects = effects[:, : Effect.PHASE + 1]
-        is_fitted = np.zeros(len(model.phase), bool)
-        for block in model.blocks:
-            is_fitted[block.rows] |= block.fit.present.any(1)
         doubtful = [name for name, each_db in model.flight_residuals_db().items() if each_db > _DOUBTFUL_FLIGHT_DB]
         departures = np.concatenate([block.departures() for block in model.blocks])
         departure = float(np.linalg.norm(departures) / np.sqrt(max(len(departures), 1)))
-        phase = np.where(is_fitted, model.phase, np.nan)
+        phase = np.where(model.is_heard(), model.phase, np.nan)
         return cls(estimate, model.rows, phase, effects[..., 0], effects[..., 1:], doubtful, departure)
 
     @property
@@ -84,6 +83,14 @@ class Fitted:
         wavelength_m = about(self.rows.samples).wavelength_m
         trifles = [term for term in self.of_kind(ReferenceOffset) if term.is_negligible(wavelength_m)]
         return [term for term in self.estimate.terms if term not in [*trifles, *self.of_kind(TransmitterPhase)]]
+
+    @property
+    def confirms_references(self) -> bool:
+        """Whether there is nothing to correct, and the references are as stated. Their own phase is then the best."""
+        wavenumber, has_references = about(self.rows.samples).wavenumber, self.departure > 0
+        # Across a scan, the phase that an offset d gives varies by about k d / 3 RMS.
+        moved = [wavenumber * float(np.linalg.norm(term.values)) / 3 for term in self.of_kind(ReferenceOffset)]
+        return has_references and not self.applied_terms and max(self.departure, *moved, 0) < _AS_STATED
 
     def of_kind(self, kind: type[Kind]) -> list[Kind]:
         """The terms of one class that are in the model."""
@@ -108,11 +115,12 @@ class Fitted:
         )
         gains = np.zeros((len(names), 2, len(self.rows.peaks), DRAWS), np.complex64)
         for name, of_flight in zip(names, gains, strict=True):
-            own = np.flatnonzero(rows.flights == name)
+            own = np.flatnonzero((rows.flights == name) & np.isfinite(self.phase))
             if not len(own := own[np.argsort(rows.seconds[own], kind="stable")]):
                 continue
-            nearest = np.interp(ticks.seconds[ticks.flights == name], rows.seconds[own], np.arange(len(own)))
-            by_tick[ticks.flights == name] = remaining[own[nearest.round().astype(int)]]
+            by_tick[ticks.flights == name] = _means_at(
+                ticks.seconds[ticks.flights == name], rows.seconds[own], remaining[own]
+            )
             for term in self.of_kind(ChannelTerm):
                 draws = term.draws + term.values[..., None] * SIGNS * (not is_applied)
                 of_flight += np.sum(term.functions(rows[own[[0, -1]]], np.zeros((2, 1)))[..., None] * draws, axis=2)
@@ -121,6 +129,13 @@ class Fitted:
             reference_departure=((), self.departure, {"long_name": "RMS share of the signal that the files lack"}),
             remaining_gain_error=((FLIGHT, "end", "port", "draw"), gains),
         ).assign_coords({FLIGHT: names, "port": self.rows.samples["port"].values})
+
+
+def _means_at(ticks_s: np.ndarray, times_s: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The mean of the `values` (time, ...) within half a tick of each tick, or else the next value."""
+    firsts = np.searchsorted(times_s, ticks_s - _TICK_S / 2).clip(max=len(times_s) - 1)
+    counts = np.maximum(np.diff(firsts, append=len(times_s)), 1)
+    return np.add.reduceat(values, firsts) / counts[:, None, None]
 
 
 def ticks_of(samples: xr.Dataset) -> tuple[Times, xr.Dataset]:

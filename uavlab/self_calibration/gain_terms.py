@@ -153,6 +153,11 @@ class ReceiverDrift(ChannelTerm):
             shapes[rows, 2 + 2 * index] = self.unevenness * (done - 0.5)
         return self.unit * shapes[:, None]
 
+    def is_plausible(self, values: np.ndarray) -> np.ndarray:
+        """A drift below 0.15 dB or one degree is as likely the model's."""
+        sizes = np.abs(values - np.median(values, axis=0)) * np.r_[1, np.full(values.shape[1] - 1, self.unevenness)]
+        return np.full(len(values), sizes.max() > np.radians(1))
+
     @property
     def change(self) -> np.ndarray:
         """(channel,): from the first sample to the last, in decibels or degrees, less the channels' mean."""

@@ -28,6 +28,8 @@ from .track import CarriedProbes, LoggedTrack, pose_derivatives
 
 QUIETEST = 1e-5
 """The least noise against a channel's power. Below it, errors of the model itself would pass for the flight's."""
+_AUDIBLE = 5.0
+"""A row's signal against its noise, summed over the channels. With less, its phase is not known to 0.3 radians."""
 _ELEMENTS_A_ROW = 16
 """In the sparse back end each row is judged by so many elements, the nearest."""
 _STALE = 0.01
@@ -269,6 +271,13 @@ class Model:
             heard = np.nan_to_num(block.values - block.fit.fitted + block.signals)
             votes[block.rows] += heard * block.signals.conj() @ (1 / block.fit.variances.noise)
         return np.angle(votes)
+
+    def is_heard(self) -> np.ndarray:
+        """(row,): whether the channels together tell the transmitter's phase."""
+        heard = np.zeros(len(self.phase))
+        for block in self.blocks:
+            heard[block.rows] += (block.fit.present * np.abs(block.signals) ** 2) @ (1 / block.fit.variances.noise)
+        return heard > _AUDIBLE
 
     def hiding(self, hidden: np.ndarray) -> "Model":
         """A copy whose sources and terms do not see the `hidden` rows."""

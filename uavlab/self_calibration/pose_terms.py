@@ -22,7 +22,7 @@ _LEAST_SHIFT = 0.05
 """In wavelengths. Coupling moves the elements' phase centres by nearly so much, and by twice that in height."""
 CENTRE_WITHOUT_REFERENCE = np.array([0.03, 0.03, 0.3])
 """In wavelengths: how well the elements' common phase centre is known from the layout alone."""
-_BIAS, _HEIGHT_BIAS = 0.15, 0.5
+_BIAS, _HEIGHT_BIAS = 0.2, 0.7
 """Against the wander's deviation: how far the log's mean may be off. Height is the weak axis of GNSS."""
 _UNUSUAL = 2.5
 """A stretch whose position error is this many times the usual one has lost its fix."""
@@ -207,7 +207,7 @@ class AntennaOffset(_Offset):
 class ReferenceOffset(_Offset):
     code, name = "reference_misplaced", "misplaced reference"
     leeway_m = 0.02
-    """Its deviation where the data do not call for it. No phase centre is exactly where its file says."""
+    """Its deviation where the data do not call for it, but a layout checks it. No phase centre is just as its file says."""
 
     def __init__(self, place: int, channels: np.ndarray) -> None:
         self.effects, self.channels = range(mount_effects(place).start, mount_effects(place).stop), channels

@@ -18,6 +18,9 @@ SINGLE_DAMPINGS = DAMPINGS[DAMPINGS > 9e-7]
 _STRETCHES = 60
 _LONGEST_STRETCH = 100
 _AS_GOOD_DB = 0.1
+_GROWTH_DB, _CLEAN_GROWTH_DB, _CLEAN_DB = 0.3, 6.0, -40.0
+"""The power that prediction alone may add to the corner's. Samples that are predicted to 1 % may add more, as what
+the faint modes take from those is more likely a real back lobe than an echo."""
 _TESTED_PORTS = 8
 _SPARE_DEGREES = 4
 """Of spherical waves, beyond the sources' radius in radians. They hold the radiated power to a per cent."""
@@ -51,16 +54,23 @@ def radiated_power(operator: Operator, coefficients: np.ndarray) -> np.ndarray:
 def best_damping(
     dampings: np.ndarray, validation_db: np.ndarray, residual_db: np.ndarray, radiated: np.ndarray, seen: np.ndarray
 ) -> float:
-    """The most damping that does about as well as any, once the power that the scan does not see is counted against it.
+    """The most damping that predicts about as well as any, unless it lets what the scan does not see grow.
 
     The arrays are (damping, port), for any of the ports. `radiated` is the sources' whole power, and `seen` that of
     the samples which they give. Modes that hardly reach the scan can fit a smooth error of the samples, and even
-    predict it, but only by radiating far more elsewhere. So each decibel by which `radiated` rises against `seen` must
-    gain one in prediction, and one in the residual: the choice is the corner of two L-curves, whichever comes first.
+    predict it, but only by radiating far more elsewhere. Then each decibel by which `radiated` rises against `seen`
+    must gain one in prediction, and one in the residual: the choice is the corner of two L-curves, whichever is first.
     """
+
+    def highest_near_least(scores: np.ndarray) -> int:
+        return int(np.flatnonzero(scores <= scores.min() + _AS_GOOD_DB).max())
+
     unseen_db = np.median(10 * np.log10(np.maximum(radiated, 1e-300) / np.maximum(seen, 1e-300)), axis=1)
-    scores = np.array([validation_score(each) + unseen_db for each in (validation_db, residual_db)])
-    return float(dampings[(scores <= scores.min(1, keepdims=True) + _AS_GOOD_DB).any(0)].max())
+    predicted_db, fitted_db = validation_score(validation_db), validation_score(residual_db)
+    best = highest_near_least(predicted_db)
+    corner = max(highest_near_least(predicted_db + unseen_db), highest_near_least(fitted_db + unseen_db))
+    allowed_db = _CLEAN_GROWTH_DB if predicted_db[best] < _CLEAN_DB else _GROWTH_DB
+    return float(dampings[best if unseen_db[best] - unseen_db[corner] < allowed_db else corner])
 
 
 def damping_report(dampings: np.ndarray, validation_db: np.ndarray, damping: float) -> xr.Dataset:

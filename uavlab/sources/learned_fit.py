@@ -110,6 +110,13 @@ class LearnedFit:
         other.variances, other._covariances = replace(self.variances), self._covariances.copy()
         return other
 
+    def without_noise(self) -> "LearnedFit":
+        """The fit that samples with the least noise would get, under the same prior."""
+        quiet = self.copy()
+        quiet.variances.noise = np.full(len(self.variances.noise), self._quietest)
+        quiet.fit(np.where(self.present, self.fitted, np.nan))
+        return quiet
+
     def fit(self, values: np.ndarray) -> None:
         """Fit `values`, in which NaN marks a row that a channel lacks, at the present variances."""
         variances, present = self.variances, ~np.isnan(values)

@@ -15,8 +15,8 @@ from .unseen import similar_antennas, unseen_errors
 
 _STAGE = "Finding the error bars"
 _MARGIN = 1.25
-"""For what the causes leave out. Without it the bars of simulated flights are about 1 dB short, and one flight's
-error scatters by 2 dB about its expectation."""
+"""For what the causes leave out where the sources have no learned prior. Without it the bars of simulated flights are
+about 1 dB short, and one flight's error scatters by 2 dB about its expectation."""
 _AS_GOOD_DB = 0.2
 
 
@@ -39,10 +39,11 @@ def with_error_bars(result: xr.Dataset, problem: Problem, coherent: xr.Dataset, 
     with silenced():
         of_samples = _errors_of_samples(fit, coherent, rng, uses_phase=uses_phase)
     problem.progress(_STAGE, 0.7)
-    errors = {cause: _MARGIN * fit.solve(draws) for cause, draws in of_samples.items() if draws.any()}
+    errors = {cause: fit.solve(draws) for cause, draws in of_samples.items() if draws.any()}
     if isinstance(fit, LayoutFit):
-        errors[UNSEEN] = _MARGIN * fit.unseen_errors(rng)
+        errors[UNSEEN], errors[DAMPING] = fit.errors_of_prior(rng)
     else:
+        errors = {cause: _MARGIN * draws for cause, draws in errors.items()}
         antennas = similar_antennas(fit, result, rng)
         errors[UNSEEN] = _MARGIN * unseen_errors(fit, antennas, sum(of_samples.values(), np.zeros(1)))
         if "start_distance_db" in result:

@@ -131,10 +131,14 @@ class LayoutFit(LinearFit):
     def solve(self, errors: np.ndarray) -> np.ndarray:
         return self._fit.coefficients(errors)
 
-    def unseen_errors(self, rng: np.random.Generator) -> np.ndarray:
-        """The errors (function, port, draw) with which random antennas of the prior are fitted."""
+    def errors_of_prior(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The errors (function, port, draw) with which random antennas of the prior are fitted.
+
+        They come in two parts: what even quiet samples would not see, and what the damping against the noise adds.
+        """
         antennas, signals = self._fit.random_sources(rng, DRAWS)
-        return (self._fit.coefficients(signals) - antennas) * self._unit[:, None]
+        quietly = self._fit.without_noise().coefficients(signals)
+        return (quietly - antennas) * self._unit[:, None], (self.solve(signals) - quietly) * self._unit[:, None]
 
 
 class EnclosureFit(LinearFit):

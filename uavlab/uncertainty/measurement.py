@@ -14,12 +14,12 @@ from ..self_calibration.terms import DRAWS, SHIFTS, TURNS, Effect
 from ..self_calibration.track import pose_derivatives
 from .linear_fit import LinearFit
 
-_CENTRE_BY_DEPARTURE = 0.06
+_CENTRE_BY_DEPARTURE = 0.075
 """In wavelengths: how well the elements' common phase centre is known, for each unit of a reference's departure from
 its file. The learned prior adapts to such a shift, so the posterior does not show it."""
-_IMPURITY_BY_DEPARTURE, _MOST_IMPURITY = 0.3, 0.005
+_IMPURITY_BY_DEPARTURE, _MOST_IMPURITY = 0.4, 0.0065
 """A reference that departs from its file may be the probe's doing. The cross-polar field that the probe's stated
-pattern then lacks, at most -46 dB, would pass for the antenna's."""
+pattern then lacks, at most -44 dB, would pass for the antenna's."""
 _PATTERN_DEGREE = 3
 """Of the polynomials in direction that stand for the errors of a small antenna's pattern."""
 
@@ -64,10 +64,14 @@ def errors_of_terms(
     offsets_m, has_reference = fit.rows["position_m"].values - fit.centre_m, bool(fit.problem.campaign.references)
     functions = np.linalg.qr(_polynomials(offsets_m) * weights)[0]
     causes = {"reference": slice(3), "probe": slice(3, None)} if has_reference else {"phase": slice(None)}
+    has_pose_errors = effects[:, SHIFTS].any() or effects[:, TURNS].any()
+    if has_pose_errors and posterior is not coherent:  # an uncorrected track bends the references' phase
+        causes.pop("probe", None)
     for cause, part in causes.items():
         smooth = functions[:, part] @ (functions[:, part].T @ phases) / np.maximum(weights, 1e-30)
         errors[cause] = 1j * signals * smooth[:, None].astype(np.float32)
         errors["tracking"] -= errors[cause]
+    errors["tracking"] *= has_pose_errors  # else what is left of the phase is noise, which has a cause of its own
     departure = float(posterior.get("reference_departure", 0.0))
     ellipticity = min(_IMPURITY_BY_DEPARTURE * departure, _MOST_IMPURITY) * rng.standard_normal(DRAWS, np.float32)
     errors["probe"] = errors.get("probe", 0) + 1j * derivatives[..., 5:] * ellipticity

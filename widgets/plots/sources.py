@@ -178,7 +178,7 @@ def plot_field(
 
 
 def plot_fit(result: xr.Dataset, *, port: str | None = None) -> hv.Layout:
-    """Plot what a method recorded of its fit: the choice of damping, the convergence, the starts or the coefficients.
+    """Plot what a method recorded of its fit: its errors or damping, the convergence, the starts or the coefficients.
 
     Parameters
     ----------
@@ -195,7 +195,7 @@ def plot_fit(result: xr.Dataset, *, port: str | None = None) -> hv.Layout:
     Examples
     --------
     >>> uavlab_widgets.plot_fit(result)[0].get(0).kdims[1].label
-    'error on stretches left out (dB)'
+    'error against the samples (dB)'
     """
     require(result, "source_moment", "transform")
     if not (figures := fit_figures(result, port)):
@@ -208,7 +208,7 @@ def fit_figures(result: xr.Dataset, port: str | None) -> list[hv.Overlay]:
     own = one_port(result, port)
     of_all = {"validation_db": _validation, "convergence_db": _convergence}
     if result.sizes.get("level") == 1:  # a learned prior leaves no damping to choose
-        del of_all["validation_db"]
+        of_all["validation_db"] = _errors_by_port
     of_one = {"start_cost_db": _starts, "coefficient": _coefficients}
     return [draw(result) for name, draw in of_all.items() if name in result] + [
         draw(own) for name, draw in of_one.items() if name in result
@@ -234,6 +234,16 @@ def _validation(result: xr.Dataset) -> hv.Overlay:
     used = hv.Curve(([damping, damping], [errors.min().item(), errors.max().item()]), *axes, label="damping used")
     layers = [_each_port(errors, result["level"].values, axes), styled(used, color=COLOURS[1])]
     return figure(layers, titled("Choice of regularisation", result), logx=True)
+
+
+def _errors_by_port(result: xr.Dataset) -> hv.Overlay:
+    axes = [hv.Dimension("port"), hv.Dimension("error_db", label="error against the samples (dB)")]
+    ports, layers = np.atleast_1d(result["port"].values).astype(str), []
+    labels = {"prediction_error_db": "on stretches left out", "residual_db": "on the fitted samples"}
+    for colour, (name, label) in zip(COLOURS, labels.items(), strict=False):
+        points = hv.Points((ports, np.atleast_1d(result[name].values)), axes, label=label)
+        layers.append(styled(points, size=8, color=colour, **hover(*axes)))
+    return figure(layers, titled("Fit of each port", result), xrotation=90, padding=0.1)
 
 
 def _convergence(result: xr.Dataset) -> hv.Overlay:
