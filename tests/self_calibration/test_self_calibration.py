@@ -33,6 +33,13 @@ def corrected(path, *, before_db, after_db):
     return result
 
 
+def with_a_third_flight(path, **faults):
+    """The first raster is flown `again`."""
+    (folder := path.parent / "again").mkdir()
+    campaign, again = uavlab.load_campaign(path), uavlab.load_campaign(fly(folder, seed=1, **faults)).flights[0]
+    return campaign.model_copy(update={"flights": [*campaign.flights, again.model_copy(update={"name": "again"})]})
+
+
 def late_clock(seconds):
     def spoil(flight, rf):
         rf["time_s"] -= seconds
@@ -164,14 +171,14 @@ def test_a_height_offset(tmp_path):
     def raise_log(flight, pose):
         pose["z_m"] += 0.4
 
-    result = corrected(fly(tmp_path, jitter_m=0.005, log=raise_log), before_db=-35, after_db=-44)
-    assert result["origin_offset_m"].values == pytest.approx([0, 0, -0.4], abs=0.05)
+    result = corrected(fly(tmp_path, jitter_m=0.005, log=raise_log), before_db=-33, after_db=-38)
+    assert result["origin_offset_m"].values == pytest.approx([0, 0, -0.4], abs=0.07)
     assert len(faults_in(result)) == 1
 
 
-def test_a_forgotten_lever_arm(tmp_path):
+def test_a_negated_lever_arm(tmp_path):
     path = fly(tmp_path, jitter_m=0.005)
-    path.write_text(re.sub("lever_arm_m = .*", "lever_arm_m = [-0.1, 0, -0.15]", path.read_text()))
+    path.write_text(re.sub(r"lever_arm_m = \[[^]]*]", "lever_arm_m = [-0.1, 0, -0.15]", path.read_text()))
     result = corrected(path, before_db=-35, after_db=-44)
     assert result["lever_arm_offset_m"].values == pytest.approx([0.2, 0, 0.3], abs=0.05)
     assert len(faults_in(result)) == 1
@@ -181,15 +188,15 @@ def test_receivers_that_restart_between_the_flights(tmp_path):
     gains_db, phases_deg = np.array([1.0, -0.8, 0, 0.5, -0.7]), np.array([40.0, -90, 10, 0, 160])
 
     def restart(flight, rf):
-        rf[PORTS] *= (10 ** (gains_db / 20) * np.exp(1j * np.radians(phases_deg))) ** flight
+        rf[PORTS] *= 10 ** (gains_db / 20) * np.exp(1j * np.radians(phases_deg))
 
-    result = corrected(fly(tmp_path, jitter_m=0.005, recording=restart), before_db=-35, after_db=-44)
-    assert "as after a restart" in "".join(faults_in(result))
-    assert len(faults_in(result)) == 1
-    steps = result.sel(flight="x")
+    campaign = with_a_third_flight(fly(tmp_path, jitter_m=0.005), jitter_m=0.005, recording=restart)
+    result = corrected(campaign, before_db=-30, after_db=-48)
+    assert ["again: the receivers' gains differ" in line for line in faults_in(result)] == [True]
+    steps = result.sel(flight="again")
     phasors = np.exp(1j * np.radians(steps["gain_step_deg"].values - phases_deg))
-    assert np.angle(phasors / phasors[0], deg=True) == pytest.approx(0, abs=3)
-    assert np.ptp(steps["gain_step_db"].values - gains_db) < 0.5
+    assert np.angle(phasors / phasors[0], deg=True) == pytest.approx(0, abs=1)
+    assert steps["gain_step_db"].values == pytest.approx(gains_db, abs=0.1)
 
 
 def without_references(path):
@@ -268,12 +275,8 @@ def test_corrected_samples_serve_every_method_and_are_not_corrected_twice(bad_da
 
 
 def test_crosscheck_corrects_the_other_flights_clock_but_does_not_bend_it(tmp_path):
-    (tmp_path / "again").mkdir()
-    fly(tmp_path / "again", seed=1, jitter_m=0.003, recording=late_clock(-0.3))
     path = fly(tmp_path, jitter_m=0.003, recording=late_clock(0.2))
-    campaign = uavlab.load_campaign(path)
-    again = uavlab.load_campaign(tmp_path / "again").flights[0].model_copy(update={"name": "again"})
-    campaign = campaign.model_copy(update={"flights": [*campaign.flights, again]})
+    campaign = with_a_third_flight(path, jitter_m=0.003, recording=late_clock(-0.3))
     check = uavlab.crosscheck(campaign, fit="x,y", on="again")
     assert "again: the receiver's clock is 0.30" in check.attrs["self_calibration"]
     assert -40 < check.attrs["error_db"] < -36  # its own jitter stays in

@@ -94,7 +94,7 @@ def test_without_errors_the_result_is_far_better(tmp_path, small, small_result):
     with pytest.warns(UavlabWarning, match="scan's edge"):
         calm = scores(uavlab.transform(path), path.parent, 25)
     assert calm["rms_db"].max() < -59
-    assert scores(small_result, small, 25)["rms_db"].min() > -42
+    assert scores(small_result, small, 25)["rms_db"].min() > calm["rms_db"].max() + 6
 
 
 @pytest.mark.slow

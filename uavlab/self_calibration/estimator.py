@@ -11,7 +11,8 @@ from ..samples.outliers import SPIKE_SHARE, blame
 from .gain_terms import GainStep, TransmitterPhase
 from .model import Model
 from .normal_equations import NormalEquations
-from .pose_terms import AntennaOffset, ReferenceOffset, Wander
+from .pose_terms import AntennaOffset, HeightOffset, LeverArm, LogOffset, ReferenceOffset, Wander
+from .start import start_gain_steps
 from .terms import SIGNS, ChannelTerm, SharedTerm, Term
 from .validation import Constants, earning_channels, stretches_of
 
@@ -21,12 +22,12 @@ _STEP_TOLERANCE = 0.002
 """Of conjugate gradients. The next step makes up for what one leaves."""
 _HOPELESS_DB, _EXPLAINED_DB = -8.0, -15.0
 """Residuals after the constant errors, and after all, above which the model does not describe the flight."""
-_WELL_LOGGED_DB = -45.0
-"""A log that leaves less residual than this has no wander that could be told from the model's own errors."""
 _EARLY_SHARE, _LATE_SHARE = 0.1, 0.01
 """Of the residual's power: what a receiver's error must explain while the log's wander is still in it, and after."""
-_MANY_CHANNELS, _EVIDENT_DB = 8, 3.0
-"""A wander that lowers the misfit of so many channels by so much is predicted for each of them by the others."""
+_EVIDENT_DB, _FEWEST_WITNESSES, _MOST_WITNESSES = 24.0, 3, 8
+"""The fall of the misfit, summed over so many channels, at which the others predict each channel's wander."""
+_ALONE_DB = 3.0
+"""What a lone channel must gain on hidden track. It has no witness that tells a wander from an error of the model."""
 _HIDDEN_EVERY = 4
 """One stretch of track in so many tests the wander."""
 _OUTLIER_DEVIATIONS = 6.0
@@ -82,7 +83,6 @@ class Estimator:
         if (steady_db := model.residual_db) > _HOPELESS_DB:
             raise NotExplained
 
-        wander = wander if steady_db > _WELL_LOGGED_DB else []
         is_adopted = self._adopt(known)
         self._terms += [] if is_adopted else wander
         self._step(learns_sources=False)
@@ -96,12 +96,16 @@ class Estimator:
         if model.residual_db > _EXPLAINED_DB:
             raise NotExplained
 
-        is_evident = len(model.rows.peaks) >= _MANY_CHANNELS and model.residual_db < steady_db - _EVIDENT_DB
-        if wander and not (is_adopted or is_evident or self._predicts_better(wander)):
+        witnesses = min(len(model.rows.peaks), _MOST_WITNESSES)
+        is_evident = witnesses >= _FEWEST_WITNESSES and witnesses * (steady_db - model.residual_db) > _EVIDENT_DB
+        is_idle = wander and not (is_adopted or is_evident or self._predicts_better(wander))
+        rivals = self._choose_constants()  # with the wander still there, or they would stand in for it
+        if is_idle:
+            for term in wander:
+                term.draws = np.zeros(term.draws.shape)
             self._drop(wander)
             self._step(learns_sources=False)
-        rivals = self._choose_constants()
-        self._step(learns_sources=True)
+        self._finish()
         rejected = [term for term in self._candidates if term not in self._terms + wander * is_adopted]
         present = np.isfinite(model.rows.values)
         outliers = blame(self._outliers, present, np.zeros(len(present), bool))
@@ -119,6 +123,23 @@ class Estimator:
             self._step(learns_sources=learns_sources)
             if abs(earlier_db - self.model.residual_db) < _SETTLED_DB:
                 break
+
+    def _finish(self) -> None:
+        """The sources have adapted to a wrong offset of the log, and give way to the right one only step by step."""
+        offsets = [term for term in self._terms if isinstance(term, LogOffset | HeightOffset | LeverArm)]
+        for _ in range(_MOST_STEPS):
+            earlier = [term.values for term in offsets]
+            self._step(learns_sources=True)
+            for term in self._terms:
+                term.estimate = term.values
+                if offsets and isinstance(term, ReferenceOffset) and term.is_negligible(self.model.site.wavelength_m):
+                    term.deviation = term.leeway_m  # or it would take a share of the log's offset
+            moves = [np.abs(term.values - values) / term.errors for term, values in zip(offsets, earlier, strict=True)]
+            if all(move.max() < 0.5 for move in moves):
+                break
+        if vanished := [term for term in offsets if term.is_negligible(self.model.site.wavelength_m)]:
+            self._drop(vanished)
+            self._step(learns_sources=True)
 
     def _step(self, *, learns_sources: bool) -> None:
         """Learn the noise, and perhaps the sources' variances. Then improve the terms."""
@@ -156,6 +177,7 @@ class Estimator:
         absent = [term for term in steps if term not in self._terms]
         if any(earning_channels(self.model, term, share).any() for term in absent):
             self._terms += absent
+            start_gain_steps(self.model, absent, self._terms + self._known)
             self._settle(learns_sources=False)
 
     def _admit(self, terms: Sequence[ChannelTerm]) -> bool:
@@ -183,8 +205,7 @@ class Estimator:
     def _predicts_better(self, wander: list[Term]) -> bool:
         """Whether sources that are fitted with the `wander` predict hidden stretches of track better than without.
 
-        Neither knows the log's errors in those stretches, so the difference is that of the sources alone. A
-        lone channel has no witness that tells a wander from an error of the model, so its gain must be evident.
+        Neither knows the log's errors in those stretches, so the difference is that of the sources alone.
         """
         errors = []
         for left_out in ([], wander):
@@ -197,7 +218,7 @@ class Estimator:
             trial._improve_terms()
             errors.append(trial.model.hidden_misfit())
         is_alone = len(self.model.rows.peaks) == 1
-        return errors[0] < errors[1] * 10 ** (-_EVIDENT_DB * is_alone / 10)
+        return errors[0] < errors[1] * 10 ** (-_ALONE_DB * is_alone / 10)
 
     def _choose_constants(self) -> list[list[Term]]:
         """Keep the terms with few coefficients that the data call for, and give all their draws. Returns the rivals."""
@@ -222,7 +243,7 @@ class Estimator:
         for term, columns in equations.columns.items():
             term.draws = draws[columns].reshape(term.draws.shape) * (absent.get(term) != 0)
             if isinstance(term, Wander):
-                term.add_bias_to_draws(self._rng)
+                term.add_bias_to_draws(self._rng, is_coherent=not self._is_unlocked)
             elif isinstance(term, TransmitterPhase):  # a row beside a jump that is now dropped has only its prior
                 term.draws *= self.model.is_heard()[:, None]
         for term, deviation in narrowed.items():

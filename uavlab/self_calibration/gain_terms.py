@@ -108,9 +108,9 @@ class GainStep(ChannelTerm):
         return np.full(len(values), is_step)
 
     def advance(self, step: np.ndarray) -> None:
-        """A restart may turn the phase by any angle, so the step is taken as a factor."""
-        logarithms = self.values @ [1, 1j] + np.log(1 + step @ [1, 1j])
-        self.values = np.column_stack([logarithms.real, np.angle(np.exp(logarithms))])
+        """A restart may turn the phase by any angle, so the step is taken as a factor, of at most 6 dB."""
+        change = np.log(1 + step @ [1, 1j])
+        self.values = self.values + np.column_stack([change.real.clip(-np.log(2), np.log(2)), change.imag])
 
     def findings(self, audience: Audience) -> Iterator[Finding]:
         phasors = np.exp(1j * self.values[:, 1])
@@ -201,4 +201,5 @@ class Saturation(ChannelTerm):
             f"Soft saturation at port {ports}: the strongest samples have lost up to {self.loss_db.max():.1f} dB. "
             "The correction is rough, so lower the transmitter's power"
         )
-        yield Finding(self.code, text, is_fault=True, is_corrected=False)
+        if self.is_plausible(self.values).any():
+            yield Finding(self.code, text, is_fault=True, is_corrected=False)

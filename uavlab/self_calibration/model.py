@@ -107,7 +107,7 @@ class Block:
             change = np.vecdot(shifts_m, self._slow[..., :3]) + np.vecdot(
                 turns.as_rotvec()[:, None], self._slow[..., 3:]
             )
-            if np.mean(np.abs(change) ** 2) < _LINEAR_RANGE * np.mean(np.abs(self.fit.fitted) ** 2):
+            if np.mean(np.abs(change) ** 4) < _LINEAR_RANGE**2 * np.mean(np.abs(self.fit.fitted) ** 4):
                 self.values, self._change = values * self._carrier(geometry) - change, change
                 self._fit_values()
                 # The derivatives follow a common factor of the sources. Any other change of those makes them stale.

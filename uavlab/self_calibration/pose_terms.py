@@ -252,9 +252,12 @@ class Wander(SplineTerm):
         splines = {name: Splines.spaced(span_s, _KNOT_S) for name, span_s in long_enough.items()}
         return [cls(effects, splines) for effects in cls.axes] if splines else []
 
-    def add_bias_to_draws(self, rng: np.random.Generator) -> None:
-        """A log that wanders also has errors that last for a whole flight. No fit can tell them from the antenna."""
-        share = _HEIGHT_BIAS if self.effects[0] == Effect.UP else _BIAS
+    def add_bias_to_draws(self, rng: np.random.Generator, *, is_coherent: bool) -> None:
+        """A log that wanders also has errors that last for a whole flight, and pass for the antenna's own shape.
+
+        A locked transmitter shows most of them.
+        """
+        share = (_HEIGHT_BIAS if self.effects[0] == Effect.UP else _BIAS) / (3 if is_coherent else 1)
         self.draws = self.draws + share * self.deviation * rng.standard_normal((len(self.effects), 1, DRAWS))
 
     def learn(self, freedom: float) -> None:

@@ -149,7 +149,7 @@ def _by_port(fitted: Fitted, flights: list[str]) -> xr.Dataset:
     of_steps = {"long_name": "the receiver's gain against that in the first flight"}
     return xr.Dataset({name: ("port", each) for name, each in columns.items()}, {"port": channels}).assign(
         gain_step_db=((FLIGHT, "port"), DECIBELS_A_NEPER * steps[..., 0], of_steps),
-        gain_step_deg=((FLIGHT, "port"), np.degrees(steps[..., 1]), of_steps),
+        gain_step_deg=((FLIGHT, "port"), np.angle(np.exp(1j * steps[..., 1]), deg=True), of_steps),
     )
 
 

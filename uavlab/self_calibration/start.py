@@ -1,4 +1,6 @@
-"""A first guess of the transmitter's phase: from the references, or from a plain dipole on each element."""
+"""First guesses of the phases that may be anything: the transmitter's, and those of receivers that have restarted."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
@@ -7,18 +9,25 @@ from scipy.sparse.linalg import svds
 from ..geometry.dipoles import Dipoles
 from ..samples.averaging import ProbePoses
 from ..sources.operator import received
+from .gain_terms import GainStep
 from .model import Model
+from .terms import Term
 
 FEWEST_ELEMENTS = 3
 """Without a reference, fewer cannot tell the transmitter's phase from their own patterns."""
 _CLEARLY_BETTER = 1.1
 """The ratio of costs by which the dipoles' start must beat that of the references."""
+_PREDICTED = 0.5
+"""The correlation above which a prediction tells a channel's phase. A crossed raster may be predicted worse."""
 _ALTERNATIONS = 8
 """Of the phase and the sources. They mend what is wrong from row to row, and leave the slow part to Gauss-Newton."""
 
 
 def start_phase(model: Model, from_references: np.ndarray | None) -> None:
-    """Leave the `model` at the better start. The references' phase (row,) is NaN where they are not heard."""
+    """Leave the `model` at the better of two starts: the references, and a plain dipole on each element.
+
+    The references' phase (row,) is NaN where they are not heard.
+    """
     starts = [] if from_references is None else [_filled(from_references)]
     if len(np.unique(model.site.element_of[model.site.element_of >= 0])) >= FEWEST_ELEMENTS:
         starts.append(_from_dipoles(model))
@@ -28,6 +37,24 @@ def start_phase(model: Model, from_references: np.ndarray | None) -> None:
     settled = [_settled(model, start) for start in starts]
     best = min(range(len(starts)), key=lambda index: settled[index][0] * _CLEARLY_BETTER**index)
     model.turn_phase(settled[best][1] - model.phase)
+
+
+def start_gain_steps(model: Model, steps: Sequence[GainStep], terms: Sequence[Term]) -> None:
+    """Give each flight's receivers the phases at which the earlier flights predict it, as far as they do."""
+    for index, step in enumerate(steps):
+        is_own = model.received.flights == step.flights[0]
+        earlier = model.hiding(np.isin(model.received.flights, [each.flights[0] for each in steps[index:]]))
+        earlier.update(terms)
+        likeness = np.zeros(len(step.values), complex)
+        for block in earlier.blocks:
+            got, predicted = (np.nan_to_num(each[is_own[block.rows]]).T for each in (block.values, block.fit.fitted))
+            norms = np.linalg.norm(got, axis=1) * np.linalg.norm(predicted, axis=1)
+            likeness[block.channels] = np.vecdot(predicted, got) / np.maximum(norms, 1e-300)
+        likeness[np.abs(likeness) < _PREDICTED] = 0
+        phases = np.angle(np.where(likeness == 0, likeness.sum(), likeness))
+        shared = phases.mean() * step.has_zero_mean[1]  # that part is the transmitter's
+        step.values[:, 1], model.phase = phases - shared, model.phase + shared * is_own
+    model.update(terms)
 
 
 def _weigh_channels(model: Model) -> None:

@@ -139,6 +139,8 @@ class Constants:
         """Much of the evidence lies in the priors: a drift of the transmitter makes every element lopsided. So the
         choice goes by the posterior odds, and left-out stretches have a veto. Sets each term's standard errors.
         """
+        if not self._terms:
+            return Choice([], [], [])
         inflation, wavelength_m = ERROR_INFLATION**2, self._equations.model.site.wavelength_m
         curvature = (self._precision - self._prior) / inflation
         posterior = _Posterior(self._prior, curvature, self._gradient / inflation, dict(self._own))
@@ -170,6 +172,7 @@ class Constants:
             swaps = {other: chosen - {term} | {other} for other in posterior.columns if other not in chosen}
             least = max(posterior.odds(chosen) - _CLEAR, posterior.odds(chosen - {term}))
             as_good = [other for other, swap in swaps.items() if posterior.odds(swap) > least]
+            as_good = [other for other in as_good if not posterior.needs_more(chosen, swaps[other], wavelength_m)]
             for other in as_good:
                 posterior.describe(other, swaps[other])
             if not as_good:
@@ -228,6 +231,16 @@ class _Posterior:
                     break
             else:
                 return chosen
+
+    def needs_more(self, chosen: set[Term], swapped: set[Term], wavelength_m: float) -> bool:
+        """Whether the `swapped` terms make a fault of one that is negligible among the `chosen`."""
+        for term in [each for each in self.columns if each in chosen & swapped]:
+            self.describe(term, swapped)
+            is_fault = not term.is_negligible(wavelength_m)
+            self.describe(term, chosen)
+            if is_fault and term.is_negligible(wavelength_m):
+                return True
+        return False
 
     def describe(self, term: Term, terms: set[Term]) -> None:
         """Give a term the errors, and the values, that it has beside the others of `terms`."""
