@@ -73,7 +73,9 @@ def test_crosscheck_corrects_the_clock_of_a_stations_other_flight(tmp_path):
     recipe = STATION | {"array": {"elements": 6, "diameter_m": 5}, "scan": scan, "errors": {"rtk_m": 0.003}}
     campaign = uavlab.load_campaign(uavlab.simulate(tmp_path / "station", recipe))
     late = campaign.flights[0].model_copy(update={"name": "late", "clock_offset_s": 0.2})
-    check = uavlab.crosscheck(campaign.model_copy(update={"flights": [*campaign.flights, late]}), fit="raster_y", on="late")
+    check = uavlab.crosscheck(
+        campaign.model_copy(update={"flights": [*campaign.flights, late]}), fit="raster_y", on="late"
+    )
     assert "late: the receiver's clock is 0.20" in check.attrs["self_calibration"]
     assert check.attrs["error_db"] < -30
 

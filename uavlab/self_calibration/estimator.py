@@ -11,7 +11,7 @@ from ..samples.outliers import SPIKE_SHARE, blame
 from .gain_terms import GainStep, TransmitterPhase
 from .model import Model
 from .normal_equations import NormalEquations
-from .pose_terms import AntennaOffset, HeightOffset, LeverArm, LogOffset, ReferenceOffset, Wander
+from .pose_terms import AntennaOffset, HeightOffset, LeverArm, LogOffset, Offset, PositionJump, ReferenceOffset, Wander
 from .start import start_gain_steps
 from .terms import SIGNS, ChannelTerm, SharedTerm, Term
 from .validation import Constants, earning_channels, stretches_of
@@ -77,7 +77,11 @@ class Estimator:
         wander: list[Term] = [term for term in self._candidates if isinstance(term, Wander)]
         own = [term for term in self._candidates if isinstance(term, ChannelTerm)]
         steps = [term for term in own if isinstance(term, GainStep)]
-        self._terms = [term for term in self._candidates if term not in wander and term not in own]
+        constants = [term for term in self._candidates if term not in wander and term not in own]
+        if any(isinstance(term, PositionJump) for term in constants):  # the offsets would take a share of a large jump
+            self._terms = [term for term in constants if not isinstance(term, Offset)]
+            self._step(learns_sources=False)
+        self._terms = constants
         self._settle(learns_sources=False)
         self._admit_steps(steps, _EARLY_SHARE)
         if (steady_db := model.residual_db) > _HOPELESS_DB:

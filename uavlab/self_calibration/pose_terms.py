@@ -130,7 +130,7 @@ def _jump_finding(flight: str, size_m: float, start_s: float, stop_s: float) -> 
     return Finding(PositionJump.code, text, is_fault=True, flight=flight)
 
 
-class _Offset(SharedTerm):
+class Offset(SharedTerm):
     """A constant vector in metres. A survey or a tape measure may be off by its `deviation`."""
 
     deviation, least_shift = 0.3, _LEAST_SHIFT
@@ -153,7 +153,7 @@ class _Offset(SharedTerm):
         yield Finding(self.code, self.sentence.format(self.size), is_fault=True)
 
 
-class LogOffset(_Offset):
+class LogOffset(Offset):
     code, name = "log_displaced", "displaced log"
     effects, least_shift = _XYZ[:2], 2 * _LEAST_SHIFT  # only parallax shows it, and a wrong reference mimics that
     sentence = (
@@ -165,7 +165,7 @@ class LogOffset(_Offset):
         return [cls()] if flying.site.has_layout else []
 
 
-class HeightOffset(_Offset):
+class HeightOffset(Offset):
     code, name = "height_offset", "height offset"
     effects, deviation = _XYZ[2:], 1.0
     sentence = "The log's heights are off: {} is added to them. Check the site's height_m and the height datum"
@@ -178,7 +178,7 @@ class HeightOffset(_Offset):
         return [term] if flying.site.has_layout else []
 
 
-class LeverArm(_Offset):
+class LeverArm(Offset):
     code, name = "lever_arm", "lever arm"
     effects = range(Effect.LEVER_ARM, Effect.LEVER_ARM + 3)
     sentence = "The probe's lever_arm_m is off: {} is added to it, in body axes"
@@ -188,7 +188,7 @@ class LeverArm(_Offset):
         return [cls()] if flying.site.has_layout else []
 
 
-class AntennaOffset(_Offset):
+class AntennaOffset(Offset):
     """The whole antenna stands beside its layout. That is no error of the samples, so it moves the sources alone."""
 
     code, name = "layout_displaced", "displaced layout"
@@ -204,7 +204,7 @@ class AntennaOffset(_Offset):
         yield Finding(self.code, self.sentence.format(self.size), is_fault=True, is_corrected=False)
 
 
-class ReferenceOffset(_Offset):
+class ReferenceOffset(Offset):
     code, name = "reference_misplaced", "misplaced reference"
     leeway_m = 0.02
     """Its deviation where the data do not call for it, but a layout checks it. No phase centre is just as its file says."""
