@@ -18,7 +18,7 @@ from .validation import Constants, earning_channels, stretches_of
 
 _MOST_STEPS, _SETTLED_DB = 8, 1.0
 """A stage ends after so many steps, or when a step changes the misfit by less than this."""
-_STEP_TOLERANCE = 0.002
+_STEP_TOLERANCE = 0.005
 """Of conjugate gradients. The next step makes up for what one leaves."""
 _HOPELESS_DB, _EXPLAINED_DB = -8.0, -15.0
 """Residuals after the constant errors, and after all, above which the model does not describe the flight."""

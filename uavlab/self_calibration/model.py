@@ -101,31 +101,37 @@ class Block:
         """Fit the `corrected` values (row, channel), taken at this `geometry` of all rows."""
         geometry = replace(geometry, poses=geometry.poses[self.rows])
         values = corrected * self._model.scale[self.rows, None] / self._unit
-        if not anchors:
-            turns = Rotation.from_matrix(geometry.poses.rotations @ self._anchor.poses.rotations.swapaxes(1, 2))
-            shifts_m = self._paths_m(geometry) - self._paths_m(self._anchor)
-            change = np.vecdot(shifts_m, self._slow[..., :3]) + np.vecdot(
-                turns.as_rotvec()[:, None], self._slow[..., 3:]
-            )
-            if np.mean(np.abs(change) ** 4) < _LINEAR_RANGE**2 * np.mean(np.abs(self.fit.fitted) ** 4):
-                self.values, self._change = values * self._carrier(geometry) - change, change
-                self._fit_values()
-                # The derivatives follow a common factor of the sources. Any other change of those makes them stale.
-                factors = np.vecdot(self._signals.T, self.fit.fitted.T) / np.vecdot(self._signals.T, self._signals.T)
-                self._signals, self._slow = self._signals * factors, self._slow * factors[:, None]
-                stale = np.mean(np.abs(self.fit.fitted - self._signals) ** 2)
-                if stale < _STALE * np.mean(np.abs(self._signals) ** 2):
-                    return
-        self._anchor_at(geometry, values)
+        if anchors:
+            self._differentiate(self._anchor_at(geometry, values))
+            return
+        turns = Rotation.from_matrix(geometry.poses.rotations @ self._anchor.poses.rotations.swapaxes(1, 2)).as_rotvec()
+        shifts_m, carrier = self._paths_m(geometry) - self._paths_m(self._anchor), self._carrier(geometry)
+        change = np.vecdot(shifts_m, self._slow[..., :3]) + np.vecdot(turns[:, None], self._slow[..., 3:])
+        if np.mean(np.abs(change) ** 4) < _LINEAR_RANGE**2 * np.mean(np.abs(self.fit.fitted) ** 4):
+            self.values, self._change, matrix = values * carrier - change, change, None
+            self._fit_values()
+        else:
+            matrix = self._anchor_at(geometry, values)
+            self._signals, self._slow = self._signals / carrier, self._slow / carrier[..., None]
+        # The derivatives follow a common factor of the sources. Any other change of the signals makes them stale.
+        factors = np.vecdot(self._signals.T, self.fit.fitted.T) / np.vecdot(self._signals.T, self._signals.T)
+        self._signals, self._slow = self._signals * factors, self._slow * factors[:, None]
+        if np.mean(np.abs(self.fit.fitted - self._signals) ** 2) > _STALE * np.mean(np.abs(self._signals) ** 2):
+            self._differentiate(self._anchor_at(geometry, values) if matrix is None else matrix)
 
-    def _anchor_at(self, geometry: Geometry, values: np.ndarray) -> None:
+    def _anchor_at(self, geometry: Geometry, values: np.ndarray) -> np.ndarray:
+        """Work out the operator at this `geometry`, and fit the `values`. Returns its matrix."""
         self._anchor, self.values, self._change = geometry, values, np.zeros(values.shape)
         self._ranges_m = np.linalg.norm(self._paths_m(geometry), axis=2)
         matrix = self._matrix(geometry)
         self._variances = self._variances or Variances.starting(self.prior, matrix)
         self.fit = LearnedFit(matrix, self.prior, self._variances, QUIETEST)
         self._fit_values()
-        coefficients = self.fit.coefficients()[..., 0]
+        return matrix
+
+    def _differentiate(self, matrix: np.ndarray) -> None:
+        """Find how the signals change with the pose at the anchor, beside the change of each channel's own path."""
+        geometry, coefficients = self._anchor, self.fit.coefficients()[..., 0]
         self._signals = self.fit.fitted
         # The derivatives need not be exact, so the weakest sources are spared.
         powers = np.sum(np.abs(coefficients) ** 2, axis=1) * np.mean(np.abs(matrix[::8]) ** 2, axis=0)
@@ -135,7 +141,6 @@ class Block:
         strong = np.flatnonzero(by_point[self._basis.point_indices] >= least)
 
         def slow_signals(poses: CarriedProbes) -> np.ndarray:
-            """Near the anchor, without the change of each channel's own path."""
             moved = replace(geometry, poses=poses)
             operator = self._operator(moved)
             signals = replace(operator, basis=operator.basis.subset(strong)).forward(coefficients[strong])

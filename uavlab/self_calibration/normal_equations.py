@@ -142,15 +142,27 @@ class NormalEquations:
         where = np.broadcast_arrays(self._own_columns[:, :, None], self._own_columns[:, None])
         return matrix + scipy.sparse.coo_array((by_channel.ravel(), [each.ravel() for each in where]), matrix.shape)
 
+    def _banded_order(self) -> np.ndarray:
+        """The coefficients in the order that keeps a factor sparse: by the last row that each touches, the constants last."""
+        last_rows, design = np.full(self.size, np.inf), self.design.tocoo()
+        touched = np.zeros(self._shared_size)
+        np.maximum.at(touched, design.col, design.row // max(len(self._effects), 1))
+        for term, columns in self.columns.items():
+            if isinstance(term, SharedTerm) and term.varies:
+                last_rows[columns] = touched[columns]
+        return np.argsort(last_rows, kind="stable")
+
     def solve(self, gradients: np.ndarray, tolerance: float) -> np.ndarray:
         """Stops when two iterations running add less than the share `tolerance` to each solution's squared length."""
-        approximate = scipy.sparse.csc_array(self._approximate_matrix())
-        factor = splu(approximate, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        order = self._banded_order()
+        places = np.argsort(order)
+        approximate = scipy.sparse.csc_array(self._approximate_matrix())[order][:, order]
+        factor = splu(approximate, "NATURAL", 0.0, options={"SymmetricMode": True})
         solutions, left, lengths = np.zeros(gradients.shape), gradients.copy(), np.zeros(gradients.shape[1])
         directions, images = np.zeros((2, 0, self.size))
         slow = np.zeros(gradients.shape[1], int)
         for _ in range(_MOST_ITERATIONS):
-            fresh = factor.solve(left[:, slow < 2]).T
+            fresh = factor.solve(left[order][:, slow < 2])[places].T
             fresh -= fresh @ images.T @ directions
             fresh /= np.maximum(np.linalg.norm(fresh, axis=1, keepdims=True), 1e-300)
             fresh_images = self._times(fresh.T).T

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import svds
 
-from ..geometry.dipoles import Dipoles
 from ..samples.averaging import ProbePoses
-from ..sources.operator import received
+from ..sources.basis import point_basis
+from ..sources.operator import Operator
 from .gain_terms import GainStep
 from .model import Model
 from .terms import Term
@@ -87,16 +86,19 @@ def _from_dipoles(model: Model) -> np.ndarray:
     height_m = min(site.wavelength_m / 8, site.heights_m.mean())  # so low, its image makes no null
     products, powers, row_count = [], np.zeros(len(poses)), len(poses)
     for block in model.blocks:
-        for values, element in zip(np.nan_to_num(block.recorded).T, site.element_of[block.channels], strict=True):
-            if element < 0:
-                continue
-            dipoles = Dipoles.electric(site.feet_m[[element]] + [0, 0, height_m], np.eye(3)[:2, None] + 0j)
-            fields = np.linalg.qr(received(dipoles, poses[block.rows], model.probes, site.wavenumber, ground=True))[0]
+        elements = site.element_of[block.channels]
+        if elements.max() < 0:
+            continue
+        basis = point_basis(site.feet_m[elements[elements >= 0]] + [0, 0, height_m], np.eye(6)[:2])
+        matrix = Operator(basis, poses[block.rows], model.probes, site.wavenumber, ground=True).matrix()
+        pairs = np.linalg.qr(matrix.reshape(len(matrix), -1, 2).swapaxes(0, 1))[0]
+        for values, fields in zip(np.nan_to_num(block.recorded).T[elements >= 0], pairs, strict=True):
             values = values / np.linalg.norm(values)
             powers[block.rows] += np.abs(values) ** 2
             for field in fields.T:
                 products.append(
                     scipy.sparse.csr_array((values * field.conj(), block.rows, [0, len(values)]), (1, row_count))
                 )
-    matrix = scipy.sparse.vstack(products) @ scipy.sparse.diags_array(1 / np.sqrt(powers + 0.1 * powers.mean()))
-    return -np.angle(svds(matrix, 1, v0=np.ones(min(matrix.shape), complex))[2][0].conj())
+    scaled = scipy.sparse.vstack(products) @ scipy.sparse.diags_array(1 / np.sqrt(powers + 0.1 * powers.mean()))
+    weights = np.linalg.eigh((scaled @ scaled.conj().T).toarray())[1][:, -1]
+    return np.angle(weights.conj() @ scaled)

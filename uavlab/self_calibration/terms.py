@@ -196,8 +196,11 @@ class SharedTerm(Term):
 
     def design(self, times: Times, effect_count: int) -> scipy.sparse.sparray:
         """(sample x effect, coefficient): what each coefficient adds to each effect."""
-        functions, units = self.functions(times), scipy.sparse.eye_array(effect_count, format="csc")
-        return scipy.sparse.hstack([scipy.sparse.kron(functions, units[:, [effect]]) for effect in self.effects])
+        functions, count = self.functions(times).tocoo(), len(self.effects)
+        rows = functions.row * effect_count + np.array(self.effects)[:, None]
+        columns = functions.col + functions.shape[1] * np.arange(count)[:, None]
+        shape = functions.shape[0] * effect_count, functions.shape[1] * count
+        return scipy.sparse.csr_array((np.tile(functions.data, count), (rows.ravel(), columns.ravel())), shape)
 
 
 class ChannelTerm(Term):

@@ -21,10 +21,14 @@ _UNSEEN_FREEDOM = 0.3
 _LARGEST_STEP = 30.0
 """The factor by which a variance may change at a time."""
 _FIRST_SKETCH = 256
-"""Random antennas from which the search for the modes starts. They are enough for an array of a few elements."""
+"""The fewest random antennas from which the search for the modes starts."""
+_UNKNOWNS_A_MODE = 8
+"""A scan seldom sees more modes than that."""
 _LEFT_OUT = 3.0
 """The power that the modes may miss of a random antenna, against the least noise. Its sources are each channel's
 strongest together, so one channel loses far less."""
+_SAME_NOISE = 0.3
+"""A relative change of the noise below this hardly changes the fit, and is not worth a factorisation."""
 _STARTING_NOISE = 0.01
 """Against a channel's power."""
 
@@ -93,8 +97,8 @@ class LearnedFit:
 
     @staticmethod
     def cost(rows: int, unknowns: float, channels: int, fits: int = 5) -> Cost:
-        """Of finding the modes and so many `fits`. A scan sees about an eighth as many modes as there are unknowns."""
-        modes = min(rows, unknowns / 8)
+        """Of finding the modes and so many `fits`."""
+        modes = min(rows, unknowns / _UNKNOWNS_A_MODE)
         work = rows * unknowns * (2400 + 30 * modes) + fits * modes**2 * (60 * unknowns + 40 * channels * modes)
         return Cost(12.0 * rows * unknowns + modes**2 * (80 * channels + 1000), work)
 
@@ -216,7 +220,9 @@ class LearnedFit:
         correlation = np.vecdot(self.residual[1:].T, self.residual[:-1].T).real / np.maximum(powers, 1e-300)
         correlation = np.clip(correlation, 0, 0.9)
         self.variances.misfit = powers / spare
-        self.variances.noise = np.maximum(powers / spare * (1 + correlation) / (1 - correlation), self._quietest)
+        noise = np.maximum(powers / spare * (1 + correlation) / (1 - correlation), self._quietest)
+        if not np.allclose(noise, self.variances.noise, rtol=_SAME_NOISE, atol=0):
+            self.variances.noise = noise
 
     def learn_variances(self) -> None:
         """One step of MacKay's rule, for the groups' strengths and then for each factor of their profile."""
@@ -291,7 +297,9 @@ def _strongest_modes(matrix: np.ndarray, deviations: np.ndarray, quietest: float
     sketch = np.empty((rows, 0), matrix.dtype)
     with parallel_blas():
         while True:
-            count = min(max(_FIRST_SKETCH, sketch.shape[1] // 2), min(rows, size) - sketch.shape[1])
+            count = min(
+                max(_FIRST_SKETCH, size // _UNKNOWNS_A_MODE, sketch.shape[1] // 2), min(rows, size) - sketch.shape[1]
+            )
             sources = (deviations[:, None] * complex_white(rng, size, count)).astype(matrix.dtype)
             sketch = np.hstack([sketch, matrix @ sources])
             gram = blas.zherk(1.0, sketch.T.astype(complex), lower=1).conj()
