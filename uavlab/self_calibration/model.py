@@ -249,9 +249,12 @@ class Model:
     def update(self, terms: Sequence[Term], *, anchors: bool = False) -> None:
         """Correct the rows as the `terms` say, and fit the sources. With `anchors` the operator is worked out anew."""
         self.effects = effects = effects_of(terms, self.received, self.effect_count)
-        self.logged = Times(self.received.flights, self.received.seconds + effects[:, Effect.DELAY])
-        logged, nearest = self.track.at(self.rows.indices, effects[:, Effect.DELAY])
-        self.rates = self.track.rates(self.rows.indices, effects[:, Effect.DELAY])
+        logged_s = self.received.seconds + effects[:, Effect.DELAY]
+        if anchors or not np.array_equal(logged_s, self.logged.seconds):
+            self.logged: Times = Times(self.received.flights, logged_s)
+            self._on_track = self.track.at(self.rows.indices, effects[:, Effect.DELAY])
+            self.rates = self.track.rates(self.rows.indices, effects[:, Effect.DELAY])
+        logged, nearest = self._on_track
         self.poses = logged.moved(effects[:, SHIFTS], effects[:, TURNS], effects[:, LEVER_ARM])
         geometry = Geometry(self.poses, np.roll(effects[0, Effect.ANTENNA :].reshape(-1, 3), -1, axis=0))
         is_known = (nearest >= 0) & ~near_jumps(terms, self.logged)

@@ -57,11 +57,12 @@ def start_gain_steps(model: Model, steps: Sequence[GainStep], terms: Sequence[Te
 
 
 def _weigh_channels(model: Model) -> None:
-    """A channel that is explained worse than the usual one, such as a dead one, gets that much less say."""
+    """A channel that is explained far worse than the usual one, such as a dead one, gets that much less say."""
     usual = 10 ** (model.residual_db / 10)
     for block in model.blocks:
         misfit = np.mean(np.abs(block.fit.residual) ** 2, axis=0)
-        block.fit.variances.noise = block.fit.variances.noise * np.maximum(misfit / usual, 1)
+        if misfit.max() > 3 * usual:
+            block.fit.variances.noise = block.fit.variances.noise * np.maximum(misfit / usual, 1)
 
 
 def _filled(phase: np.ndarray) -> np.ndarray:

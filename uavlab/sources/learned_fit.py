@@ -9,7 +9,6 @@ import operator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
 from scipy.linalg import blas, lapack
 
 from ..kernels.threads import map_items, parallel_blas
@@ -125,32 +124,37 @@ class LearnedFit:
         """Fit `values`, in which NaN marks a row that a channel lacks, at the present variances."""
         variances, present = self.variances, ~np.isnan(values)
         used = variances.strengths, variances.profile, variances.noise
-        if all(map(operator.is_, used, self._used)) and np.array_equal(present, self.present):
-            self._solve(values)
-            return
-        self.present = present
+        if has_learned := not all(map(operator.is_, used, self._used)):
+            self._invert_covariances()
+        self._used = used
+        if has_learned or not np.array_equal(present, self.present):
+            self.present, self.freedom = present, np.empty(values.shape[1])
+            self._hats = np.empty(self._precisions.shape, self.modes.dtype)
+            list(map_items(self._find_hat, range(values.shape[1])))
+        self._solve(values)
+
+    def _invert_covariances(self) -> None:
+        """Of each channel's modes, with its noise."""
+        variances, identity = self.variances, np.eye(self.modes.shape[1])
 
         def sum_covariance(group: int) -> None:
             fields = self._fields[group]
             self._covariances[group] = fields * variances.profile[self._group_of == group] @ fields.conj().T
 
+        def invert(channel: int) -> None:
+            factor = np.linalg.cholesky(self._precisions[channel] + variances.noise[channel] * identity)
+            inverse = lapack.ztrtri(factor.T, overwrite_c=1)[0]
+            self._precisions[channel] = inverse.conj() @ inverse.T  # unlike zpotri, this leaves other threads running
+
         if variances.profile is not self._used[1]:
             list(map_items(sum_covariance, range(len(self._fields))))
         self._precisions = np.tensordot(variances.strengths, self._covariances.view(float), 1).view(complex)
-        self._hats = np.empty(self._precisions.shape, self.modes.dtype)
-        self.freedom = np.empty(values.shape[1])
-        list(map_items(self._factor, range(values.shape[1])))
-        self._used = used
-        self._solve(values)
+        list(map_items(invert, range(len(self._precisions))))
 
-    def _factor(self, channel: int) -> None:
-        """Invert the covariance of one channel's modes in place, and find its hat matrix."""
-        noise, covariance = self.variances.noise[channel], self._precisions[channel]
-        identity = np.eye(len(covariance))
-        factor = scipy.linalg.cholesky(covariance + noise * identity, lower=True, overwrite_a=True, check_finite=False)
-        lower = lapack.zpotri(factor, lower=1, overwrite_c=1)[0]
-        self._precisions[channel] = lower + np.tril(lower, -1).conj().T
-        hat = identity - noise * self._precisions[channel]
+    def _find_hat(self, channel: int) -> None:
+        """The matrix that takes a channel's modes to the fitted ones, given the rows that it lacks."""
+        identity = np.eye(self.modes.shape[1])
+        hat = identity - self.variances.noise[channel] * self._precisions[channel]
         lacking = self.modes[~self.present[:, channel]].astype(complex)
         if len(lacking) > len(hat):
             hat = np.linalg.solve(identity - hat @ (lacking.conj().T @ lacking), hat)
