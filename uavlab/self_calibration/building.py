@@ -29,7 +29,7 @@ _MOST_SOURCES = 6000
 """On the enclosure of an antenna without a layout. More would take many minutes."""
 _FEWEST_ROWS = 100
 """A channel with fewer values cannot tell its sources from any error."""
-_DENSE_ROWS, _SPARSE_ROWS_A_SECOND = 4000, 5
+_DENSE_ROWS, _SPARSE_ROWS_A_SECOND = 4000, 2.5
 """The most rows of each back end. They still give every spline of the wander several."""
 _MEMORY_ADVICE = "Use fewer flights, or switch it off with --no-self-calibration."
 

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.spatial.transform import Rotation
 
 from ..geometry.dipoles import Dipoles
 from ..geometry.directions import unit
@@ -24,7 +23,7 @@ from ..sources.prior import Site, SourcePrior, local_prior, whole_site_prior
 from .pose_terms import PositionJump
 from .rows import Rows
 from .terms import LEVER_ARM, SHIFTS, TURNS, ChannelTerm, Effect, Term, Times, effects_of, gains_of, mount_effects
-from .track import CarriedProbes, LoggedTrack, pose_derivatives
+from .track import CarriedProbes, LoggedTrack, pose_derivatives, small_turns
 
 QUIETEST = 1e-5
 """The least noise against a channel's power. Below it, errors of the model itself would pass for the flight's."""
@@ -104,7 +103,7 @@ class Block:
         if anchors:
             self._differentiate(self._anchor_at(geometry, values))
             return
-        turns = Rotation.from_matrix(geometry.poses.rotations @ self._anchor.poses.rotations.swapaxes(1, 2)).as_rotvec()
+        turns = small_turns(self._anchor.poses.rotations, geometry.poses.rotations)
         shifts_m, carrier = self._paths_m(geometry) - self._paths_m(self._anchor), self._carrier(geometry)
         change = np.vecdot(shifts_m, self._slow[..., :3]) + np.vecdot(turns[:, None], self._slow[..., 3:])
         if np.mean(np.abs(change) ** 4) < _LINEAR_RANGE**2 * np.mean(np.abs(self.fit.fitted) ** 4):

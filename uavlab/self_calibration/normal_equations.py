@@ -73,10 +73,14 @@ class NormalEquations:
         """The real part of the Jacobian's conjugate transpose, times `signals`."""
         count = signals[0].shape[2]
         effects, vectors = np.zeros((len(self.model.phase), len(self._effects), count)), np.zeros((self.size, count))
-        for block, (by_effect, by_own), each in zip(self.model.blocks, self._jacobians, signals, strict=True):
-            conjugate = each.conj().astype(np.complex64, copy=False)
-            effects[block.rows] += (by_effect.swapaxes(1, 2) @ conjugate).real
-            vectors[self._own_columns[block.channels]] += (by_own.transpose(1, 2, 0) @ conjugate.swapaxes(0, 1)).real
+
+        def of_block(index: int) -> tuple[np.ndarray, np.ndarray]:
+            (by_effect, by_own), conjugate = self._jacobians[index], signals[index].astype(np.complex64).conj()
+            return (by_effect.swapaxes(1, 2) @ conjugate).real, (by_own.transpose(1, 2, 0) @ conjugate.swapaxes(0, 1)).real
+
+        for block, (shared, own) in zip(self.model.blocks, map_items(of_block, range(len(signals))), strict=True):
+            effects[block.rows] += shared
+            vectors[self._own_columns[block.channels]] += own
         vectors[: self._shared_size] = self.design.T @ effects.reshape(-1, count)
         return vectors
 

@@ -56,6 +56,11 @@ class CarriedProbes:
         return CarriedProbes(self.positions_m + shifts_m + swung_m - self.local_arms_m, rotations, longer.lever_arms_m)
 
 
+def small_turns(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """(row, 3): the rotation vectors in the local frame between two close sets of rotation matrices (row, 3, 3)."""
+    return np.cross(before, after, axis=1).sum(2) / 2
+
+
 def pose_derivatives(
     signals_at: Callable[[Poses], np.ndarray], poses: Poses, wavenumber: float, signals: np.ndarray
 ) -> np.ndarray:
@@ -123,7 +128,7 @@ class LoggedTrack:
     def rates(self, rows: np.ndarray, delays_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The probe's velocity, and its spin about the local axes, each (row, 3) and by the second."""
         before, after = (self.at(rows, delays_s + sign * _FINEST_TICK_S / 2)[0] for sign in (-1, 1))
-        turns = Rotation.from_matrix(after.rotations @ before.rotations.swapaxes(1, 2)).as_rotvec()
+        turns = small_turns(before.rotations, after.rotations)
         return (after.positions_m - before.positions_m) / _FINEST_TICK_S, turns / _FINEST_TICK_S
 
     def jumps(self, flight: str) -> np.ndarray:

@@ -49,11 +49,13 @@ class Evidence:
         """From `changes` (..., row, x) of the `residual` (..., row), and the number of each row's stretch."""
         size = changes.shape[-1]
         curvatures, gradients = (np.zeros((*changes.shape[:-2], count, *[size] * rank)) for rank in (2, 1))
-        for stretch in np.unique(stretches):
-            own = changes[..., stretches == stretch, :]
+        order = np.argsort(stretches, kind="stable")
+        numbers, firsts = np.unique(stretches[order], return_index=True)
+        for stretch, rows in zip(numbers, np.split(order, firsts[1:]), strict=True):
+            own = changes[..., rows, :]
             adjoint = own.conj().swapaxes(-1, -2)
             curvatures[..., stretch, :, :] = (adjoint @ own).real
-            gradients[..., stretch, :] = (adjoint @ residual[..., stretches == stretch, None])[..., 0].real
+            gradients[..., stretch, :] = (adjoint @ residual[..., rows, None])[..., 0].real
         return cls(curvatures, gradients)
 
     def __add__(self, other: "Evidence") -> "Evidence":
