@@ -29,7 +29,7 @@ QUIETEST = 1e-5
 """The least noise against a channel's power. Below it, errors of the model itself would pass for the flight's."""
 _AUDIBLE = 5.0
 """A row's signal against its noise, summed over the channels. With less, its phase is not known to 0.3 radians."""
-_ELEMENTS_A_ROW = 16
+_ELEMENTS_A_ROW = 12
 """In the sparse back end each row is judged by so many elements, the nearest."""
 _STALE = 0.01
 """The change of the signals, as a share of their power, after which their derivatives are worked out anew."""

@@ -5,12 +5,13 @@ whitening W. Without H it is sparse, and that one preconditions block conjugate 
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
+from ..kernels.row_products import add_transposed_by_row, times_by_row
 from ..kernels.threads import map_items, map_slices, thread_count
 from ..sources.learned_fit import complex_white
 from .model import Block, Model
@@ -18,6 +19,8 @@ from .terms import ChannelTerm, Effect, SharedTerm, Term
 
 _MOST_ITERATIONS = 100
 """The slowest solve met, for 16 ports on soil, takes about 40."""
+_BLOCKS_A_TASK = 16
+"""Each task sums over all rows, which should be a small part of its work."""
 
 
 class NormalEquations:
@@ -52,41 +55,49 @@ class NormalEquations:
         scale = (block.fit.present * _unit_noise(block))[..., None].astype(np.float32)
         changes = [block.changes_by(term) * term.channels[block.channels, None] for term in self._own]
         by_own = np.concatenate([np.zeros((*scale.shape[:2], 0)), *changes], axis=2, dtype=np.complex64)
-        return block.sensitivities()[..., self._effects] * scale, by_own * scale
+        return np.ascontiguousarray(block.sensitivities()[..., self._effects] * scale), by_own * scale
 
     def left_over(self, vectors: np.ndarray) -> list[np.ndarray]:
         """(I - H) J: what the changes `vectors` of the coefficients do to the residual."""
+        effects = self._effects_of(vectors)
+        return list(map_items(lambda index: self._left_in(index, vectors, effects), range(len(self.model.blocks))))
+
+    def _effects_of(self, vectors: np.ndarray) -> np.ndarray:
+        """(row, effect, vector)."""
         effects = self.design @ vectors[: self._shared_size]
-        effects = effects.reshape(len(self.model.phase), len(self._effects), vectors.shape[1]).astype(np.complex64)
+        shape = len(self.model.phase), len(self._effects), vectors.shape[1]
+        return np.ascontiguousarray(effects, np.float32).reshape(shape)
 
-        def of_block(index: int) -> np.ndarray:
-            block, (by_effect, by_own) = self.model.blocks[index], self._jacobians[index]
-            signals = by_effect @ effects[block.rows]
-            if self._own:
-                own = vectors[self._own_columns[block.channels]].astype(np.complex64)
-                signals += (by_own.swapaxes(0, 1) @ own).swapaxes(0, 1)
-            return block.fit.left_over(signals)
+    def _left_in(self, index: int, vectors: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        block, (by_effect, by_own) = self.model.blocks[index], self._jacobians[index]
+        signals = times_by_row(by_effect, effects, block.rows)
+        if self._own:
+            own = vectors[self._own_columns[block.channels]].astype(np.complex64)
+            signals += (by_own.swapaxes(0, 1) @ own).swapaxes(0, 1)
+        return block.fit.left_over(signals)
 
-        return list(map_items(of_block, range(len(self.model.blocks))))
+    def _transposed(self, signals_in: Callable[[int], np.ndarray], count: int) -> np.ndarray:
+        """The real part of the Jacobian's conjugate transpose, times the `count` signals in each block."""
 
-    def _transposed(self, signals: list[np.ndarray]) -> np.ndarray:
-        """The real part of the Jacobian's conjugate transpose, times `signals`."""
-        count = signals[0].shape[2]
-        effects, vectors = np.zeros((len(self.model.phase), len(self._effects), count)), np.zeros((self.size, count))
+        def of_blocks(some: slice) -> np.ndarray:
+            effects = np.zeros((len(self.model.phase), len(self._effects), count), np.float32)
+            vectors = np.zeros((self.size, count))
+            for index in range(len(self.model.blocks))[some]:
+                block, (by_effect, by_own) = self.model.blocks[index], self._jacobians[index]
+                signals = np.ascontiguousarray(signals_in(index), np.complex64)
+                add_transposed_by_row(by_effect, signals, block.rows, effects)
+                if self._own:
+                    own = by_own.conj().transpose(1, 2, 0) @ signals.swapaxes(0, 1)
+                    vectors[self._own_columns[block.channels]] += own.real
+            vectors[: self._shared_size] = self.design.T @ effects.reshape(-1, count)
+            return vectors
 
-        def of_block(index: int) -> tuple[np.ndarray, np.ndarray]:
-            (by_effect, by_own), conjugate = self._jacobians[index], signals[index].astype(np.complex64).conj()
-            return (by_effect.swapaxes(1, 2) @ conjugate).real, (by_own.transpose(1, 2, 0) @ conjugate.swapaxes(0, 1)).real
-
-        for block, (shared, own) in zip(self.model.blocks, map_items(of_block, range(len(signals))), strict=True):
-            effects[block.rows] += shared
-            vectors[self._own_columns[block.channels]] += own
-        vectors[: self._shared_size] = self.design.T @ effects.reshape(-1, count)
-        return vectors
+        return np.sum(map_slices(of_blocks, len(self.model.blocks), _BLOCKS_A_TASK), axis=0)
 
     def _times(self, vectors: np.ndarray) -> np.ndarray:
         def of_some(some: slice) -> np.ndarray:
-            return self._transposed(self.left_over(vectors[:, some]))
+            own, effects = vectors[:, some], self._effects_of(vectors[:, some])
+            return self._transposed(lambda index: self._left_in(index, own, effects), own.shape[1])
 
         threads = thread_count() if len(self.model.blocks) == 1 else 1
         products = map_slices(of_some, vectors.shape[1], -(-vectors.shape[1] // threads))
@@ -105,7 +116,8 @@ class NormalEquations:
 
         A level that weakens the sources would please their prior. The leverage of each row offsets just that.
         """
-        gradient = self._transposed([each[..., None] for each in self.residuals])[:, 0]
+        residuals = self.residuals
+        gradient = self._transposed(lambda index: residuals[index][..., None], 1)[:, 0]
         if Effect.LEVEL in self._effects:
             by_effect = np.zeros((len(self.model.phase), len(self._effects)))
             for block in self.model.blocks:
@@ -121,11 +133,14 @@ class NormalEquations:
 
     def random_gradients(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """(coefficient, draw), with the matrix for their covariance. Their solutions are draws of the posterior."""
-        signals = []
-        for block in self.model.blocks:
-            sources = block.fit.random_sources(rng, count)[1] * _unit_noise(block)[:, None].astype(np.float32)
-            signals.append(block.fit.left_over(sources + np.float32(2**0.5) * complex_white(rng, *sources.shape)))
-        return self._transposed(signals) + self.whitening.T @ rng.standard_normal((self.size, count))
+        generators = rng.spawn(len(self.model.blocks))
+
+        def signals_in(index: int) -> np.ndarray:
+            block, own = self.model.blocks[index], generators[index]
+            sources = block.fit.random_sources(own, count)[1] * _unit_noise(block)[:, None].astype(np.float32)
+            return block.fit.left_over(sources + np.float32(2**0.5) * complex_white(own, *sources.shape))
+
+        return self._transposed(signals_in, count) + self.whitening.T @ rng.standard_normal((self.size, count))
 
     def _approximate_matrix(self) -> scipy.sparse.sparray:
         """At fixed sources, and without what ties the channels' own terms to the shared ones."""
