@@ -71,8 +71,8 @@ def thesis(scratch: Path) -> Iterator[Row]:
         "plain, as above",
         f"{usage.seconds / plain_s:.2f} × as long",
         f"{error_db:.1f} dB",
-        "1 ×, 2 GB, -29 dB",
-        usage.seconds <= plain_s and usage.gigabytes <= 2 and error_db <= -29,
+        "1 ×, 2 GB, -31 dB",
+        usage.seconds <= plain_s and usage.gigabytes <= 2 and error_db <= -31,
     )
 
     yield from forecast_row("Its forecast", usage)
@@ -97,7 +97,7 @@ def stations(scratch: Path) -> Iterator[Row]:
     """16 and 64 dual-polarised antennas at 350 MHz, and the 64 with RTK-grade errors."""
     yield from _station(scratch, 16)
     yield from _station(scratch, 64)
-    yield from _station(scratch, 64, rtk=True, error_db=-25)
+    yield from _station(scratch, 64, rtk=True, error_db=-36.2)
 
 
 def forecasts(scratch: Path) -> Iterator[Row]:
@@ -124,7 +124,7 @@ def station256(scratch: Path) -> Iterator[Row]:
 
 def station256_rtk(scratch: Path) -> Iterator[Row]:
     """A whole station with RTK-grade errors, self-calibrated."""
-    yield from _station(scratch, 256, rtk=True, error_db=-25, teraflops=150)
+    yield from _station(scratch, 256, rtk=True, error_db=-31.3, teraflops=150)
 
 
 def _station(

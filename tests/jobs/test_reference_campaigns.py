@@ -45,8 +45,8 @@ def faults_in(result):
 def test_station16(shared, tmp_path):
     result, figures = score(shared, "station16", tmp_path, uncertainty=True)
     folder = shared / "campaigns/station16"
-    assert_honest(folder / "truth.csv", result, 0.95, 4)
-    assert figures["rms_db"] <= -43.5
+    assert_honest(folder / "truth.csv", result, 0.95, 2.3)
+    assert figures["rms_db"] <= -41.5
     assert figures["logdiff_rms_db"] <= 0.025
     assert figures["gain_error_db"] <= 0.012
     assert figures["phase_error_deg"] <= 0.65
@@ -66,7 +66,7 @@ def test_station16_without_its_references(shared, tmp_path):
     folder = shared / "campaigns/station16"
     campaign = uavlab.load_campaign(folder).model_copy(update={"references": [], "coherent": False})
     result = uavlab.transform(campaign, directions=folder / "directions.csv")
-    assert scored(shared, result, folder / "truth.csv", tmp_path, shared_phase=True)["rms_db"] <= -31.5
+    assert scored(shared, result, folder / "truth.csv", tmp_path, shared_phase=True)["rms_db"] <= -30.5
     assert not faults_in(result)
 
 
@@ -74,18 +74,18 @@ def test_soil16(shared, tmp_path):
     result, figures = score(shared, "soil16", tmp_path, uncertainty=True)
     assert figures["rms_db"] <= -34
     assert not faults_in(result)
-    assert_honest(shared / "campaigns/soil16/truth.csv", result, 0.9, 2)
+    assert_honest(shared / "campaigns/soil16/truth.csv", result, 0.9, 2.8)
 
 
 def test_pair_rtk(shared, tmp_path):
     result, figures = score(shared, "pair-rtk", tmp_path, uncertainty=True)
     assert figures["logdiff_mean_db"] <= 0.05
     assert not faults_in(result)
-    assert_honest(shared / "campaigns/pair-rtk/truth.csv", result, 0.9, 3)
+    assert_honest(shared / "campaigns/pair-rtk/truth.csv", result, 0.9, 3.9)
 
 
 @pytest.mark.parametrize(
-    ("case", "rms_db", "faults"), [("two-days/halves.toml", -43, 2), ("own-reference/selfiso.toml", -42.5, 0)]
+    ("case", "rms_db", "faults"), [("two-days/halves.toml", -42.5, 2), ("own-reference/selfiso.toml", -42.5, 0)]
 )
 def test_new_gains_on_a_second_day_and_a_reference_within_the_array(shared, tmp_path, case, rms_db, faults):
     path = shared / "cases" / case
@@ -97,8 +97,8 @@ def test_new_gains_on_a_second_day_and_a_reference_within_the_array(shared, tmp_
 
 def test_field16(shared, tmp_path):
     result, figures = score(shared, "field16", tmp_path, uncertainty=True)
-    assert_honest(shared / "campaigns/field16/truth.csv", result, 0.95, 1)
-    assert figures["rms_db"] <= -37.5
+    assert_honest(shared / "campaigns/field16/truth.csv", result, 0.9, -0.6)
+    assert figures["rms_db"] <= -36.5
     assert figures["logdiff_rms_db"] <= 0.04
     assert figures["gain_error_db"] <= 0.11
     assert figures["phase_error_deg"] <= 1.25

@@ -25,7 +25,7 @@ from .left_out import with_prediction_error
 from .problem import Forecast, Method, Problem
 
 _CLEARLY_BETTER_DB = 0.2
-_NEARLY_EXACT_DB, _FAR_BETTER_DB = -55.0, 6.0
+_NEARLY_EXACT_DB, _FAR_BETTER_DB = -48.0, 6.0
 """Below this residual the layout's modes may be the limit. A plain fit wins if it predicts so much better."""
 _MOST_DIRECT = 5000
 """With more rows and more unknowns than this, a factorisation in double precision takes minutes."""
@@ -53,7 +53,8 @@ def fit_currents(problem: Problem) -> xr.Dataset:
     options, campaign = problem.options, problem.campaign
     if uses_layout(site_of(problem), options):
         sources = fit_layout(problem)
-        if options["basis"] == "layout" or sources["residual_db"].median() > _NEARLY_EXACT_DB:
+        had_pose_errors = np.any(problem.samples.get("position_correction_m", 0))
+        if options["basis"] == "layout" or had_pose_errors or sources["residual_db"].median() > _NEARLY_EXACT_DB:
             return sources
         plain = _fit(problem, "dipoles")
         gain_db = (sources["prediction_error_db"] - plain["prediction_error_db"]).median()

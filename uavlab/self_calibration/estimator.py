@@ -18,8 +18,9 @@ from .validation import Constants, earning_channels, stretches_of
 
 _MOST_STEPS, _SETTLED_DB = 8, 1.0
 """A stage ends after so many steps, or when a step changes the misfit by less than this."""
-_STEP_TOLERANCE = 0.005
-"""Of conjugate gradients. The next step makes up for what one leaves."""
+_STEP_TOLERANCE, _FINE_TOLERANCE = 0.005, 0.0003
+"""Of conjugate gradients. The next step makes up for what one leaves. Gain steps need the finer one: between two parts
+of a scan, only the patterns' smoothness fixes the ports' phase against the references'."""
 _HOPELESS_DB, _EXPLAINED_DB = -8.0, -15.0
 """Residuals after the constant errors, and after all, above which the model does not describe the flight."""
 _EARLY_SHARE, _LATE_SHARE = 0.1, 0.01
@@ -161,7 +162,8 @@ class Estimator:
         # Random signs probe each term's degrees of freedom (Hutchinson's estimate of a trace).
         signs = self._rng.choice([-1.0, 1.0], equations.size)
         gradients = np.column_stack([equations.gradient(), equations.whitening.T @ signs])
-        step, probed = equations.solve(gradients, _STEP_TOLERANCE).T
+        has_steps = any(isinstance(term, GainStep) for term in self._terms)
+        step, probed = equations.solve(gradients, _FINE_TOLERANCE if has_steps else _STEP_TOLERANCE).T
         freedoms = 1 - signs * (equations.whitening @ probed)
         self._freedom = freedoms.sum()
         self._advance(equations, step)
@@ -182,6 +184,7 @@ class Estimator:
         if any(earning_channels(self.model, term, share).any() for term in absent):
             self._terms += absent
             start_gain_steps(self.model, absent, self._terms + self._known)
+            self._step(learns_sources=False)
             self._settle(learns_sources=False)
 
     def _admit(self, terms: Sequence[ChannelTerm]) -> bool:
