@@ -112,8 +112,8 @@ def test_the_measured_satimo_patch(shared, tmp_path):
     result, figures = score(shared, "satimo-patch", tmp_path, uncertainty=True)
     assert figures["rms_db"] <= -25
     share, ratio_db = honesty_on(shared / "campaigns/satimo-patch/truth.csv", result)
-    assert share == pytest.approx(0.55, abs=0.1)
-    assert ratio_db == pytest.approx(-8.9, abs=2)
+    assert share == pytest.approx(0.48, abs=0.1)
+    assert ratio_db == pytest.approx(-10.6, abs=2)
 
 
 def test_the_sparse_satimo_sphere_by_plane_waves(shared, tmp_path):

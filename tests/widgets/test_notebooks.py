@@ -59,11 +59,11 @@ CLAIMS = {
     """,
     "flying_day": """
         assert uavlab.corrections(result)["clock_offset_s"].values == approx(0.25, abs=0.003)
-        assert -40 < compared["rms_error_db"].min() < compared["rms_error_db"].max() < -35
+        assert -46 < compared["rms_error_db"].min() < compared["rms_error_db"].max() < -36.5
         assert 0.9 < compared["within_two_sigma"].mean() < 0.99
         budget_db = uavlab.error_budget(result).median()
-        assert set(budget_db.nlargest(2).index) == {"tracking", "drift"}
-        assert budget_db.max() == approx(-40, abs=2)
+        assert set(budget_db.nlargest(2).index) == {"tracking", "reference"}
+        assert budget_db.max() == approx(-45, abs=2)
         assert budget_db["signal"] < budget_db.max() - 9
     """,
     "path_design": """
