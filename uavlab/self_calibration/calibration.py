@@ -94,9 +94,9 @@ def _attempt(
         return Calibration(campaign, flagged, reason=str(reason))
     except (NotExplained, np.linalg.LinAlgError):
         return None
-    return Calibration(
-        campaign, _with_flags(flagged, _outlier_bits(flagged, model, estimate)), Fitted.of(model, estimate)
-    )
+    fitted = Fitted.of(model, estimate)
+    model.blocks.clear()  # they refer back to the model, so their memory would stay taken during the solve
+    return Calibration(campaign, _with_flags(flagged, _outlier_bits(flagged, model, estimate)), fitted)
 
 
 def _outlier_bits(samples: xr.Dataset, model: Model, estimate: Estimate) -> np.ndarray:
