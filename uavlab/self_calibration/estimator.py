@@ -231,7 +231,7 @@ class Estimator:
         """Keep the terms with few coefficients that the data call for, and give all their draws. Returns the rivals."""
         if not self._terms:
             return []
-        constants = [term for term in self._terms if isinstance(term, SharedTerm) and not term.varies]
+        constants: list[Term] = [term for term in self._terms if isinstance(term, SharedTerm) and not term.varies]
         equations = NormalEquations(self.model, self._terms)
         posterior = Constants(equations, constants, self._rng)
         choice = posterior.choose()
@@ -240,7 +240,7 @@ class Estimator:
         kept = choice.chosen + [term for term in doubted if isinstance(term, AntennaOffset)]
         others = [term for term in constants if term not in kept]
         references = [term for term in others if isinstance(term, ReferenceOffset)]
-        narrowed = {term: term.leeway_m for term in references if self.model.site.has_layout}
+        narrowed: dict[Term, float] = {term: term.leeway_m for term in references if self.model.site.has_layout}
         deviations = dict.fromkeys(others, 0.0) | narrowed
         applied = posterior.given(deviations)[0]
         # What may be there, but is not applied, goes into the error bars.

@@ -162,7 +162,7 @@ class NormalEquations:
         return matrix + scipy.sparse.coo_array((by_channel.ravel(), [each.ravel() for each in where]), matrix.shape)
 
     def _banded_order(self) -> np.ndarray:
-        """The coefficients in the order that keeps a factor sparse: by the last row that each touches, the constants last."""
+        """The order that keeps a factor sparse: by the last row that a coefficient touches, the constants last."""
         last_rows, design = np.full(self.size, np.inf), self.design.tocoo()
         touched = np.zeros(self._shared_size)
         np.maximum.at(touched, design.col, design.row // max(len(self._effects), 1))

@@ -207,7 +207,7 @@ class AntennaOffset(Offset):
 class ReferenceOffset(Offset):
     code, name = "reference_misplaced", "misplaced reference"
     leeway_m = 0.02
-    """Its deviation where the data do not call for it, but a layout checks it. No phase centre is just as its file says."""
+    """Its deviation where the data do not call for it, given a layout. No phase centre is just where its file says."""
 
     def __init__(self, place: int, channels: np.ndarray) -> None:
         self.effects, self.channels = range(mount_effects(place).start, mount_effects(place).stop), channels
