@@ -108,7 +108,6 @@ ONE_CAUSE = {
     "tracking": {"errors": QUIET | {"rtk_m": 0.03, "attitude_deg": 1.5}},
     "signal": {"errors": QUIET | {"noise_db": -20}},
     "drift": {"day": {"receiver_deg": 10, "receiver_db": 1}},
-    "scan_size": {"scan": WIDE | {"size_m": 8}, "reference": {"polarisations": []}},
     "sampling": {"scan": WIDE | {"line_spacing_m": 4}},
     "reference": {"day": {"reference_offset_m": [0.1, -0.15, 0]}},
 }
@@ -119,10 +118,19 @@ ONE_CAUSE = {
 def test_the_budget_names_the_one_cause(tmp_path, cause):
     recipe = SMALL | {"seed": 11, "errors": QUIET, "scan": WIDE} | ONE_CAUSE[cause]
     path = uavlab.simulate(tmp_path / "day", recipe)
-    basis = "dipoles" if cause in ("scan_size", "sampling") else "layout"  # the layout makes up for both
+    basis = "dipoles" if cause == "sampling" else "layout"  # the layout makes up for wide lines
     result = uavlab.transform(path, directions=[[0, 0]], basis=basis, self_calibration=False, uncertainty=True)
     assert uavlab.error_budget(result).median().idxmax() == cause
     assert cause.split("_")[0] in result.attrs["error_advice"].split("(")[0]
+
+
+def test_the_budget_names_a_small_scan(tmp_path):
+    flight = scans.on_plane(tmp_path, "scan", {"a": LINE}, 6, 2)
+    scans.add_noise(tmp_path, flight, -100, np.random.default_rng(1))
+    box = BOX | {"centre_m": [0, 0, 0.5], "size_m": [2, 2, 1]}
+    result = uavlab.transform(scans.write(tmp_path, box, [flight], ground=True), directions=[[0, 0]], uncertainty=True)
+    assert uavlab.error_budget(result).median().idxmax() == "scan_size"
+    assert "Improve first the scan's size" in result.attrs["error_advice"]
 
 
 def test_the_command_writes_the_sigmas_and_a_result_keeps_them(small, run, tmp_path):
