@@ -27,4 +27,4 @@ def test_the_error_bars_cover_the_errors(sites):
     assert sites["share"].mean() >= 0.95
     # A site's slow errors are few, and common to all its ports, so single sites scatter about those figures.
     assert (sites["share"] >= 0.9).sum() >= 27
-    assert 0 < sites["ratio_db"].mean() < 5
+    assert sites["ratio_db"].mean() == pytest.approx(5, abs=2)
