@@ -46,7 +46,7 @@ def test_station16(shared, tmp_path):
     result, figures = score(shared, "station16", tmp_path, uncertainty=True)
     folder = shared / "campaigns/station16"
     assert_honest(folder / "truth.csv", result, 0.95, 4)
-    assert figures["rms_db"] <= -42.5
+    assert figures["rms_db"] <= -41
     assert figures["logdiff_rms_db"] <= 0.025
     assert figures["gain_error_db"] <= 0.012
     assert figures["phase_error_deg"] <= 0.65

@@ -18,7 +18,7 @@ from .validation import Constants, earning_channels, stretches_of
 
 _MOST_STEPS, _SETTLED_DB = 8, 1.0
 """A stage ends after so many steps, or when a step changes the misfit by less than this."""
-_STEP_TOLERANCE, _FINE_TOLERANCE = 0.002, 0.0003
+_STEP_TOLERANCE, _FINE_TOLERANCE = 0.003, 0.0003
 """Of conjugate gradients. The next step makes up for what one leaves. Gain steps need the finer one: between two parts
 of a scan, only the patterns' smoothness fixes the ports' phase against the references'."""
 _HOPELESS_DB, _EXPLAINED_DB = -8.0, -15.0
