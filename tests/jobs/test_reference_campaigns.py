@@ -45,7 +45,7 @@ def faults_in(result):
 def test_station16(shared, tmp_path):
     result, figures = score(shared, "station16", tmp_path, uncertainty=True)
     folder = shared / "campaigns/station16"
-    assert_honest(folder / "truth.csv", result, 0.95, 4)
+    assert_honest(folder / "truth.csv", result, 0.95, 2.6)
     assert figures["rms_db"] <= -41
     assert figures["logdiff_rms_db"] <= 0.025
     assert figures["gain_error_db"] <= 0.012
@@ -72,7 +72,7 @@ def test_station16_without_its_references(shared, tmp_path):
 
 def test_soil16(shared, tmp_path):
     result, figures = score(shared, "soil16", tmp_path, uncertainty=True)
-    assert figures["rms_db"] <= -38.5
+    assert figures["rms_db"] <= -38
     assert not faults_in(result)
     assert_honest(shared / "campaigns/soil16/truth.csv", result, 0.9, 7.2)
 

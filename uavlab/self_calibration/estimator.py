@@ -260,13 +260,14 @@ class Estimator:
         return choice.rivals
 
     def _adopt(self, known: Sequence[Term]) -> bool:
-        """Apply the `known` terms from now on, if they lower the misfit."""
+        """Apply the `known` wander and jumps from now on, in place of any own jumps, if they lower the misfit."""
         if not known:
             return False
-        without_db, self._known = self.model.residual_db, list(known)
+        without_db, own_terms = self.model.residual_db, self._terms
+        self._terms, self._known = [term for term in own_terms if not isinstance(term, PositionJump)], list(known)
         self._update()
         if self.model.residual_db >= without_db:
-            self._known = []
+            self._terms, self._known = own_terms, []
         return bool(self._known)
 
     def _leave_out_outliers(self) -> None:
