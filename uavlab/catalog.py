@@ -57,7 +57,7 @@ def list_catalog() -> list[CatalogEntry]:
         try:
             entries.append(_entry(name, source))
         except UavlabError as error:
-            warn(f"{error}. It is left out of the catalog")
+            warn("catalog_entry", f"{error}. It is left out of the catalog")
     return entries
 
 

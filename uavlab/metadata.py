@@ -2,14 +2,14 @@
 
 import json
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
 import xarray as xr
 
 from .geometry.dipoles import wavenumber_of
-from .reporting import UavlabError
+from .reporting import Finding, UavlabError
 
 Value = TypeVar("Value")
 
@@ -51,7 +51,6 @@ class Metadata:
     settings = _attribute("settings", _mapping, "{}")
     """The options with which the result was made."""
     history = _attribute("history", _lines, "")
-    warnings = _attribute("warnings", _lines, "")
     checksums = _attribute("checksums", _mapping, "{}")
     """The SHA-256 of each input file, by its path as the campaign file writes it."""
 
@@ -126,6 +125,19 @@ class Metadata:
         return self.attrs[name]
 
     @property
+    def findings(self) -> list[Finding]:
+        """The gravest first. The warnings of a result that was stored without codes count as cautions."""
+        if "findings" not in self.attrs:
+            return [Finding("stored_warning", "caution", line) for line in _lines(self.attrs.get("warnings", ""))]
+        findings = [Finding(**each) for each in json.loads(self.attrs["findings"])]
+        return sorted(findings, key=lambda finding: -finding.gravity)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The findings' sentences."""
+        return [finding.text for finding in self.findings]
+
+    @property
     def is_simulated(self) -> bool:
         return self.origin == "simulated"
 
@@ -185,13 +197,21 @@ def about(dataset: xr.Dataset | xr.DataArray) -> Metadata:
     return Metadata(dataset.attrs)
 
 
-def record(
-    dataset: xr.Dataset, step: str, *, warnings: Iterable[str] = (), checksums: Mapping[str, str] | None = None
-) -> xr.Dataset:
-    """A shallow copy of `dataset` with one more line of history, and more warnings and checksums."""
-    before = about(dataset)
+def with_findings(dataset: xr.Dataset, findings: Iterable[Finding]) -> xr.Dataset:
+    """A shallow copy of `dataset` with these findings in place of its own. `warnings` repeats their sentences."""
+    findings = list(dict.fromkeys(findings))
     return dataset.assign_attrs(
+        findings=json.dumps([asdict(finding) for finding in findings]),
+        warnings="\n".join(finding.text for finding in findings),
+    )
+
+
+def record(
+    dataset: xr.Dataset, step: str, *, findings: Iterable[Finding] = (), checksums: Mapping[str, str] | None = None
+) -> xr.Dataset:
+    """A shallow copy of `dataset` with one more line of history, and more findings and checksums."""
+    before = about(dataset)
+    return with_findings(dataset, [*before.findings, *findings]).assign_attrs(
         history="\n".join([*before.history, step]),
-        warnings="\n".join(dict.fromkeys([*before.warnings, *warnings])),
         checksums=json.dumps({**before.checksums, **(checksums or {})}),
     )

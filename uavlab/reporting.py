@@ -1,17 +1,43 @@
-"""How uavlab speaks to its user: errors, warnings, log lines and progress."""
+"""How uavlab speaks to its user: errors, findings, log lines and progress."""
 
 import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal, get_args
 
 log = logging.getLogger("uavlab")
 
 Progress = Callable[[str, float], None]
 """Called with a stage's name and the fraction of that stage done. It may raise to cancel the work."""
 
-_collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
+Severity = Literal["note", "caution", "poor"]
+"""A note leaves the result standing, a caution limits its use, and after "poor" it may be wrong altogether."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One thing that uavlab has noticed. Programs go by the `code`, and only people read the `text`."""
+
+    code: str
+    severity: Severity
+    text: str
+    flight: str = ""
+    port: str = ""
+
+    @property
+    def gravity(self) -> int:
+        return get_args(Severity).index(self.severity)
+
+    def of(self, subject: str) -> "Finding":
+        """The same finding, said of one among several results."""
+        return replace(self, text=f"{subject}: {self.text}")
+
+
+_collectors: ContextVar[tuple[list[Finding], ...]] = ContextVar("collectors", default=())
 _is_silenced = ContextVar("is_silenced", default=False)
 
 
@@ -27,19 +53,29 @@ def no_progress(stage: str, fraction: float) -> None:
     """Report nothing."""
 
 
-def warn(message: str) -> None:
-    """Issue a warning, and note it for every result that is being built."""
+def short_path(path: Path) -> str:
+    """A file's name and its folder's, which is enough to find it among a campaign's files."""
+    return str(Path(*path.parts[-2:]))
+
+
+def warn(code: str, text: str, severity: Severity = "caution", *, flight: str = "", port: str = "") -> None:
+    """Issue a finding."""
+    issue(Finding(code, severity, text, str(flight), str(port)))
+
+
+def issue(finding: Finding) -> None:
+    """Give a finding as a warning, and keep it for every result that is being built."""
     if _is_silenced.get():
         return
     for collected in _collectors.get():
-        collected.append(message)
-    warnings.warn(message, UavlabWarning, stacklevel=2)
+        collected.append(finding)
+    warnings.warn(finding.text, UavlabWarning, stacklevel=3)
 
 
 @contextmanager
-def collect_warnings() -> Iterator[list[str]]:
-    """Gather this thread's warnings, which `warnings.catch_warnings` cannot do safely."""
-    collected: list[str] = []
+def collect_findings() -> Iterator[list[Finding]]:
+    """Gather this thread's findings, which `warnings.catch_warnings` cannot do safely."""
+    collected: list[Finding] = []
     token = _collectors.set((*_collectors.get(), collected))
     try:
         yield collected

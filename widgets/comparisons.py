@@ -8,12 +8,12 @@ import xarray as xr
 
 import uavlab
 from uavlab.jobs.validation import flown_patterns
-from uavlab.metadata import about
+from uavlab.metadata import about, with_findings
 from uavlab.methods.registry import METHODS
 from uavlab.options.declaration import changed, declared
 from uavlab.options.transform import CommonOptions, TransformOptions
 from uavlab.patterns.yardsticks import simulated_patterns
-from uavlab.reporting import Progress
+from uavlab.reporting import Finding, Progress
 
 from .library import PATTERN, SOLVERS, Entry, Library, state_of
 from .results import remembered
@@ -105,7 +105,7 @@ def _flown(campaign: uavlab.Campaign, result: xr.Dataset, progress: Progress) ->
         notes: list[str] = []
         if (patterns := flown_patterns(campaign, result, notes)) is None:
             raise campaign.error("no flight at this frequency lies in the far field")
-        return patterns.assign_attrs(warnings="\n".join(notes))
+        return with_findings(patterns, [Finding("comparison", "caution", note) for note in notes])
 
     return remembered((FLOWN, state_of(campaign), *about(result).flights), read, progress)
 

@@ -23,7 +23,7 @@ from uavlab.planning.cpqr_route import DEFAULT_THRESHOLD
 from uavlab.planning.registry import ROUTE_METHODS
 from uavlab.planning.suggestion import suggested_scan
 from uavlab.planning.tracking import TRACKINGS
-from uavlab.reporting import Progress, collect_warnings
+from uavlab.reporting import Progress, collect_findings
 
 from . import verdicts
 from .markup import heading
@@ -216,7 +216,7 @@ class PlanViewer(CampaignViewer):
             raise uavlab.UavlabError("the settings have changed since the mission was planned; press Run")
         with scratch_folder() as folder, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
             uavlab.save(self.plan, folder / "route.csv")
-            with collect_warnings() as notes:
+            with collect_findings() as notes:
                 for suffix in (".waypoints", ".plan", ".kml") if self._planned_for.site else ():
                     # A waypoint file is for Mission Planner, and so for ArduCopter whichever autopilot is on show.
                     limits = self._limits
@@ -228,7 +228,7 @@ class PlanViewer(CampaignViewer):
             advice = "Load the parameter file, and read the flight card (.html), before flying."
             if not self._planned_for.site:
                 advice = "The campaign has no [site], so there is no mission."
-            archive.writestr("notes.txt", "\n".join(dict.fromkeys([advice, *notes])))
+            archive.writestr("notes.txt", "\n".join(dict.fromkeys([advice, *(note.text for note in notes)])))
 
 
 def _planned(

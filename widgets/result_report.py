@@ -15,11 +15,11 @@ from uavlab.catalog import CampaignLike
 from uavlab.jobs.summary import facts, title
 from uavlab.jobs.validation import Validation, comparison_table, validate
 from uavlab.jobs.verdict import verdict
-from uavlab.metadata import about
+from uavlab.metadata import about, with_findings
 from uavlab.patterns.comparison import overlay_patterns
 from uavlab.patterns.evaluation import port_names
 from uavlab.patterns.pairing import some_names
-from uavlab.reporting import Progress, UavlabError, collect_warnings, no_progress, silenced
+from uavlab.reporting import Progress, UavlabError, collect_findings, no_progress, silenced
 from uavlab.self_calibration.report import was_calibrated
 
 from .markup import GRADES, bullets, notice, notices, table
@@ -99,14 +99,14 @@ def save_result_report(
     'report.html'
     """
     path, campaign = check_report_path(path), uavlab.load_campaign(campaign)
-    with collect_warnings() as later_warnings:
+    with collect_findings() as later:
         validation = validate(campaign, result, others, progress=progress)
         shown, why_shown = _ports_in_detail(result, ports)
         progress("Working out the beams' figures", 0.0)
         figures = uavlab.summary(result)
     if len(figures) == 1:  # a lone port has nothing to be calibrated against
         figures = figures.drop(columns=figures.filter(like="calibration").columns)
-    result = result.assign_attrs(warnings="\n".join(dict.fromkeys([*about(result).warnings, *later_warnings])))
+    result = with_findings(result, [*about(result).findings, *later])
     progress("Drawing the report", 0.0)
     with silenced():  # the plots repeat work whose warnings are on the page already
         sections = {

@@ -21,7 +21,7 @@ from uavlab.methods.problem import Method
 from uavlab.methods.registry import METHODS
 from uavlab.options.declaration import declared
 from uavlab.options.transform import TransformOptions
-from uavlab.reporting import Progress, collect_warnings, silenced
+from uavlab.reporting import Progress, collect_findings, silenced
 from uavlab.self_calibration.report import was_calibrated
 
 from . import comparisons, verdicts
@@ -314,16 +314,16 @@ class TransformViewer(CampaignViewer):
 
     def _made(self, label: str, other: Other, view: View, progress: Progress) -> xr.Dataset:
         """Another pattern. The `view` gets, under its label, those of its warnings that the result does not share."""
-        with collect_warnings() as warnings:
+        with collect_findings() as findings:
             own = self.result.sel(port=[self.port])
             pattern = other.make(own, lambda stage, done: progress(f"{label}: {stage}", done))
         shared = {_NUMBER.sub("", each) for each in about(self.result).warnings}
-        doubts = list(dict.fromkeys([*warnings, *about(pattern).warnings]))
+        doubts = list(dict.fromkeys(each.text for each in [*findings, *about(pattern).findings]))
         doubts = [each for each in doubts if _NUMBER.sub("", each) not in shared]
         if "source_moment" in pattern and (found := uavlab.verdict(pattern)).grade == "poor":
             doubts.insert(0, found.text)
         view.above += notices([f"{label}: {each}" for each in doubts], shown=1)
-        view.handled += warnings
+        view.handled += findings
         return pattern
 
     def _element(self, progress: Progress) -> View:

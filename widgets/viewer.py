@@ -20,7 +20,7 @@ import uavlab
 from uavlab.catalog import CampaignLike
 from uavlab.formats.files import scratch_folder
 from uavlab.metadata import about
-from uavlab.reporting import Progress, collect_warnings, log, no_progress
+from uavlab.reporting import Finding, Progress, collect_findings, log, no_progress
 
 from .canvas import Canvas, OnClick
 from .library import CAMPAIGN, Entry, Library, state_of
@@ -69,7 +69,7 @@ class View:
     below: str = ""
     heading: str | None = None
     wide: int = 0
-    handled: list[str] = field(default_factory=list)
+    handled: list[Finding] = field(default_factory=list)
     on_click: dict[int, OnClick] = field(default_factory=dict)
 
 
@@ -449,11 +449,11 @@ class CampaignViewer(pn.viewable.Viewer):
     def _safe_view(self, progress: Progress) -> View:
         """The view with the warnings that it gave rise to, or else why there is none."""
         try:
-            with self._guard(), collect_warnings() as warnings:
+            with self._guard(), collect_findings() as findings:
                 view = self._view(progress)
         except Exception as error:
             return View(above=explained(error))
-        view.above += notices([each for each in dict.fromkeys(warnings) if each not in view.handled], shown=1)
+        view.above += notices([each.text for each in dict.fromkeys(findings) if each not in view.handled], shown=1)
         return view
 
     def _fill(self, view: View) -> None:

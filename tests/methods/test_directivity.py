@@ -7,7 +7,7 @@ import scans
 
 import uavlab
 from uavlab import UavlabWarning
-from uavlab.reporting import collect_warnings, silenced
+from uavlab.reporting import collect_findings, silenced
 
 
 def transformed(campaign, **options):
@@ -31,10 +31,10 @@ def test_the_bounds_hold_and_a_figure_without_a_warning_is_right(tmp_path, metho
         antenna, campaign = scans.random_campaign(tmp_path, seed, method)
         result = transformed(campaign, method=method, **({"starts": 4} if method == "phaseless" else {}))
         true_dbi = scans.true_directivity_dbi(antenna, 0, 0, ground=seed % 3 == 1)
-        with collect_warnings() as warnings:
+        with collect_findings() as findings:
             found = uavlab.directivity(result, 0, 0)
         assert holds(found, true_dbi), seed
-        if not warnings:
+        if not findings:
             unwarned.append(found.item() - true_dbi)
     assert len(unwarned) >= len(seeds) / 3
     assert np.abs(unwarned).max() < 0.25

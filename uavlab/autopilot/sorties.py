@@ -120,7 +120,11 @@ def plan_sorties(route: np.ndarray, campaign: Campaign, options: FlightOptions, 
         problem = _first_problem(setup, flights, speed, streamed=streamed)
         if problem is None:
             if slowdown < 1:
-                warn(f"The stream is slowed to {speed:.2g} m/s, so that a lost link stops the drone in the clear")
+                warn(
+                    "speed_reduced",
+                    f"The stream is slowed to {speed:.2g} m/s, so that a lost link stops the drone in the clear",
+                    "note",
+                )
             return CheckedSorties(setup, flights, speed, streamed)
         if "sudden stop" not in problem:  # flying more slowly would not help
             break

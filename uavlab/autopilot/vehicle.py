@@ -86,7 +86,8 @@ class Vehicle:
         has_rtk = gnss is not None and gnss.fix_type == mavlink.GPS_FIX_TYPE_RTK_FIXED
         if setup.options["height_source"] == "gnss" and not has_rtk:
             warn(
-                "The vehicle does not report RTK fixed. Without it, its position may be off by more than the clearance"
+                "no_rtk_fix",
+                "The vehicle does not report RTK fixed. Without it, its position may be off by more than the clearance",
             )
 
     def poll(self) -> list:
@@ -181,7 +182,7 @@ class Vehicle:
                 f"{format_point(planned_home)}. Stand the drone on home, or correct the [site] and airspace.home_m"
             )
         if site is None or site.amsl_m is None:
-            warn("The site has no amsl_m, so the height of the vehicle's home cannot be checked")
+            warn("site_height_unknown", "The site has no amsl_m, so the height of the vehicle's home cannot be checked")
         elif abs(error := self._home_amsl_m - site.amsl_m - planned_home[2]) > _HOME_TOLERANCE_M:
             raise link.error(
                 f"the vehicle's home is {self._home_amsl_m:.1f} m above sea level, which is {error:+.1f} m from the "

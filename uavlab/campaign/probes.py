@@ -11,7 +11,7 @@ from ..geometry.dipoles import Dipoles, wavelength_of, wavenumber_of
 from ..geometry.directions import frame_about, unit
 from ..geometry.pattern import Pattern
 from ..geometry.radiators import dipoles_for_pattern, thin_dipole
-from ..reporting import UavlabError, warn
+from ..reporting import UavlabError, short_path, warn
 
 
 class _Probe(Section):
@@ -86,8 +86,9 @@ class PatternProbe(_Probe):
             )
         if misfit > 0.05:
             warn(
-                f"{self.pattern}: the probe is modelled only to {20 * np.log10(misfit):.0f} dB. "
-                "Its pattern is noisy or off centre"
+                "probe_model",
+                f"{short_path(self.pattern)}: the probe is modelled only to {20 * np.log10(misfit):.0f} dB. "
+                "Its pattern is noisy or off centre",
             )
         return dipoles
 

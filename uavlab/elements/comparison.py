@@ -224,12 +224,14 @@ def _warn_of_range(comparison: Comparison) -> None:
     worst = np.argmin(ranges / far_field_ranges)
     if ranges[worst] < far_field_ranges[worst]:
         warn(
+            "not_far_field",
             f"{at} the drone comes within {ranges[worst]:.0f} m of a cluster {sizes[worst]:.1f} m across, "
             f"inside 2D^2/lambda = {far_field_ranges[worst]:.0f} m. "
-            "The coupling in the element patterns is not quite that of the far field"
+            "The coupling in the element patterns is not quite that of the far field",
         )
     if ranges.min() < 10 * wavelength:
         warn(
+            "not_far_field",
             f"{at} the drone comes within {ranges.min():.0f} m, inside 10 lambda = "
-            f"{10 * wavelength:.0f} m: this is not the far field"
+            f"{10 * wavelength:.0f} m: this is not the far field",
         )

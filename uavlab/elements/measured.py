@@ -20,14 +20,17 @@ def coherent_values(assessment: Assessment, campaign: Campaign) -> np.ndarray | 
     if about(samples).phase != "drifting":
         return assessment.values if about(samples).has_phase else None
     if not campaign.references:
-        warn(f"{campaign.path}: far-field cuts need a [[reference]] for their phase, so only magnitudes are given")
+        warn(
+            "no_phase",
+            f"{campaign.path}: far-field cuts need a [[reference]] for their phase, so only magnitudes are given",
+        )
         return None
     flags = np.select([assessment.saturated, ~assessment.good], [Flag.CLIPPED, Flag.MISSING]).astype(np.uint16)
     references = _sound_references(assessment, campaign)
     try:
         return remove_drift(samples.assign(flags=(("sample", "port"), flags)), campaign, references)["value"].values
     except UavlabError as error:
-        warn(f"{error}. The patterns at {assessment.frequency_hz / 1e6:g} MHz have magnitudes alone")
+        warn("no_phase", f"{error}. The patterns at {assessment.frequency_hz / 1e6:g} MHz have magnitudes alone")
         return None
 
 

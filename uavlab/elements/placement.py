@@ -87,7 +87,7 @@ def find_offsets(assessments: list[Assessment], campaign: Campaign, by: str) -> 
     notes = table["note"].values
     for note in dict.fromkeys(notes):
         if note and note != "the reference":
-            warn(f"Offset of {by} {', '.join(table[by].values[notes == note])}: {note}")
+            warn("offset_uncertain", f"Offset of {by} {', '.join(table[by].values[notes == note])}: {note}")
     if by != "element":
         _warn_of_strays(array, departures_m, strays)
 
@@ -124,8 +124,9 @@ def _group_ports(places: xr.Dataset, campaign: Campaign, runs: list[PhaseRun]) -
         held = np.flatnonzero(is_well_heard)[np.linalg.norm(positions[is_well_heard] - wanted_m, axis=1).argmin()]
         if references:
             warn(
+                "offset_datum",
                 f"Reference {ports[references[0]]} has too few usable samples, "
-                f"so the offsets are relative to {ports[held]}"
+                f"so the offsets are relative to {ports[held]}",
             )
     return _Array(ports, positions, np.array(cluster_names), clusters, elements, bins_heard > 0, elements[held])
 
@@ -157,8 +158,9 @@ def _warn_of_strays(array: _Array, departures_m: np.ndarray, strays: np.ndarray)
         if element == array.reference:
             effect = "Every offset is relative to it, and carries that error"
         warn(
+            "element_misplaced",
             f"Element {array.element_name(element)} stands ({x:.2f}, {y:.2f}, {z:.2f}) m from "
-            f"where its cluster puts it. {effect}"
+            f"where its cluster puts it. {effect}",
         )
 
 
@@ -173,8 +175,9 @@ def _with_reference_freed(runs: list[PhaseRun], groups: np.ndarray, held: ShiftF
         return None
     x, y, z = free.shifts_m[-1]
     warn(
+        "reference_misplaced",
         f"The reference itself seems to stand about ({x:.2f}, {y:.2f}, {z:.2f}) m from its place, or else the drone "
-        "flies the opposite way from its log. The offsets allow for that, and are still relative to it"
+        "flies the opposite way from its log. The offsets allow for that, and are still relative to it",
     )
     relative_m = free.shifts_m[:-1] - free.shifts_m[-1]
     return ShiftFit(relative_m, free.sigmas_m[:-1], free.unseen[:-1], free.residual, free.port_shifts_m)
@@ -226,10 +229,16 @@ def _is_ambiguous(by: str, unmoved: ShiftFit, clusters: ShiftFit, drone: ShiftFi
         f"and moving the drone {np.degrees(drone.residual):.1f}"
     )
     if worse < 2 * better:
-        warn(f"Offsets of the clusters and of the drone cannot be told apart here: {figures}. Survey the GNSS base")
+        warn(
+            "offset_ambiguous",
+            f"Offsets of the clusters and of the drone cannot be told apart here: {figures}. Survey the GNSS base",
+        )
         return True
     if (clusters.residual < drone.residual) != (by == "cluster"):
-        warn(f"An offset of the {'drone' if by == 'cluster' else 'clusters'} explains the phases better: {figures}")
+        warn(
+            "offset_ambiguous",
+            f"An offset of the {'drone' if by == 'cluster' else 'clusters'} explains the phases better: {figures}",
+        )
     return False
 
 

@@ -59,8 +59,9 @@ def _gain_reference(assessment: Assessment, campaign: Campaign) -> int | None:
     median = int(by_gain[len(by_gain) // 2])
     if campaign.references:
         warn(
+            "gain_datum",
             f"At {assessment.frequency_hz / 1e6:g} MHz no reference has a reliable gain, "
-            f"so gains are relative to {assessment.ports[median]}, the median port"
+            f"so gains are relative to {assessment.ports[median]}, the median port",
         )
     return median
 

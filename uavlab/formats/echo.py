@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..reporting import UavlabError, warn
+from ..reporting import UavlabError, short_path, warn
 from .assumptions import assume
 from .files import Head, read_text
 from .limits import require_within
@@ -38,7 +38,11 @@ def read_beam_file(path: Path) -> BeamFile:
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip() and line[0] != "#"]
     require_within(path, len(lines), "rows")
     if len(lines) > 2 and lines[-1][1].count(",") < lines[-2][1].count(","):
-        warn(f"{path}, line {lines.pop()[0]}: the last row is cut short, and is left out")
+        warn(
+            "file_cut_short",
+            f"{short_path(path)}, line {lines.pop()[0]}: the last row is cut short, and is left out",
+            "note",
+        )
     if len(lines) < 2:
         raise UavlabError(f"{path}: this {NAME} has no rows below its list of frequencies")
     megahertz, *rows = (_numbers(path, *line) for line in lines)

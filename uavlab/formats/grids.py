@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..memory import require_memory
-from ..reporting import UavlabError, warn
+from ..reporting import UavlabError, short_path, warn
 from .assumptions import assume
 from .limits import require_within
 
@@ -62,8 +62,9 @@ def _axes_of(path: Path, vectors: dict[str, int], shape: tuple[int, ...], stated
     if not stated and any(one == other for one, other in itertools.combinations(shape, 2)):
         listed = ", ".join(f'"{name}"' for name in order)
         warn(
-            f"{path}: the grid is square, so its shape does not tell its axes apart. It is taken to have a row for "
-            f"each {order[0]}, as from meshgrid. Confirm that with grid_axes = [{listed}], or swap them"
+            "axes_assumed",
+            f"{short_path(path)}: the grid is square, so its shape does not tell its axes apart. It is taken to have "
+            f"a row for each {order[0]}, as from meshgrid. Confirm that with grid_axes = [{listed}], or swap them",
         )
     return axes
 

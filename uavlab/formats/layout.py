@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from ..reporting import warn
+from ..reporting import short_path, warn
 from .logs.tables import LOCAL, local_positions
 from .table import Table, read_table
 
@@ -35,7 +35,11 @@ def _without_totals(table: Table, column: str, axes: tuple[str, ...]) -> Table:
     *places, last = np.column_stack([table.measure(axis, "m") for axis in axes])
     if not np.all(np.isnan(last) | np.isclose(last, np.sum(places, axis=0), atol=0.01)):
         return table
-    warn(f"{table.path}, line {table.line_numbers[-1]}: this row of totals is no port, and is left out")
+    warn(
+        "row_left_out",
+        f"{short_path(table.path)}, line {table.line_numbers[-1]}: this row of totals is no port, and is left out",
+        "note",
+    )
     return replace(table, cells=table.cells[:-1], line_numbers=table.line_numbers[:-1])
 
 

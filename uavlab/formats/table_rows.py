@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..reporting import UavlabError, warn
+from ..reporting import UavlabError, short_path, warn
 from .files import read_text
 from .limits import require_within
 from .spellings import has_unit, is_unit, meaning
@@ -65,7 +65,11 @@ def find_rows(path: Path, expected: set[str]) -> Rows:
     if len(kept) > 1 and (
         widths[-1] < min(len(header), widths[:-1].min()) or _ends_within_a_number(lines, kept, delimiter)
     ):
-        warn(f"{path}, line {kept.pop() + 1}: the last row is cut short, and is left out")
+        warn(
+            "file_cut_short",
+            f"{short_path(path)}, line {kept.pop() + 1}: the last row is cut short, and is left out",
+            "note",
+        )
         widths = widths[:-1]
     if not kept:
         raise UavlabError(f"{path}: the table has no rows below its header")

@@ -56,7 +56,7 @@ def optional_times(table: Table, date_order: DateOrder = None) -> np.ndarray | N
     try:
         return read_times(table, date_order) if table.has("time") else None
     except UavlabError as error:
-        warn(f"{error}. The table is read without times")
+        warn("times_doubtful", f"{error}. The table is read without times")
         return None
 
 

@@ -26,7 +26,7 @@ from ..metadata import Metadata
 from ..methods.registry import require_method
 from ..options.declaration import changed, checked, shows_options
 from ..options.transform import TransformOptions
-from ..reporting import Progress, UavlabError, no_progress, warn
+from ..reporting import Progress, UavlabError, issue, no_progress, short_path, warn
 from ..samples.shared_logs import track_of
 from ..self_calibration.building import is_within_reach
 from ..sources.prior import Site
@@ -211,15 +211,15 @@ def _outcome(part: Part, error: BaseException | None) -> tuple[str, str]:
 
     if error is None:
         try:
-            messages = Metadata(read_attributes(part.target)).warnings
+            findings = Metadata(read_attributes(part.target)).findings
         except UavlabError as unreadable:
             return _outcome(part, unreadable)
-        for message in messages:
-            warn(f"{part.target.name}: {message}")
+        for finding in findings:
+            issue(finding.of(part.target.name))
         return "done", ""
     died = "its worker died again and again, perhaps for lack of memory"
     cause = died if isinstance(error, KilledWorker) else str(error)
-    warn(f"{part.target.name}: failed: {cause}")
+    warn("job_failed", f"{part.target.name}: failed: {cause}", "poor")
     return "failed", cause
 
 
@@ -238,7 +238,7 @@ def _merge(parts: list[Part], statuses: list[str], progress: Progress) -> Path |
     try:
         return save(merge_frequencies([part.target for part in parts]).assign_attrs(request=request), target)
     except UavlabError as error:
-        warn(f"{target}: the frequencies are not merged: {error}")
+        warn("job_failed", f"{short_path(target)}: the frequencies are not merged: {error}")
         return None
 
 

@@ -10,7 +10,7 @@ from ..formats.assumptions import Assumptions, collect_assumptions
 from ..formats.layout import read_layout
 from ..metadata import about, record
 from ..methods.flight_checks import REACH_S, check_flight
-from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
+from ..reporting import Progress, UavlabError, collect_findings, no_progress, short_path, warn
 from ..samples.dataset import align_flights, probes_of
 from ..samples.phase import remove_drift
 from ..sources.selection import require_outside
@@ -57,22 +57,23 @@ def check(
     if not 1 <= reach_s <= 3600:
         raise UavlabError(f"bad setting: reach_s is {reach_s:g}, which is not between 1 and 3600")
     chosen = campaign.select_flights(flights) if campaign.flights or flights else []
-    with collect_warnings() as warnings:
+    with collect_findings() as findings:
         rows = []
         for done, flight in enumerate(chosen):
             progress(f"Checking {flight.name}", done / len(chosen))
             with collect_assumptions() as assumed:
                 samples = align_flights(campaign, [flight])
-            with collect_warnings() as findings:
+            with collect_findings() as of_flight:
                 found = check_flight(campaign, flight, samples, reach_s)
             rows.append(found.assign(assumed=_as_lines(assumed)))
-            _read_the_rest(campaign, samples, is_aligned=not findings)
+            _read_the_rest(campaign, samples, is_aligned=not of_flight)
         if campaign.antenna.enclosure:
             campaign.antenna.enclosure.area_m2()
         elif not campaign.antenna.simulated:
             warn(
+                "campaign_incomplete",
                 f"{campaign.path}: a transform needs antenna.enclosure, and a review "
-                "antenna.simulated; there is neither"
+                "antenna.simulated; there is neither",
             )
     progress("Done", 1.0)
     result = xr.concat(rows, "flight", join="outer") if rows else xr.Dataset()
@@ -84,7 +85,7 @@ def check(
         "frequencies_hz": frequencies,
     }
     return record(
-        result.assign_attrs(labels), "checked", warnings=warnings, checksums=campaign.checksums([campaign.path])
+        result.assign_attrs(labels), "checked", findings=findings, checksums=campaign.checksums([campaign.path])
     )
 
 
@@ -107,11 +108,15 @@ def _read_the_rest(campaign: Campaign, samples: xr.Dataset, *, is_aligned: bool)
     if antenna.layout:
         listed = {*read_layout(antenna.layout)["port"].values, *(each.port for each in campaign.references)}
         if absent := [port for port in samples["port"].values if port not in listed]:
-            warn(f"{antenna.layout}: port {', '.join(absent)} is not in the layout")
+            warn("layout_mismatch", f"{short_path(antenna.layout)}: port {', '.join(absent)} is not in the layout")
     references = {each.port for each in campaign.references}
     simulated = (campaign.simulated_file(port) for port in samples["port"].values if port not in references)
     if paths := list(filter(None, simulated)):
         if lacking := [path for path in paths if not path.is_file()]:
-            warn(f"{lacking[0]}: the simulated pattern does not exist ({len(lacking)} of {len(paths)} are missing)")
+            warn(
+                "campaign_incomplete",
+                f"{short_path(lacking[0])}: the simulated pattern does not exist ({len(lacking)} of {len(paths)} are "
+                "missing)",
+            )
         else:
             campaign.read_pattern(paths[0], frequency_hz)

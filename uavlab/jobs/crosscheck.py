@@ -10,7 +10,7 @@ from ..metadata import about, record
 from ..methods.unseen_flight import predict_flight
 from ..options.declaration import checked, shows_options
 from ..options.transform import TransformOptions
-from ..reporting import Progress, collect_warnings, no_progress, warn
+from ..reporting import Progress, collect_findings, no_progress, warn
 from ..samples.phase import remove_drift
 from ..self_calibration.held_out import held_out_samples
 from ..self_calibration.pose_terms import with_references_moved
@@ -67,9 +67,12 @@ def crosscheck(
     fitted, (flight,) = campaign.select_flights(fit), campaign.select_flights([on])
     if any(campaign.frequency_of(each) != campaign.frequency_of(flight) for each in fitted):
         raise campaign.error(f"flight {on} is not at the frequency of the fitted flights")
-    with collect_warnings() as warnings:
+    with collect_findings() as findings:
         if flight in fitted:
-            warn(f"{campaign.path}: flight {on} is among those fitted, so its error is a residual and not a test")
+            warn(
+                "not_independent",
+                f"{campaign.path}: flight {on} is among those fitted, so its error is a residual and not a test",
+            )
         samples = read_samples(campaign, [on])
         has_phase = about(samples).has_phase
         sources = fit_sources(campaign, fit, None, progress, options)
@@ -81,4 +84,4 @@ def crosscheck(
             samples = remove_drift(samples, with_references_moved(campaign, sources))
     result = predict_flight(sources, samples, campaign, flight, keep, progress)
     result.attrs = sources.attrs | {"kind": "crosscheck", "on": on} | result.attrs
-    return record(result, f"predicted {on}", warnings=warnings, checksums=about(samples).checksums)
+    return record(result, f"predicted {on}", findings=findings, checksums=about(samples).checksums)

@@ -27,7 +27,7 @@ from ..options.declaration import checked, shows_options
 from ..options.flight import FlightOptions, StreamOptions
 from ..planning.obstacles import lever_arms
 from ..planning.trajectory import TICK_S, setpoints
-from ..reporting import UavlabError, collect_warnings, log
+from ..reporting import UavlabError, collect_findings, log
 from .mission import home_amsl_m, options_among, require_site
 from .plan import route_of, waypoint_variables
 from .results import load
@@ -99,7 +99,7 @@ def fly(
     if log_path:
         require_free(log_path, simulated=simulate, is_resumed=chosen["start_s"] > 0)
 
-    with collect_warnings() as warnings, ExitStack() as stack:
+    with collect_findings() as findings, ExitStack() as stack:
         if address:
             link = stack.enter_context(closing(Link(address, Clock())))
             autopilot = identify(link)
@@ -112,7 +112,7 @@ def fly(
             link = stack.enter_context(closing(Link(vehicle.address, SimulatedClock(vehicle, chosen["speedup"]))))
             identify(link)
         flown = stream_sortie(link, planned, chosen, log_path, operator)
-    return with_history(flown, f"streamed sortie {chosen['sortie']}", warnings=warnings)
+    return with_history(flown, f"streamed sortie {chosen['sortie']}", findings=findings)
 
 
 def simulated_vehicle(planned: CheckedSorties) -> SimulatedVehicle:

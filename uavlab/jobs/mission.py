@@ -205,18 +205,20 @@ def write_missions(plan: xr.Dataset, planned: CheckedSorties, path: Path) -> lis
             write_netcdf(stack.enter_context(atomic_write(check_output(route_path))), route)
     stale = [each for each in [path, *numbered(path, len(missions) + 1)] if each not in missions and each.exists()]
     if stale:
-        warn(f"{', '.join(map(str, stale))} is left from an earlier plan, and is not part of this one")
+        warn("stale_file", f"{', '.join(map(str, stale))} is left from an earlier plan, and is not part of this one")
     return targets
 
 
 def _warn_of_guesses(campaign: Campaign, home: np.ndarray) -> None:
     if require_site(campaign).amsl_m is None:
         warn(
+            "site_height_unknown",
             "The site has no amsl_m, so home's height is written above the ellipsoid. The "
-            "waypoints, being above home, are right"
+            "waypoints, being above home, are right",
+            "note",
         )
     if campaign.airspace.home_m is None:
-        warn(f"The airspace has no home_m, so the drone must take off from {format_point(home)} m")
+        warn("home_assumed", f"The airspace has no home_m, so the drone must take off from {format_point(home)} m")
 
 
 def home_amsl_m(setup: FlightSetup) -> float:

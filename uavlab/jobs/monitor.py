@@ -10,7 +10,7 @@ from ..formats.logs.tables import LOCAL
 from ..formats.table import read_table
 from ..levels import decibels
 from ..metadata import about, record
-from ..reporting import UavlabError, warn
+from ..reporting import Finding, UavlabError, issue, short_path
 from ..samples.flags import Flag, is_flagged, usable
 from ..samples.gaps import holes_between, missed_on_route
 from ..samples.poses import pose_log, poses_of_rows
@@ -83,6 +83,7 @@ def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None 
 
 def _track_alone(campaign: Campaign, flight: Flight) -> xr.Dataset:
     """A flight's pose log in the form of its samples, with no values."""
+    assert flight.rf
     log = pose_log(flight)
     poses, times_s = poses_of_rows(log, campaign, flight, timed=True), log.require_positions(flight.position).times_s
     probe = next(each for each in campaign.probes if flight.channels[0].probe in (None, each.name))
@@ -97,6 +98,6 @@ def _track_alone(campaign: Campaign, flight: Flight) -> xr.Dataset:
         {"port": ports, "time_s": ("sample", times_s), "probe": ("sample", np.full(len(times_s), probe.name))},
         {"campaign": campaign.title, "origin": campaign.stated_origin, "frequency_hz": campaign.frequency_of(flight)},
     )
-    caveat = f"{flight.rf}: the file does not exist, so this is the track alone, and its gaps are those of the log"
-    warn(caveat)
-    return record(track.isel(sample=poses.known), f"read the log of {flight.name}", warnings=[caveat])
+    text = f"{short_path(flight.rf)}: the file does not exist, so this is the track alone, with the log's gaps"
+    issue(caveat := Finding("no_recording", "caution", text, flight.name))
+    return record(track.isel(sample=poses.known), f"read the log of {flight.name}", findings=[caveat])

@@ -20,7 +20,7 @@ from ..patterns.evaluation import port_names
 from ..patterns.far_field import far_field_grid
 from ..patterns.gain import is_gain
 from ..patterns.power import port_tables
-from ..reporting import UavlabError, warn
+from ..reporting import UavlabError, short_path, warn
 
 _WRITERS = {
     ".ffe": lambda path, pattern, frequency_hz, source: write_ffe(path, {frequency_hz: pattern}, source),
@@ -81,7 +81,7 @@ def read_pattern(
     unstated = Unstated(frequency_hz, co_polar_deg)
     patterns = [block.read(unstated) for block in blocks]
     if doubt := blocks[0].doubt(unstated):
-        warn(f"{path}: {doubt}")
+        warn("pattern_file", f"{short_path(path)}: {doubt}")
     dims, ports = ("port", "theta_deg", "phi_deg"), [block.feed for block in blocks] if len(blocks) > 1 else [path.stem]
     axes_deg = [(block.co_polar_deg or 0.0) if co_polar_deg is None else co_polar_deg for block in blocks]
     return xr.Dataset(

@@ -19,7 +19,7 @@ from ..planning.candidates import own_points
 from ..planning.registry import route_method
 from ..planning.routes import build_route
 from ..planning.suggestion import planning_frequency
-from ..reporting import Progress, UavlabError, collect_warnings, no_progress
+from ..reporting import Progress, UavlabError, collect_findings, no_progress
 
 
 @shows_options
@@ -65,7 +65,7 @@ def plan(
     if isinstance(points, str | os.PathLike):
         files.append(Path(points))
 
-    with collect_warnings() as warnings:
+    with collect_findings() as findings:
         candidates = None if points is None else own_points(points)
         route = build_route(campaign, options, frequency_hz, candidates, progress)
     progress("Done", 1.0)
@@ -84,7 +84,7 @@ def plan(
     }
     result = xr.Dataset(waypoint_variables(route.points), attrs=attrs | route.predictions)
     checksums = campaign.checksums([*files, *campaign.mesh_files])
-    return record(result, f"planned by {method}", warnings=warnings, checksums=checksums)
+    return record(result, f"planned by {method}", findings=findings, checksums=checksums)
 
 
 def waypoint_variables(points: np.ndarray) -> dict[str, tuple]:

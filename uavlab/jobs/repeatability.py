@@ -53,6 +53,6 @@ def repeatability(
     return record(
         compare_patterns(one, other),
         f"against {','.join(about(other).flights)}",
-        warnings=about(other).warnings,
+        findings=about(other).findings,
         checksums=about(other).checksums,
     )

@@ -17,7 +17,7 @@ from ..elements.synoptic import cuts, flight_quality, port_figures
 from ..metadata import about, record
 from ..options.declaration import checked, shows_options
 from ..options.transform import FlagOptions
-from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
+from ..reporting import Finding, Progress, UavlabError, collect_findings, no_progress, warn
 from ..samples.dataset import align_flights
 from ..samples.flags import OUTLIERS, count_flags, flag_names
 
@@ -61,7 +61,7 @@ def element_patterns(
     ('sample', 'port')
     """
     campaign, keep = load_campaign(campaign, progress=progress), checked(FlagOptions, options)["keep"]
-    with collect_warnings() as warnings:
+    with collect_findings() as findings:
         assessments = _assess(campaign, flights, keep, progress)
         _warn_of_faults(assessments)
         patterns = xr.concat([measured_patterns(each, campaign) for each in assessments], "sample", join="outer")
@@ -69,7 +69,7 @@ def element_patterns(
     patterns = patterns.sel(port=places["port"].values).assign(port_position_m=places["port_position_m"])
     patterns = patterns.assign_coords(co_polar_deg=places["co_polar_deg"])
     progress("Done", 1.0)
-    return _with_attributes(patterns, "element patterns", campaign, assessments, warnings, keep=keep)
+    return _with_attributes(patterns, "element patterns", campaign, assessments, findings, keep=keep)
 
 
 @shows_options
@@ -106,7 +106,7 @@ def review(
     """
     campaign, keep = load_campaign(campaign, progress=progress), checked(FlagOptions, options)["keep"]
     _require_simulation(campaign)
-    with collect_warnings() as warnings:
+    with collect_findings() as findings:
         assessments = _assess(campaign, flights, keep, progress)
         if not any(np.isfinite(each.rms_db[each.models.clusters != ""]).any() for each in assessments):
             causes = [note for each in assessments for note in each.comparison.notes.values()]
@@ -131,7 +131,7 @@ def review(
             combine_attrs="no_conflicts",
         )
     progress("Done", 1.0)
-    return _with_attributes(result, "review", campaign, assessments, warnings, keep=keep)
+    return _with_attributes(result, "review", campaign, assessments, findings, keep=keep)
 
 
 @shows_options
@@ -174,7 +174,7 @@ def offsets(
         raise UavlabError(f"offsets are found by {', '.join(GROUPINGS)}, and not by {by!r}")
     campaign, keep = load_campaign(campaign, progress=progress), checked(FlagOptions, options)["keep"]
     _require_simulation(campaign)
-    with collect_warnings() as warnings:
+    with collect_findings() as findings:
         assessments = _assess(campaign, flights, keep, progress)
         if all(each.drifts is None for each in assessments):
             raise campaign.error("the recordings hold power alone, and offsets need their phase")
@@ -184,7 +184,7 @@ def offsets(
     if result is None:
         raise campaign.error("offsets need two sound ports with simulated patterns, on a flight across the sky")
     progress("Done", 1.0)
-    return _with_attributes(result, "offsets", campaign, assessments, warnings, by=by, keep=keep)
+    return _with_attributes(result, "offsets", campaign, assessments, findings, by=by, keep=keep)
 
 
 def _require_simulation(campaign: Campaign) -> None:
@@ -202,9 +202,12 @@ def _assess(
         assessments.append(assess(comparison, campaign, keep))
     notes = list(dict.fromkeys(note for each in assessments for note in each.comparison.notes.values()))
     for note in notes[:_MOST_NOTES]:
-        warn(note)
+        warn("layout_mismatch", note)
     if len(notes) > _MOST_NOTES:
-        warn(f"There are {len(notes) - _MOST_NOTES} more such problems with the layout or the simulated patterns")
+        warn(
+            "layout_mismatch",
+            f"There are {len(notes) - _MOST_NOTES} more such problems with the layout or the simulated patterns",
+        )
     return assessments
 
 
@@ -216,9 +219,9 @@ def _warn_of_faults(assessments: list[Assessment], *, references_alone: bool = F
     for kind, ports in found.items():
         if kind == "faulty_reference":
             for port, evidence in ports.items():
-                warn(f"Port {port}: {evidence}")
+                warn("element_fault", f"Port {port}: {evidence}")
         elif not references_alone:
-            warn(f"Fault {kind} at {', '.join(ports)}. The review gives the evidence")
+            warn("element_fault", f"Fault {kind} at {', '.join(ports)}. The review gives the evidence")
 
 
 def _with_attributes(
@@ -226,7 +229,7 @@ def _with_attributes(
     kind: str,
     campaign: Campaign,
     assessments: list[Assessment],
-    warnings: list[str],
+    findings: list[Finding],
     **settings: object,
 ) -> xr.Dataset:
     inputs = [about(each.samples) for each in assessments]
@@ -245,4 +248,4 @@ def _with_attributes(
         settings=json.dumps(settings),
         history="\n".join(line for each in inputs for line in each.history),
     )
-    return record(result, f"made the {kind}", warnings=warnings, checksums=checksums)
+    return record(result, f"made the {kind}", findings=findings, checksums=checksums)

@@ -40,7 +40,9 @@ def merge_frequencies(paths: Sequence[Path]) -> xr.Dataset:
     return record(
         merged.assign_attrs(kind="spectrum", frequencies_hz=frequencies_hz),
         f"merged {len(parts)} frequencies",
-        warnings=[f"{about(part).frequency_hz / 1e6:g} MHz: {line}" for part in parts for line in about(part).warnings],
+        findings=[
+            each.of(f"{about(part).frequency_hz / 1e6:g} MHz") for part in parts for each in about(part).findings
+        ],
         checksums={name: digest for part in parts for name, digest in about(part).checksums.items()},
     )
 

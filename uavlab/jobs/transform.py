@@ -23,7 +23,7 @@ from ..options.transform import TransformOptions
 from ..patterns.array import calibration
 from ..patterns.far_field import far_field, far_field_grid
 from ..patterns.gain import gain_factors
-from ..reporting import Progress, UavlabError, collect_warnings, no_progress, warn
+from ..reporting import Progress, UavlabError, collect_findings, no_progress, warn
 from ..samples.dataset import names_in
 from ..samples.flags import count_flags, parse_kept
 from ..self_calibration.calibration import coherent_as_logged
@@ -89,7 +89,7 @@ def transform(
     if angles is not None and (angles.ndim != 2 or angles.shape[1] != 2 or not len(angles)):
         raise UavlabError("directions must be a CSV file, or rows of theta_deg and phi_deg")
 
-    with collect_warnings() as warnings:
+    with collect_findings() as findings:
         sources = fit_sources(
             campaign, flights, samples, progress, options, None if angles is None else len(angles), step_deg
         )
@@ -97,12 +97,14 @@ def transform(
         pattern = far_field_grid(sources, step_deg) if angles is None else far_field(sources, *angles.T)
         if angles is not None and (beyond := int((~pattern["valid"]).sum())):
             warn(
+                "beyond_validity",
                 f"{beyond:,} of the {len(angles):,} directions lie beyond the validity angle of "
-                f"{about(sources).validity_angle_deg:.1f} degrees, where the pattern is an extrapolation"
+                f"{about(sources).validity_angle_deg:.1f} degrees, where the pattern is an extrapolation",
+                "note",
             )
         result = sources.assign(pattern.data_vars).assign(calibration(sources).reset_coords().data_vars)
     progress("Done", 1.0)
-    return record(result, "radiated the far field", warnings=warnings, checksums=campaign.checksums(files))
+    return record(result, "radiated the far field", findings=findings, checksums=campaign.checksums(files))
 
 
 def fit_sources(
@@ -140,7 +142,7 @@ def fit_sources(
         check_flights(campaign, samples)  # a wrong clock or datum may be behind it
         raise
 
-    with collect_warnings() as warnings:
+    with collect_findings() as findings:
         used, valid = select(coherent, campaign, options["keep"])
         if options["trigger_m"]:
             used, valid = after_trigger(used, valid, campaign, options["trigger_m"])
@@ -162,12 +164,12 @@ def fit_sources(
             sources["gain_factor"] = "port", gain_factors(budget, problem.ports, problem.probes, problem.wavenumber)
 
     files = [*campaign.probe_files, *campaign.mesh_files, *filter(None, [campaign.antenna.layout])]
-    findings = coherent.drop_dims(["sample", "draw"], errors="ignore").assign(flagged=count_flags(coherent))
-    findings = findings.sel(port=sources["port"].values)
-    findings = findings.rename({FLIGHT: "flight"}) if FLIGHT in findings.dims else findings
-    sources = sources.assign(findings.data_vars).assign(samples_used=("port", valid.sum(0)))
+    tables = coherent.drop_dims(["sample", "draw"], errors="ignore").assign(flagged=count_flags(coherent))
+    tables = tables.sel(port=sources["port"].values)
+    tables = tables.rename({FLIGHT: "flight"}) if FLIGHT in tables.dims else tables
+    sources = sources.assign(tables.data_vars).assign(samples_used=("port", valid.sum(0)))
     checksums = own_checksums | campaign.checksums(files)
-    return record(sources, f"fitted sources by {name}", warnings=warnings, checksums=checksums)
+    return record(sources, f"fitted sources by {name}", findings=findings, checksums=checksums)
 
 
 def prepared_samples(

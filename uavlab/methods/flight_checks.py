@@ -44,8 +44,10 @@ def check_flight(campaign: Campaign, flight: Flight, samples: xr.Dataset, reach_
             if is_wrong:
                 sign = -1
                 warn(
+                    "phase_sign",
                     f"{where}: the phase seems to have the wrong sign, as for exp(-jwt): {evidence}. "
-                    f"Set conjugate = {str(not flight.conjugate).lower()}"
+                    f"Set conjugate = {str(not flight.conjugate).lower()}",
+                    "poor",
                 )
             else:
                 sign_note = evidence
@@ -56,7 +58,11 @@ def check_flight(campaign: Campaign, flight: Flight, samples: xr.Dataset, reach_
     fit = fits[sign]
     found = fit if fit and fit.outcome == "found" else None
     if is_noise and (fit is None or fit.outcome == "chance"):
-        warn(f"{where}: the recording looks like noise, with no signal: no sample resembles the one before it")
+        warn(
+            "no_signal",
+            f"{where}: the recording looks like noise, with no signal: no sample resembles the one before it",
+            "poor",
+        )
     if fit:
         _warn_of_clock(where, fit, flight)
     tried_s = fit.tried_s.round(3) if fit else np.zeros(0)
@@ -93,13 +99,19 @@ def _warn_of_clock(where: str, fit: ClockFit, flight: Flight) -> None:
         return
     if fit.outcome != "found":
         cause = _why_no_offset(fit, flight)
-        warn(f"{where}: the receiver's clock seems off, but uavlab cannot tell by how much: {cause}")
+        warn(
+            "clock_offset",
+            f"{where}: the receiver's clock seems off, but uavlab cannot tell by how much: {cause}",
+            "poor",
+        )
         return
     hint = " That is GPS time against UTC." if 16.5 < abs(fit.offset_s) < 18.5 else ""
     warn(
+        "clock_offset",
         f"{where}: the receiver's clock is {abs(fit.offset_s):.3f} +- {fit.uncertainty_s:.3f} s "
         f"{'behind' if fit.offset_s > 0 else 'ahead of'} the log's.{hint} Set clock_offset_s = "
-        f"{flight.clock_offset_s + fit.offset_s:.3f}"
+        f"{flight.clock_offset_s + fit.offset_s:.3f}",
+        "poor",
     )
 
 
@@ -163,6 +175,8 @@ def _height_at_takeoff(where: str, samples: xr.Dataset, campaign: Campaign, flig
 def _suspect(where: str, evidence: str, flight: Flight, raised_m: float | None) -> None:
     rough = "" if raised_m is None else f" (roughly {flight.height_offset_m + raised_m:.1f})"
     warn(
+        "height_offset",
         f"{where}: the height datum is suspect: {evidence}. Heights above sea level and above the ellipsoid differ "
-        f"by up to 100 m. Correct the site's height_m, or set height_datum or height_offset_m{rough}"
+        f"by up to 100 m. Correct the site's height_m, or set height_datum or height_offset_m{rough}",
+        "poor",
     )

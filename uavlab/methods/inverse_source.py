@@ -125,8 +125,9 @@ def _fit(problem: Problem, kind: str) -> xr.Dataset:
     data = problem.observations(basis.points)
     if KDTree(basis.points).query(data.poses.positions_m[:, 0], distance_upper_bound=spacing_m)[0].min() < spacing_m:
         warn(
+            "mesh_coarse",
             f"{campaign.path}: samples come nearer to the enclosure than its mesh is fine ({spacing_m:.3g} m). "
-            "Shrink the enclosure, or raise points_per_wavelength"
+            "Shrink the enclosure, or raise points_per_wavelength",
         )
     inner = None
     if isinstance(basis, SurfaceBasis) and _wants_love(options, kind):
@@ -197,7 +198,11 @@ def _love_poses(problem: Problem, basis: SurfaceBasis, spacing_m: float) -> Prob
         cause = "it is thinner than its mesh is fine"
     else:
         cause = "an open mesh has no inside"
-    warn(f"{problem.campaign.path}: Love's condition is not imposed on this enclosure, because {cause}")
+    warn(
+        "love_not_imposed",
+        f"{problem.campaign.path}: Love's condition is not imposed on this enclosure, because {cause}",
+        "note",
+    )
     return None
 
 

@@ -67,7 +67,10 @@ def fit_model(problem: Problem) -> xr.Dataset:
         [np.sqrt(each.misfit(found) / each.power) for each, found in zip(whole, coefficients, strict=True)]
     )
     if (fewest := min(each.count for each in whole)) < 2 * antennas:
-        warn(f"{campaign.path}: with {fewest} samples for {antennas} coefficients, a wrong model would not show")
+        warn(
+            "too_few_samples",
+            f"{campaign.path}: with {fewest} samples for {antennas} coefficients, a wrong model would not show",
+        )
 
     moments = [
         part.moments * column[:, None, None] for part, column in zip(parts.currents, coefficients.T, strict=True)

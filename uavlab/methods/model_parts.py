@@ -12,7 +12,7 @@ from ..geometry.radiators import dipoles_for_patterns
 from ..geometry.wires import port_currents, solver_memory
 from ..memory import require_memory
 from ..metadata import about
-from ..reporting import UavlabError, warn
+from ..reporting import UavlabError, short_path, warn
 from .problem import Problem
 
 
@@ -75,8 +75,9 @@ def _from_patterns(problem: Problem, template: Path) -> Parts:
         fitted, misfit = dipoles_for_patterns(patterns, problem.wavenumber, centre[2] if problem.ground else None)
         if misfit > 0.05:
             warn(
-                f"{paths[0]}: antenna {name} is modelled only to {20 * np.log10(misfit):.0f} "
-                "dB. Is the phase referred to it?"
+                "element_model",
+                f"{short_path(paths[0])}: antenna {name} is modelled only to {20 * np.log10(misfit):.0f} "
+                "dB. Is the phase referred to it?",
             )
         own = slice(len(fitted.positions) // (1 + problem.ground))  # the images follow
         parts.currents.append(Dipoles(centre + fitted.positions[own], fitted.moments[:, own]))

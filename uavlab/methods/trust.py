@@ -11,7 +11,7 @@ from ..formats.layout import read_layout
 from ..metadata import about
 from ..patterns.array import co_polar_angles
 from ..patterns.coverage import SECTORS_DEG, assess_coverage
-from ..reporting import collect_warnings, warn
+from ..reporting import collect_findings, short_path, warn
 from ..sources.selection import require_enclosure
 from .flight_checks import check_flights
 from .left_out import error_of_refit_db, left_out_rows, sample_error_db, with_prediction_error, with_residual
@@ -43,10 +43,12 @@ def checked_fit(method: Method, problem: Problem, recorded: xr.Dataset) -> xr.Da
     if is_unexplained.any():
         poor = sources.isel(port=is_unexplained)
         warn(
+            "unexplained",
             f"{campaign.path}: {method.subject} not explain port {', '.join(poor['port'].values)} (residual "
-            f"{poor['residual_db'].max():.1f} dB). {method.advice}"
+            f"{poor['residual_db'].max():.1f} dB). {method.advice}",
+            "poor",
         )
-    with collect_warnings() as causes:
+    with collect_findings() as causes:
         if sources["residual_db"].median() > _SUSPICIOUS_DB or (has_phase and is_sign_in_doubt(campaign, recorded)):
             problem.progress("Looking for the cause of the misfit", 0.0)
             check_flights(campaign, recorded)
@@ -54,9 +56,10 @@ def checked_fit(method: Method, problem: Problem, recorded: xr.Dataset) -> xr.Da
     if is_unpredicted.any() and not causes:
         poor = sources.isel(port=is_unpredicted)
         warn(
+            "unconfirmed",
             f"{campaign.path}: stretches of track that are left out of the fit are predicted only to "
             f"{poor['prediction_error_db'].max():.1f} dB for port {', '.join(poor['port'].values)}, so the samples "
-            "do not confirm the pattern. Denser samples, or a tighter enclosure, would show whether it is right"
+            "do not confirm the pattern. Denser samples, or a tighter enclosure, would show whether it is right",
         )
     return sources
 
@@ -80,19 +83,24 @@ def with_coverage(sources: xr.Dataset, problem: Problem) -> xr.Dataset:
         raise campaign.error("the scan lies beneath the enclosure; check its centre_m and the site's height")
     if coverage.validity_deg < 5:
         warn(
+            "narrow_scan",
             f"The scan barely reaches past the enclosure, so the far field is valid only "
-            f"within {coverage.validity_deg:.1f} degrees of boresight"
+            f"within {coverage.validity_deg:.1f} degrees of boresight",
+            "poor",
         )
     if np.any(coverage.edge_level_db > _EDGE_LEVEL_DB):
         warn(
+            "edge_level",
             f"The level at the scan's edge reaches {coverage.edge_level_db.max():.1f} dB of the "
             f"peak, where {_EDGE_LEVEL_DB:.0f} dB is the usual limit. Expect ripple towards the validity angle of "
-            f"{coverage.validity_deg:.1f} degrees, and an uncertain directivity"
+            f"{coverage.validity_deg:.1f} degrees, and an uncertain directivity",
+            "note",
         )
     if coverage.polarisation_ratio < _ONE_POLARISATION:
         warn(
+            "one_polarisation",
             "The probe saw only one polarisation, so the cross-polar pattern cannot be "
-            "trusted. Add a flight with the probe turned by 90 degrees"
+            "trusted. Add a flight with the probe turned by 90 degrees",
         )
     sources = sources.assign_coords(scan_azimuth_deg=SECTORS_DEG).assign(
         edge_level_db=("port", coverage.edge_level_db, {"units": "dB"}),
@@ -113,7 +121,7 @@ def with_layout(sources: xr.Dataset, campaign: Campaign) -> xr.Dataset:
     if path := campaign.antenna.layout:
         layout = read_layout(path)
         if absent := [port for port in ports if port not in layout["port"].values]:
-            warn(f"{path}: port {', '.join(absent)} is not in the layout")
+            warn("layout_mismatch", f"{short_path(path)}: port {', '.join(absent)} is not in the layout")
         layout = layout.reindex(port=ports, fill_value={"polarisation": "", "cluster": ""})
         positions, labels = layout["position_m"].values, layout["polarisation"].values
         placed = np.isfinite(positions[:, 0])
@@ -122,6 +130,9 @@ def with_layout(sources: xr.Dataset, campaign: Campaign) -> xr.Dataset:
             # A port's position is often its foot, so only its place on the map is compared.
             at_mid_height = np.column_stack([positions[:, :2], np.full(len(ports), enclosure.centre_m[2])])
             if outside := list(ports[placed & ~enclosure.contains(at_mid_height)]):
-                warn(f"{path}: port {', '.join(outside)} stands outside the enclosure of {campaign.path}")
+                warn(
+                    "outside_enclosure",
+                    f"{short_path(path)}: port {', '.join(outside)} stands outside the enclosure of {campaign.path}",
+                )
         sources = sources.assign(port_position_m=(("port", "xyz"), positions, {"units": "m"}))
     return sources.assign_coords(co_polar_deg=("port", co_polar_angles(sources, labels), {"units": "degree"}))

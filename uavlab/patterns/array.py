@@ -15,7 +15,7 @@ from ..geometry.directions import (
 )
 from ..levels import decibels
 from ..metadata import about, record
-from ..reporting import UavlabError, collect_warnings, warn
+from ..reporting import UavlabError, collect_findings, warn
 from ..sources.dataset import LINEAR, SIGMAS, draws_as_ports, has_error_bars, without_error_bars
 from .far_field import far_field, ludwig3, radiate
 from .gain import is_gain
@@ -75,22 +75,29 @@ def calibration(result: xr.Dataset, theta_deg: float | None = None, phi_deg: flo
     if theta_deg is None:
         theta_deg, own_phi_deg = map(float, spherical_angles(about(result).boresight))
         if phi_deg and theta_deg in (0, 180):
-            warn(f"phi_deg changes nothing at the boresight's theta of {theta_deg:g} degrees; give theta_deg too")
+            warn(
+                "setting_unused",
+                f"phi_deg changes nothing at the boresight's theta of {theta_deg:g} degrees; give theta_deg too",
+                "note",
+            )
         phi_deg = phi_deg or own_phi_deg
     pattern = ludwig3(far_field(without_error_bars(result), theta_deg, phi_deg))
     where = f"theta {theta_deg:g}, phi {phi_deg:g} degrees"
     if not pattern["valid"]:
-        warn(f"The direction {where} is beyond the validity angle of {about(result).validity_angle_deg:.1f} degrees")
+        warn(
+            "beyond_validity",
+            f"The direction {where} is beyond the validity angle of {about(result).validity_angle_deg:.1f} degrees",
+        )
     co, groups = pattern["co"].values, result["co_polar_deg"].values
     factors = _equalising_factors(co, groups)
     if not factors.any():
         raise UavlabError(f"no port has a co-polar field at {where}")
     typical = np.linalg.norm(radiate(result, _near_boresight(result)), axis=-1).mean(1)
     if pattern["valid"] and np.median(np.abs(co) / np.maximum(typical, 1e-300)) < 10 ** (_DEAD_DB / 20):
-        warn(f"The patterns have a null at {where}, so a calibration there is not to be trusted")
+        warn("calibration_null", f"The patterns have a null at {where}, so a calibration there is not to be trusted")
     if not factors.all():
         dead = ", ".join(result["port"].values[factors == 0])
-        warn(f"Port {dead} has almost no co-polar field at {where}, so its coefficient is zero")
+        warn("calibration_null", f"Port {dead} has almost no co-polar field at {where}, so its coefficient is zero")
     coords: dict[str, Any] = {"port": result["port"].values}
     if has_error_bars(result):
         drawn = ludwig3(far_field(draws_as_ports(result), theta_deg, phi_deg))["co"].values.reshape(len(co), -1)
@@ -138,7 +145,7 @@ def array_beam(result: xr.Dataset, theta_deg: float | None = None, phi_deg: floa
     >>> uavlab.array_beam(result, theta_deg=12, phi_deg=45)["port"].values.tolist()
     ['beam']
     """
-    with collect_warnings() as warnings:
+    with collect_findings() as findings:
         factors = calibration(result, theta_deg, phi_deg)
     groups = result["co_polar_deg"].values
     angles = np.unique(groups)
@@ -169,5 +176,5 @@ def array_beam(result: xr.Dataset, theta_deg: float | None = None, phi_deg: floa
         radiated = far_field(beam, beam["theta_deg"], beam["phi_deg"])
         beam = beam.assign({name: (radiated[name].dims, radiated[name].values, result[name].attrs) for name in SIGMAS})
     return record(
-        beam, "steered a beam to theta {theta_deg:g}, phi {phi_deg:g}".format(**factors.attrs), warnings=warnings
+        beam, "steered a beam to theta {theta_deg:g}, phi {phi_deg:g}".format(**factors.attrs), findings=findings
     )

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..geometry.directions import frame_about, spherical_angles, spherical_basis, unit
 from ..levels import decibels
 from ..metadata import about, record
-from ..reporting import UavlabError, collect_warnings, warn
+from ..reporting import UavlabError, collect_findings, warn
 from .alignment import Alignment, align
 from .array import array_beam
 from .evaluation import Field, Polarisation, evaluate, has_sources, is_flown, listed, port_names
@@ -77,19 +77,19 @@ def compare_patterns(
         else:
             raise UavlabError("an origin and axes describe a solver's file, and neither pattern is one")
     alignment = align(result, reference)
-    with collect_warnings() as warnings:
+    with collect_findings() as findings:
         for doubt in alignment.doubts:
-            warn(doubt)
+            warn("comparison", doubt)
         if unmatched := [
             port for port, scale in zip(alignment.ports, alignment.scales, strict=True) if np.isnan(scale)
         ]:
-            warn(f"Port {some_names(unmatched)} has no field in a direction that both patterns know")
+            warn("comparison", f"Port {some_names(unmatched)} has no field in a direction that both patterns know")
     compared = _measures(alignment).assign_attrs(
         _shared_attrs(result, reference),
         kind="comparison",
         assumptions="\n".join([*alignment.notes, *alignment.doubts]),
     )
-    return record(compared, "compared with a reference", warnings=warnings)
+    return record(compared, "compared with a reference", findings=findings)
 
 
 def _shared_attrs(first: xr.Dataset, reference: xr.Dataset) -> dict:
@@ -188,10 +188,10 @@ def overlay_patterns(
         raise UavlabError('give one or more other patterns, under labels other than "transformed"')
     without_bars = result.drop_dims("draw", errors="ignore")  # they are slow, and play no part in the alignment
     alignments = {label: align(without_bars, other) for label, other in others.items()}
-    with collect_warnings() as warnings:
+    with collect_findings() as findings:
         for label, alignment in alignments.items():
             for doubt in alignment.doubts:
-                warn(f"{label}: {doubt}")
+                warn("comparison", f"{label}: {doubt}")
     angles_deg, directions = _along_flight(alignments, flight) if flight else _along_plane(result, plane_deg)
     theta, phi = (each[None] for each in spherical_angles(directions))
 
@@ -222,7 +222,7 @@ def overlay_patterns(
     )
     cut_name = f"along {flight}" if flight else f"plane {plane_deg:g}°"
     overlay = overlay.assign_attrs(result.attrs, kind="overlay", cut=cut_name, assumptions="\n".join(assumptions))
-    return record(overlay, f"overlaid {', '.join(others)}", warnings=warnings)
+    return record(overlay, f"overlaid {', '.join(others)}", findings=findings)
 
 
 def _along_plane(result: xr.Dataset, plane_deg: float) -> tuple[np.ndarray, np.ndarray]:

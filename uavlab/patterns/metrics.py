@@ -140,8 +140,9 @@ def _main_beam_is_beyond(result: xr.Dataset, tops: np.ndarray, power: RadiatedPo
         is_beyond |= ~is_valid(result, steered)
     if is_beyond.any():
         warn(
+            "beyond_validity",
             f"The main beam of {_ports_named(result, is_beyond)} lies beyond the validity angle of "
-            f"{about(result).validity_angle_deg:.1f} degrees, so its figures are withheld. A wider scan would show it"
+            f"{about(result).validity_angle_deg:.1f} degrees, so its figures are withheld. A wider scan would show it",
         )
     return is_beyond
 
@@ -179,8 +180,10 @@ def _warn_if_undetermined(result: xr.Dataset, power: RadiatedPower) -> None:
         else "much of the power may go where the scan did not look"
     )
     warn(
+        "directivity_uncertain",
         f"The directivity of {which} is uncertain, and may be too high or too low: {cause}. That leaves up to "
-        f"{spread_db.max():.1f} dB open. Quote the bounds directivity_min_dbi and directivity_max_dbi"
+        f"{spread_db.max():.1f} dB open. Quote the bounds directivity_min_dbi and directivity_max_dbi",
+        "note",
     )
 
 

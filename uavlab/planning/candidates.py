@@ -62,7 +62,9 @@ def allowed_points(candidates: np.ndarray, obstacles: Obstacles) -> np.ndarray:
         raise obstacles.campaign.error("the clearance, the ceiling and the keep-out zones leave no room for this scan")
     if not allowed.all():
         warn(
-            f"The airspace closes {1 - allowed.mean():.1%} of the scan, so the pattern is less certain behind that part"
+            "airspace_closed",
+            f"The airspace closes {1 - allowed.mean():.1%} of the scan, so the pattern is less certain behind that "
+            "part",
         )
     return candidates[allowed]
 

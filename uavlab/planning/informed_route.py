@@ -56,14 +56,16 @@ def informed_route(problem: RouteProblem) -> Route:
 def _warn_if_missed(target_db: float, predicted_db: float, best_db: float) -> None:
     if best_db > target_db:
         warn(
+            "target_missed",
             f"No route on this surface reaches the target of {target_db:g} dB with this tracking and noise: even "
             f"lines half a wavelength apart leave {best_db:.0f} dB. This route is shaped for the noise alone, and "
-            f"leaves {predicted_db:.0f} dB. Track the drone better, add a reference antenna, or raise the target"
+            f"leaves {predicted_db:.0f} dB. Track the drone better, add a reference antenna, or raise the target",
         )
     elif predicted_db > target_db + _MISSED_BY_DB:
         warn(
+            "target_missed",
             f"This route leaves {predicted_db:.0f} dB, and misses the target of {target_db:g} dB. "
-            f"Lines half a wavelength apart would leave {best_db:.0f} dB"
+            f"Lines half a wavelength apart would leave {best_db:.0f} dB",
         )
 
 

@@ -9,7 +9,7 @@ from ..campaign.schema import Campaign, Flight
 from ..geometry.dipoles import Dipoles
 from ..geometry.frames import attitude_from_quaternion
 from ..metadata import about, record
-from ..reporting import collect_warnings
+from ..reporting import collect_findings
 from .flags import Flag, flag_names, is_flagged
 from .flight import FlightData, read_flight
 
@@ -26,7 +26,7 @@ def align_flights(campaign: Campaign, flights: Sequence[Flight]) -> xr.Dataset:
         )
         raise campaign.error(f"the flights are at several frequencies, so choose those of one: {groups}")
     ports = list(dict.fromkeys(channel.port for flight in flights for channel in flight.channels))
-    with collect_warnings() as warnings:
+    with collect_findings() as findings:
         read = [read_flight(campaign, flight) for flight in flights]
     blocks = [
         block
@@ -59,7 +59,7 @@ def align_flights(campaign: Campaign, flights: Sequence[Flight]) -> xr.Dataset:
     return record(
         dataset,
         f"aligned {', '.join(flight.name for flight in flights)}",
-        warnings=warnings,
+        findings=findings,
         checksums=campaign.checksums([campaign.path, *(path for data in read for path in data.files)]),
     )
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.ndimage import correlate1d, maximum_filter1d
 
 from ..formats.receivers.recording import Recording
-from ..reporting import warn
+from ..reporting import short_path, warn
 from .flags import Flag, is_flagged
 
 _SIDE = 6
@@ -54,7 +54,11 @@ def without_gain_steps(recording: Recording, *, is_locked: bool) -> Recording:
         )
     if found:
         listed = found if len(found) <= 5 else [*found[:5], "..."]
-        warn(f"{recording.files[0]}: {len(found)} gain step(s) removed: {'; '.join(listed)}")
+        warn(
+            "receiver_range_step",
+            f"{short_path(recording.files[0])}: {len(found)} gain step(s) removed: {'; '.join(listed)}",
+            "note",
+        )
     return replace(recording, values=values, flags=flags)
 
 

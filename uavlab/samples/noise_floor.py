@@ -7,7 +7,7 @@ import numpy as np
 from ..campaign.schema import Flight
 from ..formats.receivers.recording import CLEAR_OF_NOISE_DB, Recording
 from ..levels import decibels
-from ..reporting import warn
+from ..reporting import short_path, warn
 
 _WORTH_A_WARNING = 0.02
 _FEWEST_LEVELS = 100
@@ -34,8 +34,10 @@ def without_noise_floor(
         recording = replace(recording, values=np.sqrt(np.maximum(powers - floor, least)).astype(np.complex64))
     if in_noise.mean() > _WORTH_A_WARNING:
         warn(
-            f"{recording.files[0]}: {in_noise.sum():,} of {in_noise.size:,} levels are lost in the receiver's noise. "
-            "They are flagged low_signal, and are only upper limits: the pattern there is below the noise floor"
+            "noise_floor",
+            f"{short_path(recording.files[0])}: {in_noise.sum():,} of {in_noise.size:,} levels are lost in the "
+            "receiver's noise. They are flagged low_signal, and are only upper limits: the pattern there is below "
+            "the noise floor",
         )
     return recording, in_noise
 
@@ -53,8 +55,9 @@ def _suspect_floor(recording: Recording, flight: Flight, positions_m: np.ndarray
         bottom, low, high, top = np.quantile(levels, [0.01, 0.08, 0.15, 0.99], weights=weights, method="inverted_cdf")
         if high - bottom < 1 and top - bottom > 10:
             warn(
-                f"{recording.files[0]}: the lowest levels of channel {channel.name} pile up at {low:.1f} dB, as on a "
-                "noise floor. If the receiver reads that with the transmitter off, set the flight's noise_floor_db "
-                "to it; otherwise its noise is mapped as sidelobes"
+                "noise_floor",
+                f"{short_path(recording.files[0])}: the lowest levels of channel {channel.name} pile up at {low:.1f} "
+                "dB, as on a noise floor. If the receiver reads that with the transmitter off, set the flight's "
+                "noise_floor_db to it; otherwise its noise is mapped as sidelobes",
             )
             return

@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..campaign.schema import Campaign, Reference
 from ..metadata import about, record
-from ..reporting import collect_warnings, warn
+from ..reporting import collect_findings, short_path, warn
 from .dataset import names_in
 from .flags import Flag, is_flagged, usable
 from .response import expected_response
@@ -49,7 +49,7 @@ def remove_drift(samples: xr.Dataset, campaign: Campaign, references: list[Refer
         raise campaign.error("the recordings hold power alone, so there is no phase to reconstruct")
     if about(samples).phase == "coherent":
         return samples
-    with collect_warnings() as warnings:
+    with collect_findings() as findings:
         found = reference_phase(samples, campaign, references)
         _report_lost(campaign, samples, np.isnan(found.drift))
     weight = samples.variables["weight"]
@@ -60,7 +60,7 @@ def remove_drift(samples: xr.Dataset, campaign: Campaign, references: list[Refer
     return record(
         coherent,
         f"reconstructed the phase from {', '.join(ports)}",
-        warnings=warnings,
+        findings=findings,
         checksums=campaign.checksums(each.pattern for each in references or campaign.references if each.port in ports),
     )
 
@@ -146,8 +146,9 @@ def _working_references(campaign: Campaign, references: list[Reference], misfits
     for reference, misfit, works in zip(references, misfits, working, strict=True):
         if misfit > 0.2:
             warn(
-                f"{reference.pattern}: the level at reference {reference.port} departs from this pattern by "
-                f"{misfit:.0%}{'' if works else ', so it is not used'}. Check its channel, position and pattern"
+                "reference_pattern",
+                f"{short_path(reference.pattern)}: the level at reference {reference.port} departs from this pattern "
+                f"by {misfit:.0%}{'' if works else ', so it is not used'}. Check its channel, position and pattern",
             )
     return working
 
@@ -167,9 +168,10 @@ def _chain_phases(
         spreads[index] = scatter / abs(sums.sum()) if sums.any() else np.pi
         if spreads[index] > np.radians(3):
             warn(
+                "reference_weak",
                 f"{campaign.path}: the phase between references {references[first].port} and "
                 f"{references[index].port} is known only to {np.degrees(spreads[index]):.0f} degrees, "
-                "because they seldom have a signal together"
+                "because they seldom have a signal together",
             )
         combined = combined + votes[:, index] * np.exp(-1j * phases[index])
     return phases, spreads
@@ -186,9 +188,13 @@ def _report_lost(campaign: Campaign, samples: xr.Dataset, lost: np.ndarray) -> N
         rows = scanning & (flights == name)
         share, silent_share = lost[rows].mean(), is_silent[rows].mean()
         if share > 0.1 and silent_share > share / 2:
-            warn(f"{campaign.path}: {silent_share:.0%} of flight {name} has no signal on any channel, and is left out")
+            warn(
+                "no_signal",
+                f"{campaign.path}: {silent_share:.0%} of flight {name} has no signal on any channel, and is left out",
+            )
         elif share > 0.1:
             warn(
+                "reference_weak",
                 f"{campaign.path}: {share:.0%} of flight {name} has too weak a reference signal to give the "
-                "phase, and is left out. A reference polarised like the probe would keep it"
+                "phase, and is left out. A reference polarised like the probe would keep it",
             )

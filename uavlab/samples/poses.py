@@ -13,7 +13,7 @@ from ..formats.logs.log import FIXES, FRAMES, Attitudes, Log, LogOptions, Positi
 from ..formats.times import DAY_S, describe_span
 from ..geometry.frames import attitude_from_euler, local_from_geodetic
 from ..geometry.paths import interpolate_rows
-from ..reporting import UavlabError, warn
+from ..reporting import UavlabError, short_path, warn
 from .flags import motion_flags
 from .interpolation import interpolate_attitudes, interpolate_positions, rising
 from .shared_logs import read_once
@@ -56,8 +56,10 @@ def local_track(log: Log, campaign: Campaign, flight: Flight) -> tuple[Positions
             raise UavlabError(f"{path}: no position reaches min_fix {flight.min_fix}; the best is {FIXES[fixes.max()]}")
         if flight.min_fix is None and len(fixes) and (share := np.mean(fixes < FIXES.index("fixed"))) > 0.05:
             warn(
-                f"{path}: {share:.0%} of the positions are not RTK fixed, and may be off by decimetres or metres. "
-                'Set min_fix to "fixed" to leave them out, or to "3d" to accept them'
+                "no_rtk_fix",
+                f"{short_path(path)}: {share:.0%} of the positions are not RTK fixed, and may be off by decimetres or "
+                "metres. "
+                'Set min_fix to "fixed" to leave them out, or to "3d" to accept them',
             )
     if not known.any():
         raise UavlabError(f"{path}: no row has a position")
@@ -180,7 +182,10 @@ def poses_at(times_s: np.ndarray, recorded: Path, campaign: Campaign, flight: Fl
     if not covered.any():
         raise UavlabError(f"{log.path}: every sample of {recorded} falls in a gap of the log")
     if covered.mean() < 0.9:
-        warn(f"{log.path}: {1 - covered.mean():.0%} of the samples have no pose, and are left out: {spans}")
+        warn(
+            "no_pose",
+            f"{short_path(log.path)}: {1 - covered.mean():.0%} of the samples have no pose, and are left out: {spans}",
+        )
     motion = _motion_at(times_s, log_s, logged, rotations[len(times_s) :])
     accuracy_m = interpolate_rows(times_s, log_s, track.accuracy_m[rows])
     accuracy_m[~covered] = np.nan

@@ -9,7 +9,7 @@ from ..formats.receivers.format import Request
 from ..formats.receivers.reading import read_receiver
 from ..formats.receivers.recording import Recording
 from ..formats.receivers.stream import Stream
-from ..reporting import warn
+from ..reporting import short_path, warn
 from .gain_steps import without_gain_steps
 from .tone import ToneSearch, reduce_stream
 
@@ -27,7 +27,11 @@ def read_recording(path: Path, flight: Flight, frequency_hz: float, *, may_drift
         found = _reduced(found, flight, may_drift) if is_raw else found.whole()
     for stated in found.frequencies_hz:
         if abs(stated / frequency_hz - 1) > 0.01:
-            warn(f"{path}: recorded at {stated / 1e6:g} MHz, but the campaign says {frequency_hz / 1e6:g} MHz")
+            warn(
+                "frequency_mismatch",
+                f"{short_path(path)}: recorded at {stated / 1e6:g} MHz, but the campaign says {frequency_hz / 1e6:g} "
+                "MHz",
+            )
     return found
 
 
@@ -40,8 +44,10 @@ def _reduced(stream: Stream, flight: Flight, may_drift: bool) -> Recording:
         return stream.whole()
     if not (is_locked or may_drift):
         warn(
-            f"{stream.files[0]}: the tone was tracked, so its phase drifts, but the campaign has no [[reference]]. "
-            "If transmitter and receiver are locked, give the flight's tone_offset_hz, and else coherent = false"
+            "phase_unlocked",
+            f"{short_path(stream.files[0])}: the tone was tracked, so its phase drifts, but the campaign has no "
+            "[[reference]]. If transmitter and receiver are locked, give the flight's tone_offset_hz, and else "
+            "coherent = false",
         )
     return mended
 

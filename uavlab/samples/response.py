@@ -10,7 +10,7 @@ from ..geometry.paths import bin_starts, leg_lengths
 from ..geometry.pattern import Pattern
 from ..geometry.radiators import dipoles_for_pattern
 from ..metadata import about
-from ..reporting import UavlabError, warn
+from ..reporting import UavlabError, short_path, warn
 from .dataset import probes_of, rotations_of
 from .flags import usable
 
@@ -119,8 +119,9 @@ def _field_model(
         rest_size = rest.fresnel_range(wavenumber) / range_m * rest_share
         if min(size, rest_size) > _SERIES_FAILS:
             warn(
-                f"{reference.pattern}: the drone is too near for this pattern, so the phase from reference "
-                f"{reference.port} is rough. Is the pattern's phase referred to position_m?"
+                "reference_pattern",
+                f"{short_path(reference.pattern)}: the drone is too near for this pattern, so the phase from reference "
+                f"{reference.port} is rough. Is the pattern's phase referred to position_m?",
             )
         if rest_size < size / 2:
             return dipoles, rest
@@ -141,4 +142,4 @@ def _check_reach(
     )
     if share > 0.05:
         raise UavlabError(message)
-    warn(f"{message}. It gives no phase there")
+    warn("reference_pattern", f"{message}. It gives no phase there")

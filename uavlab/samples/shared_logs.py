@@ -8,10 +8,10 @@ from pathlib import Path
 from ..campaign.schema import Flight
 from ..formats.logs.log import Log, LogOptions
 from ..formats.logs.reading import read_log
-from ..reporting import collect_warnings, warn
+from ..reporting import Finding, collect_findings, issue
 
-Logs = dict[str, tuple[Log, list[str]]]
-"""Each log and its reader's warnings, by its path and the options with which it was read."""
+Logs = dict[str, tuple[Log, list[Finding]]]
+"""Each log and its reader's findings, by its path and the options with which it was read."""
 
 _OF_THE_RECORDING = {
     *("name", "rf", "through", "plan", "frequency_hz", "weight", "channels", "full_scale", "noise_floor_db"),
@@ -43,9 +43,9 @@ def read_once(path: Path, options: LogOptions) -> Log:
     if (logs := _logs.get()) is None:
         return read_log(path, options)
     if (key := f"{path} {options}") in logs:
-        for message in logs[key][1]:
-            warn(message)
+        for finding in logs[key][1]:
+            issue(finding)
     else:
-        with collect_warnings() as warnings:
-            logs[key] = read_log(path, options), warnings
+        with collect_findings() as findings:
+            logs[key] = read_log(path, options), findings
     return logs[key][0]

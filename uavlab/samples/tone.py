@@ -14,7 +14,7 @@ from ..formats.limits import require_within
 from ..formats.receivers.recording import Recording
 from ..formats.receivers.stream import Run, Stream, to_complex
 from ..memory import require_memory
-from ..reporting import UavlabError, warn
+from ..reporting import UavlabError, short_path, warn
 from .flags import ABSURD, Flag, is_flagged, reaches_full_scale
 
 _CHUNK_VALUES = 2**20
@@ -70,7 +70,7 @@ def reduce_stream(stream: Stream, search: ToneSearch) -> Recording:
         (Flag.MISSING, "have lost packets"),
     ):
         if (share := np.mean(is_flagged(flags, flag), axis=0).max()) > 0.05:
-            warn(f"{path}: {share:.0%} of a channel's frames {cause}, and are left out")
+            warn("tone_lost", f"{short_path(path)}: {share:.0%} of a channel's frames {cause}, and are left out")
     return Recording(
         stream.files, np.concatenate(times), values, True, None, stream.frequencies_hz, flags, noise, offsets_hz
     )

@@ -10,7 +10,7 @@ from ..campaign.schema import Campaign
 from ..kernels.threads import serial_blas
 from ..metadata import about, record
 from ..methods.flight_checks import REACH_S, check_flight
-from ..reporting import Progress, collect_warnings, no_progress, silenced, warn
+from ..reporting import Progress, collect_findings, no_progress, silenced, warn
 from ..samples.dataset import align_flights, names_in
 from ..samples.flags import usable
 from ..samples.outliers import outlier_flags
@@ -134,20 +134,20 @@ def with_corrections(stated: Campaign, calibration: Calibration, keep: Sequence[
     """The corrected, coherent samples with their report. Faults that the user should mend get a warning each."""
     campaign, samples, fitted = calibration.campaign, calibration.samples, calibration.fitted
     if fitted is None:
-        tables, findings = not_calibrated(samples, campaign, calibration.reason)
+        tables, told = not_calibrated(samples, campaign, calibration.reason)
     else:
-        tables, findings = report(fitted, samples, campaign, stated)
-    with collect_warnings() as warnings:
-        for finding in findings:
+        tables, told = report(fitted, samples, campaign, stated)
+    with collect_findings() as findings:
+        for finding in told:
             if finding.is_fault:
-                warn(f"{stated.path}: {finding.sentence}" + " (corrected)" * finding.is_corrected)
+                warn(finding.code, f"{stated.path}: {finding.sentence}" + " (corrected)" * finding.is_corrected)
         if fitted is not None:
             samples = fitted.corrections.apply(samples, campaign)
         if fitted is not None and is_unlocked(samples) and not fitted.confirms_references:
             samples = _with_fitted_phase(samples, with_references_moved(campaign, tables), fitted, keep)
         elif about(samples).phase == "drifting":
             samples = coherent_as_logged(samples, campaign, keep)
-    return record(with_report(samples, tables, findings), "self-calibrated", warnings=warnings)
+    return record(with_report(samples, tables, told), "self-calibrated", findings=findings)
 
 
 def with_report(samples: xr.Dataset, tables: xr.Dataset, findings: Sequence[Finding]) -> xr.Dataset:
@@ -174,14 +174,14 @@ def _with_fitted_phase(corrected: xr.Dataset, campaign: Campaign, fitted: Fitted
     channels = corrected.sel(port=fitted.corrections.channels)
     valid = valid_values(channels, [*keep, *_IN_THE_AIR])
     coherent = without_phase(corrected, phase_of_every_sample(channels, valid, fitted.rows, fitted.phase))
-    with collect_warnings() as warnings:
+    with collect_findings() as findings:
         if campaign.references:
             some = corrected.isel(sample=fitted.rows.indices)
             coherent = coherent.assign(reference_phase(some, campaign).chains.data_vars)
         else:
-            warn(f"{campaign.path}: {ROUGH_PHASE}")
+            warn("shared_phase", f"{campaign.path}: {ROUGH_PHASE}")
     checksums = campaign.checksums(each.pattern for each in campaign.references)
-    return record(coherent, "fitted the transmitter's phase to all channels", warnings=warnings, checksums=checksums)
+    return record(coherent, "fitted the transmitter's phase to all channels", findings=findings, checksums=checksums)
 
 
 def _with_outliers(samples: xr.Dataset, slow: np.ndarray) -> xr.Dataset:

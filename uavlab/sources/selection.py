@@ -35,11 +35,16 @@ def select(samples: xr.Dataset, campaign: Campaign, keep: Sequence[str]) -> tupl
         raise campaign.error(f"fewer than {_FEWEST_SAMPLES} samples can be used ({_reasons(samples)})")
     for port in samples["port"].values[~alive]:
         warn(
-            f"{campaign.path}: port {port} has no usable signal, and is left out ({_reasons(samples.sel(port=[port]))})"
+            "port_dead",
+            f"{campaign.path}: port {port} has no usable signal, and is left out "
+            f"({_reasons(samples.sel(port=[port]))})",
         )
     rows = valid[:, alive].any(1)
     if rows.mean() < 0.6:
-        warn(f"{campaign.path}: {1 - rows.mean():.0%} of the samples are left out ({_reasons(samples)})")
+        warn(
+            "samples_left_out",
+            f"{campaign.path}: {1 - rows.mean():.0%} of the samples are left out ({_reasons(samples)})",
+        )
     samples, valid = samples.isel(sample=np.flatnonzero(rows)), valid[rows]
     if not alive.all():
         samples, valid = samples.isel(port=alive), valid[:, alive]
@@ -48,8 +53,9 @@ def select(samples: xr.Dataset, campaign: Campaign, keep: Sequence[str]) -> tupl
     for port, share, is_clipped in zip(samples["port"].values, valid.mean(0), clipped, strict=True):
         if share < 0.8 or is_clipped:
             warn(
+                "samples_left_out",
                 f"{campaign.path}: port {port} lacks {1 - share:.0%} of the samples, so its pattern deserves "
-                f"less trust ({_reasons(samples.sel(port=[port]))})"
+                f"less trust ({_reasons(samples.sel(port=[port]))})",
             )
     return samples, valid
 

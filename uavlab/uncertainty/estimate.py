@@ -33,7 +33,7 @@ def with_error_bars(result: xr.Dataset, problem: Problem, coherent: xr.Dataset, 
             is_layout = about(result).basis == "layout"
             fit = LayoutFit(problem) if is_layout else EnclosureFit(problem, result, uses_phase=uses_phase)
     except UavlabError as error:
-        warn(f"The result has no error bars. {error}")
+        warn("no_error_bars", f"The result has no error bars. {error}")
         return result
     problem.progress(_STAGE, 0.3)
     with silenced():

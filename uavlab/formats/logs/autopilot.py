@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...reporting import UavlabError, warn
+from ...reporting import UavlabError, short_path, warn
 from .log import FIXES, Datum, Positions
 
 
@@ -64,7 +64,10 @@ def parameters_in(arrays: dict[str, np.ndarray]) -> dict[str, float]:
 
 def warn_if_damaged(path: Path, arrays: dict[str, np.ndarray]) -> None:
     if arrays["damaged"]:
-        warn(f"{path}: the log is cut short or damaged, as by a loss of power. What it holds is used")
+        warn(
+            "file_cut_short",
+            f"{short_path(path)}: the log is cut short or damaged, as by a loss of power. What it holds is used",
+        )
 
 
 def autopilot_fixes(fix_types: np.ndarray) -> np.ndarray:
@@ -75,8 +78,10 @@ def autopilot_fixes(fix_types: np.ndarray) -> np.ndarray:
 def rover_fixes(path: Path, fixes: np.ndarray) -> np.ndarray:
     """The fixes of a moving baseline's rover, in a log that lacks those of its base."""
     warn(
-        f"{path}: the only receiver with a fix is the rover of a moving baseline. It is fixed only against the "
-        "other antenna on the drone, whose own fix is not logged, so its positions count as plain 3-D fixes"
+        "no_rtk_fix",
+        f"{short_path(path)}: the only receiver with a fix is the rover of a moving baseline. It is fixed only "
+        "against the other antenna on the drone, whose own fix is not logged, so its positions count as plain 3-D "
+        "fixes",
     )
     return np.minimum(fixes, FIXES.index("3d"))
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ...memory import require_memory
-from ...reporting import UavlabError, warn
+from ...reporting import UavlabError, short_path, warn
 from ..assumptions import assume
 from ..files import Head, read_text, require_file
 from ..times import DAY_S
@@ -61,7 +61,11 @@ def _parsed(path: Path) -> tuple[dict[str, np.ndarray], dict[str, int]]:
         except (ValueError, IndexError, KeyError, OverflowError):
             damaged += 1
     if damaged:
-        warn(f"{path}: {damaged:,} sentence(s) are cut short or damaged, and are left out")
+        warn(
+            "row_left_out",
+            f"{short_path(path)}: {damaged:,} sentence(s) are cut short or damaged, and are left out",
+            "note",
+        )
     arrays = {kind: np.array(rows[kind], float).reshape(-1, 2 + width) for kind, (_, width) in _PARSERS.items()}
     return arrays, dict(Counter(kind for _, kind, _ in sentences))
 

@@ -8,7 +8,7 @@ import numpy as np
 import pymap3d
 
 from ...geometry.frames import geodetic_from_local
-from ...reporting import UavlabError, warn
+from ...reporting import UavlabError, short_path, warn
 from ..assumptions import assume
 from ..files import Head, read_text
 from ..limits import require_within
@@ -40,9 +40,17 @@ def _read(path: Path, options: LogOptions) -> Log:
     numbered = [(number, cells) for number, cells in numbered if cells[0] and not cells[0].startswith("%")]
     require_within(path, len(numbered), "rows")
     if len(numbered) > 2 and len(numbered[0][1]) < len(numbered[1][1]):  # a stream that was joined within a row
-        warn(f"{path}, line {numbered.pop(0)[0]}: the first row lacks its start, and is left out")
+        warn(
+            "row_left_out",
+            f"{short_path(path)}, line {numbered.pop(0)[0]}: the first row lacks its start, and is left out",
+            "note",
+        )
     if len(numbered) > 1 and len(numbered[-1][1]) < len(numbered[0][1]):
-        warn(f"{path}, line {numbered.pop()[0]}: the last row is cut short, and is left out")
+        warn(
+            "file_cut_short",
+            f"{short_path(path)}, line {numbered.pop()[0]}: the last row is cut short, and is left out",
+            "note",
+        )
     if not numbered:
         raise UavlabError(f"{path}: this RTKLIB solution has no position")
     header = _HEADER.search(text)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ...geometry.frames import attitude_from_ned_quaternion, attitude_from_quaternion
-from ...reporting import UavlabError, warn
+from ...reporting import UavlabError, short_path, warn
 from ..arrays import read_columns
 from ..assumptions import assume
 from ..spellings import plain
@@ -58,9 +58,13 @@ def local_positions(table: Table) -> np.ndarray | None:
     _refuse_north_east_down(table)
     positions = np.column_stack([table.measure(axis, "m") for axis in axes]) * [1, 1, -1 if is_down else 1]
     if "" in units:
-        warn(f"{table.path}: the position's columns state no unit, and are taken as metres")
+        warn("unit_assumed", f"{short_path(table.path)}: the position's columns state no unit, and are taken as metres")
     if ("" in units or "z_m" in table.mapped) and not is_down and np.mean(positions[:, 2] < -1) > 0.5:
-        warn(f"{table.path}: z is mostly negative, as in an autopilot's north-east-down, but it must point up")
+        warn(
+            "axes_assumed",
+            f"{short_path(table.path)}: z is mostly negative, as in an autopilot's north-east-down, but it must point "
+            "up",
+        )
     assume(table.path, units=f"positions in {_listed(units, 'm')}", frame="down is turned into up" * is_down)
     return _in_range(table, positions, LOCAL)
 
@@ -91,7 +95,7 @@ def _positions(table: Table, times_s: np.ndarray) -> Positions | None:
         local = local_positions(table)
         return None if local is None else Positions(times_s, local, "local", None, _accuracy(table))
     if not units[2]:
-        warn(f"{table.path}: the height's column states no unit, and is taken as metres")
+        warn("unit_assumed", f"{short_path(table.path)}: the height's column states no unit, and is taken as metres")
     assume(
         table.path, units=f"latitude and longitude in {_listed(units[:2], 'deg')}; heights in {_listed(units[2:], 'm')}"
     )

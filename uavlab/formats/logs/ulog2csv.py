@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...reporting import UavlabError, warn
+from ...reporting import UavlabError, short_path, warn
 from ..assumptions import assume
 from ..files import Head, read_head
 from ..table import read_table
@@ -101,8 +101,10 @@ def _from_local(path: Path, topic: Message) -> tuple[np.ndarray, Datum]:
             "that was. Rewrite them as x_m,y_m,z_m: east, north and up from the site's origin"
         )
     warn(
-        f"{path}: x, y and z are the autopilot's north-east-down estimate, and are placed by its ref_lat, ref_lon and "
-        "ref_alt. Its height may follow the barometer: the export of the GNSS topic has the receiver's own"
+        "height_source",
+        f"{short_path(path)}: x, y and z are the autopilot's north-east-down estimate, and are placed by its ref_lat, "
+        "ref_lon and ref_alt. Its height may follow the barometer: the export of the GNSS topic has the receiver's "
+        "own",
     )
     assume(path, frame="x, y and z are north-east-down from ref_lat, ref_lon and ref_alt")
     arc, bearing, start = np.hypot(north, east) / _EARTH_RADIUS_M, np.arctan2(east, north), np.radians(latitude)

@@ -85,5 +85,7 @@ def read_pattern_file(
         )
     unstated = Unstated(frequency_hz, co_polar_deg)
     if doubt := block.doubt(unstated):
-        warn(f"{path.with_name(f'*{path.suffix}')}: {doubt}")  # once for the hundreds of files of an array
+        warn(
+            "pattern_file", f"{path.with_name(f'*{path.suffix}')}: {doubt}"
+        )  # once for the hundreds of files of an array
     return block.read(unstated)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...reporting import UavlabError, warn
+from ...reporting import UavlabError, short_path, warn
 from ..assumptions import assume
 from ..table import Table
 from ..units import looks_linear
@@ -84,7 +84,11 @@ def _channel(table: Table, name: str, form: tuple[str, ...]) -> np.ndarray:
         return amplitudes * np.exp(1j * phases)
     known = phases[np.isfinite(phases)]
     if len(known) > 20 and np.abs(known).max() < 6.3 and np.abs(np.diff(known)).max() > 5:
-        warn(f"{table.path}: column {columns[1]} wraps round as radians do. If it holds them, end it in _rad")
+        warn(
+            "unit_assumed",
+            f"{short_path(table.path)}: column {columns[1]} wraps round as radians do. If it holds them, end it in "
+            "_rad",
+        )
     return amplitudes * np.exp(1j * np.radians(phases))
 
 
@@ -100,7 +104,8 @@ def _amplitudes(table: Table, column: str, levels: np.ndarray) -> np.ndarray:
         return levels
     if looks_linear(levels):
         warn(
-            f"{table.path}: column {column} is read as decibels, but its values look linear. "
-            "If they are powers, end its heading in _mw"
+            "unit_assumed",
+            f"{short_path(table.path)}: column {column} is read as decibels, but its values look linear. "
+            "If they are powers, end its heading in _mw",
         )
     return 10 ** (levels / 20)

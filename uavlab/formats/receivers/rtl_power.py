@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...memory import require_memory
-from ...reporting import UavlabError, warn
+from ...reporting import UavlabError, short_path, warn
 from ..assumptions import assume
 from ..files import read_head, read_text
 from ..limits import require_within
@@ -38,7 +38,11 @@ def _sweeps(path: Path, date_order: DateOrder = None) -> tuple[np.ndarray, np.nd
     lines = _hop_lines(text)
     require_within(path, len(lines), "rows")
     if len(lines) > 1 and not text.endswith("\n") and _is_cut_short(lines[-1][1], lines[0][1]):
-        warn(f"{path}, line {lines.pop()[0]}: the last row is cut short, and is left out")
+        warn(
+            "file_cut_short",
+            f"{short_path(path)}, line {lines.pop()[0]}: the last row is cut short, and is left out",
+            "note",
+        )
     starts: list[tuple[int, str]] = []
     sweeps: list[dict[_Hop, np.ndarray]] = []
     widths: dict[_Hop, int] = {}

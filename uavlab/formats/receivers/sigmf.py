@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...reporting import UavlabError, warn
+from ...reporting import UavlabError, short_path, warn
 from ..files import atomic_write
 from ..times import describe_span, format_utc, span_of
 from .format import ReceiverFormat, Summary
@@ -44,7 +44,7 @@ def stream_of(path: Path, recordings: list[StoredRecording], channel_count: int)
     assert rate_hz
     counts = np.array([each.counts for each in recordings])
     if np.ptp(counts, axis=0).any():
-        warn(f"{path}: its recordings differ in length, and are all cut to the shortest")
+        warn("file_cut_short", f"{short_path(path)}: its recordings differ in length, and are all cut to the shortest")
 
     def read(capture: int, start: int, stop: int) -> np.ndarray:
         parts = [each.read(capture, start, stop) for each in recordings]

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from ...reporting import UavlabError, warn
+from ...reporting import UavlabError, short_path, warn
 from ..assumptions import assume
 from ..files import read_text, require_file
 from ..limits import require_within
@@ -123,11 +123,15 @@ def describe_stored(
     if rows <= starts[0]:
         raise UavlabError(f"{data_path}: the file is cut off before its first capture begins")
     if rows <= starts[-1]:
-        warn(f"{data_path}: the file is cut off before its last capture begins. What it holds is used")
+        warn(
+            "file_cut_short",
+            f"{short_path(data_path)}: the file is cut off before its last capture begins. What it holds is used",
+        )
     elif left_over:
         warn(
-            f"{data_path}: the last {left_over} bytes do not fill a sample of {header.num_channels} channels, and are "
-            "left out. The file was cut short, or its channel count or data type is wrong"
+            "file_cut_short",
+            f"{short_path(data_path)}: the last {left_over} bytes do not fill a sample of {header.num_channels} "
+            "channels, and are left out. The file was cut short, or its channel count or data type is wrong",
         )
     starts_s = _capture_times(path, captures, header.sample_rate) if header.sample_rate else []
     assume(

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...memory import require_memory
-from ...reporting import UavlabError, warn
+from ...reporting import UavlabError, short_path, warn
 from .. import arrays, hdf5
 from ..assumptions import assume
 from ..limits import require_within
@@ -84,7 +84,7 @@ def describe_file(path: Path) -> TileFile:
     ):
         raise UavlabError(f"{path}: the data's shape {tuple(shape)} does not fit the attributes, or the file is empty")
     if (held := min(shape[0], stamps[0]) // block_rows) < blocks:
-        warn(f"{path}: the file holds {held:,} of the {blocks:,} blocks that it promises")
+        warn("file_cut_short", f"{short_path(path)}: the file holds {held:,} of the {blocks:,} blocks that it promises")
     with hdf5.opened(path) as file:
         dtype = file[_DATA].dtype
         has_phase = dtype.names is not None
@@ -125,10 +125,17 @@ def _continued(earlier: list[TileFile], file: TileFile) -> TileFile:
     for first in (before, earlier[0]):
         passed = before.starts_s[-1] + block_s - first.starts_s[0]
         if abs(late - passed) <= cadence / 2:
-            warn(f"{file.path}: the writer shifted this partition's times by {passed:.4f} s, which is undone")
+            warn(
+                "times_corrected",
+                f"{short_path(file.path)}: the writer shifted this partition's times by {passed:.4f} s, which is "
+                "undone",
+                "note",
+            )
             return replace(file, starts_s=file.starts_s - passed)
     warn(
-        f"{file.path}: this partition starts {late:.3f} s later than the one before it leads to expect. Check its times"
+        "times_doubtful",
+        f"{short_path(file.path)}: this partition starts {late:.3f} s later than the one before it leads to expect. "
+        "Check its times",
     )
     return file
 
