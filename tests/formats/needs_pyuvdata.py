@@ -5,13 +5,14 @@ pyuvdata needs an older numba than the other tests use, so pytest collects this 
 """
 
 import closed_form as exact
-import format_samples as sample
 import numpy as np
+import pattern_samples as sample
 import pytest
 import pyuvdata
 import xarray as xr
 from conftest import assert_survives_damage
-from test_formats import assert_is_limited, pattern_error_db
+from test_formats import assert_is_limited
+from test_pattern_contract import pattern_error_db
 
 import uavlab
 

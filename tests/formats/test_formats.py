@@ -1,9 +1,8 @@
-"""One contract for every member of the three registries of formats. A member without a sample here fails."""
+"""One contract for every member of the registries of logs and recordings. A member without a sample here fails."""
 
 import re
 import tomllib
 
-import closed_form as exact
 import format_samples as sample
 import numpy as np
 import pytest
@@ -13,7 +12,6 @@ import uavlab
 from uavlab.formats import limits
 from uavlab.formats.logs.log import Log, LogFormat, Positions
 from uavlab.formats.logs.reading import LOG_FORMATS, log_format
-from uavlab.formats.patterns.reading import PATTERN_FORMATS, pattern_format
 from uavlab.formats.receivers.reading import RECEIVER_FORMATS, receiver_format
 from uavlab.geometry.frames import attitude_from_quaternion, euler_from_attitude
 
@@ -36,21 +34,8 @@ RECORDINGS = {
     "rtl_power sweeps": sample.rtl_power,
     "ECHO beam file": sample.echo,
 }
-PATTERNS = {
-    "FEKO far field": sample.feko,
-    "CST far-field source": sample.cst_source,
-    "GRASP cuts": sample.grasp_cuts,
-    "GRASP grid": sample.grasp_grid,
-    "spherical waves": sample.spherical_waves,
-    "HFSS far field": sample.hfss,
-    "CST far field": sample.cst_text,
-    "NEC output": sample.nec,
-    "NSI listing": sample.nsi,
-}
 SLOW = ("PX4 log", "ArduPilot log", "ArduPilot text log", "MAVLink log", "TPM channelised")
 """These are parsed in a process of their own, so they get fewer trials."""
-PATTERN_FORMATS_WITHOUT_EXTRAS = [each for each in PATTERN_FORMATS if each.name != "UVBeam"]
-"""needs_pyuvdata.py holds UVBeam to the same contract."""
 
 
 def each_of(registry):
@@ -61,17 +46,6 @@ def assert_on_track(samples, turning=True):
     assert samples["position_m"].values == pytest.approx(sample.place(sample.HEARD_S), abs=0.015)
     yaws = euler_from_attitude(attitude_from_quaternion(samples["attitude"].values))[:, 2]
     assert yaws == pytest.approx(sample.yaw(sample.HEARD_S) * turning, abs=0.15)
-
-
-def pattern_error_db(pattern):
-    want = sample.ANTENNA.far_field(pattern["theta_deg"].values[:, None], pattern["phi_deg"].values)
-    return exact.error_db(np.stack([pattern["e_theta"].values[0], pattern["e_phi"].values[0]], -1), want)
-
-
-def pattern_file(member, folder):
-    path = folder / f"a{(*member.suffixes, '.txt')[0]}"
-    path.write_text(PATTERNS[member.name]())
-    return path
 
 
 def assert_is_limited(path, monkeypatch):
@@ -129,29 +103,6 @@ def test_every_receiver_format_is_described_drafted_and_limited(member, tmp_path
     campaign = uavlab.load_campaign(sample.campaign(tmp_path, **keys))
     whole = path.read_bytes()
     assert_survives_damage(path, whole, lambda _: uavlab.read_samples(campaign), 3 if member.name in SLOW else 24)
-    path.write_bytes(whole)
-    assert_is_limited(path, monkeypatch)
-
-
-@each_of(PATTERN_FORMATS_WITHOUT_EXTRAS)
-def test_every_pattern_format_gives_the_field(member, tmp_path):
-    path = pattern_file(member, tmp_path)
-    assert pattern_format(path) is member
-    assert pattern_error_db(uavlab.read_pattern(path, exact.FREQUENCY)) < -80
-
-
-@each_of(PATTERN_FORMATS_WITHOUT_EXTRAS)
-def test_every_pattern_format_is_described_drafted_and_limited(member, tmp_path, monkeypatch, run):
-    path = pattern_file(member, tmp_path)
-    assert uavlab.inspect(path)["format"] == member.name
-    uavlab.draft_campaign(tmp_path)
-    assert f'# pattern = "{path.name}"' in (tmp_path / "campaign.toml").read_text()
-    whole, out = path.read_bytes(), tmp_path / "out.ffe"
-    assert_survives_damage(path, whole, uavlab.inspect, 12)
-    path.write_bytes(whole[: len(whole) // 2 + 7])
-    out.write_text("earlier")
-    status, *_ = run("convert", path, "--frequency-hz", exact.FREQUENCY, "--out", out)
-    assert (path.name in status, out.read_text()) == (True, "earlier")
     path.write_bytes(whole)
     assert_is_limited(path, monkeypatch)
 

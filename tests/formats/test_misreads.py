@@ -1,10 +1,8 @@
 """Simulated files that could be misread in silence, or refused for the wrong reason."""
 
 import re
-import sys
 import tomllib
 
-import closed_form as exact
 import format_samples as sample
 import h5py
 import numpy as np
@@ -13,8 +11,8 @@ import pymap3d
 import pytest
 import scipy.io
 from conftest import assert_survives_damage
-from format_samples import HEARD_S, LOG_S, PHI, START_S, THETA
-from test_formats import assert_on_track, pattern_error_db
+from format_samples import HEARD_S, LOG_S, START_S
+from test_formats import assert_on_track
 from test_logs import read_native_log
 
 import uavlab
@@ -344,111 +342,6 @@ def test_a_square_scan_at_several_frequencies(tmp_path, monkeypatch):
     assert_survives_damage(path, path.read_bytes(), lambda _: uavlab.read_samples(campaign), 12)
 
 
-# Patterns.
-
-
-def read_text(folder, text, name="a.txt", **options):
-    (folder / name).write_text(text)
-    return uavlab.read_pattern(folder / name, exact.FREQUENCY, **options)
-
-
-@pytest.mark.parametrize(
-    ("quantity", "unit", "scale"),
-    [
-        ("E", "", np.abs),
-        ("E", "dBuV/m", lambda volts: 20 * np.log10(volts) + 120),
-        ("Dir.", "", lambda volts: (volts / sample.ONE_WATT) ** 2),
-        ("Gain", "dBi", lambda volts: 20 * np.log10(volts / sample.ONE_WATT)),
-    ],
-)
-def test_csts_quantities_at_its_reference_distance(tmp_path, quantity, unit, scale):
-    frequency_hz = 410e6
-    pair = sample.field_along(*sample.axes(THETA, PHI)) * np.exp(-2j * np.pi * frequency_hz / 299_792_458)
-    (tmp_path / "a.txt").write_text(sample.cst_text(pair, quantity=quantity, unit=unit, scale=scale))
-    with pytest.warns(uavlab.UavlabWarning, match="reference distance.*taken as 1 m"):
-        assert pattern_error_db(uavlab.read_pattern(tmp_path / "a.txt", frequency_hz)) < -80
-
-
-@pytest.mark.parametrize("pair", [sample.field_along(*sample.axes(THETA, PHI)), sample.ludwig3(THETA, PHI)])
-def test_csts_circular_components_on_either_basis(tmp_path, pair):
-    assert pattern_error_db(read_text(tmp_path, sample.cst_text(sample.left_and_right(pair), ("Left", "Right")))) < -80
-    with pytest.raises(uavlab.UavlabError, match="spherical or on Ludwig-3"):
-        read_text(tmp_path, sample.cst_text(sample.left_and_right(pair) * (THETA % 180 > 0), ("Left", "Right")))
-
-
-def test_csts_co_polar_axis_is_asked_for(tmp_path):
-    text = sample.cst_text(sample.ludwig3(THETA, PHI, 30 - 90), ("Cross", "Copol"))
-    with pytest.raises(uavlab.UavlabError, match="does not state the co-polar axis"):
-        read_text(tmp_path, text)
-    assert pattern_error_db(read_text(tmp_path, text, co_polar_deg=30)) < -80
-
-
-@pytest.mark.parametrize("is_alpha", [False, True])
-def test_csts_ludwig2_grids(tmp_path, is_alpha):
-    at = [each.ravel() for each in np.meshgrid(np.arange(-90, 91.0, 10), np.arange(0, 360.0, 10))]
-    (cos, cos_round), (sin, sin_round) = np.cos(np.radians(at)), np.sin(np.radians(at))
-    vectors = np.array(
-        [
-            [cos * sin_round, sin, cos * cos_round],
-            [cos_round, 0 * cos, -sin_round],
-            [-sin * sin_round, cos, -sin * cos_round],
-        ]
-    ).transpose(0, 2, 1)
-    names, angles = ("Azimu", "Eleva"), ("Elev.", "Azim.")
-    if is_alpha:  # x and y change places
-        vectors, names, angles = vectors[[0, 2, 1]][..., [1, 0, 2]], ("Alpha", "Epsil"), ("Alpha", "Epsi.")
-    pattern = read_text(tmp_path, sample.cst_text(sample.field_along(*vectors), names, angles=angles, at=at))
-    assert (pattern_error_db(pattern) < -60, pattern["theta_deg"].max()) == (True, 180)
-
-
-def test_a_cst_export_without_its_header(tmp_path):
-    with pytest.raises(uavlab.UavlabError, match="the header is missing"):
-        read_text(tmp_path, sample.cst_text().split("\n", 2)[2])
-
-
-@pytest.mark.parametrize(
-    ("components", "kind", "is_ragged"),
-    [(1, 7, False), (2, 7, False), (1, 1, False), (3, 1, True), (2, 4, False), (3, 5, False), (3, 6, False)],
-)
-def test_grasps_grids(tmp_path, components, kind, is_ragged):
-    pattern = read_text(tmp_path, sample.grasp_grid(components, kind, is_ragged), "a.grd")
-    assert pattern_error_db(pattern) < -60
-    assert pattern["theta_deg"].max() > 35
-
-
-def test_an_nsi_listing_of_half_a_turn_and_of_other_components(tmp_path):
-    assert pattern_error_db(read_text(tmp_path, sample.nsi(90))) < -80
-    with pytest.raises(uavlab.UavlabError, match=r"states .*L2 Eaz-Eel"):
-        read_text(tmp_path, sample.nsi().replace("Eth-Eph", "Eaz-Eel"))
-
-
-def test_a_uvbeam_needs_its_extra(tmp_path, monkeypatch):
-    """needs_pyuvdata.py has the tests with it."""
-    monkeypatch.setitem(sys.modules, "pyuvdata", None)
-    with pytest.raises(uavlab.UavlabError, match=r"a\.beamfits: .*uavlab\[uvbeam\]"):
-        read_text(tmp_path, "SIMPLE  =", "a.beamfits")
-    with pytest.raises(uavlab.UavlabError, match=r"uavlab\[uvbeam\]"):
-        uavlab.save(read_text(tmp_path, sample.feko()), tmp_path / "b.beamfits")
-    assert not (tmp_path / "b.beamfits").exists()
-
-
-@pytest.mark.filterwarnings("ignore:.*reference distance")
-@pytest.mark.parametrize(
-    ("name", "frequency_hz", "direction", "want"),
-    [
-        ("cst-reference-distance/test_sph_ELin.txt", 1e9, (30, 210), -8.314 + 2.898j),
-        ("cst-circular/FF_L3_circ_pos180.txt", None, (30, 210), -8.314 + 2.898j),
-        ("cst-circular/FF_spherical_circ_pos180.txt", None, (30, 210), -8.314 + 2.898j),
-        ("grasp-grd/FFfeedRH_CP.grd", 1e9, (30, 30), -11.097 + 6.407j),
-        ("feko-sph/hertzian_xy_dipole_FarField1_299MHz.sph", 299.8e6, (0, 45), -188.4j),
-        ("nsi-listing/horn.txt", 18e9, (15, 60), 10 ** (-11.8 / 20) * np.exp(-1j * np.radians(120.83))),
-    ],
-)
-def test_files_from_the_real_programs(shared, name, frequency_hz, direction, want):
-    pattern = uavlab.read_pattern(shared / "cases" / name, frequency_hz)
-    assert pattern["e_theta"].sel(theta_deg=direction[0], phi_deg=direction[1]).item() == pytest.approx(want, rel=1e-3)
-
-
 @pytest.mark.parametrize(
     ("heading", "metres"),
     [("Height (ft MSL)", 0.3048), ("altFeet", 0.3048), ("ft_alt", 0.3048), ("Alt (')", 0.3048), ("h (yd)", 0.9144)],
@@ -472,11 +365,6 @@ def test_rtl_powers_sweeps_below_a_remark(tmp_path, line):
     path = tmp_path / sample.rtl_power(tmp_path)["rf"]
     path.write_text(f"{line}\n{path.read_text()}")
     assert levels_db(read(tmp_path, rf=path.name)) == pytest.approx(sample.level_db(HEARD_S), abs=0.01)
-
-
-@pytest.mark.parametrize(("old", "new"), [(r"(?<=\d)\.(?=\d)", ","), (r"(?<=\d)E(?=[-+])", "D")])
-def test_a_pattern_with_decimal_commas_or_fortrans_exponents(tmp_path, old, new):
-    assert pattern_error_db(read_text(tmp_path, re.sub(old, new, sample.cst_text()))) < -140
 
 
 @pytest.mark.parametrize(

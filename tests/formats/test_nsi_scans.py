@@ -6,6 +6,7 @@ import tomllib
 import closed_form as exact
 import format_samples as sample
 import numpy as np
+import pattern_samples
 import pytest
 from conftest import assert_survives_damage
 from test_formats import assert_is_limited
@@ -34,7 +35,7 @@ def assert_holds(samples, components):
         pytest.approx([-0.9, -0.675, 2.5], abs=2e-5),
         pytest.approx([0.9, 0.675, 2.5], abs=2e-5),
     )
-    assert exact.error_db(samples["value"].values, sample.HORN.fields(points)[0][:, components]) < -85
+    assert exact.error_db(samples["value"].values, pattern_samples.HORN.fields(points)[0][:, components]) < -85
 
 
 def drafted(folder):
@@ -46,33 +47,35 @@ def drafted(folder):
 @pytest.mark.parametrize("files", [[(1, 2)], [(1,), (2,)]], ids=["one listing", "a listing for each probe"])
 def test_a_draft_gives_the_antennas_far_field(tmp_path, files):
     for index, tables in enumerate(files):
-        (tmp_path / f"horn{index}.txt").write_text(sample.nsi_scan(tables))
+        (tmp_path / f"horn{index}.txt").write_text(pattern_samples.nsi_scan(tables))
     assert uavlab.draft_campaign(tmp_path) == []
     theta, phi = (each.ravel() for each in np.meshgrid(np.arange(0, 41.0, 5), np.arange(0, 360.0, 30)))
     got = uavlab.far_field(uavlab.transform(tmp_path), theta, phi)
     fields = np.stack([got["e_theta"].values[0], got["e_phi"].values[0]], -1)
-    assert exact.error_db(fields, sample.HORN.far_field(theta, phi)) < -110
+    assert exact.error_db(fields, pattern_samples.HORN.far_field(theta, phi)) < -110
 
 
 @pytest.mark.parametrize("unit", [("meters", "m", 1.0), ("inches", "in", 0.0254), ("centimeters", "cm", 0.01)])
 def test_lengths_are_in_the_stated_unit(tmp_path, unit):
-    assert_holds(uavlab.read_samples(campaign(tmp_path, sample.nsi_scan([1], unit, SMALL))), [0])
+    assert_holds(uavlab.read_samples(campaign(tmp_path, pattern_samples.nsi_scan([1], unit, SMALL))), [0])
 
 
 @pytest.mark.parametrize(
     ("channels", "components"), [(["a", "b"], [0, 1]), (["pol2", "pol1"], [1, 0]), (["pol2"], [1])]
 )
 def test_channels_go_by_name_or_else_by_order(tmp_path, channels, components):
-    assert_holds(uavlab.read_samples(campaign(tmp_path, sample.nsi_scan(points=SMALL), channels)), components)
+    assert_holds(uavlab.read_samples(campaign(tmp_path, pattern_samples.nsi_scan(points=SMALL), channels)), components)
 
 
 @pytest.mark.parametrize(("old", "new"), [(r"(?<=\d)\.(?=\d)", ","), (r"(?<=\d) +(?=[-\d])", ","), (r"  +", "\t")])
 def test_decimal_commas_and_other_delimiters(tmp_path, old, new):
-    assert_holds(uavlab.read_samples(campaign(tmp_path, re.sub(old, new, sample.nsi_scan([1], points=SMALL)))), [0])
+    assert_holds(
+        uavlab.read_samples(campaign(tmp_path, re.sub(old, new, pattern_samples.nsi_scan([1], points=SMALL)))), [0]
+    )
 
 
 def test_an_unstated_distance_is_asked_for(tmp_path):
-    text = sample.nsi_scan([1], points=SMALL).replace("spacing: 2.500", "spacing: 0.000")
+    text = pattern_samples.nsi_scan([1], points=SMALL).replace("spacing: 2.500", "spacing: 0.000")
     with pytest.raises(uavlab.UavlabError, match=r"scan\.txt: .*no Probe-to-AUT spacing"):
         uavlab.read_samples(campaign(tmp_path, text))
     assert_holds(uavlab.read_samples(campaign(tmp_path, text, columns={"z_m": "2.5"})), [0])
@@ -81,7 +84,7 @@ def test_an_unstated_distance_is_asked_for(tmp_path):
 
 
 def test_with_a_switch_on_the_antenna_the_tables_are_ports_and_the_probe_is_asked_for(tmp_path):
-    (tmp_path / "a.txt").write_text(sample.nsi_scan([2], points=SMALL, beams=SWITCHED))
+    (tmp_path / "a.txt").write_text(pattern_samples.nsi_scan([2], points=SMALL, beams=SWITCHED))
     needs, content = drafted(tmp_path)
     assert content["frequency_hz"] == pytest.approx(exact.FREQUENCY, rel=1e-6)
     assert content["flight"][0]["channels"] == [{"name": "pol2", "port": "pol2", "probe": "probe_-90"}]
@@ -90,7 +93,9 @@ def test_with_a_switch_on_the_antenna_the_tables_are_ports_and_the_probe_is_aske
 
 def test_listings_against_their_own_peaks_do_not_combine(tmp_path):
     for number in (1, 2):
-        (tmp_path / f"{number}.txt").write_text(sample.nsi_scan([number], points=SMALL).replace("None", "Peak"))
+        (tmp_path / f"{number}.txt").write_text(
+            pattern_samples.nsi_scan([number], points=SMALL).replace("None", "Peak")
+        )
     assert "Normalization: None" in uavlab.draft_campaign(tmp_path)[0]
 
 
@@ -109,11 +114,11 @@ def test_listings_against_their_own_peaks_do_not_combine(tmp_path):
 )
 def test_what_does_not_fit_is_refused(tmp_path, old, new, keys, cause):
     with pytest.raises(uavlab.UavlabError, match=rf"scan\.txt: .*{cause}"):
-        uavlab.read_samples(campaign(tmp_path, sample.nsi_scan([1], points=SMALL).replace(old, new), **keys))
+        uavlab.read_samples(campaign(tmp_path, pattern_samples.nsi_scan([1], points=SMALL).replace(old, new), **keys))
 
 
 def test_a_listing_is_described_and_limited_and_survives_damage(tmp_path, monkeypatch):
-    whole, path = sample.nsi_scan(points=SMALL), tmp_path / "scan.txt"
+    whole, path = pattern_samples.nsi_scan(points=SMALL), tmp_path / "scan.txt"
     loaded = uavlab.load_campaign(campaign(tmp_path, whole, ["a", "b"]))
     facts = uavlab.inspect(path)
     assert (facts["extent"], facts["plane"][:9]) == ("x -0.9 to 0.9, y -0.675 to 0.675 m", "z = 2.5 m")
@@ -129,14 +134,14 @@ def test_a_listing_is_described_and_limited_and_survives_damage(tmp_path, monkey
 
 
 def test_a_near_field_is_no_pattern_and_no_recording(tmp_path):
-    (tmp_path / "near.txt").write_text(sample.nsi_scan(points=SMALL))
+    (tmp_path / "near.txt").write_text(pattern_samples.nsi_scan(points=SMALL))
     with pytest.raises(uavlab.UavlabError, match=r"near\.txt: .*of a near field.*uavlab init"):
         uavlab.read_pattern(tmp_path / "near.txt")
     with pytest.raises(uavlab.UavlabError, match=r"near\.txt: .*Name it as samples"):
         uavlab.read_samples(sample.campaign(tmp_path, rf="near.txt"))
 
 
-@pytest.mark.parametrize("write", [sample.nsi, sample.feko])
+@pytest.mark.parametrize("write", [pattern_samples.nsi, pattern_samples.feko])
 def test_a_far_field_is_no_scan(tmp_path, write):
     with pytest.raises(uavlab.UavlabError, match=r"scan\.txt: .*far-field pattern.*read_pattern"):
         uavlab.read_samples(campaign(tmp_path, write()))
