@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeVar, cast
 import numpy as np
 import xarray as xr
 
+from .formats.name_lists import split_names
 from .geometry.dipoles import wavenumber_of
 from .reporting import Finding, UavlabError
 
@@ -189,7 +190,7 @@ class Metadata:
     @property
     def flights(self) -> list[str]:
         """Those that a transform has fitted."""
-        return str(self.required("flights")).split(",")
+        return split_names(str(self.required("flights")))
 
 
 def about(dataset: xr.Dataset | xr.DataArray) -> Metadata:

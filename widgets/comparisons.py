@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 import uavlab
+from uavlab.formats.name_lists import join_names
 from uavlab.jobs.validation import flown_patterns
 from uavlab.metadata import about, with_findings
 from uavlab.methods.registry import METHODS
@@ -37,7 +38,7 @@ def megahertz(frequency_hz: float) -> str:
 def settings_of(result: xr.Dataset) -> dict[str, Any]:
     """The keywords of `transform` that made a result."""
     made = about(result)
-    return changed(TransformOptions, made.settings) | {"method": made.method, "flights": ",".join(made.flights)}
+    return changed(TransformOptions, made.settings) | {"method": made.method, "flights": join_names(made.flights)}
 
 
 def same_frequency(result: xr.Dataset, origin: Origin, library: Library) -> dict[str, Other]:
@@ -73,7 +74,7 @@ def other_frequencies(result: xr.Dataset, origin: Origin, library: Library) -> d
     others = {}
     for flights in origin.campaign.flights_by_frequency() if origin.campaign else ():
         assert origin.campaign is not None
-        settings = settings_of(result) | {"flights": ",".join(flight.name for flight in flights)}
+        settings = settings_of(result) | {"flights": join_names(flight.name for flight in flights)}
         others[origin.campaign.frequency_of(flights[0])] = _transformed(origin.campaign, settings)
     folder = origin.file.path.parent if origin.file and origin.file.path else None
     for entry in library.entries.values():

@@ -15,6 +15,7 @@ import xarray as xr
 
 import uavlab
 from uavlab.catalog import CampaignLike
+from uavlab.formats.name_lists import join_names, split_names
 from uavlab.jobs.validation import comparison_table
 from uavlab.metadata import about
 from uavlab.methods.problem import Method
@@ -173,7 +174,7 @@ class TransformViewer(CampaignViewer):
                 with suppress(ValueError):  # a method of the user's own is not on offer
                     setattr(self, name, settings[name])
         if "flights" not in keep:
-            self._wanted["flights"] = ",".join(about(result).flights)
+            self._wanted["flights"] = join_names(about(result).flights)
 
     def _prepare(self, campaign: uavlab.Campaign) -> None:
         """Offer the frequencies and flights. A link's choice, or the user's, goes before the first frequency."""
@@ -182,13 +183,13 @@ class TransformViewer(CampaignViewer):
         if bands != self._bands or wanted_band:
             band = wanted_band if wanted_band in bands else next(iter(bands), "")
             flights = bands.get(band, [])
-        named = (wanted_flights or "").split(",")
+        named = split_names(wanted_flights or "")
         for each, flown in bands.items():
-            if set(named) <= set(flown):
+            if named and set(named) <= set(flown):
                 band, flights = each, named
         if wanted_band not in (None, band):
             self._ignored.append(f"frequency={wanted_band}")
-        if wanted_flights not in (None, ",".join(flights)):
+        if wanted_flights not in (None, join_names(flights)):
             self._ignored.append(f"flights={wanted_flights}")
         self._bands, self.param.frequency.objects = bands, list(bands)
         self.frequency = band
@@ -241,7 +242,7 @@ class TransformViewer(CampaignViewer):
         band, flights = self.frequency, self.flights
         if not flights:
             raise campaign.error(f"choose at least one flight at {band}" if band else "the campaign has no flight")
-        return comparisons.transform(campaign, progress, self._method_settings() | {"flights": ",".join(flights)})
+        return comparisons.transform(campaign, progress, self._method_settings() | {"flights": join_names(flights)})
 
     def _accept(self, result: xr.Dataset) -> None:
         views = _views_of(result)

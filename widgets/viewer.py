@@ -19,6 +19,7 @@ import xarray as xr
 import uavlab
 from uavlab.catalog import CampaignLike
 from uavlab.formats.files import scratch_folder
+from uavlab.formats.name_lists import join_names, split_names
 from uavlab.metadata import about
 from uavlab.reporting import Finding, Progress, collect_findings, log, no_progress
 
@@ -520,16 +521,16 @@ def _caption(text: str) -> pn.pane.HTML:
 
 
 def _as_text(value: object) -> str:
-    return ",".join(value) if isinstance(value, list) else f"{value:.10g}" if isinstance(value, float) else str(value)
+    return join_names(value) if isinstance(value, list) else f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def _from_text(text: str, own: param.Parameter) -> Any:
     """A parameter's value. It raises KeyError or ValueError if the text is none."""
     if isinstance(own, param.ListSelector):
-        chosen = [each for each in own.objects if f",{each}," in f",{text},"]
-        if len(",".join(chosen)) < len(text):
+        chosen = list(dict.fromkeys(split_names(text)))
+        if not set(chosen) <= set(own.objects):
             raise KeyError(text)
-        return sorted(chosen, key=lambda each: f",{text},".index(f",{each},"))
+        return chosen
     if isinstance(own, param.Selector):
         return {_as_text(each): each for each in own.objects}[text]
     if isinstance(own, param.Boolean):

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
 from ..formats.files import checksum
+from ..formats.name_lists import join_names, split_names
 from ..formats.patterns.reading import read_pattern_file
 from ..formats.toml import Coordinate, Name, Number, Positive, RelativePath, Section, Vector
 from ..geometry.dipoles import Dipoles
@@ -347,16 +348,17 @@ class Campaign(Section):
         return frequency
 
     def select_flights(self, names: str | Sequence[str] | None = None) -> list[Flight]:
-        """Flights by name, as a list or separated by commas. None means all."""
+        """Flights by name, as a list or separated by commas, with quotes around one that has its own. None is all."""
         known = {flight.name: flight for flight in self.flights}
         if not known:
             raise self.error("the campaign has no [[flight]]")
         if isinstance(names, str):
-            names = [names] if names in known else [name.strip() for name in names.split(",") if name.strip()]
+            listed = [names] if names in known else split_names(names)
+            names = [name if name in known else name.strip() for name in listed]
         wanted = list(dict.fromkeys(known if names is None else names))
         if (unknown := [name for name in wanted if name not in known]) or not wanted:
             cause = f"no flight is named {unknown[0]}" if unknown else "no flight was chosen"
-            raise self.error(f"{cause}; the flights are {', '.join(known)}")
+            raise self.error(f"{cause}; the flights are {', '.join(join_names([name]) for name in known)}")
         return [known[name] for name in wanted]
 
     def flights_by_frequency(self, names: str | Sequence[str] | None = None) -> list[list[Flight]]:

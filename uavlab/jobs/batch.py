@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
 from ..formats.directions import read_directions
+from ..formats.name_lists import join_names
 from ..formats.netcdf import read_attributes
 from ..geometry.dipoles import wavenumber_of
 from ..memory import announce, available_bytes
@@ -103,7 +104,7 @@ def batch(
     for own in [] if each_flight else _by_campaign(parts):
         merged[own[0].campaign] = _merge(own, [outcomes[part.target][0] for part in own], progress)
     rows = [
-        (each.title, each.frequency_hz, ",".join(each.flights), each.target, *outcomes[each.target]) for each in parts
+        (each.title, each.frequency_hz, join_names(each.flights), each.target, *outcomes[each.target]) for each in parts
     ]
     table = pd.DataFrame(rows, columns=["campaign", "frequency_hz", "flights", "file", "status", "error"])
     return table.assign(merged=[merged.get(part.campaign) for part in parts])

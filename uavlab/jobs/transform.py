@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
 from ..formats.directions import read_directions
+from ..formats.name_lists import join_names
 from ..metadata import about, record
 from ..methods.flight_checks import check_flights
 from ..methods.problem import Method, Problem
@@ -153,7 +154,7 @@ def fit_sources(
             coherent.attrs,
             kind="patterns",
             method=name,
-            flights=",".join(names_in(used["flight"].values)),
+            flights=join_names(names_in(used["flight"].values)),
             settings=json.dumps(options),
         )
         sources = with_layout(with_coverage(sources, problem), campaign)

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..campaign.schema import Campaign, Flight
+from ..formats.name_lists import join_names
 from ..geometry.dipoles import Dipoles
 from ..geometry.frames import attitude_from_quaternion
 from ..metadata import about, record
@@ -21,7 +22,7 @@ def align_flights(campaign: Campaign, flights: Sequence[Flight]) -> xr.Dataset:
     frequencies = sorted({campaign.frequency_of(flight) for flight in flights})
     if len(frequencies) > 1:
         groups = "; ".join(
-            f"{','.join(f.name for f in flights if campaign.frequency_of(f) == each)} at {each / 1e6:g} MHz"
+            f"{join_names(f.name for f in flights if campaign.frequency_of(f) == each)} at {each / 1e6:g} MHz"
             for each in frequencies
         )
         raise campaign.error(f"the flights are at several frequencies, so choose those of one: {groups}")
