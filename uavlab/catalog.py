@@ -3,6 +3,7 @@
 import atexit
 import functools
 import hashlib
+import json
 import os
 import shutil
 import tempfile
@@ -14,8 +15,8 @@ import platformdirs
 import uavlab_catalog
 
 from .campaign.schema import Campaign
-from .formats.files import atomic_write
 from .formats.toml import read_toml
+from .formats.writing import atomic_write, scratch_folder_beside, writing_to
 from .reporting import Progress, UavlabError, log, no_progress, warn
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 CampaignLike = Campaign | str | os.PathLike[str]
 _JOBS = ("phase", "transform", "review", "plan", "monitor")
+_CHECKSUMS = "checksums.json"
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,8 @@ def list_catalog() -> list[CatalogEntry]:
 def load_campaign(campaign: CampaignLike, *, progress: Progress = no_progress) -> Campaign:
     """Read and validate a campaign, given as its file, its folder or its name in the catalog.
 
-    A simulated catalog campaign is generated on first use, and a remote one downloaded. Both are kept in the cache.
+    A simulated catalog campaign is generated on first use, and a remote one downloaded. Both are kept in the cache,
+    and made again if a file there no longer matches its checksum.
 
     Parameters
     ----------
@@ -112,18 +115,63 @@ def load_catalogued(name: str, *, progress: Progress = no_progress, download: bo
             raise UavlabError(f"campaign {name} has not been downloaded. Run: uavlab catalog --fetch {name}")
         remote.fetch(folder, progress)
         return _read_campaign(folder)
+    try:
+        folder = _simulated(name, manifest, progress)
+    except UavlabError as error:
+        raise UavlabError(f"{sources[name]}: {error}") from None
+    return _read_campaign(folder)
+
+
+def _simulated(name: str, manifest: "Manifest", progress: Progress) -> Path:
+    """The folder of a recipe's campaign in the cache. It is made if it is absent, and again if it is damaged."""
     from .simulation.campaign import REVISION, simulate
 
     digest = hashlib.sha256(f"{REVISION} {manifest.model_dump_json()}".encode()).hexdigest()[:12]
     folder = _cache() / f"{name}-{digest}"
-    if not (folder / "campaign.toml").is_file():
+    if (damaged := _first_damaged(folder)) is None:
+        return folder
+    if (folder / _CHECKSUMS).exists():
+        log.warning("%s is missing or has changed, so %s is simulated again", folder / damaged, name)
+    else:
         log.info("Simulating %s into %s; this happens once", name, folder)
+    with writing_to(folder), scratch_folder_beside(folder) as scratch:
+        simulate(
+            new := scratch / "new", manifest.simulation, name=name, description=manifest.description, progress=progress
+        )
+        checksums = {path.relative_to(new).as_posix(): _sha256(path) for path in new.rglob("*") if path.is_file()}
+        (new / _CHECKSUMS).write_text(json.dumps(checksums, indent=0), encoding="utf-8")
+        if _first_damaged(folder):  # else another process has finished first
+            for each in [*checksums, _CHECKSUMS]:  # file by file, so that the user's own in that folder stay
+                (folder / each).parent.mkdir(parents=True, exist_ok=True)
+                (new / each).replace(folder / each)
+    return folder
+
+
+def _first_damaged(folder: Path) -> str | None:
+    """The name of a file in a cached campaign that is not as it was made, if there is one."""
+    try:
+        checksums = {"campaign.toml": ""} | json.loads((folder / _CHECKSUMS).read_bytes())
+    except (OSError, ValueError, TypeError):
+        return _CHECKSUMS
+    for name, made in checksums.items():
         try:
-            simulate(folder, manifest.simulation, name=name, description=manifest.description, progress=progress)
-        except UavlabError as error:
-            if not (folder / "campaign.toml").is_file():  # else another process finished it first
-                raise UavlabError(f"{sources[name]}: {error}") from None
-    return _read_campaign(folder)
+            if _sha256(folder / name) != made:
+                return name
+        except (OSError, ValueError):
+            return name
+    return None
+
+
+def _sha256(path: Path) -> str:
+    state = path.stat()
+    return _hashed(path, state.st_size, state.st_mtime_ns, state.st_ctime_ns)
+
+
+@functools.lru_cache(4096)
+def _hashed(path: Path, *_state: int) -> str:
+    """A file is read again only once it has been touched."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def add_catalog_folder(folder: str | os.PathLike[str]) -> Path:

@@ -2,6 +2,8 @@
 
 import os
 import time
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,32 +13,65 @@ from threadpoolctl import threadpool_limits
 
 from .reporting import UavlabError, log
 
-_CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUP_FILES = {
+    "": ("memory.max", "memory.current", ""),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+}
+"""By controller, in versions 2 and 1: the files of the limit and the usage, and the prefix of memory.stat's totals."""
+_RESERVED_BY_A_THREAD = 2**27
+"""Bytes of address space that a worker has yet to reserve: its stack, its heap's arena and a buffer of BLAS."""
 _LONG_S = 10.0
 _USUAL_SPEED = 1e11
 """Operations a second. It serves only for jobs too short to be worth timing the machine."""
 
 
 def available_bytes() -> float:
-    """Free memory, within a container's limit; or `UAVLAB_MEMORY_GB` where that is set."""
+    """Free memory, within the limits of the process and of its container; or `UAVLAB_MEMORY_GB` where that is set."""
     if stated := os.environ.get("UAVLAB_MEMORY_GB"):
         try:
             return float(stated) * 1e9
         except ValueError:
             raise UavlabError(f"UAVLAB_MEMORY_GB is {stated!r}, which is not a number") from None
-    free = float(psutil.virtual_memory().available)
-    for path in _CONTAINER_LIMITS:
-        if path.is_file() and (limit := path.read_text().strip()).isdigit():
-            free = min(free, int(limit) - psutil.Process().memory_info().rss)
-    return free
+    return float(max(0, min([psutil.virtual_memory().available, *_left_by_ulimit(), *_left_by_cgroups()])))
+
+
+def _left_by_ulimit() -> Iterator[float]:
+    """Under `ulimit -v` and `ulimit -d`, which count what is reserved, whether it is used or not."""
+    process = psutil.Process()
+    for name, held in (("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")):
+        if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) != psutil.RLIM_INFINITY:
+            left = limit - getattr(process.memory_info(), held)
+            yield max(left - len(process.cpu_affinity()) * _RESERVED_BY_A_THREAD, left / 10)  # small jobs use no worker
+
+
+def _left_by_cgroups() -> Iterator[float]:
+    """In this process's control group and each above it, as a container or a batch system sets them.
+
+    All processes of a group count, such as JupyterLab and its other kernels. Cached files give way, and do not.
+    """
+    for line in _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.is_file() else ():
+        _, controller, group = line.split(":", 2)
+        if controller not in _CGROUP_FILES:
+            continue
+        limit_name, usage_name, prefix = _CGROUP_FILES[controller]
+        own = Path(group.lstrip("/"))
+        for folder in (_CGROUPS / controller / each for each in (own, *own.parents)):
+            with suppress(OSError, ValueError):  # the group is not shown in a container, or its limit is "max"
+                left = int((folder / limit_name).read_text()) - int((folder / usage_name).read_text())
+                counts = dict(row.split() for row in (folder / "memory.stat").read_text().splitlines())
+                yield left + sum(int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
 
 
 def require_memory(need_bytes: float, job: str, advice: str, *, announce: bool = True) -> None:
     """Log what `job` needs, or raise with `advice` if the machine does not have it."""
     free = available_bytes()
     if need_bytes > free:
+        limits = {" within the ulimit": _left_by_ulimit(), " in this container": _left_by_cgroups()}
+        within = next((name for name, left in limits.items() if min(left, default=np.inf) < need_bytes), "")
         raise UavlabError(
-            f"{job} needs about {need_bytes / 1e9:,.2f} GB of memory, and {free / 1e9:,.2f} GB are available. {advice}"
+            f"{job} needs about {need_bytes / 1e9:,.2f} GB of memory, and {free / 1e9:,.2f} GB are available{within}. "
+            f"{advice}"
         )
     if announce:
         log.info("%s needs about %.2f GB of memory", job, need_bytes / 1e9)

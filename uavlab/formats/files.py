@@ -1,9 +1,8 @@
-"""Opening, hashing and atomically writing files."""
+"""Opening and hashing files."""
 
 import codecs
 import hashlib
 import os
-import secrets
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -14,6 +13,7 @@ from typing import NamedTuple
 from ..memory import require_memory
 from ..reporting import UavlabError
 from .limits import require_within
+from .writing import atomic_write as atomic_write
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -120,20 +120,3 @@ def checksum(path: Path) -> str:
     require_file(path)
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-@contextmanager
-def atomic_write(path: Path) -> Iterator[Path]:
-    """Yield a scratch path to write to. It replaces `path` only if the block ends without an error."""
-    scratch = path.with_name(f".{secrets.token_hex(6)}.partial{path.suffix}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            yield scratch
-            with scratch.open("rb+") as file:
-                os.fsync(file.fileno())
-            scratch.replace(path)
-        finally:
-            scratch.unlink(missing_ok=True)
-    except OSError as error:
-        raise UavlabError(f"{path}: the file cannot be written ({error.strerror or error})") from error

@@ -14,6 +14,7 @@ from ..formats.patterns.feko import write_ffe
 from ..formats.patterns.grasp import write_cut
 from ..formats.patterns.reading import blocks_at, pattern_blocks
 from ..formats.patterns.uvbeam import as_uvbeam, write_beamfits
+from ..formats.writing import written_together
 from ..geometry.pattern import Pattern
 from ..metadata import about
 from ..patterns.evaluation import port_names
@@ -125,11 +126,12 @@ def save_patterns(result: xr.Dataset, path: Path) -> Path:
     paths = {port: path.with_name(name.replace("{port}", re.sub(r"[^\w.+-]", "_", port))) for port in patterns}
     if len({each.name.casefold() for each in paths.values()}) < len(paths):
         raise UavlabError(f"{path}: two ports would get the same file name")
-    for port, pattern in patterns.items():
-        if path.suffix.lower() in _WRITERS:
-            _WRITERS[path.suffix.lower()](paths[port], pattern, about(result).frequency_hz, _source(result, port))
-        else:
-            write_beamfits(paths[port], to_uvbeam(result.sel(port=[port]) if "port" in result.dims else result))
+    with written_together():
+        for port, pattern in patterns.items():
+            if path.suffix.lower() in _WRITERS:
+                _WRITERS[path.suffix.lower()](paths[port], pattern, about(result).frequency_hz, _source(result, port))
+            else:
+                write_beamfits(paths[port], to_uvbeam(result.sel(port=[port]) if "port" in result.dims else result))
     return next(iter(paths.values()))
 
 

@@ -1,7 +1,6 @@
 """Fly a recipe, and leave on disk what a real campaign would."""
 
 import os
-import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from ..formats.toml import describe_problems
+from ..formats.writing import scratch_folder_beside, writing_to
 from ..reporting import Progress, UavlabError, no_progress
 from .array_flights import fly_array
 from .files import write_campaign_file
@@ -67,14 +67,10 @@ def simulate(
         raise UavlabError(f"bad recipe: {cause}") from None
     if folder.exists() and (folder.is_file() or any(folder.iterdir())):
         raise UavlabError(f"{folder}: this exists already; a simulation needs a new or empty folder")
-    try:
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".partial") as scratch:
-            tables = _FLIGHTS[checked.setup](Path(scratch, "new"), checked, progress)
-            write_campaign_file(Path(scratch, "new", "campaign.toml"), name or folder.name, description, tables)
-            if folder.exists():
-                folder.rmdir()
-            Path(scratch, "new").rename(folder)
-    except OSError as error:
-        raise UavlabError(f"{folder}: the campaign cannot be written ({error.strerror})") from error
+    with writing_to(folder), scratch_folder_beside(folder) as scratch:
+        tables = _FLIGHTS[checked.setup](scratch / "new", checked, progress)
+        write_campaign_file(scratch / "new" / "campaign.toml", name or folder.name, description, tables)
+        if folder.exists():
+            folder.rmdir()
+        (scratch / "new").rename(folder)
     return folder / "campaign.toml"

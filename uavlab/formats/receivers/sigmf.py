@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from ...reporting import UavlabError, short_path, warn
-from ..files import atomic_write
 from ..times import describe_span, format_utc, span_of
+from ..writing import atomic_write
 from .format import ReceiverFormat, Summary
 from .sigmf_metadata import SUFFIXES, StoredRecording, describe_sigmf, require_channels
 from .stream import Run, Stream
@@ -108,10 +108,9 @@ def write_sigmf(
         "captures": [{f"core:{key}": value for key, value in capture.items()}],
         "annotations": [],
     }
-    with atomic_write(path.with_suffix(".sigmf-data")) as scratch:
-        values.astype("<c8").tofile(scratch)
-    with atomic_write(path.with_suffix(".sigmf-meta")) as scratch:
-        scratch.write_text(json.dumps(metadata, indent=1), encoding="utf-8")
+    with atomic_write(path.with_suffix(".sigmf-meta")) as meta, atomic_write(path.with_suffix(".sigmf-data")) as data:
+        values.astype("<c8").tofile(data)
+        meta.write_text(json.dumps(metadata, indent=1), encoding="utf-8")
 
 
 RECORDING = ReceiverFormat(
