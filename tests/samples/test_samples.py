@@ -107,6 +107,19 @@ def test_a_smooth_peak_is_not_clipping_but_a_flat_one_is(count, noise, seed):
     assert np.array_equal(flagged(detect(np.minimum(level, 0.7) * np.exp(50j * t)), Flag.CLIPPED), level > 0.6993)
 
 
+@given(st.sampled_from([0.1, 0.5, 1.0]), st.sampled_from([0, 0.2, 0.5, 2]), st.floats(0, 1), st.integers(0, 99))
+def test_rounded_decibels_are_not_clipping_unless_they_are_cut_off(step_db, noise_steps, shift_db, seed):
+    def clipped(levels_db, limit_db=0):
+        noisy_db = levels_db - 40 + shift_db + noise_steps * step_db * np.random.default_rng(seed).normal(size=len(t))
+        reported_db = np.minimum(step_db * np.round(noisy_db / step_db), limit_db)
+        return flagged(detect((10 ** (reported_db / 20)).astype("c8")), Flag.CLIPPED), reported_db == limit_db
+
+    t = np.linspace(-1, 1, 720)
+    for sound_db in (0 * t, -20 * t**2, -12 * np.exp(-((t / 0.04) ** 2))):  # all round, a beam, and a mast's shadow
+        assert not clipped(sound_db)[0].any()
+    assert np.array_equal(*clipped(-30 * t**2, limit_db=-50))
+
+
 def test_lost_packets_a_silent_source_and_stated_limits():
     values = np.linspace(1, 2, 100) + 0j
     values[[10, 11, 20]] = 0, np.nan, 1e-3

@@ -12,6 +12,7 @@ from ..levels import decibels
 from ..metadata import about
 from ..samples.flags import Flag, is_flagged, usable
 from ..samples.outliers import outlier_flags
+from ..samples.saturation import soft_saturation
 from .comparison import Comparison, Models
 from .wiring import cluster_drifts, find_swaps, misfits, phasors
 
@@ -20,8 +21,6 @@ UNUSABLE = ("dead", "low_gain", "swapped", "mismatch")
 
 _LOW_GAIN_DB = 4.5
 _MISMATCH_DB = 1.5
-_SATURATION_DB = 1.0
-"""A smaller loss at the peak is within what a sound port departs from its simulation."""
 _CLIPPED_SHARE = 0.005
 """Of a port's samples. Fewer are left out without making the port faulty."""
 _FEWEST_SPIKES = 3
@@ -179,7 +178,7 @@ def _check_saturation(assessment: Assessment) -> None:
             assessment.add_finding(port, "saturated", f"{share:.1%} of the samples are clipped, at {limit_db:.1f} dB")
             continue
         rows = compared[:, port]
-        loss_db, knee_db = _soft_saturation(measured_db[rows, port], expected_db[rows, port])
+        loss_db, knee_db = soft_saturation(measured_db[rows, port], expected_db[rows, port])
         if loss_db:
             assessment.saturated[:, port] |= good & (expected_db[:, port] > knee_db)
             evidence = (
@@ -188,26 +187,6 @@ def _check_saturation(assessment: Assessment) -> None:
             )
             assessment.add_finding(port, "saturated", evidence)
     assessment.good &= ~assessment.saturated
-
-
-def _soft_saturation(measured_db: np.ndarray, expected_db: np.ndarray) -> tuple[float, float]:
-    """How far a port's strongest samples fall short, and the expected level from which they do, both in dB.
-
-    The shortfall is zero unless the level follows the expected one better when it is weak than when strong.
-    A review has a simulated pattern and no sources. A transform has the reverse, and fits the term `Saturation`.
-    """
-    if len(expected_db) < 50:
-        return 0.0, np.inf
-    deciles = np.array_split(np.argsort(expected_db), 10)
-    expected = np.array([np.median(expected_db[rows]) for rows in deciles])
-    loss = np.array([np.median(expected_db[rows] - measured_db[rows]) for rows in deciles])
-    loss -= loss[:2].mean()
-    weak_slope = (loss[3] - loss[0]) / max(expected[3] - expected[0], 1e-9)
-    strong_slope = (loss[9] - loss[6]) / max(expected[9] - expected[6], 1e-9)
-    if loss[-1] < _SATURATION_DB or weak_slope > 0.5 or strong_slope < max(0.5, weak_slope + 0.3):
-        return 0.0, np.inf
-    last_linear = max(int(np.argmax(loss > 0.3)) - 1, 1)
-    return float(loss[-1]), float(expected[last_linear])
 
 
 def _check_levels(assessment: Assessment) -> None:

@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from ..geometry.paths import leg_lengths
 from ..reporting import UavlabError
+from .saturation import larger_component, on_a_plateau, reaches_full_scale
 
 
 class Flag(enum.IntFlag):
@@ -46,10 +47,7 @@ TURN_RATE_DEG_S = 30.0
 _CLIMB_GRADIENT = 0.3
 ABSURD = 1e15
 """No receiver records so large a value, so it is a damaged number."""
-_FULL_SCALE_SHARE = 0.999
-"""A converter's last count lies just below its nominal full scale."""
 _SOURCE_OFF_DB = -40.0
-_NEAR_THE_PEAK = 0.9
 
 
 def flag_names(flags: Flag = ~Flag(0)) -> list[str]:  # noqa: B008
@@ -198,7 +196,7 @@ def signal_flags(
     """
     flags = np.zeros(values.shape, np.uint16)
     with np.errstate(invalid="ignore"):  # damaged floats may be signalling NaNs
-        components = _larger_component(values)
+        components = larger_component(values)
         missing = ~(components < ABSURD) | (is_stream & (components == 0))
     if missing.any():
         flags[missing], components[missing], values = Flag.MISSING, 0, np.where(missing, 0, values)
@@ -214,31 +212,5 @@ def signal_flags(
     if full_scale is not None:
         flags[reaches_full_scale(values, full_scale)] |= np.uint16(Flag.CLIPPED)
     if is_stream:
-        for levels in (magnitudes, components):
-            high = np.flatnonzero((levels >= _NEAR_THE_PEAK * levels.max(0)).any(1))
-            for channel in range(values.shape[1]):
-                flags[high[_plateau(levels[high, channel])], channel] |= np.uint16(Flag.CLIPPED)
+        flags[on_a_plateau(magnitudes) | on_a_plateau(components)] |= np.uint16(Flag.CLIPPED)
     return flags
-
-
-def reaches_full_scale(values: np.ndarray, full_scale: float) -> np.ndarray:
-    """Where the real or the imaginary part is at a converter's limit."""
-    return _larger_component(values) >= _FULL_SCALE_SHARE * full_scale
-
-
-def _larger_component(values: np.ndarray) -> np.ndarray:
-    return np.maximum(np.abs(values.real), np.abs(values.imag))
-
-
-def _plateau(levels: np.ndarray) -> np.ndarray:
-    """Samples piled up at the top of the range. Under a smooth peak, the band just below holds more."""
-    peak = float(levels.max())
-    high = levels[levels > _NEAR_THE_PEAK * peak]
-    for width in (1e-3, 1e-5):  # the narrow one finds a shallow cut, where the peak is flat anyway
-        top = high > (1 - width) * peak
-        below = np.unique(high[~top])
-        # Coarse rounding piles samples up too, so the band is at least three distinct values deep.
-        band_floor = min((1 - 10 * width) * peak, below[-3:][0]) if len(below) else 0.0
-        if top.sum() >= 5 and top.sum() > 2 * np.sum(high[~top] >= band_floor) + 3:
-            return levels > (1 - width) * peak
-    return np.zeros(len(levels), bool)

@@ -15,7 +15,8 @@ from ..formats.receivers.recording import Recording
 from ..formats.receivers.stream import Run, Stream, to_complex
 from ..memory import require_memory
 from ..reporting import UavlabError, short_path, warn
-from .flags import ABSURD, Flag, is_flagged, reaches_full_scale
+from .flags import ABSURD, Flag, is_flagged
+from .saturation import reaches_full_scale
 
 _CHUNK_VALUES = 2**20
 _SHORTEST_FRAME = 32
