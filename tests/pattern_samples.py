@@ -6,7 +6,7 @@ The antenna is off centre, tilted and elliptically polarised, so that no symmetr
 import closed_form as exact
 import numpy as np
 
-ANTENNA = exact.Antenna(([0.08, -0.05, 0.11], [0.6, 0.3j, 0.5]))
+ANTENNA = exact.Antenna(([0.08, -0.05, 0.11], [0.6, 0.3j, 0.5]), ([0.02, 0.04, -0.06], [0.2j, -0.1, 0.15 + 0.1j]))
 ONE_WATT = np.sqrt(exact.ETA / (2 * np.pi))
 THETA, PHI = (each.ravel() for each in np.meshgrid(np.arange(0, 181.0, 15), np.arange(0, 360.0, 15)))
 
@@ -21,7 +21,7 @@ def axes(theta_deg, phi_deg):
 
 def field_along(directions, *unit_vectors):
     """Components of the antenna's far field."""
-    theta = np.degrees(np.arccos(np.clip(directions[:, 2], -1, 1)))
+    theta = np.degrees(np.arctan2(np.hypot(*directions[:, :2].T), directions[:, 2]))
     phi = np.degrees(np.arctan2(directions[:, 1], directions[:, 0]))
     e_theta, e_phi = ANTENNA.far_field(theta, phi).T
     vectors = e_theta[:, None] * axes(theta, phi)[1] + e_phi[:, None] * axes(theta, phi)[2]
@@ -56,19 +56,28 @@ def cst_text(
     return "  ".join(header) + "\n" + "-" * 90 + "\n" + rows_of(*at, 0 * at[0], *polar, 0 * at[0])
 
 
-def grasp_grid(components=3, kind=7, is_ragged=False):
-    """At two frequencies, of which the second has the antenna's field."""
-    limits, counts = {7: ((0, 0, 360, 180), (25, 13)), 1: ((-0.7, -0.7, 0.7, 0.7), (29, 29))}.get(
-        kind, ((-45, -45, 45, 45), (19, 19))
-    )
+GRASP_GRIDS = {7: ((0, 0, 360, 180), (25, 13)), 1: ((-0.7, -0.7, 0.7, 0.7), (29, 29))}
+
+
+def grasp_grid(components=3, kind=7, is_ragged=False, grid=None):
+    """At two frequencies, of which the second has the antenna's field. `grid` is its limits and its counts.
+
+    As in GRASP's files, the axes are those of each row's actual direction, and at theta 0 their phi is erratic.
+    """
+    limits, counts = grid or GRASP_GRIDS.get(kind, ((-45, -45, 45, 45), (19, 19)))
     x, y = (each.ravel() for each in np.meshgrid(*map(np.linspace, limits[:2], limits[2:], counts)))
-    azimuth, elevation = np.radians([x, y])
-    u, v = {
-        4: (-np.sin(azimuth) * np.cos(elevation), np.sin(elevation)),
-        5: np.sinc(np.hypot(x, y) / 180) * np.array([-azimuth, elevation]),
-        6: (-np.sin(azimuth), np.cos(azimuth) * np.sin(elevation)),
-    }.get(kind, (x, y))
-    at = (y, x) if kind == 7 else np.degrees([np.arcsin(np.hypot(u, v)), np.arctan2(v, u)])
+    (cos_x, cos_y), (sin_x, sin_y), off_axis = np.cos(np.radians([x, y])), np.sin(np.radians([x, y])), np.hypot(x, y)
+    u, v, w = {
+        1: (x, y, np.sqrt(np.abs(1 - off_axis**2))),
+        4: (-sin_x * cos_y, sin_y, cos_x * cos_y),
+        5: (*np.sinc(off_axis / 180) * np.radians([-x, y]), np.cos(np.radians(off_axis))),
+        6: (-sin_x, cos_x * sin_y, cos_x * cos_y),
+        7: (sin_y * cos_x, sin_y * sin_x, cos_y),
+        9: (sin_x * cos_y, sin_y, cos_x * cos_y),
+        10: (sin_x, cos_x * sin_y, cos_x * cos_y),
+    }[kind]
+    at = np.degrees([np.arctan2(np.hypot(u, v), w), np.arctan2(v, u)])
+    at[1] = np.where(at[0] < 1e-9, x * (np.arange(len(x)) % 3 > 0) if kind == 7 else 225, at[1])
     pair = {1: field_along(*axes(*at)), 2: left_and_right(ludwig3(*at))[::-1], 3: ludwig3(*at)}[components] / ONE_WATT
     text = f"Field data in grid\nFREQUENCIES [GHz]:\n 0.1E+00\n {exact.FREQUENCY / 1e9:.9E}\n++++\n1\n"
     text += f"2 {components} 2 {kind}\n0 0\n0 0\n"
@@ -81,7 +90,7 @@ def grasp_grid(components=3, kind=7, is_ragged=False):
 
 
 def spherical_waves(highest=7):
-    """Hansen's coefficients, by projecting the conjugate field on his far-field functions, as TICRA stores them."""
+    """Hansen's coefficients, by projecting the conjugate field on his far-field functions."""
     from scipy.special import factorial, lpmv
 
     nodes, weights = np.polynomial.legendre.leggauss(16)
@@ -101,7 +110,7 @@ def spherical_waves(highest=7):
 
     for order in range(highest + 1):
         modes = [(m, n) for n in range(max(order, 1), highest + 1) for m in dict.fromkeys((-order, order))]
-        stored = np.array([(-1) ** order * coefficients(-m, n).conj() for m, n in modes]).T / np.sqrt(8 * np.pi)
+        stored = np.array([coefficients(m, n) for m, n in modes]).T / np.sqrt(8 * np.pi)
         text += f"{order} {np.sum(np.abs(stored) ** 2) / 2:.7E}\n" + rows_of(*parts(stored))
     return text
 

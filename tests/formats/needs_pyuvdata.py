@@ -55,3 +55,11 @@ def test_a_file_from_pyuvdata_itself(shared):
     read = uavlab.read_pattern(shared / "cases/beamfits/dipole.beamfits", 150e6)
     at = read.isel(port=0).sel(theta_deg=60, phi_deg=30)
     assert [at["e_theta"].item(), at["e_phi"].item()] == pytest.approx([0.306 + 0.306j, -0.354 - 0.354j], abs=1e-3)
+
+
+def test_a_bandpass_of_zero_leaves_the_level_unknown(pattern, tmp_path):
+    beam = uavlab.to_uvbeam(pattern)
+    beam.data_normalization, beam.bandpass_array = "peak", np.zeros(1)
+    beam.write_beamfits(str(tmp_path / "a.beamfits"))
+    with pytest.warns(uavlab.UavlabWarning, match="bandpass is zero.*level is unknown"):
+        assert pattern_error_db(uavlab.read_pattern(tmp_path / "a.beamfits")) < -120

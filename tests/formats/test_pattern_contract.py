@@ -13,6 +13,7 @@ from test_formats import assert_is_limited, each_of
 
 import uavlab
 from uavlab.formats.patterns.reading import PATTERN_FORMATS, pattern_format
+from uavlab.jobs.pattern_files import PATTERN_SUFFIXES
 
 PATTERNS = {
     "FEKO far field": sample.feko,
@@ -45,6 +46,14 @@ def test_every_pattern_format_gives_the_field(member, tmp_path):
     path = pattern_file(member, tmp_path)
     assert pattern_format(path) is member
     assert pattern_error_db(uavlab.read_pattern(path, exact.FREQUENCY)) < -80
+
+
+@pytest.mark.parametrize("suffix", [each for each in PATTERN_SUFFIXES if each != ".beamfits"])
+def test_every_writer_keeps_the_field_and_the_frequency(suffix, tmp_path):
+    """The readers are held to files that uavlab did not write, so they can judge the writers."""
+    written = uavlab.read_pattern(uavlab.save(read_text(tmp_path, sample.hfss(), "a.ffd"), tmp_path / f"b{suffix}"))
+    assert pattern_error_db(written) < -120
+    assert written.attrs["frequency_hz"] == pytest.approx(exact.FREQUENCY, rel=1e-8)
 
 
 @each_of(PATTERN_FORMATS_WITHOUT_EXTRAS)
@@ -122,14 +131,93 @@ def test_a_cst_export_without_its_header(tmp_path):
         read_text(tmp_path, sample.cst_text().split("\n", 2)[2])
 
 
+@pytest.mark.parametrize("components", [1, 2, 3])
 @pytest.mark.parametrize(
-    ("components", "kind", "is_ragged"),
-    [(1, 7, False), (2, 7, False), (1, 1, False), (3, 1, True), (2, 4, False), (3, 5, False), (3, 6, False)],
+    ("kind", "grid", "reach_deg"),
+    [
+        (7, None, 180),
+        (7, ((-90, -180, 90, 180), (13, 25)), 180),
+        (7, ((0, 0, 180, 360), (13, 25)), 180),
+        (7, ((30, 0, 120, 90), (7, 7)), 90),
+        (1, None, 40),
+        (4, None, 45),
+        (5, ((-180, -180, 180, 180), (37, 37)), 180),
+        (6, None, 45),
+        (9, ((0, -90, 360, 90), (37, 19)), 180),
+        (10, ((-90, -180, 90, 180), (19, 37)), 180),
+    ],
 )
-def test_grasps_grids(tmp_path, components, kind, is_ragged):
-    pattern = read_text(tmp_path, sample.grasp_grid(components, kind, is_ragged), "a.grd")
-    assert pattern_error_db(pattern) < -60
-    assert pattern["theta_deg"].max() > 35
+def test_grasps_grids(tmp_path, components, kind, grid, reach_deg):
+    pattern = read_text(tmp_path, sample.grasp_grid(components, kind, grid=grid), "a.grd")
+    assert pattern_error_db(pattern) < (-120 if kind == 7 else -60)
+    assert pattern["theta_deg"].max() >= reach_deg
+
+
+@pytest.mark.parametrize("turns_at_the_pole", [False, True])
+def test_grasps_conical_cuts(tmp_path, turns_at_the_pole):
+    phi, text = np.arange(0, 361.0, 15), ""
+    for theta in range(0, 91, 15):
+        pair = sample.field_along(*sample.axes(theta + 0 * phi, phi * (theta > 0 or turns_at_the_pole)))
+        text += f"a cone\n0 15 25 {theta} 1 2 2\n" + sample.rows_of(*sample.parts(pair / sample.ONE_WATT))
+    assert pattern_error_db(read_text(tmp_path, text, "a.cut")) < -120
+
+
+def test_a_ragged_grasp_grid(tmp_path):
+    pattern = read_text(tmp_path, sample.grasp_grid(3, 1, is_ragged=True), "a.grd")
+    assert (pattern_error_db(pattern) < -60, pattern["theta_deg"].max() > 35) == (True, True)
+
+
+def with_third_component(text):
+    return re.sub(r"(?m)^((?:\S+E\S+ ){3}\S+)$", r"\1 0 0", text)
+
+
+def feko_with(header):
+    return sample.feko().replace("#No. of Theta", f"{header}\n#No. of Theta")
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("a.cut", with_third_component(sample.grasp_cuts()).replace(" 1 1 2\n", " 1 1 3\n"), "near field"),
+        ("a.grd", with_third_component(sample.grasp_grid()).replace("2 3 2 7", "2 3 3 7"), "near field"),
+        ("a.ffe", feko_with("#Result Type: RCS"), "scattered field"),
+        ("a.ffe", feko_with("#Incident Wave Direction: (30, 0)"), "scattered field"),
+        ("a.ffe", feko_with("#Characteristic Mode Index: 2"), "characteristic mode"),
+        ("a.ffe", feko_with("#U-Vector: (-2, 0, 0)"), "workplane"),
+        ("a.ffe", feko_with("#V-Vector: (0, 0, 0)"), "workplane"),
+        ("a.txt", sample.cst_text(quantity="RCS", unit="dBsm"), "scattered field"),
+        ("a.ffd", sample.hfss().replace("0 345 24", "0 345 23"), "more rows than its header"),
+    ],
+    ids=lambda value: value[-20:],
+)
+def test_what_is_no_antennas_pattern_is_refused(tmp_path, name, text, cause):
+    with pytest.raises(uavlab.UavlabError, match=f"{name}.*{cause}"):
+        read_text(tmp_path, text, name)
+
+
+def feko_cut():
+    return "\n".join(sample.feko().replace("Phi Samples: 24", "Phi Samples: 1").split("\n")[:18]) + "\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.ffe", sample.feko().replace("\n", " ** a remark\n** and # another\n")),
+        ("a.ffe", feko_with("#Origin: (0, 0, 0)\n#U-Vector: (2.5, 0, 0)\n#V-Vector: (0, 1E-03, 0)")),
+        ("a.ffe", feko_cut() + feko_with("#Result Type: RCS") + sample.feko() + feko_cut()),
+        ("a.txt", "# A dipole.\n#\n\n// simulated\n" + sample.cst_text() + "# the end\n"),
+        ("a.txt", "# " + sample.cst_text()),
+    ],
+    ids=["remarks", "long axes", "other requests", "comments", "headings as a comment"],
+)
+def test_what_a_format_allows_is_read(tmp_path, name, text):
+    assert pattern_error_db(read_text(tmp_path, text, name)) < -120
+    assert uavlab.inspect(tmp_path / name)["grid"].startswith("13 x 24")
+
+
+def test_components_on_other_axes_than_the_file_says_show_at_the_pole(tmp_path):
+    with pytest.warns(uavlab.UavlabWarning, match=r"a\.txt: the field at theta 0 or 180 changes with phi"):
+        read_text(tmp_path, sample.cst_text(sample.ludwig3(THETA, PHI)))
 
 
 def test_an_nsi_listing_of_half_a_turn_and_of_other_components(tmp_path):
@@ -157,6 +245,9 @@ def test_a_uvbeam_needs_its_extra(tmp_path, monkeypatch):
         ("cst-circular/FF_spherical_circ_pos180.txt", None, (30, 210), -8.314 + 2.898j),
         ("grasp-grd/FFfeedRH_CP.grd", 1e9, (30, 30), -11.097 + 6.407j),
         ("feko-sph/hertzian_xy_dipole_FarField1_299MHz.sph", 299.8e6, (0, 45), -188.4j),
+        ("sph-inverted/dipole_FarField1_299MHz.sph", None, (90, 0), 0.8311 * np.exp(1j * np.radians(98.01))),
+        ("grd-negative-theta/FF_phth_spherical_sym360.grd", None, (30, 210), -12.057j),
+        ("grd-azimuth-elevation/FF_azel_spherical_sym180.grd", None, (30, 210), -12.057j),
         ("nsi-listing/horn.txt", 18e9, (15, 60), 10 ** (-11.8 / 20) * np.exp(-1j * np.radians(120.83))),
     ],
 )
@@ -168,3 +259,10 @@ def test_files_from_the_real_programs(shared, name, frequency_hz, direction, wan
 @pytest.mark.parametrize(("old", "new"), [(r"(?<=\d)\.(?=\d)", ","), (r"(?<=\d)E(?=[-+])", "D")])
 def test_a_pattern_with_decimal_commas_or_fortrans_exponents(tmp_path, old, new):
     assert pattern_error_db(read_text(tmp_path, re.sub(old, new, sample.cst_text()))) < -140
+
+
+def test_real_spherical_waves_point_up_and_keep_their_hand(shared):
+    lofar = uavlab.read_pattern(shared / "cases/sph-inverted/Lofar-LBA-X_90.sph").sel(theta_deg=[0, 180], phi_deg=0)
+    assert np.hypot(abs(lofar["e_theta"]), abs(lofar["e_phi"])).values[0] == pytest.approx([0.2047, 0], abs=5e-4)
+    source = uavlab.circular(uavlab.read_pattern(shared / "cases/sph-inverted/Ideal_CircEdSrc_LHCup.sph"))
+    assert (abs(source["right"]) < 1e-6 * abs(source["left"])).sel(theta_deg=0).all()

@@ -114,6 +114,19 @@ def test_necs_output_is_a_short_dipoles_field(tmp_path):
     assert_survives_damage(tmp_path / "a.out", (tmp_path / "a.out").read_bytes(), uavlab.inspect, 12)
 
 
+def test_necs_scattered_field_is_refused_and_its_single_cuts_are_passed_over(tmp_path):
+    def solved(*cards):
+        wire = "CE\nGW 1 5 -0.2 0 0 0.2 0 0 0.001\nGE 0\nFR 0 1 0 0 300 0\n"
+        (tmp_path / "a.nec").write_text(wire + "\n".join([*cards, "EN\n"]))
+        subprocess.run([require_tool("nec2c"), "-i", "a.nec", "-o", "a.out"], cwd=tmp_path, check=True)
+        return uavlab.read_pattern(tmp_path / "a.out")
+
+    wave, feed, sphere = "EX 1 1 1 0 30 0 0", "EX 0 1 3 0 1 0", "RP 0 7 12 1000 0 0 30 30"
+    with pytest.raises(uavlab.UavlabError, match=r"a\.out: .*scattered field"):
+        solved(wave, sphere)
+    assert solved(wave, sphere, feed, "RP 0 37 1 1000 0 0 5 0", sphere).equals(solved(feed, sphere))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".ffe", ".ffs", ".cut"])
 def test_what_is_written_reads_back_and_survives_damage(small_result, tmp_path, suffix):

@@ -146,10 +146,10 @@ def beamfits(path: str, most_values: int) -> Arrays:
     fields = beam.data_array
     if beam.basis_vector_array is not None:
         fields = np.einsum("vpfza,vcza->cpfza", fields, beam.basis_vector_array[:, :2])
-    if beam.data_normalization == "peak":  # the level at each frequency was moved to the bandpass
-        fields = fields * beam.bandpass_array[:, None, None]
+    is_normalised = beam.data_normalization == "peak"  # the level at each frequency was then moved to the bandpass
     return {
         "fields": fields,
+        "levels": beam.bandpass_array if is_normalised else np.ones(len(beam.freq_array)),
         "frequencies_hz": beam.freq_array,
         "feeds": np.array(beam.feed_array, str),
         "feed_angles": beam.feed_angle,

@@ -122,6 +122,11 @@ class Pattern:
                 theta = np.r_[theta, 360 - theta[-2 : -2 - wrap : -1]]
             values = np.concatenate([values[:, -wrap:], values, values[:, :wrap]], 1)
             phi = np.r_[phi[-wrap:] - 360, phi, phi[:wrap] + 360]
-        along_phi = make_interp_spline(phi, values, k=min(3, len(phi) - 1), axis=1)
-        both = make_interp_spline(theta, along_phi.c, k=min(3, len(theta) - 1), axis=1)
-        return NdBSpline((both.t, along_phi.t), both.c, (both.k, along_phi.k))
+        return grid_spline(theta, phi, values)
+
+
+def grid_spline(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> NdBSpline:
+    """The cubic spline through `values` (row, column, ...). It takes places (..., 2)."""
+    along_columns = make_interp_spline(columns, values, k=min(3, len(columns) - 1), axis=1)
+    both = make_interp_spline(rows, along_columns.c, k=min(3, len(rows) - 1), axis=1)
+    return NdBSpline((both.t, along_columns.t), both.c, (both.k, along_columns.k))

@@ -22,7 +22,7 @@ from ..formats.mesh import read_meshes
 from ..formats.netcdf import read_netcdf
 from ..formats.nsi import field_listed
 from ..formats.patterns.block import Unstated
-from ..formats.patterns.reading import pattern_blocks, pattern_format
+from ..formats.patterns.reading import doubts_about, pattern_blocks, pattern_format
 from ..formats.receivers import spectra
 from ..formats.receivers.format import Summary
 from ..formats.receivers.reading import receiver_format
@@ -220,7 +220,7 @@ def _pattern(path: Path, name: str) -> Contents:
             f"{10 * np.log10(2 * np.pi * peak / IMPEDANCE / pattern.power_w):.2f} dBi, of {pattern.power_w:.4g} W"
         )
     facts |= {"feeds": ", ".join(dict.fromkeys(each.feed for each in blocks))} if blocks[0].feed else {}
-    facts |= {"caution": doubt} if (doubt := blocks[0].doubt(Unstated())) else {}
+    facts |= {"caution": ". ".join(doubts)} if (doubts := doubts_about(blocks[0], Unstated(), pattern)) else {}
     return Contents("pattern", facts, frequency_hz=blocks[0].frequency_hz if len(stated) == 1 else None)
 
 

@@ -12,7 +12,7 @@ from ..formats.patterns.block import VOLTS_AT_ONE_WATT, Unstated
 from ..formats.patterns.cst import write_ffs
 from ..formats.patterns.feko import write_ffe
 from ..formats.patterns.grasp import write_cut
-from ..formats.patterns.reading import blocks_at, pattern_blocks
+from ..formats.patterns.reading import all_blocks, blocks_at, pattern_blocks, read_block
 from ..formats.patterns.uvbeam import as_uvbeam, write_beamfits
 from ..formats.writing import written_together
 from ..geometry.pattern import Pattern
@@ -21,7 +21,7 @@ from ..patterns.evaluation import port_names
 from ..patterns.far_field import far_field_grid
 from ..patterns.gain import is_gain
 from ..patterns.power import port_tables
-from ..reporting import UavlabError, short_path, warn
+from ..reporting import UavlabError
 
 _WRITERS = {
     ".ffe": lambda path, pattern, frequency_hz, source: write_ffe(path, {frequency_hz: pattern}, source),
@@ -71,7 +71,7 @@ def read_pattern(
     if frequency_hz and index is None:
         blocks = blocks_at(path, frequency_hz)
     else:
-        blocks = pattern_blocks(path)
+        blocks = pattern_blocks(path) if index is None else all_blocks(path)
         are_feeds = len({block.feed for block in blocks}) == len(blocks)
         if not (are_feeds if index is None else 0 <= index < len(blocks)):
             raise UavlabError(
@@ -79,10 +79,7 @@ def read_pattern(
             )
         blocks = blocks if index is None else [blocks[index]]
         frequency_hz = blocks[0].frequency_hz or frequency_hz
-    unstated = Unstated(frequency_hz, co_polar_deg)
-    patterns = [block.read(unstated) for block in blocks]
-    if doubt := blocks[0].doubt(unstated):
-        warn("pattern_file", f"{short_path(path)}: {doubt}")
+    patterns = [read_block(block, Unstated(frequency_hz, co_polar_deg), path) for block in blocks]
     dims, ports = ("port", "theta_deg", "phi_deg"), [block.feed for block in blocks] if len(blocks) > 1 else [path.stem]
     axes_deg = [(block.co_polar_deg or 0.0) if co_polar_deg is None else co_polar_deg for block in blocks]
     return xr.Dataset(

@@ -22,6 +22,10 @@ Line = tuple[int, str]
 """A line's number and its text."""
 
 
+class NoAntennaPattern(UavlabError):
+    """A sound part of a file that holds something else, such as a single cut or a scattered field."""
+
+
 @dataclass(frozen=True)
 class Unstated:
     """What some files leave out, and the user may supply. `co_polar_deg` runs from x towards y."""

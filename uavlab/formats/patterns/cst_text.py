@@ -29,6 +29,7 @@ from .grid import pattern_from_rows, resampled
 _REFERENCE_DISTANCE_M = 1.0
 """CST's default. The export does not state it."""
 _FIELD_UNIT = re.compile(r"(db)?\(?([mu]?)v(/m)?\)?")
+_HEADINGS = re.compile(r"[\s#/]*[\w.]+\s*\[deg\.?\].*Abs\(")
 _VOLTS = {"": 1.0, "m": 1e-3, "u": 1e-6}
 _CIRCULAR, _CO_AND_CROSS = ("left", "right"), ("cross", "copol")
 _GRIDS = {
@@ -53,10 +54,18 @@ class _Columns:
 
 
 def _blocks(path: Path) -> list[Block]:
-    header, *lines = numbered_lines(read_text(path))
-    columns = _columns(path, header[1])
-    rows = [line for line in lines if line[1].strip("-")]
+    header, *rows = [line for line in numbered_lines(read_text(path)) if not _is_remark(line[1])]
+    columns = _columns(path, header[1].lstrip("#/"))
     return [Block(None, partial(_pattern, path, columns, rows), doubt=partial(_doubt, columns))]
+
+
+def _is_remark(line: str) -> bool:
+    """Blank lines, rules and comments. The headings may have been made a comment too."""
+    return not line.strip("- \t\r") or (line.lstrip().startswith(("#", "//")) and not _HEADINGS.match(line))
+
+
+def _first_lines(head: Head) -> list[str]:
+    return [line for line in head.text.split("\n") if not _is_remark(line)][:3]
 
 
 def _columns(path: Path, header: str) -> _Columns:
@@ -70,7 +79,9 @@ def _columns(path: Path, header: str) -> _Columns:
         ),
         None,
     )
-    if pair is None or "rcs" in names[2]:
+    if any("rcs" in name for name in names):
+        raise UavlabError(f"{path}: this is a scattered field (RCS). Export the far field of the driven antenna")
+    if pair is None:
         raise UavlabError(
             f"{path}: the columns are {', '.join(names)}; export a spherical or a Ludwig-3 far field over theta and phi"
         )
@@ -168,7 +179,7 @@ def _from_ludwig2(
 
 def refuse_headerless(path: Path, head: Head) -> None:
     """Rows of CST's eight columns say neither what the quantity is, nor the basis."""
-    rows = [line.split() for line in head.text.split("\n") if line.strip("- ")][:3]
+    rows = [line.split() for line in _first_lines(head)]
     if len(rows) == 3 and all(len(row) == 8 and re.fullmatch(r"[-+.\de]+", "".join(row), re.I) for row in rows):
         raise UavlabError(
             f"{path}: these look like the eight columns of a CST export, but the header is missing. "
@@ -176,6 +187,4 @@ def refuse_headerless(path: Path, head: Head) -> None:
         )
 
 
-EXPORT = PatternFormat(
-    "CST far field", (), lambda head: bool(re.match(r"\s*[\w.]+\s*\[deg\.?\].*Abs\(", head.text)), _blocks
-)
+EXPORT = PatternFormat("CST far field", (), lambda head: any(map(_HEADINGS.match, _first_lines(head)[:1])), _blocks)

@@ -12,12 +12,22 @@ import numpy as np
 from ...geometry.pattern import Pattern
 from ...reporting import UavlabError
 from ..files import atomic_write, read_text
-from .block import Block, Line, PatternFormat, Unstated, complex_pairs, numbered_lines, numbers_in, promised
+from .block import (
+    Block,
+    NoAntennaPattern,
+    PatternFormat,
+    Unstated,
+    complex_pairs,
+    numbered_lines,
+    numbers_in,
+    promised,
+)
 from .grid import pattern_from_rows
 
 _COLUMNS = ("Theta", "Phi", "Re(Etheta)", "Im(Etheta)", "Re(Ephi)", "Im(Ephi)")
 _ROW = "%.7g %.7g % .6E % .6E % .6E % .6E\n"
-_HEADER_OR_REMARK = re.compile(r"\n[^\S\n]*((?:#|\*\*)[^\n]*)")
+_HEADER = re.compile(r"\n[^\S\n]*(#[^\n]*)")
+_REMARK = re.compile(r"\*\*[^\n]*")
 _DEFAULT_FRAME = {"origin": [0, 0, 0], "u-vector": [1, 0, 0], "v-vector": [0, 1, 0]}
 
 
@@ -25,12 +35,9 @@ _DEFAULT_FRAME = {"origin": [0, 0, 0], "u-vector": [1, 0, 0], "v-vector": [0, 1,
 class _Block:
     keys: dict[str, str] = field(default_factory=dict)
     columns: list[str] = field(default_factory=list)
-    texts: list[Line] = field(default_factory=list)
-    """The rows of numbers between remarks, each with its first line's number. Only a block that is used is split."""
-
-    @property
-    def rows(self) -> list[Line]:
-        return [row for first, text in self.texts for row in numbered_lines(text, first)]
+    text: str = ""
+    """The rows of numbers, from `first_line` on. Only a block that is used is split."""
+    first_line: int = 0
 
     def number(self, path: Path, key: str) -> float:
         try:
@@ -44,7 +51,7 @@ class _Block:
 
 def _blocks(path: Path) -> list[Block]:
     blocks = _split_blocks(read_text(path))
-    if not any(block.keys for block in blocks):
+    if not any("frequency" in block.keys or block.columns for block in blocks):
         raise UavlabError(f"{path}: this is not a FEKO far-field file, or it is cut off in its header")
     return [Block(block.number(path, "Frequency"), partial(_pattern, path, block)) for block in blocks]
 
@@ -72,14 +79,14 @@ def write_ffe(path: Path, patterns: Mapping[float, Pattern], source: str) -> Non
 
 def _split_blocks(text: str) -> list[_Block]:
     blocks, number = [_Block()], 0
-    parts = _HEADER_OR_REMARK.split("\n" + text)
+    parts = _HEADER.split("\n" + _REMARK.sub("", text))
     for rows, line in itertools.zip_longest(parts[::2], parts[1::2], fillvalue=""):
         if rows.strip():
-            blocks[-1].texts.append((number, rows))
+            blocks[-1].text, blocks[-1].first_line = rows, number
         number += rows.count("\n") + 1
-        if not line or line.startswith(("##", "**")):
+        if not line:
             continue
-        if blocks[-1].texts:
+        if blocks[-1].text:
             blocks.append(_Block())
         if re.match(r'#\s*"', line):
             blocks[-1].columns = blocks[-1].columns or re.findall(r'"([^"]*)"', line.lower())
@@ -94,16 +101,28 @@ def _require_global_spherical(path: Path, block: _Block) -> None:
         raise UavlabError(f"{path}: the coordinate system is {system}; export a spherical one")
     for key, default in _DEFAULT_FRAME.items():
         stated = [float(word) for word in re.findall(r"[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?", block.keys.get(key, ""))]
-        if stated and (len(stated) != 3 or not np.allclose(stated, default)):
+        length = 1 if key == "origin" else np.linalg.norm(stated)  # any point on an axis stands for it
+        if stated and (len(stated) != 3 or not length or not np.allclose(np.divide(stated, length), default)):
             raise UavlabError(
                 f"{path}: the pattern has a workplane of its own ({key} {block.keys[key]}). "
                 "Export it about the origin and axes that the campaign file states"
             )
 
 
+def _require_driven_antenna(path: Path, block: _Block) -> None:
+    is_rcs = "rcs" in block.keys.get("result type", "").lower() or any("rcs" in name for name in block.columns)
+    if is_rcs or "incident wave direction" in block.keys:
+        raise NoAntennaPattern(
+            f"{path}: this is the scattered field of an incident wave (RCS). Export the far field of the driven antenna"
+        )
+    if "characteristic mode index" in block.keys:
+        raise NoAntennaPattern(f"{path}: this is a characteristic mode. Export the far field of the driven antenna")
+
+
 def _pattern(path: Path, block: _Block, unstated: Unstated) -> Pattern:
+    _require_driven_antenna(path, block)
     _require_global_spherical(path, block)
-    held = block.rows
+    held = numbered_lines(block.text, block.first_line)
     rows = promised(path, held, 0, *(block.number(path, f"No. of {axis} Samples") for axis in ("Theta", "Phi")))
     if len(rows) < len(held):
         raise UavlabError(f"{path}: the header is wrong: it promises {len(rows)} rows and holds {len(held)}")

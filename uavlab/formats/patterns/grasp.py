@@ -26,6 +26,9 @@ from .grid import pattern_from_rows
 
 _CUT_HEADER = re.compile(r"\A.*\n[ \t]*(?:\S+[ \t]+){2}\d+[ \t]+\S+(?:[ \t]+-?\d+){3}[ \t]*\n")
 
+_OWN_TITLE = re.compile(r"Field data in cuts: uavlab.* at (\d+\.?\d*) MHz")
+"""The format has no frequency, but `write_cut` puts it in each cut's line of text."""
+
 _Cut = tuple[np.ndarray, list[Line]]
 
 
@@ -45,26 +48,39 @@ def _blocks(path: Path) -> list[Block]:
     if len(sets[-1]) < len(sets[0]):
         raise UavlabError(f"{path}: the file is cut off: its last set has fewer cuts than its first")
     assume(path, units="a gain, as the field at one watt")
-    return [Block(None, partial(_pattern, path, list(cuts.values()))) for cuts in sets]
+    title = _OWN_TITLE.match(lines[0][1]) if len(sets) == 1 else None
+    frequency_hz = 1e6 * float(title[1]) if title else 0.0
+    return [Block(frequency_hz or None, partial(_pattern, path, list(cuts.values()))) for cuts in sets]
 
 
 def _pattern(path: Path, cuts: list[_Cut], unstated: Unstated) -> Pattern:
     parts = []
     for (first, step, count, fixed, components, kind, width), rows in cuts:
-        if components not in (1, 2, 3) or kind not in (1, 2) or width not in (2, 3):
+        refuse_near_field(path, width)
+        if components not in (1, 2, 3) or kind not in (1, 2) or width != 2:
             raise UavlabError(
                 f"{path}, line {rows[0][0] - 1}: ICOMP {components:g}, ICUT {kind:g}, NCOMP {width:g} is not a "
                 "complex far field. Export theta-phi, circular or linear components"
             )
         swept, held = first + step * np.arange(count), np.full(int(count), fixed)
         theta, phi = (swept, held) if kind == 1 else (held, swept)
-        parts.append((theta, phi, *spherical_components(numbers_in(path, rows, 2 * int(width)), components, phi)))
+        values = numbers_in(path, rows, 4)
+        is_unchanging = np.ptp(values, axis=0).max() <= 1e-4 * np.abs(values).max()
+        if (components, kind, fixed) == (1, 2, 0) and is_unchanging:
+            components = 3  # GRASP gives a cone of theta 0 on the axes of phi 0, which are Ludwig-3's
+        parts.append((theta, phi, *spherical_components(values, components, phi)))
     return pattern_from_rows(path, *(np.concatenate(each) for each in zip(*parts, strict=True)))
+
+
+def refuse_near_field(path: Path, component_count: float) -> None:
+    """GRASP's header differs in nothing else: a far field has no third component."""
+    if component_count == 3:
+        raise UavlabError(f"{path}: this is a near field, as it has three components (NCOMP 3). Export a far field")
 
 
 def spherical_components(values: np.ndarray, components: int, phi_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """E_theta and E_phi in volts, from rows whose ICOMP is 1 for those, 2 for the two hands, or 3 for Ludwig-3."""
-    one, other = VOLTS_AT_ONE_WATT * complex_pairs(values)[:2]
+    one, other = VOLTS_AT_ONE_WATT * complex_pairs(values)
     if components == 2:
         one, other = from_circular(right=one, left=other)
     return (one, other) if components == 1 else from_ludwig3(one, other, phi_deg)
@@ -78,7 +94,7 @@ def write_cut(path: Path, pattern: Pattern, frequency_hz: float, source: str) ->
     fields = np.stack([pattern.e_theta.T, pattern.e_phi.T], -1).astype(complex, order="C") / VOLTS_AT_ONE_WATT
     with atomic_write(path) as scratch, scratch.open("w", encoding="utf-8", newline="\n") as file:
         for phi, cut in zip(pattern.phi_deg, fields, strict=True):
-            file.write(f"Field data in cuts: {source} at {frequency_hz / 1e6:g} MHz\n")
+            file.write(f"Field data in cuts: {source} at {frequency_hz / 1e6:.6f} MHz\n")
             file.write(f"{theta[0]: .10E} {steps.mean(): .10E} {len(theta)} {phi: .10E} 1 1 2\n")
             np.savetxt(file, cut.view(float), "% .10E")
 

@@ -1,34 +1,29 @@
 """GRASP's far fields on a grid, `.grd`, whose squared magnitude is a gain."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy.interpolate import RectBivariateSpline
 from scipy.ndimage import binary_erosion
 
 from ...geometry.directions import spherical_angles, spherical_basis
-from ...geometry.pattern import Pattern
+from ...geometry.pattern import Pattern, grid_spline
 from ...reporting import UavlabError
 from ..assumptions import assume
 from ..files import read_text
 from ..limits import require_within
 from ..units import SCALES
-from .block import Block, Line, PatternFormat, Unstated, from_ludwig3, numbered_lines, numbers_in, promised
-from .grasp import spherical_components
+from .block import Block, Line, PatternFormat, Unstated, numbered_lines, numbers_in, promised
+from .grasp import refuse_near_field, spherical_components
 from .grid import pattern_from_rows, resampled
 
-_THETA_PHI, _UV = 7, 1
-_Places = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-_OTHER_GRIDS: dict[int, _Places] = {
-    _UV: lambda x, y, z: (np.where(z >= 0, x, np.inf), y),
-    4: lambda x, y, z: (np.degrees(np.arctan2(-x, z)), np.degrees(np.arcsin(y))),
-    5: lambda x, y, z: tuple(np.degrees(np.arccos(z)) * np.array([-x, y]) / np.maximum(np.hypot(x, y), 1e-300)),
-    6: lambda x, y, z: (np.degrees(np.arcsin(-x)), np.degrees(np.arctan2(y, z))),
-}
-"""By IGRID, where a direction lies on the grid: u and v, or the three kinds of azimuth and elevation."""
+_THETA_PHI, _UV, _TRUE_VIEW = 7, 1, 5
+_AZIMUTH_ELEVATION = {4: (-1, False), 6: (-1, True), 9: (1, False), 10: (1, True)}
+"""By IGRID: the sign of x at a positive azimuth, and whether the grid's poles are on the x axis, and not on y."""
+_SLACK = 1e-7
+"""In degrees or direction cosines: the rounding of a grid's limits."""
 _NUMBER = r"\d+\.?\d*(?:e[-+]?\d{1,2})?"
 
 
@@ -39,7 +34,8 @@ def _blocks(path: Path) -> list[Block]:
         raise UavlabError(f"{path}: this is not a GRASP grid, or it is cut off: no line of ++++ ends its header")
     frequencies_hz = _frequencies("\n".join(line for _, line in lines[: start - 1]))
     sets, components, width, kind = numbers_in(path, promised(path, lines, start + 1, 1), 4)[0]
-    if components not in (1, 2, 3) or width not in (2, 3) or kind not in (_THETA_PHI, *_OTHER_GRIDS):
+    refuse_near_field(path, width)
+    if components not in (1, 2, 3) or width != 2 or kind not in (_THETA_PHI, _UV, _TRUE_VIEW, *_AZIMUTH_ELEVATION):
         raise UavlabError(
             f"{path}: ICOMP {components:g}, NCOMP {width:g}, IGRID {kind:g} is not a complex far field on a grid of "
             "directions. Export theta-phi, circular or linear components on a theta-phi or a uv grid"
@@ -61,7 +57,7 @@ def _blocks(path: Path) -> list[Block]:
             np.linspace(low, high, int(count)) + shift * (high - low) / (count - 1)
             for low, high, count, shift in zip(limits[:2], limits[2:], counts, centre, strict=True)
         ]
-        read = partial(_pattern, path, rows, cells, axes, int(kind), int(components), int(width))
+        read = partial(_pattern, path, rows, cells, axes, int(kind), int(components))
         blocks.append(Block(frequencies_hz[index % len(frequencies_hz)] if frequencies_hz else None, read))
     assume(path, units="a gain, as the field at one watt")
     return blocks
@@ -96,6 +92,66 @@ def _rows(
     return rows, np.concatenate(cells), start
 
 
+def _directions(kind: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The unit vectors (..., 3) at a grid's places."""
+    if kind == _THETA_PHI:
+        return spherical_basis(y, x)[0]
+    if kind == _UV:
+        return np.stack([x, y, np.sqrt(np.maximum(1 - x**2 - y**2, 0))], -1)
+    if kind == _TRUE_VIEW:
+        return spherical_basis(np.hypot(x, y), np.degrees(np.arctan2(y, -x)))[0]
+    sign, has_poles_on_x = _AZIMUTH_ELEVATION[kind]
+    (cos_x, cos_y), (sin_x, sin_y) = np.cos(np.radians([x, y])), np.sin(np.radians([x, y]))
+    across = [sign * sin_x, cos_x * sin_y] if has_poles_on_x else [sign * sin_x * cos_y, sin_y]
+    return np.stack([*across, cos_x * cos_y], -1)
+
+
+def _places(kind: int, directions: np.ndarray, first_x: float, first_y: float) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of `_directions`. An angle that goes all round is taken from the grid's first one on."""
+    x, y, z = np.moveaxis(directions, -1, 0)
+    if kind == _UV:
+        return np.where(z >= 0, x, np.inf), y
+    if kind == _TRUE_VIEW:
+        theta_deg, phi_deg = spherical_angles(directions)
+        return -theta_deg * np.cos(np.radians(phi_deg)), theta_deg * np.sin(np.radians(phi_deg))
+
+    def round_from(first_deg: float, sine: np.ndarray) -> np.ndarray:
+        return first_deg - _SLACK + (np.degrees(np.arctan2(sine, z)) - first_deg + _SLACK) % 360
+
+    sign, has_poles_on_x = _AZIMUTH_ELEVATION[kind]
+    if has_poles_on_x:
+        return np.degrees(np.arcsin(sign * x)), round_from(first_y, y)
+    return round_from(first_x, sign * x), np.degrees(np.arcsin(y))
+
+
+def _vectors(values: np.ndarray, x: np.ndarray, y: np.ndarray, kind: int, components: int) -> np.ndarray:
+    """The Cartesian field of each row. Unlike a cut's, its components are on the axes of its actual direction.
+
+    At a pole, GRASP's rounding decides the phi of those axes: 0 or the column's own on a theta-phi grid, and a
+    multiple of 45 degrees on the others. The field beside the pole tells which it was.
+    """
+
+    def field(rows: np.ndarray, theta_deg: np.ndarray, phi_deg: np.ndarray) -> np.ndarray:
+        e_theta, e_phi = spherical_components(rows, components, phi_deg)
+        _, theta_axis, phi_axis = spherical_basis(theta_deg, phi_deg)
+        return e_theta[:, None] * theta_axis + e_phi[:, None] * phi_axis
+
+    theta_deg, phi_deg = spherical_angles(_directions(kind, x, y))
+    if kind == _THETA_PHI:  # a direction has lost its phi at theta 0
+        phi_deg = np.where(theta_deg == 0, x, phi_deg)
+    vectors = field(values, theta_deg, phi_deg)
+    for from_pole_deg in (theta_deg, 180 - theta_deg):
+        at_pole = from_pole_deg < _SLACK
+        if not at_pole.any() or at_pole.all():
+            continue
+        beside = ~at_pole & (from_pole_deg < 1.5 * from_pole_deg[~at_pole].min())
+        row = np.flatnonzero(at_pole)[np.cos(np.radians(phi_deg[at_pole])).argmax()]
+        trials_deg = np.r_[phi_deg[row], 0 if kind == _THETA_PHI else np.arange(0, 360, 45)]
+        trials = field(values[[row]], theta_deg[row], trials_deg)
+        vectors[at_pole] = trials[np.linalg.norm(trials - vectors[beside].mean(0), axis=1).argmin()]
+    return vectors
+
+
 def _pattern(
     path: Path,
     rows: list[Line],
@@ -103,39 +159,29 @@ def _pattern(
     axes: list[np.ndarray],
     kind: int,
     components: int,
-    width: int,
     unstated: Unstated,
 ) -> Pattern:
-    values = numbers_in(path, rows, 2 * width)
     x, y = axes[0][cells % len(axes[0])], axes[1][cells // len(axes[0])]
+    vectors = _vectors(numbers_in(path, rows, 4), x, y, kind, components)
     if kind == _THETA_PHI:
-        return pattern_from_rows(path, y, x, *spherical_components(values, components, x))
+        return pattern_from_rows(path, y, x, *(np.sum(vectors * axis, -1) for axis in spherical_basis(y, x)[1:]))
 
-    # Ludwig-3 components are smooth through the pole, so those are interpolated.
-    if components == 1 and kind != _UV:
-        raise UavlabError(f"{path}: on a grid of azimuth and elevation, export linear or circular components")
-    phi = np.degrees(np.arctan2(y, x)) if components == 1 else np.zeros(len(x))
-    linear = from_ludwig3(*spherical_components(values, components, phi), -phi)
     (xs, columns), (ys, lines) = (np.unique(each, return_inverse=True) for each in (x, y))
     if min(len(xs), len(ys)) < 4:
         raise UavlabError(f"{path}: the grid has too few points to be brought on to theta and phi")
-    grids, filled = np.zeros((2, len(xs), len(ys)), complex), np.zeros((len(xs), len(ys)), bool)
-    grids[:, columns, lines], filled[columns, lines] = linear, (np.hypot(x, y) <= 1) | (kind != _UV)
+    grid, filled = np.zeros((len(xs), len(ys), 3), complex), np.zeros((len(xs), len(ys)), bool)
+    grid[columns, lines], filled[columns, lines] = vectors, (np.hypot(x, y) <= 1) | (kind != _UV)
     inner = binary_erosion(filled, iterations=4, border_value=1)  # a spline rings beside the empty cells
-    splines = [RectBivariateSpline(xs, ys, part) for grid in grids for part in (grid.real, grid.imag)]
+    spline = grid_spline(xs, ys, grid)
 
     def covers(directions: np.ndarray) -> np.ndarray:
-        at_x, at_y = _OTHER_GRIDS[kind](*np.moveaxis(directions, -1, 0))
-        inside = (xs[0] - 1e-9 <= at_x) & (at_x <= xs[-1] + 1e-9)
-        inside &= (ys[0] - 1e-9 <= at_y) & (at_y <= ys[-1] + 1e-9)
+        at_x, at_y = _places(kind, directions, xs[0], ys[0])
+        inside = (xs[0] - _SLACK <= at_x) & (at_x <= xs[-1] + _SLACK)
+        inside &= (ys[0] - _SLACK <= at_y) & (at_y <= ys[-1] + _SLACK)
         return inside & inner[np.searchsorted(xs[:-1], at_x), np.searchsorted(ys[:-1], at_y)]
 
     def field(directions: np.ndarray) -> np.ndarray:
-        parts = [each.ev(*_OTHER_GRIDS[kind](*np.moveaxis(directions, -1, 0))) for each in splines]
-        theta_deg, phi_deg = spherical_angles(directions)
-        e_theta, e_phi = from_ludwig3(parts[0] + 1j * parts[1], parts[2] + 1j * parts[3], phi_deg)
-        _, theta_axis, phi_axis = spherical_basis(theta_deg, phi_deg)
-        return e_theta[..., None] * theta_axis + e_phi[..., None] * phi_axis
+        return spline(np.stack(_places(kind, directions, xs[0], ys[0]), -1))
 
     step = min(np.diff(xs).min(), np.diff(ys).min())
     return resampled(path, field, covers, float(np.degrees(step) if kind == _UV else step))

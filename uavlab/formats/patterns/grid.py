@@ -10,6 +10,7 @@ from ...geometry.pattern import Pattern
 from ...reporting import UavlabError
 from ..assumptions import assume
 from ..limits import require_within
+from .block import NoAntennaPattern
 
 _DECIMALS = 5
 _MOST_STEPS = 720
@@ -30,7 +31,7 @@ def pattern_from_rows(
     thetas, row = np.unique(np.abs(theta), return_inverse=True)
     phis, column = np.unique(np.round(phi_deg % 360, _DECIMALS) % 360, return_inverse=True)
     if min(len(thetas), len(phis)) < 3:
-        raise UavlabError(f"{path}: the file holds a single cut; a pattern over theta and phi is needed")
+        raise NoAntennaPattern(f"{path}: the file holds a single cut; a pattern over theta and phi is needed")
     cells, first = np.unique(row * len(phis) + column, return_index=True)
     if len(cells) != len(thetas) * len(phis):
         raise UavlabError(f"{path}: the rows do not fill a grid of theta and phi")

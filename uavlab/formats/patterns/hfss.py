@@ -27,10 +27,14 @@ def _blocks(path: Path) -> list[Block]:
         return Block(frequency_hz, partial(_pattern, path, axes, list(promised(path, lines, start, *axes[:, 2]))))
 
     if len(lines) < 3 or not lines[2][1].lower().startswith("freq"):
-        return [block(None, 2)]
-    size = 1 + len(promised(path, lines, 4, *axes[:, 2]))
-    end = 3 + len(promised(path, lines, 3, stated(2, "Frequencies"), size))
-    return [block(stated(start, "Frequency"), start + 1) for start in range(3, end, size)]
+        blocks, end = [block(None, 2)], 2 + int(axes[:, 2].prod())
+    else:
+        size = 1 + len(promised(path, lines, 4, *axes[:, 2]))
+        end = 3 + len(promised(path, lines, 3, stated(2, "Frequencies"), size))
+        blocks = [block(stated(start, "Frequency"), start + 1) for start in range(3, end, size)]
+    if end < len(lines):  # without columns of angles, nothing else would show that the counts are wrong
+        raise UavlabError(f"{path}, line {lines[end][0]}: the file holds more rows than its header promises")
+    return blocks
 
 
 def _pattern(path: Path, axes: np.ndarray, rows: list[Line], unstated: Unstated) -> Pattern:

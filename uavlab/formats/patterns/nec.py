@@ -9,7 +9,7 @@ import numpy as np
 from ...geometry.pattern import Pattern
 from ...reporting import UavlabError
 from ..files import read_text
-from .block import Block, Line, PatternFormat, Unstated, numbered_lines, numbers_in
+from .block import Block, Line, NoAntennaPattern, PatternFormat, Unstated, numbered_lines, numbers_in
 from .grid import pattern_from_rows
 
 _FREQUENCY = re.compile(r"FREQUENCY\s*[:=]\s*(\d\.\d+E[-+]\d\d)\s*MHZ", re.I)
@@ -19,14 +19,18 @@ _ROW = re.compile(r"-?\d+\.\d+\s")
 def _blocks(path: Path) -> list[Block]:
     """One for each RP card and frequency."""
     blocks: list[Block] = []
-    frequency_hz = None
+    frequency_hz, is_scattered = None, False
     rows: list[Line] | None = None
     for number, line in numbered_lines(read_text(path)):
         if stated := _FREQUENCY.search(line):
             frequency_hz, rows = 1e6 * float(stated[1]), None
+        elif re.match(r"PLANE WAVE\W+THETA", line):
+            is_scattered = True
+        elif "ANTENNA INPUT PARAMETERS" in line:
+            is_scattered = False
         elif "RADIATION PATTERNS" in line:
             rows = []
-            blocks.append(Block(frequency_hz, partial(_pattern, path, rows)))
+            blocks.append(Block(frequency_hz, partial(_pattern, path, rows, is_scattered)))
         elif rows is not None and "EXP(-JKR)/R" in line.upper():
             raise UavlabError(f"{path}, line {number}: the pattern is at a finite range. Set RFLD to 0 on the RP card")
         elif rows is not None and _ROW.match(line):
@@ -40,7 +44,9 @@ def _blocks(path: Path) -> list[Block]:
     return blocks
 
 
-def _pattern(path: Path, rows: list[Line], unstated: Unstated) -> Pattern:
+def _pattern(path: Path, rows: list[Line], is_scattered: bool, unstated: Unstated) -> Pattern:
+    if is_scattered:
+        raise NoAntennaPattern(f"{path}: this is the scattered field of a plane wave. Drive the antenna with EX 0")
     values = numbers_in(path, rows, 11)
     return pattern_from_rows(
         path, values[:, 0], values[:, 1], *(values[:, [7, 9]] * np.exp(1j * np.radians(values[:, [8, 10]]))).T

@@ -1,11 +1,11 @@
 """Spherical-wave coefficients in TICRA's `.sph` format, which GRASP and FEKO write.
 
-With Y the orthonormal spherical harmonic of degree n and order m, Y' its derivative in theta, and Q1 and Q2 the
-file's coefficients of the TE and the TM wave, the far field for exp(+jwt) is the sum of
+The file holds Hansen's coefficients, which are for exp(-iwt). With Y the orthonormal spherical harmonic of degree n and
+order m, Y' its derivative in theta, and Q1 and Q2 the coefficients of the TE and the TM wave, his far field sums
 
-    E_theta = c (Q2 Y' - Q1 m Y / sin(theta)),    E_phi = j c (Q2 m Y / sin(theta) - Q1 Y'),
+    E_theta = c (Q2 Y' + Q1 m Y / sin(theta)),    E_phi = i c (Q2 m Y / sin(theta) + Q1 Y'),
 
-where c = j^n sqrt(8 pi eta / (n (n + 1))). The signs are those that give the fields of dipoles in FEKO's exports.
+where c = (-i)^n sqrt(8 pi eta / (n (n + 1))). Its conjugate is the field for exp(+jwt).
 """
 
 import math
@@ -76,7 +76,7 @@ def _pattern(path: Path, rows: list[Line], highest_degree: int, highest_order: i
     degrees, orders = np.array(modes).T
     # A negative index counts from the end, which is how SciPy lays out the orders too.
     transverse_electric, transverse_magnetic = np.zeros((2, highest_degree + 1, 2 * highest_order + 1), complex)
-    weights = np.sqrt(8 * np.pi * IMPEDANCE / (degrees * (degrees + 1))) * 1j ** (degrees % 4)
+    weights = np.sqrt(8 * np.pi * IMPEDANCE / (degrees * (degrees + 1))) * (-1j) ** (degrees % 4)
     transverse_electric[degrees, orders], transverse_magnetic[degrees, orders] = weights * complex_pairs(
         numbers_in(path, rows, 4)
     )
@@ -89,9 +89,9 @@ def _pattern(path: Path, rows: list[Line], highest_degree: int, highest_order: i
     for row, theta in enumerate(np.radians(theta_deg).clip(1e-6, np.pi - 1e-6)):
         legendre, slope = sph_legendre_p_all(highest_degree, highest_order, theta, diff_n=1)
         over_sine = each_order * legendre / np.sin(theta)
-        by_order[0, row] = np.sum(transverse_magnetic * slope - transverse_electric * over_sine, axis=0)
-        by_order[1, row] = 1j * np.sum(transverse_magnetic * over_sine - transverse_electric * slope, axis=0)
-    e_theta, e_phi = by_order @ np.exp(1j * np.outer(each_order, np.radians(phi_deg)))
+        by_order[0, row] = np.sum(transverse_magnetic * slope + transverse_electric * over_sine, axis=0)
+        by_order[1, row] = 1j * np.sum(transverse_magnetic * over_sine + transverse_electric * slope, axis=0)
+    e_theta, e_phi = np.conj(by_order @ np.exp(1j * np.outer(each_order, np.radians(phi_deg))))
     angles = np.meshgrid(theta_deg, phi_deg, indexing="ij")
     return pattern_from_rows(path, *(each.ravel() for each in (*angles, e_theta, e_phi)))
 

@@ -55,18 +55,24 @@ def _blocks(path: Path) -> list[Block]:
     require_within(path, len(beam["frequencies_hz"]), "frequencies")
     require_within(path, len(beam["azimuths"]) * len(beam["zenith_angles"]), "directions")
     angles = np.meshgrid(np.degrees(beam["zenith_angles"]), np.degrees(beam["azimuths"]), indexing="ij")
-    if not all(np.all(np.abs(each) < 1e30) for each in (*angles, beam["fields"], beam["frequencies_hz"])):
+    if not all(
+        np.all(np.abs(each) < 1e30) for each in (*angles, beam["fields"], beam["levels"], beam["frequencies_hz"])
+    ):
         raise UavlabError(f"{path}: this UVBeam file is damaged: some of its numbers are not finite")
 
     def read(feed: int, frequency: int, unstated: Unstated) -> Pattern:
-        e_phi, e_theta = beam["fields"][:, feed, frequency]
+        e_phi, e_theta = beam["fields"][:, feed, frequency] * (beam["levels"][frequency] or 1)
         return pattern_from_rows(path, *(each.ravel() for each in (*angles, e_theta, e_phi)))
 
+    def doubt(frequency: int, unstated: Unstated) -> str:
+        return "" if beam["levels"][frequency] else "the bandpass is zero at this frequency, so the level is unknown"
+
     assume(path, units="the file's own, as volts", frame="azimuth runs from east, which is x, towards north")
+    axes_deg = (90 - np.degrees(beam["feed_angles"])) % 180
     return [
-        Block(float(frequency_hz), partial(read, feed, frequency), str(name), (90 - float(np.degrees(angle))) % 180)
-        for frequency, frequency_hz in enumerate(beam["frequencies_hz"])
-        for feed, (name, angle) in enumerate(zip(beam["feeds"], beam["feed_angles"], strict=True))
+        Block(float(hz), partial(read, feed, frequency), str(name), float(axes_deg[feed]), partial(doubt, frequency))
+        for frequency, hz in enumerate(beam["frequencies_hz"])
+        for feed, name in enumerate(beam["feeds"])
     ]
 
 
