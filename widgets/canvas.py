@@ -38,6 +38,11 @@ class Canvas:
         """Those on show, with a long track as the image of the part in view."""
         return [frame.figure for frame in self._frames]
 
+    @property
+    def drawn(self) -> list[Any]:
+        """Bokeh's models of those, which follow the browser's zoom and legend."""
+        return [frame.drawn for frame in self._frames]
+
     def show(self, figures: Sequence[Any], on_click: Mapping[int, OnClick], wide: int = 0) -> None:
         """Show `figures`, the first `wide` of them across the page. `on_click` goes by their index."""
         frames, ranges = [], dict[tuple, Any]()

@@ -16,9 +16,9 @@ from uavlab.options.transform import CommonOptions, TransformOptions
 from uavlab.patterns.yardsticks import simulated_patterns
 from uavlab.reporting import Finding, Progress
 
-from .library import PATTERN, SOLVERS, Entry, Library, state_of
+from .library import PATTERN, SOLVERS, Entry, Library, computed, state_of
 from .results import remembered
-from .viewer import Origin, call, computed
+from .view import Origin, call
 
 SIMULATION, FLOWN, TRUTH, PREVIOUS = "simulation", "far-field flights", "simulator's truth", "previous run"
 

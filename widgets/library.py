@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -112,6 +112,12 @@ def state_of(campaign: uavlab.Campaign) -> tuple[Any, ...]:
     stems = {path.stem for path in paths}
     paths |= {each for folder in folders for each in folder.glob("*") if folder in paths or each.stem in stems}
     return campaign.model_dump_json(), *((path, _stamp(path)) for path in sorted(paths) if not path.is_dir())
+
+
+def computed(job: Callable[..., Any], campaign: uavlab.Campaign, progress: Progress, **settings: Any) -> Any:
+    """A job's result, which is computed only if the campaign, its files or the settings are new."""
+    key = job, state_of(campaign), repr(sorted(settings.items()))
+    return remembered(key, lambda: job(campaign, progress=progress, **settings), progress)
 
 
 def _paths_in(part: Any) -> Iterator[Path]:

@@ -8,8 +8,9 @@ import xarray as xr
 
 from uavlab.jobs.summary import facts, title
 from uavlab.metadata import about
+from uavlab.reporting import Finding
 
-from .style import COLOURS, INK, in_words
+from .style import COLOURS, INK, NOTHING_DB, in_words
 
 WARNING, ERROR = "#e69f00", "#c0392b"
 GRADES = {"good": COLOURS[2], "caution": WARNING, "poor": ERROR, "plain": COLOURS[0]}
@@ -25,29 +26,29 @@ def notice(text: str, colour: str = WARNING, role: str = "alert") -> str:
     return f'<div role="{role}" style="{style}">{html.escape(text)}</div>'
 
 
-def notices(lines: Sequence[str], shown: int) -> str:
-    """Warnings, of which all but the first few are folded away."""
-    first, others = "".join(map(notice, lines[:shown])), "".join(map(notice, lines[shown:]))
-    summary = counted(len(lines) - shown, "more warning")
-    return f"{first}<details><summary>{summary}</summary>{others}</details>" if others else first
+def finding_notices(findings: Iterable[Finding]) -> str:
+    """Each finding once, the gravest first. Notes leave a result standing, so they are folded away."""
+    findings = sorted(dict.fromkeys(findings), key=lambda finding: -finding.gravity)
+    shown = "".join(notice(each.text, GRADES[each.severity]) for each in findings if each.severity != "note")
+    notes = [notice(each.text, GRADES["plain"], "note") for each in findings if each.severity == "note"]
+    return shown + folded(counted(len(notes), "note"), "".join(notes))
+
+
+def folded(summary: str, markup: str, *, is_open: bool = False) -> str:
+    return f"<details{' open' if is_open else ''}><summary>{summary}</summary>{markup}</details>" if markup else ""
 
 
 def heading(
-    dataset: xr.Dataset, grade: str, verdict: str, lines: Iterable[str] = (), *, shown: int = 2, is_open: bool = False
+    dataset: xr.Dataset, grade: str, verdict: str, lines: Iterable[str] | None = None, *, is_open: bool = False
 ) -> str:
-    """A dataset's title and its verdict, then `shown` of its warnings. The others and its facts are folded away."""
-    warnings = about(dataset).warnings
-    unwarned = [line for line in dict.fromkeys([*lines, *facts(dataset)]) if not any(line in each for each in warnings)]
-    folded = warnings[shown:]
-    details = "".join(map(notice, folded)) + "<br>".join(map(html.escape, unwarned))
-    count = counted(len(folded), "more warning" if shown else "warning")
-    summary = f"{count}, and the details" if folded else "Details"
+    """A dataset's title, its verdict and its findings. Its facts, or these `lines` in their place, are folded away."""
     name = title(dataset) if about(dataset).campaign else "A far field from a file"
+    details = "<br>".join(map(html.escape, facts(dataset) if lines is None else lines))
     return (
         f'<h2 style="color: {INK}; margin: 0 0 6px">{html.escape(name)}</h2>'
         f'<div style="font-size: 15px">{notice(verdict, GRADES[grade], "status")}</div>'
-        + "".join(map(notice, warnings[:shown]))
-        + f"<details{' open' * is_open}><summary>{summary}</summary>{details}</details>" * bool(details)
+        + finding_notices(about(dataset).findings)
+        + folded("Details", details, is_open=is_open)
     )
 
 
@@ -60,7 +61,9 @@ def counted(count: int, noun: str) -> str:
 
 
 def table(frame: pd.DataFrame, decimals: int = 2, missing: str = "–") -> str:
-    """A table with its columns' names in words."""
+    """A table with its columns' names in words. A level that stands for exactly nothing is shown as missing."""
+    levels = [name for name in frame.select_dtypes("float") if str(name).endswith(("_db", "_dbi"))]
+    frame = frame.assign(**{name: frame[name].where(frame[name] > NOTHING_DB) for name in levels})
     return frame.rename(columns=in_words).to_html(
         index=False, float_format=f"{{:.{decimals}f}}".format, na_rep=missing, border=0, justify="left"
     )
@@ -74,4 +77,4 @@ def scrolling(markup: str, height: int = 420) -> str:
 def code_block(title: str, code: str) -> str:
     """Source code, folded away under its `title`."""
     style = "background: #f3f5f7; padding: 10px; white-space: pre-wrap; user-select: all"
-    return f'<details><summary>{title}</summary><pre style="{style}">{html.escape(code)}</pre></details>'
+    return folded(title, f'<pre style="{style}">{html.escape(code)}</pre>')

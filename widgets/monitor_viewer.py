@@ -15,12 +15,14 @@ from uavlab.metadata import about
 from uavlab.reporting import Progress, silenced
 
 from . import verdicts
+from .fields import CONTROL_WIDTH, SliderField
 from .markup import heading, notice
 from .plots.figures import require, styled
 from .plots.scene import plot_scene
 from .plots.tracks import history_figure
 from .style import facing
-from .viewer import CONTROL_WIDTH, CampaignViewer, View, call
+from .view import View, call
+from .viewer import CampaignViewer
 
 _FOLLOW_MS, _REPLAY_MS = 2000, 250
 
@@ -50,14 +52,14 @@ class MonitorViewer(CampaignViewer):
     follow = param.Boolean(default=False, label="Follow the files as they grow")
     port = param.Selector(label="Port")
     percent = param.Integer(100, bounds=(0, 100), label="Time (% of the flight)")
-    azimuth_deg = param.Integer(-60, bounds=(-180, 180), step=10, label="Seen from phi (°)")
-    elevation_deg = param.Integer(35, bounds=(-90, 90), step=5, label="Seen from elevation (°)")
+    azimuth_deg = param.Number(-60, bounds=(-180, 180), step=10, label="Seen from phi (°)")
+    elevation_deg = param.Number(35, bounds=(-90, 90), step=5, label="Seen from elevation (°)")
 
     def __init__(self, campaign: CampaignLike | None = None, result: xr.Dataset | None = None, **params: Any) -> None:
         super().__init__(campaign, **params)
         self._add_inputs(pn.widgets.Checkbox, "follow")
         self._add_controls(pn.widgets.Select, "flight", "port")
-        self._add_controls(pn.widgets.IntSlider, "percent", "azimuth_deg", "elevation_deg")
+        self._add_controls(SliderField, "percent", "azimuth_deg", "elevation_deg")
         self._extras.append(pn.widgets.Button(label="Replay", on_click=self._start_replay, width=CONTROL_WIDTH))
         self._is_reading = False
         self._timers: dict[str, Any] = {}
@@ -87,7 +89,7 @@ class MonitorViewer(CampaignViewer):
     def _accept(self, result: tuple[uavlab.Campaign, str, xr.Dataset | str]) -> None:
         self._loaded, self._flight, self._scan = result
         self._offer("flight", (flight.name for flight in self._loaded.flights))
-        self.flight, self._heading.object = self._flight, ""
+        self.flight = self._flight
         self._offer("port", (channel.port for flight in self._loaded.flights for channel in flight.channels))
         if not isinstance(self._scan, str):
             self.azimuth_deg, self.elevation_deg = facing(self._scan["position_m"].values)
@@ -116,7 +118,8 @@ class MonitorViewer(CampaignViewer):
             call("scan_coverage", "campaign", repr(flight)),
             call("plot_scene", "data", "campaign", **seen),
         )
-        return View(plots, scan, code, plot_code, heading=heading(scan, *verdicts.of_scan(scan, until_s)))
+        top = heading(scan, *verdicts.of_scan(scan, until_s))
+        return View(plots, scan, code, plot_code, heading=top, result=scan, subject=f"track_{flight}_{self.port}")
 
     def _link(self, defaults: Mapping[str, str]) -> dict[str, str]:
         """A replay does not fill the browser's history."""
@@ -130,7 +133,7 @@ class MonitorViewer(CampaignViewer):
             self._timers.pop(name).stop()
 
     async def _read_again(self) -> None:
-        if self.busy or self._is_reading:
+        if self.busy or self._is_reading or self._result is None:
             return
         self._is_reading, (campaign, flight) = True, (self._loaded, self._flight)
         try:
@@ -138,7 +141,7 @@ class MonitorViewer(CampaignViewer):
                 scan = await asyncio.to_thread(self._read, campaign, flight)
         finally:
             self._is_reading = False
-        if campaign is self._loaded and flight == self._flight:
+        if campaign is self._loaded and flight == self._flight and not self.busy:
             self._scan = scan
             await self._draw_apart()
 
@@ -147,6 +150,6 @@ class MonitorViewer(CampaignViewer):
         self._set_timer("replay", self._step, _REPLAY_MS, True)
 
     def _step(self) -> None:
-        if self._drawn == self._drawing:  # else a slow machine would drop every frame for the next
+        if self.state != "running":  # else a slow machine would drop every frame for the next
             self.percent = min(self.percent + 2, 100)
         self._set_timer("replay", self._step, _REPLAY_MS, self.percent < 100)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import panel as pn
 import param
 import xarray as xr
@@ -12,17 +13,25 @@ from uavlab.catalog import CampaignLike
 from uavlab.metadata import about
 from uavlab.reporting import Progress
 from uavlab.samples.dataset import names_in
+from uavlab.self_calibration.calibration import with_spikes_flagged
 
 from . import verdicts
-from .markup import heading
+from .fields import SliderField
+from .library import computed
+from .markup import heading, scrolling, table
 from .plots.figures import require
 from .plots.scene import plot_scene
 from .plots.tracks import history_figure, track_figure
-from .viewer import CampaignViewer, View, call, computed
+from .view import View, call
+from .viewer import CampaignViewer
 
 _Pair = tuple[xr.Dataset, xr.Dataset]
 _STRETCH_WAVELENGTHS, _FEWEST_SAMPLES = 3, 20
 """The phase against time is shown this far to either side of the strongest sample."""
+_COUNTS = (
+    "<h3>Samples of this flight that are left out</h3>"
+    "<p>A sample may have several flags. A transform also leaves out those that depart from its fit.</p>"
+)
 
 
 class PhaseViewer(CampaignViewer):
@@ -38,17 +47,14 @@ class PhaseViewer(CampaignViewer):
     def __init__(self, campaign: CampaignLike | None = None, samples: xr.Dataset | None = None, **params: Any) -> None:
         super().__init__(campaign, **params)
         self._add_controls(pn.widgets.Select, "flight", "port")
-        self._add_controls(pn.widgets.IntSlider, "range_db")
+        self._add_controls(SliderField, "range_db")
         if samples is not None:
             if self._given is None:
                 raise uavlab.UavlabError("the viewer needs the campaign that the samples came from")
             require(samples, "value", "read_samples")
             if "port" not in samples.dims:  # as the viewer saves them
                 samples = samples.assign({name: samples[name].expand_dims("port", -1) for name in ("value", "flags")})
-            is_drifting = about(samples).phase == "drifting"
-            self._present(
-                [(samples, uavlab.reconstruct_phase(self._given, samples) if is_drifting else samples)], samples
-            )
+            self._present([(samples, _coherent(self._given, samples))], samples)
 
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> list[_Pair]:
         return computed(_before_and_after, campaign, progress)
@@ -62,12 +68,13 @@ class PhaseViewer(CampaignViewer):
                 for probe in names_in(probes[flights == flight]):
                     name = flight if (probes == probe).all() else f"{flight}, probe {probe}"
                     rows = np.flatnonzero((flights == flight) & (probes == probe))
-                    self._tracks[name] = recorded, coherent, rows, top
+                    counts = _flag_counts(coherent[["flags"]].isel(sample=rows))
+                    self._tracks[name] = recorded, coherent, rows, top, counts
         self._offer("flight", self._tracks)
         self._offer("port", (port for recorded, _ in result for port in recorded["port"].values))
 
     def _view(self, _progress: Progress) -> View:
-        recorded, coherent, rows, top = self._tracks[self.flight]
+        recorded, coherent, rows, top, counts = self._tracks[self.flight]
         flight, probe = (str(recorded[name].values[rows[0]]) for name in ("flight", "probe"))
         if self.port not in recorded["port"]:
             raise uavlab.UavlabError(f"flight {flight} did not record port {self.port}")
@@ -81,13 +88,15 @@ class PhaseViewer(CampaignViewer):
             plots.append(history_figure(phases, "phase", _stretch(after)))
         where = f"(coherent.flight == {flight!r}) & (coherent.probe == {probe!r})"
         code = f"coherent.sel(port={self.port!r}, sample={where})"
-        return View(plots, after, code, call("plot_track", "data", repr("phase" if phases else "level")), heading=top)
+        plot_code = call("plot_track", "data", repr("phase" if phases else "level"))
+        view = View(plots, after, code, plot_code, heading=top, table=counts, result=coherent)
+        view.below, view.subject = _COUNTS + scrolling(table(counts)), f"{self.flight}_{self.port}"
+        return view
 
     def _code(self) -> list[str]:
         flights = list(map(str, names_in(self._tracks[self.flight][0]["flight"].values)))
-        return [
-            f"coherent = {call('reconstruct_phase', 'campaign', call('read_samples', 'campaign', flights=flights))}"
-        ]
+        recorded = call("read_samples", "campaign", flights=flights)
+        return [f"coherent = {call('reconstruct_phase', 'campaign', recorded)}  # self_calibrate also flags spikes"]
 
 
 def _stretch(track: xr.Dataset) -> np.ndarray:
@@ -99,11 +108,27 @@ def _stretch(track: xr.Dataset) -> np.ndarray:
     return rows[is_near | (np.abs(rows - middle) <= _FEWEST_SAMPLES)]
 
 
+def _coherent(campaign: uavlab.Campaign, recorded: xr.Dataset) -> xr.Dataset:
+    """The samples without their drift, and with the spikes flagged as the transform first flags them."""
+    if about(recorded).self_calibration:
+        return recorded
+    flagged = with_spikes_flagged(recorded, campaign)
+    return uavlab.reconstruct_phase(campaign, flagged) if about(flagged).phase == "drifting" else flagged
+
+
+def _flag_counts(samples: xr.Dataset) -> pd.DataFrame:
+    """By port, the number of usable samples and of those with each flag that occurs."""
+    counts = uavlab.count_flags(samples).to_pandas().T
+    counts = counts.loc[:, counts.any()].rename_axis(columns=None)
+    counts.insert(0, "usable", (samples["flags"].values == 0).sum(0))
+    return counts.reset_index()
+
+
 def _before_and_after(campaign: uavlab.Campaign, progress: Progress) -> list[_Pair]:
     pairs = []
     for flights in campaign.flights_by_frequency():
         progress("Reading the flights", 0.0)
         recorded = uavlab.read_samples(campaign, [flight.name for flight in flights])
         progress("Reconstructing the phase", 0.0)
-        pairs.append((recorded, uavlab.reconstruct_phase(campaign, recorded)))
+        pairs.append((recorded, _coherent(campaign, recorded)))
     return pairs

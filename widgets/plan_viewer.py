@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import panel as pn
 import param
 import xarray as xr
@@ -26,10 +27,13 @@ from uavlab.planning.tracking import TRACKINGS
 from uavlab.reporting import Progress, collect_findings
 
 from . import verdicts
+from .fields import NumberField
+from .library import computed
 from .markup import heading
 from .plots.routes import plot_dry_run, plot_route, plot_speed, waypoints_of
 from .plots.scene import plot_scene
-from .viewer import CampaignViewer, View, call, computed
+from .view import View, call
+from .viewer import CampaignViewer
 
 _Planned = tuple[uavlab.Campaign, xr.Dataset, list[xr.Dataset], xr.Dataset | None]
 """The campaign, the plan, its sorties and its dry run."""
@@ -42,12 +46,11 @@ _NEEDS = {
 }
 _LIMITS = ("speed_m_s", "battery_min", "heading_deg")
 _FLYING = (*_LIMITS, "autopilot")
-_DOWNLOAD = "Download the mission"
 _OPTIONS = declared(PlanOptions) | declared(FlightOptions)
 _POSITION_ERROR_BOUNDS_MM = (0, 1e3 * (_OPTIONS["position_error_m"].at_most or math.inf))
 
 
-def _number(name: str, label: str, *, start: float | None = None, step: float | None = None) -> param.Number:
+def _number(name: str, label: str, *, start: float | None = None) -> param.Number:
     """An input with the option's default and limits. An option with no default needs a value to `start` from."""
     option = _OPTIONS[name]
     low = option.at_least if option.above is None else option.above
@@ -56,7 +59,6 @@ def _number(name: str, label: str, *, start: float | None = None, step: float | 
         option.default if start is None else start,
         bounds=(low, high),
         inclusive_bounds=(option.above is None, option.below is None),
-        step=step,
         label=label,
     )
 
@@ -92,7 +94,7 @@ class PlanViewer(CampaignViewer):
     height_m = _number("height_m", "Height (m)", start=4.0)
     size_m = _number("size_m", "Size (m)", start=30.0)
     radius_m = _number("radius_m", "Radius or distance (m)", start=8.0)
-    threshold = _number("threshold", "Threshold", start=DEFAULT_THRESHOLD, step=0.001)
+    threshold = _number("threshold", "Threshold", start=DEFAULT_THRESHOLD)
     tracking = param.Selector(default=_OPTIONS["tracking"].default, objects=list(TRACKINGS), label="Tracking")
     position_error_mm = param.Number(
         _preset_mm(_OPTIONS["tracking"].default), bounds=_POSITION_ERROR_BOUNDS_MM, label="Position error (mm)"
@@ -100,7 +102,7 @@ class PlanViewer(CampaignViewer):
     autopilot = param.Selector(default=DEFAULT_AUTOPILOT, objects=list(FIRMWARES), label="Autopilot")
     speed_m_s = _number("speed_m_s", "Speed (m/s)")
     battery_min = _number("battery_min", "Battery (minutes)")
-    heading_deg = _number("heading_deg", "Heading (°)", step=90)
+    heading_deg = _number("heading_deg", "Heading (°)")
 
     def __init__(
         self,
@@ -111,13 +113,12 @@ class PlanViewer(CampaignViewer):
     ) -> None:
         super().__init__(campaign, **params)
         self._add_inputs(pn.widgets.Select, "method", "surface")
-        self._add_inputs(pn.widgets.FloatInput, "height_m", "size_m", "radius_m", "threshold")
+        self._add_inputs(NumberField, "height_m", "size_m", "radius_m", "threshold")
         self._add_inputs(pn.widgets.Select, "tracking")
-        self._add_inputs(pn.widgets.FloatInput, "position_error_mm")
+        self._add_inputs(NumberField, "position_error_mm")
         self._add_inputs(pn.widgets.Select, "autopilot")
-        self._add_inputs(pn.widgets.FloatInput, *_LIMITS)
-        self._mission = self._download(_DOWNLOAD, "mission.zip", self._write_archive)
-        self._downloads.insert(1, self._mission)
+        self._add_inputs(NumberField, *_LIMITS)
+        self._mission = self._saving.add("Save the mission", lambda: "mission.zip", self._write_archive)
         self._suggested = {name: getattr(self, name) for name in _LENGTHS if name not in params}
         """Lengths that are still these have not been chosen by the user."""
         self._loaded = self._given
@@ -129,6 +130,8 @@ class PlanViewer(CampaignViewer):
             stored = about(plan).settings
             self.method = stored["method"]
             self.param.update({name: stored[name] for name in self._inputs if stored.get(name) is not None})
+            if stored.get("position_error_m") is not None:
+                self.position_error_mm = 1e3 * stored["position_error_m"]
             sorties = uavlab.sorties(plan, self._given, **self._values(_FLYING))
             self._present((self._given, plan, sorties, dry_run), plan)
 
@@ -138,7 +141,11 @@ class PlanViewer(CampaignViewer):
         self._suggested = {name: value for name, value in self._suggested.items() if name not in settings}
 
     def _link(self, defaults: Mapping[str, str]) -> dict[str, str]:
-        return super()._link(defaults) | {name: self.settings[name] for name in _NEEDS[self.surface]}
+        """The lengths follow the antenna, and the position error the tracking, unless the link states them."""
+        names = list(_NEEDS[self.surface])
+        if self.position_error_mm != _preset_mm(self.tracking):
+            names.append("position_error_mm")
+        return super()._link(defaults) | self._texts(names)
 
     @param.depends("campaign", watch=True)
     def _forget_the_lengths(self) -> None:
@@ -165,11 +172,6 @@ class PlanViewer(CampaignViewer):
     def _show_the_trackings_error(self) -> None:
         self.position_error_mm = _preset_mm(self.tracking)
 
-    def _mark_if_stale(self, *_events: object) -> None:
-        super()._mark_if_stale()
-        if hasattr(self, "_mission"):
-            self._mission.label = "The mission is out of date" if self._stale.object else _DOWNLOAD
-
     def _values(self, names: tuple[str, ...]) -> dict[str, Any]:
         return {name: getattr(self, name) for name in names}
 
@@ -185,14 +187,17 @@ class PlanViewer(CampaignViewer):
     def _accept(self, result: _Planned) -> None:
         self._planned_for, self.plan, self.sorties, self._dry_run = result
         made = self.plan, self.sorties, self._dry_run
-        self._heading.object = heading(self.plan, *verdicts.of_plan(*made), plan_facts(*made), is_open=True)
+        self._verdict = heading(self.plan, *verdicts.of_plan(*made), plan_facts(*made), is_open=True)
 
     def _view(self, _progress: Progress) -> View:
         plots = [plot_scene(self.sorties, self._planned_for)]
         plots += [plot_route(self.sorties, self._planned_for, side=side) for side in (False, True)]
         plots += [] if self._dry_run is None else [plot_dry_run(self._dry_run)]
         plots.append(plot_speed(uavlab.trajectory(self.sorties[0])))
-        return View(plots, self.plan, "plan", call("plot_route", "sorties", "campaign"))
+        view = View(plots, self.plan, "plan", call("plot_route", "sorties", "campaign"), result=self.plan)
+        view.table = pd.DataFrame(waypoints_of(self.plan), columns=["x_m", "y_m", "z_m"])
+        view.subject = f"{about(self.plan).method}_route"
+        return view
 
     def _code(self) -> list[str]:
         options = changed(PlanOptions, about(self.plan).settings)
@@ -212,8 +217,6 @@ class PlanViewer(CampaignViewer):
 
     def _write_archive(self, target: Path, _progress: Progress) -> None:
         """The route, and with a site the missions on show in every format, with all that goes with them."""
-        if self._stale.object:
-            raise uavlab.UavlabError("the settings have changed since the mission was planned; press Run")
         with scratch_folder() as folder, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
             uavlab.save(self.plan, folder / "route.csv")
             with collect_findings() as notes:

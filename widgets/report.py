@@ -21,7 +21,7 @@ from .markup import TABLE_STYLE, heading, scrolling, table
 from .offline_synoptic import offline_synoptic
 from .plots.spectra import spectrum_figures
 from .plots.stations import plot_attitude
-from .style import INK
+from .style import INK, faults_in_words
 
 _STYLE = (
     f"body {{font: 14px/1.45 sans-serif; max-width: 1100px; margin: 24px auto; padding: 0 16px}} h3 {{color: {INK}}} "
@@ -30,17 +30,23 @@ _STYLE = (
 )
 
 
-def findings(review: xr.Dataset, height: int = 420) -> str:
+def faults(review: xr.Dataset, height: int = 420) -> str:
     """HTML for a review's faults with their evidence, if it found any."""
     rows = findings_table(review)
+    rows = rows.assign(fault=rows["fault"].map(faults_in_words), evidence=rows["evidence"].map(faults_in_words))
     return scrolling(table(rows), height) if len(rows) else ""
+
+
+def offsets_html(result: xr.Dataset) -> str:
+    """The offsets to a tenth of a millimetre, at which their standard errors still show."""
+    return table(offsets_table(result), 4, "unseen")
 
 
 def cluster_offsets(review: xr.Dataset) -> str:
     """HTML for the offsets of a review's clusters, if it has them."""
     if "dx_m" not in review:
         return ""
-    return f"<h3>Offsets of the clusters, with standard errors</h3>{table(offsets_table(review), 3, 'unseen')}"
+    return f"<h3>Offsets of the clusters, with standard errors</h3>{offsets_html(review)}"
 
 
 def save_report(review: xr.Dataset, path: str | os.PathLike[str]) -> Path:
@@ -69,7 +75,7 @@ def save_report(review: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     spectra = spectrum_figures(review, None) if review.sizes["frequency_hz"] > 1 else []
     parts: list[Any] = [
         heading(review, *verdicts.of_review(review), is_open=True),
-        findings(review),
+        faults(review),
         cluster_offsets(review),
     ]
     parts += ["<h3>Synoptic</h3>", offline_synoptic(review), [*spectra, plot_attitude(review)]]

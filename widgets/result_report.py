@@ -22,13 +22,13 @@ from uavlab.patterns.pairing import some_names
 from uavlab.reporting import Progress, UavlabError, collect_findings, no_progress, silenced
 from uavlab.self_calibration.report import was_calibrated
 
-from .markup import GRADES, bullets, notice, notices, table
+from .markup import GRADES, bullets, finding_notices, notice, table
 from .plots.errors import correction_figures, plot_error_budget
 from .plots.figures import chosen, side_by_side
 from .plots.patterns import plot_cuts, plot_sky
 from .plots.validation import log_difference_figure, plot_near_field, plot_overlay
 from .report import write_page
-from .style import INK
+from .style import INK, NOTHING_DB
 
 Part = Any
 """HTML, or a plot."""
@@ -122,7 +122,7 @@ def save_result_report(
     parts = [
         f"<h1>{html.escape(title(result))}</h1>",
         f'<div id="verdict">{notice(text, GRADES[grade])}</div><nav>{links}</nav>',
-        *_warnings(result, campaign.path),
+        finding_notices(about(result).findings),
     ]
     for number, (name, section) in enumerate(sections.items()):
         parts += [f'<h2 id="section{number}">{name}</h2>', *section]
@@ -147,13 +147,6 @@ def _table(frame: pd.DataFrame, decimals: int = 2) -> list[Part]:
     """A long table is folded away."""
     drawn = [f'<div class="table">{table(frame, decimals)}</div>']
     return drawn if len(frame) <= _MOST_ROWS else _folded(f"Table of {len(frame)} rows", drawn)
-
-
-def _warnings(result: xr.Dataset, campaign_path: Path) -> list[Part]:
-    """Files are named as in the campaign, since the reader has no use for the folders of the writer's computer."""
-    folder = f"{campaign_path.parent}{os.sep}"
-    lines = [line if folder == f".{os.sep}" else line.replace(folder, "") for line in about(result).warnings]
-    return [notices(lines, shown=4)]
 
 
 def _ports_in_detail(result: xr.Dataset, ports: str | Sequence[str] | None) -> tuple[list[str], str]:
@@ -232,14 +225,14 @@ def _corrections(result: xr.Dataset) -> list[Part]:
 
 def _budget(result: xr.Dataset) -> list[Part]:
     if "error_budget_db" not in result:
-        return [_text("The result was made without error bars. Transform it with uncertainty=True to have them.")]
+        return [_text("The result was made without error bars. Transform it again with error bars to have a budget.")]
     budget = uavlab.error_budget(result)
-    budget = budget.where(budget > -200).dropna(axis="columns", how="all").rename_axis(columns=None)
+    budget = budget.where(budget > NOTHING_DB).dropna(axis="columns", how="all").rename_axis(columns=None)
     explanation = "Each cause's RMS error within the validity angle, in dB against the port's peak. They add in power."
     return [
         _text(about(result).error_advice),
         _text(explanation),
-        plot_error_budget(result.isel(cause=(result["error_budget_db"] > -200).any("port").values)),
+        plot_error_budget(result.isel(cause=(result["error_budget_db"] > NOTHING_DB).any("port").values)),
         *_table(budget.reset_index(), 1),
     ]
 

@@ -15,7 +15,8 @@ from uavlab.reporting import Progress
 
 from . import verdicts
 from .canvas import OnClick
-from .markup import heading, scrolling, table
+from .library import computed
+from .markup import heading, scrolling
 from .plots.figures import require
 from .plots.reviews import (
     band_names,
@@ -28,8 +29,9 @@ from .plots.reviews import (
 )
 from .plots.spectra import spectrum_figures
 from .plots.stations import most_moved, plot_attitude, plot_offset_fit, plot_offsets, port_near
-from .report import cluster_offsets, findings, save_report
-from .viewer import CampaignViewer, View, call, computed
+from .report import cluster_offsets, faults, offsets_html, save_report
+from .view import View, call
+from .viewer import CampaignViewer
 
 
 class ReviewViewer(CampaignViewer):
@@ -50,8 +52,7 @@ class ReviewViewer(CampaignViewer):
         super().__init__(campaign, **params)
         self._add_controls(pn.widgets.Select, "port", "frequency", "quantity")
         self._add_controls(pn.widgets.MultiChoice, "ports")
-        report = self._download("Download a report", "review.html", lambda path, _: save_report(self.result, path))
-        self._downloads.append(report)
+        self._saving.add("Save a report", lambda: "review.html", lambda path, _: save_report(self.result, path))
         if result is not None:
             self._present(result, result)
 
@@ -61,8 +62,10 @@ class ReviewViewer(CampaignViewer):
     def _accept(self, result: xr.Dataset) -> None:
         require(result, "fault", "review")
         self.result = result
-        self._heading.object = heading(result, *verdicts.of_review(result)) + findings(result, height=165)
+        self._verdict = heading(result, *verdicts.of_review(result)) + faults(result, height=165)
         self._bands = dict(zip(band_names(result), result["frequency_hz"].values.tolist(), strict=True))
+        by_cell = result[["rms_db", "relative_gain_db", "gain_dbi", "fault", "evidence"]]
+        self._table = by_cell.to_dataframe(["port", "frequency_hz"]).reset_index()
         self._offsets, self._attitude = cluster_offsets(result), plot_attitude(result)
         for name in ("port", "ports"):
             self._offer(name, result["port"].values)
@@ -93,6 +96,9 @@ class ReviewViewer(CampaignViewer):
             below=self._offsets,
             wide=1,
             on_click=clicks,
+            table=self._table,
+            result=review,
+            subject=f"review_{port}",
         )
 
     def _select_cell(self, x: float, y: float) -> None:
@@ -127,7 +133,7 @@ class OffsetsViewer(CampaignViewer):
 
     def _accept(self, result: xr.Dataset) -> None:
         require(result, "fitted_deg", "offsets")
-        self.result, self._heading.object = result, heading(result, *verdicts.of_offsets(result))
+        self.result, self._verdict = result, heading(result, *verdicts.of_offsets(result))
         self._bands = {f"{each / 1e6:g} MHz": each for each in sorted(set(result["track_hz"].values.tolist()))[::-1]}
         self._offer("frequency", self._bands)
         self._offer("trace", result["trace"].values)
@@ -143,7 +149,10 @@ class OffsetsViewer(CampaignViewer):
             result,
             "result",
             call("plot_offset_fit", "result", **shown),
-            below=scrolling(table(offsets_table(result), 3, "unseen")),
+            below=scrolling(offsets_html(result)),
+            table=offsets_table(result),
+            result=result,
+            subject=f"offsets_by_{about(result).offsets_by}",
             on_click={1: self._select_at},
         )
 

@@ -189,15 +189,15 @@ def _app_page(route: str, roots: list[Path]) -> pn.Column:
 
     def follow() -> None:
         """The first view is that of the URL as it stands. To rewrite that would trap the Back button."""
-        entries = [viewer._library.entries.get(viewer.campaign), viewer._origin.entry if viewer._has_result else None]
+        entries = [viewer._library.entries.get(viewer.campaign), viewer._origin.entry if viewer._shown_with else None]
         bar.object = _navigation(
             route, list(filter(None, entries)), viewer.settings.get("port") if entries[1] else None
         )
         link = urlencode(viewer._link(defaults))
-        if location and links and link != links[-1] and not viewer._stale.object:
-            location.search = f"?{link}"
-        if not (links and viewer._stale.object):
-            links[:] = [link]
+        if not links:
+            links.append(link)
+        elif location and link != links[0] and viewer.state != "stale":
+            location.search, links[0] = f"?{link}", link
 
     viewer._on_shown = follow
     pn.state.onload(viewer.run)

@@ -8,7 +8,22 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7
 GREY, FAINT, RED = "#808890", "#cfd5db", "#c0392b"
 LEVEL_MAP = "viridis"
 RANGE_DB = 40.0
+NOTHING_DB = -200.0
+"""A lower level is the floor that stands for a field of zero."""
 _UNITS = {"db": "dB", "dbi": "dBi", "deg": "°", "m": "m", "s": "s"}
+_WORDS = {"rms": "RMS", "e": "in the E plane", "h": "in the H plane", "logdiff": "level difference"}
+_QUANTITIES = {
+    "dx": "east",
+    "dy": "north",
+    "dz": "up",
+    "sigma_x": "standard error, east",
+    "sigma_y": "standard error, north",
+    "sigma_z": "standard error, up",
+    "sigma": "RMS error",
+    "rms": "RMS discrepancy",
+    "spike_values": "values with spikes",
+    "interference_samples": "samples with interference",
+}
 
 
 def in_words(name: str) -> str:
@@ -16,7 +31,13 @@ def in_words(name: str) -> str:
     quantity, _, unit = name.rpartition("_")
     if unit == "sigma" and quantity.rpartition("_")[2] in _UNITS:
         return f"sigma of {in_words(quantity)}"
-    return (f"{quantity} ({_UNITS[unit]})" if quantity and unit in _UNITS else name).replace("_", " ")
+    quantity, unit = (quantity, f" ({_UNITS[unit]})") if quantity and unit in _UNITS else (name, "")
+    return (_QUANTITIES.get(quantity) or " ".join(_WORDS.get(word, word) for word in quantity.split("_"))) + unit
+
+
+def faults_in_words(text: str) -> str:
+    """A review's faults, or its evidence, with the names of faults in plain words."""
+    return text.replace("low_gain", "low gain").replace("faulty_reference", "faulty reference")
 
 
 def projection(azimuth_deg: float, elevation_deg: float) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The near-field to far-field viewer."""
 
-import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -22,14 +21,15 @@ from uavlab.methods.problem import Method
 from uavlab.methods.registry import METHODS
 from uavlab.options.declaration import declared
 from uavlab.options.transform import TransformOptions
-from uavlab.reporting import Progress, collect_findings, silenced
+from uavlab.reporting import Finding, Progress, collect_findings, silenced
 from uavlab.self_calibration.report import was_calibrated
 
 from . import comparisons, verdicts
 from .canvas import OnClick
 from .comparisons import FLOWN, PREVIOUS, SIMULATION, TRUTH, Other, megahertz, settings_of
+from .fields import NumberField, SliderField
 from .library import PATTERN
-from .markup import GRADES, bullets, heading, notice, notices, scrolling, table
+from .markup import GRADES, bullets, finding_notices, heading, notice, scrolling, table
 from .plots.errors import correction_figures, plot_error_budget
 from .plots.figures import one_port
 from .plots.patterns import Look, cuts_figure, difference_figure, polar_figure, sky_figure
@@ -39,7 +39,8 @@ from .plots.spectra import figures_by_frequency, spectrum_figures
 from .plots.stations import has_layout, plot_layout, port_near
 from .plots.validation import plot_overlay
 from .result_report import save_result_report
-from .viewer import CampaignViewer, View, call, explained
+from .view import View, call
+from .viewer import CampaignViewer, explained
 
 _OPTIONS = declared(TransformOptions)
 _LABELS = {
@@ -63,7 +64,6 @@ _QUANTITIES |= {"Right-hand": "right", "Left-hand": "left", "Total": "total"}
 _SCALES = {"dB against the peak": "peak", "dBi": "dbi", "dB as received": "absolute", "Phase": "phase"}
 _PLANES = {"Level (x, y)": 2, "Facing north (x, z)": 1, "Facing east (y, z)": 0}
 """The axis that is normal to each plane on offer."""
-_NUMBER = re.compile(r"-?[\d.]+")
 _MASK = ("mask_radius_m", "mask_x_m", "mask_y_m", "mask_z_m")
 _CENTRE = ("centre_x_m", "centre_y_m", "centre_z_m")
 _TABS = {
@@ -96,7 +96,7 @@ class TransformViewer(CampaignViewer):
     method = param.Selector(objects=_labelled(["auto", *METHODS]), label="Method")
     basis = param.Selector(objects=_labelled(_OPTIONS["basis"].choices), label="Basis")
     fraction = param.Number(
-        _OPTIONS["fraction"].default, bounds=(0.01, _OPTIONS["fraction"].at_most), step=0.25, label="Share of the basis"
+        _OPTIONS["fraction"].default, bounds=(0.01, _OPTIONS["fraction"].at_most), label="Share of the basis"
     )
     approximation = param.Selector(objects=_labelled(_OPTIONS["approximation"].choices), label="Near field")
     self_calibration = param.Boolean(default=_OPTIONS["self_calibration"].default, label="Self-calibration")
@@ -112,21 +112,21 @@ class TransformViewer(CampaignViewer):
     phase_centre = param.Selector(
         objects={"The origin": "origin", "The port's place": "port", "A point": "point"}, label="Phase centre"
     )
-    centre_x_m = param.Number(0.0, step=0.05, label="Centre's x (m)")
-    centre_y_m = param.Number(0.0, step=0.05, label="Centre's y (m)")
-    centre_z_m = param.Number(0.0, step=0.05, label="Centre's z (m)")
-    plane_deg = param.Integer(0, bounds=(0, 175), step=5, label="First cut's plane (°)")
+    centre_x_m = param.Number(0.0, label="Centre's x (m)")
+    centre_y_m = param.Number(0.0, label="Centre's y (m)")
+    centre_z_m = param.Number(0.0, label="Centre's z (m)")
+    plane_deg = param.Number(0, bounds=(0, 180), step=5, label="First cut's plane (°)")
     steer_theta_deg = param.Number(0, bounds=(0, 180), step=1, label="Steer theta (°)")
     steer_phi_deg = param.Number(0, bounds=(0, 360), step=5, label="Steer phi (°)")
-    azimuth_deg = param.Integer(-90, bounds=(-180, 180), step=10, label="Seen from phi (°)")
-    elevation_deg = param.Integer(60, bounds=(-90, 90), step=5, label="Seen from elevation (°)")
+    azimuth_deg = param.Number(-90, bounds=(-180, 180), step=10, label="Seen from phi (°)")
+    elevation_deg = param.Number(60, bounds=(-90, 90), step=5, label="Seen from elevation (°)")
     love = param.Boolean(default=False, label="Project on to Love's currents")
-    mask_radius_m = param.Number(0.0, bounds=(0, None), step=0.05, label="Mask's radius (m)")
+    mask_radius_m = param.Number(0.0, bounds=(0, None), label="Mask's radius (m)")
     mask_x_m = param.Number(0.0, label="Mask's x (m); or click the plot")
     mask_y_m = param.Number(0.0, label="Mask's y (m)")
     mask_z_m = param.Number(0.0, label="Mask's z (m)")
     field_plane = param.Selector(objects=list(_PLANES), label="Plane")
-    field_at_m = param.Number(0.0, step=0.1, label="At the third coordinate (m)")
+    field_at_m = param.Number(0.0, label="At the third coordinate (m)")
     field_size_m = param.Number(1.0, bounds=(1e-4, None), label="Side (m)")
 
     def __init__(self, campaign: CampaignLike | None = None, result: xr.Dataset | None = None, **params: Any) -> None:
@@ -136,24 +136,23 @@ class TransformViewer(CampaignViewer):
         self._add_inputs(pn.widgets.Select, "frequency")
         self._add_inputs(pn.widgets.CheckBoxGroup, "flights")
         self._add_inputs(pn.widgets.Select, "method", "basis", "approximation")
-        self._add_inputs(pn.widgets.FloatInput, "fraction")
+        self._add_inputs(NumberField, "fraction")
         self._add_inputs(pn.widgets.Checkbox, "self_calibration", "uncertainty")
         self._add_controls(pn.widgets.Select, "port")
         self._add_controls(pn.widgets.MultiChoice, "ports", "frequencies", "others")
         self._add_controls(pn.widgets.Select, "quantity", "scale", "phase_centre", "field_plane")
-        self._add_controls(pn.widgets.FloatInput, *_CENTRE, "field_at_m", "field_size_m")
-        self._add_controls(pn.widgets.IntSlider, "plane_deg", "steer_theta_deg", "steer_phi_deg", "range_db")
-        self._add_controls(pn.widgets.IntSlider, "azimuth_deg", "elevation_deg")
+        self._add_controls(NumberField, *_CENTRE, "field_at_m", "field_size_m")
+        self._add_controls(SliderField, "plane_deg", "steer_theta_deg", "steer_phi_deg", "range_db")
+        self._add_controls(SliderField, "azimuth_deg", "elevation_deg")
         self._add_controls(pn.widgets.Checkbox, "love")
-        self._add_controls(pn.widgets.FloatInput, *_MASK)
+        self._add_controls(NumberField, *_MASK)
         self._add_controls(None, "view")  # its buttons stand above the plots
         style = {"variant": "outline", "color": "primary", "margin": (3, 10, 6, 10)}
         wrapping = ".bk-btn-group {flex-wrap: wrap}"
         self._results.insert(
-            0, pn.widgets.RadioButtonGroup.from_param(self.param.view, stylesheets=[wrapping], **style)
+            1, pn.widgets.RadioButtonGroup.from_param(self.param.view, stylesheets=[wrapping], **style)
         )
-        self._report = self._download("Download a report", "report.html", self._write_report)
-        self._downloads.append(self._report)
+        self._report = self._saving.add("Save a report", lambda: "report.html", self._write_report)
         if self._given:
             if result is not None and about(result).campaign == self._given.title:
                 self._adopt_settings(result, keep=params)
@@ -216,6 +215,8 @@ class TransformViewer(CampaignViewer):
             self._inputs[name].visible = name in self._method_settings()
         self._inputs["frequency"].visible = len(self._bands) > 1
         shown = {name for name in _TABS[self.view] if name not in ("ports", "frequencies") or self.param[name].objects}
+        if "beam_weight" in getattr(self, "result", ()):  # it was steered when it was saved
+            shown -= {"steer_theta_deg", "steer_phi_deg"}
         if "scale" in shown and self.scale == "phase":
             shown |= {"phase_centre", *_CENTRE} if self.phase_centre == "point" else {"phase_centre"}
         for name in self._controls.keys() - {"view"}:
@@ -248,19 +249,13 @@ class TransformViewer(CampaignViewer):
         views = _views_of(result)
         previous, origin = getattr(self, "result", xr.Dataset()), self._origin
         is_new = about(previous).campaign != about(result).campaign or "source_moment" not in previous
-        self.result, shown = result, 0 if "source_moment" in result else 2  # a result's verdict quotes its warnings
-        self._heading.object = heading(result, *verdicts.of_patterns(result), shown=shown)
+        self.result, self._verdict = result, heading(result, *verdicts.of_patterns(result))
         self._offer("view", views)
         self._offer("port", result["port"].values)
         self._offer("ports", result["port"].values if result.sizes["port"] > 1 else [])
         is_whole = "source_moment" in result and "beam_weight" not in result
         others = comparisons.same_frequency(result, origin, self._library) if is_whole else {}
-        if (
-            is_whole
-            and not is_new
-            and previous is not result
-            and about(previous).frequency_hz == about(result).frequency_hz
-        ):
+        if is_whole and not is_new and about(previous).frequency_hz == about(result).frequency_hz:
             code = call("transform", "campaign", **settings_of(previous))
             others = {PREVIOUS: Other(lambda _ports, _progress: previous, code)} | others
         self._others = others
@@ -275,7 +270,7 @@ class TransformViewer(CampaignViewer):
 
     def _face_the_antenna(self) -> None:
         """Point the beam, the view and the plane along the boresight."""
-        self._controls["steer_theta_deg"].end = 90 if about(self.result).has_ground else 180
+        self._controls["steer_theta_deg"].slider.end = 90 if about(self.result).has_ground else 180
         boresight, vertices = about(self.result).boresight, self.result["vertex_m"].values
         cut = uavlab.pattern_cut(self.result.isel(port=0), 0, [0])
         theta, phi = (round(cut[name].item()) for name in ("theta_deg", "phi_deg"))
@@ -295,7 +290,9 @@ class TransformViewer(CampaignViewer):
     def _view(self, progress: Progress) -> View:
         views = [self._element, self._compare, self._beam, self._spectrum]
         views += [self._currents, self._near_field, self._quality, self._corrections]
-        return dict(zip(_TABS, views, strict=True))[self.view](progress)
+        view = dict(zip(_TABS, views, strict=True))[self.view](progress)
+        parts = [self.view.lower(), self.port] if "port" in _TABS[self.view] else [self.view.lower()]
+        return replace(view, result=self.result, subject=view.subject or "_".join(parts))
 
     @property
     def _port_code(self) -> str:
@@ -314,16 +311,16 @@ class TransformViewer(CampaignViewer):
         )
 
     def _made(self, label: str, other: Other, view: View, progress: Progress) -> xr.Dataset:
-        """Another pattern. The `view` gets, under its label, those of its warnings that the result does not share."""
+        """Another pattern. The `view` gets its findings, but for those of a kind that the result has too."""
         with collect_findings() as findings:
             own = self.result.sel(port=[self.port])
             pattern = other.make(own, lambda stage, done: progress(f"{label}: {stage}", done))
-        shared = {_NUMBER.sub("", each) for each in about(self.result).warnings}
-        doubts = list(dict.fromkeys(each.text for each in [*findings, *about(pattern).findings]))
-        doubts = [each for each in doubts if _NUMBER.sub("", each) not in shared]
-        if "source_moment" in pattern and (found := uavlab.verdict(pattern)).grade == "poor":
-            doubts.insert(0, found.text)
-        view.above += notices([f"{label}: {each}" for each in doubts], shown=1)
+        shared = {replace(each, text="") for each in about(self.result).findings}
+        doubts = [each for each in [*findings, *about(pattern).findings] if replace(each, text="") not in shared]
+        if "source_moment" in pattern and not any(each.severity == "poor" for each in doubts):
+            grade, text = verdicts.of_patterns(pattern)
+            doubts += [Finding("comparison", "poor", text)] if grade == "poor" else []
+        view.above += finding_notices(each.of(label) for each in doubts)
         view.handled += findings
         return pattern
 
@@ -347,8 +344,8 @@ class TransformViewer(CampaignViewer):
         if has_layout(result) and result.sizes["port"] > 1:
             view.on_click[len(view.plots)] = self._select_at
             view.plots.append(plot_layout(result, "residual_db" if "residual_db" in result else None, port=self.port))
-        view.data, view.code = result.sel(port=[self.port]), self._port_code
         names = list(dict.fromkeys(each.name for each in ports))
+        view.data, view.code = result.sel(port=names), f"result.sel(port={names!r})"
         view.plot_code = call("plot_cuts", "result", port=names, **_changed(look))
         return view
 
@@ -373,19 +370,23 @@ class TransformViewer(CampaignViewer):
             return replace(view, above=view.above or notice(hint, GRADES["plain"], "status"))
         view.data = uavlab.overlay_patterns(own, others, self.plane_deg)
         view.plots = list(plot_overlay(view.data, self.port, range_db=self.range_db))
-        figures = pd.concat(rows).rename(columns={"port": "against"})
-        view.below = scrolling(table(figures)) + bullets(about(view.data).required("assumptions").splitlines())
+        view.table = pd.concat(rows).rename(columns={"port": "against"})
+        view.below = scrolling(table(view.table)) + bullets(about(view.data).required("assumptions").splitlines())
         listed = ", ".join(f"{label!r}: {self._others[label].code}" for label in others)
         view.code = call("overlay_patterns", self._port_code, f"{{{listed}}}", plane_deg=self.plane_deg)
         view.plot_code = call("plot_overlay", "data", range_db=self.range_db)
         return view
 
     def _beam(self, _progress: Progress) -> View:
-        steering = {"theta_deg": self.steer_theta_deg, "phi_deg": self.steer_phi_deg}
-        beam = uavlab.array_beam(self.result, **steering)
-        look = self._look([self.steer_phi_deg if about(beam).boresight[2] == 1 else 0])
-        view = View([], beam, call("array_beam", "result", **steering), call("plot_cuts", "data", **_changed(look)))
-        view.below = scrolling(table(uavlab.summary(beam).reset_index()))
+        beam, code = self.result, "result"
+        if "beam_weight" not in beam:
+            steering = {"theta_deg": self.steer_theta_deg, "phi_deg": self.steer_phi_deg}
+            beam, code = uavlab.array_beam(beam, **steering), call("array_beam", "result", **steering)
+        theta_deg, phi_deg = (float(about(beam).required(f"steer_{angle}_deg")) for angle in ("theta", "phi"))
+        look = self._look([phi_deg if about(beam).boresight[2] == 1 else 0])
+        view = View([], beam, code, call("plot_cuts", "data", **_changed(look)))
+        view.table, view.subject = uavlab.summary(beam).reset_index(), f"beam_theta{theta_deg:g}_phi{phi_deg:g}"
+        view.below = scrolling(table(view.table))
         for name in beam["port"].values:
             own = Sampled(beam.sel(port=name))
             view.plots += [sky_figure(own, _QUANTITIES[self.quantity], look), cuts_figure([own], look)]
@@ -403,7 +404,7 @@ class TransformViewer(CampaignViewer):
         view.data = figures_by_frequency(self.result if is_merged else results, names)
         view.plots = spectrum_figures(view.data, None)
         view.plot_code = call("plot_spectrum", "result" if is_merged else f"[{', '.join(codes)}]", port=names)
-        rows = view.data.to_dataframe(["port", "frequency_hz"]).reset_index()
+        view.table = rows = view.data.to_dataframe(["port", "frequency_hz"]).reset_index()
         rows = rows.assign(frequency_hz=rows["frequency_hz"].map(megahertz)).rename(
             columns={"frequency_hz": "frequency"}
         )
@@ -450,7 +451,8 @@ class TransformViewer(CampaignViewer):
     def _quality(self, _progress: Progress) -> View:
         result = self.result
         view = View(fit_figures(result, self.port), result, "result")
-        view.below = scrolling(table(uavlab.summary(result, metrics=False).reset_index()))
+        view.table = uavlab.summary(result, metrics=False).reset_index()
+        view.below = scrolling(table(view.table))
         if "error_budget_db" in result:
             error = sky_figure(Sampled(one_port(result, self.port)), "total", Look(range_db=30), error=True)
             view.plots[:0] = [plot_error_budget(result, port=self.port), error]
@@ -463,15 +465,16 @@ class TransformViewer(CampaignViewer):
         return view
 
     def _corrections(self, _progress: Progress) -> View:
-        without = notice("This result was made without self-calibration")
-        if "yaw_offset_deg" not in self.result:
-            return View([], self.result, "result", above=without)
-        rows = table(uavlab.corrections(self.result).to_dataframe().reset_index(), 3)
-        plots = correction_figures(self.result)
-        hint = "" if plots else notice("No correction varies along a flight or between the ports")
-        if not was_calibrated(self.result):  # its table holds the stated clocks and the outliers
-            hint = without
-        return View(plots, self.result, "result", call("plot_corrections", "result"), hint, scrolling(rows))
+        result = self.result
+        if not was_calibrated(result):
+            unknown = "This result was made without self-calibration. Nothing was corrected, and nothing ruled out."
+            return View([], result, "result", above=notice(unknown) + bullets(about(result).self_calibration))
+        view = View(correction_figures(result), result, "result", call("plot_corrections", "result"))
+        view.table = uavlab.corrections(result).to_dataframe().reset_index()
+        view.below = scrolling(table(view.table, 3))
+        if not view.plots:
+            view.above = notice("No correction varies along a flight or between the ports", GRADES["plain"], "status")
+        return view
 
     def _write_report(self, path: Path, progress: Progress) -> None:
         assert self._origin.campaign is not None
@@ -491,8 +494,9 @@ def _views_of(result: xr.Dataset) -> list[str]:
         raise uavlab.UavlabError('the viewer needs the dimension port; select one as in sel(port=["e01"])')
     if "port" in result.dims:
         if "source_moment" in result:
-            of_a_beam = ["Element pattern", "Currents", "Near field"]
-            return of_a_beam if "beam_weight" in result else list(_TABS)
+            if "beam_weight" in result:
+                return ["Array beam", "Currents", "Near field"]
+            return [view for view in _TABS if view != "Array beam" or result.sizes["port"] > 1]
         if "frequency_hz" in result.dims and ("e_theta" in result or "directivity_dbi" in result):
             return ["Frequency"]
         for variable, view in {"e_theta": "Element pattern", "difference": "Compare", "e_field": "Near field"}.items():

@@ -36,18 +36,25 @@ def of_review(review: xr.Dataset) -> tuple[str, str]:
         text += f" {counted(unreviewed, 'port')} could not be reviewed."
     if moved := _moved(review):
         text += f" {moved}"
-    is_good = not (unreviewed or moved or about(review).warnings)
-    return "poor" if is_faulty.any() else "good" if is_good else "caution", text
+    return _graded(review, "poor" if is_faulty.any() else "caution" if unreviewed or moved else "good"), text
 
 
 def of_offsets(offsets: xr.Dataset) -> tuple[str, str]:
-    made, moved = about(offsets), _moved(offsets)
+    made = about(offsets)
+    if any(each.code == "offset_ambiguous" for each in made.findings) and not offsets.attrs.get("ambiguous"):
+        moved, other = ("the drone", "the clusters") if made.offsets_by == "drone" else ("the clusters", "the drone")
+        return "poor", f"Do not use these offsets of {moved}. Move {other} instead."
+    moved = _moved(offsets)
     text = moved or "No offset is found that exceeds both three standard errors and a twentieth of a wavelength."
     if offsets_table(offsets)[["dx_m", "dy_m", "dz_m"]].isna().any(axis=None):
         text += " The flights cannot see every component."
-    if made.warnings:
-        text += f" Read the {counted(len(made.warnings), 'warning')} before you act on this."
-    return "caution" if moved or made.warnings else "good", text
+    return _graded(offsets, "caution" if moved else "good"), text
+
+
+def _graded(result: xr.Dataset, grade: str) -> str:
+    """The `grade`, or the severity of the result's gravest finding if that is worse."""
+    grades = [grade, *(each.severity for each in about(result).findings)]
+    return next((each for each in ("poor", "caution") if each in grades), grade)
 
 
 def _moved(result: xr.Dataset) -> str:
@@ -69,8 +76,7 @@ def _moved(result: xr.Dataset) -> str:
     )
     subject = "The drone" if about(result).offsets_by == "drone" else f"{kind.capitalize()} {rows.iloc[worst, 0]}"
     others = f", the most of {is_moved.sum()} that are out of place" if is_moved.sum() > 1 else ""
-    doubt = " An offset of the drone would explain that as well." if result.attrs.get("ambiguous") else ""
-    return f"{subject} is off by {where}{others}.{doubt}"
+    return f"{subject} {'may be' if result.attrs.get('ambiguous') else 'is'} off by {where}{others}."
 
 
 def of_phase(recorded: xr.Dataset, coherent: xr.Dataset) -> tuple[str, str]:
@@ -82,10 +88,7 @@ def of_phase(recorded: xr.Dataset, coherent: xr.Dataset) -> tuple[str, str]:
         "none": "The recordings hold power alone, so they have no phase.",
     }[about(recorded).phase]
     text += f" Of {counted(len(flags), 'sample')} at each port, {share:.0%} are usable."
-    counts = {str(flag.name): np.count_nonzero(flags & np.uint16(flag)) for flag in uavlab.Flag}
-    if share < 1:
-        text += f" The commonest flag is {max(counts, key=counts.__getitem__).lower().replace('_', ' ')}."
-    return "caution" if share < _LEAST_USABLE or about(coherent).warnings else "good", text
+    return _graded(coherent, "caution" if share < _LEAST_USABLE else "good"), text
 
 
 def of_plan(plan: xr.Dataset, sorties: list[xr.Dataset], dry_run: xr.Dataset | None) -> tuple[str, str]:
@@ -97,9 +100,7 @@ def of_plan(plan: xr.Dataset, sorties: list[xr.Dataset], dry_run: xr.Dataset | N
             f" The pattern holds within {made.validity_angle_deg:.0f}° of boresight. In a simulated dry run its mean "
             f"error is {about(dry_run).error_db:.2f} dB within {about(dry_run).wanted_angle_deg:.0f}°."
         )
-    if made.warnings:
-        text += f" Read the {counted(len(made.warnings), 'warning')} before you fly."
-    return "caution" if made.warnings else "plain", text
+    return _graded(plan, "plain"), text
 
 
 def of_scan(scan: xr.Dataset, until_s: float) -> tuple[str, str]:
@@ -107,4 +108,4 @@ def of_scan(scan: xr.Dataset, until_s: float) -> tuple[str, str]:
     samples = counted(int((scan["time_s"] <= until_s).sum()), "sample")
     found = counted(gaps, "gap") if gaps else "no gap"
     text = f"{made.flight} has {samples} and {found}. A gap is over {made.reach_m:.2g} m from any usable sample."
-    return "caution" if gaps or made.warnings else "good", text
+    return _graded(scan, "caution" if gaps else "good"), text

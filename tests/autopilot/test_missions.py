@@ -1,3 +1,4 @@
+import asyncio
 import itertools
 import json
 import re
@@ -203,6 +204,6 @@ def test_the_planner_offers_no_mission_once_a_setting_has_changed(tmp_path, rast
     viewer.heading_deg = 90
     assert viewer._mission.disabled
     with pytest.raises(UavlabError, match="settings have changed"):
-        viewer._write_archive(tmp_path / "stale.zip", no_progress)
+        asyncio.run(viewer._mission.callback())
     viewer.heading_deg = 0
     assert not viewer._mission.disabled

@@ -71,23 +71,24 @@ def test_a_reload_computes_nothing_until_a_file_changes(editable):
             if is_edited:
                 log = editable / "raster_y.pose.csv"
                 log.write_text("".join(log.read_text().splitlines(keepends=True)[:-5]))
-            assert opened(PhaseViewer, editable)._results.visible
+            assert opened(PhaseViewer, editable).state == "current"
             assert computing.call_count == count
 
 
 @pytest.mark.parametrize("change", [{"method": "model"}, {"campaign": "trip/small"}])
 def test_a_result_is_marked_and_cannot_be_saved_once_its_settings_change(trip, change):
     viewer = on_site(trip)
-    assert not viewer._stale.object
+    assert viewer.state == "current"
     viewer.param.update(change)
-    assert f"still the result for trip/site before the change of {next(iter(change))}" in viewer._stale.object
-    assert viewer._data.disabled
+    assert f"still the result for trip/site before the change of {next(iter(change))}" in viewer._banner.object
+    assert viewer.state == "stale"
+    assert viewer._saving.data.disabled
     assert viewer._report.disabled
 
 
 def test_what_a_link_names_in_vain_is_reported(trip):
-    assert "gone is neither in the catalog" in opened(TransformViewer, trip, campaign="gone")._problem.object
-    assert "pair750 does not suit this app" in opened(PhaseViewer, trip, campaign="pair750")._problem.object
+    assert "gone is neither in the catalog" in opened(TransformViewer, trip, campaign="gone")._banner.object
+    assert "pair750 does not suit this app" in opened(PhaseViewer, trip, campaign="pair750")._banner.object
     problems = opened(TransformViewer, trip, campaign="trip/june.nc", port="e99", range_db="many")._problem.object
     assert re.findall(r"setting (\S+) fits nothing", problems) == ["port=e99", "range_db=many"]
 
@@ -95,7 +96,7 @@ def test_what_a_link_names_in_vain_is_reported(trip):
 def test_the_flights_can_be_chosen_after_a_failure(editable):
     (editable / "raster_x.pose.csv").unlink()
     viewer = opened(TransformViewer, editable, flights="raster_z", self_calibration="False")
-    assert "does not exist" in viewer._problem.object
+    assert "does not exist" in viewer._banner.object
     viewer.flights = ["raster_y"]
     asyncio.run(viewer.run())
     assert viewer.result.attrs["flights"] == "raster_y"
@@ -106,11 +107,11 @@ def test_the_data_of_every_view_open_again(trip, tmp_path):
     viewer = on_site(trip)
     for view in viewer.param.view.objects:
         viewer.view = view
-        viewer._write_data(tmp_path / f"{view}.nc", None)
+        viewer._saving._write_data(tmp_path / f"{view}.nc", None)
     uavlab.save(uavlab.pattern_map(viewer.result.sel(port=["e1"]), 41), tmp_path / "as release 0.2 saved it.nc")
     for path in tmp_path.iterdir():
         again = opened(TransformViewer, path)
-        assert again._shown.plots, (path.name, again._problem.object, again._shown.above)
+        assert again._shown.plots, (path.name, again._banner.object, again._shown.above)
 
 
 def test_a_pattern_is_compared_with_its_simulation_flights_a_file_and_the_previous_run(trip):

@@ -68,8 +68,8 @@ def test_an_error_appears_in_the_page_with_names_escaped(editable):
     path.write_text(path.read_text().replace("raster_x.pose.csv", "<b>gone.csv"))
     viewer = TransformViewer(editable)
     asyncio.run(viewer.run())
-    assert "&lt;b&gt;gone.csv: the file does not exist" in viewer._problem.object
-    assert not viewer.busy
+    assert "&lt;b&gt;gone.csv: the file does not exist" in viewer._banner.object
+    assert viewer.state == "failed"
 
 
 @pytest.mark.slow
@@ -92,7 +92,7 @@ def test_settings_are_restored_and_a_views_python_makes_its_data(small, cuts, tm
     viewer.restore(settings | {"busy": "True", "plane_deg": "nonsense", "azimuth_deg": "9999"})
     asyncio.run(viewer.run())
     assert settings.items() <= viewer.settings.items()
-    (tmp_path / "view.nc").write_bytes(viewer._file("view.nc", viewer._write_data).read())
+    (tmp_path / "view.nc").write_bytes(asyncio.run(viewer._saving.data.callback()).read())
     exec(viewer.python(), names := {})
     xr.testing.assert_allclose(uavlab.load(tmp_path / "view.nc"), names["data"])
 
@@ -131,8 +131,29 @@ def test_work_can_be_cancelled(small):
         await running
 
     asyncio.run(start_and_cancel())
-    assert viewer._status.object == "Cancelled"
+    assert viewer.state == "empty"
     assert not viewer._results.visible
+
+
+@pytest.mark.parametrize(
+    ("typed", "height_m", "complaint"),
+    [
+        ("6,5", 6.5, ""),
+        (" 1e1 ", 10, ""),
+        ("0,125", 0.125, ""),
+        ("1,250", 4, "may mark decimals or thousands"),
+        ("6,5,1", 4, "is not a number"),
+        ("", 4, "is not a number"),
+        ("nan", 4, "is not a usable number"),
+        ("-3", 4, "must be"),
+    ],
+)
+def test_a_typed_number_is_taken_or_refused_in_words(typed, height_m, complaint):
+    viewer = PlanViewer("pair750", height_m=4)
+    viewer._inputs["height_m"].text.value = typed
+    assert viewer.height_m == height_m
+    assert complaint in viewer._banner.object
+    assert bool(viewer._complaints()) == bool(complaint)
 
 
 def test_the_picker_prefers_a_typed_path():

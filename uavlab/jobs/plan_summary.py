@@ -22,9 +22,9 @@ def _sortie_facts(sorties: list[xr.Dataset]) -> list[str]:
     first = about(sorties[0])
     minutes = sum(about(sortie).duration_s for sortie in sorties) / 60
     return [
-        f"{len(sorties)} sortie(s), {minutes:.1f} minutes in all as a {first.flown_as} on "
-        f"{FIRMWARES[first.autopilot].title}, for one heading. A probe of one polarisation flies it all again, "
-        "turned by 90 degrees",
+        f"{len(sorties)} {'sortie' if len(sorties) == 1 else 'sorties'}, {minutes:.1f} minutes in all as a "
+        f"{first.flown_as} on {FIRMWARES[first.autopilot].title}, for one heading. A probe of one polarisation flies "
+        "it all again, turned by 90 degrees",
         f"A failsafe returns at {first.return_height_m:g} m above home, or higher",
     ]
 
@@ -39,7 +39,7 @@ def _dry_run_facts(dry_run: xr.Dataset) -> list[str]:
     return [
         f"{error}, before self-calibration",
         f"It assumes a log that is wrong by {1e3 * run.position_error_m:g} mm on the map, "
-        f"{1e3 * run.height_error_m:g} mm in height and {run.attitude_error_deg:g} degree(s), "
+        f"{1e3 * run.height_error_m:g} mm in height and {run.attitude_error_deg:g}°, "
         f"{run.wind_m:g} m of wind and noise at {run.noise_db:g} dB. "
         f"{run.turning_share:.0%} of the samples are lost in turns",
     ]

@@ -74,18 +74,31 @@ def calibrate(
     return second or first or Calibration(campaign, flagged, reason=_UNEXPLAINED)
 
 
-def _attempt(
-    campaign: Campaign, samples: xr.Dataset, keep: Sequence[str], progress: Progress, known: Sequence[Term]
-) -> Calibration | None:
-    # Another port's packet may have the right level and the wrong phase.
+def with_spikes_flagged(samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
+    """With the spikes and the interference that `calibrate` finds before it fits anything."""
+    if not np.isfinite(samples["time_s"].values).all():
+        return samples
+    flagged = _with_outliers(samples, np.abs(samples["value"].values))
+    return (
+        _with_phase_outliers(flagged, campaign) if about(samples).has_phase and campaign.antenna.enclosure else flagged
+    )
+
+
+def _with_phase_outliers(samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
+    """Another port's packet may have the right level and the wrong phase."""
     places_m = channel_places(samples, site_of(samples, campaign))
     slow = samples["value"].values.copy()
     for column, carrier in enumerate(carriers(samples, places_m)):
         slow[:, column] *= carrier
     if is_unlocked(samples):
         slow *= np.exp(-1j * shared_phase(samples, valid_values(samples, _IN_THE_AIR), places_m))[:, None]
-    flagged = _with_outliers(samples, slow)
-    del slow
+    return _with_outliers(samples, slow)
+
+
+def _attempt(
+    campaign: Campaign, samples: xr.Dataset, keep: Sequence[str], progress: Progress, known: Sequence[Term]
+) -> Calibration | None:
+    flagged = _with_phase_outliers(samples, campaign)
     try:
         with serial_blas():
             model, candidates = build_model(flagged, campaign, keep)

@@ -5,6 +5,7 @@ import numpy as np
 import xarray as xr
 
 from uavlab.reporting import UavlabError
+from uavlab.self_calibration.report import was_calibrated
 
 from ..style import COLOURS, INK, RANGE_DB
 from .figures import PALETTE, as_text, each_port, figure, hover, require, side_by_side, styled, titled
@@ -83,7 +84,8 @@ def plot_corrections(result: xr.Dataset) -> hv.Layout:
     """
     if "yaw_offset_deg" not in result:
         raise UavlabError("this result was made without self-calibration")
-    note = hv.Text(0, 0, "No correction varies along a flight or between the ports")
+    is_steady = "No correction varies along a flight or between the ports"
+    note = hv.Text(0, 0, is_steady if was_calibrated(result) else "This result was made without self-calibration")
     return side_by_side(
         correction_figures(result)
         or [figure([note], "Corrections", height=120, xaxis=None, yaxis=None, show_grid=False)]

@@ -8,13 +8,15 @@ import holoviews as hv
 import numpy as np
 import xarray as xr
 
-from ..style import COLOURS, FAINT, GREY, RED
+from ..style import COLOURS, FAINT, GREY, RED, faults_in_words
 from .figures import PHASE, as_text, chosen, colour_bar, figure, hover, require, styled, titled
 from .stations import has_layout, layout_figure
 
 _FIGURES = {"rms_db": ("RMS discrepancy", "magma_r"), "relative_gain_db": ("Relative gain", "RdBu")}
 _TRACES = ("measured_db", "simulated_db", "flagged_db", "measured_deg", "simulated_deg")
 _ALONG = hv.Dimension("along_deg", label="angle along the track (°)")
+_MOST_NAMED_LINES = 6
+"""A synoptic of more lines has no room for a name in each cell, and names the first and last port of each line."""
 _CELL = [hv.Dimension(name) for name in ("left", "bottom", "right", "top")]
 
 
@@ -47,18 +49,26 @@ def plot_synoptic(
     colours, bands = _colours(review, chosen("quantity", quantity, _FIGURES)), band_names(review)
     x, y, lines, width = cell_places(review)
     by_cell = review[[*_FIGURES, "fault"]].transpose("port", "frequency_hz")
-    columns = {name: by_cell[name].values.ravel() for name in (*_FIGURES, "fault")}
+    columns = {name: by_cell[name].values.ravel() for name in _FIGURES}
+    columns["fault"] = np.array([faults_in_words(each) for each in by_cell["fault"].values.ravel()])
     columns |= {"port": np.repeat(review["port"].values.astype(str), len(bands)), "band": np.tile(bands, len(x))}
     figures = [hv.Dimension(name, label=f"{label} (dB)") for name, (label, _) in _FIGURES.items()]
     cells = hv.Rectangles(_corners(x, y) | columns, _CELL, [*figures, "port", "band", "fault"], group="Cells")
     is_faulty = by_cell["fault"].values != ""
-    crosses = hv.Points((x[is_faulty], y[is_faulty]), _CELL[:2], group="Grid")
+    is_named = len(lines) <= _MOST_NAMED_LINES
+    crosses = hv.Points((x[is_faulty], y[is_faulty] + 0.36 * is_named), _CELL[:2], group="Grid")
     tips = hover("port", "band", *figures, "fault")
     layers = [
         styled(cells, color=quantity, line_color=GREY, line_width=0.5, **colour_bar(**colours), **tips),
         styled(crosses.clone(), marker="x", size=7, color="white", line_width=4),
         styled(crosses.clone(), marker="x", size=7, color="black", line_width=1.5),
     ]
+    if is_named:
+        is_dark = np.abs(columns[quantity]) > 0.5 * colours["clim"][1]
+        for rows, colour in ((is_dark, "white"), (~is_dark, "black")):
+            places = x.ravel()[rows], y.ravel()[rows] - 0.1, [as_text(name) for name in columns["port"][rows]]
+            names = hv.Labels(places, _CELL[:2], "name", group="Grid")
+            layers.append(styled(names, angle=90, text_font_size="7pt", text_color=colour))
     if port is not None:
         cell = _cell(review, port, frequency_hz)
         frame = hv.Rectangles(_corners(x[cell], y[cell]), _CELL, group="Chosen")
@@ -66,11 +76,11 @@ def plot_synoptic(
     return figure(
         layers,
         titled(f"{_FIGURES[quantity][0]}; a cross marks a fault", review),
-        height=70 + max(80, len(lines) * (26 if len(lines) < 10 else 10)),
+        height=70 + max(80, len(lines) * (56 if is_named else 13)),
         xlim=(-0.6, len(bands) * (width + 1) - 1.4),
         ylim=(0.4 - len(lines), 0.6),
         xticks=[((width + 1) * index + (width - 1) // 2, band) for index, band in enumerate(bands)],
-        yticks=[(-index, as_text(line)) for index, line in enumerate(lines) if line],
+        yticks=[(-index, as_text(line)) for index, line in enumerate(lines)],
         labelled=[],
         show_grid=False,
     )
@@ -94,7 +104,9 @@ def cell_places(review: xr.Dataset) -> tuple[np.ndarray, np.ndarray, list[str], 
     for cluster in dict.fromkeys(clusters):
         members = np.flatnonzero(clusters == cluster)
         lines[members, 0], columns[members, 0] = np.divmod(np.arange(len(members)) + len(names) * width, width)
-        names += [f"cluster {cluster}" if cluster else "other"] + [""] * ((len(members) - 1) // width)
+        for start in range(0, len(members), width):
+            ends = dict.fromkeys(review["port"].values[members[start : start + width][[0, -1]]])
+            names.append(f"cluster {cluster}: " * bool(cluster) + " to ".join(ends))
     return columns + (width + 1) * np.arange(bands), -lines.repeat(bands, 1), names, width
 
 
@@ -104,6 +116,7 @@ def cell_caption(review: xr.Dataset, port: str, frequency_hz: float) -> str:
     rms, gain, zenith, evidence = (review.variables[name].transpose("port", ...).values[where] for name in names)
     parts = [f"{rms:.2f} dB RMS from its simulation, relative gain {gain:+.2f} dB"] * bool(np.isfinite(rms))
     parts += [f"{zenith:.1f} dBi at zenith"] * bool(np.isfinite(zenith))
+    evidence = faults_in_words(evidence)
     finding = f"{evidence[0].upper()}{evidence[1:]}" if evidence else "No fault was found"
     text = ". ".join(filter(None, [", ".join(parts), finding]))
     return f"<b>{html.escape(port)} at {frequency_hz / 1e6:g} MHz</b>: {html.escape(text)}."

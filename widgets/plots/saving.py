@@ -183,7 +183,8 @@ class _Glyph:
     """The properties of a Bokeh glyph as plain values, be they constants, columns or columns through a colour map."""
 
     def __init__(self, renderer: models.GlyphRenderer, plot: models.Plot) -> None:
-        self.model, self._columns, self._plot = renderer.glyph, renderer.data_source.data, plot
+        self.model = renderer.muted_glyph if renderer.muted and renderer.muted_glyph else renderer.glyph
+        self._columns, self._plot = renderer.data_source.data, plot
 
     def __getitem__(self, name: str) -> Any:
         stated = getattr(self.model, name)
@@ -283,6 +284,8 @@ def _image(axes: Axes, glyph: _Glyph) -> list[Any]:
 def _texts(axes: Axes, glyph: _Glyph) -> list[Any]:
     baseline = {"middle": "center", "alphabetic": "baseline"}.get(glyph["text_baseline"], glyph["text_baseline"])
     style = {"ha": glyph["text_align"], "va": baseline, "color": glyph.colour("text")[0], "fontsize": 7.5}
+    style["rotation"] = np.degrees(glyph["angle"])
+    style["clip_on"] = axes.axison  # a zoom leaves labels outside the frame
     return [axes.text(*each, **style) for each in zip(glyph["x"], glyph["y"], glyph["text"], strict=True)]
 
 

@@ -15,7 +15,7 @@ from uavlab.formats.layout import read_layout
 from uavlab.levels import decibels
 from uavlab.reporting import UavlabError
 
-from ..style import COLOURS, FAINT, GREY, INK, RANGE_DB, RED, facing, projection
+from ..style import COLOURS, GREY, INK, RANGE_DB, RED, facing, projection
 from .figures import AXES, colour_bar, figure, hover, styled, titled
 from .routes import waypoints_of
 from .tracks import LEVEL, colours_of, selected
@@ -108,8 +108,6 @@ def plot_scene(
         layers.append(styled(camera.lines(edges, "enclosure"), color=GREY, alpha=0.6, line_width=0.7))
     if len(ports):
         layers.append(styled(camera.points(ports, "ports"), color=COLOURS[1], size=5))
-    if len(planned):
-        layers.append(styled(camera.lines(_legs(planned), "planned"), color=FAINT))
     if own is None:
         legs = np.vstack([_legs(waypoints_of(each)) for each in parts])
         layers.append(styled(camera.lines(legs, "route"), color=COLOURS[0], line_width=1.3))
@@ -117,6 +115,8 @@ def plot_scene(
     else:
         layers += _flown_layers(own, camera, until_s)
         title = f"Track and level at {own['port'].item()}" + ("" if until_s is None else f", after {until_s:.0f} s")
+    if len(planned):  # on top, and in a colour that neither the levels nor the antenna have
+        layers.append(styled(camera.lines(_legs(planned), "planned"), color=COLOURS[3], line_width=1.5))
     layers.append(styled(labels, hooks=[camera.let_turn]))
     reach = 0.55 * float(np.linalg.norm(high - low)) or 1.0
     frame = {"xlim": (-reach, reach), "ylim": (-0.8 * reach, 0.8 * reach), "xaxis": None, "yaxis": None}

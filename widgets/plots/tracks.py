@@ -237,7 +237,7 @@ def _quantity(own: xr.Dataset, name: str) -> tuple[hv.Dimension, np.ndarray]:
 
 
 def _flag_layers(x: np.ndarray, y: np.ndarray, flags: np.ndarray, plane: list[hv.Dimension]) -> list[hv.Points]:
-    groups = [("used", flags == 0, FAINT)]
+    groups = [("usable", flags == 0, FAINT)]
     for index, flag in enumerate(uavlab.Flag):
         name = str(flag.name).lower().replace("_", " ")
         groups.append((name, flags & np.uint16(flag) > 0, COLOURS[index % len(COLOURS)]))
@@ -245,5 +245,6 @@ def _flag_layers(x: np.ndarray, y: np.ndarray, flags: np.ndarray, plane: list[hv
     for name, is_member, colour in groups:
         if is_member.any():
             rows = np.flatnonzero(is_member)[:: 1 + is_member.sum() // MOST_POINTS]
-            layers.append(styled(hv.Points((x[rows], y[rows]), plane, group="Flags", label=name), color=colour, size=4))
+            points = hv.Points((x[rows], y[rows]), plane, group="Flags", label=f"{name} ({is_member.sum():,})")
+            layers.append(styled(points, color=colour, size=4))
     return layers
