@@ -1,4 +1,4 @@
-"""Run every lesson as it is stored, print its kernel's peak memory, and fail if one would not fit on Binder.
+"""Run each simulated lesson as it is stored, print its kernel's peak memory, and fail if one would not fit on Binder.
 
 It reads the peak from /proc, so it needs Linux. The runs also compile the kernels that the lessons use.
 """
@@ -28,6 +28,8 @@ def peak_memory_gb(path: Path) -> float:
 def main() -> None:
     too_large = []
     for path in sorted(Path(uavlab_notebooks.__file__).parent.glob("*.ipynb")):
+        if path.stem == "measured_data":  # its data belong to others, and stay out of the image
+            continue
         peak_gb = peak_memory_gb(path)
         print(f"{path.stem:24}{peak_gb:.2f} GB", flush=True)
         if peak_gb >= LIMIT_GB:

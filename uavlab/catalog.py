@@ -15,7 +15,7 @@ import platformdirs
 import uavlab_catalog
 
 from .campaign.schema import Campaign
-from .formats.toml import read_toml
+from .formats.toml import parse_toml, read_toml
 from .formats.writing import atomic_write, scratch_folder_beside, writing_to
 from .reporting import Progress, UavlabError, log, no_progress, warn
 
@@ -265,6 +265,10 @@ def _entry(name: str, source: Path) -> CatalogEntry:
         suits = dict.fromkeys(_JOBS, True) | {"phase": recipe.setup != "phaseless", "review": False}
         if recipe.setup == "array":
             suits |= {"transform": not recipe.scan.cuts, "review": recipe.array.patterns, "plan": not recipe.scan.cuts}
+    elif manifest.remote and "campaign.toml" in manifest.remote.texts:
+        campaign = parse_toml(manifest.remote.texts["campaign.toml"], source, Campaign)
+        description, simulated = manifest.description, campaign.is_simulated
+        suits = dict.fromkeys(jobs_of(campaign), True)
     elif manifest.remote and not manifest.remote.is_in(_cache() / f"{name}-{manifest.remote.digest}"):
         description, simulated = manifest.description, manifest.description.lower().startswith("simulated")
         suits = dict.fromkeys(_JOBS, True)  # not known until it is fetched

@@ -348,10 +348,11 @@ def test_the_phase_app_draws_and_counts_the_spikes_that_the_transform_drops(apps
     campaign = uavlab.simulate(own / "spiky", recipe | {"scan": SMALL["scan"] | {"rasters": ["y"]}})
     page.goto(f"{apps}/phase?campaign=trip/spiky")
     dropped = uavlab.count_flags(uavlab.self_calibrate(campaign)).sel(port="e01", reason="spike").item()
-    drawn = len(plotted(page, "Samples left out", "x_m", -1))
-    assert dropped >= drawn > max(5, 0.9 * dropped)
-    expect(page.get_by_text(f"spike ({drawn})")).to_be_visible()
-    assert pd.read_csv(downloaded(page, "Save this table"), index_col="port").loc["e01", "spike"] == drawn
+    assert dropped >= 3
+    expect(page.get_by_text(f"spike ({dropped})")).to_be_visible()
+    layer = f"({PLOT})('Samples left out').below.at(-1).items.find(item => item.label.value.startsWith('spike'))"
+    assert page.evaluate(f"{layer}.renderers[0].data_source.data.x_m.length") == dropped
+    assert pd.read_csv(downloaded(page, "Save this table"), index_col="port").loc["e01", "spike"] == dropped
     assert_is_in_words(page)
 
 

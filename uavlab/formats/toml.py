@@ -111,8 +111,13 @@ Model = TypeVar("Model", bound=BaseModel)
 
 def read_toml(path: Path, model: type[Model]) -> Model:
     """Read and check a file. Its paths are taken relative to it."""
+    return parse_toml(read_text(path), path, model)
+
+
+def parse_toml(text: str, path: Path, model: type[Model]) -> Model:
+    """Check a text as if it were the file `path`."""
     try:
-        data = tomllib.loads(read_text(path))
+        data = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise UavlabError(f"{path}: this is not valid TOML ({error})") from None
     try:
