@@ -70,7 +70,7 @@ def campaign(folder, **flight):
 # Logs. Each writer takes a folder, and returns the flight's keys.
 
 
-def dataflash(folder, *, text=False, parameters=(), late_s=0.0, receivers=((0, 6, 1, 0.0),)):
+def dataflash(folder, *, text=False, parameters=(), late_s=0.0, receivers=((0, 6, 1, 0.0),), utc=lambda t: t):
     """`receivers` lists an instance, its status, whether it is in use, and how far north its antenna is."""
     layouts = {
         "PARM": (129, "QNf", "<Q16sf", "TimeUS,Name,Value"),
@@ -80,11 +80,13 @@ def dataflash(folder, *, text=False, parameters=(), late_s=0.0, receivers=((0, 6
     }
     records = [("PARM", 1, name, value) for name, value in dict(parameters).items()]
     for t in LOG_S:
-        boot_us, (week, of_week) = round((BOOT_S + t) * 1e6), divmod(GPS_START_S + t, 604_800)
+        boot_us, (week, of_week) = round((BOOT_S + t) * 1e6), divmod(GPS_START_S + utc(t), 604_800)
         records += [("ATT", boot_us, 0, 0, yaw(t)), ("POS", boot_us, *(geodetic(t) - [0, 0, GEOID_M]))]
         for instance, status, in_use, north_m in receivers:
             stamps = boot_us + round(late_s * 1e6), instance, status, round(of_week * 1e3), int(week)
-            records.append(("GPS", *stamps, *(geodetic(t, north_m) - [0, 0, GEOID_M]), in_use))
+            records.append(
+                ("GPS", *stamps, *(geodetic(t, north_m(t) if callable(north_m) else north_m) - [0, 0, GEOID_M]), in_use)
+            )
     if text:
         lines = ["FMT, 128, 89, FMT, BBnNZ, Type,Length,Name,Format,Columns"]
         lines += [f"FMT, {number}, 0, {name}, {codes}, {names}" for name, (number, codes, _, names) in layouts.items()]
@@ -107,13 +109,26 @@ def ned_quaternion(t):
     return Rotation.from_euler("z", np.reshape(yaw(t), (-1, 1)), degrees=True).as_quat(scalar_first=True)
 
 
-def ulog(folder, *, topic="vehicle_gnss", fix_type=lambda t: 6, late_s=0.0, parameters=(), has_sample_time=False):
+def ulog(
+    folder,
+    *,
+    topic="vehicle_gnss",
+    fix_type=lambda t: 6,
+    late_s=0.0,
+    parameters=(),
+    has_sample_time=False,
+    utc=lambda t: t,
+    amsl_m=-GEOID_M,
+    ellipsoid_m=0.0,
+):
+    """`utc` gives the time that the receiver states. Its two heights are that much above the ellipsoidal one."""
+
     def message(kind, body):
         return struct.pack("<HB", len(body), ord(kind)) + body
 
     formats = [
         "sensor_gnss:uint64_t timestamp;uint64_t time_utc_usec;double latitude;double longitude;"
-        "double altitude_ellipsoid;uint8_t fix_type;",
+        "double altitude_ellipsoid;double altitude_msl;uint8_t fix_type;",
         "vehicle_gnss:uint64_t timestamp;uint64_t timestamp_sample;sensor_gnss receiver;",
         "vehicle_attitude:uint64_t timestamp;float[4] q;",
     ]
@@ -124,7 +139,8 @@ def ulog(folder, *, topic="vehicle_gnss", fix_type=lambda t: 6, late_s=0.0, para
         parts.append(message("A", struct.pack("<BH", 0, index) + name.encode()))
     for t in LOG_S:
         boot_us, arrived_us = (round((BOOT_S + t + each) * 1e6) for each in (0, late_s))
-        report = struct.pack("<QQdddB", arrived_us, round((START_S + t) * 1e6), *geodetic(t), fix_type(t))
+        where = geodetic(t)[[0, 1, 2, 2]] + [0, 0, ellipsoid_m, amsl_m]
+        report = struct.pack("<QQddddB", arrived_us, round((START_S + utc(t)) * 1e6), *where, fix_type(t))
         outer = struct.pack("<QQ", arrived_us, boot_us * has_sample_time) if topic == "vehicle_gnss" else b""
         parts.append(message("D", struct.pack("<H", 0) + outer + report))
         parts.append(message("D", struct.pack("<HQ4f", 1, boot_us, *ned_quaternion(t)[0])))
@@ -132,7 +148,7 @@ def ulog(folder, *, topic="vehicle_gnss", fix_type=lambda t: 6, late_s=0.0, para
     return {"pose": "a.ulg", "heading_deg": None}
 
 
-def tlog(folder, *, late_s=0.0, autopilot=3, fix_type=lambda t: 6):
+def tlog(folder, *, late_s=0.0, autopilot=3, fix_type=lambda t: 6, utc=lambda t: t, dated=("SYSTEM_TIME",)):
     link, data = MAVLink(None, srcSystem=1), b""
     messages = [
         link.heartbeat_encode(2, autopilot, 0, 0, 4),
@@ -142,13 +158,26 @@ def tlog(folder, *, late_s=0.0, autopilot=3, fix_type=lambda t: 6):
     for t in LOG_S:
         boot_ms, arrived_ms = (round((BOOT_S + t + each) * 1e3) for each in (0, late_s))
         latitude, longitude, height = (round(each) for each in geodetic(t) * [1e7, 1e7, 1e3])
+        utc_us = round((START_S + utc(t)) * 1e6)
         messages += [
-            link.system_time_encode(round((START_S + t) * 1e6), arrived_ms),
-            link.gps_raw_int_encode(1000 * arrived_ms, fix_type(t), latitude, longitude, 1, 0, 0, 0, 0, 9, height),
+            link.system_time_encode(utc_us * ("SYSTEM_TIME" in dated), arrived_ms),
+            link.gps_raw_int_encode(
+                utc_us if "GPS_RAW_INT" in dated else 1000 * arrived_ms,
+                fix_type(t),
+                latitude,
+                longitude,
+                1,
+                0,
+                0,
+                0,
+                0,
+                9,
+                height,
+            ),
             link.attitude_encode(boot_ms, 0, 0, np.radians(yaw(t)), 0, 0, 0),
         ]
-    for each in messages:
-        data += struct.pack(">Q", round(START_S * 1e6)) + each.pack(link)
+    for index, each in enumerate(messages):  # the ground station's clock is 3 s ahead
+        data += struct.pack(">Q", round((START_S + 3 + (index - 1) // 3 * LOG_S[1]) * 1e6)) + each.pack(link)
     (folder / "a.tlog").write_bytes(data)
     return {"pose": "a.tlog", "heading_deg": None}
 
@@ -177,19 +206,19 @@ def emlid(folder):
     return {"pose": "a.LLH", "time_system": "gps", "height_datum": "ellipsoid"}
 
 
-def nmea(folder, *, kinds=("GGA", "RMC", "GST"), quality=lambda t: 4):
+def nmea(folder, *, kinds=("GGA", "RMC", "GST"), quality=lambda t: 4, utc=lambda t: t, geoid_m=GEOID_M):
     lines = []
     for t, (latitude, longitude, height) in zip(LOG_S, geodetic(LOG_S), strict=True):
         south, west = (100 * (-each // 1) + 60 * (-each % 1) for each in (latitude, longitude))
         where = f"{south:012.7f},S,{west:013.7f},W"
         bodies = {
-            "GGA": f"{where},{quality(t)},15,0.8,{height - GEOID_M:.3f},M,{GEOID_M},M,,",
-            "RMC": f"A,{where},1.0,2.0,{clock(t, '%d%m%y')},,,R",
+            "GGA": f"{where},{quality(t)},15,0.8,{height - GEOID_M:.3f},M,{geoid_m},M,,",
+            "RMC": f"A,{where},1.0,2.0,{clock(utc(t), '%d%m%y')},,,R",
             "ZDA": f"{clock(t, '%d,%m,%Y')},00,00",
             "GST": "0.1,0.1,0.1,0.0,0.04,0.04,0.09",
         }
         for kind in kinds:
-            body = f"GP{kind},{clock(t, '%H%M%S.%f')[:-4]},{bodies[kind]}"
+            body = f"GP{kind},{clock(utc(t), '%H%M%S.%f')[:-4]},{bodies[kind]}"
             lines.append(f"${body}*{functools.reduce(operator.xor, body.encode()):02X}\r\n")
     (folder / "a.txt").write_bytes("".join(lines).encode())
     return {"pose": "a.txt"}
@@ -226,11 +255,17 @@ def echo(folder):
 
 
 def rtl_power(folder):
-    """In two hops, each with its last bin printed twice."""
+    """In two hops, each with its own stamp and with its last bin printed twice. The tone is in the first."""
     lines = []
     for t, spectrum in zip(HEARD_S, spectra_db(), strict=True):
-        for bins, levels in zip(np.split(BINS_HZ, 2), np.split(spectrum, 2), strict=True):
-            cells = [clock(t, "%Y-%m-%d, %H:%M:%S"), f"{bins[0]:.0f}", f"{bins[-1] + 5e3:.0f}", "5000.00", "812"]
+        for later_s, bins, levels in zip((0, 0.5), np.split(BINS_HZ, 2), np.split(spectrum, 2), strict=True):
+            cells = [
+                clock(t + later_s, "%Y-%m-%d, %H:%M:%S.%f"),
+                f"{bins[0]:.0f}",
+                f"{bins[-1] + 5e3:.0f}",
+                "5000.00",
+                "812",
+            ]
             lines.append(", ".join([*cells, *(f"{each:.2f}" for each in (*levels, levels[-1]))]) + "\n")
     (folder / "sweeps.csv").write_text("".join(lines))
     return {"rf": "sweeps.csv"}

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import format_samples as sample
 import numpy as np
 import pytest
 import xarray as xr
@@ -62,6 +63,13 @@ def test_a_full_disk_ends_a_netcdf_write_with_a_message(tmp_path):
     assert ended.stdout.count("r.nc: the file cannot be written (File too large)") == 12
     assert list(contents(tmp_path)) == ["r.nc"]
     assert np.all(uavlab.load(tmp_path / "r.nc")["a"] == 1)
+
+
+def test_a_log_is_read_on_a_full_disk(tmp_path):
+    path = tmp_path / sample.ulog(tmp_path)["pose"]
+    with limited(resource.RLIMIT_FSIZE, 0):
+        facts = uavlab.inspect(path)
+    assert facts["fixes"] == "65 fixed"
 
 
 @pytest.mark.parametrize("step", ["writing", "renaming"])

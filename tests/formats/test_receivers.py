@@ -144,7 +144,7 @@ def from_the_real_writer(shared, name, frequency_hz):
 
 
 def test_continuous_tpm_files_over_a_roll_over(shared):
-    with pytest.warns(uavlab.UavlabWarning, match=r"shifted this partition's times by 1\.0003 s"):
+    with pytest.warns(uavlab.UavlabWarning, match=r"shifted the times of 1 partition\(s\) by up to 1\.0003 s"):
         recording = from_the_real_writer(shared, "cont_0", 204 * 781_250.0).whole()
     assert np.array_equal(128 * recording.values, np.arange(32) + 1j * (np.arange(1024)[:, None] % 100 - 50))
     assert recording.times_s - T == pytest.approx(

@@ -13,9 +13,8 @@ from .limits import require_within
 from .times import GPS_EPOCH_S, utc_from_gps
 
 NAME = "ECHO beam file"
-_HEADER = re.compile(r"^#.*Index.*Time \(GPS s\).*Lat.*Long?.*Rel Alt \(m\).*Spectrum.*\n", re.M | re.I)
-_LEADING = 5
-"""The columns before the spectrum: an index, the time, and three coordinates."""
+_HEADER = re.compile(r"^#(.*Index)?.*Time [(\[]GPS s[)\]].*Lat.*Long?.*Rel Alt [(\[]m[)\]].*Spectrum.*\n", re.M | re.I)
+_FREQUENCIES = re.compile(r"^# *Freqs:", re.M | re.I)
 
 
 @dataclass(frozen=True)
@@ -33,8 +32,10 @@ def is_beam_file(head: Head) -> bool:
 
 
 def read_beam_file(path: Path) -> BeamFile:
-    """Below the comments, one line lists the frequencies in MHz."""
-    text = read_text(path)
+    """One line lists the frequencies in MHz: the first below the comments, or in an accumulated file a comment."""
+    text = _FREQUENCIES.sub("", read_text(path), 1)
+    header = _HEADER.search(text)
+    first = int(bool(header and header[1]))  # the column of the time, which may follow an index
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip() and line[0] != "#"]
     require_within(path, len(lines), "rows")
     if len(lines) > 2 and lines[-1][1].count(",") < lines[-2][1].count(","):
@@ -50,16 +51,14 @@ def read_beam_file(path: Path) -> BeamFile:
     if not (np.all((megahertz > 0) & (megahertz < 1e7)) and np.all(np.diff(megahertz) > 0)):
         raise UavlabError(f"{path}, line {lines[0][0]}: a rising list of frequencies in MHz is expected")
     for (number, _), row in zip(lines[1:], rows, strict=True):
-        if len(row) != _LEADING + len(megahertz) or not 0 < row[1] < 1e10:
+        if len(row) != first + 4 + len(megahertz) or not 0 < row[first] < 1e10:
             raise UavlabError(
-                f"{path}, line {number}: an index, GPS seconds, three coordinates and {len(megahertz)} levels "
-                "are expected"
+                f"{path}, line {number}: {'an index, ' * first}GPS seconds, three coordinates and {len(megahertz)} "
+                "levels are expected"
             )
-    values = np.array(rows)
+    gps_s, coordinates, levels = np.hsplit(np.array(rows)[:, first:], [1, 4])
     assume(path, units="degrees and metres; frequencies in MHz", clock="GPS seconds since 1980, brought to UTC")
-    return BeamFile(
-        utc_from_gps(GPS_EPOCH_S + values[:, 1]), values[:, 2:_LEADING], megahertz * 1e6, values[:, _LEADING:]
-    )
+    return BeamFile(utc_from_gps(GPS_EPOCH_S + gps_s[:, 0]), coordinates, megahertz * 1e6, levels)
 
 
 def _numbers(path: Path, number: int, line: str) -> np.ndarray:

@@ -6,6 +6,7 @@ A log's arrays are named MESSAGE.field. Nothing of uavlab is imported, so that t
 import contextlib
 import json
 import math
+import os
 import re
 import sys
 from collections import defaultdict
@@ -49,6 +50,7 @@ def _ends_within_a_message(data: bytes) -> bool:
 
 
 def dataflash(path: str, is_text: bool, wanted: list[str]) -> Arrays:
+    """Every message gets its place among those `wanted` as `order`."""
     from pymavlink import DFReader
 
     kind: Any = DFReader.DFReader_text if is_text else DFReader.DFReader_binary
@@ -58,10 +60,11 @@ def dataflash(path: str, is_text: bool, wanted: list[str]) -> Arrays:
     ends, parameters = [0], {}
 
     def messages() -> Iterator[tuple[str, dict[str, Any]]]:
+        order = 0
         while (message := reader.recv_msg()) is not None:
             ends[0] = reader.offset
             if (name := message.get_type()) in wanted:
-                yield name, message.to_dict()
+                yield name, message.to_dict() | {"order": (order := order + 1)}
             elif name == "PARM":
                 parameters[message.Name] = message.Value
 
@@ -183,7 +186,9 @@ def hdf5_outline(path: str) -> Arrays:
 
 
 if __name__ == "__main__":
-    parser, source, arguments, target, memory = json.loads(sys.argv[1])
+    parser, source, arguments, memory = json.loads(sys.argv[1])
+    answer = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what a parser prints must not reach the answer
     with contextlib.suppress(ImportError, ValueError, OSError):  # not every system can limit a process
         import resource
 
@@ -192,4 +197,5 @@ if __name__ == "__main__":
         parsed = globals()[parser](source, *arguments)
     except Exception as error:
         parsed = {"error": str(error) or type(error).__name__}
-    np.savez(target, **parsed)
+    with answer:
+        np.savez(answer, **parsed)

@@ -1,14 +1,14 @@
 """Run another project's parser in a process of its own.
 
 On a damaged file pyulog, pymavlink, SciPy's MAT reader and the HDF5 library may print, loop or crash.
-Apart, they can do none of it to uavlab. The arrays come back as `.npz`, without pickle.
+Apart, they can do none of it to uavlab. The arrays come back through a pipe as `.npz`, without pickle.
 """
 
+import io
 import json
 import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -24,26 +24,23 @@ _SECONDS, _SECONDS_PER_MB = 30.0, 6.0
 def parse_apart(parser: str, path: Path, what: str, *arguments: Any) -> dict[str, np.ndarray]:
     """What the function `parser` of `foreign` finds in a file, which messages call `what`."""
     patience = _SECONDS + min(_SECONDS_PER_MB * require_file(path) / 1e6, 3600) * (parser != "hdf5_outline")
-    with tempfile.TemporaryDirectory() as folder:
-        out = Path(folder, "parsed.npz")
-        request = json.dumps([parser, str(path.resolve()), arguments, str(out), available_bytes()])
-        command = [sys.executable, "-P", str(Path(__file__).with_name("foreign.py")), request]
-        try:
-            ended = subprocess.run(
-                command,
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-                timeout=patience,
-                env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYMAVLINK_FAST_INDEX": "0", "MAVLINK20": "1"},
-                check=False,
-            )
-        except subprocess.TimeoutExpired:
-            raise UavlabError(f"{path}: this {what} is damaged: reading it did not end in {patience:.0f} s") from None
-        if ended.returncode or not out.is_file():
-            raise UavlabError(f"{path}: this {what} is damaged: its parser crashed")
-        with np.load(out, allow_pickle=False) as parsed:
-            found = dict(parsed)
+    request = json.dumps([parser, str(path.resolve()), arguments, available_bytes()])
+    try:
+        ended = subprocess.run(
+            [sys.executable, "-P", str(Path(__file__).with_name("foreign.py")), request],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            timeout=patience,
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "PYMAVLINK_FAST_INDEX": "0", "MAVLINK20": "1"},
+            check=False,
+        )
+    except subprocess.TimeoutExpired:
+        raise UavlabError(f"{path}: this {what} is damaged: reading it did not end in {patience:.0f} s") from None
+    if ended.returncode or not ended.stdout:
+        raise UavlabError(f"{path}: this {what} is damaged: its parser crashed")
+    with np.load(io.BytesIO(ended.stdout), allow_pickle=False) as parsed:
+        found = dict(parsed)
     if "error" in found:
         raise UavlabError(f"{path}: this is not a usable {what} ({str(found['error'])[:200]})")
     return found

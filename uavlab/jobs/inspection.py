@@ -14,7 +14,7 @@ from ..formats import arrays, nsi_scan
 from ..formats.assumptions import assume, collect_assumptions
 from ..formats.files import read_head, read_text
 from ..formats.layout import SKA_COLUMNS, read_layout
-from ..formats.logs.log import FIXES, FRAMES, Log, LogOptions
+from ..formats.logs.log import ABOVE, FIXES, FRAMES, Log, LogOptions
 from ..formats.logs.reading import log_format, read_log
 from ..formats.logs.tables import POSE_COLUMNS, log_from_table
 from ..formats.mesh import SUFFIXES as MESH_SUFFIXES
@@ -34,12 +34,6 @@ from ..reporting import UavlabError
 from .summary import title
 
 _CHANNEL = re.compile(r"(.+?)[\s_(\[]+(?:re|real|dbm|db|mw)[)\]]?", re.I)
-_DATUMS = {
-    "ellipsoid": "the ellipsoid",
-    "amsl": "sea level",
-    "takeoff": "the take-off point",
-    None: "an unstated datum",
-}
 
 
 @dataclass
@@ -190,7 +184,7 @@ def _log(log: Log) -> Contents:
                 facts["first position"] = f"{latitude:.9f}, {longitude:.9f}"
                 facts["height"] = (
                     f"{height:.4f} m at first, and at most "
-                    f"{gnss.coordinates[good, 2].max():.3f} m, above {_DATUMS[gnss.datum]}"
+                    f"{gnss.coordinates[good, 2].max():.3f} m, above {ABOVE[gnss.datum]}"
                 )
     facts["attitudes"] = "none"
     if log.attitudes and log.attitudes.known.any():

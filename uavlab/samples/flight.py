@@ -8,11 +8,10 @@ import numpy as np
 
 from ..campaign.schema import Campaign, Flight
 from ..formats.arrays import read_columns
-from ..formats.assumptions import assume
 from ..formats.logs.reading import log_format
 from ..formats.logs.tables import log_from_table
 from ..formats.receivers.reading import receiver_format
-from ..formats.receivers.recording import Recording, channel_columns, recording_from_table
+from ..formats.receivers.recording import Recording, channel_columns, recording_from_table, rows_at_frequency
 from ..formats.receivers.spectra import bins_in, has_row_for_each_bin, tone_in_table
 from ..formats.scans import read_scan
 from ..formats.table import Table
@@ -69,7 +68,7 @@ def _from_one_table(path: Path, campaign: Campaign, flight: Flight) -> tuple[Rec
     times_s = optional_times(table, flight.date_order)
     recording = tone_in_table(table, times_s, request) if _holds_spectra(table, times_s, request.channels) else None
     if recording is None:
-        rows = _rows_at_frequency(table, request.frequency_hz)
+        rows = rows_at_frequency(table, request.frequency_hz)
     elif times_s is not None and len(recording.values) < len(table):  # a row for each time and frequency
         rows = np.unique(times_s, return_index=True)[1]
     else:
@@ -94,24 +93,6 @@ def _holds_spectra(table: Table, times_s: np.ndarray | None, channels: Sequence[
         return False
     shares_bins = len(np.unique(times_s)) * len(np.unique(table.measure("frequency", "hz"))) <= 2 * len(table)
     return shares_bins and not any(table.has(f"{name}_{part}") for name in channels for part in ("im", "deg", "rad"))
-
-
-def _rows_at_frequency(table: Table, frequency_hz: float) -> np.ndarray:
-    """Of a scan that was swept over the same frequencies at every point, the rows at the flight's. Or else all."""
-    rows = np.arange(len(table))
-    if not table.unit_of("frequency", "hz"):
-        return rows
-    swept_hz, which, counts = np.unique(table.measure("frequency", "hz"), return_inverse=True, return_counts=True)
-    if len(swept_hz) < 2 or counts.min() < max(2, 0.9 * counts.max()) or np.isnan(swept_hz).any():
-        return rows  # a tone that was tracked as it drifted
-    nearest = np.abs(swept_hz - frequency_hz).argmin()
-    if abs(swept_hz[nearest] / frequency_hz - 1) > 0.01:
-        raise UavlabError(
-            f"{table.path}: the scan covers {swept_hz[0] / 1e6:g} to {swept_hz[-1] / 1e6:g} MHz in {len(swept_hz)} "
-            f"steps, and none is at {frequency_hz / 1e6:g} MHz"
-        )
-    assume(table.path, units=f"only the rows at {swept_hz[nearest] / 1e6:g} MHz are used")
-    return rows[which == nearest]
 
 
 def _signal_flags(recording: Recording, flight: Flight) -> np.ndarray:

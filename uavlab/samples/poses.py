@@ -10,11 +10,13 @@ from scipy.spatial.transform import Rotation
 from ..campaign.schema import Campaign, Flight
 from ..formats.assumptions import assume
 from ..formats.logs.log import FIXES, FRAMES, Attitudes, Log, LogOptions, Positions
+from ..formats.stamps import steps_ahead, steps_back, warn_of_steps
 from ..formats.times import DAY_S, describe_span
 from ..geometry.frames import attitude_from_euler, local_from_geodetic
 from ..geometry.paths import interpolate_rows
 from ..reporting import UavlabError, short_path, warn
 from .flags import motion_flags
+from .heights import checked_datum
 from .interpolation import interpolate_attitudes, interpolate_positions, rising
 from .shared_logs import read_once
 
@@ -43,8 +45,6 @@ def local_track(log: Log, campaign: Campaign, flight: Flight) -> tuple[Positions
     """A log's positions in the local frame, and which of them are good enough to use."""
     found, path = log.require_positions(_if_stated(flight, "position")), log.path
     is_geodetic = found.datum not in ("local", "base")
-    datum = (flight.height_datum or found.datum) if is_geodetic else found.datum
-    assume(path, frame=FRAMES[datum])
     coordinates = found.coordinates.copy()
     known = np.all(np.abs(coordinates) < 1e7, axis=1)
     if is_geodetic:
@@ -64,6 +64,10 @@ def local_track(log: Log, campaign: Campaign, flight: Flight) -> tuple[Positions
     if not known.any():
         raise UavlabError(f"{path}: no row has a position")
     coordinates[~known] = coordinates[known][0]
+    datum = (flight.height_datum or found.datum) if is_geodetic else found.datum
+    if datum in ("amsl", "ellipsoid", "either") and campaign.site and not flight.height_datum:
+        datum = checked_datum(path, coordinates[known, 2] + flight.height_offset_m, datum, campaign.site)
+    assume(path, frame=FRAMES[datum])
     if datum == "base":
         if flight.base_m is None:
             raise UavlabError(
@@ -106,7 +110,18 @@ def _from_geodetic(
         geodetic[:, 2] += site.height_m + flight.takeoff_z_m
     local = local_from_geodetic(geodetic, site.origin)
     if (distance := np.median(np.linalg.norm(local, axis=1))) > _FURTHEST_M:
-        raise UavlabError(f"{path}: the flight is {distance / 1e3:,.0f} km from the campaign's [site]")
+        middle, origin = np.median(geodetic[:, :2], axis=0), np.array(site.origin[:2])
+        slips = {"are in radians": np.degrees(middle), "are swapped": middle[::-1]}
+        slips |= {"lack a sign": np.copysign(middle, origin)}
+        cause = next(
+            (
+                f": its latitude and longitude {how}"
+                for how, meant in slips.items()
+                if np.allclose(meant, origin, atol=0.2)
+            ),
+            "",
+        )
+        raise UavlabError(f"{path}: the flight is {distance / 1e3:,.0f} km from the campaign's [site]{cause}")
     return local
 
 
@@ -170,6 +185,8 @@ def poses_at(times_s: np.ndarray, recorded: Path, campaign: Campaign, flight: Fl
             "Save the log with its fractions of a second"
         )
     log_s, logged = track.times_s[rows], track.coordinates[rows]
+    warn_of_steps(log.path, track.times_s[known], steps_back(track.times_s[known], track.coordinates[known]))
+    warn_of_steps(log.path, log_s, steps_ahead(log_s, logged))
     spans = f"the log runs from {describe_span(log_s)}, and {recorded} from {describe_span(times_s)}"
     if times_s.min() > log_s[-1] or times_s.max() < log_s[0]:
         raise UavlabError(

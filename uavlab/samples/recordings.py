@@ -1,5 +1,6 @@
 """A flight's recording in any format, as one value of the tone for each time and channel."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from ..campaign.schema import Flight
 from ..formats.receivers.format import Request
 from ..formats.receivers.reading import read_receiver
-from ..formats.receivers.recording import Recording
+from ..formats.receivers.recording import Recording, warn_if_mistuned
 from ..formats.receivers.stream import Stream
+from ..formats.stamps import spread_if_coarse, steps_back, warn_of_steps
 from ..reporting import short_path, warn
 from .gain_steps import without_gain_steps
 from .tone import ToneSearch, reduce_stream
@@ -25,13 +27,15 @@ def read_recording(path: Path, flight: Flight, frequency_hz: float, *, may_drift
     if isinstance(found, Stream):
         is_raw = found.rate_hz > RAW_ABOVE_HZ if flight.frame_s is None else flight.frame_s > 0
         found = _reduced(found, flight, may_drift) if is_raw else found.whole()
-    for stated in found.frequencies_hz:
-        if abs(stated / frequency_hz - 1) > 0.01:
-            warn(
-                "frequency_mismatch",
-                f"{short_path(path)}: recorded at {stated / 1e6:g} MHz, but the campaign says {frequency_hz / 1e6:g} "
-                "MHz",
-            )
+    assert found.times_s is not None
+    if steps := steps_back(found.times_s, found.values):
+        warn_of_steps(path, found.times_s, steps)
+    else:
+        found = replace(found, times_s=spread_if_coarse(path, found.times_s, found.values))
+    offset_hz = 0.0 if found.offsets_hz is None else float(np.median(found.offsets_hz))
+    if found.frequencies_hz:
+        furthest_hz = max(found.frequencies_hz, key=lambda each: abs(each + offset_hz - frequency_hz))
+        warn_if_mistuned(path, furthest_hz + offset_hz, frequency_hz)
     return found
 
 

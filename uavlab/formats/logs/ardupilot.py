@@ -7,7 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ...reporting import UavlabError
+from ...geometry.frames import local_from_geodetic
+from ...geometry.paths import interpolate_rows
+from ...reporting import UavlabError, short_path, warn
 from ..assumptions import assume
 from ..files import Head, read_head
 from ..isolation import parse_apart
@@ -19,16 +21,21 @@ from .autopilot import (
     parameters_in,
     receiver_accuracy,
     rover_fixes,
-    utc_from_boot,
     warn_if_damaged,
+    warn_of_two_antennas,
 )
-from .log import UNSTATED_DELAY, Attitudes, Delay, Log, LogFormat, LogOptions, Positions, nearest_rows
+from .boot_clock import BootClock
+from .log import UNSTATED_DELAY, Attitudes, Datum, Delay, Log, LogFormat, LogOptions, Positions, nearest_rows
 
 _MESSAGES = ("GPS", "GPS2", "GPA", "GPA2", "POS", "ATT", "AHR2")
 _ELLIPSOID_OPTION = 16
 """The bit of GPS_DRV_OPTIONS that puts the ellipsoidal height where that above sea level belongs."""
 _ROVER_TYPES = (18, 23)
 """The values of GPS_TYPE for the rover of a moving baseline, on a serial port and on DroneCAN."""
+_BLEND = 2
+"""The instance under which the blend of the two receivers is logged."""
+_STEADY_M = 0.1
+"""A blend that keeps its place between the antennas to within this is as good as one antenna."""
 _U_BLOX_TYPES = (1, 2, 17, 18)
 _RECORD = r"[A-Z][A-Z0-9]{1,3}, ?-?\d[^\n]*\n"
 _GPS_RECORD = re.compile(r"^GPS, ?\d+(,[^,\n]*){9}", re.M)
@@ -44,39 +51,72 @@ def _read(path: Path, options: LogOptions, *, is_text: bool) -> Log:
     warn_if_damaged(path, arrays)
     counts = {name: len(message) for name, message in messages.items() if message}
     fused, attitude = messages["POS"], messages["ATT"]
-    positions, boot_s, utc_s, delay = {}, np.zeros(0), np.zeros(0), None
-
-    def times_of(message: Message) -> np.ndarray:
-        return utc_from_boot(message["TimeUS"] / 1e6 if "TimeUS" in message else message["TimeMS"] / 1e3, boot_s, utc_s)
-
+    positions, delay, clock = {}, None, BootClock(path, np.zeros(0), np.zeros(0))
     if receivers := _receivers(messages):
         chosen = _absolute_receiver(receivers, parameters)
         gps, accuracy = receivers[chosen]
         is_old = "GWk" not in gps  # then TimeMS is the time of week, and T the time since boot
         weeks, week_ms = gps.columns(*(("Week", "TimeMS") if is_old else ("GWk", "GMS"))).T
-        stamps_s = gps["T"] / 1e3 if is_old else gps["TimeUS"] / 1e6
-        fixes, times_s = autopilot_fixes(gps["Status"]) * (weeks > 0), utc_from_gps_week(weeks, week_ms / 1e3)
-        boot_s, utc_s = stamps_s[fixes > 0], times_s[fixes > 0]
-        times_s = np.where(fixes > 0, times_s, utc_from_boot(stamps_s, boot_s, utc_s))
-        is_ellipsoid = parameters.get("GPS_DRV_OPTIONS", 0) // _ELLIPSOID_OPTION % 2 == 1
+        fixes, stated_s = autopilot_fixes(gps["Status"]) * (weeks > 0), utc_from_gps_week(weeks, week_ms / 1e3)
+        stamps_s = gps["TimeUS"] / 1e6 if not is_old else gps["T"] / 1e3 if "T" in gps else stated_s
+        clock, coordinates = BootClock(path, stamps_s, stated_s * (fixes > 0)), gps.columns("Lat", "Lng", "Alt")
+        times_s = clock.times_of_fixes(coordinates)
         stated_m = None
         if accuracy and "TimeUS" in accuracy:
             rows = nearest_rows(accuracy["TimeUS"] / 1e6, stamps_s)
             stated_m = receiver_accuracy(accuracy.or_zero("HAcc"), accuracy.or_zero("VAcc"))[rows]
         if is_rover(parameters, chosen):
             fixes, stated_m = rover_fixes(path, fixes), None
-        positions["gnss"] = gnss = Positions(
-            times_s, gps.columns("Lat", "Lng", "Alt"), "ellipsoid" if is_ellipsoid else "amsl", fixes, stated_m
-        )
+        positions["gnss"] = gnss = Positions(times_s, coordinates, datum_of_alt(parameters), fixes, stated_m)
         if fused:
-            positions["fused"] = fused_positions(times_of(fused), fused.columns("Lat", "Lng", "Alt"), gnss.datum, gnss)
+            fused_s = clock.utc(_boot_s(fused))
+            positions["fused"] = fused_positions(fused_s, fused.columns("Lat", "Lng", "Alt"), gnss.datum, gnss)
         delay = receiver_delay(parameters, chosen)
         assume(path, clock="GPS week and time, brought to UTC")
-        if len(receivers) > 1:
-            assume(path, frame=f"the antenna of GPS {chosen + 1}, of {len(receivers)} receivers")
+        _describe_choice(path, receivers, chosen)
     assume(path, units="degrees and metres")
-    attitudes = Attitudes.from_euler(times_of(attitude), attitude.columns("Roll", "Pitch", "Yaw")) if attitude else None
+    attitudes = None
+    if attitude and options.wants_attitude:
+        is_timed = "TimeUS" in attitude or "TimeMS" in attitude
+        if receivers and not (is_timed and ("TimeUS" in gps or "T" in gps)):
+            boot_s = _between_fixes(path, attitude, gps, stamps_s)
+        else:
+            boot_s = _boot_s(attitude) if is_timed else np.full(len(attitude), np.nan)
+        attitudes = Attitudes.from_euler(clock.utc(boot_s), attitude.columns("Roll", "Pitch", "Yaw"))
     return Log(path, "ArduPilot log", positions, attitudes, counts, delay)
+
+
+def datum_of_alt(parameters: Mapping[str, float]) -> Datum:
+    return "ellipsoid" if parameters.get("GPS_DRV_OPTIONS", 0) // _ELLIPSOID_OPTION % 2 == 1 else "amsl"
+
+
+def _boot_s(message: Message) -> np.ndarray:
+    return message["TimeUS"] / 1e6 if "TimeUS" in message else message["TimeMS"] / 1e3
+
+
+def _between_fixes(path: Path, attitude: Message, gps: Message, stamps_s: np.ndarray) -> np.ndarray:
+    """Up to release 3.0 an attitude has no time, but only its place among the fixes."""
+    warn(
+        "times_corrected",
+        f"{short_path(path)}: the attitudes have no times, and get them from their places among the fixes",
+        "note",
+    )
+    return np.interp(attitude["order"], gps["order"], stamps_s, np.nan, np.nan)
+
+
+def _describe_choice(path: Path, receivers: dict[int, tuple[Message, Message]], chosen: int) -> None:
+    if len(receivers) > 1:
+        point = "the blend" if chosen == _BLEND else f"the antenna of GPS {chosen + 1},"
+        assume(path, frame=f"{point} of {len(receivers.keys() - {_BLEND})} receivers")
+    if chosen != _BLEND or 0 not in receivers:
+        return
+    blend, first = (each.where(each["Status"] >= 3) for each in (receivers[_BLEND][0], receivers[0][0]))
+    if blend and first:
+        own, places = (each.columns("Lat", "Lng", "Alt") for each in (first, blend))
+        own = interpolate_rows(blend["GMS"], first["GMS"], own)
+        apart_m = local_from_geodetic(places, tuple(own[0])) - local_from_geodetic(own, tuple(own[0]))
+        if (wander_m := np.ptp(np.quantile(np.linalg.norm(apart_m, axis=1), [0.05, 0.95]))) > _STEADY_M:
+            warn_of_two_antennas(path, f"the blend of two receivers wanders by {wander_m:.2f} m against the first")
 
 
 def _lacks_formats(path: Path) -> UavlabError:
@@ -128,6 +168,10 @@ def is_rover(parameters: Mapping[str, float], index: int) -> bool:
 
 def receiver_delay(parameters: Mapping[str, float], index: int) -> Delay:
     """The receiver's own parameter, or that of an older release's filter. Zero stands for the driver's default."""
+    if index == _BLEND:
+        one, other = (receiver_delay(parameters, each) for each in range(_BLEND))
+        source = one.source if one.source == other.source else f"{one.source} and {other.source}"
+        return Delay((one.seconds + other.seconds) / 2, source, one.is_stated and other.is_stated)
     own = _receiver_parameter(parameters, "DELAY_MS", index)
     stated = [own] if own else []
     stated += [(name, parameters.get(name, 0)) for name in ("EK2_GPS_DELAY", "EKF_POS_DELAY")]

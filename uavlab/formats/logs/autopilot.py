@@ -91,20 +91,12 @@ def receiver_accuracy(horizontal_m: np.ndarray, vertical_m: np.ndarray) -> np.nd
     return np.column_stack([horizontal_m / np.sqrt(2), vertical_m])
 
 
-def utc_from_boot(boot_s: np.ndarray, known_boot_s: np.ndarray, known_utc_s: np.ndarray) -> np.ndarray:
-    """UTC at `boot_s`. The offset jitters and the crystal drifts, so it is the median of each minute, joined up."""
-    good = np.isfinite(known_boot_s) & (known_utc_s > 5e8) & (known_utc_s < 5e9)
-    if not good.any():
-        return boot_s
-    boot, offsets = known_boot_s[good], (known_utc_s - known_boot_s)[good]
-    # A receiver may start with the wrong leap seconds.
-    steady = np.abs(offsets - np.sort(offsets)[len(offsets) // 2]) < 0.9
-    order = np.argsort(boot[steady])
-    boot, offsets = boot[steady][order], offsets[steady][order]
-    minutes = np.array_split(np.arange(len(boot)), max(1, min(round(np.ptp(boot) / 60), len(boot) // 20)))
-    middles_s = [np.median(boot[rows]) for rows in minutes]
-    offsets_s = [np.median(offsets[rows]) for rows in minutes]
-    return boot_s + np.interp(boot_s, middles_s, offsets_s)
+def warn_of_two_antennas(path: Path, evidence: str) -> None:
+    warn(
+        "two_receivers",
+        f"{short_path(path)}: {evidence}, so the logged point moves between their antennas and no one lever arm "
+        "fits it. Have the autopilot keep to one receiver",
+    )
 
 
 def fused_positions(times_s: np.ndarray, coordinates: np.ndarray, datum: Datum | None, gnss: Positions) -> Positions:

@@ -32,16 +32,16 @@ def _read(path: Path, options: LogOptions) -> Log:
     coordinates = np.column_stack([places, table.measure(height, "m")])
     if table.has("satellites"):
         coordinates[table.numbers(["satellites"], allow_missing=True)[:, 0] < _FEWEST_SATELLITES] = np.nan
-    angles = np.column_stack([table.measure(name, "deg") for name in ("roll", "pitch", yaw)])
+    names, attitudes = ("roll", "pitch", yaw), None
+    if options.wants_attitude and all(table.unit_of(name, "deg") is not None for name in names):
+        attitudes = Attitudes.from_euler(times_s, np.column_stack([table.measure(name, "deg") for name in names]))
     assume(
         path,
         units=f"degrees, and heights in {table.unit_of(height, 'm') or 'm'}",
         clock="milliseconds, tied to UTC by the column datetime(utc)",
     )
     positions = Positions(times_s, coordinates, "takeoff", np.ones(len(table), int))
-    return Log(
-        path, "Airdata log" if is_airdata else "Litchi log", {"gnss": positions}, Attitudes.from_euler(times_s, angles)
-    )
+    return Log(path, "Airdata log" if is_airdata else "Litchi log", {"gnss": positions}, attitudes)
 
 
 def refuse_flight_record(path: Path, head: Head) -> None:

@@ -10,10 +10,12 @@ import numpy as np
 
 from ...geometry.frames import local_from_geodetic
 from ..assumptions import assume
-from .log import Log, nearest_rows
+from .log import UNSTATED_DELAY, Delay, Log, nearest_rows
 
 _LONGEST_S = 0.5
 _WORST_ERROR_S = 0.02
+_FILTER_LAG_S = 0.05
+"""The fused track may itself lag by this much. So it can only tell ArduPilot's 0.12 s from its 0.22 s."""
 _INDEPENDENT_S = 2.0
 """The difference between a fix and the autopilot's estimate takes about this long to change."""
 
@@ -22,18 +24,16 @@ def without_receiver_delay(log: Log, given_s: float | None) -> Log:
     """The log with its attitudes and fused positions moved on to the clock of its fixes."""
     if log.delay is None:
         return log
-    if given_s is not None:
-        delay_s, source = given_s, "as gnss_delay_s says"
-    elif log.delay.is_stated or (fitted_s := _fitted_delay(log)) is None:
-        delay_s, source = log.delay.seconds, log.delay.source
-    else:
-        delay_s, source = fitted_s, "as the fused track shows"
-    assume(log.path, clock=f"each fix is logged {delay_s:.3f} s late, {source}")
+    delay = log.delay if given_s is None else Delay(given_s, "as gnss_delay_s says", is_stated=True)
+    fused_s = delay.seconds if delay.is_stated or (fitted_s := _fitted_delay(log)) is None else fitted_s
+    if abs(fused_s - delay.seconds) > (0 if delay == UNSTATED_DELAY else _FILTER_LAG_S):
+        delay = Delay(fused_s, "as the fused track shows")
+    assume(log.path, clock=f"each fix is logged {delay.seconds:.3f} s late, {delay.source}")
     positions = {
-        name: each if name == "gnss" else replace(each, times_s=each.times_s + delay_s)
+        name: each if name == "gnss" else replace(each, times_s=each.times_s + fused_s)
         for name, each in log.positions.items()
     }
-    attitudes = log.attitudes and replace(log.attitudes, times_s=log.attitudes.times_s + delay_s)
+    attitudes = log.attitudes and replace(log.attitudes, times_s=log.attitudes.times_s + delay.seconds)
     return replace(log, positions=positions, attitudes=attitudes, delay=None)
 
 

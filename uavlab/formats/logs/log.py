@@ -18,12 +18,16 @@ FIXES = ("none", "3d", "dgps", "float", "fixed")
 """Qualities of a position, the worst first. The last two are RTK's."""
 _TYPICAL_ACCURACY_M = np.array([[np.nan, np.nan], [1.5, 3.0], [0.7, 1.4], [0.2, 0.4], [0.015, 0.03]])
 """For each of `FIXES`, the usual standard deviation along a horizontal axis and vertically."""
-Datum = Literal["ellipsoid", "amsl", "takeoff", "local", "base"]
-FRAMES: dict[Datum | None, str] = {
-    "ellipsoid": "WGS84, with heights above the ellipsoid",
-    "amsl": "WGS84, with heights above sea level",
-    "takeoff": "WGS84, with heights above the take-off point",
-    None: "WGS84, with heights above an unstated datum",
+Datum = Literal["ellipsoid", "amsl", "either", "takeoff", "local", "base"]
+"""The third is for a receiver that reports one height as both that above the ellipsoid and that above sea level."""
+ABOVE: dict[Datum | None, str] = {
+    "ellipsoid": "the ellipsoid",
+    "amsl": "sea level",
+    "either": "either sea level or the ellipsoid",
+    "takeoff": "the take-off point",
+    None: "an unstated datum",
+}
+FRAMES: dict[Datum | None, str] = {datum: f"WGS84, with heights above {words}" for datum, words in ABOVE.items()} | {
     "local": "x east, y north and z up, from the site's origin",
     "base": "east, north and up, from a base whose position is not stated",
 }
@@ -141,6 +145,11 @@ class LogOptions:
     need_position: bool = False
     need_attitude: bool = False
 
+    @property
+    def wants_attitude(self) -> bool:
+        """Unless the flight takes it from elsewhere."""
+        return self.need_attitude or not self.need_position
+
 
 @dataclass(frozen=True)
 class LogFormat:
@@ -157,6 +166,15 @@ def on_stated_clock(path: Path, times_s: np.ndarray, options: LogOptions) -> np.
     if options.time_system:
         assume(path, clock=f"{'GPS time' if options.time_system == 'gps' else 'UTC'}, as time_system says")
     return utc_from_gps(times_s) if options.time_system == "gps" else times_s
+
+
+def heights_of(ellipsoid_m: np.ndarray, amsl_m: np.ndarray) -> tuple[np.ndarray, Datum]:
+    """From a receiver's two heights, in which zero or NaN stands for none. That above the ellipsoid comes first."""
+    is_given = np.nan_to_num(ellipsoid_m) != 0
+    if not is_given.any():
+        return amsl_m, "amsl"
+    geoid_m = np.median((ellipsoid_m - np.nan_to_num(amsl_m))[is_given])
+    return np.where(is_given, ellipsoid_m, amsl_m + geoid_m), "ellipsoid" if abs(geoid_m) > 1e-3 else "either"
 
 
 def nearest_rows(known_s: np.ndarray, times_s: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...reporting import UavlabError
+from ...reporting import UavlabError, short_path, warn
 from ..assumptions import assume
 from ..isolation import parse_apart
 from . import ardupilot, px4
@@ -15,10 +15,10 @@ from .autopilot import (
     parameters_in,
     receiver_accuracy,
     rover_fixes,
-    utc_from_boot,
     warn_if_damaged,
 )
-from .log import Attitudes, Log, LogFormat, LogOptions, Positions
+from .boot_clock import BootClock
+from .log import Attitudes, Log, LogFormat, LogOptions, Positions, heights_of
 
 _MESSAGES = ("GPS_RAW_INT", "GPS2_RAW", "GLOBAL_POSITION_INT", "ATTITUDE", "SYSTEM_TIME", "HEARTBEAT")
 _PX4 = 12
@@ -50,43 +50,76 @@ def _read(path: Path, options: LogOptions) -> Log:
     stated_m = receiver_accuracy(gps.or_zero("h_acc") / 1e3, gps.or_zero("v_acc") / 1e3)
     if ardupilot.is_rover(parameters, receiver):
         fixes, stated_m = rover_fixes(path, fixes), np.zeros_like(stated_m)
-    if not (clock and clock["time_unix_usec"].any()):
-        raise UavlabError(f"{path}: the log has no SYSTEM_TIME with a date, so its times cannot be brought to UTC")
-
-    paced = max(filter(None, (attitude, fused, clock)), key=len)
-    # A restart happened somewhere between two of the most frequent messages. Those in between cannot be placed.
-    steps = np.flatnonzero(np.diff(paced["time_boot_ms"]) < -1e3 * _REBOOT_S)
-    restarts = np.column_stack([paced["order"][steps] + 0.5, paced["order"][steps + 1] - 0.5]).ravel()
-
-    def times_of(message: Message, boot_s: np.ndarray) -> np.ndarray:
-        times_s = np.full(len(boot_s), np.nan)
-        runs, clock_runs = (np.searchsorted(restarts, each["order"]) for each in (message, clock))
-        for run in np.unique(clock_runs[(clock["time_unix_usec"] > 0) & (clock_runs % 2 == 0)]):
-            known = (
-                clock[name][clock_runs == run] / unit for name, unit in (("time_boot_ms", 1e3), ("time_unix_usec", 1e6))
-            )
-            times_s[runs == run] = utc_from_boot(boot_s[runs == run], *known)
-        return times_s
-
+    paced = max((attitude, fused, clock), key=len)
     stated_s = gps["time_usec"] / 1e6  # since 1970 or since boot, as the autopilot pleases
-    has_ellipsoid = gps.or_zero("alt_ellipsoid").any()
+    pace = (paced["order"], paced["time_boot_ms"] / 1e3) if paced else (gps["order"], stated_s)
+    arrivals_s = np.where(stated_s > 5e8, np.interp(gps["order"], *pace), stated_s)
+    clocks = _Clocks(path, pace, *_ties(path, clock, gps.where(fixes > 0), arrivals_s[fixes > 0]))
+    times_s = clocks.utc(gps, arrivals_s)
+    if clocks.has_stepped:  # then the fixes' own UTC has too, as a rule by whole seconds
+        stated_s = np.where(stated_s > 5e8, stated_s - np.round(stated_s - times_s), 0)
+    heights, datum = heights_of(gps.or_zero("alt_ellipsoid") / 1e3, gps["alt"] / 1e3)
+    own_datum = ardupilot.datum_of_alt(parameters)
     gnss = Positions(
-        np.where(stated_s > 5e8, stated_s, times_of(gps, stated_s)),
-        gps.columns("lat", "lon", "alt_ellipsoid" if has_ellipsoid else "alt") * _SCALE,
-        "ellipsoid" if has_ellipsoid else "amsl",
+        np.where(stated_s > 5e8, stated_s, times_s),
+        np.column_stack([gps.columns("lat", "lon") * _SCALE[:2], heights]),
+        own_datum if own_datum == "ellipsoid" else datum,
         fixes,
         stated_m,
     )
     positions, attitudes = {"gnss": gnss}, None
     if fused:
-        times_s = times_of(fused, fused["time_boot_ms"] / 1e3)
-        positions["fused"] = fused_positions(times_s, fused.columns("lat", "lon", "alt") * _SCALE, "amsl", gnss)
+        times_s = clocks.utc(fused, fused["time_boot_ms"] / 1e3)
+        positions["fused"] = fused_positions(times_s, fused.columns("lat", "lon", "alt") * _SCALE, own_datum, gnss)
     if attitude:
         angles = np.degrees(attitude.columns("roll", "pitch", "yaw"))
-        attitudes = Attitudes.from_euler(times_of(attitude, attitude["time_boot_ms"] / 1e3), angles)
-    assume(path, units="degrees and metres", clock="the vehicle's, brought to UTC by SYSTEM_TIME")
+        attitudes = Attitudes.from_euler(clocks.utc(attitude, attitude["time_boot_ms"] / 1e3), angles)
+    assume(path, units="degrees and metres")
     delay = px4.stated_delay(parameters) if is_px4 else ardupilot.receiver_delay(parameters, receiver)
     return Log(path, "MAVLink log", positions, attitudes, counts, delay)
+
+
+def _ties(
+    path: Path, clock: Message, fixed: Message, arrivals_s: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Places in the file with their times since boot and in UTC, from the best source that the log has."""
+    if clock.or_zero("time_unix_usec").any():
+        assume(path, clock="the vehicle's, brought to UTC by SYSTEM_TIME")
+        since_fix = clock["order"] > fixed["order"].min(initial=np.inf)  # before that, a ground station may set it
+        clock = clock.where(since_fix) if clock["time_unix_usec"][since_fix].any() else clock
+        return clock["order"], clock["time_boot_ms"] / 1e3, clock["time_unix_usec"] / 1e6
+    if np.any(fixed["time_usec"] > 5e14):
+        assume(path, clock="the vehicle's, brought to UTC by GPS_RAW_INT")
+        return fixed["order"], arrivals_s, fixed["time_usec"] / 1e6
+    warn(
+        "times_doubtful",
+        f"{short_path(path)}: the log has no SYSTEM_TIME with a date, so the ground station's clock is used, which is "
+        "often seconds off. Run uavlab check for the clock_offset_s",
+    )
+    return fixed["order"], arrivals_s, fixed["stamp"]
+
+
+class _Clocks:
+    """The vehicle's clock between each two restarts. `pace` has the places and boot times of a frequent message."""
+
+    def __init__(
+        self, path: Path, pace: tuple[np.ndarray, np.ndarray], orders: np.ndarray, boot_s: np.ndarray, utc_s: np.ndarray
+    ) -> None:
+        # A restart happened somewhere between two of those messages. What lies in between cannot be placed.
+        steps = np.flatnonzero(np.diff(pace[1]) < -_REBOOT_S)
+        self._restarts = np.column_stack([pace[0][steps] + 0.5, pace[0][steps + 1] - 0.5]).ravel()
+        runs = np.searchsorted(self._restarts, orders)
+        self._clocks = {
+            run: BootClock(path, boot_s[runs == run], utc_s[runs == run])
+            for run in np.unique(runs[(utc_s > 0) & (runs % 2 == 0)])
+        }
+        self.has_stepped = any(each.has_stepped for each in self._clocks.values())
+
+    def utc(self, message: Message, boot_s: np.ndarray) -> np.ndarray:
+        times_s, runs = np.full(len(boot_s), np.nan), np.searchsorted(self._restarts, message["order"])
+        for run, clock in self._clocks.items():
+            times_s[runs == run] = clock.utc(boot_s[runs == run])
+        return times_s
 
 
 TLOG = LogFormat("MAVLink log", lambda path, head: path.suffix.lower() == ".tlog", _read)

@@ -14,8 +14,9 @@ from ...memory import require_memory
 from ...reporting import UavlabError, short_path, warn
 from ..assumptions import assume
 from ..files import Head, read_text, require_file
+from ..stamps import is_leap_step, steps_back
 from ..times import DAY_S
-from .log import Datum, Log, LogFormat, LogOptions, Positions, nearest_rows
+from .log import Log, LogFormat, LogOptions, Positions, heights_of, nearest_rows
 
 _SENTENCE = re.compile(r"\$([A-Z]{2}(GGA|RMC|ZDA|GST),[^$*\r\n]{0,200})(?:\*([0-9A-Fa-f]{2}))?")
 _FIXES = {1: 1, 2: 2, 3: 1, 4: 4, 5: 3, 9: 2}
@@ -30,9 +31,17 @@ def _read(path: Path, options: LogOptions) -> Log:
     fixes = np.array([_FIXES.get(each, 0) for each in quality])
     times_s = _dated(orders, of_day_s, np.vstack([rows["RMC"], rows["ZDA"]]))
     has_date = bool(len(rows["RMC"]) + len(rows["ZDA"]))
-    has_separation = np.isfinite(separation[fixes > 0]).any()
-    datum: Datum = "ellipsoid" if has_separation else "amsl"
-    coordinates = np.column_stack([latitude, longitude, altitude + separation if has_separation else altitude])
+    heights, datum = heights_of(np.where(fixes > 0, altitude + separation, np.nan), altitude)
+    coordinates = np.column_stack([latitude, longitude, heights])
+    for row, step_s in steps_back(times_s, coordinates):
+        if is_leap_step(step_s):
+            times_s[:row] += round(step_s)
+            warn(
+                "times_corrected",
+                f"{short_path(path)}: UTC steps by {step_s:+.0f} s, as when a receiver learns the leap seconds. The "
+                "later time is taken for the whole log",
+                "note",
+            )
     stated_m = None
     if len(gst := rows["GST"]):
         nearest = gst[nearest_rows(gst[:, 1], of_day_s)]

@@ -16,10 +16,11 @@ from .autopilot import (
     parameters_in,
     receiver_accuracy,
     rover_fixes,
-    utc_from_boot,
     warn_if_damaged,
+    warn_of_two_antennas,
 )
-from .log import UNSTATED_DELAY, Attitudes, Datum, Delay, Log, LogFormat, LogOptions, Positions
+from .boot_clock import BootClock
+from .log import UNSTATED_DELAY, Attitudes, Datum, Delay, Log, LogFormat, LogOptions, Positions, heights_of
 
 GNSS_TOPICS = ("vehicle_gnss", "vehicle_gps_position", "sensor_gnss", "sensor_gps")
 """The first two hold the receiver that the autopilot chose, and the others each receiver's own reports."""
@@ -51,14 +52,32 @@ def _read_ulog(path: Path, options: LogOptions) -> Log:
         with_fix, is_rover = bases or with_fix, not bases
     gnss = with_fix[0] if with_fix else None
     counts = {name: len(topic) for name, topic in topics.items() if topic}
+    if gnss and len(np.unique(gnss.or_zero("device_id")[_fixes(gnss) > 0])) > 1:
+        warn_of_two_antennas(path, "the autopilot switches between two receivers")
+    elif len(with_fix) > 1 and _is_blend(with_fix[0], receivers[len(GNSS_TOPICS) :], parameters):
+        warn_of_two_antennas(path, "the autopilot blends two receivers, as SENS_GPS_MASK says")
     positions, attitudes, delay = read_topics(
-        path, gnss, topics[FUSED], topics[ATTITUDE], parameters, is_rover=is_rover
+        path, clock_of(path, gnss), gnss, topics[FUSED], topics[ATTITUDE], parameters, is_rover=is_rover
     )
     return Log(path, "PX4 log", positions, attitudes, counts, delay)
 
 
+def _is_blend(chosen: Message, seconds: list[Message], parameters: Mapping[str, float]) -> bool:
+    """A blend is no device's own report. `seconds` are the topics of the second receiver."""
+    has_second = any(each and _fixes(each).any() for each in seconds)
+    return bool(has_second and parameters.get("SENS_GPS_MASK") and not chosen.or_zero("device_id").any())
+
+
+def clock_of(path: Path, gnss: Message | None) -> BootClock:
+    """Without a receiver to tie it to UTC, it counts from boot."""
+    if not gnss:
+        return BootClock(path, np.zeros(0), np.zeros(0))
+    return BootClock(path, _arrivals_s(gnss), gnss.or_zero("time_utc_usec") / 1e6 * (_fixes(gnss) > 0))
+
+
 def read_topics(
     path: Path,
+    clock: BootClock,
     gnss: Message | None,
     fused: Message | None,
     attitude: Message | None,
@@ -66,41 +85,31 @@ def read_topics(
     *,
     is_rover: bool = False,
 ) -> tuple[dict[str, Positions], Attitudes | None, Delay | None]:
-    """The parts of a `Log`. Without a `gnss` topic, times count from boot."""
+    """The parts of a `Log`."""
     positions, attitudes, delay = {}, None, None
     if gnss:
         coordinates, datum = _gnss_coordinates(path, gnss)
-        fixes, stated_s = _fixes(gnss), gnss.or_zero("time_utc_usec") / 1e6
-        times_s = np.where(stated_s > 5e8, stated_s, on_utc(_arrivals_s(gnss), gnss))
+        fixes, times_s = _fixes(gnss), clock.times_of_fixes(coordinates)
         stated_m = receiver_accuracy(gnss.or_zero("eph"), gnss.or_zero("epv"))
         if is_rover:
             fixes, stated_m = rover_fixes(path, fixes), np.zeros_like(stated_m)
         positions["gnss"], delay = Positions(times_s, coordinates, datum, fixes, stated_m), _delay(gnss, parameters)
         if fused:
-            positions["fused"] = fused_positions(times_of(fused, gnss), *fused_coordinates(fused), positions["gnss"])
+            positions["fused"] = fused_positions(times_of(fused, clock), *fused_coordinates(fused), positions["gnss"])
     if attitude:
         quaternions = attitude.columns("q[0]", "q[1]", "q[2]", "q[3]")
         known = np.abs(np.linalg.norm(quaternions, axis=1) - 1) < 0.02
         rotations = attitude_from_ned_quaternion(np.where(known[:, None], quaternions, 1))
-        attitudes = Attitudes(times_of(attitude, gnss), rotations, known)
+        attitudes = Attitudes(times_of(attitude, clock), rotations, known)
         assume(path, frame="quaternions turn the body into north-east-down")
-    has_utc = gnss is not None and gnss.or_zero("time_utc_usec").any()
-    assume(path, units="degrees and metres", clock="the receiver's UTC" if has_utc else "microseconds since boot")
+    assume(path, units="degrees and metres", clock="the receiver's UTC" if clock.has_utc else "microseconds since boot")
     return positions, attitudes, delay
 
 
-def times_of(topic: Message, gnss: Message | None) -> np.ndarray:
+def times_of(topic: Message, clock: BootClock) -> np.ndarray:
     """When a topic's values were sampled."""
     sampled = topic.or_zero("timestamp_sample")
-    return on_utc(np.where(sampled > 0, sampled, topic["timestamp"]) / 1e6, gnss)
-
-
-def on_utc(boot_s: np.ndarray, gnss: Message | None) -> np.ndarray:
-    """Times since boot as UTC, if there is a receiver to tie the two."""
-    if not gnss:
-        return boot_s
-    has_fix = _fixes(gnss) > 0
-    return utc_from_boot(boot_s, _arrivals_s(gnss)[has_fix], gnss.or_zero("time_utc_usec")[has_fix] / 1e6)
+    return clock.utc(np.where(sampled > 0, sampled, topic["timestamp"]) / 1e6)
 
 
 def fused_coordinates(topic: Message) -> tuple[np.ndarray, Datum]:
@@ -141,11 +150,9 @@ def _gnss_coordinates(path: Path, gnss: Message) -> tuple[np.ndarray, Datum]:
 
 
 def _coordinates(topic: Message, names: tuple[str, ...]) -> tuple[np.ndarray, Datum]:
-    """Above the ellipsoid where the driver fills that field in, and otherwise above sea level."""
     latitude, longitude, ellipsoid, amsl = names
-    has_ellipsoid = topic.or_zero(ellipsoid).any()
-    coordinates = topic.columns(latitude, longitude, ellipsoid if has_ellipsoid else amsl)
-    return coordinates, "ellipsoid" if has_ellipsoid else "amsl"
+    heights, datum = heights_of(topic.or_zero(ellipsoid), topic[amsl] if amsl in topic else np.full(len(topic), np.nan))
+    return np.column_stack([topic.columns(latitude, longitude), heights]), datum
 
 
 ULOG = LogFormat("PX4 log", lambda path, head: head.raw.startswith(b"ULog"), _read_ulog, (".ulg",))

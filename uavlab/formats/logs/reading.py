@@ -1,5 +1,6 @@
 """Tell a log's format from its content, and read it. A new format is a module and a line in `LOG_FORMATS`."""
 
+import re
 from pathlib import Path
 
 from ...reporting import UavlabError
@@ -23,6 +24,7 @@ LOG_FORMATS: list[LogFormat] = [
     echo.BEAM_FILE,
 ]
 """The first that recognises a file reads it. Any other file is taken for a table."""
+_TABLE_HEADER = re.compile(r"\btime_(utc|s|ms|us)\b")
 
 
 def log_format(path: Path) -> LogFormat | None:
@@ -33,7 +35,7 @@ def log_format(path: Path) -> LogFormat | None:
         return found
     dji.refuse_flight_record(path, head)
     for each in LOG_FORMATS:
-        if path.suffix.lower() in each.suffixes:
+        if path.suffix.lower() in each.suffixes and not _TABLE_HEADER.search(head.text[:2000]):
             raise UavlabError(
                 f"{path}: despite its ending, this is no {each.name}, nor any other log that uavlab reads"
             )

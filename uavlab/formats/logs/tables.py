@@ -12,6 +12,7 @@ from ..assumptions import assume
 from ..spellings import plain
 from ..table import Table
 from ..times import TIME_COLUMNS, read_times
+from .angles import in_true_degrees
 from .log import Attitudes, Datum, Log, LogOptions, Positions, on_stated_clock
 
 LOCAL = ("x_m", "y_m", "z_m")
@@ -20,6 +21,7 @@ QUATERNION = ("qw", "qx", "qy", "qz")
 EULER = ("roll_deg", "pitch_deg", "yaw_deg")
 ACCURACY = ("horizontal_accuracy", "vertical_accuracy")
 POSE_COLUMNS = (*LOCAL, *GEODETIC, *QUATERNION, *EULER, "latitude", "longitude", "roll", "pitch", "yaw", "x", "y", "z")
+_WITHOUT_ATTITUDE = ". Without an attitude here, the flight needs attitude or heading_deg"
 _HEIGHTS: dict[str, Datum] = {"height": "ellipsoid", "amsl": "amsl", "height_above_takeoff": "takeoff"}
 _DATUM_WORDS: dict[Datum, str] = {
     "amsl": "[ah]?msl|asl|sea ?level|orthometric",
@@ -37,15 +39,20 @@ def read_pose_table(path: Path, options: LogOptions) -> Log:
 
 
 def log_from_table(table: Table, times_s: np.ndarray, *, need_position: bool, need_attitude: bool) -> Log:
-    """What the table has of positions and attitudes. What is needed must be there."""
-    positions, attitudes = _positions(table, times_s), _attitudes(table, times_s)
+    """What the table has of positions and attitudes. What is needed must be there, and then nothing else is read."""
+    positions = _positions(table, times_s) if need_position or not need_attitude else None
+    attitudes = (
+        _attitudes(table, times_s, positions, is_needed=need_attitude) if need_attitude or not need_position else None
+    )
     if need_position and positions is None:
         table.choose("Position", LOCAL, GEODETIC)
     if need_attitude and attitudes is None:
         try:
             table.choose("Attitude", QUATERNION, EULER)
         except UavlabError as error:
-            raise UavlabError(f"{error}. Without them, the flight needs attitude or heading_deg") from None
+            raise UavlabError(f"{error}{_WITHOUT_ATTITUDE}") from None
+    if need_position and positions:
+        _refuse_empty(table, positions.coordinates, LOCAL if positions.datum == "local" else GEODETIC, "")
     return Log(table.path, "table", {"gnss": positions} if positions else {}, attitudes)
 
 
@@ -118,9 +125,11 @@ def _accuracy(table: Table) -> np.ndarray:
     return np.column_stack([table.measure(name, "m") if table.unit_of(name, "m") else absent for name in ACCURACY])
 
 
-def _attitudes(table: Table, times_s: np.ndarray) -> Attitudes | None:
+def _attitudes(table: Table, times_s: np.ndarray, track: Positions | None, *, is_needed: bool) -> Attitudes | None:
     if table.has(*QUATERNION):
         quaternions = _in_range(table, table.numbers(QUATERNION, allow_missing=True), QUATERNION)
+        if is_needed:
+            _refuse_empty(table, quaternions, QUATERNION, _WITHOUT_ATTITUDE)
         lengths = np.linalg.norm(quaternions, axis=1)
         if len(bad := np.flatnonzero(np.abs(lengths - 1) > 0.02)):
             raise table.error(bad[0], f"the quaternion has length {lengths[bad[0]]:.3g}, not 1")
@@ -133,12 +142,19 @@ def _attitudes(table: Table, times_s: np.ndarray) -> Attitudes | None:
     if None in (units := [table.unit_of(name, "deg") for name in names]):
         return None
     angles = _in_range(table, np.column_stack([table.measure(name, "deg") for name in names]), EULER)
+    if is_needed:
+        _refuse_empty(table, angles, EULER, _WITHOUT_ATTITUDE)
     if "" in units and not np.any(np.abs(angles[:, [not unit for unit in units]]) > 2 * np.pi):
         raise UavlabError(
             f"{table.path}: roll, pitch and yaw may be in degrees or in radians. End their headings in _deg or _rad"
         )
     assume(table.path, units=f"attitudes in {_listed(units, 'deg')}", frame="yaw runs clockwise from north")
-    return Attitudes.from_euler(times_s, angles)
+    return Attitudes.from_euler(times_s, in_true_degrees(table.path, angles, units, track))
+
+
+def _refuse_empty(table: Table, numbers: np.ndarray, names: tuple[str, ...], advice: str) -> None:
+    if empty := [name for name, column in zip(names, numbers.T, strict=True) if np.isnan(column).all()]:
+        raise UavlabError(f"{table.path}: column {', '.join(empty)} is empty in every row{advice}")
 
 
 def _in_range(table: Table, numbers: np.ndarray, names: tuple[str, ...]) -> np.ndarray:

@@ -56,11 +56,12 @@ def _read(path: Path, options: LogOptions) -> Log:
     files = {kind: path} if options.columns else files
     topics = {each: _topic(file) for each, file in files.items() if each in (kind, "gnss", "fused", "attitude")}
     gnss = topics.get("gnss")
-    positions, attitudes, delay = px4.read_topics(path, gnss, topics.get("fused"), topics.get("attitude"), {})
+    clock = px4.clock_of(path, gnss)
+    positions, attitudes, delay = px4.read_topics(path, clock, gnss, topics.get("fused"), topics.get("attitude"), {})
     if kind in ("local", "fused"):
         own = topics[kind]
         coordinates, datum = _from_local(path, own) if kind == "local" else px4.fused_coordinates(own)
-        estimate = Positions(px4.times_of(own, gnss), coordinates, datum)
+        estimate = Positions(px4.times_of(own, clock), coordinates, datum)
         if gnss:
             estimate = fused_positions(estimate.times_s, coordinates, datum, positions["gnss"])
         positions = {"fused": estimate} | positions

@@ -6,7 +6,7 @@ from .. import arrays
 from ..times import TIME_COLUMNS, read_times
 from . import echo, rtl_power, sigmf, sigmf_bundles, spectra, tpm
 from .format import ReceiverFormat, Request
-from .recording import Recording, channel_columns, recording_from_table
+from .recording import Recording, channel_columns, recording_from_table, rows_at_frequency
 from .stream import Stream
 
 RECEIVER_FORMATS: list[ReceiverFormat] = [
@@ -37,4 +37,8 @@ def read_receiver(path: Path, request: Request) -> Recording | Stream:
     else:
         table = arrays.read_columns(path, [*TIME_COLUMNS, *channel_columns(request.channels)], request.columns)
     times_s = read_times(table, request.date_order)
-    return spectra.tone_in_table(table, times_s, request) or recording_from_table(table, request.channels, times_s)
+    if tone := spectra.tone_in_table(table, times_s, request):
+        return tone
+    if len(rows := rows_at_frequency(table, request.frequency_hz)) < len(table):
+        table, times_s = table.rows(rows), times_s[rows]
+    return recording_from_table(table, request.channels, times_s)

@@ -13,6 +13,10 @@ from ..units import looks_linear
 
 CLEAR_OF_NOISE_DB = 1.5
 """A power nearer than this to the noise floor says more of the floor's unevenness than of the tone."""
+_DRIFT, _MISTUNED = 1e-4, 5e-3
+"""Shares of the frequency: the most by which a cheap oscillator wanders, and by which a pattern file may differ."""
+_LOWEST_HZ = 1e5
+"""No campaign is flown below this, so a column of such frequencies holds offsets from the centre."""
 _WITH_PHASE = [(level, phase) for level in ("dbm", "db", "mag") for phase in ("deg", "rad")]
 _FORMS = [("re", "im"), *_WITH_PHASE, ("dbm",), ("db",), ("mw",)]
 """The endings of a channel's columns, in the order in which they are looked for."""
@@ -68,6 +72,39 @@ def recording_from_table(table: Table, channels: Sequence[str], times_s: np.ndar
             values[:, index] = _channel(table, name, form)
         has_phase &= len(form) == 2
     return Recording((table.path,), times_s, values if has_phase else np.abs(values) + 0j, has_phase)
+
+
+def rows_at_frequency(table: Table, frequency_hz: float) -> np.ndarray:
+    """Of a table that was swept or retuned, the rows at the flight's frequency. A tone that merely drifts keeps all."""
+    rows = np.arange(len(table))
+    if not table.unit_of("frequency", "hz"):
+        return rows
+    stated_hz = table.measure("frequency", "hz")
+    swept_hz, counts = np.unique(stated_hz[stated_hz > 0], return_counts=True)
+    if not len(swept_hz) or swept_hz[-1] < _LOWEST_HZ:
+        return rows
+    is_sweep = counts.min() >= max(2, 0.9 * counts.max())
+    groups = np.cumsum(np.diff(swept_hz, prepend=swept_hz[0]) > (0 if is_sweep else _DRIFT * frequency_hz))
+    nearest = np.abs(swept_hz - frequency_hz).argmin()
+    if not groups.any():
+        warn_if_mistuned(table.path, swept_hz[nearest], frequency_hz)
+        return rows
+    if abs(swept_hz[nearest] / frequency_hz - 1) > 0.01:
+        raise UavlabError(
+            f"{table.path}: the scan covers {swept_hz[0] / 1e6:g} to {swept_hz[-1] / 1e6:g} MHz in {len(swept_hz)} "
+            f"steps, and none is at {frequency_hz / 1e6:g} MHz"
+        )
+    assume(table.path, units=f"only the rows at {swept_hz[nearest] / 1e6:g} MHz are used")
+    return rows[np.isin(stated_hz, swept_hz[groups == groups[nearest]])]
+
+
+def warn_if_mistuned(path: Path, recorded_hz: float, frequency_hz: float) -> None:
+    if abs(recorded_hz / frequency_hz - 1) > _MISTUNED:
+        warn(
+            "frequency_mismatch",
+            f"{short_path(path)}: recorded at {recorded_hz / 1e6:g} MHz, but the campaign says {frequency_hz / 1e6:g} "
+            "MHz",
+        )
 
 
 def _channel(table: Table, name: str, form: tuple[str, ...]) -> np.ndarray:

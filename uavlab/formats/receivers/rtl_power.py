@@ -14,6 +14,7 @@ from ...reporting import UavlabError, short_path, warn
 from ..assumptions import assume
 from ..files import read_head, read_text
 from ..limits import require_within
+from ..stamps import finer_times
 from ..table import Table
 from ..times import DateOrder, read_dates
 from .format import ReceiverFormat, Request, Summary
@@ -27,13 +28,22 @@ _REMARK = re.compile(r"\s*(#|date *, *time *,)", re.I)
 _MOST_TITLES = 10
 _NO_LEVEL = re.compile(r"-?1\.#\w*|-?nan\(ind\)", re.I)
 """How Windows prints the logarithm of zero."""
+_HACKRF_HZ_S = 8e9
+"""How fast a HackRF sweeps."""
+_LONGEST_AVERAGE_S = 2.0
+"""A drone flies some metres in this time."""
 
 _Hop = tuple[float, float, float]
 """The lowest and the highest frequency, and the step."""
 
 
-def _sweeps(path: Path, date_order: DateOrder = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Times, frequencies, and levels (time, frequency). A sweep ends where one of its hops comes again."""
+def _sweeps(
+    path: Path, band_hz: tuple[float, float] = (0, np.inf), date_order: DateOrder = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Times, frequencies, and levels (time, frequency). A sweep ends where one of its hops comes again.
+
+    Its time is that of the hop with the strongest bin within `band_hz`.
+    """
     text = read_text(path)
     lines = _hop_lines(text)
     require_within(path, len(lines), "rows")
@@ -43,20 +53,19 @@ def _sweeps(path: Path, date_order: DateOrder = None) -> tuple[np.ndarray, np.nd
             f"{short_path(path)}, line {lines.pop()[0]}: the last row is cut short, and is left out",
             "note",
         )
-    starts: list[tuple[int, str]] = []
-    sweeps: list[dict[_Hop, np.ndarray]] = []
+    stamps: list[str] = []
+    sweeps: list[dict[_Hop, tuple[int, np.ndarray]]] = []
     widths: dict[_Hop, int] = {}
-    for number, line in lines:
+    for row, (number, line) in enumerate(lines):
         stamp, hop, levels = _parsed(path, number, line)
         if widths.setdefault(hop, len(levels)) != len(levels):
             raise UavlabError(f"{path}, line {number}: {len(levels)} levels, where earlier sweeps have {widths[hop]}")
         if not sweeps or hop in sweeps[-1]:
-            starts.append((number, stamp))
             sweeps.append({})
-        sweeps[-1][hop] = levels
-    numbers, stamps = (np.array(each) for each in zip(*starts, strict=True))
-    dates = Table(path, ["date"], pd.DataFrame({0: stamps}), numbers, ",")
-    times_s = read_dates(dates, "date", dates.text("date"), date_order)
+        sweeps[-1][hop] = row, levels
+        stamps.append(stamp)
+    dates = Table(path, ["date"], pd.DataFrame({0: stamps}), np.array([number for number, _ in lines]), ",")
+    stamps_s = read_dates(dates, "date", dates.text("date"), date_order)
 
     bins = {hop: hop[0] + hop[2] * np.arange(width) for hop, width in widths.items()}
     frequencies_hz = np.unique(np.concatenate(list(bins.values())))
@@ -66,10 +75,43 @@ def _sweeps(path: Path, date_order: DateOrder = None) -> tuple[np.ndarray, np.nd
     spectra = np.full((len(sweeps), len(frequencies_hz)), np.nan)
     columns = {hop: np.searchsorted(frequencies_hz, each) for hop, each in bins.items()}
     for spectrum, sweep in zip(spectra, sweeps, strict=True):
-        for hop, levels in sweep.items():
+        for hop, (_, levels) in sweep.items():
             spectrum[columns[hop]] = levels
-    assume(path, clock="the computer's local time, taken for UTC; a sweep is stamped at its end")
-    return times_s, frequencies_hz, spectra
+    in_band = (frequencies_hz >= band_hz[0]) & (frequencies_hz <= band_hz[1])
+    strongest = np.where(in_band, np.nan_to_num(spectra, nan=-1e3).clip(-1e3, 1e3).sum(0), -np.inf).argmax()
+    hop = next(hop for hop, own in columns.items() if strongest in own)
+    rows = [sweep.get(hop, next(iter(sweep.values())))[0] for sweep in sweeps]
+    times_s = _middles(path, stamps_s, np.array([len(sweep) for sweep in sweeps]), np.ptp(frequencies_hz))
+    return times_s[rows], frequencies_hz, spectra
+
+
+def _middles(path: Path, stamps_s: np.ndarray, hops: np.ndarray, span_hz: float) -> np.ndarray:
+    """The middle of each line's measurement, given the number of `hops` in each sweep. The stamps tell the writer."""
+    assume(path, clock="the computer's local time, taken for UTC")
+    firsts = np.cumsum(hops) - hops
+    sweep_s, steps_s = stamps_s[firsts], np.diff(stamps_s[firsts])
+    is_shared = np.array_equal(stamps_s, sweep_s.repeat(hops))
+    if len(hops) < 2:
+        return stamps_s
+    if np.any(stamps_s % 1):  # hackrf_sweep stamps each transfer, or with -n the start of each sweep
+        assume(path, clock="each level has the time of its own hop")
+        lasts_s = min(np.median(steps_s), span_hz / _HACKRF_HZ_S) * is_shared
+        return stamps_s + lasts_s * (np.arange(len(stamps_s)) - firsts.repeat(hops)) / hops.max()
+    if is_shared and np.mean(steps_s > 0) > 0.9:  # rtl_power averages all hops since its last stamp
+        usual_s = np.median(steps_s)
+        assume(path, clock=f"a sweep is an average over {usual_s:g} s, and is placed at its middle")
+        if usual_s > _LONGEST_AVERAGE_S:
+            warn(
+                "long_average",
+                f"{short_path(path)}: each level is an average over {usual_s:g} s of flight, which blurs the pattern "
+                "unless the drone hovered. Record with -i 1",
+            )
+        lasts_s = np.r_[usual_s, np.where((steps_s > 0) & (steps_s <= usual_s + 1), steps_s, usual_s)]
+        return stamps_s - lasts_s.repeat(hops) / 2
+    # soapy_power and an old hackrf_sweep stamp the end of each hop, and cut off the fraction of a second.
+    assume(path, clock="stamps of whole seconds are refined by the steady pace of the hops")
+    ends_s = finer_times(stamps_s, 1.0)
+    return ends_s - np.median(np.diff(ends_s)) / 2
 
 
 def _hop_lines(text: str) -> list[tuple[int, str]]:
@@ -111,11 +153,11 @@ def _recognises(path: Path) -> bool:
         return False
     low, high, step = map(float, first.groups()[2:5])
     has_its_levels = (first[6].count(",") + 1) * step > (high - low) / 2
-    return high > low > 1e3 and (has_its_levels or len(lines) == 1)  # one line may be longer than the head
+    return high > max(low, 1e3) and (has_its_levels or len(lines) == 1)  # one line may be longer than the head
 
 
 def _read(path: Path, request: Request) -> Recording:
-    return tone_in_levels(path, *_sweeps(path, request.date_order), request, scale="db")
+    return tone_in_levels(path, *_sweeps(path, request.band_hz, request.date_order), request, scale="db")
 
 
 def _summarise(path: Path) -> Summary:

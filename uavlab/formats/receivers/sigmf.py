@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from ...reporting import UavlabError, short_path, warn
 from ..times import describe_span, format_utc, span_of
@@ -17,14 +18,17 @@ from .format import ReceiverFormat, Summary
 from .sigmf_metadata import SUFFIXES, StoredRecording, describe_sigmf, require_channels
 from .stream import Run, Stream
 
+_TUNING_STEP = 1e-7
+"""As a share of the frequency. A receiver that is tuned to it again reports the same to within this."""
 
-def open_sigmf(path: Path, channel_count: int) -> Stream:
+
+def open_sigmf(path: Path, channel_count: int, frequency_hz: float | None = None) -> Stream:
     """A complex recording that should hold `channel_count` channels."""
     found = describe_sigmf(path, channel_count)
-    return stream_of(found.path, [found], channel_count)
+    return stream_of(found.path, [found], channel_count, frequency_hz)
 
 
-def stream_of(path: Path, recordings: list[StoredRecording], channel_count: int) -> Stream:
+def stream_of(path: Path, recordings: list[StoredRecording], channel_count: int, frequency_hz: float | None) -> Stream:
     """The channels of recordings that were made together, in their order. Each capture ends with the shortest."""
     require_channels(path, sum(each.metadata.header.num_channels for each in recordings), channel_count)
     first, rate_hz = recordings[0], recordings[0].metadata.header.sample_rate
@@ -36,7 +40,7 @@ def stream_of(path: Path, recordings: list[StoredRecording], channel_count: int)
             first.dtype,
             len(first.counts),
         )
-        if not is_alike or np.abs(np.subtract(each.starts_s, first.starts_s)).max() > 0.5 / rate_hz:
+        if not is_alike or not np.allclose(each.starts_s, first.starts_s, 0, 0.5 / rate_hz, equal_nan=True):
             raise UavlabError(
                 f"{path}: the recordings {first.name} and {each.name} differ in rate, type or time, so they are "
                 "not channels of one stream. Give each a flight of its own"
@@ -50,17 +54,37 @@ def stream_of(path: Path, recordings: list[StoredRecording], channel_count: int)
         parts = [each.read(capture, start, stop) for each in recordings]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
+    tunings_hz = np.array([_tunings(each) for each in recordings])
+    kept = np.isfinite(first.starts_s) & _tuned_to(path, tunings_hz[0], frequency_hz, rate_hz) & (counts.min(0) > 0)
+    if not kept.any():
+        raise UavlabError(f"{path}: no capture at the flight's frequency has both samples and a time")
     runs = [
         Run(first.starts_s[index], int(count), partial(read, index))
         for index, count in enumerate(counts.min(0))
-        if count
+        if kept[index]
     ]
     files = dict.fromkeys([path, *(file for each in recordings for file in (each.path, each.data.path))])
-    return Stream(tuple(files), rate_hz, channel_count, runs.__iter__, tuple(_frequencies(recordings)))
+    return Stream(tuple(files), rate_hz, channel_count, runs.__iter__, _distinct(tunings_hz[:, kept]))
+
+
+def _tuned_to(path: Path, tunings_hz: np.ndarray, frequency_hz: float | None, rate_hz: float) -> np.ndarray:
+    """The captures whose band holds the frequency, or if none does the nearest. One that states none is kept."""
+    if frequency_hz is None or np.isnan(tunings_hz).all():
+        return np.ones(len(tunings_hz), bool)
+    away_hz = np.abs(tunings_hz - frequency_hz)
+    is_other = away_hz > max(rate_hz / 2, np.nanmin(away_hz) + _TUNING_STEP * frequency_hz)
+    if is_other.any():
+        warn(
+            "other_frequency",
+            f"{short_path(path)}: {is_other.sum()} of {len(is_other)} captures are tuned to "
+            f"{_listed(_distinct(tunings_hz[is_other]))}, and are left out",
+            "note",
+        )
+    return ~is_other
 
 
 def summary_of(recordings: list[StoredRecording]) -> Summary:
-    first, frequencies = recordings[0], _frequencies(recordings)
+    first, frequencies = recordings[0], _distinct(np.concatenate([_tunings(each) for each in recordings]))
     header, span_s = first.metadata.header, None
     if header.sample_rate:
         span_s = span_of(np.r_[first.starts_s, first.starts_s + first.counts / header.sample_rate])
@@ -71,14 +95,22 @@ def summary_of(recordings: list[StoredRecording]) -> Summary:
         "samples": f"{first.counts.sum():,}",
         "rate": f"{header.sample_rate:g} Hz" if header.sample_rate else "not stated",
         "time": describe_span(np.array(span_s)) if span_s else "not stated",
-        "frequency": f"{frequencies[0] / 1e6:g} MHz" if frequencies else "not stated",
+        "frequency": _listed(frequencies) if frequencies else "not stated",
     }
     return Summary(facts, span_s, channels, frequencies[0] if frequencies else None)
 
 
-def _frequencies(recordings: list[StoredRecording]) -> list[float]:
-    captures = [capture for each in recordings for capture in each.metadata.captures]
-    return list(dict.fromkeys(capture.frequency for capture in captures if capture.frequency))
+def _tunings(recording: StoredRecording) -> np.ndarray:
+    """Each capture's frequency. One that states none stays at that of the one before."""
+    return pd.Series([each.frequency or np.nan for each in recording.metadata.captures]).ffill().to_numpy(float)
+
+
+def _distinct(tunings_hz: np.ndarray) -> tuple[float, ...]:
+    return tuple(dict.fromkeys(tunings_hz[np.isfinite(tunings_hz)].tolist()))
+
+
+def _listed(frequencies_hz: tuple[float, ...]) -> str:
+    return ", ".join(f"{each / 1e6:.9g}" for each in frequencies_hz[:6]) + ", ..." * (len(frequencies_hz) > 6) + " MHz"
 
 
 def _require_usable(found: StoredRecording) -> None:
@@ -116,6 +148,6 @@ def write_sigmf(
 RECORDING = ReceiverFormat(
     "SigMF",
     lambda path: path.suffix.lower() in SUFFIXES,
-    lambda path, request: open_sigmf(path, len(request.channels)),
+    lambda path, request: open_sigmf(path, len(request.channels), request.frequency_hz),
     lambda path: summary_of([describe_sigmf(path)]),
 )

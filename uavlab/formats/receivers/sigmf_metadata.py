@@ -18,6 +18,8 @@ from ..limits import require_within
 from ..times import parse_utc
 
 SUFFIXES = (".sigmf-meta", ".sigmf-data")
+_STAMP_JITTER_S = 0.02
+"""A computer's stamps differ by this much from a count of samples, without any pause."""
 
 
 class _Core(BaseModel):
@@ -66,7 +68,10 @@ class DataFile:
 
 @dataclass(frozen=True)
 class StoredRecording:
-    """What a recording's metadata and the size of its data say. Where it has no rate, `starts_s` is empty."""
+    """What a recording's metadata and the size of its data say. Where it has no rate, `starts_s` is empty.
+
+    A capture that cannot be placed in time starts at NaN.
+    """
 
     metadata: _Metadata
     path: Path
@@ -117,9 +122,12 @@ def describe_stored(
     dtype, data = _component_type(path, header.datatype), data_of(header.dataset)
     data_path, size = data.path, data.size - header.trailing_bytes - sum(each.header_bytes for each in captures)
     rows, left_over = divmod(size, (1 + header.datatype.startswith("c")) * header.num_channels * dtype.itemsize)
+    if captures[0].sample_start < header.offset:  # some writers count from the file's own start
+        for each in captures:
+            each.sample_start += header.offset
     starts = [each.sample_start - header.offset for each in captures]
-    if starts != sorted(starts) or starts[0] < 0:
-        raise UavlabError(f"{path}: core:sample_start must rise from capture to capture, from core:offset on")
+    if starts != sorted(starts):
+        raise UavlabError(f"{path}: core:sample_start must rise from capture to capture")
     if rows <= starts[0]:
         raise UavlabError(f"{data_path}: the file is cut off before its first capture begins")
     if rows <= starts[-1]:
@@ -137,7 +145,7 @@ def describe_stored(
     assume(
         path,
         units="floats as they are" if dtype.kind == "f" else "integers, scaled so that full scale is 1",
-        clock="UTC" if captures[0].datetime else "not stated, so it starts at 0 s",
+        clock="UTC" if any(each.datetime for each in captures) else "not stated, so it starts at 0 s",
     )
     return StoredRecording(metadata, path, name, data, dtype, np.diff(np.minimum([*starts, rows], rows)), starts_s)
 
@@ -169,20 +177,38 @@ def _component_type(path: Path, datatype: str) -> np.dtype:
 
 
 def _capture_times(path: Path, captures: list[_Capture], rate_hz: float) -> list[float]:
-    """A capture without a time continues from the one before, past any samples that were dropped."""
-    times = []
-    start_s, previous = 0.0, captures[0]
-    for capture in captures:
-        if capture.datetime is not None:
-            start_s = parse_utc(np.array([capture.datetime]))[0]
-            if np.isnan(start_s):
-                raise UavlabError(f"{path}: core:datetime {capture.datetime!r} is not an ISO 8601 time")
-        else:
-            start_s += (_stream_index(capture) - _stream_index(previous)) / rate_hz
-        times.append(start_s)
-        previous = capture
-    return times
+    """A capture without a time is counted from the nearest that has one, past any samples that were dropped.
 
-
-def _stream_index(capture: _Capture) -> int:
-    return capture.sample_start if capture.global_index is None else capture.global_index
+    That holds only if the stream ran on. Where the captures with times show that it did not, it is left out.
+    """
+    stated_s = parse_utc(np.array([each.datetime or "" for each in captures]))
+    dated = np.flatnonzero([each.datetime is not None for each in captures])
+    if len(bad := dated[np.isnan(stated_s[dated])]):
+        raise UavlabError(f"{path}: core:datetime {captures[bad[0]].datetime!r} is not an ISO 8601 time")
+    indices, dropped = [], 0
+    for each in captures:
+        dropped = dropped if each.global_index is None else each.global_index - each.sample_start
+        indices.append(each.sample_start + dropped)
+    counted_s = (np.array(indices) - indices[0]) / rate_hz
+    if not len(dated):
+        return counted_s.tolist()
+    origins_s, rows = stated_s[dated] - counted_s[dated], np.arange(len(captures))
+    before = np.maximum(np.searchsorted(dated, rows, "right") - 1, 0)
+    times_s = np.where(np.isnan(stated_s), origins_s[before] + counted_s, stated_s)
+    breaks = np.abs(np.diff(origins_s)) > max(0.5 / rate_hz, _STAMP_JITTER_S)
+    is_outside = (rows < dated[0]) | (rows > dated[-1])
+    is_open = np.isnan(stated_s) & np.array([each.global_index is None for each in captures])
+    is_lost = is_open & np.where(is_outside, breaks.any(), np.r_[breaks, False][before])
+    if is_lost.any():
+        warn(
+            "times_doubtful",
+            f"{short_path(path)}: {is_lost.sum()} capture(s) have no core:datetime, in a recording with pauses, and "
+            "are left out",
+        )
+    elif is_open.any() and len(dated) == 1:
+        warn(
+            "times_doubtful",
+            f"{short_path(path)}: {is_open.sum()} capture(s) have no core:datetime or core:global_index. They are "
+            "taken to follow each other without a pause, and are misplaced if there was one",
+        )
+    return np.where(is_lost, np.nan, times_s).tolist()

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...reporting import UavlabError
+from ...reporting import UavlabError, short_path, warn
 from ..assumptions import assume
 from ..table import Table
 from ..times import describe_span, span_of
@@ -52,6 +52,12 @@ def tone_in_table(table: Table, times_s: np.ndarray | None, request: Request) ->
     )
     if len(times) * len(frequencies) > 2 * len(table):
         raise UavlabError(f"{table.path}: the spectra do not share their frequencies")
+    if len(times) * len(frequencies) < 0.9 * len(table):
+        warn(
+            "times_doubtful",
+            f"{short_path(table.path)}: several spectra share each time, and only the last is used. Unless they are "
+            "copies, it was taken up to a tick of the clock later. Save the times with their fractions of a second",
+        )
     cells = recording_from_table(table, request.channels, None)
     spectra = np.full((len(times), len(request.channels), len(frequencies)), np.nan, np.complex64)
     spectra[rows, :, columns] = cells.values

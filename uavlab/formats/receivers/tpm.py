@@ -21,11 +21,14 @@ from ..times import describe_span, span_of
 from .format import ReceiverFormat, Summary
 from .recording import Recording
 from .stream import Run, Stream
+from .tpm_times import Partition, partition_shifts
 
 CHANNEL_HZ = 781_250.0
 RATE_HZ = CHANNEL_HZ * 32 / 27
 NAME = re.compile(r"channel_(?P<mode>[a-z]+)_(?P<tile>\d+)_(?P<start>\d{8}_\d+)_(?P<partition>\d+)\.hdf5")
 _PRODUCTS = {1: "raw ADC samples", 3: "a tile beam", 4: "a correlator's visibilities", 5: "a station beam"}
+_INTEGRATION_S = 1.1325
+"""The writer's default for a row of powers."""
 _DATA, _TIMES = "chan_/data", "sample_timestamps/data"
 
 Input = tuple[int, int, int]
@@ -34,7 +37,7 @@ Input = tuple[int, int, int]
 
 @dataclass(frozen=True)
 class TileFile:
-    """One file's layout. `starts_s` has a time for each block of `block_rows`."""
+    """One file's layout. `starts_s` has a time for each block of `block_rows`. The rest is as in a `Partition`."""
 
     path: Path
     tile: int
@@ -43,6 +46,12 @@ class TileFile:
     block_rows: int
     has_phase: bool
     starts_s: np.ndarray
+    block_s: float
+    origin_s: float | None
+
+    @property
+    def times(self) -> Partition:
+        return Partition(self.path, self.starts_s, self.block_s, self.origin_s)
 
     @property
     def inputs(self) -> list[Input]:
@@ -97,47 +106,35 @@ def describe_file(path: Path) -> TileFile:
     if not (len(starts_s) and np.all((starts_s > 0) & (starts_s < 1e11))):
         raise UavlabError(f"{path}: the file has no block, or one without a time")
     assume(path, units="voltages, scaled so that full scale is 1" if has_phase else "linear powers", clock="Unix time")
-    return TileFile(
-        path, tile, channel if channels == 1 else 0, (channels, antennas, kinds), block_rows, has_phase, starts_s
-    )
+    row_s, origin_s = (each if isinstance(each := attrs.get(name), float) else None for name in ("tsamp", "timestamp"))
+    block_s = block_rows / RATE_HZ if has_phase else row_s or _INTEGRATION_S
+    layout = tile, channel if channels == 1 else 0, (channels, antennas, kinds), block_rows, has_phase
+    return TileFile(path, *layout, starts_s, block_s, origin_s)
 
 
 def describe_files(path: Path) -> list[TileFile]:
-    """By tile and then by time, with the partitions' times made continuous."""
-    files = sorted(map(describe_file, tpm_paths(path)), key=lambda file: (file.tile, file.starts_s[0]))
-    for index, file in enumerate(files[1:], 1):
-        if (file.shape, file.block_rows, file.has_phase) != (files[0].shape, files[0].block_rows, files[0].has_phase):
-            raise UavlabError(f"{file.path}: its mode or shape is not that of {files[0].path.name}")
+    """By tile and then by time, with the writer's shift of each later partition undone."""
+    found = list(map(describe_file, tpm_paths(path)))
+    acquisitions: dict[str, dict[int, TileFile]] = {}
+    for file in found:
+        if (file.shape, file.block_rows, file.has_phase) != (found[0].shape, found[0].block_rows, found[0].has_phase):
+            raise UavlabError(f"{file.path}: its mode or shape is not that of {found[0].path.name}")
         name = NAME.fullmatch(file.path.name)
-        if name and int(name["partition"]) and files[index - 1].tile == file.tile:
-            files[index] = _continued([each for each in files[:index] if each.tile == file.tile], file)
-    return files
-
-
-def _continued(earlier: list[TileFile], file: TileFile) -> TileFile:
-    """After a roll-over the writer adds the time that has passed to times that are already absolute."""
-    before = earlier[-1]
-    block_s = before.block_rows / RATE_HZ
-    cadence = np.median(np.diff(before.starts_s)) if len(before.starts_s) > 1 else block_s
-    late = file.starts_s[0] - before.starts_s[-1] - cadence
-    if abs(late) <= cadence / 2:
-        return file
-    for first in (before, earlier[0]):
-        passed = before.starts_s[-1] + block_s - first.starts_s[0]
-        if abs(late - passed) <= cadence / 2:
-            warn(
-                "times_corrected",
-                f"{short_path(file.path)}: the writer shifted this partition's times by {passed:.4f} s, which is "
-                "undone",
-                "note",
-            )
-            return replace(file, starts_s=file.starts_s - passed)
-    warn(
-        "times_doubtful",
-        f"{short_path(file.path)}: this partition starts {late:.3f} s later than the one before it leads to expect. "
-        "Check its times",
-    )
-    return file
+        stem, number = (name.string[: name.start("partition")], int(name["partition"])) if name else (file.path.name, 0)
+        acquisitions.setdefault(stem, {})[number] = file
+    files, shifts_s = [], []
+    for partitions in acquisitions.values():
+        for number, shift_s in partition_shifts({number: each.times for number, each in partitions.items()}).items():
+            files.append(replace(partitions[number], starts_s=partitions[number].starts_s - shift_s))
+            shifts_s += [shift_s] if shift_s else []
+    if shifts_s:
+        warn(
+            "times_corrected",
+            f"{short_path(path)}: the writer shifted the times of {len(shifts_s)} partition(s) by up to "
+            f"{max(shifts_s):.4f} s, which is undone",
+            "note",
+        )
+    return sorted(files, key=lambda file: (file.tile, file.starts_s[0]))
 
 
 def read_port_map(path: Path, names: Sequence[str]) -> list[Input]:
@@ -248,6 +245,8 @@ class _Reader:
 
 def _summarise(path: Path) -> Summary:
     found = describe_file(path)
+    if (name := NAME.fullmatch(path.name)) and int(name["partition"]):
+        assume(path, clock="shown as stored, without undoing the writer's shift of a later partition")
     (channels, antennas, kinds), frequency_hz = found.shape, found.first_channel * CHANNEL_HZ
     span_s = span_of(np.r_[found.starts_s, found.starts_s + found.block_rows / RATE_HZ])
     facts = {

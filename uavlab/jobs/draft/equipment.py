@@ -41,7 +41,7 @@ def add_site(draft: Draft, found: Files) -> None:
             f"longitude_deg = {longitude:.7f}",
             "height_m = 0.0",
         )
-    if any(track.datum == "amsl" for track in tracks):
+    if any(track.datum in ("amsl", "either") for track in tracks):
         draft.need("site.amsl_m, the origin's height above sea level as the drone's receiver reads it", "amsl_m = 0.0")
 
 
