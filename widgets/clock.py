@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from uavlab.formats.files import atomic_write
+from uavlab.formats.writing import atomic_write
 from uavlab.jobs.summary import title
 
 from .style import COLOURS

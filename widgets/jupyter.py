@@ -12,7 +12,7 @@ from pathlib import Path
 
 import uavlab_notebooks
 
-from uavlab.formats.files import atomic_write
+from uavlab.formats.writing import atomic_write
 
 
 def copy_notebooks(folder: Path) -> None:

@@ -12,7 +12,7 @@ from bokeh.embed import components
 from bokeh.resources import Resources
 
 import uavlab
-from uavlab.formats.files import atomic_write
+from uavlab.formats.writing import atomic_write
 from uavlab.jobs.summary import title
 from uavlab.jobs.tables import findings_table, offsets_table
 

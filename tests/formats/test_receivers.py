@@ -70,10 +70,9 @@ def test_a_locked_tone_keeps_its_phase(tmp_path):
         read(path, may_drift=False)
 
 
-@pytest.mark.slow
 def test_a_fast_stream_that_already_holds_the_tone_keeps_every_sample(tmp_path):
     samples = raw(drift_hz=0, offset_hz=0)
-    assert read(as_sigmf(tmp_path, samples), may_drift=False).values == pytest.approx(samples, abs=1e-4)
+    assert np.abs(read(as_sigmf(tmp_path, samples), may_drift=False).values - samples).max() < 1e-4
     assert len(read(as_sigmf(tmp_path, samples), frame_s=0.01).values) == 400
     assert len(read(as_sigmf(tmp_path, raw(drift_hz=0, offset_hz=0, noise=0.05))).values) == 400
     samples[70_000:] *= 0.5
@@ -103,9 +102,10 @@ def test_clipping_lost_packets_and_silence_are_flagged(tmp_path):
 
 
 @pytest.mark.slow
-def test_memory_does_not_follow_the_recordings_length(tmp_path):
+def test_memory_does_not_follow_the_recordings_length(tmp_path, monkeypatch):
+    monkeypatch.setattr("uavlab.samples.tone._CHUNK_VALUES", 2**18)
     peaks = []
-    for seconds in (15, 60):
+    for seconds in (4, 16):
         path = as_sigmf(
             tmp_path,
             np.tile(raw(1, drift_hz=0)[:, :1] / np.abs(envelopes(np.arange(RATE) / RATE)[:, :1]) / 5, (seconds, 3)),

@@ -11,12 +11,12 @@ from scipy.spatial.distance import pdist
 
 import uavlab
 from uavlab import UavlabError, UavlabWarning
-from uavlab.formats.files import atomic_write
 from uavlab.formats.layout import read_layout
 from uavlab.formats.logs.tables import POSE_COLUMNS, log_from_table
 from uavlab.formats.receivers.sigmf import open_sigmf
 from uavlab.formats.table import read_table, write_table
 from uavlab.formats.times import optional_times, parse_utc, read_times
+from uavlab.formats.writing import atomic_write
 
 CLEAN = "time_s,x_m,y_m\n0.5,1.25,-2e-3\n1.5,1234.5,7\n2.5,3,8\n"
 NAMES = ["time_s", "x_m", "y_m"]
@@ -191,7 +191,7 @@ def test_a_recording_unsorted_and_with_repeats_gives_the_clean_result(tmp_path):
         got, want = (
             uavlab.transform(each, flights="first", basis="volume", step_deg=30) for each in (folder, "panel-tethered")
         )
-    assert got["e_theta"].values == pytest.approx(want["e_theta"].values)
+    np.testing.assert_allclose(got["e_theta"].values, want["e_theta"].values, 1e-6, 1e-12)
 
 
 def test_repeated_or_empty_rows_are_not_blamed_on_the_reference(editable):

@@ -291,6 +291,11 @@ def test_a_table_that_was_retuned_keeps_the_rows_at_the_flights_frequency(tmp_pa
     assert_heard_at(read(tmp_path, rf=rf), np.arange(17.0))
 
 
+def test_through_readings_at_another_frequency_are_not_used(tmp_path):
+    columns = {"time_s": START_S + np.array([0, 0, 16, 16]), "frequency_hz": [1e8, TONE_HZ] * 2, "a_db": [9, 0] * 2}
+    assert_heard_at(read(tmp_path, through=table(tmp_path, columns)), HEARD_S)
+
+
 def captures(folder, starts_s, stated, **header):
     """Three samples a second apart from each of `starts_s`. `stated` adds to each capture's keys, or removes them."""
     listed = []

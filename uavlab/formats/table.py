@@ -12,10 +12,10 @@ import pandas as pd
 
 from ..reporting import UavlabError
 from .assumptions import assume
-from .files import atomic_write
 from .spellings import meaning, plain
 from .table_rows import find_rows
 from .units import SCALES, converted, needs_conversion, stated_unit
+from .writing import atomic_write
 
 _MISSING = ("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none")
 _FORMULA = re.compile(r"\s*(?![-+]?[\d.]+$)[-+=@]|[\t\r]")

@@ -53,7 +53,7 @@ def read_flight(campaign: Campaign, flight: Flight) -> FlightData:
     recording, in_noise = without_noise_floor(recording, flight, poses.positions_m, flags == 0)
     flags[in_noise] |= np.uint16(Flag.LOW_SIGNAL)
     if flight.through:
-        recording = _divided_by_through(recording, flight.through, names, flight)
+        recording = _divided_by_through(recording, flight.through, names, flight, frequency_hz)
     if flight.conjugate:
         recording = replace(recording, values=recording.values.conj())
     if recording.times_s is not None:
@@ -115,8 +115,11 @@ def _signal_flags(recording: Recording, flight: Flight) -> np.ndarray:
     return flags
 
 
-def _divided_by_through(recording: Recording, path: Path, names: list[str], flight: Flight) -> Recording:
+def _divided_by_through(
+    recording: Recording, path: Path, names: list[str], flight: Flight, frequency_hz: float
+) -> Recording:
     table = read_columns(path, [*TIME_COLUMNS, *channel_columns(names)], {})
+    table = table.rows(rows_at_frequency(table, frequency_hz))
     readings_s = read_times(table, flight.date_order)
     readings = recording_from_table(table, names, readings_s)
     times_s = recording.times_s

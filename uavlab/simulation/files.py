@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from ..formats.files import atomic_write
 from ..formats.logs.tables import EULER, GEODETIC, LOCAL
 from ..formats.patterns.feko import write_ffe
 from ..formats.table import write_table
 from ..formats.times import format_utc
+from ..formats.writing import atomic_write
 from ..geometry.dipoles import IMPEDANCE, SPEED_OF_LIGHT, Dipoles, wavenumber_of
 from ..geometry.directions import spherical_basis
 from ..geometry.frames import geodetic_from_local

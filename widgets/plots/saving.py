@@ -22,7 +22,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from uavlab.formats.files import atomic_write
+from uavlab.formats.writing import atomic_write
 from uavlab.reporting import UavlabError
 
 from ..style import INK

@@ -7,8 +7,9 @@ import numpy as np
 
 from ...geometry.pattern import Pattern
 from ...reporting import UavlabError
-from ..files import atomic_write, read_text
+from ..files import read_text
 from ..limits import require_within
+from ..writing import atomic_write
 from .block import (
     Block,
     Line,

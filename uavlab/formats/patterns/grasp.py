@@ -9,7 +9,8 @@ import numpy as np
 from ...geometry.pattern import Pattern
 from ...reporting import UavlabError
 from ..assumptions import assume
-from ..files import atomic_write, read_text
+from ..files import read_text
+from ..writing import atomic_write
 from .block import (
     VOLTS_AT_ONE_WATT,
     Block,

@@ -11,9 +11,9 @@ import numpy as np
 from ...geometry.pattern import Pattern
 from ...reporting import UavlabError
 from ..assumptions import assume
-from ..files import atomic_write
 from ..isolation import parse_apart
 from ..limits import LIMITS, require_within
+from ..writing import atomic_write
 from .block import Block, PatternFormat, Unstated
 from .grid import pattern_from_rows
 

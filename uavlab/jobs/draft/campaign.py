@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from ...formats.files import atomic_write
+from ...formats.writing import atomic_write
 from ...reporting import Progress, UavlabError, no_progress
 from .equipment import add_equipment, add_site
 from .files import MEASUREMENTS, Files, survey, with_role
