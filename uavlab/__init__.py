@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from .jobs.summary import summary
     from .jobs.transform import transform
     from .jobs.validation import validate
-    from .jobs.verdict import verdict
+    from .jobs.verdict import findings, verdict
     from .patterns.array import array_beam, calibration
     from .patterns.comparison import compare_patterns, overlay_patterns
     from .patterns.coverage import validity_angle
@@ -69,7 +69,7 @@ _NAMES_BY_MODULE = {
     "jobs.summary": "summary",
     "jobs.transform": "transform",
     "jobs.validation": "validate",
-    "jobs.verdict": "verdict",
+    "jobs.verdict": "findings verdict",
     "patterns.array": "array_beam calibration",
     "patterns.comparison": "compare_patterns overlay_patterns",
     "patterns.coverage": "validity_angle",
@@ -108,6 +108,7 @@ __all__ = [
     "error_budget",
     "far_field",
     "field_on_plane",
+    "findings",
     "flight_cost",
     "fly",
     "gain_normalised",

@@ -133,6 +133,9 @@ class Metadata:
         findings = [Finding(**each) for each in json.loads(self.attrs["findings"])]
         return sorted(findings, key=lambda finding: -finding.gravity)
 
+    def has_finding(self, *codes: str) -> bool:
+        return any(finding.code in codes for finding in self.findings)
+
     @property
     def warnings(self) -> list[str]:
         """The findings' sentences."""

@@ -28,6 +28,9 @@ class Finding:
     flight: str = ""
     port: str = ""
 
+    def __str__(self) -> str:
+        return self.text
+
     @property
     def gravity(self) -> int:
         return get_args(Severity).index(self.severity)
@@ -46,7 +49,9 @@ class UavlabError(Exception):
 
 
 class UavlabWarning(UserWarning):
-    """A result was produced, but part of it deserves less trust."""
+    """A result was produced, but part of it deserves less trust. Programs can go by its `finding`."""
+
+    finding: Finding | None = None
 
 
 def no_progress(stage: str, fraction: float) -> None:
@@ -69,7 +74,9 @@ def issue(finding: Finding) -> None:
         return
     for collected in _collectors.get():
         collected.append(finding)
-    warnings.warn(finding.text, UavlabWarning, stacklevel=3)
+    warning = UavlabWarning(finding.text)
+    warning.finding = finding
+    warnings.warn(warning, stacklevel=3)
 
 
 @contextmanager

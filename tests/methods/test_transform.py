@@ -124,7 +124,7 @@ def test_ports_keep_their_gains_and_a_bad_one_does_not_spoil_the_rest(tmp_path):
     table = pd.read_csv(tmp_path / "scan.csv").assign(dead_re=0, dead_im=0)
     table.loc[::7, "b_re"] = np.nan
     table.to_csv(tmp_path / "scan.csv", index=False)
-    with pytest.warns(UavlabWarning, match="port dead has no usable signal"):
+    with pytest.warns(UavlabWarning, match="Port dead has no usable signal"):
         result = uavlab.transform(path, step_deg=10)
     assert list(result["port"].values) == ["a", "b"]
     assert max(pattern_error_db(result.sel(port=name), ports[name]) for name in "ab") < -70

@@ -15,8 +15,10 @@ import uavlab
 from uavlab import UavlabError, UavlabWarning, compare_patterns
 from uavlab.jobs.validation import validate
 from uavlab.jobs.verdict import verdict
+from uavlab.metadata import about, with_findings
 from uavlab.patterns.comparison import overlay_patterns
 from uavlab.patterns.placement import with_placement
+from uavlab.reporting import Finding
 
 WALL_CENTRE = np.array([0.4, 0, 3.0])
 WALL = [([0, 0.1, 0.2], [0.2, 0, 1]), ([0.1, -0.15, 0.2], [0, 0, 0.8j]), ([-0.2, 0, -0.25], [0.3j, 0, 0.7])]
@@ -283,14 +285,16 @@ def with_budget(result, *levels_db):
     return result.assign(error_budget_db=(("port", "cause"), [levels_db, np.subtract(levels_db, 10)]))
 
 
-def test_a_verdict_is_good_only_with_small_error_bars_and_nothing_against_it(result, validation):
-    assert verdict(result).grade == "caution"
+def test_a_verdict_is_good_only_with_a_small_error_and_nothing_against_it(result, validation):
+    assert verdict(result).grade == "good"
+    assert verdict(result.assign(prediction_error_db=("port", [-40, -16]))).grade == "caution"
+    assert verdict(result.assign(prediction_error_db=("port", [-40, -8]))).grade == "poor"
     assert "no error bars" in verdict(result).text
     sound = with_budget(result, -43, -43)
     assert verdict(sound) == (
         "good",
         "Simulated data: within 87° of zenith, the worst of the 2 ports' patterns has an estimated RMS error of "
-        "-40 dB against its peak. There is no warning.",
+        "-40 dB against its peak.",
     )
     assert verdict(sound.assign_attrs(origin="measured")).text.startswith("Within")
     far_off = validation.comparisons["simulated"].assign(rms_error_db=("port", [-30, -12]))
@@ -305,8 +309,8 @@ def test_a_verdict_leads_with_the_gravest_warning(site, tmp_path):
     copy.write_text(copy.read_text().replace('name = "scan"', 'name = "scan"\nconjugate = true'))
     with pytest.warns(UavlabWarning):
         wrong = uavlab.transform(copy, flights="scan", step_deg=45)
-    routine = "The level at the scan's edge reaches -8.0 dB of the peak"
-    grade, text = verdict(wrong.assign_attrs(warnings=f"{routine}\n{wrong.attrs['warnings']}"))
+    edge = Finding("edge_level", "note", "The level at the scan's edge reaches -8.0 dB of the peak")
+    grade, text = verdict(with_findings(wrong, [edge, *about(wrong).findings]))
     assert grade == "poor"
     assert text.startswith("Simulated data, not to be relied on: ")
     assert "scan's edge" not in text

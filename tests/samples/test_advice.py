@@ -11,7 +11,6 @@ from scipy.ndimage import gaussian_filter1d
 import uavlab
 from uavlab.methods.flight_checks import check_flight
 from uavlab.methods.phase_sign import is_sign_in_doubt
-from uavlab.reporting import collect_findings
 
 pytestmark = pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
 WAVENUMBER = 2 * np.pi * sample.TONE_HZ / 299_792_458
@@ -50,10 +49,8 @@ def test_a_hundred_recordings_of_noise_get_no_advice(tmp_path):
         noise = np.random.default_rng(seed).standard_normal((len(LOG_S), 2))
         noise = gaussian_filter1d(noise, [0.1, 0.1, 2, 8, 30][seed % 5], axis=0).view(complex)
         noisy = samples.assign(value=(("sample", "port"), noise if seed % 2 else np.abs(noise) + 0j))
-        with collect_findings() as findings:
-            found = check_flight(
-                campaign, campaign.flights[0], noisy.assign_attrs(phase="coherent" if seed % 2 else "none"), 7
-            )
+        noisy = noisy.assign_attrs(phase="coherent" if seed % 2 else "none")
+        found, findings = check_flight(campaign, campaign.flights[0], noisy, 7)
         assert np.isnan(found["clock_offset_s"]), seed
         assert not found["conjugate"], seed
         assert "Set " not in "".join(each.text for each in findings), seed

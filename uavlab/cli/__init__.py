@@ -42,7 +42,7 @@ def main() -> None:
     log.addHandler(_LogLines())
     log.setLevel(logging.INFO)
     log.propagate = False
-    warnings.showwarning = lambda message, *_, **__: print_warning(str(message))  # type: ignore[assignment]
+    warnings.showwarning = lambda message, *_, **__: print_warning(message)  # type: ignore[assignment]
     try:
         with _quick_start():
             app()

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 import uavlab
 
-from ..reporting import Progress
+from ..reporting import Finding, Progress
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,10 +22,13 @@ CampaignArgument = Annotated[
 ResultArgument = Annotated[Path, typer.Argument(metavar="RESULT", help="A .nc file from `uavlab transform`.")]
 Out = Annotated[Path, typer.Option(help="The output: .nc for the whole result, or .csv.")]
 Flights = Annotated[str | None, typer.Option(help="Names, separated by commas. Default: all.")]
+FindingsFile = Annotated[Path | None, typer.Option(help="A .csv for the findings: code,severity,flight,port,text.")]
 
 
-def print_warning(message: str) -> None:
-    tqdm.write(f"warning: {message}", sys.stderr)
+def print_warning(message: Warning | Finding | str) -> None:
+    finding = message.finding if isinstance(message, uavlab.UavlabWarning) else message
+    is_note = isinstance(finding, Finding) and finding.severity == "note"
+    tqdm.write(f"{'note' if is_note else 'warning'}: {message}", sys.stderr)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ import uavlab
 from ..options.transform import TransformOptions
 from .common import (
     CampaignArgument,
+    FindingsFile,
     Flights,
     Out,
     ResultArgument,
@@ -52,6 +53,7 @@ def transform(
     corrections: Annotated[
         Path | None, typer.Option(help="A .csv or .nc for what self-calibration found, one row a flight.")
     ] = None,
+    findings: FindingsFile = None,
     report: Annotated[
         Path | None, typer.Option(help="Write one offline .html page on the result. It turns on --uncertainty.")
     ] = None,
@@ -61,6 +63,8 @@ def transform(
     require_output(out, is_pattern=True)
     if corrections:
         require_output(corrections, out, directions)
+    if findings:
+        require_output(findings, out, directions, corrections)
     if report:
         from uavlab_widgets.result_report import check_report_path
 
@@ -73,12 +77,12 @@ def transform(
         )
     result = uavlab.gain_normalised(result) if gain else result
     saved = uavlab.save(result, out)
-    if corrections:
-        uavlab.save(uavlab.corrections(result), corrections)
+    tables = {corrections: uavlab.corrections, findings: uavlab.findings}
+    others = [uavlab.save(table_of(result), path) for path, table_of in tables.items() if path]
     _print_summary(result, metrics=False)
     typer.echo(f"Saved {saved}" + " and the other ports' files" * (saved != out and result.sizes["port"] > 1))
-    if corrections:
-        typer.echo(f"Saved {corrections}")
+    for path in others:
+        typer.echo(f"Saved {path}")
     if report:
         import uavlab_widgets
 
@@ -147,12 +151,12 @@ def batch(
 
 @app.command()
 def summary(result: ResultArgument) -> None:
-    """Print a result's warnings, and each port's directivity, beamwidths and sidelobes."""
+    """Print a result's findings and verdict, and each port's directivity, beamwidths and sidelobes."""
     from ..metadata import about
 
     loaded = load_patterns(result)
-    for line in about(loaded).warnings:
-        print_warning(line)
+    for finding in about(loaded).findings:
+        print_warning(finding)
     _print_summary(loaded, metrics=True)
 
 
@@ -175,10 +179,12 @@ def beam(result: ResultArgument, out: Out, theta: Theta = None, phi: Phi = 0.0) 
 
 def _print_summary(result: "xr.Dataset", *, metrics: bool) -> None:
     from ..jobs.summary import facts, title
+    from ..jobs.verdict import headline
 
     table = (
         uavlab.summary(result, metrics=metrics)
         .reset_index()
         .to_string(index=False, float_format="{:.2f}".format, na_rep="-")
     )
-    typer.echo("\n".join([title(result), *facts(result), table]))
+    grade, text = headline(result)
+    typer.echo("\n".join([title(result), *facts(result), table, f"Verdict: {grade}. {text}"]))

@@ -7,7 +7,7 @@ import typer
 
 import uavlab
 
-from .common import CampaignArgument, Flights, progress_bar, require_output
+from .common import CampaignArgument, FindingsFile, Flights, progress_bar, require_output
 
 app = typer.Typer()
 
@@ -36,16 +36,19 @@ def check(
     campaign: CampaignArgument,
     flights: Flights = None,
     reach_s: Annotated[float, typer.Option(help="How large a clock offset to look for.")] = 40.0,
-    out: Annotated[Path | None, typer.Option(help="Save the findings, as .nc or .csv.")] = None,
+    out: Annotated[Path | None, typer.Option(help="Save the table of flights, as .nc or .csv.")] = None,
+    findings: FindingsFile = None,
     plot: Annotated[Path | None, typer.Option(help="Save the plot of the clock offset, as .png, .svg or .pdf.")] = None,
 ) -> None:
-    """Read a whole campaign, and test its clocks, phase convention and heights."""
+    """Say of each flight whether to keep it or to fly it again, and find the campaign file's mistakes."""
     from ..jobs.summary import title
     from ..jobs.tables import check_table
     from ..metadata import about
 
     if out:
         require_output(out)
+    if findings:
+        require_output(findings, out)
     if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise uavlab.UavlabError(f"{plot}: the name of a plot must end in .png, .svg or .pdf")
     with progress_bar() as progress:
@@ -53,16 +56,17 @@ def check(
             uavlab.load_campaign(campaign, progress=progress), flights=flights, reach_s=reach_s, progress=progress
         )
     typer.echo(title(result))
-    if "flight" in result.dims:
-        typer.echo(check_table(result).to_string(index=False, float_format="{:.3f}".format, na_rep="-"))
-        for name, assumed, note in zip(
-            *(result[key].values for key in ("flight", "assumed", "clock_note")), strict=True
-        ):
-            typer.echo("\n  ".join([f"Flight {name} was read as follows.", *assumed.splitlines()]))
-            if note:
-                typer.echo(f"  Cannot tell its clock offset: {note}")
-    count = len(about(result).warnings)
-    typer.echo(f"{count} warning(s)" if count else "Nothing suspect was found")
+    by_flight = result.drop_dims("tried_s").to_dataframe() if "flight" in result.dims else None
+    if by_flight is not None:
+        table = check_table(result).drop(columns=["decision", "advice"])
+        typer.echo(table.to_string(index=False, float_format="{:.3f}".format, na_rep="-"))
+        for name, row in by_flight.iterrows():
+            typer.echo("\n  ".join([f"Flight {name} was read as follows.", *row["assumed"].splitlines()]))
+            for subject, note in (("clock offset", row["clock_note"]), ("phase's sign", row["sign_note"])):
+                if note:
+                    typer.echo(f"  Cannot tell its {subject}: {note}")
+    if findings:
+        typer.echo(f"Saved {uavlab.save(uavlab.findings(result), findings)}")
     if out:
         typer.echo(f"Saved {uavlab.save(result, out)}")
     if plot:
@@ -70,6 +74,10 @@ def check(
 
         uavlab_widgets.clock_plot(result, plot)
         typer.echo(f"Saved {plot}")
+    count = len(about(result).findings)
+    typer.echo(f"{count} finding{'s' * (count > 1)}" if count else "Nothing suspect was found")
+    for name, row in by_flight.iterrows() if by_flight is not None else ():
+        typer.echo(f"{name}: {row['decision']}" + f". {row['advice']}" * bool(row["advice"]))
 
 
 @app.command()

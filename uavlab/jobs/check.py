@@ -1,21 +1,42 @@
-"""Read all of a campaign, and look for the mistakes that would spoil its results in silence."""
+"""Keep a flight or fly it again: the faults that would spoil its results in silence."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import xarray as xr
 
-from ..campaign.schema import Campaign
+from ..campaign.schema import Campaign, Flight
 from ..catalog import CampaignLike, load_campaign
 from ..formats.assumptions import Assumptions, collect_assumptions
 from ..formats.layout import read_layout
 from ..metadata import about, record
 from ..methods.flight_checks import REACH_S, check_flight
-from ..reporting import Progress, UavlabError, collect_findings, no_progress, short_path, warn
+from ..reporting import Finding, Progress, UavlabError, collect_findings, issue, no_progress, short_path, silenced, warn
 from ..samples.dataset import align_flights, probes_of
+from ..samples.flags import usable
 from ..samples.phase import remove_drift
+from ..samples.shared_logs import sharing_logs
+from ..screening.gaps import gap_findings, is_cut
+from ..screening.mending import screened
+from ..self_calibration.calibration import with_later_clocks
 from ..sources.selection import require_outside
+from .self_calibration import issue_new
+
+_OF_THE_WHOLE_FLIGHT = {
+    "port_dead": "mending port",
+    "saturation": "lowering the gain of port",
+    "no_signal": "checking the transmitter and the receivers",
+    "no_rtk_fix": "getting an RTK fix",
+    "reference_weak": "turning the reference to the probe's polarisation",
+}
+"""The faults that no later work can mend, and what to do about each first. The last two count if they are poor."""
+_RETIMED_S = 0.5
+"""With a clock that is further off, the other checks would blame its effects on something else."""
+_UNFIXED_SHARE = 0.25
+"""Of a flight whose phase is used. Self-calibration bridges shorter episodes without an RTK fix."""
 
 
+@sharing_logs()
 def check(
     campaign: CampaignLike,
     *,
@@ -23,9 +44,10 @@ def check(
     reach_s: float = REACH_S,
     progress: Progress = no_progress,
 ) -> xr.Dataset:
-    """Read every file of a campaign, and test each flight's clocks, phase convention and heights on its data.
+    """Say of each flight whether to keep it or to fly it again, and find the mistakes in the campaign file.
 
-    Each finding is a warning that gives the line to put into the campaign file. A file that cannot be used is an error.
+    It looks at every port, the references, the fix, the holes in the scan, the wiring, the clocks, the phase convention
+    and the heights. Each finding is a warning that says what to do. A file that cannot be used is an error.
 
     Parameters
     ----------
@@ -41,7 +63,8 @@ def check(
     Returns
     -------
     xarray.Dataset
-        By `flight`, the values that the data suggest for its keys `clock_offset_s`, `conjugate` and
+        By `flight`, the `decision`, "keep" or "fly again", and in `advice` what to fly. `findings` lists the reasons.
+        Also the values that the data suggest for its keys `clock_offset_s`, `conjugate` and
         `height_offset_m`, with `clock_uncertainty_s`; the offset is NaN where the flight cannot tell, and
         `clock_note` then says why. `sign_note` says if both signs of the phase fit alike. By `tried_s` too, the
         `agreement` between passes with that much more than the `stated_offset_s`.
@@ -50,32 +73,38 @@ def check(
     Examples
     --------
     >>> checked = uavlab.check("array4-faults", flights="raster_y", reach_s=2)
-    >>> bool(checked["conjugate"].item())
-    False
+    >>> checked["decision"].item()
+    'keep'
     """
     campaign = load_campaign(campaign)
     if not 1 <= reach_s <= 3600:
         raise UavlabError(f"bad setting: reach_s is {reach_s:g}, which is not between 1 and 3600")
     chosen = campaign.select_flights(flights) if campaign.flights or flights else []
     with collect_findings() as findings:
-        rows = []
+        rows, timed = [], campaign
+        tracks: dict[float, dict[str, xr.Dataset]] = {}
         for done, flight in enumerate(chosen):
             progress(f"Checking {flight.name}", done / len(chosen))
-            with collect_assumptions() as assumed:
-                samples = align_flights(campaign, [flight])
             with collect_findings() as of_flight:
-                found = check_flight(campaign, flight, samples, reach_s)
-            rows.append(found.assign(assumed=_as_lines(assumed)))
-            _read_the_rest(campaign, samples, is_aligned=not of_flight)
+                row, samples, timed = _check_flight(timed, flight, reach_s)
+            for index in range(len(findings) - len(of_flight), len(findings)):
+                findings[index] = replace(findings[index], flight=flight.name)
+            if _lacks_fix(samples):
+                findings[:] = [_graver(each, "no_rtk_fix", flight.name) for each in findings]
+            rows.append(row)
+            tracks.setdefault(campaign.frequency_of(flight), {})[flight.name] = samples.drop_vars("value")
+        for at_one_frequency in tracks.values():
+            for finding in gap_findings(at_one_frequency, timed):
+                issue(finding)
         if campaign.antenna.enclosure:
             campaign.antenna.enclosure.area_m2()
         elif not campaign.antenna.simulated:
             warn(
                 "campaign_incomplete",
-                f"{campaign.path}: a transform needs antenna.enclosure, and a review "
-                "antenna.simulated; there is neither",
+                "A transform needs antenna.enclosure, and a review antenna.simulated; the campaign has neither",
             )
     progress("Done", 1.0)
+    rows = [row.assign(_decision(row["flight"].item(), findings)) for row in rows]
     result = xr.concat(rows, "flight", join="outer") if rows else xr.Dataset()
     frequencies = sorted({campaign.frequency_of(flight) for flight in chosen} or {campaign.frequency_hz or 0.0})
     labels = {
@@ -87,6 +116,50 @@ def check(
     return record(
         result.assign_attrs(labels), "checked", findings=findings, checksums=campaign.checksums([campaign.path])
     )
+
+
+def _check_flight(campaign: Campaign, flight: Flight, reach_s: float) -> tuple[xr.Dataset, xr.Dataset, Campaign]:
+    """The flight's row, and its screened samples under a campaign whose clock for it is about right."""
+    with collect_assumptions() as assumed:
+        recorded = align_flights(campaign, [flight])
+    samples = screened(recorded, campaign)
+    row, faults = check_flight(campaign, flight, samples, reach_s)
+    if abs(delay_s := row["clock_offset_s"].item() - flight.clock_offset_s) > _RETIMED_S:
+        campaign = with_later_clocks(campaign, {flight.name: delay_s})
+        with silenced():
+            recorded = align_flights(campaign, campaign.select_flights([flight.name]))
+        samples = screened(recorded, campaign)
+    issue_new(samples, recorded)
+    for finding in faults:
+        issue(finding)
+    _read_the_rest(campaign, samples, is_aligned=not faults)
+    return row.assign(assumed=_as_lines(assumed)), samples, campaign
+
+
+def _lacks_fix(samples: xr.Dataset) -> bool:
+    """Whether the log's stated accuracy is often too poor for a near-field scan's phase."""
+    rows = usable(samples).any(1)
+    if not (rows.any() and about(samples).has_phase) or is_cut(samples["position_m"].values[rows], samples):
+        return False
+    is_rough = samples["position_accuracy_m"].values[rows].max(1) > about(samples).wavelength_m / 10
+    return bool(is_rough.mean() > _UNFIXED_SHARE)
+
+
+def _graver(finding: Finding, code: str, flight: str) -> Finding:
+    return replace(finding, severity="poor") if (finding.code, finding.flight) == (code, flight) else finding
+
+
+def _decision(flight: str, findings: list[Finding]) -> dict[str, str]:
+    own, remedies = [each for each in findings if each.flight == flight], []
+    for code, remedy in _OF_THE_WHOLE_FLIGHT.items():
+        if grave := [each for each in own if each.code == code and (each.port or each.severity == "poor")]:
+            remedies.append(f"{remedy} {', '.join(dict.fromkeys(each.port for each in grave))}".strip())
+    if remedies:
+        return {"decision": "fly again", "advice": f"Fly all of it again, after {' and '.join(remedies)}"}
+    if gaps := [each.text for each in own if each.code == "scan_gap"]:
+        return {"decision": "fly again", "advice": gaps[0]}
+    needs_edit = any(each.severity != "note" for each in own)
+    return {"decision": "keep", "advice": "What was found needs no new flight" if needs_edit else ""}
 
 
 def _as_lines(assumed: Assumptions) -> str:
@@ -103,7 +176,9 @@ def _read_the_rest(campaign: Campaign, samples: xr.Dataset, *, is_aligned: bool)
         campaign.read_pattern(reference.pattern, frequency_hz)
     if is_aligned and antenna.enclosure:
         require_outside(samples, campaign, ())
-    if is_aligned and campaign.references and about(samples).phase == "drifting":
+    dead = {each.port for each in about(samples).findings if each.code == "port_dead"}
+    are_working = campaign.references and not dead & {each.port for each in campaign.references}
+    if is_aligned and are_working and about(samples).phase == "drifting":
         remove_drift(samples, campaign)
     if antenna.layout:
         listed = {*read_layout(antenna.layout)["port"].values, *(each.port for each in campaign.references)}

@@ -12,10 +12,12 @@ from ..options.declaration import checked, shows_options
 from ..options.transform import TransformOptions
 from ..reporting import Progress, collect_findings, no_progress, warn
 from ..samples.phase import remove_drift
+from ..screening.mending import screened
 from ..self_calibration.held_out import held_out_samples
 from ..self_calibration.pose_terms import with_references_moved
 from ..self_calibration.report import was_calibrated
 from .samples import read_samples
+from .self_calibration import issue_new, screening_reader
 from .transform import fit_sources
 
 
@@ -71,15 +73,18 @@ def crosscheck(
         if flight in fitted:
             warn(
                 "not_independent",
-                f"{campaign.path}: flight {on} is among those fitted, so its error is a residual and not a test",
+                f"Flight {on} is among those fitted, so its error is a residual and not a test",
             )
-        samples = read_samples(campaign, [on])
+        samples = screened(recorded := read_samples(campaign, [on]), campaign, mends_clocks=False)
+        issue_new(samples, recorded)
         has_phase = about(samples).has_phase
         sources = fit_sources(campaign, fit, None, progress, options)
         if has_phase and was_calibrated(sources):
-            together = read_samples(campaign, list(dict.fromkeys([*about(sources).flights, on])))
+            together = screening_reader(list(dict.fromkeys([*about(sources).flights, on])))
             samples, notes = held_out_samples(campaign, together, sources, on, keep, progress)
-            sources = sources.assign_attrs(self_calibration="\n".join([*about(sources).self_calibration, *notes]))
+            sources = sources.assign_attrs(
+                self_calibration="\n".join(dict.fromkeys([*about(sources).self_calibration, *notes]))
+            )
         if has_phase and campaign.references:
             samples = remove_drift(samples, with_references_moved(campaign, sources))
     result = predict_flight(sources, samples, campaign, flight, keep, progress)

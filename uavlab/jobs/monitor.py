@@ -6,22 +6,22 @@ import xarray as xr
 from ..autopilot.telemetry import is_simulated
 from ..campaign.schema import Campaign, Flight
 from ..catalog import CampaignLike, load_campaign
-from ..formats.logs.tables import LOCAL
-from ..formats.table import read_table
 from ..levels import decibels
-from ..metadata import about, record
+from ..metadata import record
 from ..reporting import Finding, UavlabError, issue, short_path
-from ..samples.flags import Flag, is_flagged, usable
-from ..samples.gaps import holes_between, missed_on_route
 from ..samples.poses import pose_log, poses_of_rows
+from ..samples.shared_logs import sharing_logs
+from ..screening.gaps import gap_finding, gaps_of
+from ..screening.mending import without_lost_values
 from .samples import read_samples
 
 
+@sharing_logs()
 def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None = None) -> xr.Dataset:
     """One flight's track, levels and gaps. Its files may still be growing.
 
-    A gap is a point of the flight's `plan` that the drone has passed without leaving a usable sample within
-    `reach_m`, which is half a wavelength by default. Without a plan it is such a point between the passes.
+    A gap is a point that the drone has passed, as its log says, without leaving a usable sample within `reach_m`: of
+    the flight's `plan`, or else of the logged track or between its passes. Zeros and noise are no usable samples.
     While the flight has a pose log and no recording, as in a rehearsal, the track is given with no levels.
 
     Parameters
@@ -31,13 +31,15 @@ def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None 
     flight
         The name of one of its flights.
     reach_m
-        How far from itself a sample covers the route, in metres. Half a wavelength by default.
+        How far from itself a sample covers the route, in metres. By default half a wavelength, and for a far-field
+        cut two degrees as seen from the antenna.
 
     Returns
     -------
     xarray.Dataset
         By `sample`, `time_s` from the start, `position_m` and each port's `level_db`, which of several probes is
         the first's. By `waypoint`, `planned_m`. By `gap`, `gap_m` and the time `gap_since_s` from which it is one.
+        Its `findings` are those of `check` on the ports and the gaps.
 
     Examples
     --------
@@ -50,35 +52,36 @@ def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None 
     (chosen,) = campaign.select_flights([flight])
     is_unrecorded = chosen.rf is not None and not chosen.rf.exists()
     samples = _track_alone(campaign, chosen) if is_unrecorded else read_samples(campaign, [flight])
-    reach_m = about(samples).wavelength_m / 2 if reach_m is None else reach_m
-    if not 1e-5 < reach_m < np.inf:
+    if reach_m is not None and not 1e-5 < reach_m < np.inf:
         raise UavlabError("bad setting: reach_m must be positive")
+    heard, findings = (samples, []) if is_unrecorded else without_lost_values(samples, campaign)
+    gaps = gaps_of(heard, campaign, chosen, reach_m, is_over=False)
+    findings += filter(None, [gap_finding(flight, gaps.points_m[gaps.is_certain], gaps)])
+
     probes = samples["probe"].values
     samples = samples.isel(sample=(probes == probes[0]) & np.isfinite(samples["position_m"].values[:, 0]))
-    times_s, positions = samples["time_s"].values, samples["position_m"].values
-    times_s = times_s - times_s[0] if np.isfinite(times_s).all() else np.arange(len(times_s), dtype=float)
-    route = read_table(chosen.plan, LOCAL).numbers(LOCAL) if chosen.plan else np.zeros((0, 3))
-    # A plan's corners are flown as turns, so there they count as covered.
-    good = usable(samples, ["turn", "takeoff", "landing"] if chosen.plan else ()).any(1)
-    is_turn = is_flagged(samples["flags"].values[:, 0], Flag.TURN)
-    gaps, since_s = np.zeros((0, 3)), np.zeros(0)
-    if good.any():
-        heard = positions[good], times_s[good], reach_m
-        gaps, since_s = missed_on_route(route, is_turn[good], *heard) if chosen.plan else holes_between(*heard)
+    times_s = np.r_[samples["time_s"].values, gaps.later_s]
+    is_timed = np.isfinite(times_s).all()
+    start_s = times_s[0] if is_timed else 0.0
+    levels_db = np.pad(decibels(samples["value"].values), [(0, len(gaps.later_s)), (0, 0)], constant_values=np.nan)
     coverage = xr.Dataset(
         {
-            "position_m": samples["position_m"].variable,
-            "level_db": (("sample", "port"), decibels(samples["value"].values), {"units": "dB"}),
-            "planned_m": (("waypoint", "xyz"), route, {"units": "m"}),
-            "gap_m": (("gap", "xyz"), gaps, {"units": "m"}),
-            "gap_since_s": ("gap", since_s, {"units": "s"}),
+            "position_m": (("sample", "xyz"), np.vstack([samples["position_m"], gaps.later_m]), {"units": "m"}),
+            "level_db": (("sample", "port"), levels_db, {"units": "dB"}),
+            "planned_m": (("waypoint", "xyz"), gaps.route_m, {"units": "m"}),
+            "gap_m": (("gap", "xyz"), gaps.points_m, {"units": "m"}),
+            "gap_since_s": ("gap", gaps.since_s - start_s, {"units": "s"}),
         },
-        {"port": samples["port"].values, "time_s": ("sample", times_s)},
-        samples.attrs | {"kind": "coverage", "flight": flight, "reach_m": reach_m},
+        {
+            "port": samples["port"].values,
+            "time_s": ("sample", times_s - start_s if is_timed else np.arange(len(times_s), dtype=float)),
+        },
+        samples.attrs | {"kind": "coverage", "flight": flight, "reach_m": gaps.reach_m},
     )
     if chosen.pose and is_simulated(chosen.pose):
         coverage = coverage.assign_attrs(origin="simulated")
-    return record(coverage, "looked for gaps", checksums=campaign.checksums([chosen.plan] if chosen.plan else []))
+    checksums = campaign.checksums([chosen.plan] if chosen.plan else [])
+    return record(coverage, "looked for gaps", findings=findings, checksums=checksums)
 
 
 def _track_alone(campaign: Campaign, flight: Flight) -> xr.Dataset:

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import pandas as pd
 import xarray as xr
 
 from ..formats.far_field_table import read_far_field
@@ -17,7 +18,7 @@ from .tables import csv_columns
 _SUFFIXES = (".nc", ".csv")
 
 
-def save(result: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -> Path:
+def save(result: xr.Dataset | xr.DataArray | pd.DataFrame, path: str | os.PathLike[str]) -> Path:
     """Write a result atomically, in the format of the path's ending, and return the path.
 
     `.nc` holds everything, with the settings and the inputs' checksums. `.csv` holds one table: a far field
@@ -28,7 +29,7 @@ def save(result: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -> Pat
     Parameters
     ----------
     result
-        From any of uavlab's jobs.
+        From any of uavlab's jobs, or a table such as that of `findings`.
     path
         The file to write. Its ending picks the format.
 
@@ -43,6 +44,9 @@ def save(result: xr.Dataset | xr.DataArray, path: str | os.PathLike[str]) -> Pat
     'port,theta_deg,phi_deg,e_theta_re,e_theta_im,e_phi_re,e_phi_im'
     """
     path = check_output(Path(path), *PATTERN_SUFFIXES)
+    if isinstance(result, pd.DataFrame):
+        table = result if result.index.name is None else result.reset_index()
+        result = xr.Dataset({name: ("row", column.to_numpy()) for name, column in table.items()}, attrs=result.attrs)
     dataset = result.to_dataset().assign_attrs(result.attrs) if isinstance(result, xr.DataArray) else result
     sigmas = [name for name in dataset.coords if str(name).startswith("calibration_sigma")]
     dataset = dataset.drop_vars(sigmas).assign({name: dataset[name].variable for name in sigmas})

@@ -13,11 +13,12 @@ from ..catalog import CampaignLike, load_campaign
 from ..metadata import about
 from ..options.declaration import checked, shows_options
 from ..options.transform import FlagOptions
-from ..reporting import Progress, UavlabError, no_progress
+from ..reporting import Progress, UavlabError, issue, no_progress
 from ..samples.dataset import names_in
 from ..samples.flags import parse_kept
 from ..samples.shared_logs import track_of
-from ..self_calibration.calibration import calibrate, with_corrections, with_report
+from ..screening.mending import screened
+from ..self_calibration.calibration import Reader, calibrate, with_corrections, with_report
 from ..self_calibration.fitted import FLIGHT
 from ..self_calibration.pose_terms import PositionJump, Wander
 from ..self_calibration.report import not_calibrated
@@ -106,6 +107,17 @@ def taken_as_given(campaign: Campaign, samples: xr.Dataset, reason: str) -> xr.D
     return with_report(samples, *not_calibrated(samples, campaign, reason))
 
 
+def screening_reader(flights: Sequence[str]) -> Reader:
+    return lambda campaign: screened(read_samples(campaign, flights), campaign)
+
+
+def issue_new(dataset: xr.Dataset, earlier: xr.Dataset) -> None:
+    """Issue the findings that a dataset has gained."""
+    for finding in about(dataset).findings:
+        if finding not in about(earlier).findings:
+            issue(finding)
+
+
 def corrected_samples(
     campaign: Campaign, samples: xr.Dataset, keep: Sequence[str], progress: Progress, *, may_read_again: bool = False
 ) -> xr.Dataset:
@@ -117,7 +129,9 @@ def corrected_samples(
     known = _renamed(
         (shared or {}).get(frozenset(tracks.values()), []), {track: name for name, track in tracks.items()}
     )
-    calibration = calibrate(campaign, samples, keep, progress, may_read_again=may_read_again, known=known)
+    read_again = screening_reader(list(tracks)) if may_read_again else None
+    calibration = calibrate(campaign, screened(samples, campaign), keep, progress, read_again=read_again, known=known)
+    issue_new(calibration.samples, samples)
     if shared == {} and (fitted := calibration.fitted) and fitted.of_kind(Wander) and not fitted.doubtful_flights:
         shared[frozenset(tracks.values())] = _renamed([*fitted.of_kind(Wander), *fitted.of_kind(PositionJump)], tracks)
     return with_corrections(campaign, calibration, keep)

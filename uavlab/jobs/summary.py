@@ -53,7 +53,10 @@ def title(dataset: xr.Dataset) -> str:
 
 
 def facts(dataset: xr.Dataset) -> list[str]:
-    """Sentences on whatever a dataset holds of chains, flags, the solve, validity, faults and offsets."""
+    """Sentences on whatever a dataset holds of chains, flags, the solve, validity, faults and offsets.
+
+    They leave out its findings.
+    """
     attrs, lines = dataset.attrs, []
     if "chain_phase_deg" in dataset:
         chains = dataset[["chain_phase_deg", "chain_phase_uncertainty_deg"]].to_dataframe().dropna()
@@ -62,8 +65,10 @@ def facts(dataset: xr.Dataset) -> list[str]:
             for name, (phase, spread) in chains.iloc[1:].iterrows()
         ]
     if "flagged" in dataset and (counts := dataset["flagged"].max("port").to_series()).any():
-        lines.append("Flagged samples: " + ", ".join(f"{n:,} {reason}" for reason, n in counts.items() if n))
-    lines += about(dataset).self_calibration
+        lines.append(
+            "Flagged samples: " + ", ".join(f"{n:,} {reason.replace('_', ' ')}" for reason, n in counts.items() if n)
+        )
+    lines += [line for line in about(dataset).self_calibration if line not in about(dataset).warnings]
     if about(dataset).kind == "patterns":
         lines += _solve_facts(dataset)
     if "validity_angle_deg" in attrs:

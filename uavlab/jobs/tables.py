@@ -71,6 +71,7 @@ def findings_table(review: xr.Dataset) -> pd.DataFrame:
 def check_table(checked: xr.Dataset) -> pd.DataFrame:
     """The findings of `check`, one row for each flight."""
     columns = ["samples", "usable_share", "clock_offset_s", "clock_uncertainty_s", "conjugate", "height_offset_m"]
+    columns += [name for name in ("decision", "advice") if name in checked]
     return checked[columns].to_dataframe().reset_index()
 
 

@@ -14,7 +14,7 @@ from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
 from ..formats.directions import read_directions
 from ..formats.name_lists import join_names
-from ..metadata import about, record
+from ..metadata import about, record, with_findings
 from ..methods.flight_checks import check_flights
 from ..methods.problem import Method, Problem
 from ..methods.registry import METHODS, require_applicable, require_method
@@ -24,9 +24,12 @@ from ..options.transform import TransformOptions
 from ..patterns.array import calibration
 from ..patterns.far_field import far_field, far_field_grid
 from ..patterns.gain import gain_factors
-from ..reporting import Progress, UavlabError, collect_findings, no_progress, warn
-from ..samples.dataset import names_in
+from ..reporting import Progress, UavlabError, collect_findings, issue, no_progress, warn
+from ..samples.dataset import by_flight, names_in
 from ..samples.flags import count_flags, parse_kept
+from ..samples.shared_logs import sharing_logs
+from ..screening.gaps import gap_findings
+from ..screening.mending import screened
 from ..self_calibration.calibration import coherent_as_logged
 from ..self_calibration.fitted import FLIGHT
 from ..sources.near_field import kept_samples
@@ -34,7 +37,7 @@ from ..sources.selection import after_trigger, require_enclosure, require_outsid
 from ..uncertainty.estimate import with_error_bars
 from .forecast import announce_transform
 from .samples import read_samples
-from .self_calibration import corrected_samples, taken_as_given
+from .self_calibration import corrected_samples, issue_new, taken_as_given
 
 
 @shows_options
@@ -108,6 +111,7 @@ def transform(
     return record(result, "radiated the far field", findings=findings, checksums=campaign.checksums(files))
 
 
+@sharing_logs()
 def fit_sources(
     campaign: Campaign,
     flights: str | Sequence[str] | None,
@@ -140,10 +144,13 @@ def fit_sources(
         announce_transform(campaign, samples, options, directions, step_deg)
         coherent = prepared_samples(campaign, samples, method, options, progress, may_read_again=is_own)
     except UavlabError:
-        check_flights(campaign, samples)  # a wrong clock or datum may be behind it
+        check_flights(campaign, screened(samples, campaign))  # a wrong clock or datum may be behind it
         raise
 
     with collect_findings() as findings:
+        for finding in gap_findings(by_flight(coherent), campaign, reads_files=is_own):
+            issue(finding)
+        coherent = with_findings(coherent, [*about(coherent).findings, *findings])
         used, valid = select(coherent, campaign, options["keep"])
         if options["trigger_m"]:
             used, valid = after_trigger(used, valid, campaign, options["trigger_m"])
@@ -185,6 +192,8 @@ def prepared_samples(
     """The samples as the method needs them: coherent if it uses their phase, and self-calibrated if that is on."""
     progress("Reconstructing the phase", 0.0)
     if not options["self_calibration"]:
+        recorded, samples = samples, screened(samples, campaign, mends_clocks=False)
+        issue_new(samples, recorded)
         coherent = coherent_as_logged(samples, campaign, options["keep"]) if method.needs_phase else samples
         return taken_as_given(campaign, coherent, "it was switched off")
     if method.needs_phase:

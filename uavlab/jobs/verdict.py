@@ -1,23 +1,25 @@
-"""How far a result can be trusted, in two sentences."""
+"""How far a result can be trusted: its findings, and one grade."""
 
-import re
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..metadata import about
+from ..reporting import Finding
 from ..sources.dataset import dipoles_of
 
-_POOR_RESIDUAL_DB, _DOUBTFUL_RESIDUAL_DB = -10.0, -20.0
-_POOR_ERROR_DB, _DOUBTFUL_ERROR_DB = -15.0, -25.0
+_POOR_ERROR_DB, _GOOD_ERROR_DB = -15.0, -22.0
+"""Of the worst port's pattern against its peak, by its error bars. The second is 0.7 dB or 4.5 degrees."""
+_POOR_PREDICTION_DB, _GOOD_PREDICTION_DB = -10.0, -20.0
+"""Of the worst port's left-out samples against their RMS. Their own noise is in that, and averages out of a pattern."""
 _DISAGREEMENT_DB = -20.0
 _NARROWEST_DEG = 5.0
-_ROUTINE = re.compile(r"\(corrected\)|level at the scan's edge|directions lie beyond the validity angle")
-"""Warnings that leave the pattern within the validity angle standing. Any other is taken to be the graver."""
-_GRAVE = re.compile(r"conjugate|not explain|to fix the phase|do not fix the phase|disagree|looks like noise")
-"""Warnings after which the pattern may be wrong altogether, whatever its residual and its error bars."""
+_NAMES = {"heading_bias": "compass bias"}
+"""Of the codes that do not read well as they are."""
 
 
 class Verdict(NamedTuple):
@@ -28,6 +30,30 @@ class Verdict(NamedTuple):
 
     def __str__(self) -> str:
         return self.text
+
+
+def findings(result: xr.Dataset) -> pd.DataFrame:
+    """What uavlab noticed while it made a result, the gravest first.
+
+    Parameters
+    ----------
+    result
+        From any job, such as `transform` or `check`, or from `load`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row a finding: its `code`, its `severity` ("note", "caution" or "poor"), the `flight` and the `port` if it
+        is about one, and its `text`.
+
+    Examples
+    --------
+    >>> list(uavlab.findings(result))
+    ['code', 'severity', 'flight', 'port', 'text']
+    """
+    table = pd.DataFrame(map(asdict, about(result).findings), columns=["code", "severity", "flight", "port", "text"])
+    table.attrs = {"kind": "findings", "checksums": result.attrs.get("checksums", "{}")}  # so no input is saved over
+    return table
 
 
 def verdict(result: xr.Dataset, comparisons: Mapping[str, xr.Dataset] | None = None) -> Verdict:
@@ -43,39 +69,47 @@ def verdict(result: xr.Dataset, comparisons: Mapping[str, xr.Dataset] | None = N
     Returns
     -------
     Verdict
-        Its `text`, and a `grade`. That is "poor" if the pattern may be wrong altogether, "good" if it has small error
-        bars and neither a warning nor a comparison speaks against it, and otherwise "caution".
+        Its `text`, and a `grade`. That rests on the error bars, or without them on the prediction error, and on the
+        `findings`: "poor" if the pattern may be wrong altogether, "good" if its error is small and neither a caution
+        nor a comparison speaks against it, and otherwise "caution".
 
     Examples
     --------
     >>> uavlab.verdict(result).text.startswith("Simulated data")
     True
     """
+    grade, text = headline(result, comparisons)
+    return Verdict(grade, f"{text} {_reservations(about(result).findings)}".strip())
+
+
+def headline(result: xr.Dataset, comparisons: Mapping[str, xr.Dataset] | None = None) -> Verdict:
+    """The verdict's grade and its first sentence, for where the findings are listed beside it."""
     dipoles_of(result)
-    warnings = sorted(about(result).warnings, key=lambda line: (not _GRAVE.search(line), bool(_ROUTINE.search(line))))
-    residual_db = float(result["residual_db"].max()) if "residual_db" in result else np.nan
-    error_db = _error_db(result)
+    error_db, predicted_db = _error_db(result), _prediction_error_db(result)
     differences_db = {label: float(each["rms_error_db"].max()) for label, each in (comparisons or {}).items()}
     disagreeing = [label for label, level_db in differences_db.items() if level_db > _DISAGREEMENT_DB]
-    is_poor = (
-        residual_db > _POOR_RESIDUAL_DB
-        or error_db > _POOR_ERROR_DB
-        or about(result).validity_angle_deg < _NARROWEST_DEG
-        or any(_GRAVE.search(line) for line in warnings)
-    )
-    is_good = error_db < _DOUBTFUL_ERROR_DB and not (residual_db > _DOUBTFUL_RESIDUAL_DB or warnings or disagreeing)
+    severities = {finding.severity for finding in about(result).findings}
+    is_accurate = error_db < _GOOD_ERROR_DB if np.isfinite(error_db) else predicted_db < _GOOD_PREDICTION_DB
+    is_wrong = error_db > _POOR_ERROR_DB or predicted_db > _POOR_PREDICTION_DB
+    is_poor = is_wrong or "poor" in severities or about(result).validity_angle_deg < _NARROWEST_DEG
+    is_good = is_accurate and not (disagreeing or "caution" in severities)
 
-    opening = _accuracy(result, residual_db, error_db)
+    text = _accuracy(result, error_db, predicted_db)
     if differences_db:
         listing = " and ".join(
             f"{level_db:.0f} dB from the {label} pattern" + " (a poor match)" * (label in disagreeing)
             for label, level_db in differences_db.items()
         )
-        opening += f"; the RMS difference is {listing}"
+        text += f"; the RMS difference is {listing}"
     labels = ["simulated data"] * about(result).is_simulated + ["not to be relied on"] * is_poor
-    text = f"{', '.join(labels)}: {opening}" if labels else opening
-    grade: Literal["good", "caution", "poor"] = "poor" if is_poor else "good" if is_good else "caution"
-    return Verdict(grade, f"{text[0].upper()}{text[1:]}. {_reservations(warnings)}.")
+    text = f"{', '.join(labels)}: {text}" if labels else text
+    return Verdict("poor" if is_poor else "good" if is_good else "caution", f"{text[0].upper()}{text[1:]}.")
+
+
+def _prediction_error_db(result: xr.Dataset) -> float:
+    """The worst port's. A result that was stored without one has its residual at least."""
+    known = [float(result[name].max()) for name in ("prediction_error_db", "residual_db") if name in result]
+    return float(np.fmax.reduce([np.nan, *known]))
 
 
 def _error_db(result: xr.Dataset) -> float:
@@ -85,23 +119,22 @@ def _error_db(result: xr.Dataset) -> float:
     return float(10 * np.log10((10 ** (result["error_budget_db"] / 10)).sum("cause").max()))
 
 
-def _accuracy(result: xr.Dataset, residual_db: float, error_db: float) -> str:
+def _accuracy(result: xr.Dataset, error_db: float, predicted_db: float) -> str:
     angle_deg, count = about(result).validity_angle_deg, result["port"].size
     axis = "zenith" if about(result).boresight[2] == 1 else "boresight"
     where = "over the whole sphere" if angle_deg >= 179.5 else f"within {angle_deg:.0f}° of {axis}"
     subject = "the pattern" if count == 1 else f"the worst of the {count} ports' patterns"
     if np.isfinite(error_db):
         return f"{where}, {subject} has an estimated RMS error of {error_db:.0f} dB against its peak"
-    fit = f" fits its samples to {residual_db:.0f} dB, but" if np.isfinite(residual_db) else ""
-    return f"{subject}{fit} has no error bars, and holds at most {where}"
+    if np.isfinite(predicted_db):
+        test = f"predicts samples that were left out to {predicted_db:.0f} dB"
+        return f"{subject} {test}, and holds {where}; it has no error bars"
+    return f"{subject} has no error bars, and holds at most {where}"
 
 
-def _reservations(warnings: list[str]) -> str:
-    if not warnings:
-        return "There is no warning"
-    gist = re.sub(r"^.*?\.[a-z][\w-]*(: |, (?=flight|line))", "", warnings[0])  # the file that it names
-    gist = re.split(r"\. (?=[A-Z])", gist)[0].rstrip(".")
-    if gist[1:2].islower():
-        gist = gist[0].lower() + gist[1:]
-    count = "There is one warning" if len(warnings) == 1 else f"There are {len(warnings)} warnings, among them"
-    return f"{count}: {gist}"
+def _reservations(found: list[Finding]) -> str:
+    """The gravest finding in full, unless it is only a note, and the kinds of the others."""
+    names = list(dict.fromkeys(_NAMES.get(each.code, each.code.replace("_", " ")) for each in found))
+    if not found or found[0].severity == "note":
+        return f"Notes: {', '.join(names)}." if names else ""
+    return f"{found[0].text}." + f" Also found: {', '.join(names[1:])}." * (len(names) > 1)

@@ -126,7 +126,7 @@ def _fit(problem: Problem, kind: str) -> xr.Dataset:
     if KDTree(basis.points).query(data.poses.positions_m[:, 0], distance_upper_bound=spacing_m)[0].min() < spacing_m:
         warn(
             "mesh_coarse",
-            f"{campaign.path}: samples come nearer to the enclosure than its mesh is fine ({spacing_m:.3g} m). "
+            f"Samples come nearer to the enclosure than its mesh is fine ({spacing_m:.3g} m). "
             "Shrink the enclosure, or raise points_per_wavelength",
         )
     inner = None
@@ -200,7 +200,7 @@ def _love_poses(problem: Problem, basis: SurfaceBasis, spacing_m: float) -> Prob
         cause = "an open mesh has no inside"
     warn(
         "love_not_imposed",
-        f"{problem.campaign.path}: Love's condition is not imposed on this enclosure, because {cause}",
+        f"Love's condition is not imposed on this enclosure, because {cause}",
         "note",
     )
     return None

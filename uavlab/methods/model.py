@@ -69,7 +69,7 @@ def fit_model(problem: Problem) -> xr.Dataset:
     if (fewest := min(each.count for each in whole)) < 2 * antennas:
         warn(
             "too_few_samples",
-            f"{campaign.path}: with {fewest} samples for {antennas} coefficients, a wrong model would not show",
+            f"With {fewest} samples for {antennas} coefficients, a wrong model would not show",
         )
 
     moments = [

@@ -284,7 +284,7 @@ def _check_diversity(problem: Problem, sources_m: np.ndarray) -> None:
     if phase < _LEAST_DIVERSITY_RAD:
         warn(
             "phase_not_fixed",
-            f"{problem.campaign.path}: the surfaces are too alike to fix the phase: the samples lie between "
+            f"The surfaces are too alike to fix the phase: the samples lie between "
             f"{near:.3g} and {far:.3g} m from the antenna. Add a flight much nearer or further",
             "poor",
         )
@@ -301,7 +301,7 @@ def _check_agreement(problem: Problem, port: str, found: _Retrieved) -> None:
         return
     warn(
         "phase_not_fixed",
-        f"{problem.campaign.path}: the {len(same)} starts for port {port} disagree: {cause}. "
+        f"The {len(same)} starts for port {port} disagree: {cause}. "
         "More starts, or a flight at another distance, may settle it",
         "poor",
     )
@@ -311,7 +311,7 @@ def _check_spread(problem: Problem, port: str, spread_db: float) -> None:
     if spread_db > _FIXED_PHASE_DB:
         warn(
             "phase_not_fixed",
-            f"{problem.campaign.path}: the magnitudes do not fix the phase of port {port}: it changes when stretches "
+            f"The magnitudes do not fix the phase of port {port}: it changes when stretches "
             f"of track are left out, so the retrieved field is uncertain by {spread_db:.0f} dB or more. "
             "Denser samples, or a flight at another distance, may settle it",
             "poor",

@@ -108,16 +108,15 @@ def _require_enough_modes(problem: Problem, found: Transformed, degree: int, ful
         )
     warn(
         "too_few_samples",
-        f"{problem.campaign.path}: {cause}. Only those up to {degree} are used, "
-        f"which explain the samples to {residual_db:.1f} dB",
+        f"{cause.capitalize()}. Only those up to {degree} are used, which explain the samples to {residual_db:.1f} dB",
     )
 
 
 def _warn_of_gaps(problem: Problem, gaps: Gaps) -> None:
     x, y, z = gaps.worst_m
     warn(
-        "scan_gap",
-        f"{problem.campaign.path}: the samples are too sparse to regrid over {gaps.share:.0%} of the scan, most of all "
+        "too_few_samples",
+        f"The samples are too sparse to regrid over {gaps.share:.0%} of the scan, most of all "
         f"near ({x:.2f}, {y:.2f}, {z:.2f}) m. Each polarisation needs one every {gaps.nyquist_m:.3g} m; "
         "the inverse-source method needs fewer",
     )

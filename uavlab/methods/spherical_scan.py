@@ -120,12 +120,12 @@ def _readings(problem: Problem, centre: np.ndarray, radius_m: float, antenna_m: 
         cause = f"the probe leans {np.degrees(np.arcsin(leaning)):.0f} degrees out of the sphere"
         if leaning > _FAR_TOO_LEANING:
             raise problem.campaign.error(f"{cause}, too far for the plane-wave method. Use the method inverse-source")
-        warn("probe_uncorrected", f"{problem.campaign.path}: {cause}, which only the inverse-source method corrects")
+        warn("probe_uncorrected", f"{cause.capitalize()}, which only the inverse-source method corrects")
     taper = np.linalg.norm(aside, axis=1) / np.linalg.norm(lengths, axis=1) - 1
     if np.sqrt(np.mean(taper**2)) > _DIRECTIVE:
         warn(
             "probe_uncorrected",
-            f"{problem.campaign.path}: the probe's beam tapers across the antenna; only inverse-source corrects that",
+            "The probe's beam tapers across the antenna; only inverse-source corrects that",
         )
     tangential = lengths - along[:, None] * radial
     sizes = np.maximum(np.linalg.norm(tangential, axis=1), 1e-300)

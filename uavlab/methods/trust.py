@@ -12,6 +12,7 @@ from ..metadata import about
 from ..patterns.array import co_polar_angles
 from ..patterns.coverage import SECTORS_DEG, assess_coverage
 from ..reporting import collect_findings, short_path, warn
+from ..samples.dataset import rotations_of
 from ..sources.selection import require_enclosure
 from .flight_checks import check_flights
 from .left_out import error_of_refit_db, left_out_rows, sample_error_db, with_prediction_error, with_residual
@@ -44,20 +45,20 @@ def checked_fit(method: Method, problem: Problem, recorded: xr.Dataset) -> xr.Da
         poor = sources.isel(port=is_unexplained)
         warn(
             "unexplained",
-            f"{campaign.path}: {method.subject} not explain port {', '.join(poor['port'].values)} (residual "
+            f"{method.subject.capitalize()} not explain port {', '.join(poor['port'].values)} (residual "
             f"{poor['residual_db'].max():.1f} dB). {method.advice}",
             "poor",
         )
     with collect_findings() as causes:
         if sources["residual_db"].median() > _SUSPICIOUS_DB or (has_phase and is_sign_in_doubt(campaign, recorded)):
             problem.progress("Looking for the cause of the misfit", 0.0)
-            check_flights(campaign, recorded)
+            check_flights(campaign, recorded, about(problem.samples).findings)
     is_unpredicted = (sources["prediction_error_db"].values > _POOR_PREDICTION_DB) & ~is_unexplained
     if is_unpredicted.any() and not causes:
         poor = sources.isel(port=is_unpredicted)
         warn(
             "unconfirmed",
-            f"{campaign.path}: stretches of track that are left out of the fit are predicted only to "
+            f"Stretches of track that are left out of the fit are predicted only to "
             f"{poor['prediction_error_db'].max():.1f} dB for port {', '.join(poor['port'].values)}, so the samples "
             "do not confirm the pattern. Denser samples, or a tighter enclosure, would show whether it is right",
         )
@@ -81,7 +82,7 @@ def with_coverage(sources: xr.Dataset, problem: Problem) -> xr.Dataset:
         coverage = replace(coverage, validity_deg=validity_deg, reach_deg=coverage.reach_deg - tapered_deg / 2)
     if campaign.has_ground and coverage.boresight[2] < -0.5:
         raise campaign.error("the scan lies beneath the enclosure; check its centre_m and the site's height")
-    if coverage.validity_deg < 5:
+    if coverage.validity_deg < 5 and not about(problem.samples).has_finding("scan_gap"):
         warn(
             "narrow_scan",
             f"The scan barely reaches past the enclosure, so the far field is valid only "
@@ -101,6 +102,7 @@ def with_coverage(sources: xr.Dataset, problem: Problem) -> xr.Dataset:
             "one_polarisation",
             "The probe saw only one polarisation, so the cross-polar pattern cannot be "
             "trusted. Add a flight with the probe turned by 90 degrees",
+            "note" if _is_along_every_port(problem) else "caution",
         )
     sources = sources.assign_coords(scan_azimuth_deg=SECTORS_DEG).assign(
         edge_level_db=("port", coverage.edge_level_db, {"units": "dB"}),
@@ -112,6 +114,20 @@ def with_coverage(sources: xr.Dataset, problem: Problem) -> xr.Dataset:
         validity_angle_deg=coverage.validity_deg,
         polarisation_ratio=coverage.polarisation_ratio,
     )
+
+
+def _is_along_every_port(problem: Problem) -> bool:
+    """Whether the layout says that every port is polarised as the probe is, so that little is missed."""
+    if not problem.campaign.antenna.layout or len(problem.probes) > 1:
+        return False
+    layout = read_layout(problem.campaign.antenna.layout).reindex(port=problem.ports, fill_value={"polarisation": ""})
+    labels = set(layout["polarisation"].values)
+    if labels not in ({"x"}, {"y"}) or np.any(layout.get("rotation_deg", 0)):
+        return False
+    (probe,) = problem.probes.values()
+    some = problem.samples.isel(sample=slice(None, None, 1 + len(problem.valid) // 500))
+    powers = np.sum(np.abs(rotations_of(some) @ probe.moments[:, :3].T) ** 2, axis=(0, 2))
+    return bool(powers["xy".index(labels.pop())] > 0.9 * powers.sum())
 
 
 def with_layout(sources: xr.Dataset, campaign: Campaign) -> xr.Dataset:
@@ -132,7 +148,7 @@ def with_layout(sources: xr.Dataset, campaign: Campaign) -> xr.Dataset:
             if outside := list(ports[placed & ~enclosure.contains(at_mid_height)]):
                 warn(
                     "outside_enclosure",
-                    f"{short_path(path)}: port {', '.join(outside)} stands outside the enclosure of {campaign.path}",
+                    f"Port {', '.join(outside)} stands outside the enclosure. Check its centre_m and its size",
                 )
         sources = sources.assign(port_position_m=(("port", "xyz"), positions, {"units": "m"}))
     return sources.assign_coords(co_polar_deg=("port", co_polar_angles(sources, labels), {"units": "degree"}))

@@ -88,7 +88,7 @@ class Traces:
         intervals_s = np.maximum(self.times_s[before + 1] - self.times_s[before], 1e-9)
         share = (times_s - self.times_s[before]) / intervals_s
         starts, changes = self._segments
-        values = starts.take(before, 0) + share[:, None] * changes.take(before, 0)
+        values = starts.take(before, 0) + share[:, None].astype(np.float32) * changes.take(before, 0)
         in_a_gap = (intervals_s > max(5 * self.interval_s, 1.0)) & (share < 1)
         values[(share < 0) | (share > 1) | in_a_gap] = 0
         return values if sign > 0 else values.conj()
@@ -96,7 +96,7 @@ class Traces:
     @cached_property
     def _segments(self) -> tuple[np.ndarray, np.ndarray]:
         """Each sample's values, and their change to the next sample. Both are zero unless both samples were heard."""
-        values = np.ascontiguousarray(self._values)
+        values = np.ascontiguousarray(self._values, np.complex64)
         heard = (values[:-1] != 0) & (values[1:] != 0)
         return values[:-1] * heard, np.diff(values, axis=0) * heard
 
@@ -105,7 +105,8 @@ class Traces:
         paths = cdist(positions_m, self._sources + moved_m)
         if self._reference_m is not None:
             paths -= cdist(positions_m, [self._reference_m])
-        return np.exp(1j * self.wavenumber * paths * self.has_phase)
+        phases = (self.wavenumber * paths * self.has_phase).astype(np.float32)
+        return np.cos(phases) + 1j * np.sin(phases)  # several times as fast as the complex exponential
 
     def _without_waves(self, rows: np.ndarray, offset_s: float, sign: int) -> np.ndarray:
         """What was recorded where the log puts `rows`, without the spherical waves."""
@@ -121,7 +122,7 @@ class Traces:
 
     def _focus(self, offset_s: float, sign: int, inverse_waves: Iterable[np.ndarray]) -> np.ndarray:
         recorded = self.recorded_at(self.times_s[self.points] - offset_s, sign)
-        magnitudes = np.maximum(np.abs(recorded), 1e-300)
+        magnitudes = np.maximum(np.abs(recorded), 1e-30)
         doubled = recorded**2 / magnitudes  # a cross-polar pattern changes its sign from lobe to lobe
         sums = []
         for waves in inverse_waves:
@@ -148,6 +149,16 @@ class Traces:
         seconds = np.minimum(np.searchsorted(along, along[firsts] + 2 * np.pi / self.wavenumber), len(along) - 1)
         one, other = (self._without_waves(self.steady[rows], offset_s, sign) for rows in (firsts, seconds))
         return float(np.vdot(one, other).real / max(np.sum(np.abs(one * other)), 1e-300))
+
+    def jumps(self, rows: np.ndarray) -> np.ndarray:
+        """By how much each of some successive `rows` departs from the one before, beyond the steps on either side."""
+        values = self._values[rows]
+        steps = np.diff(values, axis=0, prepend=values[:1])
+        beyond = steps - (np.roll(steps, 1, axis=0) + np.roll(steps, -1, axis=0)) / 2
+        is_heard = np.all([np.roll(values, shift, axis=0) != 0 for shift in (-1, 0, 1, 2)], axis=0)
+        is_heard[[0, 1, -1]] = False
+        scale = np.linalg.norm(values, axis=1) + np.median(np.linalg.norm(values, axis=1))
+        return np.linalg.norm(beyond * is_heard, axis=1) / np.maximum(scale, 1e-300)
 
     def looks_like_noise(self) -> bool:
         """Whether no trace resembles itself from one sample to the next, in value or in magnitude."""

@@ -69,29 +69,36 @@ class _Comparison(Protocol):
         """At each time the squared difference, and what unrelated series would give. Zero outside the recording."""
 
 
-class _Passes:
+class Passes:
     """The signal side by side on passes that run opposite ways."""
 
     least_agreement, least_uncertainty_s = 0.5, _FINE_S
 
     def __init__(self, traces: Traces, pairs_s: np.ndarray, sign: int, *, with_phase: bool) -> None:
-        self._traces, self._pairs_s, self._sign, self._with_phase = traces, pairs_s, sign, with_phase
+        self._traces, self.pairs_s, self._sign, self._with_phase = traces, pairs_s, sign, with_phase
         self.times_s = pairs_s[0]
         self.line_s = float(np.mean(np.abs(pairs_s[1] - pairs_s[0])))
         steady_s, steady_m = traces.times_s[traces.steady], traces.positions_m[traces.steady]
         self._positions_m = interpolate_rows(pairs_s.ravel(), steady_s, steady_m)
         self._inverse_waves = traces.inverse_waves(self._positions_m)
 
-    def terms(self, offset_s: float, moved_m: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    @classmethod
+    def of(cls, traces: Traces, sign: int, *, with_phase: bool) -> "Passes | None":
+        """None if the flight has too few."""
+        pairs_s = _side_by_side(traces)
+        return cls(traces, pairs_s, sign, with_phase=with_phase) if pairs_s.shape[1] >= _FEWEST_PAIRS else None
+
+    def terms(self, offset_s: float | np.ndarray, moved_m: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         traces = self._traces
         waves = self._inverse_waves if moved_m is None else traces.inverse_waves(self._positions_m, moved_m)
-        recorded = traces.recorded_at(self._pairs_s.ravel() - offset_s, self._sign)
+        recorded = traces.recorded_at((self.pairs_s - offset_s).ravel(), self._sign)
         one, other = np.split(recorded * waves if self._with_phase else np.abs(recorded), 2)
         heard = (one != 0) & (other != 0)
-        # Magnitudes are all positive, so even those of noise would agree well unless their mean is taken off.
-        mean = 0 if self._with_phase else np.sum((one + other) * heard, axis=0) / np.maximum(2 * heard.sum(0), 1)
-        one, other = (one - mean) * heard, (other - mean) * heard
-        return np.vecdot(one - other, one - other).real, (np.vecdot(one, one) + np.vecdot(other, other)).real
+        if not self._with_phase:  # magnitudes are all positive, so even those of noise would agree but for their mean
+            mean = np.sum((one + other) * heard, axis=0) / np.maximum(2 * heard.sum(0), 1)
+            one, other = one - mean, other - mean
+        one, other = one * heard, other * heard
+        return _row_powers(one - other), _row_powers(one) + _row_powers(other)
 
     def terms_at_best_origin(self, offset_s: float) -> tuple[np.ndarray, np.ndarray]:
         """An offset of whole lines looks like a displaced antenna, so every offset may put that where it fits best."""
@@ -99,7 +106,10 @@ class _Passes:
         if not (self._with_phase and leeway_m.any()):
             return self.terms(offset_s)
         best = minimize(
-            lambda share: _mismatch(*self.terms(offset_s, share * leeway_m)), np.zeros(3), bounds=[(-1, 1)] * 3
+            lambda share: _mismatch(*self.terms(offset_s, share * leeway_m)),
+            np.zeros(3),
+            bounds=[(-1, 1)] * 3,
+            options={"eps": 1e-3},
         )
         return self.terms(offset_s, best.x * leeway_m)
 
@@ -126,20 +136,20 @@ class _ReferenceLevel:
 
 def fit_clock(traces: Traces, reach_s: float, sign: int) -> ClockFit | None:
     """None for a flight without neighbouring passes and without a reference, which holds nothing to go by."""
-    pairs_s = _side_by_side(traces)
+    passes = Passes.of(traces, sign, with_phase=traces.has_phase)
     level = _ReferenceLevel(traces) if traces.reference_level is not None else None
-    if pairs_s.shape[1] < _FEWEST_PAIRS:
+    if passes is None:
         return _search(traces, reach_s, sign, None, level) if level else None
-    fit = _search(traces, reach_s, sign, _Passes(traces, pairs_s, sign, with_phase=traces.has_phase), level)
+    fit = _search(traces, reach_s, sign, passes, level)
     if fit.outcome in ("found", "out of reach") or not traces.has_phase:
         return fit
     # A wrong height spoils the agreement in phase, but not that in magnitude.
-    other = _search(traces, reach_s, sign, _Passes(traces, pairs_s, sign, with_phase=False), level)
+    other = _search(traces, reach_s, sign, Passes.of(traces, sign, with_phase=False), level)
     return other if other.outcome == "found" or fit.outcome == "chance" else fit
 
 
 def _search(
-    traces: Traces, reach_s: float, sign: int, passes: _Passes | None, level: _ReferenceLevel | None
+    traces: Traces, reach_s: float, sign: int, passes: Passes | None, level: _ReferenceLevel | None
 ) -> ClockFit:
     comparison = passes or level
     assert comparison
@@ -202,7 +212,7 @@ class _Peak:
     """One peak of the agreement, with the evidence by which it is weighed against another."""
 
     def __init__(
-        self, traces: Traces, sign: int, passes: _Passes | None, level: _ReferenceLevel | None, near_s: float
+        self, traces: Traces, sign: int, passes: Passes | None, level: _ReferenceLevel | None, near_s: float
     ) -> None:
         self._traces, self._sign, self._passes, self._level = traces, sign, passes, level
         comparison = passes or level
@@ -238,7 +248,7 @@ class _Peak:
         return 1 - self._traces.best_focus(self.offset_s, self._sign)
 
 
-def _is_sharp(passes: _Passes, offset_s: float) -> bool:
+def _is_sharp(passes: Passes, offset_s: float) -> bool:
     """Whether all parts of the flight agree worse a little way off. Noise that varies slowly fails this."""
     offsets_s = offset_s + passes.line_s * np.array([0, -0.2, 0.2])
     at_peak, *aside = (_Trial(passes.times_s - each, *passes.terms(each)) for each in offsets_s)
@@ -255,7 +265,7 @@ def _is_clearly_better(trial: _Trial, rival: _Trial, ratio: float) -> bool:
     last_s = min(each.max(initial=-np.inf) for each in used_s)
     if last_s - first_s <= _LEAST_OVERLAP * np.ptp(trial.recorded_s):  # too little in common: only a failure counts
         own, rivals = (_mismatch(each.differences, each.sizes) for each in (trial, rival))
-        return rivals > max(1 - _Passes.least_agreement, _CLEAR_RATIO * own)
+        return rivals > max(1 - Passes.least_agreement, _CLEAR_RATIO * own)
     edges_s, means = np.linspace(first_s, last_s, _PARTS + 1), []
     for each, times_s in zip((trial, rival), used_s, strict=True):
         counts = np.histogram(times_s, edges_s)[0]
@@ -267,6 +277,11 @@ def _is_clearly_better(trial: _Trial, rival: _Trial, ratio: float) -> bool:
     ratios = np.log(rival_means / own_means)
     standard_error = ratios.std(ddof=1) / np.sqrt(len(ratios))
     return bool(ratios.mean() > max(np.log(ratio), _STANDARD_ERRORS * standard_error))
+
+
+def _row_powers(values: np.ndarray) -> np.ndarray:
+    parts = np.ascontiguousarray(values).view(values.real.dtype)
+    return np.einsum("rp,rp->r", parts, parts).astype(float)
 
 
 def _mismatch(differences: np.ndarray, sizes: np.ndarray) -> float:

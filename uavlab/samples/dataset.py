@@ -70,6 +70,15 @@ def names_in(labels: np.ndarray) -> list[str]:
     return list(dict.fromkeys([*labels[:1], *labels[1:][labels[1:] != labels[:-1]]]))
 
 
+def by_flight(samples: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Each flight's own samples. Where they follow each other, as they usually do, nothing is copied."""
+    parts = {}
+    for name in names_in(samples["flight"].values):
+        rows = np.flatnonzero(samples["flight"].values == name)
+        parts[str(name)] = samples.isel(sample=slice(rows[0], rows[-1] + 1) if np.ptp(rows) < len(rows) else rows)
+    return parts
+
+
 def probes_of(samples: xr.Dataset, campaign: Campaign) -> dict[str, Dipoles]:
     """The probes that took `samples`, by name."""
     names = sorted(names_in(samples["probe"].values))

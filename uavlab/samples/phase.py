@@ -51,7 +51,7 @@ def remove_drift(samples: xr.Dataset, campaign: Campaign, references: list[Refer
         return samples
     with collect_findings() as findings:
         found = reference_phase(samples, campaign, references)
-        _report_lost(campaign, samples, np.isnan(found.drift))
+        _report_lost(samples, np.isnan(found.drift))
     weight = samples.variables["weight"]
     weights = weight.values * found.match**2 / (found.match**2 + 4 * _WEAK**2)
     coherent = without_phase(samples, found.drift).assign(found.chains.data_vars)
@@ -106,7 +106,7 @@ def reference_phase(
     scale = np.sqrt(trust) / np.maximum(np.sqrt(np.mean(np.abs(response) ** 2, axis=0)), 1e-300)
     heard, expected, matched = signal / magnitudes * scale, response * scale, matched * scale
     votes = heard * expected.conj()
-    chains, spreads = _chain_phases(campaign, recorded, votes * steady, working)
+    chains, spreads = _chain_phases(recorded, votes * steady, working)
     total = votes @ np.exp(-1j * chains)
 
     strength = np.sum(np.abs(expected) ** 2, axis=1)
@@ -144,18 +144,17 @@ def _working_references(campaign: Campaign, references: list[Reference], misfits
             "Check its channel, position_m and pattern, the probe's axis, and the clocks"
         )
     for reference, misfit, works in zip(references, misfits, working, strict=True):
-        if misfit > 0.2:
+        if 0.2 < misfit < 1:  # a reference without any signal is a dead port
             warn(
                 "reference_pattern",
                 f"{short_path(reference.pattern)}: the level at reference {reference.port} departs from this pattern "
                 f"by {misfit:.0%}{'' if works else ', so it is not used'}. Check its channel, position and pattern",
+                port=reference.port,
             )
     return working
 
 
-def _chain_phases(
-    campaign: Campaign, references: list[Reference], votes: np.ndarray, working: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _chain_phases(references: list[Reference], votes: np.ndarray, working: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each chain's phase against the first (2.22), and its standard error between stretches of track."""
     phases, spreads = np.zeros(len(references)), np.zeros(len(references))
     first, *others = np.flatnonzero(working)
@@ -169,7 +168,7 @@ def _chain_phases(
         if spreads[index] > np.radians(3):
             warn(
                 "reference_weak",
-                f"{campaign.path}: the phase between references {references[first].port} and "
+                f"The phase between references {references[first].port} and "
                 f"{references[index].port} is known only to {np.degrees(spreads[index]):.0f} degrees, "
                 "because they seldom have a signal together",
             )
@@ -177,24 +176,18 @@ def _chain_phases(
     return phases, spreads
 
 
-def _report_lost(campaign: Campaign, samples: xr.Dataset, lost: np.ndarray) -> None:
+def _report_lost(samples: xr.Dataset, lost: np.ndarray) -> None:
     """The climb and the descent do not count: they are left out anyway, and are often near the reference's horizon."""
     posed = np.isfinite(samples["position_m"].values[:, 0])
     flags, flights = samples["flags"].values, samples["flight"].values
     is_silent: np.ndarray = np.all(is_flagged(flags, Flag.MISSING | Flag.LOW_SIGNAL), axis=1)
-    is_repeat = is_silent & (np.diff(samples["time_s"].values, prepend=np.nan) == 0)
-    scanning = posed & ~is_repeat & ~is_flagged(flags[:, 0], Flag.TAKEOFF | Flag.LANDING)
+    scanning = posed & ~is_silent & ~is_flagged(flags[:, 0], Flag.TAKEOFF | Flag.LANDING)
     for name in sorted(names_in(flights[scanning])):
-        rows = scanning & (flights == name)
-        share, silent_share = lost[rows].mean(), is_silent[rows].mean()
-        if share > 0.1 and silent_share > share / 2:
-            warn(
-                "no_signal",
-                f"{campaign.path}: {silent_share:.0%} of flight {name} has no signal on any channel, and is left out",
-            )
-        elif share > 0.1:
+        if (share := lost[scanning & (flights == name)].mean()) > 0.1:
             warn(
                 "reference_weak",
-                f"{campaign.path}: {share:.0%} of flight {name} has too weak a reference signal to give the "
+                f"{share:.0%} of flight {name} has too weak a reference signal to give the "
                 "phase, and is left out. A reference polarised like the probe would keep it",
+                "poor" if share > 0.5 else "caution",
+                flight=name,
             )

@@ -29,9 +29,10 @@ def track_of(flight: Flight) -> str:
 
 
 @contextmanager
-def sharing_logs(logs: Logs) -> Iterator[None]:
-    """Take this thread's logs from `logs`, and add those that it lacks."""
-    token = _logs.set(logs)
+def sharing_logs(logs: Logs | None = None) -> Iterator[None]:
+    """Take this thread's logs from `logs`, and add those that it lacks. Without any, those that are shared already."""
+    logs = _logs.get() if logs is None else logs
+    token = _logs.set({} if logs is None else logs)
     try:
         yield
     finally:

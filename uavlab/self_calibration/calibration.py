@@ -1,6 +1,6 @@
 """From a flying day's samples to corrected, coherent ones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +10,8 @@ from ..campaign.schema import Campaign
 from ..kernels.threads import serial_blas
 from ..metadata import about, record
 from ..methods.flight_checks import REACH_S, check_flight
-from ..reporting import Progress, collect_findings, no_progress, silenced, warn
-from ..samples.dataset import align_flights, names_in
+from ..reporting import Finding, Progress, collect_findings, issue, no_progress, silenced, warn
+from ..samples.dataset import names_in
 from ..samples.flags import usable
 from ..samples.outliers import outlier_flags
 from ..samples.phase import reference_phase, remove_drift, without_phase
@@ -25,7 +25,10 @@ from .model import Model
 from .pose_terms import ClockOffset, with_references_moved
 from .report import ROUGH_PHASE, not_calibrated, report
 from .rows import carriers, shared_phase
-from .terms import Finding, Term
+from .terms import Statement, Term
+
+Reader = Callable[[Campaign], xr.Dataset]
+"""Reads the same flights under another campaign file's clocks."""
 
 _WITHIN_REACH_S = 0.05
 """A clock that is off by less needs no search to start from."""
@@ -53,7 +56,7 @@ def calibrate(
     keep: Sequence[str],
     progress: Progress,
     *,
-    may_read_again: bool,
+    read_again: Reader | None,
     known: Sequence[Term] = (),
 ) -> Calibration:
     """Find the errors. A clock that is too far off for the fit is first searched for, as `check` does."""
@@ -69,7 +72,7 @@ def calibrate(
         if first and not (first.fitted and first.fitted.doubtful_flights):
             return first
         progress("Searching for the clock offset", 0.0)
-        retimed = _retimed(campaign, samples, may_read_again=may_read_again)
+        retimed = _retimed(campaign, samples, read_again)
         second = retimed and _attempt(*retimed, keep, progress, known)
     return second or first or Calibration(campaign, flagged, reason=_UNEXPLAINED)
 
@@ -120,27 +123,30 @@ def _outlier_bits(samples: xr.Dataset, model: Model, estimate: Estimate) -> np.n
     return bits
 
 
-def _retimed(campaign: Campaign, samples: xr.Dataset, *, may_read_again: bool) -> tuple[Campaign, xr.Dataset] | None:
+def _retimed(campaign: Campaign, samples: xr.Dataset, read_again: Reader | None) -> tuple[Campaign, xr.Dataset] | None:
     """With the clock offsets that a wide search finds, if it finds any."""
     flights = campaign.select_flights(names_in(samples["flight"].values))
     clock = ClockOffset((1, len(flights)), [flight.name for flight in flights])
     for index, flight in enumerate(flights):
-        verdict = check_flight(campaign, flight, samples.isel(sample=samples["flight"].values == flight.name), REACH_S)
-        if abs(delay_s := verdict["clock_offset_s"].item() - flight.clock_offset_s) > _WITHIN_REACH_S:
+        row, _ = check_flight(campaign, flight, samples.isel(sample=samples["flight"].values == flight.name), REACH_S)
+        if abs(delay_s := row["clock_offset_s"].item() - flight.clock_offset_s) > _WITHIN_REACH_S:
             clock.values[0, index] = delay_s
     if not clock.values.any():
         return None
     delays_s = dict(zip(clock.flights, clock.values[0].tolist(), strict=True))
+    retimed = with_later_clocks(campaign, delays_s)
+    # The log has poses for the samples that the wrong clock had put outside it.
+    shifted = read_again(retimed) if read_again else Corrections([clock]).apply(samples, campaign)
+    return retimed, _with_outliers(shifted, np.abs(shifted["value"].values))
+
+
+def with_later_clocks(campaign: Campaign, delays_s: Mapping[str, float]) -> Campaign:
+    """With more added to the times of some flights' recordings."""
     later = [
         flight.model_copy(update={"clock_offset_s": flight.clock_offset_s + delays_s.get(flight.name, 0.0)})
         for flight in campaign.flights
     ]
-    retimed = campaign.model_copy(update={"flights": later})
-    if may_read_again:  # the log has poses for the samples that the wrong clock had put outside it
-        shifted = align_flights(retimed, retimed.select_flights(clock.flights))
-    else:
-        shifted = Corrections([clock]).apply(samples, campaign)
-    return retimed, _with_outliers(shifted, np.abs(shifted["value"].values))
+    return campaign.model_copy(update={"flights": later})
 
 
 def with_corrections(stated: Campaign, calibration: Calibration, keep: Sequence[str]) -> xr.Dataset:
@@ -152,8 +158,8 @@ def with_corrections(stated: Campaign, calibration: Calibration, keep: Sequence[
         tables, told = report(fitted, samples, campaign, stated)
     with collect_findings() as findings:
         for finding in told:
-            if finding.is_fault:
-                warn(finding.code, f"{stated.path}: {finding.sentence}" + " (corrected)" * finding.is_corrected)
+            if isinstance(finding, Finding):
+                issue(finding)
         if fitted is not None:
             samples = fitted.corrections.apply(samples, campaign)
         if fitted is not None and is_unlocked(samples) and not fitted.confirms_references:
@@ -163,8 +169,8 @@ def with_corrections(stated: Campaign, calibration: Calibration, keep: Sequence[
     return record(with_report(samples, tables, told), "self-calibrated", findings=findings)
 
 
-def with_report(samples: xr.Dataset, tables: xr.Dataset, findings: Sequence[Finding]) -> xr.Dataset:
-    return samples.assign(tables.data_vars).assign_attrs(self_calibration="\n".join(each.sentence for each in findings))
+def with_report(samples: xr.Dataset, tables: xr.Dataset, told: Sequence[Statement]) -> xr.Dataset:
+    return samples.assign(tables.data_vars).assign_attrs(self_calibration="\n".join(map(str, told)))
 
 
 def coherent_as_logged(samples: xr.Dataset, campaign: Campaign, keep: Sequence[str] = ()) -> xr.Dataset:
@@ -192,7 +198,7 @@ def _with_fitted_phase(corrected: xr.Dataset, campaign: Campaign, fitted: Fitted
             some = corrected.isel(sample=fitted.rows.indices)
             coherent = coherent.assign(reference_phase(some, campaign).chains.data_vars)
         else:
-            warn("shared_phase", f"{campaign.path}: {ROUGH_PHASE}")
+            warn("shared_phase", ROUGH_PHASE)
     checksums = campaign.checksums(each.pattern for each in campaign.references)
     return record(coherent, "fitted the transmitter's phase to all channels", findings=findings, checksums=checksums)
 

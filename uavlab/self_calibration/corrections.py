@@ -42,28 +42,35 @@ class Corrections:
             for channel, column in enumerate(samples.indexes["port"].get_indexer(self.channels)):
                 levels = np.abs(samples["value"].values[:, [column]]) / self.peaks[channel]
                 values[:, [column]] /= gains_of(self.terms, received, levels, np.array([channel]))
-        changed = {"value": values}
-        if effects[:, : Effect.LEVEL].any() or effects[:, LEVER_ARM].any():
-            changed |= self._poses(samples, campaign, effects)
-        corrected = samples.assign({name: samples.variables[name].copy(data=data) for name, data in changed.items()})
-        return corrected.assign_coords(time_s=("sample", received.seconds + effects[:, Effect.DELAY]))
+        corrected = samples.assign(value=samples.variables["value"].copy(data=values))
+        if not (effects[:, : Effect.LEVEL].any() or effects[:, LEVER_ARM].any()):
+            return corrected
+        logged = Times(received.flights, received.seconds + effects[:, Effect.DELAY])
+        return _moved(corrected, campaign, effects, near_jumps(self.terms, logged))
 
-    def _poses(self, samples: xr.Dataset, campaign: Campaign, effects: np.ndarray) -> dict[str, np.ndarray]:
-        log_s = samples["time_s"].values + effects[:, Effect.DELAY]
-        logged, nearest = LoggedTrack(samples, campaign).at(np.arange(len(log_s)), effects[:, Effect.DELAY])
-        poses = logged.moved(effects[:, SHIFTS], effects[:, TURNS], effects[:, LEVER_ARM])
-        nearest[near_jumps(self.terms, Times(samples["flight"].values, log_s))] = -1
-        flags = samples["flags"].values
-        motion = np.where(
-            nearest >= 0, np.bitwise_and.reduce(flags, axis=1)[nearest] & _MOTION, np.uint16(Flag.NO_POSE)
-        )
+
+def retimed(samples: xr.Dataset, campaign: Campaign, delays_s: np.ndarray) -> xr.Dataset:
+    """With `delays_s` (sample,) added to their times, and the poses that the log has then."""
+    effects = np.zeros((len(delays_s), Effect.ANTENNA))
+    effects[:, Effect.DELAY] = delays_s
+    return _moved(samples, campaign, effects, np.zeros(len(delays_s), bool))
+
+
+def _moved(samples: xr.Dataset, campaign: Campaign, effects: np.ndarray, is_unknown: np.ndarray) -> xr.Dataset:
+    logged, nearest = LoggedTrack(samples, campaign).at(np.arange(len(effects)), effects[:, Effect.DELAY])
+    poses = logged.moved(effects[:, SHIFTS], effects[:, TURNS], effects[:, LEVER_ARM])
+    nearest[is_unknown] = -1
+    flags = samples["flags"].values
+    of_all_ports = np.bitwise_and.reduce(flags, axis=1) & _MOTION
+    motion = np.where(nearest >= 0, of_all_ports[nearest], np.uint16(Flag.NO_POSE))
+    changed = {
+        "position_m": np.where((nearest >= 0)[:, None], poses.positions_m, np.nan),
+        "attitude": Rotation.from_matrix(poses.rotations).as_quat(scalar_first=True),
         # A motion flag that only some ports have is the user's own, and stays with its value.
-        own = flags & ~(np.bitwise_and.reduce(flags, axis=1) & _MOTION)[:, None]
-        return {
-            "position_m": np.where((nearest >= 0)[:, None], poses.positions_m, np.nan),
-            "attitude": Rotation.from_matrix(poses.rotations).as_quat(scalar_first=True),
-            "flags": own | motion[:, None],
-        }
+        "flags": flags & ~of_all_ports[:, None] | motion[:, None],
+    }
+    moved = samples.assign({name: samples.variables[name].copy(data=data) for name, data in changed.items()})
+    return moved.assign_coords(time_s=("sample", samples["time_s"].values + effects[:, Effect.DELAY]))
 
 
 def phase_of_every_sample(corrected: xr.Dataset, valid: np.ndarray, rows: Rows, row_phase: np.ndarray) -> np.ndarray:

@@ -13,7 +13,8 @@ from .corrections import Corrections
 from .estimator import Estimate
 from .gain_terms import TransmitterPhase
 from .model import Model
-from .pose_terms import ReferenceOffset
+from .pose_terms import ClockOffset, ReferenceOffset
+from .registry import TERMS
 from .rows import Rows
 from .terms import DRAWS, LEVER_ARM, SHIFTS, SIGNS, TURNS, ChannelTerm, Effect, SharedTerm, Term, Times
 
@@ -83,6 +84,15 @@ class Fitted:
         wavelength_m = about(self.rows.samples).wavelength_m
         trifles = [term for term in self.of_kind(ReferenceOffset) if term.is_negligible(wavelength_m)]
         return [term for term in self.estimate.terms if term not in [*trifles, *self.of_kind(TransmitterPhase)]]
+
+    @property
+    def told_terms(self) -> list[Term]:
+        """Those that word their own findings, in the registry's order. A clock that the search has put right is one,
+        although the fit adds nothing to it.
+        """
+        terms = self.estimate.terms + [term for term in self.estimate.rejected if isinstance(term, ClockOffset)]
+        doubted = [term for each in self.estimate.rivals for term in each]
+        return sorted((term for term in terms if term not in doubted), key=lambda term: TERMS.index(type(term)))
 
     @property
     def confirms_references(self) -> bool:

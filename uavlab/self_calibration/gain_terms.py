@@ -6,17 +6,20 @@ from typing import Self
 import numpy as np
 import scipy.sparse
 
+from ..reporting import Finding
 from .terms import (
     DECIBELS_A_NEPER,
     Audience,
     ChannelTerm,
     Effect,
-    Finding,
     Flying,
     SharedTerm,
     Splines,
     SplineTerm,
+    Statement,
     Times,
+    severity_of,
+    statement,
 )
 
 
@@ -71,11 +74,11 @@ class TransmitterLevel(SplineTerm):
         levels = self._levels(flight) @ self.values[0]
         return float(DECIBELS_A_NEPER * (levels[-1] - levels[0]))
 
-    def findings(self, audience: Audience) -> Iterator[Finding]:
+    def findings(self, audience: Audience) -> Iterator[Statement]:
         for flight in self.flights:
             if abs(drift_db := self.change_db(flight)) >= 0.1:
                 text = f"the transmitter's level drifts {'up' if drift_db > 0 else 'down'} by {abs(drift_db):.1f} dB"
-                yield Finding(self.code, text, abs(drift_db) > 1, flight=flight)
+                yield statement(self.code, text, severity_of(drift_db, 1, 3), flight)
 
 
 class GainStep(ChannelTerm):
@@ -112,7 +115,7 @@ class GainStep(ChannelTerm):
         change = np.log(1 + step @ [1, 1j])
         self.values = self.values + np.column_stack([change.real.clip(-np.log(2), np.log(2)), change.imag])
 
-    def findings(self, audience: Audience) -> Iterator[Finding]:
+    def findings(self, audience: Audience) -> Iterator[Statement]:
         phasors = np.exp(1j * self.values[:, 1])
         phase_deg = np.abs(np.angle(phasors * phasors.sum().conj(), deg=True)).max()
         gain_db = DECIBELS_A_NEPER * np.abs(self.values[:, 0]).max()
@@ -120,7 +123,7 @@ class GainStep(ChannelTerm):
             f"the receivers' gains differ from those of the first flight by up to {gain_db:.1f} dB "
             f"and {phase_deg:.0f}°, as after a restart. The calibration is that of the first flight"
         )
-        yield Finding(self.code, text, is_fault=True, flight=self.flights[0])
+        yield statement(self.code, text, "caution", self.flights[0])
 
 
 class ReceiverDrift(ChannelTerm):
@@ -166,11 +169,9 @@ class ReceiverDrift(ChannelTerm):
         change = self.values @ np.diff(self.functions(ends, np.zeros((2, 1)))[:, 0] / self.unit, axis=0)[0].real
         return (change - change.mean()) * (DECIBELS_A_NEPER if self.unit == 1 else np.degrees(1))
 
-    def findings(self, audience: Audience) -> Iterator[Finding]:
+    def findings(self, audience: Audience) -> Iterator[Statement]:
         size = np.abs(self.change).max()
-        yield Finding(
-            self.code, f"The receivers drift by up to {f'{size:.2f} dB' if self.unit == 1 else f'{size:.1f}°'}"
-        )
+        yield f"The receivers drift by up to {f'{size:.2f} dB' if self.unit == 1 else f'{size:.1f}°'}"
 
 
 class Saturation(ChannelTerm):
@@ -195,11 +196,11 @@ class Saturation(ChannelTerm):
         """(channel,): at the peak."""
         return DECIBELS_A_NEPER * self.values.sum(1)
 
-    def findings(self, audience: Audience) -> Iterator[Finding]:
-        ports = ", ".join(np.array(audience.channels)[self.channels])
-        text = (
-            f"Soft saturation at port {ports}: the strongest samples have lost up to {self.loss_db.max():.1f} dB. "
-            "The correction is rough, so lower the transmitter's power"
-        )
-        if self.is_plausible(self.values).any():
-            yield Finding(self.code, text, is_fault=True, is_corrected=False)
+    def findings(self, audience: Audience) -> Iterator[Statement]:
+        for channel in np.flatnonzero(self.channels & self.is_plausible(self.values)):
+            port = audience.channels[channel]
+            text = (
+                f"Soft saturation at port {port}: the strongest samples have lost up to "
+                f"{self.loss_db[channel]:.1f} dB. The correction is rough, so lower the transmitter's power"
+            )
+            yield Finding(self.code, "caution", text, port=port)

@@ -6,22 +6,23 @@ import xarray as xr
 
 from ..campaign.schema import Campaign
 from ..reporting import Progress
-from .calibration import calibrate
+from .calibration import Reader, calibrate
 from .corrections import Corrections
 from .gain_terms import GainStep
 from .pose_terms import ClockOffset, HeadingBias, HeightOffset, LeverArm, LogOffset, PositionJump
-from .report import findings_of
+from .report import audience_of
 from .terms import Term
 
 
 def held_out_samples(
-    campaign: Campaign, together: xr.Dataset, sources: xr.Dataset, flight: str, keep: Sequence[str], progress: Progress
+    campaign: Campaign, read_again: Reader, sources: xr.Dataset, flight: str, keep: Sequence[str], progress: Progress
 ) -> tuple[xr.Dataset, list[str]]:
     """The samples of a `flight` that self-calibrated `sources` are to predict, and sentences on its corrections.
 
-    Its few constant errors are found `together` with the fitted flights. The log's offsets are those of the `sources`.
+    Its few constant errors are found together with the fitted flights, all of which `read_again` gives.
+    The log's offsets are those of the `sources`.
     """
-    found = calibrate(campaign, together, keep, progress, may_read_again=True)
+    found = calibrate(campaign, read_again(campaign), keep, progress, read_again=read_again)
     own = found.samples.isel(sample=found.samples["flight"].values == flight)
     log, height, lever_arm = LogOffset(), HeightOffset(), LeverArm()
     log.values[:, 0], height.values[:, 0] = sources["origin_offset_m"].values[:2], sources["origin_offset_m"].values[2]
@@ -31,9 +32,9 @@ def held_out_samples(
         return own, []
     kinds = ClockOffset, HeadingBias, PositionJump, GainStep
     terms: list[Term] = [term for term in found.fitted.estimate.terms if isinstance(term, kinds)]
-    codes = [kind.code for kind in kinds]
-    findings = findings_of(found.fitted, found.campaign, campaign)
-    corrections = Corrections(terms, found.fitted.corrections.channels, found.fitted.rows.peaks)
-    return corrections.apply(own, found.campaign), [
-        each.sentence for each in findings if each.flight == flight and each.code in codes
+    audience = audience_of(found.fitted, found.campaign, campaign)
+    told = [
+        str(each) for term in found.fitted.told_terms if isinstance(term, kinds) for each in term.findings(audience)
     ]
+    corrections = Corrections(terms, found.fitted.corrections.channels, found.fitted.rows.peaks)
+    return corrections.apply(own, found.campaign), told

@@ -10,9 +10,23 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 
 from ..campaign.schema import Campaign
+from ..reporting import Finding
 from ..samples.flags import runs_of
 from ..sources.prior import ON_THE_ANTENNA
-from .terms import DRAWS, Audience, Effect, Finding, Flying, SharedTerm, Splines, SplineTerm, Times, mount_effects
+from .terms import (
+    DRAWS,
+    Audience,
+    Effect,
+    Flying,
+    SharedTerm,
+    Splines,
+    SplineTerm,
+    Statement,
+    Times,
+    mount_effects,
+    severity_of,
+    statement,
+)
 from .track import SMALLEST_JUMP_M
 
 _XYZ = (Effect.EAST, Effect.NORTH, Effect.UP)
@@ -41,7 +55,7 @@ class ClockOffset(SharedTerm):
     def is_negligible(self, wavelength_m: float) -> bool:
         return bool(np.abs(self.estimate).max() < self.harmless_s / 10)
 
-    def findings(self, audience: Audience) -> Iterator[Finding]:
+    def findings(self, audience: Audience) -> Iterator[Statement]:
         for name, fitted_s, error_s in zip(self.flights, self.values[0], self.errors[0], strict=True):
             (stated,), (searched,) = (each.select_flights([name]) for each in (audience.stated, audience.searched))
             whole_s = searched.clock_offset_s + fitted_s
@@ -53,9 +67,9 @@ class ClockOffset(SharedTerm):
             )
             if 16.5 < abs(delay_s) < 18.5:
                 text += ", as GPS time is against UTC"
-            if (is_fault := abs(delay_s) > self.harmless_s) and stated.pose:
+            if (severity := severity_of(delay_s, self.harmless_s, 5 * self.harmless_s)) and stated.pose:
                 text += f". Set clock_offset_s = {whole_s:.3f} to have that in every job"
-            yield Finding(self.code, text, is_fault, flight=name)
+            yield statement(self.code, text, severity, name)
 
 
 class HeadingBias(SharedTerm):
@@ -72,14 +86,14 @@ class HeadingBias(SharedTerm):
         """A reference is seldom aligned to better than half a degree."""
         return bool(np.degrees(np.abs(self.estimate).max()) < 0.5)
 
-    def findings(self, audience: Audience) -> Iterator[Finding]:
+    def findings(self, audience: Audience) -> Iterator[Statement]:
         for name, yaw_deg, error_deg in zip(self.flights, *np.degrees([self.values[0], self.errors[0]]), strict=True):
             if abs(yaw_deg) > 2 * error_deg:
                 text = (
                     f"the compass reads {abs(yaw_deg):.1f} ± {max(error_deg, 0.1):.1f}° too "
                     f"{'high' if yaw_deg > 0 else 'low'}, or the probe is mounted that far off the heading"
                 )
-                yield Finding(self.code, text, abs(yaw_deg) > 2, flight=name)
+                yield statement(self.code, text, severity_of(yaw_deg, 2, 3), name)
 
 
 class PositionJump(SharedTerm):
@@ -120,14 +134,14 @@ class PositionJump(SharedTerm):
         """The samples within a quarter of a second of a step, whose interpolated position is of neither side."""
         return (times.flights == self.flights[0]) & (np.abs(times.seconds[:, None] - self.span_s).min(1) < 0.25)
 
-    def findings(self, audience: Audience) -> Iterator[Finding]:
+    def findings(self, audience: Audience) -> Iterator[Statement]:
         start_s, stop_s = np.clip(self.span_s, *self._flight_s) - self._flight_s[0]
         yield _jump_finding(self.flights[0], float(np.linalg.norm(self.values)), start_s, stop_s)
 
 
-def _jump_finding(flight: str, size_m: float, start_s: float, stop_s: float) -> Finding:
+def _jump_finding(flight: str, size_m: float, start_s: float, stop_s: float) -> Statement:
     text = f"the position jumps, as in an RTK float episode: by {size_m:.2f} m from {start_s:.0f} to {stop_s:.0f} s"
-    return Finding(PositionJump.code, text, is_fault=True, flight=flight)
+    return statement(PositionJump.code, text, "caution", flight)
 
 
 class Offset(SharedTerm):
@@ -149,8 +163,8 @@ class Offset(SharedTerm):
         across_m, up_m = np.linalg.norm(self.estimate[self.is_level]), np.linalg.norm(self.estimate[~self.is_level])
         return bool(max(across_m, up_m / 2) < max(self.least_shift * wavelength_m, 2 * SMALLEST_JUMP_M))
 
-    def findings(self, audience: Audience) -> Iterator[Finding]:
-        yield Finding(self.code, self.sentence.format(self.size), is_fault=True)
+    def findings(self, audience: Audience) -> Iterator[Statement]:
+        yield statement(self.code, self.sentence.format(self.size), "caution")
 
 
 class LogOffset(Offset):
@@ -200,8 +214,8 @@ class AntennaOffset(Offset):
         """Without a reference or a locked transmitter, it is the layout that fixes the slope of the phase."""
         return [cls()] if flying.site.has_layout and (flying.has_reference or flying.is_coherent) else []
 
-    def findings(self, audience: Audience) -> Iterator[Finding]:
-        yield Finding(self.code, self.sentence.format(self.size), is_fault=True, is_corrected=False)
+    def findings(self, audience: Audience) -> Iterator[Statement]:
+        yield Finding(self.code, "caution", self.sentence.format(self.size))
 
 
 class ReferenceOffset(Offset):
@@ -221,11 +235,11 @@ class ReferenceOffset(Offset):
     def is_negligible(self, wavelength_m: float) -> bool:
         return self.deviation == self.leeway_m or super().is_negligible(wavelength_m)
 
-    def findings(self, audience: Audience) -> Iterator[Finding]:
+    def findings(self, audience: Audience) -> Iterator[Statement]:
         ports = ", ".join(audience.channels[channel] for channel in self.channels)
         text = f"The reference {ports} is misplaced: as the log sees it, it stands {self.size} from position_m"
         if not self.is_negligible(audience.wavelength_m):
-            yield Finding(self.code, text, is_fault=True)
+            yield statement(self.code, text, "caution", port=audience.channels[self.channels[0]])
 
 
 def with_references_moved(campaign: Campaign, corrected: xr.Dataset) -> Campaign:
@@ -297,7 +311,7 @@ class AttitudeWander(Wander):
     axes, deviation = ((Effect.TILT_EAST, Effect.TILT_NORTH), (Effect.TURN,)), float(np.radians(1))
 
 
-def creeping_floats(terms: Sequence[PositionWander], wavelength_m: float) -> Iterator[Finding]:
+def creeping_floats(terms: Sequence[PositionWander], wavelength_m: float) -> Iterator[Statement]:
     """The stretches whose wander is far larger than usual for longer than chance would have it."""
     if not terms:
         return

@@ -7,6 +7,7 @@ import xarray as xr
 
 from ..campaign.schema import Campaign
 from ..metadata import about
+from ..reporting import Finding
 from ..samples.dataset import names_in
 from ..samples.flags import Flag
 from .fitted import FLIGHT, Fitted, ticks_of
@@ -23,19 +24,21 @@ from .pose_terms import (
     ReferenceOffset,
     creeping_floats,
 )
-from .terms import DECIBELS_A_NEPER, SHIFTS, Audience, Effect, Finding, SharedTerm, Term, Times, effects_of
+from .terms import DECIBELS_A_NEPER, SHIFTS, Audience, Effect, SharedTerm, Statement, Term, Times, effects_of
 
+_FEW_OUTLIERS, _MANY_OUTLIERS = 5, 0.05
+"""The count from which a flight's outliers are a finding, and the share of its values from which they thin the scan."""
 ROUGH_PHASE = (
     "Without a reference, one phase for each direction, shared by all ports, is only roughly known. The magnitudes, "
     "the calibration, the array's beam and the visibilities do not depend on it"
 )
 
 
-def not_calibrated(samples: xr.Dataset, campaign: Campaign, reason: str) -> tuple[xr.Dataset, list[Finding]]:
+def not_calibrated(samples: xr.Dataset, campaign: Campaign, reason: str) -> tuple[xr.Dataset, list[Statement]]:
     """The report of no corrections, for a `reason` that completes "Not self-calibrated, because"."""
     table, findings = _uncorrected_flights(samples, campaign)
     text = f"Not self-calibrated, because {reason}. The log and the levels are taken as given"
-    return table, [*findings, Finding("not_calibrated", text)]
+    return table, [*findings, text]
 
 
 def was_calibrated(dataset: xr.Dataset) -> bool:
@@ -45,36 +48,31 @@ def was_calibrated(dataset: xr.Dataset) -> bool:
 
 def report(
     fitted: Fitted, samples: xr.Dataset, campaign: Campaign, stated: Campaign
-) -> tuple[xr.Dataset, list[Finding]]:
+) -> tuple[xr.Dataset, list[Statement]]:
     """The corrections by flight, by port and along each flight, for `samples` as they were before.
 
     The samples were read under `campaign`, whose clocks a search may have moved from those of the user's, `stated`.
     """
     table, of_outliers = _uncorrected_flights(samples, campaign)
-    findings = findings_of(fitted, campaign, stated) + of_outliers
+    audience = audience_of(fitted, campaign, stated)
+    findings = [each for term in fitted.told_terms for each in term.findings(audience)]
+    findings += [*creeping_floats(fitted.of_kind(PositionWander), audience.wavelength_m), *of_outliers]
     traces = _traces(fitted, samples)
     _fill_flights(table, fitted, traces, findings)
     by_port = _by_port(fitted, list(table[FLIGHT].values)).assign(fitted.remaining_errors(samples).data_vars)
     parts = [table, traces, by_port.reindex(port=samples["port"].values), _offsets(fitted, campaign)]
     tables = xr.merge(parts, compat="override", join="exact")
-    flights = list(table[FLIGHT].values)
-    findings.sort(key=lambda each: flights.index(each.flight) if each.flight else len(flights))
     return tables, [*findings, *_summary(fitted, table, campaign)]
 
 
-def findings_of(fitted: Fitted, campaign: Campaign, stated: Campaign) -> list[Finding]:
-    """Those of the terms themselves."""
-    audience = Audience(stated, campaign, fitted.corrections.channels, about(fitted.rows.samples).wavelength_m)
-    # A clock that the search has put right is a finding, although the fit adds nothing to it.
-    told = fitted.estimate.terms + [term for term in fitted.estimate.rejected if isinstance(term, ClockOffset)]
-    doubted = [term for each in fitted.estimate.rivals for term in each]
-    findings = [finding for term in told if term not in doubted for finding in term.findings(audience)]
-    return [*findings, *creeping_floats(fitted.of_kind(PositionWander), audience.wavelength_m)]
+def audience_of(fitted: Fitted, campaign: Campaign, stated: Campaign) -> Audience:
+    return Audience(stated, campaign, fitted.corrections.channels, about(fitted.rows.samples).wavelength_m)
 
 
-def _uncorrected_flights(samples: xr.Dataset, campaign: Campaign) -> tuple[xr.Dataset, list[Finding]]:
+def _uncorrected_flights(samples: xr.Dataset, campaign: Campaign) -> tuple[xr.Dataset, list[Statement]]:
     """The table by flight with nothing but the stated clocks and the outliers, and the findings of those."""
-    flights, rows, findings = campaign.select_flights(names_in(samples["flight"].values)), [], []
+    flights, rows = campaign.select_flights(names_in(samples["flight"].values)), []
+    findings: list[Statement] = []
     for flight in flights:
         bits = samples["flags"].values[samples["flight"].values == flight.name]
         spikes = int(np.count_nonzero(bits & np.uint16(Flag.SPIKE)))
@@ -93,15 +91,20 @@ def _uncorrected_flights(samples: xr.Dataset, campaign: Campaign) -> tuple[xr.Da
                 "interference_samples": bursts,
             }
         )
-        counts = {"value(s) with spikes": spikes, "sample(s) with interference": bursts}
-        if listed := " and ".join(f"{count:,} {what}" for what, count in counts.items() if count):
-            code = "interference" if bursts else "spikes"
-            findings.append(Finding(code, f"{listed} are left out", spikes + bursts >= 10, False, flight.name))
+        for code, count, what in (("spikes", spikes, "spike"), ("interference", bursts, "sample")):
+            text = f"{flight.name}: left out {count:,} {what}{'s' * (count != 1)}" + " with interference" * (
+                what == "sample"
+            )
+            if count >= _FEW_OUTLIERS:
+                share = count / (bits.size if code == "spikes" else len(bits))
+                findings.append(Finding(code, "caution" if share > _MANY_OUTLIERS else "note", text, flight.name))
+            elif count:
+                findings.append(text)
     columns = {key: (FLIGHT, [row[key] for row in rows]) for key in rows[0]}
     return xr.Dataset(columns, {FLIGHT: [flight.name for flight in flights]}), findings
 
 
-def _fill_flights(table: xr.Dataset, fitted: Fitted, traces: xr.Dataset, findings: list[Finding]) -> None:
+def _fill_flights(table: xr.Dataset, fitted: Fitted, traces: xr.Dataset, findings: list[Statement]) -> None:
     for term in fitted.estimate.terms + fitted.estimate.rejected:
         own = {FLIGHT: term.flights}
         if isinstance(term, ClockOffset):
@@ -121,7 +124,7 @@ def _fill_flights(table: xr.Dataset, fitted: Fitted, traces: xr.Dataset, finding
         table["position_rms_m"][index] = np.linalg.norm(trace["position_correction_m"]) / np.sqrt(ticks)
         table["yaw_rms_deg"][index] = np.linalg.norm(yaws_deg) / np.sqrt(ticks)
         table["position_jumps"][index] = sum(
-            each.code == PositionJump.code and each.flight == name for each in findings
+            isinstance(each, Finding) and (each.code, each.flight) == (PositionJump.code, name) for each in findings
         )
 
 
@@ -175,29 +178,31 @@ def _offsets(fitted: Fitted, campaign: Campaign) -> xr.Dataset:
     return offsets
 
 
-def _summary(fitted: Fitted, table: xr.Dataset, campaign: Campaign) -> Iterator[Finding]:
+def _summary(fitted: Fitted, table: xr.Dataset, campaign: Campaign) -> Iterator[Statement]:
     """What was and was not applied."""
     estimate = fitted.estimate
     for rivals in estimate.rivals:
         causes = ", or ".join(f"a {term.name} of {term.size}" for term in rivals if isinstance(term, SharedTerm))
         text = f"The samples show {causes}. They cannot tell which, so nothing is moved. Check each of them"
-        yield Finding(rivals[0].code, text, is_fault=True, is_corrected=False)
+        yield Finding(rivals[0].code, "caution", text)
     if position := fitted.of_kind(PositionWander):
         size_mm = 1e3 * np.sqrt(sum(np.median(np.sum(term.values**2, axis=0)) for term in position))
-        yield Finding(position[0].code, f"The log's position is typically {size_mm:.{int(size_mm < 10)}f} mm off")
+        yield f"The log's position is typically {size_mm:.{int(size_mm < 10)}f} mm off"
     if fitted.of_kind(AttitudeWander):
-        yield Finding(AttitudeWander.code, f"The log's yaw wanders by {table['yaw_rms_deg'].mean().item():.1f}° RMS")
+        yield f"The log's yaw wanders by {table['yaw_rms_deg'].mean().item():.1f}° RMS"
     for name in fitted.doubtful_flights:
-        text = "its samples fit neither the other flights nor the references. Run `uavlab check`, or leave it out"
-        yield Finding("flight_unexplained", text, True, False, name)
+        text = (
+            f"{name}: its samples fit neither the other flights nor the references. Run `uavlab check`, or leave it out"
+        )
+        yield Finding("flight_unexplained", "poor", text, name)
     if applied := _names(fitted.applied_terms):
         before_db, after_db = estimate.residual_db
-        yield Finding("misfit", f"Correcting this takes the misfit from {before_db:.0f} to {after_db:.0f} dB")
+        yield f"Correcting this takes the misfit from {before_db:.0f} to {after_db:.0f} dB"
     named = applied + _names([term for each in estimate.rivals for term in each]) + [PositionJump.name]
     if absent := [name for name in _names(estimate.rejected + fitted.of_kind(ReferenceOffset)) if name not in named]:
-        yield Finding("not_applied", f"Not applied, as the data cannot tell them from none: {', '.join(absent)}")
+        yield f"Not applied, as the data cannot tell them from none: {', '.join(absent)}"
     if not campaign.references:
-        yield Finding("not_applied", f"Not determined without a reference: {HeadingBias.name}, {TransmitterLevel.name}")
+        yield f"Not determined without a reference: {HeadingBias.name}, {TransmitterLevel.name}"
 
 
 def _names(terms: list[Term]) -> list[str]:

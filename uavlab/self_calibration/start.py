@@ -1,6 +1,6 @@
 """First guesses of the phases that may be anything: the transmitter's, and those of receivers that have restarted."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import scipy.sparse
@@ -29,7 +29,7 @@ def start_phase(model: Model, from_references: np.ndarray | None) -> None:
     """
     starts = [] if from_references is None else [_filled(from_references)]
     if len(np.unique(model.site.element_of[model.site.element_of >= 0])) >= FEWEST_ELEMENTS:
-        starts.append(_from_dipoles(model))
+        starts.append(phase_from_dipoles(_with_dipoles(model), len(model.phase)))
     model.phase = starts[0]
     model.update([], anchors=True)
     _weigh_channels(model)
@@ -78,28 +78,35 @@ def _settled(model: Model, start: np.ndarray) -> tuple[float, np.ndarray]:
     return sum(np.vdot(np.nan_to_num(block.values), block.fit.residual).real for block in model.blocks), model.phase
 
 
-def _from_dipoles(model: Model) -> np.ndarray:
-    """The phase that makes every port most like some horizontal dipole on its element.
-
-    That is the leading singular vector of the ports' values, each times the conjugate fields of its two dipoles.
-    """
+def _with_dipoles(model: Model) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     site, poses = model.site, ProbePoses.of(model.rows.samples)
     height_m = min(site.wavelength_m / 8, site.heights_m.mean())  # so low, its image makes no null
-    products, powers, row_count = [], np.zeros(len(poses)), len(poses)
     for block in model.blocks:
         elements = site.element_of[block.channels]
         if elements.max() < 0:
             continue
         basis = point_basis(site.feet_m[elements[elements >= 0]] + [0, 0, height_m], np.eye(6)[:2])
         matrix = Operator(basis, poses[block.rows], model.probes, site.wavenumber, ground=True).matrix()
-        pairs = np.linalg.qr(matrix.reshape(len(matrix), -1, 2).swapaxes(0, 1))[0]
+        pairs = matrix.reshape(len(matrix), -1, 2).swapaxes(0, 1)
         for values, fields in zip(np.nan_to_num(block.recorded).T[elements >= 0], pairs, strict=True):
-            values = values / np.linalg.norm(values)
-            powers[block.rows] += np.abs(values) ** 2
-            for field in fields.T:
-                products.append(
-                    scipy.sparse.csr_array((values * field.conj(), block.rows, [0, len(values)]), (1, row_count))
-                )
+            yield block.rows, values, fields
+
+
+def phase_from_dipoles(ports: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]], row_count: int) -> np.ndarray:
+    """The transmitter's phase that makes every port most like some dipole on its element.
+
+    Each port gives its rows, its values and the fields (row, dipole) of its dipoles. The phase is that of the leading
+    singular vector of the values, each times the conjugate fields.
+    """
+    products, powers = [], np.zeros(row_count)
+    for rows, values, fields in ports:
+        values = values / np.linalg.norm(values)
+        powers[rows] += np.abs(values) ** 2
+        for field in np.linalg.qr(fields)[0].T:
+            products.append(scipy.sparse.csr_array((values * field.conj(), rows, [0, len(values)]), (1, row_count)))
     scaled = scipy.sparse.vstack(products) @ scipy.sparse.diags_array(1 / np.sqrt(powers + 0.1 * powers.mean()))
-    weights = np.linalg.eigh((scaled @ scaled.conj().T).toarray())[1][:, -1]
+    if scaled.nnz > 0.2 * row_count * len(products):
+        scaled = scaled.toarray()
+    gram = scaled @ scaled.conj().T
+    weights = np.linalg.eigh(gram if isinstance(gram, np.ndarray) else gram.toarray())[1][:, -1]
     return np.angle(weights.conj() @ scaled)

@@ -15,6 +15,7 @@ import xarray as xr
 from scipy.interpolate import BSpline
 
 from ..campaign.schema import Campaign
+from ..reporting import Finding, Severity
 from ..sources.prior import Site
 from .track import LoggedTrack
 
@@ -92,19 +93,19 @@ class Flying:
     is_coherent: bool
 
 
-@dataclass(frozen=True)
-class Finding:
-    """One sentence for the user. It `is_fault` if the equipment or the campaign file should be mended."""
+Statement = Finding | str
+"""A finding for what should be mended in the equipment or the campaign file, and a plain sentence for the rest."""
 
-    code: str
-    text: str
-    is_fault: bool = False
-    is_corrected: bool = True
-    flight: str = ""
 
-    @property
-    def sentence(self) -> str:
-        return f"{self.flight}: {self.text}" if self.flight else self.text
+def statement(code: str, text: str, severity: Severity | None, flight: str = "", port: str = "") -> Statement:
+    """A finding of something that was corrected. Without a `severity` it is too small to be one."""
+    text = f"{flight}: {text}" if flight else text
+    return Finding(code, severity, f"{text} (corrected)", flight, port) if severity else text
+
+
+def severity_of(size: float, noted: float, cautioned: float) -> Severity | None:
+    """Of a corrected error, given the sizes from which it is a note and a caution."""
+    return "caution" if abs(size) > cautioned else "note" if abs(size) > noted else None
 
 
 @dataclass(frozen=True)
@@ -167,7 +168,7 @@ class Term:
         """Whether its `estimate` is so small that the model's own errors could be behind it."""
         return False
 
-    def findings(self, audience: Audience) -> Iterator[Finding]:
+    def findings(self, audience: Audience) -> Iterator[Statement]:
         yield from ()
 
 

@@ -172,6 +172,8 @@ class Site:
             layout = read_layout(campaign.antenna.layout)
             places_m = np.round(layout["position_m"].values * [1, 1, 0], 3)
             inside = enclosure.contains(places_m + np.array([0, 0, 0.99]) * enclosure.bounds()[1])
+            if inside.any():  # a recorded port radiates from its place, even if the enclosure is stated beside it
+                inside |= np.isin(layout["port"].values, antenna_ports)
             feet_m, elements = np.unique(places_m[inside], axis=0, return_inverse=True)
             listed = layout.indexes["port"][inside].get_indexer(ports)
             element_of = np.r_[elements.ravel(), -1][listed]

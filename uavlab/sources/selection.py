@@ -8,11 +8,14 @@ import xarray as xr
 from ..campaign.enclosures import Enclosure
 from ..campaign.schema import Campaign
 from ..formats.layout import read_layout
+from ..metadata import about
 from ..reporting import UavlabError, warn
-from ..samples.flags import Flag, count_flags, usable
+from ..samples.flags import count_flags, usable
 from ..samples.trigger import triggered
 
 _FEWEST_SAMPLES = 8
+_LEAST_LEFT = 0.7
+"""Of the samples, for a port that has died. With less it may lack a whole polarisation."""
 
 
 def require_enclosure(campaign: Campaign) -> Enclosure:
@@ -33,29 +36,33 @@ def select(samples: xr.Dataset, campaign: Campaign, keep: Sequence[str]) -> tupl
     alive = np.sum(valid & (samples["value"].values != 0), axis=0) >= _FEWEST_SAMPLES
     if not alive.any():
         raise campaign.error(f"fewer than {_FEWEST_SAMPLES} samples can be used ({_reasons(samples)})")
+    shares = valid.sum(0) / valid.any(1).sum()
+    dead = [finding.port for finding in about(samples).findings if finding.code == "port_dead"]
+    is_crippled = np.isin(samples["port"].values, dead) & (shares < _LEAST_LEFT)
+    alive &= ~is_crippled | is_crippled[alive].all()
     for port in samples["port"].values[~alive]:
-        warn(
-            "port_dead",
-            f"{campaign.path}: port {port} has no usable signal, and is left out "
-            f"({_reasons(samples.sel(port=[port]))})",
-        )
+        if port in dead:
+            warn("port_left_out", f"Port {port} is left out, as too little of its scan remains", port=port)
+        else:
+            text = f"Port {port} has no usable signal, and is left out ({_reasons(samples.sel(port=[port]))})"
+            warn("port_dead", text, port=port)
     rows = valid[:, alive].any(1)
-    if rows.mean() < 0.6:
+    if rows.mean() < 0.6 and not about(samples).has_finding("scan_gap"):
         warn(
             "samples_left_out",
-            f"{campaign.path}: {1 - rows.mean():.0%} of the samples are left out ({_reasons(samples)})",
+            f"{1 - rows.mean():.0%} of the samples are left out ({_reasons(samples)})",
         )
     samples, valid = samples.isel(sample=np.flatnonzero(rows)), valid[rows]
     if not alive.all():
         samples, valid = samples.isel(port=alive), valid[:, alive]
-    # Clipping takes a port's strongest samples, so even a little of it leaves a hole that matters.
-    clipped = np.mean(~valid & (samples["flags"].values & np.uint16(Flag.CLIPPED) > 0), axis=0) > 0.01
-    for port, share, is_clipped in zip(samples["port"].values, valid.mean(0), clipped, strict=True):
-        if share < 0.8 or is_clipped:
+    named = [finding.port for finding in about(samples).findings if finding.code in ("port_dead", "saturation")]
+    for port, share in zip(samples["port"].values, valid.mean(0), strict=True):
+        if share < 0.8 and port not in named:
             warn(
                 "samples_left_out",
-                f"{campaign.path}: port {port} lacks {1 - share:.0%} of the samples, so its pattern deserves "
+                f"Port {port} lacks {1 - share:.0%} of the samples, so its pattern deserves "
                 f"less trust ({_reasons(samples.sel(port=[port]))})",
+                port=port,
             )
     return samples, valid
 

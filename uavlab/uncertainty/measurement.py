@@ -33,7 +33,7 @@ def posterior_of(coherent: xr.Dataset, fit: LinearFit) -> xr.Dataset | None:
         return coherent
     problem = fit.problem
     with contextlib.suppress(UavlabError):
-        found = calibrate(problem.campaign, coherent, problem.options["keep"], no_progress, may_read_again=False)
+        found = calibrate(problem.campaign, coherent, problem.options["keep"], no_progress, read_again=None)
         if found.fitted:
             return found.fitted.remaining_errors(found.samples, is_applied=False)
     return None

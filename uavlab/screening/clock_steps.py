@@ -1,0 +1,179 @@
+"""A receiver's clock that does not keep one offset within a flight.
+
+It steps when samples are dropped from a recording that counts them, and drifts when the sample rate is not the stated
+one. Neighbouring passes then agree at different offsets in different parts of the flight.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import minimize
+
+from ..samples.alignment import Traces
+from ..samples.clock_search import Passes
+
+_TRIED_S, _FINE_S = np.arange(-3, 3.01, 0.1), np.arange(-0.1, 0.101, 0.005)
+"""A longer loss cannot be told from a step of a whole line."""
+_SMALLEST_S = 0.08
+"""A smaller change moves a drone by about as much as the wander that self-calibration takes out."""
+_AGREEING, _RELATED = 0.4, 0.75
+"""The most mismatch of passes at the right offset, and of a flight that is partly at it. Unrelated ones have 1."""
+_CLEARLY_BETTER = 2.0
+"""The factor by which a change must lower the mismatch of the passes that it affects."""
+_FEWEST_LINES = 3
+"""A change that affects fewer could be a jump of the logged position, unless the recording itself jumps."""
+_DISTINCT = 2.0
+"""The recording's jump at a step, against any other nearby."""
+_LEAST_GAIN = 0.005
+"""Of the mismatch of one line. A step that gains less is not worth testing."""
+_MOST_STEPS = 4
+
+
+@dataclass(frozen=True)
+class ClockChange:
+    """From `start_s` to `stop_s` after the recording's start, what must be added to its times grows by `change_s`."""
+
+    start_s: float
+    stop_s: float
+    change_s: float
+
+    @property
+    def is_step(self) -> bool:
+        return self.start_s == self.stop_s
+
+    def delays_s(self, times_s: np.ndarray) -> np.ndarray:
+        if self.is_step:
+            return self.change_s * (times_s >= self.start_s)
+        return self.change_s * (times_s - self.start_s) / (self.stop_s - self.start_s)
+
+
+def clock_changes(traces: Traces) -> list[ClockChange]:
+    """Some steps, or one drift. None for a flight without neighbouring passes, or whose passes agree at no offset."""
+    if not traces.is_usable or (passes := Passes.of(traces, 1, with_phase=traces.has_phase)) is None:
+        return []
+    costs = np.array([_costs(passes, each) for each in _TRIED_S])
+    if costs.sum(1).min() >= 0:
+        return []
+    constant = stepped = _Stretches(passes, np.zeros(0), _TRIED_S[[costs.sum(1).argmin()]]).fitted(_FINE_S)
+    steps_s: list[float] = []
+    while len(steps_s) < _MOST_STEPS and (found := _with_step(traces, stepped)):
+        stepped, steps_s = found[0], sorted([*steps_s, found[1]])
+
+    first_s, _, last_s = (_TRIED_S[third.sum(1).argmin()] for third in np.array_split(costs, 3, axis=1))
+    if abs(last_s - first_s) > _SMALLEST_S:
+        along = passes.pairs_s / traces.times_s[-1]
+        line = minimize(
+            lambda line: _costs(passes, line[0] + line[1] * along).sum(),
+            [first_s, last_s - first_s],
+            method="Powell",
+            options={"xtol": 0.01},
+        ).x
+        left = _mismatch(passes, line[0] + line[1] * along)
+        if left < min(_mismatch(passes, stepped.by_pass_s), _mismatch(passes, constant.by_pass_s) / _CLEARLY_BETTER):
+            return [ClockChange(0.0, float(traces.times_s[-1]), float(line[1]))]
+    sizes_s = np.diff(stepped.offsets_s)
+    whole_s = np.round(sizes_s / traces.interval_s) * traces.interval_s  # samples are dropped whole
+    sizes_s = np.where(np.abs(whole_s - sizes_s) < _SMALLEST_S / 2, whole_s, sizes_s)
+    steps = [ClockChange(time_s, time_s, size_s) for time_s, size_s in zip(steps_s, sizes_s.tolist(), strict=True)]
+    return [step for step in steps if abs(step.change_s) > _SMALLEST_S]
+
+
+def _costs(passes: Passes, offsets_s: np.ndarray | float) -> np.ndarray:
+    """(pair,): negative where the passes agree. It is zero where they were not heard, so that earns nothing."""
+    differences, sizes = passes.terms(offsets_s)
+    return differences - _RELATED * sizes
+
+
+def _mismatch(passes: Passes, offsets_s: np.ndarray, pairs: np.ndarray | slice = slice(None)) -> float:
+    differences, sizes = passes.terms(offsets_s)
+    return float(differences[pairs].sum() / max(sizes[pairs].sum(), 1e-300))
+
+
+@dataclass(frozen=True)
+class _Stretches:
+    """A flight that is split at some times of the log, with an offset for each stretch."""
+
+    passes: Passes
+    splits_s: np.ndarray
+    offsets_s: np.ndarray
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """(2, pair): each pass's stretch."""
+        return np.searchsorted(self.splits_s, self.passes.pairs_s)
+
+    @property
+    def by_pass_s(self) -> np.ndarray:
+        return self.offsets_s[self.numbers]
+
+    def cost(self) -> float:
+        return float(_costs(self.passes, self.by_pass_s).sum())
+
+    def fitted(self, tried_s: np.ndarray) -> "_Stretches":
+        """With each offset in turn moved by the best of `tried_s`."""
+        best = self
+        for moved in np.eye(len(self.offsets_s)):
+            trials = [replace(best, offsets_s=best.offsets_s + each * moved) for each in tried_s]
+            best = min(trials, key=_Stretches.cost)
+        return best
+
+    def needs_own_offset(self, number: int, other: int) -> bool:
+        """Whether a stretch agrees clearly better at its own offset than at another stretch's."""
+        is_own = self.numbers == number
+        borrowed_s = np.where(is_own, self.offsets_s[other], self.by_pass_s)
+        own, borrowed = (_mismatch(self.passes, each, is_own.any(0)) for each in (self.by_pass_s, borrowed_s))
+        return own < min(borrowed / _CLEARLY_BETTER, _AGREEING)
+
+
+def _with_step(traces: Traces, earlier: _Stretches) -> tuple[_Stretches, float] | None:
+    """With the step that helps most, if it clearly does, and its time in the recording."""
+    passes = earlier.passes
+    if (best := _best_split(passes, earlier.by_pass_s)) is None:
+        return None
+    logged_s, moves_s = best
+    number = int(np.searchsorted(earlier.splits_s, logged_s))
+    offsets_s = np.insert(earlier.offsets_s, number, earlier.offsets_s[number])
+    offsets_s[number : number + 2] += moves_s
+    split = _Stretches(passes, np.insert(earlier.splits_s, number, logged_s), offsets_s).fitted(_TRIED_S)
+    is_new = np.arange(len(split.splits_s)) == number
+    shifts_s = passes.line_s * np.linspace(-1, 1, 41)
+    trials = [replace(split, splits_s=np.sort(split.splits_s + each * is_new)) for each in shifts_s]
+    split = min(trials, key=_Stretches.cost).fitted(_FINE_S)
+
+    before_s, after_s = split.offsets_s[number : number + 2]
+    is_needed = split.needs_own_offset(number, number + 1) or split.needs_own_offset(number + 1, number)
+    if abs(after_s - before_s) < _SMALLEST_S or not is_needed:
+        return None
+    near_s = split.splits_s[number] - (before_s + after_s) / 2
+    jump_s = _jump_near(traces, near_s, passes.line_s / 2 + abs(after_s - before_s))
+    lengths_s = np.diff(np.r_[passes.pairs_s.min(), split.splits_s, passes.pairs_s.max()])
+    if lengths_s.min() < passes.line_s * (_FEWEST_LINES if jump_s is None else 0.25):
+        return None
+    return split, float(near_s if jump_s is None else jump_s)
+
+
+def _best_split(passes: Passes, offsets_s: np.ndarray) -> tuple[float, np.ndarray] | None:
+    """The log's time before or after which another offset helps most, and what that adds before and after it."""
+    is_later, times_s = passes.pairs_s > passes.pairs_s[::-1], passes.pairs_s.ravel()
+    present, best = _costs(passes, offsets_s), None
+    best_gain = _LEAST_GAIN * passes.terms(offsets_s)[1].sum() * passes.line_s / np.ptp(times_s)
+    for tried_s in _TRIED_S[np.abs(_TRIED_S) > _SMALLEST_S]:
+        both = _costs(passes, offsets_s + tried_s)
+        for moves_end in (False, True):
+            order, is_nearer = np.argsort(-times_s if moves_end else times_s), is_later == moves_end
+            one = _costs(passes, offsets_s + tried_s * is_nearer)
+            gains = np.cumsum(np.where(is_nearer, present - one, one - both).ravel()[order])
+            if gains.max() > best_gain:
+                best_gain = gains.max()
+                best = times_s[order[gains.argmax()]], tried_s * np.array([not moves_end, moves_end])
+    return best
+
+
+def _jump_near(traces: Traces, time_s: float, reach_s: float) -> float | None:
+    """The time of the recording's largest jump, if that stands out. It does not where the drone was slow."""
+    rows = np.flatnonzero(np.abs(traces.times_s - time_s) < reach_s)
+    if len(rows) < 10:
+        return None
+    jumps = traces.jumps(rows)
+    others = jumps[np.abs(np.arange(len(jumps)) - jumps.argmax()) > 2]
+    return traces.times_s[rows[jumps.argmax()]] if jumps.max() > _DISTINCT * others.max() else None
