@@ -148,7 +148,7 @@ def ulog(
     return {"pose": "a.ulg", "heading_deg": None}
 
 
-def tlog(folder, *, late_s=0.0, autopilot=3, fix_type=lambda t: 6, utc=lambda t: t, dated=("SYSTEM_TIME",)):
+def tlog(folder, *, late_s=0.0, autopilot=3, fix_type=lambda t: 6, utc=lambda t: t, dated=("SYSTEM_TIME",), stale_s=0):
     link, data = MAVLink(None, srcSystem=1), b""
     messages = [
         link.heartbeat_encode(2, autopilot, 0, 0, 4),
@@ -160,7 +160,7 @@ def tlog(folder, *, late_s=0.0, autopilot=3, fix_type=lambda t: 6, utc=lambda t:
         latitude, longitude, height = (round(each) for each in geodetic(t) * [1e7, 1e7, 1e3])
         utc_us = round((START_S + utc(t)) * 1e6)
         messages += [
-            link.system_time_encode(utc_us * ("SYSTEM_TIME" in dated), arrived_ms),
+            link.system_time_encode((utc_us + stale_s * 10**6) * ("SYSTEM_TIME" in dated), arrived_ms),
             link.gps_raw_int_encode(
                 utc_us if "GPS_RAW_INT" in dated else 1000 * arrived_ms,
                 fix_type(t),

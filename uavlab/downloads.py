@@ -85,7 +85,8 @@ class Remote(Section):
         return [
             name
             for name, stated in self.files.items()
-            if not (folder / name).is_file() or checksum(folder / name) != stated.lower().removeprefix("sha256:")
+            if not ((path := folder / name).is_file() and path.stat().st_size)
+            or checksum(path) != stated.lower().removeprefix("sha256:")
         ]
 
     def _download(self, name: str, target: Path) -> None:

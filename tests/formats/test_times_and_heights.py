@@ -67,11 +67,15 @@ def test_utc_that_steps_or_stands_still(tmp_path, write, utc, finding):
     assert findings == [finding]
 
 
-def test_a_tlog_without_system_time(tmp_path):
-    samples = read(tmp_path, **sample.tlog(tmp_path, dated=("GPS_RAW_INT",)))
+@pytest.mark.parametrize("dated", [("GPS_RAW_INT",), ("GPS_RAW_INT", "SYSTEM_TIME")])
+def test_a_tlog_whose_system_time_is_absent_or_stale_goes_by_its_fixes(tmp_path, dated):
+    samples = read(tmp_path, **sample.tlog(tmp_path, dated=dated, stale_s=2))
     assert samples["position_m"].values == pytest.approx(sample.place(HEARD_S), abs=0.02)
     yaws = euler_from_attitude(attitude_from_quaternion(samples["attitude"].values))[:, 2]
     assert yaws == pytest.approx(sample.yaw(HEARD_S), abs=sample.yaw(LOG_S[1] / 2) - sample.yaw(0))
+
+
+def test_a_tlog_without_any_date_goes_by_the_ground_station(tmp_path):
     samples, findings = read_with_findings(tmp_path, **sample.tlog(tmp_path, dated=()), clock_offset_s=3)
     assert samples["position_m"].values == pytest.approx(sample.place(HEARD_S), abs=0.02)
     assert findings == [DOUBTFUL]

@@ -44,8 +44,8 @@ def test_the_horn_is_downloaded_and_its_columns_are_taken(mirror):
 def test_a_damaged_cache_is_mended(mirror):
     folder = uavlab.load_campaign("lens-horn").path.parent
     whole = {path: path.read_bytes() for path in (folder / "plane00.csv", folder / "LICENSE")}
-    for path in whole:
-        path.write_text("damaged")
+    for path, text in zip(whole, ("damaged", ""), strict=True):
+        path.write_text(text)
     with pytest.raises(uavlab.UavlabError, match="catalog --fetch lens-horn"):
         load_catalogued("lens-horn")  # as the apps do, which never download
     uavlab.load_campaign("lens-horn")

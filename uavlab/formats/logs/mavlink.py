@@ -18,12 +18,14 @@ from .autopilot import (
     warn_if_damaged,
 )
 from .boot_clock import BootClock
-from .log import Attitudes, Log, LogFormat, LogOptions, Positions, heights_of
+from .log import Attitudes, Log, LogFormat, LogOptions, Positions, heights_of, nearest_rows
 
 _MESSAGES = ("GPS_RAW_INT", "GPS2_RAW", "GLOBAL_POSITION_INT", "ATTITUDE", "SYSTEM_TIME", "HEARTBEAT")
 _PX4 = 12
 """Its number among the autopilots of a HEARTBEAT."""
 _SCALE = np.array([1e-7, 1e-7, 1e-3])
+_DISAGREEING_S = 0.8
+"""Under one leap second, by which a clock that was set once may be stale, and over any delay of a message."""
 _REBOOT_S = 5.0
 """A step back of the boot time beyond this is a restart, and not a late packet."""
 
@@ -83,14 +85,24 @@ def _ties(
     path: Path, clock: Message, fixed: Message, arrivals_s: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Places in the file with their times since boot and in UTC, from the best source that the log has."""
-    if clock.or_zero("time_unix_usec").any():
-        assume(path, clock="the vehicle's, brought to UTC by SYSTEM_TIME")
+    is_dated = fixed["time_usec"] > 5e14
+    by_fixes = fixed["order"][is_dated], arrivals_s[is_dated], fixed["time_usec"][is_dated] / 1e6
+    if clock := clock.where(clock.or_zero("time_unix_usec") > 0):
         since_fix = clock["order"] > fixed["order"].min(initial=np.inf)  # before that, a ground station may set it
-        clock = clock.where(since_fix) if clock["time_unix_usec"][since_fix].any() else clock
-        return clock["order"], clock["time_boot_ms"] / 1e3, clock["time_unix_usec"] / 1e6
-    if np.any(fixed["time_usec"] > 5e14):
+        clock = clock.where(since_fix) if since_fix.any() else clock
+        orders, boot_s, utc_s = clock["order"], clock["time_boot_ms"] / 1e3, clock["time_unix_usec"] / 1e6
+        ahead_s = (utc_s - boot_s)[nearest_rows(orders, by_fixes[0])] - (by_fixes[2] - by_fixes[1])
+        if not is_dated.any() or abs(np.median(ahead_s)) < _DISAGREEING_S:
+            assume(path, clock="the vehicle's, brought to UTC by SYSTEM_TIME")
+            return orders, boot_s, utc_s
+        warn(
+            "times_corrected",
+            f"{short_path(path)}: SYSTEM_TIME is {np.median(ahead_s):+.1f} s from the UTC of the fixes, which is used",
+            "note",
+        )
+    if is_dated.any():
         assume(path, clock="the vehicle's, brought to UTC by GPS_RAW_INT")
-        return fixed["order"], arrivals_s, fixed["time_usec"] / 1e6
+        return by_fixes
     warn(
         "times_doubtful",
         f"{short_path(path)}: the log has no SYSTEM_TIME with a date, so the ground station's clock is used, which is "
