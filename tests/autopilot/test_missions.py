@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 
 import uavlab
 from uavlab import UavlabError, UavlabWarning
+from uavlab.autopilot.registry import WHAT_WAS_TRIED
 from uavlab.reporting import no_progress
 from uavlab_widgets import PlanViewer
 
@@ -70,7 +71,8 @@ def test_a_straight_flight_takes_the_time_it_should():
     assert 300 / 3 + 3 / 1 < duration < 300 / 3 + 6
 
 
-@pytest.mark.parametrize("limits", [{"battery_min": 1.5}, {"max_items": 20}])
+@pytest.mark.filterwarnings("ignore:A return takes up to")
+@pytest.mark.parametrize("limits", [{"battery_min": 1.8}, {"max_items": 20}])
 def test_sorties_keep_their_limits_and_cover_the_route(tmp_path, raster, limits):
     flights = uavlab.sorties(raster, tmp_path, **limits)
     scans = [route(each)[each["is_scan"].values] for each in flights]
@@ -185,13 +187,13 @@ def test_a_set_of_files_is_written_whole_or_not_at_all(tmp_path, raster):
 
 
 def test_the_card_gives_each_sorties_time_and_keeps_names_as_text(tmp_path, raster):
-    paths = uavlab.save_mission(raster, tmp_path, tmp_path / "m.plan", battery_min=2)
+    paths = uavlab.save_mission(raster, tmp_path, tmp_path / "m.plan", battery_min=3)
     card = (tmp_path / "m.plan.html").read_text(encoding="utf-8")
-    for path, sortie in zip(paths, uavlab.sorties(raster, tmp_path, battery_min=2), strict=True):
+    for path, sortie in zip(paths, uavlab.sorties(raster, tmp_path, battery_min=3), strict=True):
         minutes, seconds = re.search(rf"{path.name}</td><td>(\d+):(\d+)", card).groups()
         assert 60 * int(minutes) + int(seconds) == pytest.approx(sortie.attrs["duration_s"], abs=1)
     assert "a &lt;b&gt; &amp; c" in card
-    assert "never been tried on a real autopilot" in card
+    assert WHAT_WAS_TRIED in card
     assert "the fence does not guard the enclosure" in card
 
 

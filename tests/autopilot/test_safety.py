@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from closed_form import write_campaign
 from flying_site import BOX, ORIGIN, SITE, TOWER, along, as_plan, distances, on_map, route
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from matplotlib.path import Path as Polygon
 from pymavlink import mavparm, mavwp
 
@@ -17,7 +19,9 @@ from uavlab import UavlabError, UavlabWarning
 from uavlab.autopilot.frames import HomeFrame
 from uavlab.autopilot.registry import FIRMWARES
 from uavlab.autopilot.safety import SafetyCheck
+from uavlab.autopilot.steps import in_steps
 from uavlab.formats.missions import Item
+from uavlab.geometry.paths import leg_lengths
 from uavlab.planning.obstacles import Obstacles
 
 ENDINGS = {"px4": ".plan", "ardupilot": ".waypoints"}
@@ -60,6 +64,7 @@ class Exported:
                 rows = rows[count:]
         self.home = np.r_[on_map(*home[:2]), home[2] - SITE["amsl_m"]]
         self.flown = FIRMWARES[self.autopilot].fly(self.items, self.parameters, HomeFrame(ORIGIN, self.home))
+        self.duration_s = FIRMWARES[self.autopilot].longest_s(self.flown)
 
     def returns(self, starts):
         """Points along the failsafe's climb, its flight home and its descent, from each start."""
@@ -73,6 +78,10 @@ class Exported:
         heights = np.maximum(starts[:, 2], self.home[2] + wanted)
         legs = [[[*start[:2], z], [*self.home[:2], z], self.home] for start, z in zip(starts, heights, strict=True)]
         return np.vstack([along(np.vstack([start, leg]), 0.05) for start, leg in zip(starts, legs, strict=True)])
+
+    def has_slopes(self):
+        places = np.array([item[6:] for item in self.items if item.frame == 3])
+        return np.any((np.abs(np.diff(places[:, 2])) > 0.0015) & (leg_lengths(on_map(*places[:, :2].T)) > 0.025))
 
     def is_within_fence(self, points):
         ceiling = self.parameters["GF_MAX_VER_DIST" if self.autopilot == "px4" else "FENCE_ALT_MAX"]
@@ -160,8 +169,10 @@ def test_every_flight_is_refused_or_keeps_the_clearance_with_all_its_returns(tmp
             path = mission.flown.positions
             points = np.vstack([path, mission.returns(along(path, 0.5))])
             assert_clear(points, mission.home, airspace, to_probe)
+            assert_clear(points, mission.home, airspace, to_probe * [-1, -1, 1])  # turned about, as in a return
+            assert autopilot != "px4" or not mission.has_slopes()
             assert mission.is_within_fence(points).all()
-            assert mission.flown.duration_s <= 60 * options["battery_min"]
+            assert mission.duration_s <= 60 * options["battery_min"]
         fenced_out += len(missions[0].circles) + len(missions[0].polygons) - 1
         for stream in streams:
             assert_clear(route(uavlab.trajectory(stream)), missions[0].home, airspace, to_probe)
@@ -179,7 +190,7 @@ def test_the_earth_is_there_when_the_model_has_no_ground(tmp_path, scan, autopil
     (mission,) = export(plan, campaign, tmp_path, autopilot)
     assert min(item.height_m for item in mission.items if item.command == 16) == pytest.approx(1.4)
     (sortie,) = uavlab.sorties(plan, campaign, autopilot=autopilot)
-    assert sortie.attrs["duration_s"] == pytest.approx(mission.flown.duration_s, abs=0.1)
+    assert sortie.attrs["duration_s"] == pytest.approx(mission.duration_s, abs=0.1)
 
 
 @pytest.mark.parametrize("autopilot", ENDINGS)
@@ -218,8 +229,9 @@ def test_arducopter_flies_s_curves_and_loses_a_speed_behind_the_yaw():
     takeoff, *rest = places([[200, 0, 5], [202, 0, 5]], hold=1.9)
     speed, yaw = Item(178, 2, 1, 3), Item(115, 2, 90)
     flown = fly([takeoff, speed, yaw, *rest], {"WPNAV_ACCEL": 100}, FRAME)
-    # L / v + v / a + a / j for the long leg. Then one whole second's hold, and 4 (L / 2 j)^(1/3) for the short one.
-    assert np.diff(flown.reached_s[:3]) == pytest.approx([200 / 3 + 3 + 1, 1 + 4], abs=0.02)
+    # L / v + v / a + a / j + r for the long leg, where the jerk rises in r = 0.3 s. Then one whole second's hold.
+    # The short leg is four pulses of jerk, each of t + r, with 2 j t (t + r)^2 = L at t = 0.8107 s.
+    assert np.diff(flown.reached_s[:3]) == pytest.approx([200 / 3 + 3 + 1 + 0.3, 1 + 4 * 1.1107], abs=0.02)
     assert top_speed(flown) == pytest.approx(3)
     assert top_speed(fly([takeoff, yaw, speed, *rest], {}, FRAME)) == pytest.approx(10)
 
@@ -239,7 +251,7 @@ def test_the_factorys_radius_cuts_a_corner_and_the_check_sees_it(tmp_path, autop
     inside_the_corner = {"shape": "box", "centre_m": [54.7, 5.3, 5], "size_m": [10, 10, 10]}
     airspace = {"clearance_m": 0.1, "keep_out": [inside_the_corner]}
     campaign = write_campaign(tmp_path, antenna={"enclosure": BOX | {"centre_m": [0, -20, 0.4]}}, airspace=airspace)
-    obstacles = Obstacles.for_drone(uavlab.load_campaign(campaign), 0)
+    obstacles = Obstacles.for_drone(uavlab.load_campaign(campaign))
 
     def cut_and_problem(parameters):
         flown = firmware.fly(items, parameters, FRAME)
@@ -274,9 +286,97 @@ def test_a_stream_that_a_lost_link_would_carry_into_a_wall_is_slowed(tmp_path):
     campaign = write_campaign(tmp_path, site=SITE, antenna={"enclosure": BOX}, airspace=airspace)
     with pytest.warns(UavlabWarning, match="The stream is slowed"):
         (sortie,) = uavlab.sorties(as_plan(bend), campaign, autopilot="ardupilot", streamed=True)
+    setpoints = uavlab.trajectory(sortie)
     # On a circle of radius R, a straight run of d ends d^2 / 2R further out, and 0.3 m is to spare.
-    speed = sortie.attrs["speed_m_s"]
-    assert 0.05 < (0.3 * speed + speed**2 / 2) ** 2 / 20 < 0.3
+    speed = max(np.hypot(setpoints["vx_m_s"], setpoints["vy_m_s"]).where(setpoints["x_m"] > 19, 0))
+    assert 0.05 < (0.6 * speed + speed**2 / 2) ** 2 / 20 < 0.3
+
+
+@pytest.mark.filterwarnings("ignore:The flight keeps only")
+@pytest.mark.parametrize("autopilot", ENDINGS)
+def test_a_probe_that_would_hit_a_mast_once_the_drone_turns_for_home_is_refused(tmp_path, autopilot):
+    def sorties(arm_m):
+        # Heading north, the probe points away from the mast, and the drone passes 1.5 m from it.
+        probe = {"name": "p", "kind": "hertzian", "axis": [1, 0, 0], "lever_arm_m": [arm_m, 0, 0]}
+        mast = {"shape": "cylinder", "centre_m": [8, 3.3, 2], "radius_m": 0.2, "height_m": 4}
+        airspace = {"home_m": [20, 9, 0], "keep_out": [mast]}
+        campaign = write_campaign(tmp_path, site=SITE, antenna={"enclosure": BOX}, airspace=airspace, probe=[probe])
+        return uavlab.sorties(as_plan([[6, 5 + arm_m, 3], [10, 5 + arm_m, 3]]), campaign, autopilot=autopilot)
+
+    assert sorties(0.3)
+    with pytest.raises(UavlabError, match=r"with its probe turned any way, comes within 0.7\d m of keep-out zone 1"):
+        sorties(0.7)
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 2**32 - 1))
+def test_steps_keep_every_waypoint_and_the_clearance_and_do_not_slope(tmp_path, seed):
+    hanging = {"shape": "box", "centre_m": [-2, 0, 4.5], "size_m": [1, 3, 1]}
+    campaign = write_campaign(tmp_path, antenna={"enclosure": BOX}, airspace={"keep_out": [hanging]})
+    obstacles = Obstacles.for_drone(uavlab.load_campaign(campaign))
+    points = np.random.default_rng(seed).uniform([-5, -4, 1.4], [3, 4, 8], (40, 3))
+    points = points[obstacles.allows(points)]
+    free = np.flatnonzero(~obstacles.blocked(points[:-1], points[1:]))
+    for leg in (points[start : start + 2] for start in free[:4]):
+        path = in_steps(leg, obstacles)
+        steps = np.abs(np.diff(path, axis=0))
+        assert np.array_equal(path[[0, -1]], leg)
+        assert np.all((steps[:, 2] <= 1e-3) | (steps[:, :2].max(1) <= 0.02))
+        assert min(distances(shape, along(path, 0.01)).min() for shape in (BOX, hanging)) > 1.3
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 2**32 - 1))
+def test_the_nearest_approach_of_legs_is_that_of_their_points(tmp_path, seed):
+    campaign = write_campaign(tmp_path, antenna={"enclosure": BOX}, airspace={"keep_out": [TOWER]})
+    obstacles = Obstacles.for_drone(uavlab.load_campaign(campaign))
+    path = np.random.default_rng(seed).uniform([-4, -4, 1.4], [7, 5, 4], (4, 3))
+    nearest = np.array(
+        [[distances(shape, along(path[leg : leg + 2], 0.002)).min() for shape in (BOX, TOWER)] for leg in range(3)]
+    )
+    left = obstacles.margins_left_m(path[:-1], path[1:])
+    assert [left["the enclosure"], left["keep-out zone 1"]] == pytest.approx(
+        np.minimum(nearest.min(0) - 1, 0.4), abs=0.003
+    )
+    is_plain = np.abs(nearest.min(1) - 1.4) > 0.003
+    assert np.array_equal(obstacles.blocked(path[:-1], path[1:])[is_plain], nearest.min(1)[is_plain] < 1.4)
+
+
+def test_a_mission_that_a_sudden_stop_would_carry_too_low_is_slowed_with_its_parameters(tmp_path):
+    campaign = write_campaign(tmp_path, site=SITE, antenna={"enclosure": BOX}, airspace={"home_m": [4, -5, 0]})
+    descent = as_plan([[4, 0, 8], [4, 0, 1.4], [9, 0, 1.4]])
+    with pytest.warns(UavlabWarning, match="The mission is slowed"):
+        (mission,) = export(descent, campaign, tmp_path, "ardupilot", acceleration_m_s2=4)
+    speed = uavlab.load(tmp_path / "m.route.nc").attrs["speed_m_s"]  # so that `fly` expects the same parameters
+    assert mission.items[1].p2 == pytest.approx(speed) == mission.parameters["WP_SPD"]
+    assert speed < 3
+
+
+def test_a_thin_margin_is_named_and_arducopter_gets_no_mission_that_it_would_speed_up(tmp_path):
+    campaign = write_campaign(tmp_path, site=SITE, antenna={"enclosure": BOX}, airspace={"home_m": [0, -5, 0]})
+    with pytest.warns(UavlabWarning, match="keeps only 0.20 m more than it must from the enclosure"):
+        uavlab.sorties(as_plan([[-2, 0, 2], [2, 0, 2]]), campaign)
+    plan, slow = as_plan([[-2, 0, 3], [2, 0, 3]]), {"autopilot": "ardupilot", "speed_m_s": 0.1}
+    with pytest.raises(UavlabError, match=r"ArduCopter flies no mission slower than 0\.2 m/s"):
+        uavlab.sorties(plan, campaign, **slow)
+    assert uavlab.sorties(plan, campaign, streamed=True, **slow)[0].attrs["speed_m_s"] == 0.1
+
+
+@pytest.mark.parametrize(
+    ("autopilot", "written", "asked"),
+    [
+        ("px4", {"BAT_CRIT_THR": 0.25, "BAT_EMERGEN_THR": 0.05, "COM_RCL_EXCEPT": 0}, "BAT1_N_CELLS"),
+        ("ardupilot", {"BATT_FS_LOW_ACT": 2, "BATT_LOW_TIMER": 10, "FS_OPTIONS": 16}, "BATT_LOW_VOLT"),
+    ],
+)
+def test_the_file_sets_the_failsafes_and_the_card_asks_for_what_depends_on_the_pack(
+    tmp_path, autopilot, written, asked
+):
+    campaign = write_campaign(tmp_path, site=SITE, antenna={"enclosure": BOX}, airspace={"home_m": [0, -5, 0]})
+    (mission,) = export(as_plan([[-2, 0, 3], [2, 0, 3]]), campaign, tmp_path, autopilot)
+    assert written.items() <= mission.parameters.items()
+    assert asked not in mission.parameters
+    assert asked in (tmp_path / f"m{ENDINGS[autopilot]}.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow
@@ -286,4 +386,4 @@ def test_an_autopilot_takes_longer_than_a_stream_on_dense_rings(tmp_path):
     (stream,) = uavlab.sorties(plan, campaign, battery_min=5, streamed=True)
     missions = export(plan, campaign, tmp_path, "ardupilot", battery_min=5)
     assert sum(each.flown.duration_s for each in missions) > 2 * stream.attrs["duration_s"]
-    assert 280 < missions[0].flown.duration_s <= 300
+    assert 280 < missions[0].duration_s <= 300

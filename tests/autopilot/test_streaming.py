@@ -25,6 +25,7 @@ import uavlab
 from uavlab import UavlabError, UavlabWarning
 from uavlab.autopilot.frames import EstimatorFrame
 from uavlab.autopilot.link import Link
+from uavlab.autopilot.registry import WHAT_WAS_TRIED
 from uavlab.autopilot.simulated import SimulatedClock
 from uavlab.autopilot.sorties import plan_sorties
 from uavlab.autopilot.vehicle import identify
@@ -35,6 +36,7 @@ from uavlab.options.flight import FlightOptions, StreamOptions
 HOME = [-4, -5, 0]
 CORNER = np.array([[-4.0, -3, 3], [6, -3, 3], [6, -6, 3]])
 SETPOINT = "SET_POSITION_TARGET_LOCAL_NED"
+OFFBOARD, HOLD = 6 << 16, 4 << 16 | 3 << 24
 both = pytest.mark.parametrize("autopilot", ["px4", "ardupilot"])
 
 
@@ -55,12 +57,12 @@ class Rehearsal:
     The script is a generator that yields the operator's command every 20 ms.
     """
 
-    def __init__(self, folder, autopilot, points=CORNER):
-        options = checked(FlightOptions, {"autopilot": autopilot, "heading_deg": 60})
-        self.planned = plan_sorties(points, uavlab.load_campaign(campaign(folder)), options, streamed=True)
+    def __init__(self, folder, autopilot, route=CORNER, **options):
+        options = checked(FlightOptions, {"autopilot": autopilot, "heading_deg": 60, **options})
+        self.planned = plan_sorties(route, uavlab.load_campaign(campaign(folder)), options, streamed=True)
         self.vehicle, self.track, self.status = simulated_vehicle(self.planned), [], None
 
-    def stream(self, script=(), **options):
+    def stream(self, script=(), keep_open=False, **options):
         commands = iter(script)
 
         def operator(status):
@@ -70,7 +72,8 @@ class Rehearsal:
             return next(commands, "stop" if status.phase == "interrupted" else None)
 
         clock = SimulatedClock(self.vehicle, math.inf)
-        with contextlib.closing(self.vehicle), contextlib.closing(Link(self.vehicle.address, clock)) as link:
+        vehicle = contextlib.nullcontext() if keep_open else contextlib.closing(self.vehicle)
+        with vehicle, contextlib.closing(Link(self.vehicle.address, clock)) as link:
             identify(link)
             flown = stream_sortie(link, self.planned, checked(StreamOptions, options), None, operator)
             clock.sleep(6)
@@ -154,7 +157,7 @@ FAULTS = {
 @pytest.mark.slow
 @both
 @pytest.mark.parametrize("cause", FAULTS)
-def test_a_fault_ends_in_a_hold_until_the_operator_resumes(tmp_path, autopilot, cause):
+def test_a_fault_ends_in_a_hold_until_the_operator_and_the_pilot_both_go_on(tmp_path, autopilot, cause):
     rehearsal = Rehearsal(tmp_path, autopilot)
     vehicle = rehearsal.vehicle
 
@@ -163,15 +166,18 @@ def test_a_fault_ends_in_a_hold_until_the_operator_resumes(tmp_path, autopilot, 
         FAULTS[cause](vehicle)
         yield from rehearsal.until(lambda: rehearsal.status.phase == "interrupted")
         assert cause in rehearsal.status.message
-        noticed, speed, vehicle.push_m_s2 = where(vehicle), np.linalg.norm(vehicle.velocity), np.zeros(3)
-        yield from rehearsal.wait(6)
+        vehicle.pilot_hands_over, vehicle.push_m_s2 = False, np.zeros(3)
+        yield from rehearsal.wait(9)
         rehearsal.assert_holding()
-        held = where(vehicle)
-        assert math.dist(held, noticed) < 0.4 * speed + (speed + 0.3) ** 2 / 2  # the timeout, and braking at 1 m/s^2
-        vehicle.is_link_up, vehicle.pilot_hands_over = True, True
-        yield from rehearsal.wait(4)
+        held, vehicle.is_link_up = where(vehicle), True
+        yield from rehearsal.wait(2)
         assert where(vehicle) == pytest.approx(held, abs=0.05)  # all is well again, but nobody has said to go on
+        heard = vehicle.heard[SETPOINT]
         yield "resume"
+        yield from rehearsal.wait(3)
+        assert where(vehicle) == pytest.approx(held, abs=0.05)  # nor has the pilot handed the drone back
+        assert cause == "autopilot left" or vehicle.heard[SETPOINT] == heard
+        vehicle.pilot_hands_over = True
 
     assert rehearsal.stream(script())["outcome"] == "finished"
     rehearsal.assert_covered_the_route()
@@ -184,6 +190,7 @@ def test_ctrl_c_ends_in_a_hold_from_which_a_new_stream_resumes(tmp_path, autopil
 
     def script():
         yield from first.until_fast()
+        first.vehicle.pilot_hands_over = False
         signal.raise_signal(signal.SIGINT)
 
     stopped = first.stream(script())
@@ -191,7 +198,7 @@ def test_ctrl_c_ends_in_a_hold_from_which_a_new_stream_resumes(tmp_path, autopil
     assert signal.getsignal(signal.SIGINT) is handler
     first.assert_holding()
     assert where(first.vehicle)[1] == pytest.approx(-3, abs=0.02)
-    assert first.vehicle.mode == {"px4": 4 << 16 | 3 << 24, "ardupilot": 4}[autopilot]  # Hold, and Guided
+    assert first.vehicle.mode == {"px4": HOLD, "ardupilot": 4}[autopilot]  # 4 is Guided
 
     second = Rehearsal(tmp_path, autopilot)
 
@@ -201,6 +208,134 @@ def test_ctrl_c_ends_in_a_hold_from_which_a_new_stream_resumes(tmp_path, autopil
         yield "stop"
 
     assert second.stream(watch(), start_s=stopped["resume_s"])["outcome"] == "stopped"
+
+
+@pytest.mark.slow
+def test_px4_takes_up_any_setpoint_by_itself_so_a_new_stream_sends_none_into_its_failsafe(tmp_path):
+    rehearsal = Rehearsal(tmp_path, "px4")
+    vehicle, clock = rehearsal.vehicle, SimulatedClock(rehearsal.vehicle, math.inf)
+
+    def first():
+        yield from rehearsal.until(lambda: rehearsal.status.phase == "joining")
+        vehicle.pilot_hands_over = False
+        yield "stop"
+
+    def second():
+        heard = vehicle.heard[SETPOINT]
+        yield from rehearsal.wait(4)
+        assert (vehicle.mode, vehicle.heard[SETPOINT]) == (HOLD, heard)
+        yield "stop"
+
+    rehearsal.stream(first(), keep_open=True)
+    rehearsal.stream(second(), keep_open=True)
+    with contextlib.closing(vehicle), contextlib.closing(Link(vehicle.address, clock)) as link:
+        identify(link)
+        link.send_setpoint(vehicle.position, np.zeros(3), np.zeros(3), 0.0)
+        clock.sleep(0.1)
+    assert vehicle.mode == OFFBOARD
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("autopilot", "delay_s", "braking", "flies_back"), [("px4", 0.9, 2, 0), ("ardupilot", 0.6, 1, 1)]
+)
+def test_a_lost_link_stops_the_vehicle_as_it_stopped_the_simulators(tmp_path, autopilot, delay_s, braking, flies_back):
+    rehearsal = Rehearsal(tmp_path, autopilot)
+    vehicle = rehearsal.vehicle
+
+    def script():
+        yield from rehearsal.until(lambda: vehicle.velocity[1] > 2 and vehicle._acceleration[1] < 0)
+        start, speed, vehicle.is_link_up, vehicle.pilot_hands_over = vehicle.position, vehicle.velocity[1], False, False
+        yield from rehearsal.until(lambda: vehicle.velocity[1] < 0.05)
+        run_m = math.dist(start, vehicle.position)
+        assert run_m == pytest.approx(speed**2 / (2 * braking) + delay_s * speed, rel=0.05)
+        yield from rehearsal.wait(7)
+        assert math.dist(start, vehicle.position) == pytest.approx(0.3 * speed if flies_back else run_m, abs=0.1)
+
+    assert rehearsal.stream(script())["outcome"] == "stopped"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("autopilot", "faces_home"), [("px4", True), ("ardupilot", False)])
+def test_a_return_ends_the_stream_and_px4_turns_towards_home(tmp_path, autopilot, faces_home):
+    rehearsal = Rehearsal(tmp_path, autopilot)
+    vehicle = rehearsal.vehicle
+
+    def script():
+        yield from rehearsal.until_fast()
+        vehicle.lose_radio()
+        yield from rehearsal.wait(0.1)
+        heard = vehicle.heard[SETPOINT]
+        yield "resume"
+        yield from rehearsal.until(lambda: np.linalg.norm(vehicle.velocity) < 0.1)
+        east, north, _ = HOME - where(vehicle)
+        yield from rehearsal.until(lambda: vehicle.position[2] > 1.4)  # it has landed
+        expected = math.atan2(east, north) if faces_home else math.radians(60)
+        assert math.remainder(vehicle.yaw - expected, math.tau) == pytest.approx(0, abs=0.05)
+        assert vehicle.heard[SETPOINT] == heard
+        yield "stop"
+
+    rehearsal.stream(script())
+    assert where(vehicle) == pytest.approx(HOME, abs=0.05)
+
+
+def move_home(vehicle, north_m, up_m):
+    vehicle.home = (vehicle.home[0] + north_m / 110_800, vehicle.home[1], vehicle.home[2] + up_m)
+
+
+@pytest.mark.parametrize("first_fix_m", [(2, 0), (0.6, 0), (0, -3)])
+def test_a_poor_first_fix_is_forgotten_when_arming_sets_home_anew(tmp_path, first_fix_m):
+    rehearsal = Rehearsal(tmp_path, "ardupilot")
+    vehicle = rehearsal.vehicle
+    true_home = vehicle.home
+    move_home(vehicle, *first_fix_m)
+
+    def script():
+        assert not vehicle.is_armed
+        yield from rehearsal.until(lambda: rehearsal.status.time_s > 0.5 or rehearsal.status.phase == "interrupted")
+        assert vehicle.home == pytest.approx(true_home, abs=1e-7)
+        assert (rehearsal.status.phase, where(vehicle)[2]) == ("flying", pytest.approx(3, abs=0.05))
+        yield "stop"
+
+    rehearsal.stream(script())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("north_m", "up_m", "refusal"),
+    [
+        (0, 0.5, None),
+        (0.6, 0, None),
+        (1.5, 0, "home is at .* 1.5 m from the plan's"),
+        (0, 1.4, "1.4 m from the plan's"),
+    ],
+)
+def test_a_home_that_moves_in_flight_stops_the_stream_and_is_checked_anew(tmp_path, north_m, up_m, refusal):
+    rehearsal = Rehearsal(tmp_path, "px4")
+    vehicle = rehearsal.vehicle
+
+    def script():
+        yield from rehearsal.until(lambda: rehearsal.status.phase == "flying")
+        move_home(vehicle, north_m, up_m)
+        yield from rehearsal.until(lambda: rehearsal.status.phase == "interrupted")
+        assert "home has moved" in rehearsal.status.message
+        yield "resume"
+        yield from rehearsal.until(lambda: rehearsal.status.phase in ("flying", "interrupted"))
+        assert re.search(refusal or "Flying", rehearsal.status.message)
+        assert where(vehicle)[2] == pytest.approx(3, abs=0.05)
+        yield "stop"
+
+    rehearsal.stream(script())
+
+
+def test_a_home_that_rises_may_mean_that_the_drone_is_lower_than_it_thinks(tmp_path):
+    rehearsal = Rehearsal(tmp_path, "px4", route=CORNER * [1, 1, 0.5])
+
+    def script():
+        yield from rehearsal.until(lambda: rehearsal.vehicle.position[2] < 0)
+        move_home(rehearsal.vehicle, 0, 0.7)
+
+    assert re.search(r"heights moved by -0.7 m.* within 0.80 m of the ground", rehearsal.stream(script())["message"])
 
 
 @pytest.mark.parametrize(("cause", "fault"), [("origin has moved", move_origin), ("stalled for 0.5 s", stall)])
@@ -245,11 +380,19 @@ def test_the_way_to_the_sortie_goes_round_the_antenna_or_is_refused(tmp_path, st
         assert distances(BOX, along(flown[[0, -1]], 0.1)).min() < 0.95 < 1 < distances(BOX, flown).min()
 
 
-def moved_home(north_deg, up_m):
+def stand_at(north_m, up_m):
     def change(vehicle):
-        vehicle.home = (vehicle.home[0] + north_deg, vehicle.home[1], vehicle.home[2] + up_m)
+        vehicle.position = vehicle.position + np.array([north_m, 0, -up_m])
 
     return change
+
+
+def own(**parameters):
+    return lambda vehicle: vehicle.parameters.update(parameters)
+
+
+def pack(voltage_v, charge_percent):
+    return lambda vehicle: vars(vehicle).update(voltage_v=voltage_v, charge_percent=charge_percent)
 
 
 def report_a_wrong_origin(vehicle):
@@ -260,11 +403,24 @@ def report_a_wrong_origin(vehicle):
 @pytest.mark.parametrize(
     ("autopilot", "change", "cause"),
     [
-        ("px4", lambda vehicle: vehicle.parameters.update(COM_OBL_RC_ACT=3), "COM_OBL_RC_ACT is 3 and must be 5"),
-        ("ardupilot", lambda vehicle: vehicle.parameters.update(GUID_TIMEOUT=3.0), "GUID_TIMEOUT is 3 and must be 0.3"),
+        ("px4", own(COM_OBL_RC_ACT=3), "COM_OBL_RC_ACT is 3 and must be 5"),
+        ("ardupilot", own(GUID_TIMEOUT=3.0), "GUID_TIMEOUT is 3 and must be 0.3"),
         ("ardupilot", lambda vehicle: vehicle.parameters.pop("RTL_CONE_SLOPE"), "RTL_CONE_SLOPE was not answered"),
-        ("px4", moved_home(3e-5, 0), r"home is at \(-4.00, -1.6., 0.00\), 3.3 m from the plan's"),
-        ("px4", moved_home(0, -25), "-25.0 m from the plan's"),
+        ("px4", own(COM_RCL_EXCEPT=4), "COM_RCL_EXCEPT is 4 and must be 0"),
+        ("px4", own(COM_RC_IN_MODE=4), "ignores the radio and its loss. It has COM_RC_IN_MODE 4"),
+        ("ardupilot", own(FS_OPTIONS=20), "FS_OPTIONS is 20 and must be 16"),
+        ("ardupilot", own(PSC_JERK_XY=2.0), "as the stopping distances assume. It has PSC_JERK_XY 2"),
+        ("px4", own(EKF2_GPS_CTRL=5), "includes the altitude.* It has EKF2_GPS_CTRL 5"),
+        ("px4", own(BAT_CRIT_THR=0.07), "BAT_CRIT_THR is 0.07 and must be 0.25"),
+        ("px4", pack(25.1, 100), "set for this pack.* It has BAT1_N_CELLS 4.* at 25.1 V"),
+        ("px4", pack(16.6, -1), "set for this pack.* at 16.6 V and 0%"),
+        ("px4", pack(14.6, 24), "above 30%.* and 24%"),
+        ("ardupilot", own(BATT_LOW_VOLT=10.5), "set for this pack.* It has BATT_LOW_VOLT 10.5.* at 16.6 V"),
+        ("ardupilot", own(BATT_CRT_VOLT=14.2), "above the critical one.* BATT_CRT_VOLT 14.2"),
+        ("ardupilot", own(BATT_LOW_VOLT=0.0, BATT_LOW_MAH=200.0), "set for this pack.* BATT_LOW_MAH 200"),
+        ("ardupilot", pack(65.535, -1), "set for this pack.* at 0.0 V"),
+        ("px4", stand_at(3.3, 0), r"the drone stands at \(-4.00, -1.7., 0.00\), 3.3 m from the plan's"),
+        ("px4", stand_at(0, -25), "-25.0 m from the plan's"),
         ("ardupilot", report_a_wrong_origin, r"origin that the vehicle reports is 1\.1. m from"),
     ],
 )
@@ -274,6 +430,30 @@ def test_a_mismatch_is_refused_before_any_setpoint(tmp_path, autopilot, change, 
     with pytest.raises(UavlabError, match=rf"udpout:127.0.0.1:\d+: .*{cause}"):
         rehearsal.stream()
     assert not rehearsal.vehicle.heard[SETPOINT]
+
+
+@pytest.mark.parametrize(
+    ("autopilot", "change"),
+    [("ardupilot", own(BATT_LOW_VOLT=0.0, BATT_LOW_MAH=1200.0)), ("px4", own(BAT1_N_CELLS=0, EKF2_GPS_CTRL=15))],
+)
+def test_a_threshold_of_charge_or_a_smart_battery_will_do(tmp_path, autopilot, change):
+    rehearsal = Rehearsal(tmp_path, autopilot)
+    change(rehearsal.vehicle)
+    assert rehearsal.stream(["stop"])["outcome"] == "stopped"
+
+
+@pytest.mark.parametrize(
+    ("autopilot", "written", "good", "bad"),
+    [("px4", {"EKF2_EV_CTRL": 3}, {"EKF2_EV_CTRL": 11}, {"EKF2_EV_CTRL": 9}), ("ardupilot", {}, {}, {"VISO_TYPE": 0})],
+)
+def test_a_trackers_height_must_be_fused(tmp_path, autopilot, written, good, bad):
+    accepted, refused = (Rehearsal(tmp_path, autopilot, height_source="external") for _ in range(2))
+    assert written.items() <= accepted.planned.setup.parameters.items()
+    accepted.vehicle.parameters.update(good)
+    assert accepted.stream(["stop"])["outcome"] == "stopped"
+    refused.vehicle.parameters.update(bad)
+    with pytest.raises(UavlabError, match=next(iter(bad))):
+        refused.stream()
 
 
 @pytest.mark.parametrize("unknown", ["WPNAV_", "WP_SPD"])
@@ -354,7 +534,7 @@ def test_the_command_rehearses_a_missions_route_and_has_no_default_address(run, 
     command = ["fly", tmp_path, tmp_path / "m.route.nc"]
     status, _, messages = run(*command)
     assert "There is no default address" in status
-    assert "never been tried on a real autopilot" in messages
+    assert WHAT_WAS_TRIED in messages
     assert "an address is udpin:HOST:PORT" in run(*command, "--connect", tmp_path / "m.param")[0]
     command += ["--simulate", "--speedup", 1000, "--record", tmp_path / "log.csv"]
     assert "there is no sortie 2" in run(*command, "--sortie", 2)[0]

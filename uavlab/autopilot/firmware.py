@@ -10,6 +10,7 @@ from ..formats.missions import ABOVE_HOME, LAND, TAKEOFF, WAYPOINT, Item
 from ..formats.parameters import Parameters
 from ..options.flight import FlightOptions
 from ..planning.trajectory import CLIMB_M_S, DESCENT_M_S, TICK_S
+from .conditions import Condition
 from .frames import HomeFrame
 
 STREAM_TIMEOUT_S = 0.3
@@ -66,8 +67,8 @@ class FlownPath:
 class Firmware(ABC):
     """One autopilot: what to tell it, and a model of what it then does.
 
-    The models follow the autopilots' source and manuals, and have not been compared with a flight. They take
-    `parameters` as a file gives them, and the factory's value for any that is missing.
+    The models follow the autopilots' source, and are tested against logs of the autopilots' own simulators. They
+    take `parameters` as a file gives them, and the factory's value for any that is missing.
     """
 
     title: ClassVar[str]
@@ -79,19 +80,36 @@ class Firmware(ABC):
     """Parameters that later releases know by another name."""
     optional: ClassVar[frozenset[str]] = frozenset()
     """Parameters that some releases or boards lack, along with the feature that they control."""
+    bitmasks: ClassVar[frozenset[str]] = frozenset()
+    """Parameters in which the drone may have more bits set than the file has."""
     packs_integers: ClassVar[bool]
     """Whether an integer parameter travels as its own bytes within MAVLink's float."""
     stream_mode_name: ClassVar[str]
     stream_mode: ClassVar[int]
     hold_mode: ClassVar[int]
+    return_mode: ClassVar[int]
     pilot_mode: ClassVar[int]
-    """The three modes as a heartbeat's `custom_mode`."""
+    """The four modes as a heartbeat's `custom_mode`."""
     needs_setpoints_first: ClassVar[bool]
     """Whether the streaming mode can be entered only while setpoints arrive, and is left when they stop."""
+    faces_home: ClassVar[bool]
+    """Whether it turns towards home during a return."""
+    flies_slopes: ClassVar[bool]
+    """Whether a mission's legs may slope. If not, they are all level or vertical."""
+    least_speed_m_s: ClassVar[float] = 0.0
+    """It would fly a slower mission at this speed."""
+    ground_s: ClassVar[float]
+    """What a mission takes besides its path: from arming to lift-off, and to touch down and disarm."""
+    time_factor: ClassVar[float]
+    """A mission may take this many times as long as the model says."""
 
     @abstractmethod
     def parameters(self, settings: Settings) -> Parameters:
         """Every parameter that the safety check, the timing or a stream relies on."""
+
+    @abstractmethod
+    def conditions(self, settings: Settings) -> list[Condition]:
+        """What else they rely on."""
 
     def items(self, coordinates: np.ndarray, settings: Settings) -> list[Item]:
         """The mission through rows of latitude, longitude and height: home, above it, and so on back to home."""
@@ -111,6 +129,10 @@ class Firmware(ABC):
     def fly(self, items: list[Item], parameters: Parameters, frame: HomeFrame) -> FlownPath:
         """Fly a mission that starts with a take-off and ends with a landing."""
 
+    def longest_s(self, flown: FlownPath) -> float:
+        """The time to allow for a mission, from arming to disarming."""
+        return self.time_factor * (flown.duration_s + self.ground_s)
+
     @abstractmethod
     def return_heights(self, heights: np.ndarray, distances: np.ndarray, parameters: Parameters) -> np.ndarray:
         """The height of a failsafe return that starts at `heights` above home and `distances` from it, in metres."""
@@ -122,6 +144,10 @@ class Firmware(ABC):
     @abstractmethod
     def braking_m_s2(self, parameters: Parameters) -> tuple[float, float]:
         """The horizontal and the vertical acceleration with which it stops."""
+
+    @abstractmethod
+    def stopping_m(self, speeds: np.ndarray, braking_m_s2: float, *, downwards: bool = False) -> np.ndarray:
+        """How far it runs on from each speed, once it has decided to stop. Its braking takes time to build up."""
 
 
 def stored_places(items: list[Item]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The one check that every mission and every stream must pass."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from ..formats.parameters import Parameters
 from ..geometry.paths import path_length, points_along
 from ..planning.obstacles import Obstacles, format_point
-from ..planning.trajectory import derivatives, limit_along
+from ..planning.trajectory import derivatives
 from .firmware import STREAM_TIMEOUT_S, Firmware
 
 RETURN_STEP_M = 0.04
@@ -38,12 +39,7 @@ class SafetyCheck:
             return f"{what}, as {self.firmware.title} would fly it, {breach.cause}"
         if problem := self.return_problem(positions):
             return f"in {what}, {problem}"
-        velocities, accelerations = derivatives(positions)
-        delay_s = STREAM_TIMEOUT_S if streamed else 0.0
-        # Until a lost stream times out, the drone may keep its last acceleration as well as its velocity.
-        for share in (0.0, 1.0) if streamed else (0.0,):
-            coasted = positions + delay_s * (velocities + share * accelerations * delay_s / 2)
-            stops = coasted + self._braking_distances(velocities + share * accelerations * delay_s)
+        for stops in self._stops(positions, STREAM_TIMEOUT_S if streamed else 0.0):
             if breach := self.obstacles.breach(positions, stops, home=self.home_m):
                 return (
                     f"in {what}, a sudden stop at {format_point(positions[breach.leg])} {breach.cause}. Fly more slowly"
@@ -75,8 +71,23 @@ class SafetyCheck:
         return None
 
     def _braking_distances(self, velocities: np.ndarray) -> np.ndarray:
-        """How far, and which way, the drone goes while it brakes from each velocity."""
-        speeds = np.linalg.norm(velocities, axis=1)
-        directions = velocities / np.maximum(speeds, 1e-12)[:, None]
+        """How far, and which way, the drone goes while it brakes from each velocity: on the map, and in height."""
         level, vertical = self.firmware.braking_m_s2(self.parameters)
-        return directions * (speeds**2 / (2 * limit_along(directions, level, vertical, vertical)))[:, None]
+        speeds, climbs = np.linalg.norm(velocities[:, :2], axis=1, keepdims=True), velocities[:, 2]
+        on_map = velocities[:, :2] / np.maximum(speeds, 1e-12) * self.firmware.stopping_m(speeds, level)
+        up = self.firmware.stopping_m(np.maximum(climbs, 0), vertical)
+        down = self.firmware.stopping_m(np.maximum(-climbs, 0), vertical, downwards=True)
+        return np.column_stack([on_map, up - down])
+
+    def _stops(self, positions: np.ndarray, delay_s: float) -> Iterator[np.ndarray]:
+        """The places where the drone may come to rest, if it starts to brake `delay_s` after each of `positions`."""
+        velocities, accelerations = derivatives(positions)
+        # Until a lost stream times out, the drone may keep its last acceleration as well as its velocity.
+        for gained in (0 * accelerations, delay_s * accelerations) if delay_s else (0 * accelerations,):
+            coasted = positions + delay_s * (velocities + gained / 2)
+            braking = self._braking_distances(velocities + gained)
+            yield coasted + braking
+            if np.abs(braking[:, 2]).max() > 1e-3:
+                yield coasted + braking * [1, 1, 0]  # PX4 holds the height at which it began to brake
+            if delay_s:
+                yield coasted  # ArduCopter flies back to where it began to brake

@@ -1,7 +1,7 @@
 """A simulated vehicle with its pilot, on loopback, for rehearsals and tests.
 
-It is a point mass that speaks enough MAVLink for a stream, and stops as the autopilots' manuals say.
-It shows that uavlab's side works, and nothing about a real autopilot.
+It is a point mass that speaks enough MAVLink for a stream. It sets its home, stops, returns and takes up a stream
+again as the autopilots' own simulators did. It shows that uavlab's side works, and nothing about a real autopilot.
 """
 
 import contextlib
@@ -24,19 +24,32 @@ from .link import IGNORE_YAW_RATE, Clock
 _HOME_NED_M = (-7.0, 4.0, 1.5)
 """From the estimator's origin, which is its first fix and so is never quite home."""
 _POSITION_GAIN, _VELOCITY_GAIN, _MOST_ACCELERATION = 1.5, 4.0, 6.0
-_TURN_RAD_S, _CLIMB_M_S, _ARMING_S = 1.0, 1.5, 2.0
+_TURN_RAD_S, _CLIMB_M_S, _ARMING_S = 1.0, 1.5, 8.0
+_PILOT_WAITS_S, _PILOT_HOLDS_S = 8.0, 2.0
+"""The pilot takes the drone once the setpoints have stopped for the first time, and keeps it for the second."""
+_COASTING_SHARE = 0.85
+"""Of the delay that the safety check allows before the brakes bite, the simulators took this much."""
+_OWN_PARAMETERS: Parameters = {
+    **{"BATT_LOW_VOLT": 14.0, "BATT_LOW_MAH": 0.0, "BATT_CAPACITY": 5000, "BATT_CRT_VOLT": 0.0, "BATT_CRT_MAH": 0.0},
+    **{"PSC_JERK_XY": 5.0, "VISO_TYPE": 1},
+    **{"BAT1_N_CELLS": 4, "BAT1_V_CHARGED": 4.05, "COM_RC_IN_MODE": 3, "EKF2_GPS_CTRL": 7},
+}
+"""Those of a drone that is set up for a pack of four cells, under either autopilot."""
 
 
 class SimulatedVehicle:
     """A drone that stands at `home`: latitude, longitude and height above sea level. It listens at `address`.
 
-    Its pilot arms it, climbs to `hover_m`, and switches to the streaming mode whenever that is possible.
+    Its pilot arms it, climbs to `hover_m`, and switches to the streaming mode whenever that is possible. If the
+    setpoints stop, the pilot takes the drone and then hands it back.
 
     Attributes
     ----------
     position, velocity
         North, east and down from `origin`.
-    pilot_hands_over, is_link_up, push_m_s2
+    home
+        As it is reported. Set it to rehearse a poor first fix, which lasts until the arming.
+    pilot_hands_over, is_link_up, push_m_s2, voltage_v, charge_percent
         Set these to rehearse a fault. The push is a steady gust: north, east and down.
     heard
         How often each type of message, and each command's number, has been received.
@@ -45,15 +58,19 @@ class SimulatedVehicle:
     def __init__(
         self, firmware: Firmware, parameters: Parameters, home: tuple[float, float, float], hover_m: float
     ) -> None:
-        self.firmware, self.parameters, self.home = firmware, dict(parameters), home
+        self.firmware, self.parameters, self.home = firmware, _OWN_PARAMETERS | parameters, home
         self.origin = home  # for the next line, which steps back from home to the real origin
         self.origin = self._geodetic(-np.array(_HOME_NED_M))
         self.position, self.velocity, self._acceleration = np.array(_HOME_NED_M), np.zeros(3), np.zeros(3)
         self.yaw, self.time_s, self.mode, self.is_armed = 0.3, 0.0, firmware.pilot_mode, False
         self.pilot_hands_over, self.is_link_up, self.push_m_s2 = True, True, np.zeros(3)
+        self.voltage_v, self.charge_percent = 16.6, 95
         self.heard: Counter[str | int] = Counter()
 
         self._hold: np.ndarray | None = self.position - [0, 0, hover_m]  # None while it brakes
+        self._way: list[np.ndarray] = []  # where it goes after `_hold`
+        self._chosen_mode, self._mode_s = self.mode, 0.0  # the pilot's, which a failsafe overrides, and since when
+        self._braking_s, self._braked_at = 0.0, self.position
         self._setpoint: Any = None
         self._setpoint_s, self._boot_utc_s = -math.inf, time.time()
         self._intervals_s = {"HEARTBEAT": 1.0, "GLOBAL_POSITION_INT": 0.2, "ATTITUDE": 0.2}
@@ -74,14 +91,21 @@ class SimulatedVehicle:
         """Where the drone is: latitude, longitude and height above sea level."""
         return self._geodetic(self.position)
 
-    def set_mode(self, mode: int) -> None:
-        self.mode, self._hold = mode, None
+    def set_mode(self, mode: int, *, by_pilot: bool = True) -> None:
+        self._chosen_mode = mode if by_pilot else self._chosen_mode
+        self.mode, self._mode_s = mode, self.time_s
+        self._brake()
         self._send("HEARTBEAT")
 
     def take_over(self) -> None:
         """The pilot switches out of the streaming mode, and leaves the sticks centred."""
         self.pilot_hands_over = False
         self.set_mode(self.firmware.pilot_mode)
+
+    def lose_radio(self) -> None:
+        """The failsafe stops the drone, and then it climbs, flies home and descends."""
+        self.pilot_hands_over = False
+        self.set_mode(self.firmware.return_mode, by_pilot=False)
 
     def step(self, step_s: float) -> None:
         """Listen, fly on for a short time, and report."""
@@ -98,12 +122,21 @@ class SimulatedVehicle:
 
     def _act_as_pilot(self) -> None:
         if not self.is_armed and self.time_s > _ARMING_S:
-            self.is_armed = True
+            self.is_armed, self.home = True, self.geodetic
             self._send("HEARTBEAT")
-        if self.is_armed and self.pilot_hands_over and self.mode != self.firmware.stream_mode:
-            is_hovering = self._hold is not None and math.dist(self._hold, self.position) < 0.05
-            if is_hovering and (self._has_setpoint() or not self.firmware.needs_setpoints_first):
+        if not (self.is_armed and self.pilot_hands_over and self._is_holding()):
+            return
+        if self.mode == self.firmware.pilot_mode:
+            is_ready = self._has_setpoint() or not self.firmware.needs_setpoints_first
+            if is_ready and self.time_s > self._mode_s + _PILOT_HOLDS_S:
                 self.set_mode(self.firmware.stream_mode)
+        elif self._setpoint and self.time_s > self._setpoint_s + _PILOT_WAITS_S:
+            self._setpoint = None
+            self.set_mode(self.firmware.pilot_mode)
+
+    def _is_holding(self) -> bool:
+        is_there = self._hold is not None and math.dist(self._hold, self.position) < 0.05
+        return is_there and math.hypot(*self.velocity) < 0.05
 
     def _has_setpoint(self) -> bool:
         name, factory_s = ("COM_OF_LOSS_T", 1.0) if self.firmware.needs_setpoints_first else ("GUID_TIMEOUT", 3.0)
@@ -111,27 +144,51 @@ class SimulatedVehicle:
 
     def _control(self, step_s: float) -> np.ndarray:
         """The acceleration with which it follows the setpoint, or brakes, or holds."""
-        if self.mode == self.firmware.stream_mode and self._has_setpoint():
-            self._hold = None
+        firmware, has_setpoint = self.firmware, self._has_setpoint()
+        if firmware.needs_setpoints_first and self._chosen_mode == firmware.stream_mode:
+            # PX4 holds while the setpoints are missing, and follows them again as soon as they are back.
+            mode = firmware.stream_mode if has_setpoint else firmware.hold_mode
+            if self.mode not in (mode, firmware.return_mode):
+                self.set_mode(mode, by_pilot=False)
+        if self.mode == firmware.stream_mode and has_setpoint:
+            self._brake()  # from here, should this setpoint be the last
             target = self._setpoint
             position, velocity = np.array([target.x, target.y, target.z]), np.array([target.vx, target.vy, target.vz])
             acceleration = np.array([target.afx, target.afy, target.afz])
-            if not self.firmware.needs_setpoints_first:  # ArduCopter carries an old setpoint on, and PX4 does not
-                age_s = self.time_s - self._setpoint_s
-                position, velocity = position + age_s * velocity, velocity + age_s * acceleration
-            turn = math.remainder(target.yaw - self.yaw, math.tau)
-            self.yaw += min(max(turn, -_TURN_RAD_S * step_s), _TURN_RAD_S * step_s)
+            age_s = self.time_s - self._setpoint_s  # it carries an old setpoint on
+            position, velocity = position + age_s * velocity, velocity + age_s * acceleration
+            self._turn_to(target.yaw, step_s)
             wanted = velocity + _POSITION_GAIN * (position - self.position)
             return _at_most(acceleration + _VELOCITY_GAIN * (wanted - self.velocity), _MOST_ACCELERATION)
-        if self.mode == self.firmware.stream_mode and self.firmware.needs_setpoints_first:
-            self.set_mode(self.firmware.hold_mode)
+        braking = min(firmware.braking_m_s2(self.parameters))
         if self._hold is None and np.linalg.norm(self.velocity) > 0.05:
-            braking = min(self.firmware.braking_m_s2(self.parameters))
-            return _at_most(-self.velocity / step_s, braking) - self.push_m_s2
-        if self._hold is None:
-            self._hold = self.position
-        wanted = _at_most(_POSITION_GAIN * (self._hold - self.position), _CLIMB_M_S)
+            return _at_most(-self.velocity / step_s, braking) * (self.time_s > self._braking_s) - self.push_m_s2
+        if self._hold is None:  # ArduCopter in Guided mode flies back to where the setpoints timed out
+            self._hold = self._braked_at if self.mode == firmware.stream_mode else self.position
+            self._way = self._way_home() if self.mode == firmware.return_mode else []
+        if self._way and self._is_holding():
+            self._hold = self._way.pop(0)
+        north, east, _ = ahead = self._hold - self.position
+        if self.mode == firmware.return_mode and firmware.faces_home and math.hypot(north, east) > 1:
+            self._turn_to(math.atan2(east, north), step_s)
+        wanted = _at_most(_POSITION_GAIN * ahead, _CLIMB_M_S)
         return _at_most(_VELOCITY_GAIN * (wanted - self.velocity), _MOST_ACCELERATION) - self.push_m_s2
+
+    def _brake(self) -> None:
+        """It coasts while its braking builds up, and then slows evenly."""
+        speed, braking = math.hypot(*self.velocity) + 1e-9, min(self.firmware.braking_m_s2(self.parameters))
+        delay_s = float(self.firmware.stopping_m(np.array(speed), braking)) / speed - speed / (2 * braking)
+        self._hold, self._braked_at, self._braking_s = None, self.position, self.time_s + _COASTING_SHARE * delay_s
+
+    def _turn_to(self, yaw: float, step_s: float) -> None:
+        turn = math.remainder(yaw - self.yaw, math.tau)
+        self.yaw += min(max(turn, -_TURN_RAD_S * step_s), _TURN_RAD_S * step_s)
+
+    def _way_home(self) -> list[np.ndarray]:
+        home = np.array(_HOME_NED_M)
+        north, east, down = (self.position - home)[:, None]
+        (height_m,) = self.firmware.return_heights(-down, np.hypot(north, east), self.parameters)
+        return [np.r_[self.position[:2], home[2] - height_m], home - [0, 0, height_m], home]
 
     def _listen(self) -> None:
         while True:
@@ -183,8 +240,10 @@ class SimulatedVehicle:
         out, boot_ms = self._mavlink, round(1e3 * self.time_s)
         if kind == "HEARTBEAT":
             flags = mavlink.MAV_MODE_FLAG_CUSTOM_MODE_ENABLED | mavlink.MAV_MODE_FLAG_SAFETY_ARMED * self.is_armed
-            quadrotor, active = mavlink.MAV_TYPE_QUADROTOR, mavlink.MAV_STATE_ACTIVE
-            out.heartbeat_send(quadrotor, self.firmware.mav_autopilot, flags, self.mode, active)
+            state = mavlink.MAV_STATE_ACTIVE if self.mode == self._chosen_mode else mavlink.MAV_STATE_CRITICAL
+            out.heartbeat_send(mavlink.MAV_TYPE_QUADROTOR, self.firmware.mav_autopilot, flags, self.mode, state)
+        elif kind == "SYS_STATUS":
+            out.sys_status_send(0, 0, 0, 0, round(1e3 * self.voltage_v), 1500, self.charge_percent, *[0] * 6)
         elif kind == "GLOBAL_POSITION_INT":
             above_home_mm = round(1e3 * (self.geodetic[2] - self.home[2]))
             speeds = [round(100 * each) for each in self.velocity]

@@ -10,13 +10,15 @@ from ..formats.missions import Item
 from ..formats.parameters import Parameters
 from ..geometry.paths import distance_along, is_new_point, subdivided, without_straight_points
 from ..options.flight import FlightOptions
-from ..planning.obstacles import CEILING, LEAST_MARGIN_M, Obstacles, lever_arms
+from ..planning.obstacles import CEILING, LEAST_MARGIN_M, STRAY_M, Obstacles, lever_arms
 from ..planning.trajectory import TICK_S, arrival_times, setpoints
 from ..reporting import warn
+from .conditions import RETURN_SHARE
 from .firmware import Firmware, FlownPath, Settings
 from .frames import HomeFrame
 from .registry import DEFAULT_AUTOPILOT, FIRMWARES
 from .safety import RETURN_STEP_M, SafetyCheck
+from .steps import in_steps
 
 _TAKEOFF_M = 2.0
 """The least climb before the drone leaves home, where the ceiling allows it."""
@@ -26,12 +28,15 @@ _LEAST_RADIUS_M = 0.05
 """The least acceptance radius of both autopilots."""
 _PILOT_S = 20.0
 """Added to the time of a stream, for the pilot's take-off, change of mode and landing."""
-_STREAM_SLOWDOWNS = (1.0, 0.7, 0.5, 0.3, 0.15)
+_SLOWDOWNS = (1.0, 0.85, 0.7, 0.5, 0.3, 0.15)
+"""Of the speed. The acceleration falls with their squares, so that the corners slow as much as the legs."""
+_RETURN_WAITS_S, _RETURN_DESCENT_M_S = 25.0, 0.5
+"""A return also waits, brakes and touches down. ArduCopter, the slower, waits 10 s before it and 5 s over home."""
 
 
 @dataclass(frozen=True)
 class Sortie:
-    """The drone's `path` from home to home, which of its points belong to the scan, and how long it takes."""
+    """The drone's `path` from home to home, which of its points belong to the scan, and the time to allow for it."""
 
     path: np.ndarray
     is_scan: np.ndarray
@@ -50,7 +55,7 @@ class FlightSetup:
     @classmethod
     def of(cls, route: np.ndarray, campaign: Campaign, options: FlightOptions) -> "FlightSetup":
         """For a `route` of the drone. The return height is a first choice, which `plan_sorties` settles."""
-        obstacles = Obstacles.for_drone(campaign, options["heading_deg"])
+        obstacles = Obstacles.for_drone(campaign)
         home = _home(route, obstacles)
         room = obstacles.margins_left_m(route[:-1], route[1:])
         over_home = np.array([[*home[:2], route[0, 2]]])
@@ -77,6 +82,10 @@ class FlightSetup:
     def check(self) -> SafetyCheck:
         return SafetyCheck(self.obstacles, self.firmware, self.parameters, self.frame.home_m)
 
+    def flyable(self, path: np.ndarray, *, streamed: bool) -> np.ndarray:
+        """A path with legs that the autopilot keeps to."""
+        return path if streamed or self.firmware.flies_slopes else in_steps(path, self.obstacles)
+
     def coordinates(self, path: np.ndarray) -> np.ndarray:
         """A path as a mission file gives it, to the digit."""
         coordinates = self.frame.from_site(path)
@@ -93,12 +102,25 @@ class FlightSetup:
 
 @dataclass(frozen=True)
 class CheckedSorties:
-    """Flights that have passed the safety check. A stream's `speed_m_s` may be lower than was asked for."""
+    """Flights that have passed the safety check when flown within `limits`, which may be slower than was asked for.
+
+    A mission's setup has the same limits. A stream's keeps those for which its parameters were loaded.
+    """
 
     setup: FlightSetup
     flights: list[Sortie]
-    speed_m_s: float
+    limits: FlightOptions
     streamed: bool
+
+    @property
+    def return_s(self) -> float:
+        """How long the longest failsafe return takes, at most."""
+        settings = self.setup.settings
+        from_home = np.vstack([sortie.path for sortie in self.flights]) - self.setup.frame.home_m
+        height_m = max(settings.return_height_m, from_home[:, 2].max())
+        vertical_s = height_m / settings.climb_m_s + height_m / min(settings.descent_m_s, _RETURN_DESCENT_M_S)
+        level_s = np.linalg.norm(from_home[:, :2], axis=1).max() / settings.options["speed_m_s"]
+        return float(_RETURN_WAITS_S + vertical_s + level_s)
 
 
 def drone_route(route: np.ndarray, campaign: Campaign, heading_deg: float) -> np.ndarray:
@@ -111,24 +133,55 @@ def plan_sorties(route: np.ndarray, campaign: Campaign, options: FlightOptions, 
     Obstacles.for_probe(campaign).require_clear(route, "the plan")
     route = drone_route(route, campaign, options["heading_deg"])
     setup = FlightSetup.of(route, campaign, options)
-    setup.obstacles.require_clear(route, "the drone, at its lever arm from the probe,")
+    setup.obstacles.require_clear(route, "the drone, with its probe turned any way,")
+    least_m_s = 0.0 if streamed else setup.firmware.least_speed_m_s
+    if options["speed_m_s"] < least_m_s:
+        raise campaign.error(f"{setup.firmware.title} flies no mission slower than {least_m_s:g} m/s. Stream this one")
 
-    for slowdown in _STREAM_SLOWDOWNS if streamed else (1.0,):
-        speed = max(slowdown * options["speed_m_s"], 0.01)
-        flights = _split(route, setup, speed, streamed=streamed)
+    for slowdown in _SLOWDOWNS:
+        limits = options if slowdown == 1 else _slowed(options, slowdown, least_m_s)
+        if not streamed:
+            setup = replace(setup, settings=replace(setup.settings, options=limits))
+        flights = _split(setup.flyable(route, streamed=streamed), setup, limits, streamed=streamed)
         setup = _with_return_height(setup, route, flights)
-        problem = _first_problem(setup, flights, speed, streamed=streamed)
+        problem = _first_problem(setup, flights, limits, streamed=streamed)
         if problem is None:
-            if slowdown < 1:
-                warn(
-                    "speed_reduced",
-                    f"The stream is slowed to {speed:.2g} m/s, so that a lost link stops the drone in the clear",
-                    "note",
-                )
-            return CheckedSorties(setup, flights, speed, streamed)
+            planned = CheckedSorties(setup, flights, limits, streamed)
+            _warn_of_limits(planned, options)
+            return planned
         if "sudden stop" not in problem:  # flying more slowly would not help
             break
     raise campaign.error(str(problem))
+
+
+def _slowed(options: FlightOptions, slowdown: float, least_m_s: float) -> FlightOptions:
+    speed = max(_whole_centimetres(slowdown * options["speed_m_s"]), least_m_s, 0.01)
+    acceleration = max(_whole_centimetres(slowdown**2 * options["acceleration_m_s2"]), 0.01)
+    return options | {"speed_m_s": speed, "acceleration_m_s2": acceleration}
+
+
+def _warn_of_limits(planned: CheckedSorties, asked: FlightOptions) -> None:
+    if planned.limits != asked:
+        warn(
+            "speed_reduced",
+            f"The {'stream' if planned.streamed else 'mission'} is slowed to {planned.limits['speed_m_s']:g} m/s, with "
+            "gentler turns, so that a sudden stop leaves the drone in the clear",
+            "note",
+        )
+    name, margin_m = min(planned.setup.obstacles.margins_m.items(), key=lambda item: item[1])
+    if round(margin_m, 2) < STRAY_M:
+        warn(
+            "thin_margin",
+            f"The flight keeps only {margin_m:.2f} m more than it must from {name}, and the autopilots' simulators "
+            f"strayed by up to {STRAY_M:g} m. Move the route, unless the airspace already allows for that",
+        )
+    if planned.return_s > RETURN_SHARE / (1 - RETURN_SHARE) * 60 * asked["battery_min"]:
+        warn(
+            "long_return",
+            f"A return takes up to {planned.return_s:.0f} s. If the battery lasts little more than "
+            f"{asked['battery_min']:g} minutes, its last {RETURN_SHARE:.0%} will not bring the drone home. "
+            "Fly faster, or move airspace.home_m nearer",
+        )
 
 
 def flown_scan(route: np.ndarray, campaign: Campaign, options: FlightOptions, *, streamed: bool) -> np.ndarray:
@@ -137,6 +190,7 @@ def flown_scan(route: np.ndarray, campaign: Campaign, options: FlightOptions, *,
     if streamed:
         return setpoints(route, options["speed_m_s"], options["acceleration_m_s2"])
     setup = FlightSetup.of(route, campaign, options)
+    route = without_straight_points(setup.flyable(route, streamed=False))
     # A stand-in for home, under the first point and lower than any other.
     below = np.array([*route[0, :2], route[:, 2].min() - _TAKEOFF_M])
     setup = replace(setup, frame=replace(setup.frame, home_m=below))
@@ -144,10 +198,10 @@ def flown_scan(route: np.ndarray, campaign: Campaign, options: FlightOptions, *,
     return flown.positions[int(flown.reached_s[1] / TICK_S) : int(flown.reached_s[-2] / TICK_S) + 2]
 
 
-def _first_problem(setup: FlightSetup, flights: list[Sortie], speed: float, *, streamed: bool) -> str | None:
+def _first_problem(setup: FlightSetup, flights: list[Sortie], limits: FlightOptions, *, streamed: bool) -> str | None:
     for number, sortie in enumerate(flights, 1):
         if streamed:
-            positions = setpoints(sortie.path, speed, setup.options["acceleration_m_s2"])
+            positions = setpoints(sortie.path, limits["speed_m_s"], limits["acceleration_m_s2"])
         else:
             positions = setup.fly(sortie.path).positions
         if problem := setup.check.problem(positions, f"sortie {number}", streamed=streamed):
@@ -155,10 +209,9 @@ def _first_problem(setup: FlightSetup, flights: list[Sortie], speed: float, *, s
     return None
 
 
-def _split(route: np.ndarray, setup: FlightSetup, speed: float, *, streamed: bool) -> list[Sortie]:
+def _split(route: np.ndarray, setup: FlightSetup, options: FlightOptions, *, streamed: bool) -> list[Sortie]:
     """Each sortie takes up the route at the waypoint where the one before left it."""
-    options = setup.options
-    battery_s = 60 * options["battery_min"]
+    speed, battery_s = options["speed_m_s"], 60 * options["battery_min"]
     route = subdivided(route, speed * battery_s / 8)  # so that one long leg can be shared
     along, flights, start = distance_along(route), [], 0
     while start < len(route) - 1:
@@ -171,14 +224,14 @@ def _split(route: np.ndarray, setup: FlightSetup, speed: float, *, streamed: boo
                     f"no sortie can reach waypoint {start + 2} and return within {options['battery_min']:g} minutes "
                     f"and {options['max_items']} items"
                 )
-            path, is_scan = _home_to_home(route[start : end + 1], setup)
+            path, is_scan = _home_to_home(route[start : end + 1], setup, streamed=streamed)
             reached_s = arrival_times(path, speed, options["acceleration_m_s2"])
             streamed_s = TICK_S * (len(setpoints(path, speed, options["acceleration_m_s2"])) - 1)
             if streamed:
                 duration_s, extra_items = streamed_s + _PILOT_S, 0
             else:
                 flown = setup.fly(path)
-                duration_s, reached_s = flown.duration_s, flown.reached_s
+                duration_s, reached_s = setup.firmware.longest_s(flown), setup.firmware.time_factor * flown.reached_s
                 extra_items = len(setup.items(path)) + 1 - options["max_items"]  # ArduPilot stores home as an item
             overtime_s = max(duration_s, streamed_s) - battery_s  # `uavlab.trajectory` takes any sortie
             if overtime_s <= 0 and extra_items <= 0:
@@ -201,7 +254,7 @@ def _home(route: np.ndarray, obstacles: Obstacles) -> np.ndarray:
     return np.array([middle, min(route[:, 1].min(), *edges) - 2, obstacles.ground_m])
 
 
-def _home_to_home(scan: np.ndarray, setup: FlightSetup) -> tuple[np.ndarray, np.ndarray]:
+def _home_to_home(scan: np.ndarray, setup: FlightSetup, *, streamed: bool) -> tuple[np.ndarray, np.ndarray]:
     """A part of the route with the ways to it and back, and which points are its own."""
     home, obstacles, radius_m = setup.frame.home_m, setup.obstacles, setup.settings.acceptance_radius_m
 
@@ -215,7 +268,7 @@ def _home_to_home(scan: np.ndarray, setup: FlightSetup) -> tuple[np.ndarray, np.
             )
         obstacles.require_clear(np.array([home, above]), "the climb from home", home=home)
         way = obstacles.extended_to_ground(np.array([above, target])).path_between(above, target)
-        return np.vstack([home, way[:-1]])
+        return np.vstack([home, setup.flyable(way, streamed=streamed)[:-1]])
 
     out, scan, back = way_out(scan[0]), without_straight_points(scan), way_out(scan[-1])[::-1]
     path = np.vstack([out, scan, back])
@@ -229,7 +282,7 @@ def _with_return_height(setup: FlightSetup, route: np.ndarray, flights: list[Sor
     """The setup with the first height at which every return is clear, and with the fence's ceiling above it."""
     home_z, radius_m, margins_m = setup.frame.home_m[2], setup.settings.acceptance_radius_m, setup.obstacles.margins_m
     # A return keeps the usual margins even where the scan has less, but for that under the ceiling.
-    obstacles = Obstacles.for_drone(setup.obstacles.campaign, setup.options["heading_deg"])
+    obstacles = Obstacles.for_drone(setup.obstacles.campaign)
     obstacles = obstacles.with_margins_within({CEILING: max(margins_m[CEILING], LEAST_MARGIN_M)})
     lowest = max(obstacles.ground_m + _TAKEOFF_M, obstacles.lowest_m + radius_m)
     usual = max(min(route[:, 2].max(), home_z + _USUAL_RETURN_M), lowest)

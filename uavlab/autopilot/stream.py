@@ -1,7 +1,8 @@
 """Stream a sortie's setpoints to the autopilot (Mauermayer and Kornprobst 2022, II-B5 and II-B6).
 
 The stream has two ways to stop. On a pause or a stop it brakes along its path. On a fault it falls silent, and
-the autopilot's own timeout brakes the drone: that is the sudden stop which the safety check allows for.
+the autopilot's own timeout brakes the drone: that is the sudden stop which the safety check allows for. It then
+stays silent until the pilot has taken the drone, because PX4 would go back into Offboard mode on any setpoint.
 """
 
 import math
@@ -13,6 +14,7 @@ from typing import Literal
 
 import numpy as np
 
+from ..options.flight import FlightOptions
 from ..planning.trajectory import TICK_S, setpoints
 from ..reporting import UavlabError
 from .firmware import STREAM_TIMEOUT_S
@@ -53,14 +55,14 @@ class Stream:
     """
 
     def __init__(
-        self, vehicle: Vehicle, positions: np.ndarray, *, speed_m_s: float, start_s: float, stray_m: float
+        self, vehicle: Vehicle, positions: np.ndarray, *, limits: FlightOptions, start_s: float, stray_m: float
     ) -> None:
-        self._vehicle, self._clock, self._options = vehicle, vehicle.link.clock, vehicle.setup.options
-        self._speed_m_s, self._stray_m = speed_m_s, stray_m
+        self._vehicle, self._clock, self._options = vehicle, vehicle.link.clock, limits
+        self._positions, self._stray_m = positions, stray_m
         self._sortie = Playback(positions, self._options["acceleration_m_s2"], start_s)
         self._phase: Phase = "waiting"
         self._message = ""
-        self._should_fly, self._should_end = True, False
+        self._should_fly, self._should_end, self._needs_pilot = True, False, False
 
         self._playing: Playback | None = None  # the way to the sortie or the sortie, while the stream steers
         self._sent: deque[np.ndarray] = deque(maxlen=_LAG_TICKS)
@@ -109,18 +111,19 @@ class Stream:
             return f"this computer stalled for {step_s:.1f} s"
         if drone is None:
             return "the telemetry stopped"
-        if not drone.is_in_stream_mode:
+        if drone.mode != self._vehicle.firmware.stream_mode:
             return f"the autopilot left {self._vehicle.firmware.stream_mode_name} mode"
         if not drone.is_armed:
             return "the drone was disarmed"
         strayed = np.linalg.norm(np.array(self._sent) - drone.position_m, axis=1).min()
         if strayed > self._stray_m:
             return f"the drone strayed {strayed:.2f} m from its setpoint"
-        return self._vehicle.mismatch()
+        return "the vehicle's home has moved" if self._vehicle.has_new_home() else self._vehicle.mismatch()
 
     def _interrupt(self, fault: str) -> None:
         self._playing, self._held, self._hovering_s, self._should_fly = None, None, 0.0, False
         self._sortie.time_s, self._sortie.rate = self._resume_s, 0.0
+        self._needs_pilot = True
         self._report("interrupted", f"The setpoints have stopped, because {fault}")
 
     def _steer(self, playing: Playback, step_s: float) -> None:
@@ -159,19 +162,24 @@ class Stream:
             self._held, self._hovering_s = None, 0.0
             self._wait_for("the telemetry" if drone is None else "the pilot to arm and take off")
             return
-        mismatch = self._vehicle.mismatch()
+        is_in_stream_mode = drone.mode == firmware.stream_mode
+        if not (is_in_stream_mode or drone.mode == firmware.hold_mode or drone.is_in_failsafe):
+            self._needs_pilot = False
+        if mismatch := self._vehicle.mismatch():
+            self._interrupt(mismatch)
+            return
+        if self._needs_pilot or drone.is_in_failsafe:  # which may be left from an earlier stream
+            self._held, self._hovering_s = None, 0.0
+            self._wait_for("the pilot to take the drone in another mode, and for any failsafe to end")
+            return
         # ArduCopter gets nothing yet, since a setpoint would break off a take-off in Guided mode.
-        if mismatch:
-            self._held = None
-        elif firmware.needs_setpoints_first and not drone.is_in_stream_mode:
+        if firmware.needs_setpoints_first and not is_in_stream_mode:
             self._held = drone
         if self._held:
             self._vehicle.send(self._held.position_m, _STILL, _STILL, self._held.yaw_deg)
-        is_handed_over = drone.is_in_stream_mode and (self._held is not None or not firmware.needs_setpoints_first)
+        is_handed_over = is_in_stream_mode and (self._held is not None or not firmware.needs_setpoints_first)
         self._hovering_s = self._hovering_s + step_s if is_handed_over and drone.speed_m_s < _HOVER_M_S else 0.0
-        if mismatch:
-            self._interrupt(mismatch)
-        elif self._hovering_s < _HOVER_S:
+        if self._hovering_s < _HOVER_S:
             self._joining = None
             self._wait_for(f"the pilot to hover in {firmware.stream_mode_name} mode")
         elif self._should_fly:
@@ -197,7 +205,7 @@ class Stream:
             way = joining.result()
         except UavlabError as error:
             self._should_fly = False
-            self._report("interrupted", f"The pilot must move the drone before the stream can go on. {error}")
+            self._report("interrupted", f"The stream cannot go on from here, so the pilot must take over. {error}")
             return
         if math.dist(way[0], drone.position_m) < self._stray_m / 2:  # or else it has drifted, and is planned again
             self._playing, self._held = Playback(way, self._options["acceleration_m_s2"]), None
@@ -206,15 +214,20 @@ class Stream:
             self._sent.append(way[0])
 
     def _way_to_sortie(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-        """Positions every 20 ms between two points, which have passed the safety check."""
+        """Positions every 20 ms between two points, which have passed the safety check about the present home."""
+        if self._vehicle.has_new_home():
+            self._vehicle.accept_home(self._positions)
         check, ends, what = self._vehicle.check, np.array([start, end]), "the way to the sortie"
         check.obstacles.require_clear(ends[[0, 0]], "the drone", home=check.home_m)
         if math.dist(start, end) < 1e-3:
             return ends
         obstacles = check.obstacles.with_margins_within(check.obstacles.margins_left_m(ends, ends))
         path = obstacles.extended_to_ground(ends).path_between(start, end)
-        positions = setpoints(path, self._speed_m_s, self._options["acceleration_m_s2"])
-        if check.problem(positions, what, streamed=True):
-            positions = setpoints(path, self._speed_m_s / 4, self._options["acceleration_m_s2"] / 4)
-            check.require_safe(positions, what, streamed=True)
+        speed, acceleration = self._options["speed_m_s"], self._options["acceleration_m_s2"]
+        positions = setpoints(path, speed, acceleration)
+        try:
+            self._vehicle.require_safe(positions, what, check)
+        except UavlabError:
+            positions = setpoints(path, speed / 4, acceleration / 4)
+            self._vehicle.require_safe(positions, what, check)
         return positions

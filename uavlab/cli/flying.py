@@ -23,6 +23,10 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 _COMMANDS = {"p": "pause", "pause": "pause", "r": "resume", "resume": "resume", "s": "stop", "stop": "stop"}
+_ADVICE = {
+    "paused": ". Type r to resume, or s to stop",
+    "interrupted": ". To go on, the pilot takes the drone in another mode and hands it back, and you type r. s stops",
+}
 
 
 class _Console:
@@ -46,13 +50,13 @@ class _Console:
     def __call__(self, status: "StreamStatus") -> str | None:
         if status.message != self._message:
             self._message = status.message
-            advice = ". Type r to resume, or s to stop" if status.phase in ("paused", "interrupted") else ""
+            advice = _ADVICE.get(status.phase, "")
             tqdm.write(f"{status.time_s:6.1f} s  {status.message}{advice}", sys.stderr)
         self._bar.total = status.duration_s
         self._bar.update(status.time_s - self._bar.n)
         if not self._typed.empty():
             return self._typed.get()
-        is_stuck = status.phase in ("paused", "interrupted") and not self._reader.is_alive()
+        is_stuck = status.phase in _ADVICE and not self._reader.is_alive()
         return "stop" if is_stuck else None
 
 
@@ -70,17 +74,16 @@ def fly(
     record: Annotated[Path | None, typer.Option(help="A .csv of the poses, which the scan monitor follows.")] = None,
     **options: Any,
 ) -> None:
-    """Stream a sortie's setpoints to PX4 or ArduCopter. No real autopilot has been tried.
+    """Stream a sortie's setpoints to PX4 or ArduCopter. No aircraft has flown this.
 
     Rehearse with --simulate, and then on the autopilot's own simulator. The pilot arms, takes off, switches to
     Offboard or Guided mode, and lands. Type p, r or s and Enter to pause, resume or stop; Ctrl-C stops too.
     A .nc route brings the speed, heading and other limits that it was planned with.
     """
+    from ..autopilot.registry import WHAT_WAS_TRIED
     from ..metadata import about
 
-    print_warning(
-        "uavlab fly has never been tried on a real autopilot. Rehearse on the autopilot's own simulator first"
-    )
+    print_warning(f"{WHAT_WAS_TRIED} Rehearse on the simulator of your release first")
     layout = "{bar:30} {n:.0f} of {total:.0f} s. Type p to pause, or s to stop"
     with tqdm(total=1.0, bar_format=layout, leave=False, disable=None, miniters=0) as bar:
         flown = uavlab.fly(

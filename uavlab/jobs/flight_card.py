@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..autopilot.fence import SiteFence
+from ..autopilot.registry import WHAT_WAS_TRIED
 from ..autopilot.sorties import CheckedSorties, FlightSetup
 from ..campaign.enclosures import Enclosure
 from ..geometry.paths import path_length
@@ -30,7 +31,8 @@ li {margin-bottom: 2px} .small {font-size: 10.5px; margin: 2px 0} .values {colum
 """
 _HEIGHT_CHECKS = {
     "gnss": "The receiver shows <b>RTK fixed</b>. The autopilot takes its height from it, and must not fly without.",
-    "external": "The autopilot receives the tracker's pose, and the height that it shows follows the drone.",
+    "external": "The autopilot receives the tracker's pose, and the height that it shows follows the drone. "
+    "Any further setting for fusing that pose is made after the file is loaded.",
     "barometer": "The height is <b>barometric</b>. You have allowed a metre or more in the clearance for its drift.",
 }
 
@@ -43,13 +45,13 @@ def flight_card(
     title = escape(f"Flight card: {setup.obstacles.campaign.title}, {setup.firmware.title}")
     newer_names = setup.firmware.renamed.values()
     values = "<br>".join(f"{name} {value:g}" for name, value in setup.parameters.items() if name not in newer_names)
-    checks = "".join(f"<li>{check}</li>" for check in _checks(setup, fence, parameter_file, fence_file))
+    checks = "".join(f"<li>{check}</li>" for check in _checks(planned, fence, parameter_file, fence_file))
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><link rel="icon" href="data:,">
 <title>{title}</title><style>{_STYLE}</style></head><body>
 <h1>{title}</h1>
-<p class="caution"><b>uavlab has never been tried on a real autopilot.</b> The times and the safety check come from a
-model of {setup.firmware.title}, and hold only with the parameters below. Rehearse on its simulator first.</p>
+<p class="caution"><b>{escape(WHAT_WAS_TRIED, quote=False)}</b> The times and the safety check come from a model of
+{setup.firmware.title}, and hold only with the parameters below. Rehearse on its simulator first.</p>
 <div class="beside">
 <div>{_map(planned, fence)}<p class="small">North is up. Colours: sorties. Grey dashes: to and from home (▲).
 Grey: the antenna. Pink: keep-out zones, with the z of their tops. Red: the fence.</p></div>
@@ -65,10 +67,12 @@ Grey: the antenna. Pink: keep-out zones, with the z of their tops. Red: the fenc
 def _facts(setup: FlightSetup) -> str:
     settings, home = setup.settings, setup.frame.home_m
     latitude, longitude, _ = setup.frame.from_site(home[None])[0]
+    held = "but towards home in a return" if setup.firmware.faces_home else "held throughout"
     rows = {
         "Home": f"{latitude:.7f}°, {longitude:.7f}°<br>{format_point(home)} m on the site",
-        "Heading": f"{settings.heading_deg:g}°, held throughout",
+        "Heading": f"{settings.heading_deg:g}°, {held}",
         "Speed": f"{settings.options['speed_m_s']:g} m/s; {settings.climb_m_s:g} up, {settings.descent_m_s:g} down",
+        "Legs": "straight" if setup.firmware.flies_slopes else "level or vertical. Add none that slopes",
         "Clearance": f"{setup.obstacles.clearance_m:g} m; waypoints within {settings.acceptance_radius_m:g} m",
         "Return": f"at {settings.return_height_m:g} m above home, or higher",
         "Ceiling": f"{settings.ceiling_m:g} m above home",
@@ -84,15 +88,17 @@ def _sorties(planned: CheckedSorties, missions: list[Path]) -> str:
         cells = [number, escape(mission.name), f"{minutes}:{seconds:02d}", f"{path_length(sortie.path):,.0f} m"]
         rows.append(f"<tr>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>")
         entries.append(f"{number}&nbsp;{cells[2]}")
-    total = f'<p class="small">{sum(each.duration_s for each in planned.flights) / 60:.1f} minutes in all.</p>'
+    all_min = sum(each.duration_s for each in planned.flights) / 60
+    spare = f"{1 - 1 / planned.setup.firmware.time_factor:.0%} of it is for a drone that holds its track poorly"
+    total = f'<p class="small">Allow {all_min:.1f} minutes in all, from arming to disarming. {spare}.</p>'
     if len(rows) > _MOST_ROWS:
         files = escape(f"{missions[0].name} to {missions[-1].name}")
         return f'<p class="small">{files}, in minutes and seconds: {", ".join(entries)}</p>{total}'
     return f"<table><tr><th></th><th>File</th><th>min:s</th><th>Length</th></tr>{''.join(rows)}</table>{total}"
 
 
-def _checks(setup: FlightSetup, fence: SiteFence, parameter_file: Path, fence_file: Path | None) -> list[str]:
-    settings = setup.settings
+def _checks(planned: CheckedSorties, fence: SiteFence, parameter_file: Path, fence_file: Path | None) -> list[str]:
+    setup, settings = planned.setup, planned.setup.settings
     fence_source = f"the fence from <b>{escape(fence_file.name)}</b>" if fence_file else "the fence that it holds"
     checks = [
         f"The autopilot's own parameters are saved, to restore afterwards. <b>{escape(parameter_file.name)}</b> is "
@@ -103,10 +109,12 @@ def _checks(setup: FlightSetup, fence: SiteFence, parameter_file: Path, fence_fi
         "Every height counts from the place of arming, and a failsafe returns to it.",
         "The ground station's map shows the antenna, the zones and home where they really are. Nothing else stands "
         "within the fence, and nobody is inside it.",
-        f"The battery lasts {settings.options['battery_min']:g} minutes with this payload, "
-        "and has a reserve beyond that.",
-        "The pilot has the mode switch at hand. On a lost radio or a low battery the drone climbs to "
-        f"{settings.return_height_m:g} m, flies straight home and lands. At the fence it stops.",
+        f"The battery lasts {settings.options['battery_min']:g} minutes with this payload before it is low, and "
+        f"<b>{planned.return_s:.0f} s more</b> for the longest return.",
+        *(f"{escape(condition.text)}." for condition in setup.firmware.conditions(settings)),
+        "The pilot has the mode switch at hand, and the radio is on before arming. On a lost radio, or on a low "
+        f"battery if that is set as above, the drone climbs to {settings.return_height_m:g} m, flies straight home and "
+        "lands. At the fence it stops.",
     ]
     if unfenced := [name for name in setup.obstacles.shapes if name not in fence.excluded]:
         checks.append(

@@ -46,11 +46,12 @@ def fly(
 ) -> xr.Dataset:
     """Stream a sortie's 20 ms setpoints to PX4 in Offboard mode, or to ArduCopter in Guided mode.
 
-    This has never been tried on a real autopilot. Rehearse on the autopilot's own simulator first.
+    No aircraft has flown this. An earlier version was tried on the autopilots' own simulators, as the manual's page
+    on flying says. Rehearse on the simulator of your release first.
 
-    The vehicle's parameters, origin and home are read back, and a mismatch is refused. The pilot then arms, takes
-    off and switches mode, and the stream starts once the drone hovers. It ends above home, for the pilot to land.
-    Ctrl-C brakes along the path and stops. After Mauermayer and Kornprobst 2022, II-B5 and II-B6.
+    The vehicle's parameters, battery, origin and home are read back, and a mismatch is refused. The pilot then arms,
+    takes off and switches mode, and the stream starts once the drone hovers. It ends above home, for the pilot to
+    land. Ctrl-C brakes along the path and stops. After Mauermayer and Kornprobst 2022, II-B5 and II-B6.
 
     Parameters
     ----------
@@ -129,12 +130,12 @@ def stream_sortie(
 ) -> xr.Dataset:
     """`fly`, once a vehicle has been heard on the link."""
     setup, count = planned.setup, len(planned.flights)
-    campaign, options, clearance = setup.obstacles.campaign, setup.options, setup.obstacles.clearance_m
+    campaign, options, clearance = setup.obstacles.campaign, planned.limits, setup.obstacles.clearance_m
     number, start_s = chosen["sortie"], chosen["start_s"]
     if number > count:
         raise UavlabError(f"there is no sortie {number}: as a stream, the plan has {count}")
     sortie = planned.flights[number - 1]
-    positions = setpoints(sortie.path[1:-1], planned.speed_m_s, options["acceleration_m_s2"])
+    positions = setpoints(sortie.path[1:-1], options["speed_m_s"], options["acceleration_m_s2"])
     duration_s = TICK_S * (len(positions) - 1)
     if start_s >= duration_s:
         raise UavlabError(f"the sortie lasts {duration_s:.1f} s, so it cannot start at {start_s:g} s")
@@ -144,12 +145,12 @@ def stream_sortie(
 
     vehicle, simulated = Vehicle(link, setup), isinstance(link.clock, SimulatedClock)
     vehicle.check.require_safe(positions, f"sortie {number}", streamed=True)
-    log.info(f"The parameters, origin and home of {setup.firmware.title} match. Sortie {number} of {count}")
+    log.info(f"The parameters, battery, origin and home of {setup.firmware.title} match. Sortie {number} of {count}")
     if log_path:
         scan = sortie.path[sortie.is_scan] + lever_arms(campaign, options["heading_deg"]).mean(0)
         write_table(log_path.with_suffix(".plan.csv"), dict(zip(LOCAL, scan.T, strict=True)))
     telemetry = TelemetryLog(vehicle, log_path, simulated=simulated)
-    stream = Stream(vehicle, positions, speed_m_s=planned.speed_m_s, start_s=start_s, stray_m=stray_m)
+    stream = Stream(vehicle, positions, limits=options, start_s=start_s, stray_m=stray_m)
     try:
         with _stopping_on_ctrl_c(operator or _stop_if_interrupted) as attended:
             status = stream.run(attended, telemetry, _scan_times_s(sortie, positions))

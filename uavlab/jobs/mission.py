@@ -48,8 +48,8 @@ def sorties(
     -------
     list of xarray.Dataset
         The drone's `x_m`, `y_m` and `z_m`, which differ from the probe's by the lever arm, and `is_scan`, by
-        `waypoint`. The attributes hold `duration_s`, `length_m`, the waypoints' `acceptance_radius_m`,
-        and the failsafe's `return_height_m` above home.
+        `waypoint`. The attributes hold `duration_s`, which is the time to allow for it, `length_m`, the waypoints'
+        `acceptance_radius_m`, and the failsafe's `return_height_m` above home.
 
     Examples
     --------
@@ -64,12 +64,11 @@ def sorties(
 def as_datasets(plan: xr.Dataset, planned: CheckedSorties) -> list[xr.Dataset]:
     """What `sorties` returns."""
     settings = planned.setup.settings
-    shared = plan.attrs | dict(settings.options)
+    shared = plan.attrs | dict(planned.limits)
     shared |= {
         "kind": "sortie",
         "autopilot": settings.options["autopilot"] or DEFAULT_AUTOPILOT,
         "flown_as": "stream" if planned.streamed else "mission",
-        "speed_m_s": planned.speed_m_s,
         "acceptance_radius_m": settings.acceptance_radius_m,
         "return_height_m": settings.return_height_m,
     }
@@ -173,7 +172,7 @@ def write_missions(plan: xr.Dataset, planned: CheckedSorties, path: Path) -> lis
             items=setup.items(sortie.path),
             track=setup.coordinates(sortie.path),
             home_amsl_m=home_amsl_m(setup),
-            speed_m_s=planned.speed_m_s,
+            speed_m_s=planned.limits["speed_m_s"],
             mav_autopilot=firmware.mav_autopilot,
             fence=fence.in_coordinates(setup.frame),
         )

@@ -19,13 +19,17 @@ from ..sources.selection import require_enclosure
 ENCLOSURE, GROUND, CEILING = "the enclosure", "the ground", "the ceiling"
 LEAST_MARGIN_M = 0.1
 """A route keeps at least this much more than the clearance, because a drone rounds its corners."""
+STRAY_M = 0.3
+"""The autopilots' own simulators kept within this of a route."""
 _USUAL_MARGIN = 0.4
-"""The margin where there is room for it: this share of the clearance, and at most as many metres."""
+"""The margin where there is room for it: this share of the clearance, from `STRAY_M` up to as many metres."""
+_HEADINGS = 12
+"""At which the probes are tried. They stand on a polygon that encloses their circle about the drone."""
 _LANDING_SPOT_M = 0.1
 """Within this distance of home, on the map, the drone may come down to the ground."""
 _CORNERS = 16
 """Of the polygon along which a detour goes round a shape."""
-_ROUNDING_M = 1e-9
+_ROUNDING_M, _PRECISION_M = 1e-9, 1e-7
 
 
 class Breach(NamedTuple):
@@ -33,6 +37,12 @@ class Breach(NamedTuple):
 
     leg: int
     cause: str
+
+
+class _Approach(NamedTuple):
+    distance_m: float
+    leg: int
+    point: np.ndarray
 
 
 def format_point(point: np.ndarray) -> str:
@@ -71,8 +81,11 @@ class Obstacles:
     parts_m: np.ndarray
 
     @classmethod
-    def for_drone(cls, campaign: Campaign, heading_deg: float) -> "Obstacles":
-        """For paths of the drone's logged point, with the probes at their lever arms."""
+    def for_drone(cls, campaign: Campaign) -> "Obstacles":
+        """For paths of the drone's logged point, with the probes at their lever arms and at any heading.
+
+        The heading of the scan is not enough: a failsafe may start anywhere, and PX4 then turns to face home.
+        """
         airspace = campaign.airspace
         zones = {f"keep-out zone {number}": zone for number, zone in enumerate(airspace.keep_out, 1)}
         shapes = {ENCLOSURE: require_enclosure(campaign), **zones}
@@ -81,16 +94,18 @@ class Obstacles:
             known_ground.append(0.0)
         if airspace.home_m:
             known_ground.append(airspace.home_m[2])
-        margin = max(LEAST_MARGIN_M, _USUAL_MARGIN * min(airspace.clearance_m, 1.0))
+        margin = max(STRAY_M, _USUAL_MARGIN * min(airspace.clearance_m, 1.0))
         margins = dict.fromkeys([*shapes, GROUND, CEILING], margin)
-        parts = np.unique(np.vstack([np.zeros(3), lever_arms(campaign, heading_deg)]), axis=0)
+        arms = np.vstack([lever_arms(campaign, 360 * step / _HEADINGS) for step in range(_HEADINGS)])
+        arms[:, :2] /= np.cos(np.pi / _HEADINGS)
+        parts = np.unique(np.vstack([np.zeros(3), arms.round(9)]), axis=0)
         ceiling = airspace.ceiling_m or np.inf
         return cls(campaign, shapes, airspace.clearance_m, max(known_ground), ceiling, margins, parts)
 
     @classmethod
     def for_probe(cls, campaign: Campaign) -> "Obstacles":
         """For routes of the probe. Their heading is not yet known, so the margins leave room for the lever arm."""
-        obstacles = cls.for_drone(campaign, 0.0)
+        obstacles = cls.for_drone(campaign)
         from_probe = obstacles.parts_m - lever_arms(campaign, 0.0).mean(0)
         reach_m = dict.fromkeys(obstacles.shapes, np.linalg.norm(from_probe, axis=1).max())
         reach_m |= {GROUND: -from_probe[:, 2].min(), CEILING: from_probe[:, 2].max()}
@@ -144,8 +159,8 @@ class Obstacles:
             CEILING: self.ceiling_m - heights.max() - self.parts_m[:, 2].max(),
         }
         for name in self.shapes:
-            distances, _ = self._nearest_approach(name, starts, ends, self.planned_distance_m(name))
-            room[name] = distances.min() - self.clearance_m
+            nearest = self._nearest_approach(name, starts, ends, self.planned_distance_m(name))
+            room[name] = nearest.distance_m - self.clearance_m
         return {name: float(min(left, self.margins_m[name])) for name, left in room.items()}
 
     def allows(self, points: np.ndarray) -> np.ndarray:
@@ -159,8 +174,9 @@ class Obstacles:
         """Which straight legs come within the margin of a shape."""
         blocked = np.zeros(len(starts), bool)
         for name in self.shapes:
-            distances, _ = self._nearest_approach(name, starts, ends, self.planned_distance_m(name))
-            blocked |= distances < self.planned_distance_m(name) - _ROUNDING_M
+            limit_m = self.planned_distance_m(name) - _ROUNDING_M
+            legs, distances, _ = self._approaches(name, starts, ends, limit_m, only_nearest=False)
+            blocked[legs[distances < limit_m]] = True
         return blocked
 
     def breach(
@@ -187,11 +203,9 @@ class Obstacles:
             cause = f"comes within {max(heights[low], 0):.2f} m of the ground at {format_point(points[low])}, {limit}"
             return Breach(low % len(starts), cause)
         for name in self.shapes:
-            distances, nearest = self._nearest_approach(name, starts, ends, self.clearance_m + spare_m)
-            leg = int(distances.argmin())
-            if distances[leg] - spare_m < self.clearance_m - 1e-6:
-                distance = max(distances[leg] - spare_m, 0)
-                return Breach(leg, f"comes within {distance:.2f} m of {name} at {format_point(nearest[leg])}, {limit}")
+            distance, leg, point = self._nearest_approach(name, starts, ends, self.clearance_m + spare_m)
+            if (distance := max(distance - spare_m, 0)) < self.clearance_m - 1e-6:
+                return Breach(leg, f"comes within {distance:.2f} m of {name} at {format_point(point)}, {limit}")
         return None
 
     def require_clear(self, path: np.ndarray, what: str, *, home: np.ndarray | None = None) -> None:
@@ -248,19 +262,22 @@ class Obstacles:
             return (low + high) / 2 + (shape.radius_m + distance) * widen * outward
         return np.where(outward > 0, high, low) + distance * widen * outward
 
-    def _nearest_approach(
-        self, name: str, starts: np.ndarray, ends: np.ndarray, within_m: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """How near to a shape the drone comes on each leg, and where. Beyond `within_m` it may be given as infinite."""
-        shape = self.shapes[name]
-        distances, nearest = np.full(len(starts), np.inf), starts.astype(float)
-        for part in self.parts_m:
-            legs = np.flatnonzero(_may_come_within(shape, starts + part, ends + part, within_m))
-            if len(legs):
-                found, points = _closest_approach(shape, starts[legs] + part, ends[legs] + part)
-                is_nearer = found < distances[legs]
-                distances[legs[is_nearer]], nearest[legs[is_nearer]] = found[is_nearer], points[is_nearer]
-        return distances, nearest
+    def _nearest_approach(self, name: str, starts: np.ndarray, ends: np.ndarray, within_m: float) -> _Approach:
+        """How near to a shape the drone comes on any leg. Beyond `within_m` the distance may be given too large."""
+        legs, distances, points = self._approaches(name, starts, ends, within_m, only_nearest=True)
+        if not len(legs):
+            return _Approach(np.inf, 0, starts[0])
+        best = distances.argmin()
+        return _Approach(float(distances[best]), int(legs[best]), points[best])
+
+    def _approaches(
+        self, name: str, starts: np.ndarray, ends: np.ndarray, within_m: float, *, only_nearest: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each part of the drone on each leg that may pass near a shape: the leg, and `_closest_approach`."""
+        shape, reach_m = self.shapes[name], np.linalg.norm(self.parts_m, axis=1).max()
+        near = np.flatnonzero(_may_come_within(shape, starts, ends, within_m + reach_m))
+        legs, parts = np.repeat(near, len(self.parts_m)), np.tile(self.parts_m, (len(near), 1))
+        return legs, *_closest_approach(shape, starts[legs] + parts, ends[legs] + parts, within_m, only_nearest)
 
 
 def extruded(shape: Enclosure, bottom_m: float, top_m: float, wider_m: float = 0.0) -> Box | Cylinder:
@@ -285,13 +302,24 @@ def _may_come_within(shape: Enclosure, starts: np.ndarray, ends: np.ndarray, dis
     return (between_boxes <= distance_m) & (from_circle <= distance_m)
 
 
-def _closest_approach(shape: Enclosure, starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How near each leg comes to a convex shape, and where. The distance has one minimum, which bisection finds."""
-    legs = ends - starts
-    low, high = np.zeros((len(starts), 1)), np.ones((len(starts), 1))
-    for _ in range(26):
+def _closest_approach(
+    shape: Enclosure, starts: np.ndarray, ends: np.ndarray, within_m: float, only_nearest: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """How near each leg comes to a convex shape, and where. The distance has one minimum, which bisection finds.
+
+    A leg is left as soon as it is known to stay beyond `within_m`. With `only_nearest` it is also left once another
+    is known to come nearer, and otherwise once it is known to come within.
+    """
+    distances, points = np.full(len(starts), np.inf), starts.astype(float)
+    legs, low, high = np.arange(len(starts)), starts, ends
+    while len(legs):
         left, right = 0.505 * low + 0.495 * high, 0.495 * low + 0.505 * high
-        rises = shape.distances(starts + left * legs) < shape.distances(starts + right * legs)
-        low, high = np.where(rises[:, None], low, left), np.where(rises[:, None], right, high)
-    points = starts + (low + high) / 2 * legs
-    return shape.distances(points), points
+        at_left, at_right = np.split(shape.distances(np.vstack([left, right])), 2)
+        rises = (at_left < at_right)[:, None]
+        distances[legs], points[legs] = np.minimum(at_left, at_right), np.where(rises, left, right)
+        low, high = np.where(rises, low, left), np.where(rises, right, high)
+        found, doubt_m = distances[legs], np.linalg.norm(high - low, axis=1)
+        within_m = min(within_m, found.min()) if only_nearest else within_m
+        is_open = (found - doubt_m < within_m) & (doubt_m > _PRECISION_M) & (only_nearest | (found >= within_m))
+        legs, low, high = legs[is_open], low[is_open], high[is_open]
+    return distances, points
