@@ -37,8 +37,9 @@ if TYPE_CHECKING:
     from .patterns.array import array_beam, calibration
     from .patterns.comparison import compare_patterns, overlay_patterns
     from .patterns.coverage import validity_angle
+    from .patterns.cuts import pattern_cut, pattern_map
     from .patterns.diagnostics import field_on_plane, love_currents, mask_currents
-    from .patterns.far_field import circular, far_field, ludwig3, pattern_cut, pattern_map
+    from .patterns.far_field import circular, far_field, ludwig3
     from .patterns.gain import gain_normalised
     from .patterns.metrics import beam_metrics, directivity
     from .planning.costs import flight_cost, scan_size
@@ -74,7 +75,8 @@ _NAMES_BY_MODULE = {
     "patterns.comparison": "compare_patterns overlay_patterns",
     "patterns.coverage": "validity_angle",
     "patterns.diagnostics": "field_on_plane love_currents mask_currents",
-    "patterns.far_field": "circular far_field ludwig3 pattern_cut pattern_map",
+    "patterns.cuts": "pattern_cut pattern_map",
+    "patterns.far_field": "circular far_field ludwig3",
     "patterns.gain": "gain_normalised",
     "patterns.metrics": "beam_metrics directivity",
     "planning.costs": "flight_cost scan_size",

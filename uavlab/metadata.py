@@ -66,6 +66,10 @@ class Metadata:
     unknowns = _attribute("unknowns", int)
     validity_angle_deg = _attribute("validity_angle_deg", float, 180)
     """How far from boresight the pattern holds. Everywhere for a pattern that did not come from a scan."""
+    valid_theta_deg = _attribute("valid_theta_deg", lambda angles: tuple(map(float, angles)), ())
+    """Between these two it holds at every azimuth as well. Empty unless the scan is a ring about the antenna."""
+    co_polar_basis = _attribute("co_polar_basis", str, "ludwig3")
+    """The axes of `co_polar_deg`: "ludwig3" for x and y about the boresight, or "spherical" for theta and phi."""
     self_calibration = _attribute("self_calibration", _lines, "")
     """Its findings, in sentences. Empty for samples that have not been through it."""
     error_advice = _attribute("error_advice", str, "")

@@ -17,7 +17,7 @@ from uavlab.jobs.validation import Validation, comparison_table, validate
 from uavlab.jobs.verdict import verdict
 from uavlab.metadata import about, with_findings
 from uavlab.patterns.comparison import overlay_patterns
-from uavlab.patterns.evaluation import port_names
+from uavlab.patterns.kinds import port_names
 from uavlab.patterns.pairing import some_names
 from uavlab.reporting import Progress, UavlabError, collect_findings, no_progress, silenced
 from uavlab.self_calibration.report import was_calibrated

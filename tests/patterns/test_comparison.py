@@ -140,8 +140,9 @@ def test_a_finer_grid_is_interpolated_and_a_rough_one_is_not(tmp_path):
     compared = compare_patterns(coarse, fine)
     assert compared.sizes["direction"] == coarse["e_theta"].size
     assert compared["peak_error_db"] < -85
-    rough = solver(tmp_path, antenna, about=(4, 0, 0), theta=range(0, 91, 5))
-    shifted = solver(tmp_path, antenna, about=(4, 0, 0), theta=range(2, 90, 10), phi=range(5, 360, 20))
+    wide = Antenna(([4, 0, 0.2], [0, 1, 0]), ([-4, 0, 0.2], [0, 1, 0]))
+    rough = solver(tmp_path, wide, theta=range(0, 91, 5))
+    shifted = solver(tmp_path, wide, theta=range(2, 90, 10), phi=range(5, 360, 20))
     with pytest.raises(UavlabError, match="a grid that resolves its field"):
         compare_patterns(shifted, rough)
 

@@ -103,11 +103,34 @@ def test_a_results_table_gives_the_map_that_its_sources_give(small_result, attrs
     sources = small_result.sel(port=["e02"]).drop_dims(["theta_deg", "phi_deg"]).assign_attrs(attrs)
     shifted = sources.assign(source_position_m=sources["source_position_m"] + [0.5, 0, 0])
     tabulated = shifted.assign(far_field_grid(shifted, 5).data_vars)
-    with mock.patch("uavlab.pattern_map", side_effect=AssertionError):
+    with mock.patch("uavlab.patterns.evaluation.far_field", side_effect=AssertionError):
         got = plot_sky(tabulated, "total").get(0).dimension_values(2)
     want = plot_sky(shifted, "total").get(0).dimension_values(2)
     assert np.array_equal(np.isnan(got), np.isnan(want))
     assert 10 ** (got / 20) == pytest.approx(10 ** (want / 20), abs=0.002, nan_ok=True)
+
+
+@pytest.mark.parametrize("has_sources", [True, False])
+def test_the_map_of_an_antenna_on_a_mast_has_no_stripes(small_result, has_sources):
+    """About the origin, the phase turns by 5 radians from one row of the table to the next."""
+    attrs = {"ground": "none", "boresight": [1.0, 0, 0], "validity_angle_deg": 180}
+    sources = small_result.sel(port=["e02"]).drop_dims(["theta_deg", "phi_deg"]).assign_attrs(attrs)
+    raised = sources.assign(source_position_m=sources["source_position_m"] + [0, 0, 16])
+    table = far_field_grid(raised, 5)
+    got, want = (
+        plot_sky(each, "total", scale="absolute").get(0).dimension_values(2)
+        for each in (raised.assign(table.data_vars) if has_sources else table, raised)
+    )
+    assert np.array_equal(np.isnan(got), np.isnan(want))
+    assert np.nanmax(np.abs(10 ** (got / 20) - 10 ** (want / 20))) < 0.003 * 10 ** (np.nanmax(want) / 20)
+
+
+def test_a_vertical_dipoles_file_is_level_all_round():
+    pattern = dipole(10)
+    pattern["e_theta"] = 0 * pattern["e_theta"] + np.sin(np.radians(pattern["theta_deg"]))
+    chart = plot_sky(pattern.assign(e_phi=0 * pattern["e_phi"])).get(0).dframe()
+    assert chart.query("theta_deg == 120")["level_db"].values == pytest.approx(20 * np.log10(0.75**0.5), abs=0.01)
+    assert np.ptp(chart["phi_deg"]) == 360
 
 
 def test_a_fine_table_gives_the_cut_that_its_sources_give(small_result):

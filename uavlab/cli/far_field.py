@@ -38,6 +38,7 @@ def review(
         result = uavlab.review(campaign, flights=flights, progress=progress, **options)
     findings = [f"{row.port} at {row.MHz} MHz: {row.evidence}" for row in findings_table(result).itertuples()]
     typer.echo("\n".join([title(result), *facts(result), *findings]))
+    _print_orientations(result)
     if "dx_m" in result:
         _print_offsets(result)
     for path in filter(None, [out, report]):
@@ -73,12 +74,27 @@ def offsets(
 
 @app.command()
 @with_options(FlagOptions)
-def patterns(campaign: CampaignArgument, out: Out, flights: Flights = None, **options: Any) -> None:
+def patterns(
+    campaign: CampaignArgument,
+    out: Out,
+    flights: Flights = None,
+    component: Annotated[str, typer.Option(help="co for each antenna's own, theta or phi.")] = "co",
+    **options: Any,
+) -> None:
     """Save each port's embedded pattern along far-field flights."""
     require_output(out)
     with progress_bar() as progress:
-        result = uavlab.element_patterns(campaign, flights=flights, progress=progress, **options)
+        result = uavlab.element_patterns(campaign, flights=flights, component=component, progress=progress, **options)
+    _print_orientations(result)
     typer.echo(f"Saved {uavlab.save(result, out)}")
+
+
+def _print_orientations(result: "xr.Dataset") -> None:
+    from ..patterns.pairing import some_names
+
+    orientations = result["orientation"].values
+    for orientation in filter(None, dict.fromkeys(orientations)):
+        typer.echo(f"Port {some_names(list(result['port'].values[orientations == orientation]))}: {orientation}")
 
 
 def _print_offsets(result: "xr.Dataset") -> None:

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.stats import median_abs_deviation
 
 from ..campaign.schema import Campaign
+from ..geometry.polarisation import Polarisation
 from ..levels import decibels
 from ..metadata import about
 from ..samples.flags import Flag, is_flagged, usable
@@ -112,7 +113,7 @@ def assess(comparison: Comparison, campaign: Campaign, keep: Sequence[str]) -> A
     for reference in campaign.references:
         if kinds := [finding.kind for finding in assessment.findings if finding.port == reference.port]:
             remedy = "other ports stand in for it" if set(kinds) & set(UNUSABLE) else "its bad samples are left out"
-            evidence = f"this reference has the fault {', '.join(kinds)}; {remedy}"
+            evidence = f"this reference has the fault {', '.join(kinds).replace('_', ' ')}; {remedy}"
             assessment.findings.append(Finding(reference.port, "faulty_reference", evidence))
     return assessment
 
@@ -223,12 +224,21 @@ def _check_levels(assessment: Assessment) -> None:
 
 
 def port_places(assessments: list[Assessment]) -> xr.Dataset:
-    """The nominal position, cluster and co-polar direction of every port that was recorded at some frequency."""
+    """The nominal position, cluster and orientation of every port, at the last frequency at which it was recorded."""
     places = {}
     for assessment in assessments:
         models = assessment.comparison.models
         for index, port in enumerate(assessment.ports):
-            places[port] = models.positions_m[index], models.clusters[index], models.co_polar_deg[index]
-    positions, clusters, angles = map(np.array, zip(*places.values(), strict=True))
-    variables = {"port_position_m": (("port", "xyz"), positions), "port_cluster": ("port", clusters)}
-    return xr.Dataset(variables | {"co_polar_deg": ("port", angles)}, {"port": list(places)})
+            places[port] = models.positions_m[index], models.clusters[index], models.orientations[index]
+    positions, clusters, orientations = zip(*places.values(), strict=True)
+    unknown = Polarisation(co_polar_deg=np.nan)
+    polarisations = [each.polarisation if each else unknown for each in orientations]
+    variables = {
+        "port_position_m": (("port", "xyz"), np.array(positions)),
+        "port_cluster": ("port", np.array(clusters)),
+        "co_polar_deg": ("port", [each.co_polar_deg for each in polarisations]),
+        "co_polar_basis": ("port", [each.basis for each in polarisations]),
+        "port_boresight": (("port", "xyz"), [each.boresight for each in polarisations]),
+        "orientation": ("port", [each.describe() if each else "" for each in orientations]),
+    }
+    return xr.Dataset(variables, {"port": list(places)})

@@ -11,18 +11,18 @@ from scipy.spatial.distance import pdist
 from ..campaign.schema import Campaign
 from ..formats.layout import read_layout
 from ..geometry.dipoles import Dipoles
-from ..geometry.directions import ZENITH, co_polar_angle, linear_stokes, ludwig3_basis, unit
 from ..geometry.pattern import Pattern
+from ..geometry.polarisation import Polarisation
 from ..memory import require_memory
 from ..metadata import about
+from ..patterns.orientation import LEAST_OVERLAP, Stated, simulated_orientation, stated_of_all
 from ..reporting import Progress, UavlabError, warn
 from ..samples.dataset import probes_of, rotations_of
 from ..samples.flags import usable
 from ..samples.response import effective_length
+from .orientation import View, flown_orientation, plain_field
 from .tracks import Track, split_tracks
 
-_LEAST_OVERLAP = 0.3
-"""The probe sees a port's co-polar pattern where their polarisations overlap by this much or more."""
 _NULL_DEPTH = 0.15
 """Below this share of its median magnitude, a pattern is in a null and says little."""
 
@@ -36,11 +36,13 @@ class Models:
     positions_m, clusters
         From the layout, or for a reference that stands apart its position and "". NaN without either.
     pattern_files
-        Of the simulated patterns. Where one is None, the model is a short dipole, for its polarisation alone.
+        Of the simulated patterns. Where one is None, the model is a `plain_field`, for its polarisation alone.
     signals
         What an antenna with that pattern would receive. Zero where that is unknown.
-    co_polar, co_polar_deg, at_zenith
-        The pattern's co-polar far field towards the probe, its direction, and its magnitude at zenith.
+    orientations
+        Each an `Orientation`, or None for a port without a place.
+    co_polar, at_boresight
+        The pattern's co-polar far field towards the probe, and its magnitude at the boresight.
     matched, outside_nulls
         The samples at which the probe's polarisation suits the antenna's, and those of them outside its nulls.
     """
@@ -50,8 +52,8 @@ class Models:
     pattern_files: np.ndarray
     signals: np.ndarray
     co_polar: np.ndarray
-    co_polar_deg: np.ndarray
-    at_zenith: np.ndarray
+    orientations: np.ndarray
+    at_boresight: np.ndarray
     matched: np.ndarray
     outside_nulls: np.ndarray
 
@@ -103,8 +105,10 @@ class Comparison:
         return np.concatenate(lengths)
 
 
-def compare(samples: xr.Dataset, campaign: Campaign, keep: Sequence[str], progress: Progress) -> Comparison:
-    """Evaluate every port's simulated pattern along the flights."""
+def compare(
+    samples: xr.Dataset, campaign: Campaign, keep: Sequence[str], progress: Progress, component: str = "co"
+) -> Comparison:
+    """Evaluate every port's simulated pattern along the flights. A `component` theta or phi is taken as co-polar."""
     if campaign.antenna.layout is None:
         raise campaign.error("antenna.layout: missing; element patterns need each port's position")
     samples = samples.isel(sample=usable(samples, [*keep, "clipped"]).any(1))
@@ -125,8 +129,8 @@ def compare(samples: xr.Dataset, campaign: Campaign, keep: Sequence[str], progre
         pattern_files=np.full(len(ports), None),
         signals=np.zeros(shape, np.complex64),
         co_polar=np.zeros(shape, np.complex64),
-        co_polar_deg=np.full(len(ports), np.nan),
-        at_zenith=np.full(len(ports), np.nan),
+        orientations=np.full(len(ports), None),
+        at_boresight=np.full(len(ports), np.nan),
         matched=np.zeros(shape, bool),
         outside_nulls=np.zeros(shape, bool),
     )
@@ -136,6 +140,7 @@ def compare(samples: xr.Dataset, campaign: Campaign, keep: Sequence[str], progre
     comparison = Comparison(samples, tracks, models, {}, probes, placed)
 
     references = {reference.port: reference for reference in campaign.references}
+    shared = stated_of_all(campaign)
     for port, name in enumerate(ports):
         progress(f"Comparing at {megahertz:g} MHz", port / len(ports))
         if name in references:
@@ -145,7 +150,8 @@ def compare(samples: xr.Dataset, campaign: Campaign, keep: Sequence[str], progre
             continue
         path = references[name].pattern if name in references else campaign.simulated_file(name)
         simulated = _read_pattern(campaign, comparison, port, path) if path else None
-        _fill_model(comparison, port, simulated or _short_dipole(comparison, port, layout["polarisation"].values[port]))
+        stated = shared.of_port(layout, port) if listed[port] else Stated(is_in_array=True)
+        _fill_model(comparison, port, simulated, stated, component)
     _warn_of_range(comparison)
     return comparison
 
@@ -168,49 +174,39 @@ def _read_pattern(campaign: Campaign, comparison: Comparison, port: int, path: P
     return pattern
 
 
-def _short_dipole(comparison: Comparison, port: int, polarisation: str) -> Pattern:
-    """Along x or y as the layout says, or else along the probe on the track where the port is strongest."""
-    if polarisation.lower() in ("x", "y"):
-        axis = np.eye(3)["xy".index(polarisation.lower())]
-    else:
-        magnitudes = np.nan_to_num(np.abs(comparison.samples["value"].values[:, port]))
-        track = max(comparison.tracks, key=lambda each: float(np.median(magnitudes[each.rows])))
-        lengths = comparison.probe_lengths(comparison.models.positions_m[port])[track.rows]
-        axis = np.linalg.eigh((lengths.conj().T @ lengths).real).eigenvectors[:, -1]
-    return Pattern.from_vectors(np.arange(0, 181.0, 10), np.arange(0, 360.0, 15), axis + 0j)
-
-
-def _fill_model(comparison: Comparison, port: int, pattern: Pattern) -> None:
-    """Work out one port's part of the `Models` from its pattern."""
+def _fill_model(comparison: Comparison, port: int, pattern: Pattern | None, stated: Stated, component: str) -> None:
+    """Work out one port's part of the `Models`, from its simulated `pattern` if it has one."""
     models, wavenumber, offsets = comparison.models, about(comparison.samples).wavenumber, comparison.offsets_m(port)
-    covered = pattern.covers(offsets)
-    far_field = pattern.far_field(offsets) * covered[:, None]
-    if models.has_simulation[port]:
-        field = pattern.field_at(offsets, wavenumber)
+    ranges = np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), 1e-9)
+    magnitudes = np.nan_to_num(np.abs(comparison.samples["value"].values[:, port])) * ranges[:, 0]
+    view = View(offsets / ranges, comparison.probe_lengths(models.positions_m[port]), magnitudes, comparison.tracks)
+    orientation = simulated_orientation(pattern, stated) if pattern else flown_orientation(view, stated)
+    boresight = orientation.polarisation.boresight
+    if pattern:
+        covered = pattern.covers(offsets)
+        far_field, field = pattern.far_field(offsets) * covered[:, None], pattern.field_at(offsets, wavenumber)
+        ahead = np.where(pattern.covers(boresight), pattern.far_field(boresight), np.nan)
     else:
-        ranges = np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), 1e-9)
+        covered = np.ones(len(offsets), bool)
+        far_field, ahead = (plain_field(orientation.polarisation, each) for each in (view.directions, boresight))
         field = far_field * np.exp(-1j * wavenumber * ranges) / ranges
-    lengths = comparison.probe_lengths(models.positions_m[port])
-    models.signals[:, port] = np.sum(lengths * field, axis=1) * covered
-
-    # The co-polar direction is the pattern's mean polarisation near the zenith.
-    top = pattern.theta_deg <= max(20, pattern.theta_deg[0])
-    x, y = np.einsum("tpbc,tpc->btp", ludwig3_basis(pattern.directions[top], ZENITH), pattern.vectors[top])
-    models.co_polar_deg[port] = co_polar_angle(np.sum(linear_stokes(x, y)))
-    tilt = np.radians(models.co_polar_deg[port])
-    co_polar_axis, basis = np.array([np.cos(tilt), np.sin(tilt)]), ludwig3_basis(unit(offsets), ZENITH)
-    models.co_polar[:, port] = np.sum(co_polar_axis @ basis * far_field, axis=1)
-    if pattern.covers(ZENITH):
-        models.at_zenith[port] = abs(pattern.far_field(ZENITH)[:2] @ co_polar_axis)
+    if component != "co":
+        chosen = Polarisation(boresight, {"theta": 0.0, "phi": 90.0}[component], is_spherical=True)
+        orientation = replace(orientation, polarisation=chosen, co_polar_source="the setting")
+    models.orientations[port] = orientation
+    models.signals[:, port] = np.sum(view.lengths * field, axis=1) * covered
+    models.co_polar[:, port] = np.sum(orientation.polarisation.axes(view.directions)[:, 0] * far_field, axis=1)
+    models.at_boresight[port] = abs(orientation.polarisation.axes(boresight)[0] @ ahead)
 
     antenna_strength = np.linalg.norm(far_field, axis=1)
-    probe_strength = np.linalg.norm(np.einsum("sbc,sc->sb", basis, lengths), axis=1)
-    overlap = np.abs(np.sum(lengths * far_field, axis=1)) / np.maximum(probe_strength * antenna_strength, 1e-300)
-    matched = (overlap > _LEAST_OVERLAP) & (probe_strength > _NULL_DEPTH * np.median(probe_strength))
+    probe_strength = np.linalg.norm(np.cross(view.directions, view.lengths), axis=1)
+    matched = (view.overlaps(far_field) > LEAST_OVERLAP) & (probe_strength > _NULL_DEPTH * np.median(probe_strength))
     for track in comparison.tracks:  # a crossed flight is matched here and there, but only by its attitude errors
         matched[track.rows] &= matched[track.rows].sum() > 0.4 * covered[track.rows].sum()
     models.matched[:, port] = matched
     models.outside_nulls[:, port] = matched & (antenna_strength > _NULL_DEPTH * np.median(antenna_strength[covered]))
+    if component != "co":  # a weak component would be the model's, and no measurement
+        models.co_polar[np.abs(models.co_polar[:, port]) < LEAST_OVERLAP * antenna_strength, port] = np.nan
 
 
 def _warn_of_range(comparison: Comparison) -> None:

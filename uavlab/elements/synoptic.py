@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..campaign.schema import Campaign
-from ..geometry.directions import spherical_angles
+from ..geometry.directions import unit
 from ..geometry.frames import attitude_from_quaternion, euler_from_attitude
 from ..levels import decibels
 from ..metadata import about
@@ -17,7 +17,8 @@ from .measured import co_polar_patterns, coherent_values, gain_offsets_db
 from .wiring import phasors
 
 _MOST_POINTS = 400
-_NEAR_ZENITH_DEG = 10.0
+_NEAR_BORESIGHT_DEG = 10.0
+"""The gain is averaged over the samples within this angle of the nearest, as far as they are in the beam."""
 
 
 def port_figures(assessment: Assessment, campaign: Campaign) -> xr.Dataset:
@@ -35,12 +36,12 @@ def port_figures(assessment: Assessment, campaign: Campaign) -> xr.Dataset:
             sentences.append("not reviewed: no flight has the probe along its polarisation")
         faults.append(" ".join(finding.kind for finding in findings if finding.kind != "faulty_reference"))
         evidence.append("; ".join(sentences))
-    gains_dbi = _zenith_gains(assessment, campaign)
+    gains_dbi = _boresight_gains(assessment, campaign)
     variables = {
         "rms_db": ("port", assessment.rms_db, {"units": "dB"}),
         "relative_gain_db": ("port", relative_db, {"units": "dB"}),
         "fault": ("port", faults),
-        "gain_dbi": ("port", gains_dbi, {"units": "dBi", "long_name": "active gain at zenith"}),
+        "gain_dbi": ("port", gains_dbi, {"units": "dBi", "long_name": "active gain at boresight"}),
         "evidence": ("port", evidence),
         "gain_reference": "" if reference is None else str(assessment.ports[reference]),
     }
@@ -66,17 +67,22 @@ def _gain_reference(assessment: Assessment, campaign: Campaign) -> int | None:
     return median
 
 
-def _zenith_gains(assessment: Assessment, campaign: Campaign) -> np.ndarray:
-    """From the samples nearest to zenith, carried the rest of the way by the model's shape."""
+def _boresight_gains(assessment: Assessment, campaign: Campaign) -> np.ndarray:
+    """From the samples nearest to the boresight, carried the rest of the way by the model's shape."""
     models, gains_dbi = assessment.models, np.full(len(assessment.ports), np.nan)
     if campaign.budget_at(assessment.frequency_hz) is None:
         return gains_dbi
     against_model_db = decibels(assessment.values) - decibels(models.signals)
-    estimates_dbi = against_model_db + gain_offsets_db(assessment, campaign) + decibels(models.at_zenith)
-    for port, rows in enumerate((assessment.good & models.outside_nulls).T):
-        theta = spherical_angles(assessment.samples["position_m"].values[rows] - models.positions_m[port])[0]
-        if rows.any() and (models.has_simulation[port] or theta.min() < _NEAR_ZENITH_DEG):
-            gains_dbi[port] = estimates_dbi[rows, port][theta < theta.min() + _NEAR_ZENITH_DEG].mean()
+    estimates_dbi = against_model_db + gain_offsets_db(assessment, campaign) + decibels(models.at_boresight)
+    for port, is_used in enumerate((assessment.good & models.outside_nulls).T):
+        if not len(rows := np.flatnonzero(is_used)):
+            continue
+        directions = unit(assessment.samples["position_m"].values[rows] - models.positions_m[port])
+        off_deg = np.degrees(np.arccos(np.clip(directions @ models.orientations[port].polarisation.boresight, -1, 1)))
+        if models.has_simulation[port] or off_deg.min() < _NEAR_BORESIGHT_DEG:
+            near = rows[off_deg < off_deg.min() + _NEAR_BORESIGHT_DEG]
+            strengths = np.abs(models.co_polar[near, port])
+            gains_dbi[port] = estimates_dbi[near[strengths >= strengths.max() / 2], port].mean()
     return gains_dbi
 
 

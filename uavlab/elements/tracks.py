@@ -1,6 +1,7 @@
 """Cut the samples into tracks, and each track into short bins of direction."""
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,11 @@ class Track:
         counts = np.add.reduceat(present.astype(int), self.starts)
         sums = np.add.reduceat(np.where(present, values, 0), self.starts)
         return np.where(counts, sums / np.maximum(counts, 1), np.nan)
+
+    def stretches(self, length_deg: float) -> list[np.ndarray]:
+        """The track's samples in equal parts, none longer than that."""
+        count = math.ceil(np.degrees(len(self.starts) * _BIN_RADIANS) / length_deg)
+        return np.array_split(np.arange(self.rows.start, self.rows.stop), count)
 
 
 def split_tracks(samples: xr.Dataset, centre_m: np.ndarray) -> list[Track]:

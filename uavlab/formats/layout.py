@@ -16,8 +16,8 @@ SKA_COLUMNS = ("name", "E", "N", "U")
 
 
 def read_layout(path: Path) -> xr.Dataset:
-    """`position_m`, `cluster` and `polarisation` by port. The last two are empty where not given."""
-    table = read_table(path, [*_LABELS, *LOCAL, *SKA_COLUMNS], as_text=[*_LABELS, "name", "flagged"])
+    """`position_m`, `cluster`, `polarisation` and the clockwise `rotation_deg` by port: empty or zero if not given."""
+    table = read_table(path, [*_LABELS, *LOCAL, "rotation_deg", *SKA_COLUMNS], as_text=[*_LABELS, "name", "flagged"])
     if table.has(*SKA_COLUMNS) and not table.has("port"):
         return _station(_without_totals(table, "name", SKA_COLUMNS[1:3]))
     table = _without_totals(table, "port", ("x", "y"))
@@ -44,15 +44,14 @@ def _without_totals(table: Table, column: str, axes: tuple[str, ...]) -> Table:
 
 
 def _station(table: Table) -> xr.Dataset:
-    """Each antenna NAME has the ports NAMEx and NAMEy. `flagged` and the clockwise `rotation_deg` are kept."""
+    """Each antenna NAME has the ports NAMEx and NAMEy. `flagged` is kept."""
     names, count = _names(table, "name"), len(table)
     ports = np.array([name + kind for name in names for kind in "xy"])
     layout = _layout(
         table, ports, table.numbers(SKA_COLUMNS[1:]).repeat(2, 0), [""] * 2 * count, np.tile(["x", "y"], count)
     )
-    rotations = table.numbers(["rotation"])[:, 0] if table.has("rotation") else np.zeros(count)
     flagged = np.isin(np.char.lower(_labels(table, "flagged")), ["true", "1"])
-    return layout.assign(flagged=("port", flagged.repeat(2)), rotation_deg=("port", rotations.repeat(2)))
+    return layout.assign(flagged=("port", flagged.repeat(2)))
 
 
 def _names(table: Table, column: str) -> np.ndarray:
@@ -74,5 +73,10 @@ def _layout(
     if len(far := np.flatnonzero(np.abs(positions).max(1) > 1e5)):
         row = far[0] * len(table) // len(ports)
         raise table.error(row, "the position is over 100 km away; it must be in metres from the site's origin")
-    variables = {"position_m": (("port", "xyz"), positions, {"units": "m"})}
+    has_rotation = table.unit_of("rotation", "deg") is not None
+    rotations_deg = np.nan_to_num(table.measure("rotation", "deg")) if has_rotation else np.zeros(len(table))
+    variables = {
+        "position_m": (("port", "xyz"), positions, {"units": "m"}),
+        "rotation_deg": ("port", rotations_deg.repeat(len(ports) // len(table))),
+    }
     return xr.Dataset(variables | {"cluster": ("port", clusters), "polarisation": ("port", kinds)}, {"port": ports})

@@ -42,18 +42,6 @@ def ludwig3_basis(directions: np.ndarray, axis: np.ndarray) -> np.ndarray:
     return frame_about(directions @ frame.T)[..., :2, :] @ frame
 
 
-def linear_stokes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Stokes' Q + jU of a field's x and y components."""
-    return np.abs(x) ** 2 - np.abs(y) ** 2 + 2j * (x * y.conj()).real
-
-
-def co_polar_angle(stokes: complex) -> float:
-    """Degrees from x towards y of the polarisation with Stokes' Q + jU, rounded to an axis if within 10 of it."""
-    tilt = (np.angle(stokes, deg=True) / 2 + 45) % 180 - 45
-    nearest = 90.0 * round(tilt / 90)
-    return nearest if abs(tilt - nearest) < 10 else float(round(tilt))
-
-
 def sphere_quadrature(degree: int, *, upper_half: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Directions and solid angles that integrate spherical harmonics up to `degree` exactly.
 

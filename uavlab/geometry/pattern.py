@@ -108,17 +108,17 @@ class Pattern:
         theta, phi = self.theta_deg, self.phi_deg
         if self.is_full_turn:
             wrap = min(_WRAP, len(phi), len(theta) - 1)
-            circle = make_interp_spline(
-                np.r_[phi[-wrap:] - 360, phi, phi[:wrap] + 360],
-                np.concatenate([values[:, -wrap:], values, values[:, :wrap]], 1),
-                axis=1,
-            )
-            opposite = circle(phi[0] + (phi - phi[0] + 180) % 360)
+
+            def opposite(rows: np.ndarray) -> np.ndarray:
+                closed = np.concatenate([rows[:, -wrap:], rows, rows[:, :wrap]], 1)
+                circle = make_interp_spline(np.r_[phi[-wrap:] - 360, phi, phi[:wrap] + 360], closed, axis=1)
+                return circle(phi[0] + (phi - phi[0] + 180) % 360)
+
             if theta[0] < _SLACK_DEG:
-                values = np.concatenate([opposite[wrap:0:-1], values])
+                values = np.concatenate([opposite(values[wrap:0:-1]), values])
                 theta = np.r_[-theta[wrap:0:-1], theta]
             if theta[-1] > 180 - _SLACK_DEG:
-                values = np.concatenate([values, opposite[-2 : -2 - wrap : -1]])
+                values = np.concatenate([values, opposite(values[-2 : -2 - wrap : -1])])
                 theta = np.r_[theta, 360 - theta[-2 : -2 - wrap : -1]]
             values = np.concatenate([values[:, -wrap:], values, values[:, :wrap]], 1)
             phi = np.r_[phi[-wrap:] - 360, phi, phi[:wrap] + 360]

@@ -17,10 +17,9 @@ from ..formats.patterns.uvbeam import as_uvbeam, write_beamfits
 from ..formats.writing import written_together
 from ..geometry.pattern import Pattern
 from ..metadata import about
-from ..patterns.evaluation import port_names
 from ..patterns.far_field import far_field_grid
 from ..patterns.gain import is_gain
-from ..patterns.power import port_tables
+from ..patterns.kinds import port_names, port_tables
 from ..reporting import UavlabError
 
 _WRITERS = {

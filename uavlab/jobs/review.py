@@ -17,7 +17,8 @@ from ..elements.synoptic import cuts, flight_quality, port_figures
 from ..metadata import about, record
 from ..options.declaration import checked, shows_options
 from ..options.transform import FlagOptions
-from ..reporting import Finding, Progress, UavlabError, collect_findings, no_progress, warn
+from ..patterns.pairing import some_names
+from ..reporting import Finding, Progress, UavlabError, collect_findings, no_progress, short_path, warn
 from ..samples.dataset import align_flights
 from ..samples.flags import OUTLIERS, count_flags, flag_names
 
@@ -29,6 +30,7 @@ def element_patterns(
     campaign: CampaignLike,
     *,
     flights: str | Sequence[str] | None = None,
+    component: str = "co",
     progress: Progress = no_progress,
     **options: Unpack[FlagOptions],
 ) -> xr.Dataset:
@@ -43,6 +45,9 @@ def element_patterns(
         A campaign file, its folder, a catalog name or a loaded campaign.
     flights
         Names, as a list or separated by commas. The default is all.
+    component
+        "co" is each antenna's own co-polar component. "theta" or "phi" gives that one in its place, wherever it holds
+        a tenth of the power or more.
     progress
         Called with the name of a stage and the fraction of it that is done.
 
@@ -53,23 +58,33 @@ def element_patterns(
         complex `co`, its phase referred to the port's position; the `simulated` field; and with a budget the active
         element gain `gain_dbi`. NaN marks a bad sample, a crossed probe, or what the data cannot give, as `co` from
         power alone. `signal` and `probe_length` are what `beam_map` solves for both polarisations. By `port`: its
-        `port_position_m`, and the direction `co_polar_deg` of its co-polar axis.
+        `port_position_m` and `port_boresight`; its co-polar direction `co_polar_deg`, on the axes that
+        `co_polar_basis` names; and the `orientation`, which says all that in words, and what it was taken from.
 
     Examples
     --------
     >>> uavlab.element_patterns("array4-faults", flights="raster_y")["level_db"].dims
     ('sample', 'port')
     """
+    if component not in ("co", "theta", "phi"):
+        raise UavlabError(f"the component is co, theta or phi, and not {component!r}")
     campaign, keep = load_campaign(campaign, progress=progress), checked(FlagOptions, options)["keep"]
     with collect_findings() as findings:
-        assessments = _assess(campaign, flights, keep, progress)
+        assessments = _assess(campaign, flights, keep, progress, component)
         _warn_of_faults(assessments)
         patterns = xr.concat([measured_patterns(each, campaign) for each in assessments], "sample", join="outer")
-    places = port_places(assessments)
-    patterns = patterns.sel(port=places["port"].values).assign(port_position_m=places["port_position_m"])
-    patterns = patterns.assign_coords(co_polar_deg=places["co_polar_deg"])
+        if patterns["level_db"].isnull().all():
+            warn(
+                "no_level",
+                f"{short_path(campaign.path)}: no sample gives the {component} component of any port. Check the "
+                "probe's axis and heading against the layout's polarisation",
+                "poor",
+            )
+    places = port_places(assessments).drop_vars("port_cluster").set_coords("co_polar_deg")
+    patterns = patterns.sel(port=places["port"].values).merge(places)
     progress("Done", 1.0)
-    return _with_attributes(patterns, "element patterns", campaign, assessments, findings, keep=keep)
+    settings = {"keep": keep, "component": component}
+    return _with_attributes(patterns, "element patterns", campaign, assessments, findings, **settings)
 
 
 @shows_options
@@ -95,7 +110,7 @@ def review(
     -------
     xarray.Dataset
         By `port` and `frequency_hz`: `rms_db`, `relative_gain_db` against `gain_reference`, `fault`, `evidence`, and
-        with a budget `gain_dbi` at zenith. By `point` and `port`: the measured and simulated cuts. By `flight`: the
+        with a budget `gain_dbi` at boresight. By `point` and `port`: the measured and simulated cuts. By `flight`: the
         deviations of attitude. By `cluster`, where there is phase: the columns of `offsets`.
 
     Examples
@@ -193,12 +208,16 @@ def _require_simulation(campaign: Campaign) -> None:
 
 
 def _assess(
-    campaign: Campaign, flights: str | Sequence[str] | None, keep: Sequence[str], progress: Progress
+    campaign: Campaign,
+    flights: str | Sequence[str] | None,
+    keep: Sequence[str],
+    progress: Progress,
+    component: str = "co",
 ) -> list[Assessment]:
     assessments = []
     for group in campaign.flights_by_frequency(flights):
         progress("Reading the flights", 0.0)
-        comparison = compare(align_flights(campaign, group), campaign, keep, progress)
+        comparison = compare(align_flights(campaign, group), campaign, keep, progress, component)
         assessments.append(assess(comparison, campaign, keep))
     notes = list(dict.fromkeys(note for each in assessments for note in each.comparison.notes.values()))
     for note in notes[:_MOST_NOTES]:
@@ -208,6 +227,13 @@ def _assess(
             "layout_mismatch",
             f"There are {len(notes) - _MOST_NOTES} more such problems with the layout or the simulated patterns",
         )
+    doubted: dict[str, dict[str, None]] = {}
+    for each in assessments:
+        for port, orientation in zip(each.ports, each.comparison.models.orientations, strict=True):
+            if orientation and orientation.doubt:
+                doubted.setdefault(orientation.doubt, {})[port] = None
+    for doubt, ports in doubted.items():
+        warn("polarisation", f"Port {some_names(list(ports))}: {doubt}")
     return assessments
 
 
@@ -221,7 +247,9 @@ def _warn_of_faults(assessments: list[Assessment], *, references_alone: bool = F
             for port, evidence in ports.items():
                 warn("element_fault", f"Port {port}: {evidence}")
         elif not references_alone:
-            warn("element_fault", f"Fault {kind} at {', '.join(ports)}. The review gives the evidence")
+            warn(
+                "element_fault", f"Fault {kind.replace('_', ' ')} at {', '.join(ports)}. The review gives the evidence"
+            )
 
 
 def _with_attributes(

@@ -75,6 +75,8 @@ def facts(dataset: xr.Dataset) -> list[str]:
         x, y, z = about(dataset).boresight
         axis = "zenith" if z == 1 else f"the direction ({x:.2f}, {y:.2f}, {z:.2f})"
         lines.append(f"Validity angle: {about(dataset).validity_angle_deg:.1f} degrees from {axis}")
+    if belt_deg := about(dataset).valid_theta_deg:
+        lines.append(f"Valid at every azimuth from theta {belt_deg[0]:.1f} to {belt_deg[1]:.1f} degrees")
     if "error_budget_db" in dataset:
         budget_db = typical_budget_db(dataset["error_budget_db"])
         causes = budget_db[budget_db > budget_db.max() - 30].rename(lambda cause: cause.replace("_", " "))

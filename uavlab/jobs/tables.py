@@ -29,7 +29,20 @@ def csv_columns(dataset: xr.Dataset, path: Path) -> dict[str, np.ndarray]:
     if "dx_m" in dataset:
         return {str(name): column.to_numpy() for name, column in offsets_table(dataset).items()}
     if "level_db" in dataset:
-        names = ["frequency_hz", "flight", "u", "v", "theta_deg", "phi_deg", "level_db", "gain_dbi", "co", "simulated"]
+        names = [
+            "frequency_hz",
+            "flight",
+            "u",
+            "v",
+            "cell_theta_deg",
+            "cell_phi_deg",
+            "theta_deg",
+            "phi_deg",
+            "level_db",
+            "gain_dbi",
+            "co",
+            "simulated",
+        ]
         names += ["count", "scatter_db", "e_theta", "e_phi", "condition"]
         columns = _flattened(dataset, ["port", *(name for name in names if name in dataset)], "level_db")
         known = np.isfinite(columns["level_db"]) | np.isfinite(columns.get("e_theta", np.nan))

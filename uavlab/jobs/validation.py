@@ -17,8 +17,8 @@ from ..methods.registry import METHODS
 from ..options.declaration import checked
 from ..options.transform import TransformOptions
 from ..patterns.comparison import compare_patterns
-from ..patterns.evaluation import port_names, with_ports
 from ..patterns.gain import is_gain
+from ..patterns.kinds import port_names, with_ports
 from ..patterns.pairing import some_names
 from ..patterns.yardsticks import far_field_flights, joined_ports, simulated_against_flown, simulated_patterns
 from ..reporting import Progress, UavlabError, no_progress, silenced

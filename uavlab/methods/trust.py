@@ -9,7 +9,7 @@ from ..campaign.enclosures import Aperture
 from ..campaign.schema import Campaign
 from ..formats.layout import read_layout
 from ..metadata import about
-from ..patterns.array import co_polar_angles
+from ..patterns.array import with_polarisations
 from ..patterns.coverage import SECTORS_DEG, assess_coverage
 from ..reporting import collect_findings, short_path, warn
 from ..samples.dataset import rotations_of
@@ -109,6 +109,7 @@ def with_coverage(sources: xr.Dataset, problem: Problem) -> xr.Dataset:
         scan_reach_deg=("scan_azimuth_deg", coverage.reach_deg, {"units": "degree"}),
     )
     return sources.assign_attrs(
+        {"valid_theta_deg": list(coverage.belt_deg)} if coverage.belt_deg else {},
         enclosure=enclosure.shape,
         boresight=coverage.boresight,
         validity_angle_deg=coverage.validity_deg,
@@ -133,13 +134,14 @@ def _is_along_every_port(problem: Problem) -> bool:
 def with_layout(sources: xr.Dataset, campaign: Campaign) -> xr.Dataset:
     """Add each port's place and co-polar direction."""
     ports = sources["port"].values
-    labels = np.full(len(ports), "")
+    labels, rotations_deg = np.full(len(ports), ""), np.zeros(len(ports))
     if path := campaign.antenna.layout:
         layout = read_layout(path)
         if absent := [port for port in ports if port not in layout["port"].values]:
             warn("layout_mismatch", f"{short_path(path)}: port {', '.join(absent)} is not in the layout")
-        layout = layout.reindex(port=ports, fill_value={"polarisation": "", "cluster": ""})
+        layout = layout.reindex(port=ports, fill_value={"polarisation": "", "cluster": "", "rotation_deg": 0})
         positions, labels = layout["position_m"].values, layout["polarisation"].values
+        rotations_deg = layout["rotation_deg"].values
         placed = np.isfinite(positions[:, 0])
         enclosure = require_enclosure(campaign)
         if enclosure.shape in ("cylinder", "box"):
@@ -151,4 +153,4 @@ def with_layout(sources: xr.Dataset, campaign: Campaign) -> xr.Dataset:
                     f"Port {', '.join(outside)} stands outside the enclosure. Check its centre_m and its size",
                 )
         sources = sources.assign(port_position_m=(("port", "xyz"), positions, {"units": "m"}))
-    return sources.assign_coords(co_polar_deg=("port", co_polar_angles(sources, labels), {"units": "degree"}))
+    return with_polarisations(sources, labels, rotations_deg)

@@ -6,30 +6,30 @@ import numpy as np
 import xarray as xr
 
 from ..geometry.dipoles import wavenumber_of
-from ..geometry.directions import co_polar_angle, linear_stokes, spherical_basis
+from ..geometry.directions import spherical_angles, spherical_basis
+from ..geometry.polarisation import Polarisation, polarisation_of
 from ..metadata import about
 from ..reporting import UavlabError
-from .evaluation import (
-    Field,
-    Polarisation,
+from .cuts import map_angles
+from .evaluation import LOCAL_AXES, Evaluator, Field
+from .far_field import is_valid
+from .kinds import (
     at_frequency,
-    can_interpolate,
-    evaluate,
     has_phase,
     has_sources,
     is_co_polar_only,
     is_flown,
-    own_angles,
+    listed,
     port_names,
     require_pattern,
-    turned_angles,
+    stated_polarisations,
     with_ports,
 )
-from .far_field import is_valid
 from .pairing import common_frequency, paired_ports
 from .phase_origin import FAR_BETTER, OriginSearch, fitted_scales, mismatches, origin_shifts
-from .placement import LOCAL_AXES, Placed, antenna_centres, model_frames, vector_text
+from .placement import Placed, antenna_centres, model_frames, vector_text
 
+_MOST_FLOWN_SAMPLES = 4000
 _POOR_MATCH = 0.3
 """The RMS difference, against the RMS field, above which other frames are tried."""
 
@@ -55,7 +55,7 @@ class Alignment:
     first: Placed
     reference: Placed
     ports: list[str]
-    polarisation: Polarisation
+    polarisations: list[Polarisation]
     theta_deg: np.ndarray
     phi_deg: np.ndarray
     fields: tuple[Field, Field]
@@ -78,7 +78,7 @@ class Alignment:
         first, reference, centres = self.first.pattern, self.reference, None
         if has_sources(first):
             centres = about(first).wavenumber * antenna_centres(first) - self.shifts
-        field = evaluate(reference.pattern, theta_deg, phi_deg, self.polarisation, reference.axes, centres)
+        field = Evaluator(reference.pattern, reference.axes, centres).components(theta_deg, phi_deg, self.polarisations)
         return _adjusted(field, spherical_basis(theta_deg, phi_deg)[0], self.shifts, self.scales)
 
 
@@ -140,8 +140,10 @@ def _in_frame(first: Placed, reference: Placed, ports: list[str], wavenumber: fl
     theta, phi = _common_angles(first, reference)
     if not theta.size:
         return None
-    polarisation = _common_polarisation(first, reference, theta, phi)
-    one, other = (evaluate(side.pattern, theta, phi, polarisation, side.axes) for side in (first, reference))
+    polarisations = _common_polarisations(first, reference, theta, phi)
+    one, other = (
+        Evaluator(side.pattern, side.axes).components(theta, phi, polarisations) for side in (first, reference)
+    )
     valid = one.valid & other.valid
     if not (kept := valid.any(0)).any():
         return None
@@ -169,7 +171,7 @@ def _in_frame(first: Placed, reference: Placed, ports: list[str], wavenumber: fl
     else:
         notes.append("The flights have no phase, so magnitudes are compared, after one factor for each port")
     fields = one, _adjusted(other, directions, shifts, scales)
-    return Alignment(first, reference, ports, polarisation, theta, phi, fields, shifts, scales, (*notes,), (*doubts,))
+    return Alignment(first, reference, ports, polarisations, theta, phi, fields, shifts, scales, (*notes,), (*doubts,))
 
 
 def _common_angles(first: Placed, reference: Placed) -> tuple[np.ndarray, np.ndarray]:
@@ -178,12 +180,14 @@ def _common_angles(first: Placed, reference: Placed) -> tuple[np.ndarray, np.nda
     def freedom(side: Placed) -> tuple[int, int]:
         if has_sources(side.pattern):
             return 3, 0
-        if can_interpolate(side.pattern):
+        if Evaluator(with_ports(side.pattern, port_names(side.pattern)[:1])).is_resolved:
             return 2, side.pattern["e_theta"].size  # the finer grid is the one to interpolate
         return 1 if is_flown(side.pattern) else 0, 0
 
     leader = min(reference, first, key=freedom)
-    theta, phi = turned_angles(*own_angles(leader.pattern), leader.axes)
+    theta, phi = _own_angles(leader.pattern)
+    if not np.array_equal(leader.axes, LOCAL_AXES):
+        theta, phi = spherical_angles(spherical_basis(theta, phi)[0] @ leader.axes)
     for side in (first, reference):
         if has_sources(side.pattern):
             wanted = is_valid(side.pattern, spherical_basis(theta, phi)[0]).any(0)
@@ -191,20 +195,33 @@ def _common_angles(first: Placed, reference: Placed) -> tuple[np.ndarray, np.nda
     return theta, phi
 
 
-def _common_polarisation(first: Placed, reference: Placed, theta_deg: np.ndarray, phi_deg: np.ndarray) -> Polarisation:
-    """That of flights which know one component, or else a result's, or else that of the first pattern's field."""
-    sides = sorted((first, reference), key=lambda side: not is_co_polar_only(side.pattern))
-    stating = [side.pattern for side in sides if not side.is_file]
-    boresight = about(stating[0]).boresight if stating else sides[0].axes[2]
-    for pattern in stating:
-        if "co_polar_deg" in pattern:
-            return Polarisation(boresight, np.nan_to_num(np.atleast_1d(pattern["co_polar_deg"].values)))
+def _own_angles(pattern: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """Theta and phi, (port or 1, direction), at which a pattern is known without interpolation."""
+    if has_sources(pattern):
+        _, theta, phi, is_visible = map_angles(about(pattern).boresight, 91)
+        theta, phi = theta[is_visible], phi[is_visible]
+        if about(pattern).valid_theta_deg:  # a belt goes on behind the boresight
+            theta, phi = np.r_[theta, 180 - theta], np.r_[phi, (phi + 180) % 360]
+        return theta[None], phi[None]
+    theta, phi = (np.nan_to_num(listed(pattern, name).astype(float)) for name in ("theta_deg", "phi_deg"))
+    if is_flown(pattern):
+        heard = np.flatnonzero(np.isfinite(listed(pattern, "level_db")).any(0))
+        kept = heard[:: len(heard) // _MOST_FLOWN_SAMPLES + 1]
+    else:
+        kept = np.flatnonzero(listed(pattern, "valid").any(0)) if "valid" in pattern else np.arange(theta.shape[1])
+    return theta[:, kept], phi[:, kept]
+
+
+def _common_polarisations(first: Placed, reference: Placed, theta: np.ndarray, phi: np.ndarray) -> list[Polarisation]:
+    """Those of flights which know one component, or else a result's, or else those of the first pattern's field."""
+    for side in sorted((first, reference), key=lambda side: not is_co_polar_only(side.pattern)):
+        if not side.is_file and "co_polar_deg" in side.pattern:
+            return stated_polarisations(side.pattern)
     full = reference if is_co_polar_only(first.pattern) else first
-    along_x = Polarisation(boresight, np.zeros(len(port_names(full.pattern))))
-    field = evaluate(full.pattern, theta_deg, phi_deg, along_x, full.axes)
-    ahead = np.maximum(spherical_basis(theta_deg, phi_deg)[0] @ boresight, 0)
-    stokes = np.nansum(linear_stokes(field.values[..., 0], field.values[..., 1]) * ahead**4, axis=1)
-    return Polarisation(boresight, np.array([co_polar_angle(each) for each in stokes]))
+    field = Evaluator(full.pattern, full.axes).at(theta, phi, stated_polarisations(full.pattern))
+    boresight = next((about(side.pattern).boresight for side in (first, reference) if not side.is_file), first.axes[2])
+    columns = (field[name].values for name in ("theta_deg", "phi_deg", "e_theta", "e_phi"))
+    return [polarisation_of(boresight, *port) for port in zip(*columns, strict=True)]
 
 
 def _comparable(one: Field, other: Field, with_phase: bool) -> tuple[np.ndarray, np.ndarray]:

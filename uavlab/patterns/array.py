@@ -5,14 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..geometry.directions import (
-    co_polar_angle,
-    frame_about,
-    linear_stokes,
-    ludwig3_basis,
-    spherical_angles,
-    spherical_basis,
-)
+from ..geometry.directions import frame_about, spherical_angles, spherical_basis
+from ..geometry.polarisation import Polarisation, polarisation_of
 from ..levels import decibels
 from ..metadata import about, record
 from ..reporting import UavlabError, collect_findings, warn
@@ -28,21 +22,31 @@ def _near_boresight(result: xr.Dataset) -> np.ndarray:
     return spherical_basis(theta, np.arange(0, 360, 30))[0].reshape(-1, 3) @ frame_about(about(result).boresight)
 
 
-def co_polar_angles(result: xr.Dataset, labels: np.ndarray) -> np.ndarray:
-    """Each port's co-polar direction in degrees from x towards y, shared by the ports of one polarisation.
+def with_polarisations(result: xr.Dataset, labels: np.ndarray, rotations_deg: np.ndarray) -> xr.Dataset:
+    """Add each port's `co_polar_deg`, which the ports of one polarisation share, and the `co_polar_basis`.
 
-    Ports are grouped by their `labels` in the layout, or if any lacks one, by their fields near boresight.
+    Ports are grouped by their `labels` and rotations in the layout, or if any lacks a label, by their fields near
+    boresight. The axes are theta and phi for a ring about a mast, and for vertical antennas under a scan.
     """
-    boresight, directions = about(result).boresight, _near_boresight(result)
-    x, y = np.einsum("dpc,ndc->pnd", ludwig3_basis(directions, boresight), radiate(result, directions))
-    stokes = np.sum(linear_stokes(x, y), axis=1)
-    stokes /= np.maximum(np.sum(np.abs(x) ** 2 + np.abs(y) ** 2, axis=1), 1e-300)
+    boresight, angles = about(result).boresight, spherical_angles(_near_boresight(result))
+    radial, *tangents = spherical_basis(*angles)
+    fields = np.einsum("cdx,pdx->cpd", tangents, radiate(result, radial))
+    fields /= np.maximum(np.linalg.norm(fields, axis=(0, 2)), 1e-300)[:, None]
+    is_vertical = all(polarisation_of(boresight, *angles, *port).is_spherical for port in fields.swapaxes(0, 1))
+    axes = Polarisation(
+        boresight, is_spherical=bool(about(result).valid_theta_deg) or (is_vertical and boresight[2] == 1)
+    )
+    stokes = axes.stokes(*angles, *fields).sum(1)
+    groups = np.array([f"{label} {rotation:g}" for label, rotation in zip(labels, rotations_deg, strict=True)])
     if not all(labels):
-        labels = (stokes * np.exp(-0.5j * np.angle(np.sum(stokes**2)))).real > 0
-    angles = np.zeros(len(stokes))
-    for label in np.unique(labels):
-        angles[labels == label] = co_polar_angle(stokes[labels == label].sum())
-    return angles
+        groups = (stokes * np.exp(-0.5j * np.angle(np.sum(stokes**2)))).real > 0
+    angles_deg = np.zeros(len(stokes))
+    for group in np.unique(groups):
+        members = groups == group
+        turned_deg = -rotations_deg[members][0] if boresight[2] == 1 and not axes.is_spherical else 0.0
+        angles_deg[members] = axes.turned_to(stokes[members].sum(), turned_deg).co_polar_deg
+    result = result.assign_coords(co_polar_deg=("port", angles_deg, {"units": "degree"}))
+    return result.assign_attrs(co_polar_basis=axes.basis)
 
 
 def calibration(result: xr.Dataset, theta_deg: float | None = None, phi_deg: float = 0.0) -> xr.DataArray:

@@ -8,12 +8,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..geometry.directions import frame_about, spherical_angles, spherical_basis, unit
+from ..geometry.polarisation import Polarisation
 from ..levels import decibels
 from ..metadata import about, record
 from ..reporting import UavlabError, collect_findings, warn
 from .alignment import Alignment, align
 from .array import array_beam
-from .evaluation import Field, Polarisation, evaluate, has_sources, is_flown, listed, port_names
+from .evaluation import Evaluator, Field
+from .kinds import has_sources, is_flown, listed, port_names, stated_polarisations
 from .pairing import common_frequency, some_names
 from .placement import with_placement
 
@@ -197,16 +199,18 @@ def overlay_patterns(
 
     # All share one definition of co-polar. Flights that know no other component decide it.
     ports = port_names(result)
-    boresight = min(alignments.values(), key=lambda each: not is_flown(each.reference.pattern)).polarisation.boresight
-    polarisation = Polarisation(boresight, np.atleast_1d(result["co_polar_deg"].values))
-    cuts = [_as_dataset(evaluate(result, theta, phi, polarisation, np.eye(3)), ports)]
+    polarisations = dict(zip(ports, stated_polarisations(result), strict=True))
     for alignment in alignments.values():
-        own = Polarisation(boresight, polarisation.co_polar_deg[[ports.index(port) for port in alignment.ports]])
-        field = replace(alignment, polarisation=own).reference_at(theta, phi)
+        if is_flown(alignment.reference.pattern):
+            polarisations |= dict(zip(alignment.ports, alignment.polarisations, strict=True))
+    cuts = [_as_dataset(Evaluator(result).components(theta, phi, list(polarisations.values())), ports)]
+    for alignment in alignments.values():
+        own = [polarisations[port] for port in alignment.ports]
+        field = replace(alignment, polarisations=own).reference_at(theta, phi)
         cuts.append(_as_dataset(field, alignment.ports).reindex(port=ports))
     phases = [True, *(alignment.has_phase for alignment in alignments.values())]
     if beam:
-        cuts = _beams(result, cuts, phases, theta, phi, boresight)
+        cuts = _beams(result, cuts, phases, theta, phi, list(polarisations.values()))
 
     overlay = xr.concat(
         [cut.drop_vars("valid") for cut in cuts], xr.DataArray(["transformed", *others], dims="pattern")
@@ -228,7 +232,9 @@ def overlay_patterns(
 def _along_plane(result: xr.Dataset, plane_deg: float) -> tuple[np.ndarray, np.ndarray]:
     if not np.isfinite(plane_deg):
         raise UavlabError("plane_deg must be finite")
-    angles_deg = np.linspace(-90, 90, 721) * (2 if about(result).validity_angle_deg > 90 else 1)
+    angles_deg = np.linspace(-90, 90, 721) * (
+        2 if about(result).validity_angle_deg > 90 or about(result).valid_theta_deg else 1
+    )
     return angles_deg, spherical_basis(angles_deg, plane_deg)[0] @ frame_about(about(result).boresight)
 
 
@@ -258,13 +264,18 @@ def _as_dataset(field: Field, ports: list[str]) -> xr.Dataset:
 
 
 def _beams(
-    result: xr.Dataset, cuts: list[xr.Dataset], phases: list[bool], theta: np.ndarray, phi: np.ndarray, axis: np.ndarray
+    result: xr.Dataset,
+    cuts: list[xr.Dataset],
+    phases: list[bool],
+    theta: np.ndarray,
+    phi: np.ndarray,
+    polarisations: list[Polarisation],
 ) -> list[xr.Dataset]:
     """The result's beam with its error bars, and the same sum of each other pattern's `cuts`."""
     steered = array_beam(result)
     names, weights = port_names(steered), steered["beam_weight"].values
-    polarisation = Polarisation(axis, steered["co_polar_deg"].values)
-    beams = [_as_dataset(evaluate(steered, theta, phi, polarisation, np.eye(3)), names)]
+    own = [polarisations[np.abs(row).argmax()] for row in weights]
+    beams = [_as_dataset(Evaluator(steered).components(theta, phi, own), names)]
     for cut, has_phase in zip(cuts[1:], phases[1:], strict=True):
         elements = np.stack([cut["co"].values, cut["cross"].values], -1) * (1 if has_phase else np.nan)
         summed = np.array([np.tensordot(row[row != 0], elements[row != 0], 1) for row in weights])

@@ -1,24 +1,34 @@
 """What a scan can tell: its validity cone, the level at its edge, and whether it saw both polarisations."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from ..geometry.dipoles import Dipoles
-from ..geometry.directions import ZENITH, frame_about, ludwig3_basis, sphere_quadrature, spherical_angles, unit
+from ..geometry.dipoles import Dipoles, bounding_sphere
+from ..geometry.directions import (
+    ZENITH,
+    frame_about,
+    ludwig3_basis,
+    sphere_quadrature,
+    spherical_angles,
+    spherical_basis,
+    unit,
+)
 from ..metadata import about
 from ..reporting import UavlabError
 from ..samples.dataset import rotations_of
 
 SECTORS_DEG = np.arange(0, 360, 15.0)
-"""The azimuths about the boresight at which a scan's reach is given."""
+"""The azimuths about the boresight at which a scan's reach is given. A ring has a sample in each sector."""
 _AZIMUTHS = np.radians(np.arange(0, 360, 7.5))
 _NEAR = math.cos(math.radians(15))
 _OPENING = math.radians(10)
 """A scan with no direction further than this from a sample has no edge."""
+_FAR_FIELD_TURN = 0.25
+"""In radians. A far field is known beside a sample as far as no source's phase turns by more."""
 _MOST_SAMPLES = 12_000
 
 
@@ -77,6 +87,8 @@ class Coverage:
         scan leaves no opening.
     polarisation_ratio
         The power with which the weaker polarisation was probed against the stronger, in a typical direction.
+    belt_deg
+        The thetas between which a ring about the antenna is valid at every azimuth. Empty for other scans.
     """
 
     boresight: np.ndarray
@@ -84,6 +96,7 @@ class Coverage:
     reach_deg: np.ndarray
     edge_level_db: np.ndarray
     polarisation_ratio: float
+    belt_deg: tuple[float, ...] = ()
 
 
 def assess_coverage(
@@ -98,13 +111,79 @@ def assess_coverage(
     """Judge the scan of an antenna within the points `outline`. An aperture gives its `normal`."""
     rows = np.arange(0, len(valid), math.ceil(len(valid) / _MOST_SAMPLES))
     samples, valid = samples.isel(sample=rows), valid[rows]
-    cone = validity_cone(samples["position_m"].values, outline, ground=ground, normal=normal)
+    positions_m, levels = (
+        samples["position_m"].values,
+        np.where(valid, np.abs(samples["value"].values), 0).astype(float),
+    )
+    belt = _Belt.of(positions_m, outline, about(samples).wavenumber, ground) if normal is None else None
+    if belt:
+        normal = belt.boresight(np.sum(levels**2, axis=1))
+    cone = validity_cone(positions_m, outline, ground=ground, normal=normal)
+    if belt:  # seen along the boresight, the ring's far side would seem to close its openings
+        cone = replace(cone, angle_deg=min(cone.angle_deg, belt.reach_deg(cone.boresight)), on_edge=belt.on_edge)
     edge = np.full(valid.shape[1], np.nan)
     if cone.on_edge.any():
-        levels = np.where(valid, np.abs(samples["value"].values), 0).astype(float)
         edge = 20 * np.log10(np.maximum(levels[cone.on_edge].max(0), 1e-300) / np.maximum(levels.max(0), 1e-300))
     ratio = _polarisation_ratio(samples, cone.directions, cone.boresight, probes)
-    return Coverage(cone.boresight, cone.angle_deg, _reach_deg(cone), edge, ratio)
+    return Coverage(cone.boresight, cone.angle_deg, _reach_deg(cone), edge, ratio, belt.theta_deg if belt else ())
+
+
+@dataclass(frozen=True)
+class _Belt:
+    """A scan that closes round the antenna and leaves the zenith open.
+
+    `offsets_m` lead from the antenna to the samples. `spans_deg` (sector, 2) are the thetas between which each sector
+    of azimuth is valid. Near the antenna, rays from all of its height must pass through the scan there. In its far
+    field, each sample gives the pattern in its own direction.
+    """
+
+    offsets_m: np.ndarray
+    spans_deg: np.ndarray
+    on_edge: np.ndarray
+
+    @classmethod
+    def of(cls, positions_m: np.ndarray, outline: np.ndarray, wavenumber: float, ground: bool) -> "_Belt | None":
+        centre = (outline.min(0) + outline.max(0)) / 2
+        offsets_m, half_height_m = positions_m - centre, np.ptp(outline[:, 2]) / 2
+        theta_deg, phi_deg = spherical_angles(offsets_m)
+        sectors = (phi_deg // SECTORS_DEG[1]).astype(int) % len(SECTORS_DEG)
+        if len(np.unique(sectors)) < len(SECTORS_DEG) or np.cos(np.radians(theta_deg.min())) > _NEAR:
+            return None
+        radius_m = np.linalg.norm((outline - centre)[:, :2], axis=1).max()
+        across_m = np.hypot(*offsets_m[:, :2].T)[:, None] + [-radius_m, radius_m]
+        upper_deg = np.degrees(np.arctan2(across_m, offsets_m[:, 2:] - half_height_m)).max(1)
+        lower_deg = np.degrees(np.arctan2(across_m, offsets_m[:, 2:] + half_height_m)).min(1)
+        reach = wavenumber * bounding_sphere(outline, ground=ground)[1]
+        is_far = wavenumber * np.linalg.norm(offsets_m, axis=1) > 4 * reach**2 / np.pi  # 2 D^2 / lambda
+        beside_deg = np.degrees(_FAR_FIELD_TURN / max(reach, 1))
+        upper_deg[is_far], lower_deg[is_far] = theta_deg[is_far] - beside_deg, theta_deg[is_far] + beside_deg
+
+        on_edge, spans_deg = np.zeros(len(sectors), bool), []
+        for rows in (np.flatnonzero(sectors == sector) for sector in range(len(SECTORS_DEG))):
+            spans_deg.append([upper_deg[rows].min(), min(lower_deg[rows].max(), 90 if ground else 180)])
+            own_deg, rim_deg = theta_deg[rows], 0.02 * np.ptp(theta_deg[rows])
+            on_edge[rows] = (own_deg <= own_deg.min() + rim_deg) | ((own_deg >= own_deg.max() - rim_deg) & (not ground))
+        belt = cls(offsets_m, np.array(spans_deg), on_edge)
+        return belt if belt.theta_deg[0] < belt.theta_deg[1] else None
+
+    @property
+    def theta_deg(self) -> tuple[float, float]:
+        """Between which it is valid all round."""
+        return float(self.spans_deg[:, 0].max()), float(self.spans_deg[:, 1].min())
+
+    def boresight(self, powers: np.ndarray) -> np.ndarray:
+        """Towards the strongest samples, and level if the belt has the horizon well within it."""
+        powers = powers * np.sum(self.offsets_m**2, axis=1)
+        phi_deg = spherical_angles(unit(self.offsets_m).T @ (powers / max(powers.max(), 1e-300)) ** 4)[1]
+        is_level = abs(np.mean(self.theta_deg) - 90) < np.ptp(self.theta_deg) / 4
+        return spherical_basis(90 if is_level else np.mean(self.theta_deg), np.round(phi_deg))[0]
+
+    def reach_deg(self, boresight: np.ndarray) -> float:
+        """How far up and down it is valid at the boresight's azimuth."""
+        theta_deg, phi_deg = spherical_angles(boresight)
+        apart_deg = np.abs((SECTORS_DEG + SECTORS_DEG[1] / 2 - phi_deg + 180) % 360 - 180)
+        spans_deg = self.spans_deg[apart_deg <= SECTORS_DEG[1]]
+        return float(min(theta_deg - spans_deg[:, 0].min(), spans_deg[:, 1].max() - theta_deg))
 
 
 def _reach_deg(cone: Cone) -> np.ndarray:

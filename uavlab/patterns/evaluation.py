@@ -1,34 +1,30 @@
-"""The field of any kind of pattern in given directions: a result, a table of far fields, or far-field flights."""
+"""The field of any kind of pattern in given directions. Figures, comparisons and plots all take theirs from here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from ..geometry.directions import spherical_angles, spherical_basis
+from ..geometry.dipoles import bounding_sphere
+from ..geometry.directions import spherical_basis
 from ..geometry.pattern import Pattern
+from ..geometry.polarisation import Polarisation
 from ..metadata import about
-from ..reporting import UavlabError
-from .far_field import far_field, ludwig3, pattern_map
+from ..sources.dataset import SIGMAS, dipoles_of, enclosed
+from .far_field import far_field, is_valid, on_turned_axes, radiate
+from .grids import Grid, Interpolator
+from .kinds import has_phase, has_sources, is_co_polar_only, is_flown, listed, port_names
 
+LOCAL_AXES = np.eye(3)
 FLOWN_REACH_DEG = 3.0
 """A flown sample stands for the directions this near to it, as an element's pattern varies slowly."""
 _ALONG_TRACK_DEG = 0.5
-_SAME_DIRECTION_DEG = 0.01
-_COARSEST_GRID_DEG = 15.0
-_ROUGHEST_GRID = 1.2
-"""The RMS change between a grid's neighbours, against its RMS field, up to which a cubic spline holds about -45 dB."""
-_MOST_FLOWN_SAMPLES = 4000
-_BY_DIRECTION = ("port", "direction")
-
-
-@dataclass(frozen=True)
-class Polarisation:
-    """Ludwig's third definition about `boresight`, with each port's co-polar direction."""
-
-    boresight: np.ndarray
-    co_polar_deg: np.ndarray
+_SAME_DIRECTION_DEG, _ROUNDING_DEG = 0.01, 1e-5
+"""An entry stands for a direction this near to it: of a table that cannot be interpolated, and of one that can."""
+_MOST_TURN_PER_STEP = 1.25
+"""In radians, of any source's phase along a step of a result's own table. A spline then errs by 1 % at most."""
 
 
 @dataclass(frozen=True)
@@ -43,201 +39,196 @@ class Field:
     valid: np.ndarray
 
 
-def require_pattern(pattern: xr.Dataset, role: str) -> None:
-    has_field = any(name in pattern for name in ("source_moment", "e_theta", "level_db"))
-    if not (has_field and "port" in pattern.coords):
-        raise UavlabError(f"{role} holds no far field; give a result, a solver's pattern or element patterns")
+@dataclass(frozen=True)
+class Evaluator:
+    """A pattern in directions of the local frame, with its own phase origin and constant.
 
+    A result radiates its sources. A table gives its own entries, and a spline's between them if it is a grid that
+    resolves its field. Flights give their nearest sample.
 
-def has_sources(pattern: xr.Dataset) -> bool:
-    return "source_moment" in pattern
-
-
-def is_flown(pattern: xr.Dataset) -> bool:
-    """Whether it is from `element_patterns` or `beam_map`, whose phase is referred to each port's place."""
-    return "level_db" in pattern
-
-
-def is_co_polar_only(pattern: xr.Dataset) -> bool:
-    return is_flown(pattern) and not _holds(pattern, "e_theta")
-
-
-def has_phase(pattern: xr.Dataset) -> bool:
-    return not is_co_polar_only(pattern) or _holds(pattern, "co")
-
-
-def _holds(pattern: xr.Dataset, name: str) -> bool:
-    return name in pattern and bool(pattern[name].notnull().any())
-
-
-def port_names(pattern: xr.Dataset) -> list[str]:
-    return [str(port) for port in np.atleast_1d(pattern["port"].values)]
-
-
-def with_ports(pattern: xr.Dataset, ports: list[str]) -> xr.Dataset:
-    """Some of a pattern's ports. One that has been selected already stays as it is."""
-    if "port" not in pattern.dims:
-        return pattern
-    names = port_names(pattern)
-    return pattern.isel(port=[names.index(port) for port in ports])
-
-
-def listed(pattern: xr.Dataset, name: str) -> np.ndarray:
-    """A table's variable as (port, direction). One that all ports share has a single row."""
-    dims = [dim for dim in xr.broadcast(pattern["theta_deg"], pattern["phi_deg"])[0].dims if dim != "port"]
-    variable = pattern[name].variable
-    sizes = {"port": variable.sizes.get("port", 1)} | {dim: pattern.sizes[dim] for dim in dims}
-    return variable.set_dims(sizes).values.reshape(sizes["port"], -1)
-
-
-def own_angles(pattern: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """Theta and phi, (port or 1, direction), at which a pattern is known without interpolation."""
-    if has_sources(pattern):
-        pattern = pattern_map(with_ports(pattern, port_names(pattern)[:1]), 91)
-    theta, phi = (np.nan_to_num(listed(pattern, name).astype(float)) for name in ("theta_deg", "phi_deg"))
-    if is_flown(pattern):
-        heard = np.flatnonzero(np.isfinite(listed(pattern, "level_db")).any(0))
-        kept = heard[:: len(heard) // _MOST_FLOWN_SAMPLES + 1]
-    else:
-        kept = np.flatnonzero(listed(pattern, "valid").any(0)) if "valid" in pattern else np.arange(theta.shape[1])
-    return theta[:, kept], phi[:, kept]
-
-
-def can_interpolate(pattern: xr.Dataset) -> bool:
-    """Whether a pattern is known between its own directions."""
-    return has_sources(pattern) or (not is_flown(pattern) and _as_grid(pattern, 0, np.zeros(3)) is not None)
-
-
-def evaluate(
-    pattern: xr.Dataset,
-    theta_deg: np.ndarray,
-    phi_deg: np.ndarray,
-    polarisation: Polarisation,
-    axes: np.ndarray,
-    centres: np.ndarray | None = None,
-) -> Field:
-    """A pattern at angles (port or 1, direction) of the local frame, with its own phase origin and constant.
-
-    The rows of `axes` are a table's x, y and z axes in the local frame. `centres` (port, 3) are k times the step from
-    its phase origin to the antenna. A table is interpolated about them, since about a distant origin its phase may turn
-    by more than half a cycle between two rows.
+    Attributes
+    ----------
+    axes
+        Rows: a table's x, y and z axes in the local frame.
+    centres
+        (port, 3): k times the step from a table's phase origin to the antenna, if that is known.
+    is_approximate
+        For speed, a result's own table stands in for its sources if it resolves them.
+        A table is interpolated however coarse it is.
     """
-    if is_co_polar_only(pattern):
-        return _flown_field(pattern, spherical_basis(theta_deg, phi_deg)[0])
-    if has_sources(pattern):
-        field = _radiated(pattern, theta_deg, phi_deg)
-    else:
-        field = _looked_up(pattern, theta_deg, phi_deg, axes, centres)
-    field = field.assign_coords(co_polar_deg=("port", polarisation.co_polar_deg))
-    field = ludwig3(field.assign_attrs(boresight=polarisation.boresight))
 
-    def components(suffix: str) -> np.ndarray:
-        return np.stack([field[name + suffix].transpose(*_BY_DIRECTION).values for name in ("co", "cross")], -1)
+    pattern: xr.Dataset
+    axes: np.ndarray = field(default_factory=lambda: LOCAL_AXES)
+    centres: np.ndarray | None = None
+    is_approximate: bool = False
 
-    values = components("")
-    sigma = components("_sigma") if "co_sigma" in field else np.full(values.shape, np.nan)
-    return Field(values, sigma, field["valid"].values & np.isfinite(values[..., 0]))
+    @cached_property
+    def radiates(self) -> bool:
+        """Whether the field comes from sources."""
+        if not (has_sources(self.pattern) and self.is_approximate and "e_theta" in self.pattern and self._grid):
+            return has_sources(self.pattern)
+        theta_deg, phi_deg = self._grid.theta_deg, self._grid.phi_deg
+        step = np.radians(np.diff(np.r_[0, theta_deg, 90 if about(self.pattern).has_ground else 180]).max())
+        step = max(step, np.radians(np.diff(np.r_[phi_deg, phi_deg[0] + 360]).max()))
+        return not (theta_deg[0] == 0 and step * self._source_sphere[1] <= _MOST_TURN_PER_STEP and self._interpolators)
 
+    @property
+    def is_resolved(self) -> bool:
+        """Whether the field is known between the pattern's own directions."""
+        return has_sources(self.pattern) or any(each.is_resolved for each in self._interpolators)
 
-def _radiated(result: xr.Dataset, theta_deg: np.ndarray, phi_deg: np.ndarray) -> xr.Dataset:
-    if len(theta_deg) > 1:
-        each_port = [far_field(result.isel(port=row), theta_deg[row], phi_deg[row]) for row in range(len(theta_deg))]
-        return xr.concat(each_port, "port", data_vars="all", coords="all")
-    field = far_field(result, theta_deg[0], phi_deg[0])
-    return field if "port" in field.dims else field.expand_dims("port")
+    @property
+    def table(self) -> Pattern | None:
+        """The first port's, if the pattern's directions fill a grid."""
+        return self._interpolators[0].table if self._interpolators else None
 
+    def vectors(self, directions: np.ndarray) -> np.ndarray:
+        """The Cartesian field (port, ..., 3) along unit vectors (..., 3), or NaN where it is unknown."""
+        if self.radiates:
+            return radiate(self.pattern, directions)
+        flat = directions.reshape(-1, 3) @ self.axes.T
+        fields = np.array([self._looked_up(port, flat)[0] for port in range(self.pattern["port"].size)])
+        return (fields @ self.axes).reshape(-1, *directions.shape)
 
-def _looked_up(
-    table: xr.Dataset, theta_deg: np.ndarray, phi_deg: np.ndarray, axes: np.ndarray, centres: np.ndarray | None
-) -> xr.Dataset:
-    """A table's own values where it lists the direction, and else a spline's if it is a fine enough grid."""
-    e_theta, e_phi = listed(table, "e_theta"), listed(table, "e_phi")
-    shape = len(e_theta), theta_deg.shape[1]
-    own = _unit_vectors(listed(table, "theta_deg"), listed(table, "phi_deg"), e_theta.shape)
-    wanted = _unit_vectors(theta_deg, phi_deg, shape) @ axes.T
-    own_valid = np.broadcast_to(listed(table, "valid") if "valid" in table else True, e_theta.shape)
-    reach_deg = FLOWN_REACH_DEG if is_flown(table) else _SAME_DIRECTION_DEG
+    def at(self, theta_deg: np.ndarray, phi_deg: np.ndarray, polarisations: list[Polarisation]) -> xr.Dataset:
+        """What `far_field` and `ludwig3` give, by `port` and `direction`, at angles (port or 1, direction)."""
+        shape = self.pattern["port"].size, theta_deg.shape[1]
+        theta, phi = np.broadcast_to(theta_deg, shape), np.broadcast_to(phi_deg, shape)
+        if self.radiates:
+            arrays = self._radiated(theta_deg, phi_deg)
+        else:
+            ports = [self._tabulated(port, theta[port], phi[port]) for port in range(len(theta))]
+            arrays = {name: np.array([each[name] for each in ports]) for name in ports[0]}
+        dims = "port", "direction"
+        values = xr.Dataset(
+            {name: (dims, array) for name, array in arrays.items()},
+            {"port": port_names(self.pattern), "theta_deg": (dims, theta), "phi_deg": (dims, phi)},
+            self.pattern.attrs,
+        )
+        if "e_theta" not in values:
+            return values
+        turns = [each.from_theta(*angles) for each, *angles in zip(polarisations, theta, phi, strict=True)]
+        return on_turned_axes(values, xr.Variable(dims, turns))
 
-    fields, nearest = np.full((*shape, 3), np.nan, complex), np.zeros(shape, int)
-    for port in range(len(e_theta)):
-        nearest[port], is_near = _nearest(own[0, port], np.isfinite(e_theta[port]), wanted[0, port], reach_deg)
-        own_fields = e_theta[port, :, None] * own[1, port] + e_phi[port, :, None] * own[2, port]
-        fields[port, is_near] = own_fields[nearest[port, is_near]]
-        centre = np.zeros(3) if centres is None else axes @ centres[port]
-        if not (is_near.all() or is_flown(table)) and (grid := _as_grid(table, port, centre)):
-            between = ~is_near & grid.covers(wanted[0, port])
-            directions = wanted[0, port, between]
-            fields[port, between] = grid.far_field(directions) * np.exp(1j * directions @ centre)[:, None]
+    def components(self, theta_deg: np.ndarray, phi_deg: np.ndarray, polarisations: list[Polarisation]) -> Field:
+        """The co- and cross-polar parts of `at`."""
+        found = self.at(theta_deg, phi_deg, polarisations)
+        unknown = np.full(found["co"].shape, np.nan)
+        values, sigma = (
+            np.stack([found[name].values if name in found else unknown for name in names], -1)
+            for names in (("co", "cross"), ("co_sigma", "cross_sigma"))
+        )
+        return Field(values, sigma, found["valid"].values & np.isfinite(values[..., 0]))
 
-    rows = np.arange(len(e_theta))[:, None]
-    variables = {"valid": own_valid[rows, nearest]}
-    for name, along in zip(("e_theta", "e_phi"), wanted[1:], strict=True):
-        variables[name] = np.sum(fields * along, -1)
-        if "e_theta_sigma" in table:
-            variance = sum(
-                (listed(table, sigma)[rows, nearest] * np.sum(own_along[rows, nearest] * along, -1)) ** 2
-                for sigma, own_along in zip(("e_theta_sigma", "e_phi_sigma"), own[1:], strict=True)
-            )
-            variables[f"{name}_sigma"] = np.sqrt(variance)
-    variables |= {"theta_deg": np.broadcast_to(theta_deg, shape), "phi_deg": np.broadcast_to(phi_deg, shape)}
-    return xr.Dataset({name: (_BY_DIRECTION, values) for name, values in variables.items()})
+    def _radiated(self, theta_deg: np.ndarray, phi_deg: np.ndarray) -> dict[str, np.ndarray]:
+        parts = (
+            [self.pattern] if len(theta_deg) == 1 else [self.pattern.isel(port=row) for row in range(len(theta_deg))]
+        )
+        fields = [far_field(*each) for each in zip(parts, theta_deg, phi_deg, strict=True)]
+        return {
+            str(name): np.vstack([np.broadcast_to(each[name].values, each["e_theta"].shape) for each in fields])
+            for name in fields[0].data_vars
+        }
 
+    def _tabulated(self, port: int, theta_deg: np.ndarray, phi_deg: np.ndarray) -> dict[str, np.ndarray]:
+        """One port's variables. Validity and errors are those of the nearest entry."""
+        wanted, *tangents = np.array(spherical_basis(theta_deg, phi_deg)) @ self.axes.T
+        if is_co_polar_only(self.pattern):
+            co = self._column("co" if has_phase(self.pattern) else "level_db", port)
+            co = co if has_phase(self.pattern) else 10 ** (co / 20) + 0j
+            nearest, is_near = self._nearest(port, np.isfinite(co), wanted)
+            return {"co": np.where(is_near, co[nearest], np.nan), "valid": is_near}
 
-def _flown_field(flown: xr.Dataset, directions: np.ndarray) -> Field:
-    """The co-polar field of the nearest samples, or its magnitude if the flights have no phase."""
-    co = listed(flown, "co") if has_phase(flown) else 10 ** (listed(flown, "level_db") / 20)
-    own = _unit_vectors(listed(flown, "theta_deg"), listed(flown, "phi_deg"), co.shape)[0]
-    directions = np.broadcast_to(directions, (len(co), *directions.shape[1:]))
-    values = np.full((*directions.shape[:2], 2), np.nan, complex)
-    for port in range(len(co)):
-        nearest, is_near = _nearest(own[port], np.isfinite(co[port]), directions[port], FLOWN_REACH_DEG)
-        values[port, is_near, 0] = co[port, nearest[is_near]]
-    return Field(values, np.full(values.shape, np.nan), np.isfinite(values[..., 0]))
+        fields, nearest = self._looked_up(port, wanted)
+        arrays = {name: np.sum(fields * axis, -1) for name, axis in zip(("e_theta", "e_phi"), tangents, strict=True)}
+        arrays["valid"] = np.isfinite(arrays["e_theta"])
+        if has_sources(self.pattern):
+            arrays["valid"] &= is_valid(self.pattern, wanted)
+        elif "valid" in self.pattern:
+            arrays["valid"] &= self._column("valid", port)[nearest].astype(bool)
+        if "e_theta_sigma" in self.pattern:
+            arrays |= self._errors(port, nearest, tangents[0])
+        return arrays
 
+    def _errors(self, port: int, entries: np.ndarray, along_theta: np.ndarray) -> dict[str, np.ndarray]:
+        """The `SIGMAS` of some `entries`, on the axes of which the first is `along_theta`."""
+        of_theta, of_phi = (self._column(name, port)[entries] ** 2 for name in SIGMAS[:2])
+        shared = self._column(SIGMAS[2], port)[entries].real if SIGMAS[2] in self.pattern else 0
+        cos, sin = (np.vecdot(axis, along_theta) for axis in self._basis(port, entries)[1:])
+        moments = (
+            np.sqrt(np.maximum(cos**2 * of_theta + sin**2 * of_phi + 2 * cos * sin * shared, 0)),
+            np.sqrt(np.maximum(sin**2 * of_theta + cos**2 * of_phi - 2 * cos * sin * shared, 0)),
+            cos * sin * (of_phi - of_theta) + (cos**2 - sin**2) * shared,
+        )
+        return dict(zip(SIGMAS, moments, strict=True))
 
-def _unit_vectors(theta_deg: np.ndarray, phi_deg: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The radial, theta and phi vectors, (3, port, direction, 3)."""
-    vectors = np.array(spherical_basis(theta_deg.astype(float), phi_deg.astype(float)))
-    return np.broadcast_to(vectors, (3, *shape, 3))
+    def _looked_up(self, port: int, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A port's field (direction, 3) on the table's own axes, and the nearest entry to each direction."""
+        e_theta, e_phi = self._column("e_theta", port), self._column("e_phi", port)
+        if self._grid:
+            nearest = self._grid.nearest(wanted)
+            apart_deg = np.degrees(np.linalg.norm(self._basis(port, nearest)[0] - wanted, axis=1))
+            is_near, between = apart_deg < _SAME_DIRECTION_DEG, apart_deg > _ROUNDING_DEG
+        else:
+            nearest, is_near = self._nearest(port, np.isfinite(e_theta), wanted)
+            between = np.zeros(len(wanted), bool)
+        _, along_theta, along_phi = self._basis(port, nearest)
+        fields = e_theta[nearest, None] * along_theta + e_phi[nearest, None] * along_phi
+        fields = np.where(is_near[:, None], fields + 0j, np.nan)
+        if between.any() and self._interpolators and (self.is_approximate or self._interpolators[port].is_resolved):
+            fields[between] = self._interpolators[port](wanted[between])
+        if has_sources(self.pattern) and about(self.pattern).has_ground:
+            fields[wanted[:, 2] < -1e-12] = 0
+        return fields, nearest
 
+    def _nearest(self, port: int, known: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each `wanted` unit vector, the nearest entry that is `known`, and whether that is within reach."""
+        own = self._basis(port, slice(None))[0]
+        candidates = np.flatnonzero(known & np.isfinite(own[:, 0]))
+        if not len(candidates):
+            return np.zeros(len(wanted), int), np.zeros(len(wanted), bool)
+        distances, nearest = KDTree(own[candidates]).query(wanted)
+        # A track may run beside a cut, but it is not drawn out along the cut, beyond its ends or over its gaps.
+        beside = KDTree(wanted).query(own[candidates[nearest]])[0] + np.radians(_ALONG_TRACK_DEG)
+        reach_deg = FLOWN_REACH_DEG if is_flown(self.pattern) else _SAME_DIRECTION_DEG
+        return candidates[nearest], distances <= np.minimum(beside, np.radians(reach_deg))
 
-def _nearest(own: np.ndarray, known: np.ndarray, wanted: np.ndarray, reach_deg: float) -> tuple[np.ndarray, np.ndarray]:
-    """For each `wanted` unit vector, the nearest of `own` that is `known`, and whether that is within reach."""
-    candidates = np.flatnonzero(known & np.isfinite(own[:, 0]))
-    if not len(candidates):
-        return np.zeros(len(wanted), int), np.zeros(len(wanted), bool)
-    distances, nearest = KDTree(own[candidates]).query(wanted)
-    # A track may run beside a cut, but it is not drawn out along the cut, beyond its ends or over its gaps.
-    beside = KDTree(wanted).query(own[candidates[nearest]])[0] + np.radians(_ALONG_TRACK_DEG)
-    return candidates[nearest], distances <= np.minimum(beside, np.radians(reach_deg))
+    def _column(self, name: str, port: int) -> np.ndarray:
+        if name not in self._columns:
+            self._columns[name] = listed(self.pattern, name)
+        return self._columns[name][port if len(self._columns[name]) > 1 else 0]
 
+    def _basis(self, port: int, entries: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return spherical_basis(*(self._column(name, port)[entries].astype(float) for name in ("theta_deg", "phi_deg")))
 
-def _as_grid(table: xr.Dataset, port: int, centre: np.ndarray) -> Pattern | None:
-    """A port's field about k times a `centre`, if the table fills a grid that is fine enough for a spline."""
-    theta, rows = np.unique(listed(table, "theta_deg")[0], return_inverse=True)
-    phi, columns = np.unique(listed(table, "phi_deg")[0], return_inverse=True)
-    if min(len(theta), len(phi)) < 4 or len(theta) * len(phi) > len(rows) or theta[0] < 0 or theta[-1] > 180:
-        return None
-    if max(np.diff(theta).max(), np.diff(phi).max()) > _COARSEST_GRID_DEG:
-        return None
-    fields = np.full((2, len(theta), len(phi)), np.nan, complex)
-    fields[:, rows, columns] = listed(table, "e_theta")[port], listed(table, "e_phi")[port]
-    fields *= np.exp(-1j * spherical_basis(theta[:, None], phi)[0] @ centre)
-    first_turn = phi < phi[0] + 360 - _SAME_DIRECTION_DEG
-    grid = Pattern(theta, phi[first_turn], *fields[..., first_turn])
-    change = max(np.linalg.norm(np.diff(grid.vectors, axis=axis)) for axis in (0, 1))
-    return grid if change <= _ROUGHEST_GRID * np.linalg.norm(grid.vectors) else None
+    @cached_property
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {}
 
+    @cached_property
+    def _grid(self) -> Grid | None:
+        return None if is_flown(self.pattern) else Grid.of(self._column("theta_deg", 0), self._column("phi_deg", 0))
 
-def turned_angles(theta_deg: np.ndarray, phi_deg: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Angles of a table whose axes are the rows of `axes`, as angles of the local frame."""
-    if np.array_equal(axes, np.eye(3)):
-        return theta_deg, phi_deg
-    return spherical_angles(spherical_basis(theta_deg, phi_deg)[0] @ axes)
+    @cached_property
+    def _source_sphere(self) -> tuple[np.ndarray, float]:
+        """k times the centre and the radius of a sphere about the antenna's sources and their images."""
+        made = about(self.pattern)
+        centre_m, radius_m = bounding_sphere(
+            dipoles_of(self.pattern).positions[enclosed(self.pattern)], ground=made.has_ground
+        )
+        return made.wavenumber * centre_m, made.wavenumber * radius_m
 
-
-def at_frequency(pattern: xr.Dataset, frequency_hz: float) -> xr.Dataset:
-    """Of flights at several frequencies, the samples at one."""
-    if "frequency_hz" not in pattern.coords or len(about(pattern).frequencies_hz) < 2:
-        return pattern
-    return pattern.isel(sample=pattern["frequency_hz"].values == frequency_hz)
+    @cached_property
+    def _interpolators(self) -> list[Interpolator]:
+        """One for each port, or none if the table is no grid or has gaps."""
+        if not self._grid:
+            return []
+        interpolators = []
+        for port in range(self.pattern["port"].size):
+            fields = [self._column(name, port)[self._grid.cells] for name in ("e_theta", "e_phi")]
+            if not np.isfinite(fields).all():
+                return []
+            centres = [self._source_sphere[0] if has_sources(self.pattern) else np.zeros(3)]
+            centres += [] if self.centres is None else [self.axes @ self.centres[port]]
+            interpolators.append(Interpolator(Pattern(self._grid.theta_deg, self._grid.phi_deg, *fields), centres))
+        return interpolators

@@ -5,7 +5,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..geometry.dipoles import Dipoles, bounding_sphere
-from ..geometry.directions import frame_about, ludwig3_basis, spherical_angles, spherical_basis
+from ..geometry.directions import frame_about, spherical_angles, spherical_basis
+from ..geometry.polarisation import Polarisation
 from ..memory import require_memory
 from ..metadata import about
 from ..reporting import UavlabError
@@ -16,7 +17,15 @@ _SIGMA = {"units": "V", "long_name": "RMS of the complex error, once one constan
 _COVARIANCE = {"units": "V^2", "long_name": "mean of the error of e_theta times the conjugate of that of e_phi"}
 _MOST_DRAWN_FIELDS = 2**18
 _GOLDEN_DEG = 137.50776
-_KEPT_ATTRS = ("campaign", "origin", "frequency_hz", "boresight", "validity_angle_deg")
+_KEPT_ATTRS = (
+    "campaign",
+    "origin",
+    "frequency_hz",
+    "boresight",
+    "validity_angle_deg",
+    "valid_theta_deg",
+    "co_polar_basis",
+)
 
 
 def radiate(result: xr.Dataset, directions: np.ndarray) -> np.ndarray:
@@ -83,8 +92,12 @@ def electrical_radius(result: xr.Dataset) -> float:
 
 
 def is_valid(result: xr.Dataset, directions: np.ndarray) -> np.ndarray:
-    """Whether unit vectors (..., 3) lie within the result's validity cone."""
-    return directions @ about(result).boresight >= np.cos(np.radians(about(result).validity_angle_deg)) - 1e-12
+    """Whether unit vectors (..., 3) lie within the result's validity cone, or within its belt if it has one."""
+    in_cone = directions @ about(result).boresight >= np.cos(np.radians(about(result).validity_angle_deg)) - 1e-12
+    if not (belt_deg := about(result).valid_theta_deg):
+        return in_cone
+    theta_deg = spherical_angles(directions)[0]
+    return in_cone | ((belt_deg[0] - 1e-9 <= theta_deg) & (theta_deg <= belt_deg[1] + 1e-9))
 
 
 def far_field(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) -> xr.Dataset:
@@ -161,12 +174,15 @@ def far_field_grid(result: xr.Dataset, step_deg: float | None = None) -> xr.Data
 def ludwig3(pattern: xr.Dataset, co_polar_deg: float | None = None) -> xr.Dataset:
     """Add the components `co` and `cross` of Ludwig's third definition, about the scan's boresight.
 
+    A result whose `co_polar_basis` is "spherical", as from a ring about a mast, has them on theta and phi instead.
+
     Parameters
     ----------
     pattern
         A far field, as from `far_field` or `read_pattern`.
     co_polar_deg
         The co-polar direction in degrees, from x (0) towards y (90). By default each port keeps its own.
+        With one given, the components are always Ludwig's.
 
     Returns
     -------
@@ -181,12 +197,16 @@ def ludwig3(pattern: xr.Dataset, co_polar_deg: float | None = None) -> xr.Datase
     True
     """
     theta, phi = xr.broadcast(pattern["theta_deg"], pattern["phi_deg"])
-    radial, along_theta, along_phi = spherical_basis(theta.values, phi.values)
-    along_x = ludwig3_basis(radial, about(pattern).boresight)[..., 0, :]
-    x_from_theta = xr.Variable(theta.dims, np.arctan2(np.vecdot(along_x, along_phi), np.vecdot(along_x, along_theta)))
     if co_polar_deg is not None:
         pattern = pattern.assign_coords(co_polar_deg=xr.full_like(pattern["co_polar_deg"], co_polar_deg))
-    angle = x_from_theta + xr.ufuncs.radians(pattern.variables["co_polar_deg"])
+        pattern.attrs = {name: value for name, value in pattern.attrs.items() if name != "co_polar_basis"}
+    axes = Polarisation(about(pattern).boresight, is_spherical=about(pattern).co_polar_basis == "spherical")
+    first_from_theta = xr.Variable(theta.dims, axes.from_theta(theta.values, phi.values))
+    return on_turned_axes(pattern, first_from_theta + xr.ufuncs.radians(pattern.variables["co_polar_deg"]))
+
+
+def on_turned_axes(pattern: xr.Dataset, angle: xr.Variable) -> xr.Dataset:
+    """Add `co` and `cross`, on axes that are turned by `angle` in radians from theta towards phi."""
     cos, sin = xr.ufuncs.cos(angle), xr.ufuncs.sin(angle)
     return pattern.assign(_component(pattern, "co", cos, sin) | _component(pattern, "cross", -sin, cos))
 
@@ -225,61 +245,3 @@ def circular(pattern: xr.Dataset) -> xr.Dataset:
     linear = ludwig3(pattern, 0.0)
     x, y = linear["co"] / np.sqrt(2), linear["cross"] / np.sqrt(2)
     return pattern.assign(right=(x.dims, (x + 1j * y).values), left=(x.dims, (x - 1j * y).values))
-
-
-def pattern_cut(result: xr.Dataset, plane_deg: float, angles_deg: ArrayLike | None = None) -> xr.Dataset:
-    """A great-circle cut through the boresight, with Ludwig-3 components.
-
-    Parameters
-    ----------
-    result
-        From `transform`, `array_beam` or `load`.
-    plane_deg
-        The cut's azimuth about the boresight, in degrees. For a scan overhead it is simply phi.
-    angles_deg
-        Signed angles from boresight, in degrees. The default is -90 to 90 in steps of 0.25.
-
-    Returns
-    -------
-    xarray.Dataset
-        What `far_field` and `ludwig3` give, by `port` and `angle_deg`.
-
-    Examples
-    --------
-    >>> uavlab.pattern_cut(result.sel(port="e01"), plane_deg=90)["co"].dims
-    ('angle_deg',)
-    """
-    angles = np.linspace(-90, 90, 721) if angles_deg is None else np.atleast_1d(np.asarray(angles_deg, float))
-    directions = spherical_basis(angles, plane_deg)[0] @ frame_about(about(result).boresight)
-    theta, phi = (xr.DataArray(each, dims="angle_deg") for each in spherical_angles(directions))
-    return ludwig3(far_field(result, theta, phi)).assign_coords(angle_deg=angles)
-
-
-def pattern_map(result: xr.Dataset, points: int = 121) -> xr.Dataset:
-    """The half-space about the boresight over direction cosines `v` and `u`, with Ludwig-3 components.
-
-    Parameters
-    ----------
-    result
-        From `transform`, `array_beam` or `load`.
-    points
-        How many along each axis, from -1 to 1.
-
-    Returns
-    -------
-    xarray.Dataset
-        What `far_field` and `ludwig3` give, by `port`, `v` and `u`. It is NaN outside the unit circle.
-
-    Examples
-    --------
-    >>> uavlab.pattern_map(result.sel(port="e01"), points=21)["co"].shape
-    (21, 21)
-    """
-    ticks = np.linspace(-1, 1, points)
-    u, v = np.meshgrid(ticks, ticks)
-    local = np.stack([u, v, np.sqrt(np.maximum(1 - u**2 - v**2, 0))], -1)
-    angles = spherical_angles(local @ frame_about(about(result).boresight))
-    pattern = ludwig3(far_field(result, *(xr.DataArray(each, dims=("v", "u")) for each in angles)))
-    visible = xr.DataArray(u**2 + v**2 <= 1, dims=("v", "u"))
-    masked = {name: values.where(visible) for name, values in pattern.data_vars.items()}
-    return pattern.assign(masked | {"valid": pattern["valid"] & visible}).assign_coords(u=ticks, v=ticks)

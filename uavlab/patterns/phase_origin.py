@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from .evaluation import has_sources, is_flown
+from .kinds import has_sources, is_flown
 from .pairing import some_names
+from .phase_slope import slope_of
 from .placement import Placed, antenna_centres, vector_text
 
 FAR_BETTER = 0.3
@@ -48,32 +48,7 @@ class OriginSearch:
         products = np.sum(self.other.conj() * self.one, -1)
         directions = np.broadcast_to(self.directions, (*products.shape, 3))
         fits = zip(products, directions, self.wavenumber * starts_m, strict=True)
-        return np.array([_phase_slope(*each) for each in fits]) / self.wavenumber
-
-
-def _phase_slope(products: np.ndarray, directions: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """The vector s for which the phase of `products` best follows s . direction, plus a constant."""
-    known = np.flatnonzero(products)
-    known = known[np.unique(directions[known].round(9) + 0.0, axis=0, return_index=True)[1]]
-    products, directions, slope = products[known], directions[known], start
-    if len(known) < 10:
-        return start
-
-    def step(design: np.ndarray, remainders: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return np.linalg.lstsq(design * weights[:, None], np.angle(remainders) * weights, rcond=1e-3)[0]
-
-    # Differences between neighbours do not wrap, and bring the slope near enough for the phases themselves.
-    neighbours = KDTree(directions).query(directions, 9)[1][:, 1:].ravel()
-    own = np.repeat(np.arange(len(known)), 8)
-    for _ in range(2):
-        remainders = products * np.exp(-1j * directions @ slope)
-        changes = remainders[neighbours] * remainders[own].conj()
-        slope = slope + step(directions[neighbours] - directions[own], changes, np.abs(changes) ** 0.25)
-    centred = directions - np.average(directions, axis=0, weights=np.abs(products))
-    for _ in range(3):
-        remainders = products * np.exp(-1j * directions @ slope)
-        slope = slope + step(centred, remainders * remainders.sum().conj(), np.abs(products) ** 0.5)
-    return slope
+        return np.array([slope_of(*each) for each in fits]) / self.wavenumber
 
 
 def origin_shifts(

@@ -10,9 +10,7 @@ from ..geometry.directions import ZENITH, frame_about, unit
 from ..metadata import about
 from ..reporting import UavlabError
 from ..sources.dataset import enclosed
-from .evaluation import has_sources, is_flown, port_names
-
-LOCAL_AXES = np.eye(3)
+from .kinds import has_sources, is_flown, port_names
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,12 @@ import numpy as np
 import xarray as xr
 
 from ..geometry.directions import frame_about, sphere_quadrature, spherical_angles, spherical_basis
-from ..geometry.pattern import Pattern
 from ..metadata import about
-from ..reporting import UavlabError
+from ..reporting import UavlabError, warn
 from ..sources.dataset import surface_of
-from .far_field import electrical_radius, far_field, is_valid, radiate
+from .evaluation import Evaluator
+from .far_field import electrical_radius, far_field, is_valid
+from .kinds import is_table, port_tables
 
 _EDGE_RINGS = np.array([0.8, 0.87, 0.94])
 """Where the level at the scan's edge is taken, as shares of its reach."""
@@ -48,11 +49,6 @@ class RadiatedPower:
     strongest: np.ndarray
 
 
-def is_table(pattern: xr.Dataset) -> bool:
-    """Whether `pattern` is a far field on a grid of theta and phi, with no sources behind it."""
-    return "source_moment" not in pattern and "e_theta" in pattern and {"theta_deg", "phi_deg"} <= set(pattern.dims)
-
-
 def with_extent(pattern: xr.Dataset) -> xr.Dataset:
     """A table with the validity angle that its directions allow. A result is returned as it is."""
     if not is_table(pattern):
@@ -60,6 +56,8 @@ def with_extent(pattern: xr.Dataset) -> xr.Dataset:
     table = port_tables(pattern)[0]
     if table.theta_deg[0] > 0 or len(table.theta_deg) < 4 or len(table.phi_deg) < 4 or not table.is_full_turn:
         raise UavlabError("a tabulated pattern needs a grid that starts at theta 0 and goes all round in phi")
+    if not Evaluator(pattern).is_resolved:
+        warn("coarse_table", "The table's steps are too coarse for its field, so what lies between them is a guess")
     boresight_theta_deg = spherical_angles(about(pattern).boresight)[0]
     extent_deg = 180 if table.theta_deg[-1] == 180 else table.theta_deg[-1] - boresight_theta_deg
     return pattern.assign_attrs(validity_angle_deg=min(about(pattern).validity_angle_deg, extent_deg))
@@ -72,33 +70,35 @@ def angular_detail(pattern: xr.Dataset) -> float:
     return electrical_radius(pattern)
 
 
-def intensity(pattern: xr.Dataset, directions: np.ndarray) -> np.ndarray:
-    """|F|^2 (port, ...) of a result or a table, along unit vectors (..., 3)."""
-    if is_table(pattern):
-        tables = port_tables(pattern)
-        field = np.array([each.far_field(directions) * each.covers(directions)[..., None] for each in tables])
-    else:
-        field = radiate(pattern, directions)
-    return np.sum(np.abs(field) ** 2, axis=-1)
+def evaluator_of(pattern: xr.Dataset) -> Evaluator:
+    """For figures: a result's sources, or a table however coarse."""
+    return Evaluator(pattern, is_approximate=is_table(pattern))
+
+
+def intensity(field: Evaluator, directions: np.ndarray) -> np.ndarray:
+    """|F|^2 (port, ...) along unit vectors (..., 3), and zero where a table does not reach."""
+    return np.nansum(np.abs(field.vectors(directions)) ** 2, axis=-1)
 
 
 def radiated_power(pattern: xr.Dataset) -> RadiatedPower:
     """The power that the scan saw is the least. Elsewhere the antenna may radiate as strongly as at the scan's edge."""
-    has_ground = about(pattern).has_ground
+    has_ground, field = about(pattern).has_ground, evaluator_of(pattern)
     degree = 2 * math.ceil(1.1 * angular_detail(pattern)) + 40
     directions, solid_angles = sphere_quadrature(degree, upper_half=has_ground)
-    levels = intensity(pattern, directions)
+    levels = intensity(field, directions)
     power = levels * solid_angles
     is_seen = _is_seen(pattern, directions)
     seen, unseen = power @ is_seen, power @ ~is_seen
 
-    edge_level = np.zeros(len(seen)) if is_seen.all() else _edge_level(pattern)
+    edge_level = np.zeros(len(seen)) if is_seen.all() else _edge_level(field)
     unseen_solid_angle = solid_angles @ ~is_seen
     plausible = np.maximum(edge_level, _array_floor(pattern)) * unseen_solid_angle
     fitted = unseen
     if _is_aperture(pattern):  # nothing holds the currents' radiation behind it, and it means nothing
         fitted = power @ (~is_seen & (directions @ about(pattern).boresight > 0))
-    elif not has_ground:  # a free-standing antenna may have a back lobe as strong as its beam
+    elif not (
+        has_ground or about(pattern).valid_theta_deg
+    ):  # a free-standing antenna may have a back lobe as strong as its beam
         plausible = plausible + power @ (is_seen & ~_is_seen(pattern, -directions))
     return RadiatedPower(
         total=seen + np.minimum(fitted, plausible),
@@ -111,16 +111,6 @@ def radiated_power(pattern: xr.Dataset) -> RadiatedPower:
     )
 
 
-def port_tables(pattern: xr.Dataset) -> list[Pattern]:
-    """Each port's far field, of a pattern on a grid of theta and phi."""
-    theta_deg, phi_deg = pattern["theta_deg"].values, pattern["phi_deg"].values
-    e_theta, e_phi = (
-        pattern[name].transpose(..., "theta_deg", "phi_deg").values.reshape(-1, len(theta_deg), len(phi_deg))
-        for name in ("e_theta", "e_phi")
-    )
-    return [Pattern(theta_deg, phi_deg, *components) for components in zip(e_theta, e_phi, strict=True)]
-
-
 def _reach_deg(pattern: xr.Dataset, azimuth_deg: np.ndarray) -> np.ndarray:
     """How far from boresight the scan went. Where that is not on record, the validity angle stands in."""
     if "scan_reach_deg" not in pattern:
@@ -129,18 +119,24 @@ def _reach_deg(pattern: xr.Dataset, azimuth_deg: np.ndarray) -> np.ndarray:
 
 
 def _is_seen(pattern: xr.Dataset, directions: np.ndarray) -> np.ndarray:
+    if about(pattern).valid_theta_deg:
+        return is_valid(pattern, directions)
     theta_deg, azimuth_deg = spherical_angles(directions @ frame_about(about(pattern).boresight).T)
     return theta_deg <= _reach_deg(pattern, azimuth_deg)
 
 
-def _edge_level(pattern: xr.Dataset) -> np.ndarray:
+def _edge_level(field: Evaluator) -> np.ndarray:
     """|F|^2 by port, averaged around the scan's edge."""
-    azimuth_deg = np.arange(0, 360, 5.0)
-    theta_deg = _EDGE_RINGS[:, None] * _reach_deg(pattern, azimuth_deg)
-    rings = spherical_basis(theta_deg, azimuth_deg)[0].reshape(-1, 3) @ frame_about(about(pattern).boresight)
+    pattern, azimuth_deg = field.pattern, np.arange(0, 360, 5.0)
+    if belt_deg := about(pattern).valid_theta_deg:
+        theta_deg = np.mean(belt_deg) + np.r_[-_EDGE_RINGS, _EDGE_RINGS] * np.ptp(belt_deg) / 2
+        rings = spherical_basis(theta_deg[:, None], azimuth_deg)[0].reshape(-1, 3)
+    else:
+        theta_deg = _EDGE_RINGS[:, None] * _reach_deg(pattern, azimuth_deg)
+        rings = spherical_basis(theta_deg, azimuth_deg)[0].reshape(-1, 3) @ frame_about(about(pattern).boresight)
     if about(pattern).has_ground:  # the level below the horizon is that of its mirror image
         rings[:, 2] = np.abs(rings[:, 2])
-    return _EDGE_ALLOWANCE * intensity(pattern, rings).mean(1)
+    return _EDGE_ALLOWANCE * intensity(field, rings).mean(1)
 
 
 def _array_floor(pattern: xr.Dataset) -> np.ndarray | float:

@@ -14,8 +14,8 @@ from ..samples.dataset import align_flights
 from ..samples.flags import usable
 from ..sources.selection import require_enclosure
 from .comparison import compare_patterns
-from .evaluation import port_names
 from .far_field import is_valid
+from .kinds import port_names
 from .placement import with_placement
 
 

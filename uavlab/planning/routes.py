@@ -11,7 +11,9 @@ from ..geometry.dipoles import wavelength_of
 from ..geometry.paths import without_straight_points
 from ..memory import require_memory
 from ..options.plan import PlanOptions
+from ..patterns.orientation import stated_boresight
 from ..reporting import Progress, UavlabError
+from ..sources.selection import require_enclosure
 from .candidates import SIZE_ADVICE, allowed_points, coarse_surface, fit_margins, scan_cone
 from .obstacles import ENCLOSURE, LEAST_MARGIN_M, Obstacles
 from .problem import Route, RouteProblem
@@ -20,6 +22,8 @@ from .suggestion import suggested_scan
 from .surfaces import CylinderSide, Hemisphere, Plane, ScanSurface, Wall
 from .tracking import tracking_from
 
+_LOWEST_RISE = 0.17
+"""The sine of 10 degrees. A lower boresight reaches a height too far away for that height to fix a range."""
 _TRUSTED = 0.9
 """The share of the validity angle over which the pattern is wanted by default. It ripples near the limit."""
 
@@ -68,7 +72,7 @@ def build_route(
 
 
 def _scan_surface(options: PlanOptions, obstacles: Obstacles, frequency_hz: float) -> ScanSurface:
-    """The surface that the options describe, centred on the enclosure's vertical axis."""
+    """The surface that the options describe, centred on the enclosure's vertical axis or a far field's boresight."""
     method = route_method(options["method"])
     kind = options["surface"] or method.surfaces[0]
     if kind not in method.surfaces:
@@ -84,6 +88,12 @@ def _scan_surface(options: PlanOptions, obstacles: Obstacles, frequency_hz: floa
 
     foot = np.mean(obstacles.shapes[ENCLOSURE].bounds(), axis=0) * [1, 1, 0]
     bottom_m = obstacles.lowest_m
+    if method.is_far_field and (boresight := stated_boresight(obstacles.campaign, frequency_hz))[2] < 1:
+        centre = np.mean(require_enclosure(obstacles.campaign).bounds(), axis=0)
+        if kind == "hemisphere":
+            return Hemisphere(centre, needed("radius_m"), min(options["angle_deg"] or 90, 90), boresight)
+        range_m = options["radius_m"] or _range_at(options["height_m"], centre, boresight, obstacles.campaign)
+        return Plane(centre + range_m * boresight, needed("size_m"), boresight)
     if kind == "plane":
         return Plane(foot + np.array([0, 0, needed("height_m")]), needed("size_m"))
     if kind == "hemisphere":
@@ -100,3 +110,13 @@ def _scan_surface(options: PlanOptions, obstacles: Obstacles, frequency_hz: floa
     if kind == "wall":
         return Wall(foot, needed("radius_m"), options["azimuth_deg"], needed("size_m"), (bottom_m, top_m))
     return CylinderSide(foot, needed("radius_m"), options["azimuth_deg"], options["span_deg"], (bottom_m, top_m))
+
+
+def _range_at(height_m: float | None, centre: np.ndarray, boresight: np.ndarray, campaign: Campaign) -> float:
+    """How far along a tilted `boresight` it reaches a height."""
+    if height_m is None or height_m <= centre[2] or boresight[2] < _LOWEST_RISE:
+        raise campaign.error(
+            f"the antenna looks {math.degrees(math.acos(boresight[2])):.0f} degrees from the zenith, and the cuts "
+            "cross its boresight. Give their range from the antenna as the radius"
+        )
+    return float((height_m - centre[2]) / boresight[2])

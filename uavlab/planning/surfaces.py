@@ -1,11 +1,11 @@
 """The surfaces on which a scan is flown, and the usual patterns on each."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..geometry.directions import spherical_basis, unit
+from ..geometry.directions import ZENITH, frame_about, spherical_angles, spherical_basis, unit
 from ..geometry.paths import to_and_fro
 
 _CHORD_ERROR = 0.02
@@ -24,10 +24,16 @@ def _angle_step(radius: float, spacing: float) -> float:
 
 @dataclass(frozen=True)
 class Plane:
-    """A horizontal square about `centre`."""
+    """A square about `centre`. It is horizontal, but for far-field cuts across a tilted `normal`."""
 
     centre: np.ndarray
     size_m: float
+    normal: np.ndarray = field(default_factory=lambda: ZENITH)
+
+    @property
+    def _axes(self) -> np.ndarray:
+        """East and north, or for a tilted square the way down its slope and the level one."""
+        return np.array(spherical_basis(*spherical_angles(self.normal))[1:])
 
     @property
     def area_m2(self) -> float:
@@ -35,7 +41,7 @@ class Plane:
 
     def points(self, spacing_m: float) -> np.ndarray:
         ticks = _ticks(-self.size_m / 2, self.size_m / 2, spacing_m)
-        return self.centre + np.stack(np.meshgrid(ticks, ticks, [0]), -1).reshape(-1, 3)
+        return self.centre + np.stack(np.meshgrid(ticks, ticks), -1).reshape(-1, 2) @ self._axes
 
     def project(self, points: np.ndarray) -> np.ndarray:
         return self.centre + np.clip(points - self.centre, -self.size_m / 2, self.size_m / 2) * [1, 1, 0]
@@ -56,8 +62,8 @@ class Plane:
         return self.centre + np.column_stack([curve.real, curve.imag, 0 * curve.real])
 
     def cuts(self) -> np.ndarray:
-        """South to north, then west to east, through the zenith."""
-        return self.centre + self.size_m / 2 * np.array([[0, -1, 0], [0, 1, 0], [-1, 0, 0], [1, 0, 0]])
+        """Two lines that cross at the centre: south to north and west to east, or a level one and one downwards."""
+        return self.centre + self.size_m / 2 * np.array([[0, -1], [0, 1], [-1, 0], [1, 0]]) @ self._axes
 
 
 @dataclass(frozen=True)
@@ -130,11 +136,12 @@ class CylinderSide:
 
 @dataclass(frozen=True)
 class Hemisphere:
-    """A sphere about `centre`, from the zenith down to `lowest_deg`."""
+    """A sphere about `centre`, out to `lowest_deg` from its `axis`, which far-field circles may tilt."""
 
     centre: np.ndarray
     radius_m: float
     lowest_deg: float
+    axis: np.ndarray = field(default_factory=lambda: ZENITH)
 
     @property
     def area_m2(self) -> float:
@@ -154,7 +161,7 @@ class Hemisphere:
         return self.centre + self.radius_m * spherical_basis(theta, np.degrees(np.arctan2(y, x)))[0]
 
     def lines(self, spacing_m: float) -> np.ndarray:
-        """The zenith, then closed circles of constant theta."""
+        """The axis, then closed circles about it."""
         circles = [self._circle(0, 1)]
         for theta in _ticks(0, self.lowest_deg, math.degrees(spacing_m / self.radius_m))[1:]:
             step = _angle_step(self.radius_m * math.sin(math.radians(theta)), min(spacing_m, self.radius_m / 20))
@@ -164,7 +171,8 @@ class Hemisphere:
 
     def _circle(self, theta_deg: float, count: int) -> np.ndarray:
         count = max(count, 1)
-        return self.centre + self.radius_m * spherical_basis(theta_deg, np.arange(count) * 360 / count)[0]
+        directions = spherical_basis(theta_deg, np.arange(count) * 360 / count)[0] @ frame_about(self.axis)
+        return self.centre + self.radius_m * directions
 
 
 ScanSurface = Plane | Wall | CylinderSide | Hemisphere

@@ -8,8 +8,10 @@ import holoviews as hv
 import numpy as np
 import xarray as xr
 
+from uavlab.geometry.directions import spherical_basis
 from uavlab.levels import decibels
 from uavlab.metadata import about
+from uavlab.patterns.far_field import is_valid
 from uavlab.reporting import UavlabError
 
 from ..style import FAINT, GREY, INK, LEVEL_MAP, RANGE_DB
@@ -83,7 +85,8 @@ def plot_cuts(
     pattern
         One port or several, from `transform`, `array_beam`, `far_field`, `read_pattern` or `element_patterns`.
     planes_deg
-        The cuts' azimuths about the boresight, in degrees. The default is 0 and 90, or the cuts that were flown.
+        The cuts' azimuths about the boresight, in degrees. The default is a result's principal planes, 0 and 90 for a
+        table, elevation and azimuth for a ring about a mast, or the cuts that were flown.
     port
         One name or several. The default is all.
     components
@@ -246,6 +249,8 @@ def plot_sky(
 ) -> hv.Overlay | hv.Layout | hv.DynamicMap:
     """Map a pattern over the direction cosines u and v about its boresight, with the circle within which it is valid.
 
+    An antenna that radiates along the ground, as on a mast, is mapped over phi and theta.
+
     Parameters
     ----------
     pattern, port, scale, range_db, phase, phase_centre
@@ -280,10 +285,10 @@ def plot_sky(
 
 def sky_figure(own: Sampled, component: str, look: Look, *, error: bool = False) -> hv.Overlay:
     """One port's map of `plot_sky`."""
-    sky = own.sky
+    sky, draw = own.sky, _chart if own.looks_all_round else _sky_map
     if look.phase:
         title = titled(f"Phase of {own.name}, {COMPONENTS.get(component)}", own.port)
-        return _sky_map(sky, phase_of(sky, component, own.port, look.phase_centre), PHASE, title, PHASE_COLOURS)
+        return draw(sky, phase_of(sky, component, own.port, look.phase_centre), PHASE, title, PHASE_COLOURS)
     field, sigma = component_of(sky, component)
     if error and sigma is None:
         raise UavlabError("this pattern has no error bars; make it with uncertainty=True")
@@ -292,7 +297,7 @@ def sky_figure(own: Sampled, component: str, look: Look, *, error: bool = False)
     top = 0.0 if look.scale == "peak" and not error else float(np.ceil(np.nanmax(np.r_[levels.ravel(), -600])))
     colours = {"cmap": LEVEL_MAP, "clim": (top - look.range_db, top), "clabel": scale_name}
     title = titled(f"{'RMS error' if error else 'Level'} of {own.name}, {COMPONENTS[component]}", own.port)
-    return _sky_map(sky, levels, hv.Dimension("level_db", label=scale_name), title, colours)
+    return draw(sky, levels, hv.Dimension("level_db", label=scale_name), title, colours)
 
 
 def _sky_map(sky: xr.Dataset, values: np.ndarray, quantity: hv.Dimension, title: str, colours: dict[str, Any]) -> Any:
@@ -320,11 +325,29 @@ def _sky_map(sky: xr.Dataset, values: np.ndarray, quantity: hv.Dimension, title:
     return figure(layers, title, shape=1.0, xlim=(-1.02, 1.02), ylim=(-1.02, 1.02), xlabel=u_label, show_grid=False)
 
 
+def _chart(sky: xr.Dataset, values: np.ndarray, quantity: hv.Dimension, title: str, colours: dict[str, Any]) -> Any:
+    """As `_sky_map`, over phi and theta, with the edge of the valid directions dashed."""
+    if "theta" in sky.dims:
+        layer = hv.Image((sky["phi"].values, sky["theta"].values, values.astype(np.float32)), [_PHI, _THETA], quantity)
+        layers = [styled(layer, **colour_bar(**colours), **hover(_THETA, _PHI, quantity))]
+        valid = is_valid(sky, spherical_basis(sky["theta_deg"].values, sky["phi_deg"].values)[0])
+        valid_deg = np.where(valid, sky["theta_deg"].values, np.nan)
+        for end_deg in () if valid.all() else (np.fmin.reduce(valid_deg), np.fmax.reduce(valid_deg)):
+            edge = hv.Curve((sky["phi"].values, end_deg), _PHI, _THETA, group="Validity")
+            layers.append(styled(edge, color="white", line_width=1.2, line_dash="dashed"))
+    else:
+        points = hv.Points((sky["phi_deg"].values, sky["theta_deg"].values, values), [_PHI, _THETA], quantity)
+        layers = [styled(points, color=quantity.name, size=6, **colour_bar(**colours), **hover(_THETA, _PHI, quantity))]
+    ticks = {"xticks": list(range(0, 361, 60)), "yticks": list(range(0, 181, 30))}
+    return figure(layers, title, shape=0.5, xlim=(0, 360), ylim=(0, 180), invert_yaxis=True, show_grid=False, **ticks)
+
+
 def validity_shade(pattern: xr.Dataset, level: hv.Dimension, low: float, high: float) -> hv.Rectangles:
     """Grey over the angles at which a cut is an extrapolation."""
     limit = about(pattern).validity_angle_deg
     sides = [(-180, low - 100, -limit, high + 100), (limit, low - 100, 180, high + 100)] if limit < 180 else []
-    shade = hv.Rectangles(sides, [ANGLE, level, "right", "top"], group="Shade", label="not valid" if sides else "")
+    label = "not valid in elevation" if about(pattern).valid_theta_deg else "not valid"
+    shade = hv.Rectangles(sides, [ANGLE, level, "right", "top"], group="Shade", label=label if sides else "")
     return styled(shade, color=GREY, alpha=0.18, line_alpha=0, show_legend=bool(sides), apply_ranges=False)
 
 

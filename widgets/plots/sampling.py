@@ -3,22 +3,24 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 
 import uavlab
 from uavlab.geometry.dipoles import IMPEDANCE
-from uavlab.geometry.directions import co_polar_angle, frame_about, linear_stokes, spherical_angles, spherical_basis
-from uavlab.geometry.pattern import Pattern
+from uavlab.geometry.directions import frame_about, spherical_angles, spherical_basis
+from uavlab.geometry.polarisation import Polarisation, beam_offsets_deg, offset_directions
 from uavlab.metadata import about
-from uavlab.patterns.far_field import electrical_radius
+from uavlab.patterns.cuts import cut_angles, map_angles
+from uavlab.patterns.evaluation import Evaluator
+from uavlab.patterns.far_field import is_valid, on_turned_axes
 from uavlab.patterns.gain import is_gain
+from uavlab.patterns.kinds import has_sources, own_polarisations
 from uavlab.reporting import UavlabError
 
 from .figures import chosen, each_port
-from .stored import stored_cut, stored_map, stored_step_deg
 
 COMPONENTS = {
     "co": "co-polar",
@@ -33,9 +35,9 @@ COMPONENTS = {
 PhaseCentre = str | Sequence[float] | None
 _IN_PLANE_DEG, _FLOWN_IN_PLANE_DEG = 0.05, 2.0
 _SKY_POINTS = 121
-_FINE_STEP_DEG, _MOST_TURN_PER_STEP = 0.5, 1.25
-"""A result's own table is quicker than its sources. It serves for a cut if it is this fine, and is interpolated for a
-map if no source turns by more radians along a step, which keeps its error to about 1% of the peak."""
+_CUT_STEP_DEG, _CHART_STEP_DEG = 0.25, 1.5
+_FINE_STEP_DEG = 0.5
+"""A result's own table is quicker than its sources. If it is this fine, its entries serve for a cut."""
 
 
 @dataclass(frozen=True)
@@ -54,24 +56,120 @@ class Sampled:
     """
 
     def __init__(self, port: xr.Dataset, label: str | None = None, scale_of: "Sampled | None" = None) -> None:
+        if "port_boresight" in port:
+            port = port.assign_attrs(boresight=port["port_boresight"].values)
         self.port, self.name = port, str(port["port"].item())
         self.label = label if label is not None else self.name if about(port).campaign else f"{self.name} (file)"
         self._cuts: dict[tuple[float, ...], list[Cut]] = {}
         self._references: dict[str, tuple[float, str]] = scale_of._references if scale_of else {}
 
+    @cached_property
+    def polarisation(self) -> Polarisation:
+        return own_polarisations(self.port)[0]
+
+    @cached_property
+    def evaluator(self) -> Evaluator:
+        """For maps, which need no more than 1 % of the peak."""
+        return Evaluator(self.port, is_approximate=has_sources(self.port))
+
+    @property
+    def looks_all_round(self) -> bool:
+        """Whether half of the sky would not do for it, as for an antenna on a mast."""
+        return self.polarisation.is_spherical and not (has_sources(self.port) and about(self.port).boresight[2] == 1)
+
     def cuts(self, planes_deg: tuple[float, ...]) -> list[Cut]:
+        """The default planes are the principal ones, or those in which the pattern is known."""
         if planes_deg not in self._cuts:
-            self._cuts[planes_deg] = cuts_of(self.port, planes_deg or None)
+            if is_flown(self.port):
+                cuts = _flown_cuts(self.port, planes_deg, self.polarisation)
+            elif self.evaluator.is_resolved:
+                cuts = self._evaluated_cuts(planes_deg)
+            else:
+                cuts = _listed_cuts(self._listed, planes_deg)
+            if not (cuts := [cut for cut in cuts if len(cut.angles_deg) > 1]):
+                planes = " or ".join(f"{each:g}" for each in planes_deg or (0, 90))
+                raise UavlabError(f"the pattern of {self.name} holds no cut at {planes} degrees; try plot_sky")
+            self._cuts[planes_deg] = cuts
         return self._cuts[planes_deg]
 
     @cached_property
     def sky(self) -> xr.Dataset:
-        return sky_of(self.port)
+        """By `v` and `u` about the boresight, or by theta and phi if it looks all round, or else as a list."""
+        if is_flown(self.port):
+            return _flown_values(self.port)
+        if not has_sources(self.port) and {"u", "v"} <= set(self.port.dims) and self.port["theta_deg"].notnull().all():
+            return _with_components(self.port, self.polarisation)
+        if not self.evaluator.is_resolved:
+            return self._listed
+        if self.looks_all_round:
+            ticks = {"theta": np.arange(0, 180.1, _CHART_STEP_DEG), "phi": np.arange(0, 360.1, _CHART_STEP_DEG)}
+            theta, phi = np.meshgrid(*ticks.values(), indexing="ij")
+            return self._at(self.evaluator, theta, phi, ("theta", "phi")).assign_coords(ticks)
+        cosines, theta, phi, is_visible = map_angles(about(self.port).boresight, _SKY_POINTS)
+        sky = self._at(self.evaluator, theta, phi, ("v", "u"), is_visible)
+        return sky.assign_coords(u=cosines, v=cosines)
 
     def reference(self, shown: Sequence[xr.Dataset], scale: str) -> tuple[float, str]:
         if scale not in self._references:
             self._references[scale] = reference_of(self.port, shown, scale)
         return self._references[scale]
+
+    @cached_property
+    def _listed(self) -> xr.Dataset:
+        """A table's own entries along one dimension, `direction`."""
+        fields = ("e_theta", "e_phi", "e_theta_sigma", "e_phi_sigma", "co_sigma", "cross_sigma")
+        names = ["theta_deg", "phi_deg", *(name for name in fields if name in self.port)]
+        arrays = xr.broadcast(*(self.port[name] for name in names))
+        columns = {name: ("direction", each.values.ravel()) for name, each in zip(names, arrays, strict=True)}
+        listed = xr.Dataset(columns, attrs=self.port.attrs).set_coords(["theta_deg", "phi_deg"])
+        return _with_components(listed.isel(direction=np.isfinite(listed["theta_deg"].values)), self.polarisation)
+
+    def _evaluated_cuts(self, planes_deg: tuple[float, ...]) -> list[Cut]:
+        made, step_deg, evaluator = about(self.port), _CUT_STEP_DEG, self.evaluator
+        limit = 180 if made.valid_theta_deg or (made.validity_angle_deg > 90 and not made.has_ground) else 90
+        is_on_mast = self.looks_all_round and made.boresight[2] < 1 and not planes_deg
+        planes_deg = planes_deg or self._principal_planes_deg()
+        if has_sources(self.port):
+            own_deg = np.diff(self.port["theta_deg"].values).max() if "theta_deg" in self.port.dims else np.inf
+            if own_deg <= _FINE_STEP_DEG and made.boresight[2] == 1 and not np.mod(planes_deg, own_deg).any():
+                step_deg = own_deg
+            else:
+                evaluator = Evaluator(self.port)
+        angles = np.linspace(-limit, limit, round(2 * limit / step_deg) + 1)
+        if is_on_mast:
+            ways = {"elevation": [-1, 0], "azimuth": [0, 1]}
+            paths = {
+                name: spherical_angles(offset_directions(np.outer(angles, way), made.boresight, self.polarisation))
+                for name, way in ways.items()
+            }
+        else:
+            paths = {_plane_name(plane): cut_angles(made.boresight, plane, angles) for plane in planes_deg}
+        cuts = []
+        for name, path in paths.items():
+            values = self._at(evaluator, *path, ("direction",))
+            known = np.flatnonzero(np.isfinite(values["co"].values))
+            span = slice(known[0], known[-1] + 1) if len(known) else slice(0)
+            cuts.append(Cut(name, angles[span], values.isel(direction=span)))
+        return cuts
+
+    def _principal_planes_deg(self) -> tuple[float, float]:
+        """Along and across the polarisation that a result states."""
+        is_stated = has_sources(self.port) and not self.polarisation.is_spherical
+        first_deg = self.polarisation.co_polar_deg % 90 if is_stated else 0.0
+        return first_deg, first_deg + 90
+
+    def _at(
+        self, evaluator: Evaluator, theta: np.ndarray, phi: np.ndarray, dims: tuple[str, ...], where: Any = True
+    ) -> xr.Dataset:
+        """The fields over the `dims` of the angles, and NaN outside `where`."""
+        where = np.broadcast_to(where, theta.shape)
+        found = evaluator.at(theta[where][None], phi[where][None], [self.polarisation]).drop_vars("valid")
+        values = {}
+        for name, variable in found.data_vars.items():
+            values[name] = dims, np.full(theta.shape, np.nan, variable.dtype)
+            values[name][1][where] = variable.values[0]
+        coords = {"theta_deg": (dims, theta), "phi_deg": (dims, phi), "co_polar_deg": self.polarisation.co_polar_deg}
+        return xr.Dataset(values, coords, self.port.attrs)
 
 
 def sampled(pattern: xr.Dataset, port: str | Sequence[str] | None, label: str | None = None) -> list[Sampled]:
@@ -91,44 +189,6 @@ def is_flown(pattern: xr.Dataset) -> bool:
 def require_pattern(pattern: xr.Dataset) -> None:
     if not isinstance(pattern, xr.Dataset) or not (is_flown(pattern) or {"e_theta", "source_moment"} & set(pattern)):
         raise UavlabError("this plot needs a pattern: from transform, far_field, read_pattern or element_patterns")
-
-
-def cuts_of(port: xr.Dataset, planes_deg: Sequence[float] | None) -> list[Cut]:
-    """One port's cuts. The default planes are 0 and 90 degrees, or those in which the pattern is known."""
-    if is_flown(port):
-        cuts = _flown_cuts(port, planes_deg)
-    elif "source_moment" in port:
-        drawn = {plane: _cut_of_sources(port, plane) for plane in planes_deg or (0, 90)}
-        cuts = [Cut(_plane_name(plane), each["angle_deg"].values, each) for plane, each in drawn.items()]
-    elif table := _table_of(port):
-        cuts = [_interpolated_cut(port, table, plane) for plane in planes_deg or (0, 90)]
-    else:
-        listed = _as_list(port)
-        cuts = [_listed_cut(listed, plane) for plane in planes_deg or (0, 90)]
-        if planes_deg is None and all(len(cut.angles_deg) < 2 for cut in cuts):
-            cuts = [_listed_cut(listed, _main_plane_deg(local_directions(listed)))]
-    if not (cuts := [cut for cut in cuts if len(cut.angles_deg) > 1]):
-        planes = " or ".join(f"{each:g}" for each in planes_deg or (0, 90))
-        raise UavlabError(f"the pattern of {port['port'].item()} holds no cut at {planes} degrees; try plot_sky")
-    return cuts
-
-
-def sky_of(port: xr.Dataset) -> xr.Dataset:
-    """One port over the half-space about boresight: by `v` and `u` if it can be evaluated there, else as a list."""
-    if is_flown(port):
-        return _flown_values(port)
-    if "source_moment" in port:
-        is_resolved = np.radians(stored_step_deg(port)) * electrical_radius(port) <= _MOST_TURN_PER_STEP
-        return stored_map(port, _SKY_POINTS) if is_resolved else uavlab.pattern_map(port, _SKY_POINTS)
-    if {"u", "v"} <= set(port.dims) and np.isfinite(port["theta_deg"]).all():
-        return _with_components(port)
-    if table := _table_of(port):
-        ticks = np.linspace(-1, 1, _SKY_POINTS)
-        u, v = np.meshgrid(ticks, ticks)
-        local = np.stack([u, v, np.sqrt(np.maximum(1 - u**2 - v**2, 0))], -1)
-        sky = _interpolated(port, table, local @ frame_about(about(port).boresight), ("v", "u"))
-        return sky.where(xr.DataArray(u**2 + v**2 <= 1, dims=("v", "u"))).assign_coords(u=ticks, v=ticks)
-    return _as_list(port)
 
 
 def local_directions(values: xr.Dataset) -> np.ndarray:
@@ -194,9 +254,8 @@ def _peak(port: xr.Dataset, shown: Sequence[xr.Dataset]) -> float:
         candidates.append(port)
     if "source_moment" in port and sum(each["e_theta"].size for each in candidates) < 4000:
         candidates.append(uavlab.pattern_map(port, 41))
-    least_cosine = -1.0 if is_steered_outside(port) else np.cos(np.radians(about(port).validity_angle_deg)) - 1e-9
     totals = [np.nan_to_num(_total(each)) for each in candidates]
-    inside = [local_directions(each)[..., 2] >= least_cosine for each in candidates]
+    inside = [is_valid(port, _directions(each)) | is_steered_outside(port) for each in candidates]
     peak = max(total[mask].max(initial=0) for total, mask in zip(totals, inside, strict=True))
     return float(peak or max(total.max() for total in totals))
 
@@ -216,7 +275,7 @@ def _isotropic_field(port: xr.Dataset) -> float:
         totals = _total(uavlab.far_field(port, *angles))
         directivity_dbi = uavlab.directivity(port, *angles).values[totals.argmax()]
         return float(totals.max() / 10 ** (directivity_dbi / 20))
-    table = _table_of(port)
+    table = Evaluator(port).table
     if not (table and table.is_full_turn and table.theta_deg[0] == 0 and table.theta_deg[-1] >= 90):
         raise UavlabError("the directivity is not known: the pattern covers less than a hemisphere")
     return float(np.sqrt(2 * IMPEDANCE * table.power_w / (4 * np.pi)))
@@ -262,6 +321,12 @@ def _in_plane(plane_deg: float, local: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return np.degrees(np.arctan2(along, local[:, 2])), np.degrees(np.arcsin(np.clip(np.abs(across), 0, 1)))
 
 
+def _on_chart(plane_deg: float, offsets_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `_in_plane`, for offsets from the boresight in elevation and azimuth."""
+    turned = offsets_deg @ [1, 1j] * np.exp(-1j * np.radians(plane_deg))
+    return turned.real, np.abs(turned.imag)
+
+
 def _main_plane_deg(local: np.ndarray) -> float:
     """The azimuth along which directions spread most."""
     spread = local[:, :2] - local[:, :2].mean(0)
@@ -269,88 +334,25 @@ def _main_plane_deg(local: np.ndarray) -> float:
     return round((np.degrees(np.arctan2(y, x)) + 10) % 180 - 10, 3)
 
 
-def _with_components(values: xr.Dataset) -> xr.Dataset:
-    """Add Ludwig-3 components. Most files state no co-polar direction, so there it is that of the field."""
+def _with_components(values: xr.Dataset, polarisation: Polarisation) -> xr.Dataset:
     if "co" in values:
         return values
-    is_stated = "co_polar_deg" in values.coords and (about(values).campaign or values["co_polar_deg"].item() != 0)
-    if not is_stated:
-        values = values.assign_coords(co_polar_deg=0.0)
-        along_x = uavlab.ludwig3(values)
-        stokes = linear_stokes(along_x["co"].values, along_x["cross"].values)
-        weights = np.maximum(local_directions(values)[..., 2], 0) ** 4
-        values = values.assign_coords(co_polar_deg=co_polar_angle(np.nansum(stokes * weights)))
-    return uavlab.ludwig3(values)
+    theta, phi = _angles(values)
+    values = values.assign_coords(co_polar_deg=polarisation.co_polar_deg)
+    return on_turned_axes(values, xr.Variable(theta.dims, polarisation.from_theta(theta.values, phi.values)))
 
 
-def _as_list(port: xr.Dataset) -> xr.Dataset:
-    """A tabulated far field along one dimension, `direction`."""
-    fields = ("e_theta", "e_phi", "e_theta_sigma", "e_phi_sigma", "co_sigma", "cross_sigma")
-    names = ["theta_deg", "phi_deg", *(name for name in fields if name in port)]
-    arrays = xr.broadcast(*(port[name] for name in names))
-    columns = {name: ("direction", each.values.ravel()) for name, each in zip(names, arrays, strict=True)}
-    listed = xr.Dataset(columns, attrs=port.attrs).set_coords(["theta_deg", "phi_deg"])
-    if "co_polar_deg" in port.variables:
-        listed = listed.assign_coords(co_polar_deg=port["co_polar_deg"].item())
-    return _with_components(listed.isel(direction=np.isfinite(listed["theta_deg"].values)))
+def _listed_cuts(listed: xr.Dataset, planes_deg: Sequence[float]) -> list[Cut]:
+    local = local_directions(listed)
 
+    def cut(plane_deg: float) -> Cut:
+        angles, away = _in_plane(plane_deg, local)
+        rows = np.flatnonzero(away < _IN_PLANE_DEG)
+        angles, first = np.unique(angles[rows].round(6), return_index=True)
+        return Cut(_plane_name(plane_deg), angles, listed.isel(direction=rows[first]))
 
-def _listed_cut(listed: xr.Dataset, plane_deg: float) -> Cut:
-    angles, away = _in_plane(plane_deg, local_directions(listed))
-    rows = np.flatnonzero(away < _IN_PLANE_DEG)
-    angles, first = np.unique(angles[rows].round(6), return_index=True)
-    return Cut(_plane_name(plane_deg), angles, listed.isel(direction=rows[first]))
-
-
-def _cut_of_sources(port: xr.Dataset, plane_deg: float) -> xr.Dataset:
-    made, step = about(port), stored_step_deg(port)
-    limit = 180 if made.validity_angle_deg > 90 and not made.has_ground else 90
-    if step <= _FINE_STEP_DEG and made.boresight[2] == 1 and plane_deg % step == 0:
-        return stored_cut(port, plane_deg, limit)
-    return uavlab.pattern_cut(port, plane_deg, np.linspace(-limit, limit, 8 * limit + 1))
-
-
-def _table_of(port: xr.Dataset) -> Pattern | None:
-    """The pattern for interpolation, if its directions fill a grid over theta and phi that is fine enough."""
-    theta, phi = xr.broadcast(port["theta_deg"], port["phi_deg"])
-    fields = [port[name].transpose(*theta.dims).values.ravel() for name in ("e_theta", "e_phi")]
-    thetas, rows = np.unique(theta.values.ravel(), return_inverse=True)
-    phis, columns = np.unique(phi.values.ravel(), return_inverse=True)
-    is_grid = len(thetas) * len(phis) == theta.size == len(np.unique(rows * len(phis) + columns))
-    if not (is_grid and min(len(thetas), len(phis)) > 3 and thetas[0] >= 0 and np.isfinite(fields).all()):
-        return None
-    kept = phis < phis[0] + 360 - 1e-6
-    if np.diff(phis).max() > 30:
-        return None
-    order = np.lexsort([columns, rows])
-    e_theta, e_phi = (each[order].reshape(len(thetas), len(phis))[:, kept] for each in fields)
-    return Pattern(thetas, phis[kept], e_theta, e_phi)
-
-
-def _interpolated(port: xr.Dataset, table: Pattern, directions: np.ndarray, dims: tuple[str, ...]) -> xr.Dataset:
-    """A table's field in other directions, and NaN where it does not reach. Errors are the nearest entry's."""
-    listed = _as_list(port)
-    theta, phi = spherical_angles(directions)
-    field = np.where(table.covers(directions)[..., None], table.far_field(directions), np.nan)
-    _, along_theta, along_phi = spherical_basis(theta, phi)
-    values = xr.Dataset(
-        {"e_theta": (dims, np.sum(field * along_theta, -1)), "e_phi": (dims, np.sum(field * along_phi, -1))},
-        {"theta_deg": (dims, theta), "phi_deg": (dims, phi), "co_polar_deg": listed["co_polar_deg"].item()},
-        port.attrs,
-    )
-    values = uavlab.ludwig3(values)
-    if errors := [name for name in listed.data_vars if str(name).endswith("_sigma")]:
-        nearest = KDTree(_directions(listed)).query(directions)[1]
-        values = values.assign({name: (dims, listed[name].values[nearest]) for name in errors})
-    return values
-
-
-def _interpolated_cut(port: xr.Dataset, table: Pattern, plane_deg: float) -> Cut:
-    angles = np.linspace(-180, 180, 1441)
-    directions = spherical_basis(angles, plane_deg)[0] @ frame_about(about(port).boresight)
-    covered = np.flatnonzero(table.covers(directions))
-    span = slice(covered[0], covered[-1] + 1) if len(covered) else slice(0)
-    return Cut(_plane_name(plane_deg), angles[span], _interpolated(port, table, directions[span], ("direction",)))
+    cuts = [cut(plane) for plane in planes_deg or (0, 90)]
+    return cuts if planes_deg or any(len(each.angles_deg) > 1 for each in cuts) else [cut(_main_plane_deg(local))]
 
 
 def _flown_values(port: xr.Dataset) -> xr.Dataset:
@@ -370,21 +372,29 @@ def _flown_values(port: xr.Dataset) -> xr.Dataset:
     return port[["theta_deg", "phi_deg"]].assign({name: ("sample", each) for name, each in columns.items()})
 
 
-def _flown_cuts(port: xr.Dataset, planes_deg: Sequence[float] | None) -> list[Cut]:
-    """A straight flight is one cut. Of any other flight, the samples near each plane are."""
+def _flown_cuts(port: xr.Dataset, planes_deg: Sequence[float], polarisation: Polarisation) -> list[Cut]:
+    """A straight flight is one cut. Of any other flight, the samples near each plane are.
+
+    About a mast, the plane 0 is that of elevation, and the plane 90 a ring.
+    """
+    is_on_mast = polarisation.is_spherical and polarisation.boresight[2] < 1
+    in_plane = _on_chart if is_on_mast else _in_plane
     cuts = []
     for flight in dict.fromkeys(port["flight"].values):
         values = _flown_values(port.isel(sample=port["flight"].values == flight))
         if values.sizes["sample"] < 2:
             continue
-        local = local_directions(values)
+        if is_on_mast:
+            local = beam_offsets_deg(_directions(values), polarisation.boresight, polarisation) * [-1, 1]
+        else:
+            local = local_directions(values)
         own_plane = _main_plane_deg(local)
-        angles, away = _in_plane(own_plane, local)
+        angles, away = in_plane(own_plane, local)
         if np.ptp(away) < 0.15 * np.ptp(angles):
             is_wanted = not planes_deg or any(abs((own_plane - each + 90) % 180 - 90) < 10 for each in planes_deg)
             parts = [(str(flight), angles, np.full(len(angles), is_wanted))]
         else:
-            planes = {plane: _in_plane(plane, local) for plane in planes_deg or (0, 90)}
+            planes = {plane: in_plane(plane, local) for plane in planes_deg or (0, 90)}
             parts = [
                 (f"{flight}, {_plane_name(plane)}", along, across < _FLOWN_IN_PLANE_DEG)
                 for plane, (along, across) in planes.items()
