@@ -6,18 +6,18 @@ from flying_day import fields_of, worst_rms_db
 
 import uavlab
 
-FAULT_WORDS = {
-    "clock_s": "clock is",
-    "heading_deg": "compass",
-    "float_episodes": "position jumps",
-    "transmitter_db": "transmitter",
-    "restart_deg": "as after a restart",
-    "reference_offset_m": "reference",
-    "bursts": "are left out",
+FAULT_CODES = {
+    "clock_s": ["clock_offset"],
+    "heading_deg": ["heading_bias"],
+    "float_episodes": ["position_jump"],
+    "transmitter_db": ["transmitter_drift"],
+    "restart_deg": ["gain_step"],
+    "reference_offset_m": ["reference_misplaced"],
+    "bursts": ["interference", "spikes"],
 }
-"""For each fault of a day, words that its warning has."""
-ALWAYS = ("scan's edge", "validity angle", "only one polarisation", "departs from this pattern", "reference signal")
-"""Words of the warnings that are true of the site itself."""
+"""For each fault of a day, the codes that its findings may have."""
+ALWAYS = ("edge_level", "beyond_validity", "one_polarisation", "reference_pattern", "reference_weak")
+"""Codes of the findings that are true of the site itself."""
 
 
 def recipe_of(seed):
@@ -59,12 +59,16 @@ def figures_of(folder, seed):
     directions = np.column_stack([truth["theta_deg"], truth["phi_deg"]])
     result = uavlab.transform(path, directions=directions, uncertainty=True)
     plain = uavlab.transform(path, directions=directions, self_calibration=False)
-    expected = [*ALWAYS, *(FAULT_WORDS[name] for name in recipe["day"])]
+    expected = [*ALWAYS, *(code for name in recipe["day"] for code in FAULT_CODES[name])]
     share, ratio_db = honesty(result, truth)
     return {
         "after_db": worst_rms_db(fields_of(result), fields_of(truth)),
         "before_db": worst_rms_db(fields_of(plain), fields_of(truth)),
-        "false": [line for line in result.attrs["warnings"].splitlines() if not any(each in line for each in expected)],
+        "false": [text for code, text in uavlab.findings(result)[["code", "text"]].values if code not in expected],
+        "is_sound": not recipe["day"],
+        "grade": uavlab.verdict(result).grade,
+        "grade_without_bars": uavlab.verdict(result.drop_vars("error_budget_db")).grade,
+        "grade_before": uavlab.verdict(plain).grade,
         "share": share,
         "ratio_db": ratio_db,
     }

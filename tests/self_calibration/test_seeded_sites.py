@@ -1,5 +1,6 @@
 """Thirty seeded sites: self-calibration does no harm and invents nothing, and the error bars cover what is left."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from seeded_sites import figures_of
@@ -28,3 +29,10 @@ def test_the_error_bars_cover_the_errors(sites):
     # A site's slow errors are few, and common to all its ports, so single sites scatter about those figures.
     assert (sites["share"] >= 0.9).sum() >= 27
     assert sites["ratio_db"].mean() == pytest.approx(5, abs=2)
+
+
+def test_nine_sound_sites_in_ten_are_good_and_no_wrong_one_is(sites):
+    for grade in ("grade", "grade_without_bars"):
+        assert np.mean(sites.query("is_sound")[grade] == "good") >= 0.9
+        assert (sites.query(f"{grade} == 'good'")["after_db"] < -15).all()
+    assert (sites.query("grade_before == 'good'")["before_db"] < -15).all()

@@ -70,7 +70,7 @@ def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None 
             "level_db": (("sample", "port"), levels_db, {"units": "dB"}),
             "planned_m": (("waypoint", "xyz"), gaps.route_m, {"units": "m"}),
             "gap_m": (("gap", "xyz"), gaps.points_m, {"units": "m"}),
-            "gap_since_s": ("gap", gaps.since_s - start_s, {"units": "s"}),
+            "gap_since_s": ("gap", np.fmin(gaps.since_s, times_s[-1]) - start_s, {"units": "s"}),
         },
         {
             "port": samples["port"].values,

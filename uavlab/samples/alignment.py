@@ -23,6 +23,8 @@ from .response import expected_response
 POINTS = 1500
 """About how many samples of a flight are looked at."""
 _TRACES = 6
+_CROSSED = 0.15
+"""Against a matched probe's: a reference whose response is often below this flips its sign, and gives no phase."""
 _HEIGHTS_M = np.arange(-130, 130.1, 0.25)
 """Far enough for any geoid height."""
 
@@ -60,7 +62,16 @@ class Traces:
         self.leeway_m = np.zeros(3) if set(chosen) <= set(places) else half_size
         self._sources, self._reference_m = np.array([places.get(port, centre) for port in chosen]).reshape(-1, 3), None
         self._values = values[:, [ports.index(port) for port in chosen]].astype(complex)
-        if self.has_phase and reference:
+        self.steady = np.flatnonzero(usable(samples, ["clipped", "low_signal"]).any(1))
+        self.points = self.steady[:: max(1, len(self.steady) // POINTS)]
+        self.reference_level, is_crossed = None, False
+        if reference and len(self.points):
+            with silenced(), contextlib.suppress(UavlabError):  # a transform reports what is wrong with the pattern
+                at_points = samples.isel(sample=self.points).sel(port=reference)
+                expected, matched = expected_response(at_points, campaign, references[reference])
+                self.reference_level = np.abs(values[:, ports.index(reference)]), np.abs(expected)
+                is_crossed = bool(np.mean(np.abs(expected) < _CROSSED * matched) > 0.25)
+        if self.has_phase and reference and not is_crossed:
             self._values *= (
                 np.exp(-1j * np.angle(values[:, [ports.index(reference)]])) * heard[:, [ports.index(reference)]]
             )
@@ -71,16 +82,8 @@ class Traces:
         times_s = samples["time_s"].values
         self.times_s = times_s - times_s[0] if np.isfinite(times_s).all() else np.arange(len(values), dtype=float)
         self.positions_m = samples["position_m"].values
-        self.steady = np.flatnonzero(usable(samples, ["clipped", "low_signal"]).any(1))
         self.is_usable = len(self.steady) > 50 and bool(self._values.any())
         self.interval_s = max(float(np.median(np.diff(self.times_s))), 1e-6) if self.is_usable else 1.0
-        self.points = self.steady[:: max(1, len(self.steady) // POINTS)]
-        self.reference_level = None
-        if reference and self.is_usable:
-            with silenced(), contextlib.suppress(UavlabError):  # a transform reports what is wrong with the pattern
-                at_points = samples.isel(sample=self.points).sel(port=reference)
-                expected, _ = expected_response(at_points, campaign, references[reference])
-                self.reference_level = np.abs(values[:, ports.index(reference)]), np.abs(expected)
 
     def recorded_at(self, times_s: np.ndarray, sign: int) -> np.ndarray:
         """The traces (time, trace), conjugated if `sign` is negative. Zero where nothing was heard."""

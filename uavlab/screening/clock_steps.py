@@ -62,15 +62,17 @@ def clock_changes(traces: Traces) -> list[ClockChange]:
     first_s, _, last_s = (_TRIED_S[third.sum(1).argmin()] for third in np.array_split(costs, 3, axis=1))
     if abs(last_s - first_s) > _SMALLEST_S:
         along = passes.pairs_s / traces.times_s[-1]
+        simplex = np.array([first_s, 1.5 * (last_s - first_s)]) + _SMALLEST_S * np.eye(3, 2)
+        options = {"initial_simplex": simplex, "xatol": _FINE_S[1] - _FINE_S[0], "fatol": np.inf}
         line = minimize(
             lambda line: _costs(passes, line[0] + line[1] * along).sum(),
-            [first_s, last_s - first_s],
-            method="Powell",
-            options={"xtol": 0.01},
-        ).x
-        left = _mismatch(passes, line[0] + line[1] * along)
-        if left < min(_mismatch(passes, stepped.by_pass_s), _mismatch(passes, constant.by_pass_s) / _CLEARLY_BETTER):
-            return [ClockChange(0.0, float(traces.times_s[-1]), float(line[1]))]
+            simplex[0],
+            method="Nelder-Mead",
+            options=options,
+        )
+        left = _mismatch(passes, line.x[0] + line.x[1] * along)
+        if line.fun < stepped.cost() and left < min(_AGREEING, _mismatch(passes, constant.by_pass_s) / _CLEARLY_BETTER):
+            return [ClockChange(0.0, float(traces.times_s[-1]), float(line.x[1]))]
     sizes_s = np.diff(stepped.offsets_s)
     whole_s = np.round(sizes_s / traces.interval_s) * traces.interval_s  # samples are dropped whole
     sizes_s = np.where(np.abs(whole_s - sizes_s) < _SMALLEST_S / 2, whole_s, sizes_s)

@@ -8,7 +8,7 @@ import itertools
 
 import numpy as np
 import xarray as xr
-from scipy.ndimage import median_filter
+from scipy.ndimage import binary_dilation, median_filter
 from scipy.spatial import KDTree
 
 from ..campaign.schema import Campaign
@@ -52,6 +52,8 @@ def lost_values(samples: xr.Dataset, campaign: Campaign) -> tuple[np.ndarray, li
         is_a_cut = is_cut(run["position_m"].values[is_scanning], run)  # a sound cross-polar port may hear nothing
         is_dead = is_recorded & _dead_ports(levels[is_scanning], is_recorded) & (not is_a_cut)
         in_noise, is_shared = _stretches_of_noise(levels, run["position_m"].values, is_recorded & ~is_dead)
+        if is_dead.any() and is_shared.any():  # loud noise in a shared stretch drowns a weak port's signal
+            is_dead &= _dead_ports(levels[is_scanning & ~is_shared], is_recorded)
         lost[start:stop] = is_shared[:, None] | is_dead | (in_noise & (not is_a_cut))
 
         is_silent = is_flagged(flags, Flag.MISSING) | lost[start:stop]
@@ -123,6 +125,6 @@ def _stretches_of_noise(
                 is_lost[widened, port] = True
                 is_long[widened, port] = stop - first >= _LEAST_SHARE * len(starts)
     is_shared = is_long[:, is_alive].all(1) | (is_lost.sum(1) > max(2, is_alive.sum() / 2))
-    is_shared &= is_lost.any(1)
+    is_shared = binary_dilation(is_shared, iterations=2) & is_lost.any(1)  # the ports' ends differ by a window or two
     windows = np.minimum(np.arange(len(levels)) // size, len(starts) - 1)
     return is_long[windows], is_shared[windows]
