@@ -28,6 +28,8 @@ _LEFT_OUT = 3.0
 strongest together, so one channel loses far less."""
 _SAME_NOISE = 0.3
 """A relative change of the noise below this hardly changes the fit, and is not worth a factorisation."""
+_STRIP = 64
+"""Columns of a product. Narrower strips would not keep BLAS at full speed."""
 _STARTING_NOISE = 0.01
 """Against a channel's power."""
 
@@ -138,13 +140,12 @@ class LearnedFit:
         variances, identity = self.variances, np.eye(self.modes.shape[1])
 
         def sum_covariance(group: int) -> None:
-            fields = self._fields[group]
-            self._covariances[group] = fields * variances.profile[self._group_of == group] @ fields.conj().T
+            deviations = np.sqrt(variances.profile[self._group_of == group])
+            self._covariances[group] = _times_adjoint(self._fields[group] * deviations)
 
         def invert(channel: int) -> None:
             factor = np.linalg.cholesky(self._precisions[channel] + variances.noise[channel] * identity)
-            inverse = lapack.ztrtri(factor.T, overwrite_c=1)[0]
-            self._precisions[channel] = inverse.conj() @ inverse.T  # unlike zpotri, this leaves other threads running
+            self._precisions[channel] = _times_adjoint(lapack.ztrtri(factor.T, overwrite_c=1)[0].conj(), is_upper=True)
 
         if variances.profile is not self._used[1]:
             list(map_items(sum_covariance, range(len(self._fields))))
@@ -274,6 +275,19 @@ class LearnedFit:
         for group in range(len(self._fields)):
             total[self._functions[self._group_of == group]] += by_group[self._group_of == group]
         return total
+
+
+def _times_adjoint(matrix: np.ndarray, *, is_upper: bool = False) -> np.ndarray:
+    """M M^H, by strips that spare its lower half and the zeros of an upper triangle.
+
+    SciPy's own routines for that would hold up the other threads.
+    """
+    product, conjugate = np.empty((len(matrix), len(matrix)), matrix.dtype), matrix.conj()
+    for start in range(0, len(matrix), _STRIP):
+        stop, first = start + _STRIP, start * is_upper
+        product[:stop, start:stop] = matrix[:stop, first:] @ conjugate[start:stop, first:].T
+        product[start:stop, :start] = product[:start, start:stop].conj().T
+    return product
 
 
 def _polarisation_factors(powers: np.ndarray, axes: np.ndarray) -> np.ndarray:
