@@ -57,11 +57,15 @@ def test_station16_with_its_clock_shifted(shared, tmp_path, seconds):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["station16", "tethered", "phaseless", "hemisphere", "lens-horn", "reflector", "clusters24"]
-)
+@pytest.mark.parametrize("name", ["station16", "tethered", "phaseless", "hemisphere", "lens-horn", "reflector"])
 def test_a_sound_campaign_raises_no_alarm(shared, name):
     assert not uavlab.check(shared / "campaigns" / name).attrs["warnings"]
+
+
+@pytest.mark.slow
+def test_of_faulty_cuts_only_the_true_faults_are_named(shared):
+    found = uavlab.findings(uavlab.check(shared / "campaigns/clusters24"))
+    assert set(zip(found["code"], found["port"], strict=True)) == {("saturation", "c1e5"), ("ports_swapped", "c0e1")}
 
 
 @pytest.mark.slow

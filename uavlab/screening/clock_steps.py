@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from ..samples.alignment import Traces
 from ..samples.clock_search import Passes
 
-_TRIED_S, _FINE_S = np.arange(-3, 3.01, 0.1), np.arange(-0.1, 0.101, 0.005)
+_TRIED_S, _FINE_S = np.arange(-3, 3.01, 0.1), np.arange(-0.1, 0.101, 0.01)
 """A longer loss cannot be told from a step of a whole line."""
 _SMALLEST_S = 0.08
 """A smaller change moves a drone by about as much as the wander that self-calibration takes out."""
@@ -20,8 +20,8 @@ _AGREEING, _RELATED = 0.4, 0.75
 """The most mismatch of passes at the right offset, and of a flight that is partly at it. Unrelated ones have 1."""
 _CLEARLY_BETTER = 2.0
 """The factor by which a change must lower the mismatch of the passes that it affects."""
-_FEWEST_LINES = 3
-"""A change that affects fewer could be a jump of the logged position, unless the recording itself jumps."""
+_FEWEST_LINES, _SMALLEST_UNSEEN_S = 3, 0.25
+"""Unless the recording itself jumps, a change that is shorter or smaller could be an error of the logged position."""
 _DISTINCT = 2.0
 """The recording's jump at a step, against any other nearby."""
 _LEAST_GAIN = 0.005
@@ -54,13 +54,20 @@ def clock_changes(traces: Traces) -> list[ClockChange]:
     costs = np.array([_costs(passes, each) for each in _TRIED_S])
     if costs.sum(1).min() >= 0:
         return []
-    constant = stepped = _Stretches(passes, np.zeros(0), _TRIED_S[[costs.sum(1).argmin()]]).fitted(_FINE_S)
+    # Only the offsets that some half of a line prefers are worth a trial. Passes across a step prefer half of it.
+    parts = np.array_split(costs, min(int(2 * np.ptp(passes.times_s) / passes.line_s) + 1, costs.shape[1]), axis=1)
+    best_s = _TRIED_S[costs.sum(1).argmin()]
+    wishes_s = np.array([_TRIED_S[part.sum(1).argmin()] for part in parts]) - best_s
+    if not len(wishes_s := wishes_s[np.abs(wishes_s) > _SMALLEST_S]):
+        return []
+    tried_s = np.unique(np.round(np.r_[wishes_s, 2 * wishes_s], 1))
+    constant = stepped = _Stretches(passes, np.zeros(0), np.array([best_s])).fitted(_FINE_S)
     steps_s: list[float] = []
-    while len(steps_s) < _MOST_STEPS and (found := _with_step(traces, stepped)):
+    while len(steps_s) < _MOST_STEPS and (found := _with_step(traces, stepped, tried_s)):
         stepped, steps_s = found[0], sorted([*steps_s, found[1]])
 
     first_s, _, last_s = (_TRIED_S[third.sum(1).argmin()] for third in np.array_split(costs, 3, axis=1))
-    if abs(last_s - first_s) > _SMALLEST_S:
+    if abs(last_s - first_s) > _SMALLEST_UNSEEN_S * 2 / 3:
         along = passes.pairs_s / traces.times_s[-1]
         simplex = np.array([first_s, 1.5 * (last_s - first_s)]) + _SMALLEST_S * np.eye(3, 2)
         options = {"initial_simplex": simplex, "xatol": _FINE_S[1] - _FINE_S[0], "fatol": np.inf}
@@ -127,16 +134,18 @@ class _Stretches:
         return own < min(borrowed / _CLEARLY_BETTER, _AGREEING)
 
 
-def _with_step(traces: Traces, earlier: _Stretches) -> tuple[_Stretches, float] | None:
+def _with_step(traces: Traces, earlier: _Stretches, tried_s: np.ndarray) -> tuple[_Stretches, float] | None:
     """With the step that helps most, if it clearly does, and its time in the recording."""
     passes = earlier.passes
-    if (best := _best_split(passes, earlier.by_pass_s)) is None:
+    if (best := _best_split(passes, earlier.by_pass_s, tried_s)) is None:
         return None
     logged_s, moves_s = best
     number = int(np.searchsorted(earlier.splits_s, logged_s))
     offsets_s = np.insert(earlier.offsets_s, number, earlier.offsets_s[number])
     offsets_s[number : number + 2] += moves_s
-    split = _Stretches(passes, np.insert(earlier.splits_s, number, logged_s), offsets_s).fitted(_TRIED_S)
+    split = _Stretches(passes, np.insert(earlier.splits_s, number, logged_s), offsets_s).fitted(
+        np.r_[0, tried_s, -tried_s]
+    )
     is_new = np.arange(len(split.splits_s)) == number
     shifts_s = passes.line_s * np.linspace(-1, 1, 41)
     trials = [replace(split, splits_s=np.sort(split.splits_s + each * is_new)) for each in shifts_s]
@@ -144,22 +153,24 @@ def _with_step(traces: Traces, earlier: _Stretches) -> tuple[_Stretches, float] 
 
     before_s, after_s = split.offsets_s[number : number + 2]
     is_needed = split.needs_own_offset(number, number + 1) or split.needs_own_offset(number + 1, number)
-    if abs(after_s - before_s) < _SMALLEST_S or not is_needed:
+    is_better = _mismatch(passes, split.by_pass_s) < _mismatch(passes, earlier.by_pass_s)
+    if abs(after_s - before_s) < _SMALLEST_S or not (is_needed and is_better):
         return None
     near_s = split.splits_s[number] - (before_s + after_s) / 2
     jump_s = _jump_near(traces, near_s, passes.line_s / 2 + abs(after_s - before_s))
     lengths_s = np.diff(np.r_[passes.pairs_s.min(), split.splits_s, passes.pairs_s.max()])
-    if lengths_s.min() < passes.line_s * (_FEWEST_LINES if jump_s is None else 0.25):
+    is_plain = lengths_s.min() > _FEWEST_LINES * passes.line_s and abs(after_s - before_s) > _SMALLEST_UNSEEN_S
+    if not (is_plain or (jump_s is not None and lengths_s.min() > passes.line_s / 4)):
         return None
     return split, float(near_s if jump_s is None else jump_s)
 
 
-def _best_split(passes: Passes, offsets_s: np.ndarray) -> tuple[float, np.ndarray] | None:
+def _best_split(passes: Passes, offsets_s: np.ndarray, moves_s: np.ndarray) -> tuple[float, np.ndarray] | None:
     """The log's time before or after which another offset helps most, and what that adds before and after it."""
     is_later, times_s = passes.pairs_s > passes.pairs_s[::-1], passes.pairs_s.ravel()
     present, best = _costs(passes, offsets_s), None
     best_gain = _LEAST_GAIN * passes.terms(offsets_s)[1].sum() * passes.line_s / np.ptp(times_s)
-    for tried_s in _TRIED_S[np.abs(_TRIED_S) > _SMALLEST_S]:
+    for tried_s in moves_s:
         both = _costs(passes, offsets_s + tried_s)
         for moves_end in (False, True):
             order, is_nearer = np.argsort(-times_s if moves_end else times_s), is_later == moves_end
@@ -177,5 +188,7 @@ def _jump_near(traces: Traces, time_s: float, reach_s: float) -> float | None:
     if len(rows) < 10:
         return None
     jumps = traces.jumps(rows)
-    others = jumps[np.abs(np.arange(len(jumps)) - jumps.argmax()) > 2]
-    return traces.times_s[rows[jumps.argmax()]] if jumps.max() > _DISTINCT * others.max() else None
+    apart = np.abs(np.arange(len(jumps)) - jumps.argmax())
+    is_spike = jumps[apart == 1].max() > 0.75 * jumps.max()  # beside a true jump there is half of it
+    is_distinct = jumps.max() > _DISTINCT * jumps[apart > 2].max()
+    return traces.times_s[rows[jumps.argmax()]] if is_distinct and not is_spike else None
