@@ -44,7 +44,7 @@ class Metadata:
 
     # Of any result. Each is empty for data that uavlab did not make.
     kind = _attribute("kind", str, "")
-    """Such as "samples", "patterns", "review" or "plan"."""
+    """As declared, such as "samples" or "review". `kinds.kind_of` checks it against the variables."""
     campaign = _attribute("campaign", str, "")
     """The campaign's title."""
     origin = _attribute("origin", str, "")

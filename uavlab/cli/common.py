@@ -52,7 +52,8 @@ def require_output(out: Path, *sources: Path | None, is_pattern: bool = False) -
 
 
 def load_patterns(path: Path) -> "xr.Dataset":
+    from ..kinds import require_kind
+
     result = uavlab.load(path)
-    if "source_moment" not in result:
-        raise uavlab.UavlabError(f"{path}: this is not the result of a transform")
+    require_kind(result, "patterns", f"{path}: the result of a transform is needed")
     return result

@@ -35,4 +35,5 @@ def read_far_field(path: Path) -> xr.Dataset:
     return xr.Dataset(
         {name: (("port", "direction"), values) for name, values in columns.items()},
         {"port": ports, "theta_deg": ("direction", numbers[first, 0]), "phi_deg": ("direction", numbers[first, 1])},
+        {"kind": "far field"},
     )

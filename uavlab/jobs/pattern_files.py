@@ -87,7 +87,7 @@ def read_pattern(
             for name in ("e_theta", "e_phi")
         },
         {"port": ports, "theta_deg": patterns[0].theta_deg, "phi_deg": patterns[0].phi_deg},
-        {"boresight": [0.0, 0.0, 1.0]} | ({"frequency_hz": frequency_hz} if frequency_hz else {}),
+        {"kind": "far field", "boresight": [0.0, 0.0, 1.0]} | ({"frequency_hz": frequency_hz} if frequency_hz else {}),
     ).assign_coords(co_polar_deg=("port", axes_deg))
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..kinds import kind_of
 from ..metadata import about
 from ..methods.phaseless import SAME_SOLUTION_DB
 from ..patterns.metrics import beam_metrics
@@ -82,7 +83,7 @@ def facts(dataset: xr.Dataset) -> list[str]:
         causes = budget_db[budget_db > budget_db.max() - 30].rename(lambda cause: cause.replace("_", " "))
         listing = ", ".join(f"{cause} {level_db:.0f}" for cause, level_db in causes.items())
         lines += [f"Error budget, in dB against the peak: {listing}", about(dataset).error_advice]
-    if "fault" in dataset:
+    if kind_of(dataset) == "review":
         faulty = (dataset["fault"] != "").any("frequency_hz")
         reviewed = dataset["rms_db"].notnull().any("frequency_hz")
         lines.append(

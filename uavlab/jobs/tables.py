@@ -6,69 +6,70 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..kinds import kind_of
 from ..reporting import UavlabError
 
+Columns = dict[str, np.ndarray]
 
-def csv_columns(dataset: xr.Dataset, path: Path) -> dict[str, np.ndarray]:
+
+def csv_columns(dataset: xr.Dataset, path: Path) -> Columns:
     """What a result writes to the CSV file `path`."""
-    if "predicted" in dataset:
-        suffixes = {"predicted": "", "predicted_sigma": "_sigma"}
-        return {
-            name + suffix: dataset[variable].sel(channel=name).values
-            for variable, suffix in suffixes.items()
-            if variable in dataset
-            for name in dataset["channel"].values
-        }
-    if "fault" in dataset:
-        table = dataset[["rms_db", "relative_gain_db", "fault", "gain_dbi", "evidence"]].to_dataframe(
-            ["port", "frequency_hz"]
-        )
-        return {str(name): column.to_numpy() for name, column in table.reset_index().items()}
-    if "clock_uncertainty_s" in dataset:
-        return {str(name): column.to_numpy() for name, column in check_table(dataset).items()}
-    if "dx_m" in dataset:
-        return {str(name): column.to_numpy() for name, column in offsets_table(dataset).items()}
-    if "level_db" in dataset:
-        names = [
-            "frequency_hz",
-            "flight",
-            "u",
-            "v",
-            "cell_theta_deg",
-            "cell_phi_deg",
-            "theta_deg",
-            "phi_deg",
-            "level_db",
-            "gain_dbi",
-            "co",
-            "simulated",
-        ]
-        names += ["count", "scatter_db", "e_theta", "e_phi", "condition"]
-        columns = _flattened(dataset, ["port", *(name for name in names if name in dataset)], "level_db")
-        known = np.isfinite(columns["level_db"]) | np.isfinite(columns.get("e_theta", np.nan))
-        return {name: column[known] for name, column in columns.items()}
-    if "deviation_db" in dataset:
-        names = ["port", "theta_deg", "phi_deg", "deviation_db", "stray_signal_db", "error_db"]
-        return _flattened(dataset, names, "deviation_db")
-    if "e_field" in dataset:
-        parts = {f"{axis}_m": dataset["position_m"][..., index] for index, axis in enumerate("xyz")}
-        parts |= {
-            f"{kind}_{axis}": dataset[f"{kind}_field"][..., index] for kind in "eh" for index, axis in enumerate("xyz")
-        }
-        return _flattened(xr.Dataset(parts), ["port", *parts], "e_x")
-    if "e_theta" in dataset:
-        names = ["port", "theta_deg", "phi_deg", "e_theta", "e_phi"]
-        optional = ("e_theta_sigma", "e_phi_sigma", "co", "cross", "co_sigma", "cross_sigma", "right", "left")
-        names += [name for name in optional if name in dataset]
-        return _flattened(dataset, names, "e_theta")
-    if len(dataset.dims) == 1:
-        return {
-            str(name): dataset[name].values for name in [*dataset.indexes, *dataset.data_vars] if dataset[name].ndim
-        }
-    raise UavlabError(f"{path}: this dataset does not fit one table; save it as .nc")
+    match kind_of(dataset):
+        case "crosscheck":
+            return _predictions(dataset)
+        case "review":
+            figures = dataset[["rms_db", "relative_gain_db", "fault", "gain_dbi", "evidence"]]
+            return _columns_of(figures.to_dataframe(["port", "frequency_hz"]).reset_index())
+        case "check":
+            return _columns_of(check_table(dataset))
+        case "offsets":
+            return _columns_of(offsets_table(dataset))
+        case "element patterns" | "beam map" | "coverage":
+            return _flown_levels(dataset)
+        case "comparison":
+            names = ["port", "theta_deg", "phi_deg", "deviation_db", "stray_signal_db", "error_db"]
+            return _flattened(dataset, names, "deviation_db")
+        case "field":
+            return _near_field(dataset)
+        case "patterns" | "far field" if "e_theta" in dataset:
+            names = ["port", "theta_deg", "phi_deg", "e_theta", "e_phi"]
+            optional = ("e_theta_sigma", "e_phi_sigma", "co", "cross", "co_sigma", "cross_sigma", "right", "left")
+            return _flattened(dataset, names + [name for name in optional if name in dataset], "e_theta")
+    if len(dataset.dims) != 1:
+        raise UavlabError(f"{path}: this dataset does not fit one table; save it as .nc")
+    return {str(name): dataset[name].values for name in [*dataset.indexes, *dataset.data_vars] if dataset[name].ndim}
 
 
-def _flattened(dataset: xr.Dataset, names: list[str], like: str) -> dict[str, np.ndarray]:
+def _columns_of(table: pd.DataFrame) -> Columns:
+    return {str(name): column.to_numpy() for name, column in table.items()}
+
+
+def _predictions(crosscheck: xr.Dataset) -> Columns:
+    suffixes = {"predicted": "", "predicted_sigma": "_sigma"}
+    return {
+        name + suffix: crosscheck[variable].sel(channel=name).values
+        for variable, suffix in suffixes.items()
+        if variable in crosscheck
+        for name in crosscheck["channel"].values
+    }
+
+
+def _flown_levels(flown: xr.Dataset) -> Columns:
+    names = ["port", "frequency_hz", "flight", "u", "v", "cell_theta_deg", "cell_phi_deg", "theta_deg", "phi_deg"]
+    names += ["level_db", "gain_dbi", "co", "simulated", "count", "scatter_db", "e_theta", "e_phi", "condition"]
+    columns = _flattened(flown, [name for name in names if name in flown], "level_db")
+    known = np.isfinite(columns["level_db"]) | np.isfinite(columns.get("e_theta", np.nan))
+    return {name: column[known] for name, column in columns.items()}
+
+
+def _near_field(field: xr.Dataset) -> Columns:
+    parts = {f"{axis}_m": field["position_m"][..., index] for index, axis in enumerate("xyz")}
+    for name in "eh":
+        parts |= {f"{name}_{axis}": field[f"{name}_field"][..., index] for index, axis in enumerate("xyz")}
+    return _flattened(xr.Dataset(parts), ["port", *parts], "e_x")
+
+
+def _flattened(dataset: xr.Dataset, names: list[str], like: str) -> Columns:
     """Variables spread over the dimensions of `like`, port by port."""
     dims = sorted(dataset[like].dims, key=lambda dim: dim != "port")
     return {name: dataset[name].broadcast_like(dataset[like]).transpose(*dims).values.ravel() for name in names}

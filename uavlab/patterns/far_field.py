@@ -151,7 +151,7 @@ def far_field(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) -> x
             "theta_deg": (angles[0].dims, angles[0].values.astype(float), {"units": "degree"}),
             "phi_deg": (angles[1].dims, angles[1].values.astype(float), {"units": "degree"}),
         },
-        {key: value for key, value in result.attrs.items() if key in _KEPT_ATTRS},
+        {key: value for key, value in result.attrs.items() if key in _KEPT_ATTRS} | {"kind": "far field"},
     )
     if has_error_bars(result):
         bars = _error_bars(result, field, (radial, along_theta, along_phi))

@@ -5,23 +5,26 @@ import xarray as xr
 
 from ..geometry.pattern import Pattern
 from ..geometry.polarisation import Polarisation, polarisation_of
+from ..kinds import kind_of
 from ..metadata import about
 from ..reporting import UavlabError
 
+_FLOWN = ("element patterns", "beam map")
+
 
 def require_pattern(pattern: xr.Dataset, role: str) -> None:
-    has_field = isinstance(pattern, xr.Dataset) and {"source_moment", "e_theta", "level_db"} & set(pattern)
+    has_field = isinstance(pattern, xr.Dataset) and kind_of(pattern) in ("patterns", "far field", *_FLOWN)
     if not (has_field and "port" in pattern.coords):
         raise UavlabError(f"{role} holds no far field; give a result, a solver's pattern or element patterns")
 
 
 def has_sources(pattern: xr.Dataset) -> bool:
-    return "source_moment" in pattern
+    return kind_of(pattern) == "patterns"
 
 
 def is_flown(pattern: xr.Dataset) -> bool:
     """Whether it is from `element_patterns` or `beam_map`, whose phase is referred to each port's place."""
-    return "level_db" in pattern
+    return kind_of(pattern) in _FLOWN
 
 
 def is_co_polar_only(pattern: xr.Dataset) -> bool:
@@ -65,7 +68,7 @@ def at_frequency(pattern: xr.Dataset, frequency_hz: float) -> xr.Dataset:
 
 def is_table(pattern: xr.Dataset) -> bool:
     """Whether it is a far field on a grid of theta and phi, with no sources behind it."""
-    return not has_sources(pattern) and "e_theta" in pattern and {"theta_deg", "phi_deg"} <= set(pattern.dims)
+    return kind_of(pattern) == "far field" and {"theta_deg", "phi_deg"} <= set(pattern.dims)
 
 
 def port_tables(pattern: xr.Dataset) -> list[Pattern]:

@@ -8,9 +8,10 @@ from scipy.spatial import KDTree
 from ..campaign.schema import Campaign
 from ..geometry.dipoles import IMPEDANCE, Dipoles
 from ..geometry.surface import Surface
+from ..kinds import require_kind
 from ..memory import require_memory
 from ..metadata import about
-from ..reporting import Progress, UavlabError
+from ..reporting import Progress
 from ..samples.averaging import ProbePoses
 from ..samples.dataset import probes_of
 from .operator import received
@@ -98,8 +99,7 @@ def with_solution(dataset: xr.Dataset, solution: Solution) -> xr.Dataset:
 
 def dipoles_of(result: xr.Dataset) -> Dipoles:
     """A result's sources, (port, source, 6), without their images."""
-    if "source_moment" not in result:
-        raise UavlabError("this dataset holds no sources; give the result of a transform")
+    require_kind(result, "patterns", "this dataset holds no sources. The result of a transform is needed")
     return Dipoles(
         result["source_position_m"].values, result["source_moment"].values.reshape(-1, result.sizes["source"], 6)
     )
