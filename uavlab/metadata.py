@@ -151,12 +151,14 @@ class Metadata:
 
     @property
     def frequencies_hz(self) -> list[float]:
-        """One for most results, several for a review, and none for a pattern whose file states none."""
+        """One for most results, several for a band or a review, and none for a pattern whose file states none."""
         stated = self.attrs.get("frequency_hz", self.attrs.get("frequencies_hz", []))
         return np.atleast_1d(stated).astype(float).tolist()
 
     @property
     def frequency_hz(self) -> float:
+        if "tones" in self.attrs:
+            raise UavlabError("this result holds several frequencies; choose one, as with .sel(frequency_hz=...)")
         if "frequency_hz" not in self.attrs:
             raise UavlabError("the pattern's frequency is not known; give it when the pattern is read")
         return float(self.attrs["frequency_hz"])
@@ -201,8 +203,17 @@ class Metadata:
 
 
 def about(dataset: xr.Dataset | xr.DataArray) -> Metadata:
-    """What is known about a dataset, as in `about(result).frequency_hz`."""
-    return Metadata(dataset.attrs)
+    """What is known about a dataset, as in `about(result).frequency_hz`. A tone that is cut from a band has its own."""
+    if "tones" not in dataset.attrs or "frequency_hz" not in dataset.coords:
+        return Metadata(dataset.attrs)
+    frequencies_hz = dataset["frequency_hz"].values
+    if frequencies_hz.ndim:
+        return Metadata(dataset.attrs | {"frequencies_hz": frequencies_hz})
+    shared = {name: value for name, value in dataset.attrs.items() if name not in ("tones", "frequencies_hz")}
+    own = json.loads(dataset.attrs["tones"]).get(repr(float(frequencies_hz)))
+    if own is None:
+        raise UavlabError(f"{frequencies_hz / 1e6:g} MHz is not one of this result's tones")
+    return Metadata(shared | own | {"frequency_hz": float(frequencies_hz)})
 
 
 def with_findings(dataset: xr.Dataset, findings: Iterable[Finding]) -> xr.Dataset:

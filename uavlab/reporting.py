@@ -42,6 +42,7 @@ class Finding:
 
 _collectors: ContextVar[tuple[list[Finding], ...]] = ContextVar("collectors", default=())
 _is_silenced = ContextVar("is_silenced", default=False)
+_is_withheld = ContextVar("is_withheld", default=False)
 
 
 class UavlabError(Exception):
@@ -74,6 +75,8 @@ def issue(finding: Finding) -> None:
         return
     for collected in _collectors.get():
         collected.append(finding)
+    if _is_withheld.get():
+        return
     warning = UavlabWarning(finding.text)
     warning.finding = finding
     warnings.warn(warning, stacklevel=3)
@@ -88,6 +91,18 @@ def collect_findings() -> Iterator[list[Finding]]:
         yield collected
     finally:
         _collectors.reset(token)
+
+
+@contextmanager
+def withheld_findings() -> Iterator[list[Finding]]:
+    """Gather this thread's findings without giving them, for a caller that issues them itself."""
+    collected: list[Finding] = []
+    collectors, is_withheld = _collectors.set((collected,)), _is_withheld.set(True)
+    try:
+        yield collected
+    finally:
+        _collectors.reset(collectors)
+        _is_withheld.reset(is_withheld)
 
 
 @contextmanager
