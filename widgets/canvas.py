@@ -23,7 +23,8 @@ _UP_TO_THREE = "repeat(auto-fit, minmax(min(max(380px, 30%), 100%), 1fr))"
 _GRID = {"display": "grid", "grid-template-columns": _UP_TO_THREE, "gap": "16px 8px"}
 _NO_BUTTON = ".scroll-button {display: none}"
 """A column's unseen button would take the grid's first cell."""
-_MOVABLE = ("title", "xlim", "ylim", "clim", "hooks")
+_MOVABLE = ("title", "xlim", "ylim", "clim", "hooks", "colorbar_opts")
+"""The last is the same for all figures, but rendering adds to it."""
 
 
 class Canvas:
@@ -65,7 +66,7 @@ class _Frame:
     def __init__(self, figure: Any, *, is_wide: bool) -> None:
         self._track = figure if is_long(figure) else None
         self.figure = track_image(figure) if self._track else figure
-        self._structure, self._limits = _structure(self.figure), _limits(self.figure)  # rendering alters the options
+        self._structure, self._limits = _structure(self.figure), _limits(self.figure)
         self._plot = hv.renderer("bokeh").get_plot(self.figure, doc=Document())
         self.drawn = self._plot.state
         self.on_click: OnClick | None = None
@@ -105,8 +106,9 @@ class _Frame:
 
     def _send(self, figure: Any) -> None:
         before, layers, self.figure = _layers(self.figure), _layers(figure), figure
-        for plot, layer in zip(_layer_plots(self._plot), layers, strict=True):
-            _send_layer(plot, layer)
+        for plot, old, layer in zip(_layer_plots(self._plot), before, layers, strict=True):
+            if layer is not old:
+                _send_layer(plot, layer)
         self.drawn.title.text = options_of(figure)["title"].format()
         labels = {old.label: new.label for old, new in zip(before, layers, strict=True)}
         for item in (item for legend in self.drawn.legend for item in legend.items):

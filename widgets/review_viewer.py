@@ -26,9 +26,10 @@ from .plots.reviews import (
     first_fault,
     plot_synoptic,
     station_figures,
+    with_frame_on,
 )
-from .plots.spectra import spectrum_figures
-from .plots.stations import most_moved, plot_attitude, plot_offset_fit, plot_offsets, port_near
+from .plots.spectra import gain_figure
+from .plots.stations import most_moved, plot_attitude, plot_offset_fit, plot_offsets, port_near, with_ring_on
 from .report import cluster_offsets, faults, offsets_html, save_report
 from .view import View, call
 from .viewer import CampaignViewer
@@ -66,6 +67,8 @@ class ReviewViewer(CampaignViewer):
         self._bands = dict(zip(band_names(result), result["frequency_hz"].values.tolist(), strict=True))
         by_cell = result[["rms_db", "relative_gain_db", "gain_dbi", "fault", "evidence"]]
         self._table = by_cell.to_dataframe(["port", "frequency_hz"]).reset_index()
+        self._overviews: dict[tuple[str, float], tuple[Any, list[Any]]] = {}
+        """By quantity and frequency, the synoptic and the station's map. Another port only moves their marks."""
         self._offsets, self._attitude = cluster_offsets(result), plot_attitude(result)
         for name in ("port", "ports"):
             self._offer(name, result["port"].values)
@@ -79,14 +82,19 @@ class ReviewViewer(CampaignViewer):
         review, port, frequency_hz = self.result, self.port, self._bands[self.frequency]
         cell: dict[str, Any] = {"port": port, "frequency_hz": frequency_hz}
         others = [name for name in self.ports if name != port]
-        maps = station_figures(review, port, frequency_hz, [self.quantity])
-        plots = [plot_synoptic(review, self.quantity, **cell), *cell_figures(review, port, frequency_hz, others)]
+        if (key := (self.quantity, frequency_hz)) not in self._overviews:
+            synoptic = plot_synoptic(review, self.quantity, **cell)
+            self._overviews[key] = synoptic, station_figures(review, port, frequency_hz, [self.quantity])
+        synoptic, maps = self._overviews[key]
+        maps = [with_ring_on(each, review, port) for each in maps]
+        cuts = cell_figures(review.sel(port=[port, *others]), port, frequency_hz, others)
+        plots = [with_frame_on(synoptic, review, port, frequency_hz), *cuts]
         clicks: dict[int, OnClick] = {0: self._select_cell}
         if maps:
             clicks[len(plots)] = self._select_antenna
         plots += maps
         if len(self._bands) > 1:
-            plots += spectrum_figures(review, [port, *others])[:1]
+            plots.append(gain_figure(review, [port, *others]))
         return View(
             [*plots, self._attitude],
             review,

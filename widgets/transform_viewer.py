@@ -36,7 +36,7 @@ from .plots.patterns import Look, cuts_figure, difference_figure, polar_figure, 
 from .plots.sampling import Sampled
 from .plots.sources import facing_the_antenna, fit_figures, plot_currents, plot_field, point_under
 from .plots.spectra import figures_by_frequency, spectrum_figures
-from .plots.stations import has_layout, plot_layout, port_near
+from .plots.stations import has_layout, plot_layout, port_near, with_ring_on
 from .plots.validation import plot_overlay
 from .result_report import save_result_report
 from .view import View, call
@@ -253,6 +253,9 @@ class TransformViewer(CampaignViewer):
         self._offer("view", views)
         self._offer("port", result["port"].values)
         self._offer("ports", result["port"].values if result.sizes["port"] > 1 else [])
+        self._layout = None
+        if has_layout(result) and result.sizes["port"] > 1:
+            self._layout = plot_layout(result, "residual_db" if "residual_db" in result else None, port=self.port)
         is_whole = "source_moment" in result and "beam_weight" not in result
         others = comparisons.same_frequency(result, origin, self._library) if is_whole else {}
         if is_whole and not is_new and about(previous).frequency_hz == about(result).frequency_hz:
@@ -341,13 +344,17 @@ class TransformViewer(CampaignViewer):
         if not look.phase:
             view.plots.append(polar_figure(ports, look))
         view.plots.append(sky)
-        if has_layout(result) and result.sizes["port"] > 1:
-            view.on_click[len(view.plots)] = self._select_at
-            view.plots.append(plot_layout(result, "residual_db" if "residual_db" in result else None, port=self.port))
+        self._add_layout(view)
         names = list(dict.fromkeys(each.name for each in ports))
         view.data, view.code = result.sel(port=names), f"result.sel(port={names!r})"
         view.plot_code = call("plot_cuts", "result", port=names, **_changed(look))
         return view
+
+    def _add_layout(self, view: View) -> None:
+        """The station's map, on which a click chooses the port."""
+        if self._layout is not None:
+            view.on_click[len(view.plots)] = self._select_at
+            view.plots.append(with_ring_on(self._layout, self.result, self.port))
 
     def _select_at(self, east_m: float, north_m: float) -> None:
         self.port = port_near(self.result, east_m, north_m)
@@ -459,9 +466,7 @@ class TransformViewer(CampaignViewer):
             view.plot_code = call("plot_error_budget", "result", port=self.port)
         else:
             view.above = notice("For the error budget, tick Error bars and press Run", GRADES["plain"], "status")
-        if has_layout(result) and "residual_db" in result and result.sizes["port"] > 1:
-            view.on_click[len(view.plots)] = self._select_at
-            view.plots.append(plot_layout(result, "residual_db", port=self.port))
+        self._add_layout(view)
         return view
 
     def _corrections(self, _progress: Progress) -> View:

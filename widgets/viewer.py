@@ -293,7 +293,9 @@ class CampaignViewer(pn.viewable.Viewer):
 
     def _widget(self, kind: Any, name: str) -> Any:
         if hasattr(kind, "from_param"):
-            return kind.from_param(self.param[name], **CONTROL)
+            widget = kind.from_param(self.param[name], **CONTROL)
+            widget._debounce = 0  # Panel would wait 50 ms for further changes, which suits only a slider
+            return widget
         field = kind(self, name)
         field.param.watch(self._follow_state, "complaint")
         return field

@@ -117,6 +117,11 @@ def figure(layers: Iterable[Any], title: str, **options: Any) -> Any:
     return styled(overlay, **frame)
 
 
+def with_choice_at(overlay: hv.Overlay, data: Any) -> hv.Overlay:
+    """A figure whose layer "Chosen" has other `data`. It shares the other layers, which a canvas then leaves alone."""
+    return overlay.clone([(key, each.clone(data) if each.group == "Chosen" else each) for key, each in overlay.items()])
+
+
 def side_by_side(figures: Sequence[Any], columns: int = 2) -> hv.Layout:
     """Figures in rows, each with its own axes."""
     return styled(hv.Layout(figures), shared_axes=False, sizing_mode="stretch_width").cols(columns)

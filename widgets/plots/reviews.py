@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..style import COLOURS, FAINT, GREY, RED, faults_in_words
-from .figures import PHASE, as_text, chosen, colour_bar, figure, hover, require, styled, titled
+from .figures import PHASE, as_text, chosen, colour_bar, figure, hover, require, styled, titled, with_choice_at
 from .stations import has_layout, layout_figure
 
 _FIGURES = {"rms_db": ("RMS discrepancy", "magma_r"), "relative_gain_db": ("Relative gain", "RdBu")}
@@ -84,6 +84,12 @@ def plot_synoptic(
         labelled=[],
         show_grid=False,
     )
+
+
+def with_frame_on(synoptic: hv.Overlay, review: xr.Dataset, port: str, frequency_hz: float) -> hv.Overlay:
+    """A synoptic with its frame around another cell."""
+    (x, y, *_), cell = cell_places(review), _cell(review, port, frequency_hz)
+    return with_choice_at(synoptic, _corners(x[cell], y[cell]))
 
 
 def band_names(review: xr.Dataset) -> list[str]:

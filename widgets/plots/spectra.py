@@ -80,13 +80,18 @@ def _by_frequency(results: xr.Dataset | Sequence[xr.Dataset]) -> list[xr.Dataset
     return [part.drop_vars(names).assign_attrs({name: part[name].item() for name in names}) for part in parts]
 
 
-def spectrum_figures(table: xr.Dataset, port: str | Sequence[str] | None) -> list[hv.Overlay]:
-    """The plots of a review, or of `figures_by_frequency`."""
-    ports = each_port(table, port)
+def gain_figure(table: xr.Dataset, port: str | Sequence[str] | None) -> hv.Overlay:
+    """The first of the `spectrum_figures`."""
     known = [name for name in _GAINS if name in table and table[name].notnull().any("port").all()]
     gain = known[0] if known else "relative_gain_db" if "fault" in table else "directivity_dbi"
     title, label = _GAINS[gain]
-    figures = [_against_frequency(ports, {gain: ""}, hv.Dimension(gain, label=label), title)]
+    return _against_frequency(each_port(table, port), {gain: ""}, hv.Dimension(gain, label=label), title)
+
+
+def spectrum_figures(table: xr.Dataset, port: str | Sequence[str] | None) -> list[hv.Overlay]:
+    """The plots of a review, or of `figures_by_frequency`."""
+    ports = each_port(table, port)
+    figures = [gain_figure(table, port)]
     if "fault" in table:
         rms = hv.Dimension("rms_db", label="RMS discrepancy (dB)")
         return [*figures, _against_frequency(ports, {"rms_db": ""}, rms, "Discrepancy from the simulation")]

@@ -27,6 +27,7 @@ from .figures import (
     square_limits,
     styled,
     titled,
+    with_choice_at,
 )
 
 _MOST_NAMES = 20
@@ -96,6 +97,11 @@ def layout_figure(station: xr.Dataset, values: xr.DataArray | None, port: str | 
     if len(names) <= _MOST_NAMES and spacing > 0.12:
         layers.append(_names_above(places, names))
     return figure(layers, titled(title, station), **square_limits(places, margin=0.3))
+
+
+def with_ring_on(layout: hv.Overlay, station: xr.Dataset, port: str) -> hv.Overlay:
+    """A `layout_figure` with its ring around another port."""
+    return with_choice_at(layout, port_places(station)[station["port"].values == port])
 
 
 def has_layout(dataset: xr.Dataset) -> bool:
