@@ -13,6 +13,7 @@ from uavlab.catalog import CampaignLike
 from uavlab.metadata import about
 from uavlab.reporting import Progress
 from uavlab.samples.dataset import names_in
+from uavlab.screening.mending import screened
 from uavlab.self_calibration.calibration import with_spikes_flagged
 
 from . import verdicts
@@ -96,7 +97,7 @@ class PhaseViewer(CampaignViewer):
     def _code(self) -> list[str]:
         flights = list(map(str, names_in(self._tracks[self.flight][0]["flight"].values)))
         recorded = call("read_samples", "campaign", flights=flights)
-        return [f"coherent = {call('reconstruct_phase', 'campaign', recorded)}  # self_calibrate also flags spikes"]
+        return [f"coherent = {call('reconstruct_phase', 'campaign', recorded)}  # self_calibrate also screens them"]
 
 
 def _stretch(track: xr.Dataset) -> np.ndarray:
@@ -109,10 +110,10 @@ def _stretch(track: xr.Dataset) -> np.ndarray:
 
 
 def _coherent(campaign: uavlab.Campaign, recorded: xr.Dataset) -> xr.Dataset:
-    """The samples without their drift, and with the spikes flagged as the transform first flags them."""
+    """The samples without their drift, screened and flagged as the transform does before it fits them."""
     if about(recorded).self_calibration:
         return recorded
-    flagged = with_spikes_flagged(recorded, campaign)
+    flagged = with_spikes_flagged(screened(recorded, campaign), campaign)
     return uavlab.reconstruct_phase(campaign, flagged) if about(flagged).phase == "drifting" else flagged
 
 
