@@ -4,6 +4,7 @@ The names in `__all__` are the public interface, and keep working from release t
 are internal. Names load on first use, so that the command line starts without numba.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -152,7 +153,10 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     for module, names in _NAMES_BY_MODULE.items():
         if name in names.split():
-            return getattr(import_module(f".{module}", __name__), name)
+            found = getattr(import_module(f".{module}", __name__), name)
+            if "xarray" in sys.modules:  # as it is for whatever makes a result
+                import_module(".accessor", __name__)
+            return found
     raise AttributeError(f"module 'uavlab' has no attribute {name!r}")
 
 

@@ -13,8 +13,8 @@ from uavlab.reporting import Finding
 from .style import COLOURS, INK, NOTHING_DB, in_words
 
 WARNING, ERROR = "#e69f00", "#c0392b"
-GRADES = {"good": COLOURS[2], "caution": WARNING, "poor": ERROR, "plain": COLOURS[0]}
-"""The colour of each grade of verdict. A plain one passes no judgement."""
+GRADES = {"good": COLOURS[2], "caution": WARNING, "poor": ERROR, "plain": COLOURS[0], "note": COLOURS[0]}
+"""The colour of each grade of verdict and each severity. A plain verdict passes no judgement."""
 TABLE_STYLE = (
     "table {border-collapse: collapse} summary {cursor: pointer} "
     "th, td {padding: 3px 10px; text-align: left; vertical-align: top; border-bottom: 1px solid #ddd}"
@@ -30,7 +30,7 @@ def finding_notices(findings: Iterable[Finding]) -> str:
     """Each finding once, the gravest first. Notes leave a result standing, so they are folded away."""
     findings = sorted(dict.fromkeys(findings), key=lambda finding: -finding.gravity)
     shown = "".join(notice(each.text, GRADES[each.severity]) for each in findings if each.severity != "note")
-    notes = [notice(each.text, GRADES["plain"], "note") for each in findings if each.severity == "note"]
+    notes = [notice(each.text, GRADES["note"], "note") for each in findings if each.severity == "note"]
     return shown + folded(counted(len(notes), "note"), "".join(notes))
 
 

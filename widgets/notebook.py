@@ -13,13 +13,13 @@ import uavlab
 from uavlab.jobs.summary import title
 from uavlab.reporting import Progress
 
-from .markup import notice
+from .markup import GRADES, notice
 from .plots.figures import load_holoviews
 from .plots.stations import beam_map_figures
 
 
 def setup_notebook() -> None:
-    """Load the plots' scripts into the notebook itself, and show uavlab's warnings as plain notices.
+    """Load the plots' scripts into the notebook itself, and show uavlab's warnings as notices, coloured by severity.
 
     Examples
     --------
@@ -30,7 +30,8 @@ def setup_notebook() -> None:
 
     def show(message: Warning | str, category: type[Warning], *where: object, **more: object) -> None:
         if issubclass(category, uavlab.UavlabWarning):
-            display(HTML(notice(str(message))))
+            finding = getattr(message, "finding", None)
+            display(HTML(notice(str(message), GRADES[finding.severity if finding else "caution"])))
         else:
             show_other(message, category, *where, **more)  # type: ignore[arg-type]
 

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-import uavlab
 from uavlab.geometry.dipoles import wavelength_of
 from uavlab.jobs.tables import findings_table, offsets_table
+from uavlab.jobs.verdict import headline
 from uavlab.metadata import about
 from uavlab.patterns.pairing import some_names
 
@@ -19,7 +19,7 @@ _DIRECTIONS = ("east", "west"), ("north", "south"), ("up", "down")
 def of_patterns(result: xr.Dataset) -> tuple[str, str]:
     if "source_moment" not in result:
         return "plain", "This file holds fields without their sources, so it has only some of the views of a result."
-    grade, text = uavlab.verdict(result)
+    grade, text = headline(result)
     return grade, f"{text} {about(result).error_advice}".strip()
 
 
