@@ -11,6 +11,7 @@ from pathlib import Path
 
 import holoviews as hv
 import nbformat
+import pandas as pd
 import panel as pn
 import psutil
 import pytest
@@ -18,6 +19,7 @@ import tomli_w
 import uavlab_notebooks
 from jupyter_client import AsyncKernelManager
 from jupyter_core.utils import run_sync
+from measured_mirror import PLANES, mirrored
 from nbclient import NotebookClient
 from nbformat.v4 import new_code_cell, new_notebook
 
@@ -26,7 +28,9 @@ from uavlab_widgets.jupyter import copy_notebooks
 from uavlab_widgets.notebook_display import as_panel
 
 LESSONS = Path(uavlab_notebooks.__file__).parent
-NOTEBOOKS = sorted(LESSONS.glob("*.ipynb"))
+MEASURED = LESSONS / "measured_data.ipynb"
+"""It downloads its data, so only its own test may run it."""
+NOTEBOOKS = sorted(set(LESSONS.glob("*.ipynb")) - {MEASURED})
 PLOT = "application/vnd.holoviews_exec.v0+json"
 pytestmark = pytest.mark.slow
 
@@ -97,7 +101,7 @@ def test_edited_notebooks_are_never_overwritten(tmp_path):
     assert (tmp_path / NOTEBOOKS[1].name).read_bytes() == NOTEBOOKS[1].read_bytes()
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", [*NOTEBOOKS, MEASURED], ids=lambda path: path.stem)
 def test_a_notebook_is_stored_clean(path):
     assert not any(cell.get("outputs") for cell in nbformat.read(path, 4).cells)
 
@@ -171,6 +175,34 @@ def test_a_lesson_runs_on_a_users_campaign(path, kernel, small, cuts, tmp_path):
     """
     run_lesson(kernel, cells, tmp_path, check)
     assert before == {each: each.stat().st_mtime_ns for each in folder.rglob("*")}
+
+
+def test_the_lesson_on_measured_data_shows_what_it_says(shared, kernel, tmp_path):
+    planes = {number: pd.read_csv(shared / f"campaigns/lens-horn/plane{number}.csv") for number in PLANES}
+    check = """
+        figures = result.uavlab.figures().loc["horn"]
+        assert figures["directivity_dbi"] == approx(22, abs=0.5)
+        assert figures[["beamwidth_e_deg", "beamwidth_h_deg"]].tolist() == approx([13, 11], abs=0.5)
+        assert figures[["edge_level_db", "residual_db"]].tolist() == approx([-26, -39], abs=1)
+        assert errors_db[["plane05", "plane19"]].tolist() == approx([-33, -27], abs=1)
+        assert abs(np.angle(checks["plane19"]["scale"].item(), deg=True)) < 10  # 15.79 mm a plane would leave 180
+        assert 0.4 < uavlab.count_flags(flown).sel(reason="low_signal").item() / flown.sizes["sample"] < 0.5
+        assert pattern["theta_deg"].values.ravel()[np.nanargmax(pattern["level_db"])] < 10
+    """
+    cells = nbformat.read(MEASURED, 4).cells
+    with mirrored(
+        tmp_path, planes, (shared / "cases/echo-tile/06_01_16_combined_cuts.txt").read_bytes()
+    ) as environment:
+        cells.insert(
+            0,
+            new_code_cell(
+                f"import os\nimport numpy as np\nbefore = dict(os.environ)\nos.environ.update({environment!r})"
+            ),
+        )
+        cells.append(new_code_cell("os.environ.clear()\nos.environ.update(before)"))
+        plots = run_lesson(kernel, cells, tmp_path, check)
+    assert len(plots) >= 5
+    assert not any("(simulated)" in plot for plot in plots)
 
 
 def test_five_lines_lead_from_a_folder_to_a_saved_figure():
