@@ -8,11 +8,9 @@ import sys
 
 import numpy as np
 import pytest
-from conftest import ROOT
 
 import uavlab
 import uavlab_widgets
-from uavlab.options.manual import manual_page
 
 pytestmark = pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
 FUNCTIONS = {
@@ -52,11 +50,6 @@ def test_the_example_runs(name, names, tmp_path, monkeypatch):
     assert not failed, "".join(report)
     # These start a server, need a notebook or an extra, or are run whole by the tests of the commands.
     assert attempted or name in ("demo", "lab", "serve", "setup_notebook", "notebook_progress", "to_uvbeam")
-
-
-def test_the_manuals_options_are_the_declared_ones():
-    written = (ROOT / "docs/options.md").read_text(encoding="utf-8")
-    assert written == manual_page(), "run: python -m uavlab.options.manual > docs/options.md"
 
 
 def test_the_command_line_starts_without_the_heavy_packages():

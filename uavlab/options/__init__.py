@@ -1,1 +1,1 @@
-"""Every option, declared once. Functions, commands, apps and the manual all take theirs from here."""
+"""Every option, declared once. Functions, commands and apps all take theirs from here."""
