@@ -66,7 +66,7 @@ def test_the_example_manifest_is_an_entry(tmp_path, monkeypatch):
 
 
 def test_every_public_name_exists_and_is_in_the_manual():
-    manual = (ROOT / "docs/interface.md").read_text(encoding="utf-8")
+    manual = "".join((ROOT / f"docs/{name}.md").read_text(encoding="utf-8") for name in ("interface", "apps"))
     for package in (uavlab, uavlab_widgets):
         for name in set(package.__all__) - {"__version__"}:
             assert getattr(package, name).__doc__
