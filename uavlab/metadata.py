@@ -76,6 +76,10 @@ class Metadata:
     """What to improve first, in a sentence. Empty for a result without error bars."""
     projection_error_db = _attribute("projection_error_db", float)
     """How much the far field changed when its sources were made into Love currents."""
+    site = _attribute("site", lambda place: tuple(map(float, place)), ())
+    """The origin's latitude and longitude in degrees and its height in metres. Empty if the campaign has no site."""
+    calibrated_at_deg = _attribute("calibrated_at_deg", lambda angles: tuple(map(float, angles)), ())
+    """The theta and phi at which the ports' gains were found and divided out. Empty if they are still in."""
     batch_request = _attribute("request", str, "")
     """What a batch was asked for, so that it can tell whether a stored result is up to date."""
 

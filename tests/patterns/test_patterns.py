@@ -119,3 +119,15 @@ def test_a_calibration_in_a_null_is_not_trusted(tmp_path):
     with pytest.warns(UavlabWarning, match="have a null at theta 0"):
         result = uavlab.transform(path, step_deg=30)
     assert abs(uavlab.calibration(result, 60).item()) == pytest.approx(1)
+
+
+def test_a_far_field_on_two_axes(line):
+    theta, phi = np.array([0.0, 20, 50]), np.array([10.0, 200])
+    want = Antenna(([0, 0, 0], [1, 0, 0])).far_field(theta[:, None], phi)[..., 0]
+    port = line.sel(port="x")
+    grids = [uavlab.far_field(port, theta, phi, grid=True), uavlab.far_field(port, theta[:, None], phi)]
+    grids += [uavlab.far_field(port, *np.meshgrid(theta, phi, indexing=order)) for order in ("ij", "xy")]
+    for pattern in grids:
+        assert pattern["e_theta"].dims == ("theta_deg", "phi_deg")
+        assert pattern["e_theta"].values == pytest.approx(want, rel=2e-3)
+    assert uavlab.far_field(port, [[0, 1], [2, 3]], 10)["e_theta"].dims == ("row", "column")

@@ -60,7 +60,7 @@ class Antenna(Section):
     ground: Literal["pec", "none"] | None = None
     """Whether a perfect conductor at z = 0 reflects. Needed when there are flights."""
     layout: RelativePath | None = None
-    """A table of each port's position, and optionally its cluster and polarisation."""
+    """A table of each port's position, and optionally its antenna, cluster and polarisation."""
     enclosure: Enclosure | None = None
     """A surface around all that radiates or scatters. Needed for a transform or a plan."""
     simulated: RelativePath | None = None

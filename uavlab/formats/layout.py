@@ -11,12 +11,15 @@ from ..reporting import short_path, warn
 from .logs.tables import LOCAL, local_positions
 from .table import Table, read_table
 
-_LABELS = ("port", "cluster", "polarisation")
+_LABELS = ("port", "antenna", "cluster", "polarisation")
 SKA_COLUMNS = ("name", "E", "N", "U")
 
 
 def read_layout(path: Path) -> xr.Dataset:
-    """`position_m`, `cluster`, `polarisation` and the clockwise `rotation_deg` by port: empty or zero if not given."""
+    """By port, `position_m`, `antenna`, `cluster`, `polarisation` and the clockwise `rotation_deg`.
+
+    Those that are not given are empty or zero.
+    """
     table = read_table(path, [*_LABELS, *LOCAL, "rotation_deg", *SKA_COLUMNS], as_text=[*_LABELS, "name", "flagged"])
     if table.has(*SKA_COLUMNS) and not table.has("port"):
         return _station(_without_totals(table, "name", SKA_COLUMNS[1:3]))
@@ -24,8 +27,10 @@ def read_layout(path: Path) -> xr.Dataset:
     ports, positions = _names(table, "port"), local_positions(table)
     if positions is None or np.isnan(positions).any():
         positions = table.numbers(LOCAL)  # which names the missing column or cell
-    clusters = [re.sub(r"^(\d+)\.0+$", r"\1", name) for name in _labels(table, "cluster")]
-    return _layout(table, ports, positions, clusters, _labels(table, "polarisation"))
+    antennas, clusters = (
+        [re.sub(r"^(\d+)\.0+$", r"\1", name) for name in _labels(table, column)] for column in ("antenna", "cluster")
+    )
+    return _layout(table, ports, positions, clusters, _labels(table, "polarisation")).assign(antenna=("port", antennas))
 
 
 def _without_totals(table: Table, column: str, axes: tuple[str, ...]) -> Table:
@@ -51,7 +56,7 @@ def _station(table: Table) -> xr.Dataset:
         table, ports, table.numbers(SKA_COLUMNS[1:]).repeat(2, 0), [""] * 2 * count, np.tile(["x", "y"], count)
     )
     flagged = np.isin(np.char.lower(_labels(table, "flagged")), ["true", "1"])
-    return layout.assign(flagged=("port", flagged.repeat(2)))
+    return layout.assign(antenna=("port", names.repeat(2)), flagged=("port", flagged.repeat(2)))
 
 
 def _names(table: Table, column: str) -> np.ndarray:

@@ -24,6 +24,7 @@ _SUSPICIOUS_DB = -20.0
 """A typical residual above this starts a search for wrong clocks, signs and heights."""
 _EDGE_LEVEL_DB = -30.0
 _ONE_POLARISATION = 0.05
+_NOT_IN_LAYOUT = {"antenna": "", "polarisation": "", "cluster": "", "rotation_deg": 0}
 
 
 def checked_fit(method: Method, problem: Problem, recorded: xr.Dataset) -> xr.Dataset:
@@ -132,14 +133,14 @@ def _is_along_every_port(problem: Problem) -> bool:
 
 
 def with_layout(sources: xr.Dataset, campaign: Campaign) -> xr.Dataset:
-    """Add each port's place and co-polar direction."""
+    """Add the site, and each port's place and co-polar direction, with the layout's names for its antenna and feed."""
     ports = sources["port"].values
     labels, rotations_deg = np.full(len(ports), ""), np.zeros(len(ports))
     if path := campaign.antenna.layout:
         layout = read_layout(path)
         if absent := [port for port in ports if port not in layout["port"].values]:
             warn("layout_mismatch", f"{short_path(path)}: port {', '.join(absent)} is not in the layout")
-        layout = layout.reindex(port=ports, fill_value={"polarisation": "", "cluster": "", "rotation_deg": 0})
+        layout = layout.reindex(port=ports, fill_value=_NOT_IN_LAYOUT)
         positions, labels = layout["position_m"].values, layout["polarisation"].values
         rotations_deg = layout["rotation_deg"].values
         placed = np.isfinite(positions[:, 0])
@@ -153,4 +154,8 @@ def with_layout(sources: xr.Dataset, campaign: Campaign) -> xr.Dataset:
                     f"Port {', '.join(outside)} stands outside the enclosure. Check its centre_m and its size",
                 )
         sources = sources.assign(port_position_m=(("port", "xyz"), positions, {"units": "m"}))
+        named = {name: layout[name].values.astype(str) for name in ("antenna", "polarisation")}
+        sources = sources.assign_coords({name: ("port", names) for name, names in named.items() if any(names)})
+    if campaign.site:
+        sources = sources.assign_attrs(site=list(campaign.site.origin))
     return with_polarisations(sources, labels, rotations_deg)

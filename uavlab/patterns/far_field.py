@@ -100,7 +100,7 @@ def is_valid(result: xr.Dataset, directions: np.ndarray) -> np.ndarray:
     return in_cone | ((belt_deg[0] - 1e-9 <= theta_deg) & (theta_deg <= belt_deg[1] + 1e-9))
 
 
-def far_field(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) -> xr.Dataset:
+def far_field(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike, *, grid: bool = False) -> xr.Dataset:
     """Radiate a result's sources in the directions given.
 
     Parameters
@@ -108,8 +108,10 @@ def far_field(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) -> x
     result
         From `transform`, `array_beam` or `load`.
     theta_deg, phi_deg
-        Numbers, or lists that pair up along the dimension `direction`. `xarray.DataArray`s broadcast
-        against each other by name, which gives a grid.
+        Numbers, or lists that pair up along the dimension `direction`. A column and a row, or the arrays of
+        `numpy.meshgrid`, give a grid. `xarray.DataArray`s broadcast against each other by name.
+    grid
+        Take the two lists as the axes of a grid, with the dimensions `theta_deg` and `phi_deg`.
 
     Returns
     -------
@@ -123,15 +125,16 @@ def far_field(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) -> x
     >>> pattern = uavlab.far_field(result, theta_deg=[0, 10, 80], phi_deg=45)
     >>> pattern["valid"].values.tolist()
     [True, True, False]
+    >>> uavlab.far_field(result, [0, 10, 20], [0, 90], grid=True)["e_theta"].dims
+    ('port', 'theta_deg', 'phi_deg')
     """
     try:
-        angles = [
-            each if isinstance(each, xr.DataArray) else xr.DataArray(each, dims=["direction"][: np.ndim(each)])
-            for each in (theta_deg, phi_deg)
-        ]
+        angles = _labelled_angles(theta_deg, phi_deg, grid)
         theta, phi = (each.astype(float) for each in xr.broadcast(*angles))
     except ValueError:
-        raise UavlabError("theta_deg and phi_deg must be numbers, lists of one length, or DataArrays") from None
+        raise UavlabError(
+            "theta_deg and phi_deg must be numbers, lists of one length, or DataArrays. For two axes, add grid=True"
+        ) from None
     if not (np.isfinite(theta).all() and np.isfinite(phi).all()):
         raise UavlabError("theta_deg and phi_deg must be finite")
     ports = np.atleast_1d(result["port"].values)
@@ -160,15 +163,36 @@ def far_field(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) -> x
     return pattern if "port" in result.dims else pattern.isel(port=0)
 
 
-def far_field_grid(result: xr.Dataset, step_deg: float | None = None) -> xr.Dataset:
-    """The far field on a grid over the sphere, or above the ground. The default step resolves the lobes."""
+def _labelled_angles(theta_deg: ArrayLike, phi_deg: ArrayLike, grid: bool) -> list[xr.DataArray]:
+    """The arguments of `far_field`, with named dimensions."""
+    given = {"theta_deg": theta_deg, "phi_deg": phi_deg}
+    if grid:
+        return [xr.DataArray(np.atleast_1d(np.asarray(axis)), dims=name) for name, axis in given.items()]
+    if not any(np.ndim(each) == 2 and not isinstance(each, xr.DataArray) for each in given.values()):
+        return [
+            each if isinstance(each, xr.DataArray) else xr.DataArray(each, dims=["direction"][: np.ndim(each)])
+            for each in given.values()
+        ]
+    theta, phi = np.broadcast_arrays(theta_deg, phi_deg)
+    if np.all(theta == theta[:, :1]) and np.all(phi == phi[:1]):
+        return _labelled_angles(theta[:, 0], phi[0], True)
+    if np.all(theta == theta[:1]) and np.all(phi == phi[:, :1]):
+        return _labelled_angles(theta[0], phi[:, 0], True)
+    return [xr.DataArray(each, dims=("row", "column")) for each in (theta, phi)]
+
+
+def grid_axes(result: xr.Dataset, step_deg: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Theta and phi over the sphere, or above the ground. The default step resolves the lobes."""
     if step_deg is None:
         step_deg = next((step for step in (2.0, 1.0) if np.radians(step) < 1.2 / electrical_radius(result)), 0.5)
     if not 0.01 <= step_deg <= 90:
         raise UavlabError(f"bad setting: step_deg is {step_deg:g}, which is not between 0.01 and 90")
-    theta = np.arange(0, (90 if about(result).has_ground else 180) + 1e-9, step_deg)
-    phi = np.arange(0, 360 - 1e-9, step_deg)
-    return far_field(result, xr.DataArray(theta, dims="theta_deg"), xr.DataArray(phi, dims="phi_deg"))
+    return np.arange(0, (90 if about(result).has_ground else 180) + 1e-9, step_deg), np.arange(0, 360 - 1e-9, step_deg)
+
+
+def far_field_grid(result: xr.Dataset, step_deg: float | None = None) -> xr.Dataset:
+    """The far field on the `grid_axes`."""
+    return far_field(result, *grid_axes(result, step_deg), grid=True)
 
 
 def ludwig3(pattern: xr.Dataset, co_polar_deg: float | None = None) -> xr.Dataset:
