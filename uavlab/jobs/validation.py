@@ -32,6 +32,9 @@ from .samples import read_samples
 from .transform import prepared_samples
 
 _FIGURES = {
+    "scale_db": 2,
+    "scale_deg": 1,
+    "turn_deg": 0,
     "within_two_sigma": 2,
     "log_difference_db": 2,
     "rms_error_db": 1,

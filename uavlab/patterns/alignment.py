@@ -69,9 +69,14 @@ class Alignment:
         return has_phase(self.first.pattern) and has_phase(self.reference.pattern)
 
     @property
+    def port_mismatches(self) -> np.ndarray:
+        """Each port's RMS difference against its RMS field."""
+        return mismatches(*_comparable(*self.fields, self.has_phase))
+
+    @property
     def mismatch(self) -> float:
-        """The RMS difference against the RMS field, for the median port."""
-        return float(np.nanmedian(mismatches(*_comparable(*self.fields, self.has_phase))))
+        """That of the median port."""
+        return float(np.nanmedian(self.port_mismatches))
 
     def reference_at(self, theta_deg: np.ndarray, phi_deg: np.ndarray) -> Field:
         """The aligned reference at angles (port or 1, direction)."""

@@ -11,9 +11,10 @@ from ..geometry.directions import frame_about, spherical_angles, spherical_basis
 from ..geometry.polarisation import Polarisation
 from ..levels import decibels
 from ..metadata import about, record
-from ..reporting import UavlabError, collect_findings, warn
+from ..reporting import UavlabError, collect_findings, issue, warn
 from .alignment import Alignment, align
 from .array import array_beam
+from .changes import changes, fitted_turns
 from .evaluation import Evaluator, Field
 from .kinds import has_sources, is_flown, listed, port_names, stated_polarisations
 from .pairing import common_frequency, some_names
@@ -35,7 +36,8 @@ def compare_patterns(
     """Compare two patterns, for the ports that they share and where both are valid.
 
     Their port names, frames, phase origins and constants are matched, and the attribute `assumptions` says how.
-    A guess that could hide a fault, such as a turned frame or a fitted origin, is also a warning.
+    A guess that could hide a fault, such as a turned frame or a fitted origin, is also a warning. So is, between two
+    results, a port whose gain or phase has changed, or whose antenna has turned.
 
     Parameters
     ----------
@@ -61,6 +63,7 @@ def compare_patterns(
         `rms_error_db`; `log_difference_db`, the RMS difference of the co-polar levels within 20 dB of the peak
         (Ciorba 2022, figure 4.17); the constant by which the first exceeds the reference, as `scale_db` and
         `scale_deg`; and where either has error bars, the share of the differences `within_two_sigma`.
+        Two results also give `turn_deg`, the angle by which a port's antenna has turned, or zero.
 
     Examples
     --------
@@ -79,6 +82,7 @@ def compare_patterns(
         else:
             raise UavlabError("an origin and axes describe a solver's file, and neither pattern is one")
     alignment = align(result, reference)
+    compared = _measures(alignment)
     with collect_findings() as findings:
         for doubt in alignment.doubts:
             warn("comparison", doubt)
@@ -86,7 +90,12 @@ def compare_patterns(
             port for port, scale in zip(alignment.ports, alignment.scales, strict=True) if np.isnan(scale)
         ]:
             warn("comparison", f"Port {some_names(unmatched)} has no field in a direction that both patterns know")
-    compared = _measures(alignment).assign_attrs(
+        if has_sources(result) and has_sources(reference):
+            turns_deg = fitted_turns(alignment)
+            compared["turn_deg"] = "port", np.linalg.norm(turns_deg, axis=1), {"units": "degree"}
+            for finding in changes(alignment, turns_deg):
+                issue(finding)
+    compared = compared.assign_attrs(
         _shared_attrs(result, reference),
         kind="comparison",
         assumptions="\n".join([*alignment.notes, *alignment.doubts]),
