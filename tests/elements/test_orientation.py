@@ -155,30 +155,59 @@ def test_the_wobble_confirms_a_label_that_is_right(tmp_path):
     assert_is_right(patterns, antenna)
 
 
-@pytest.mark.parametrize("source", ["enclosure", "simulation", "samples"])
-@pytest.mark.parametrize("polarised_along", [1, 2], ids=["theta", "phi"])
-def test_a_tilted_panel(tmp_path, source, polarised_along):
-    basis = normal, down, level = angles_to_basis(40, 115)
+def panel(theta_deg, phi_deg, along_theta, along_phi):
+    """Three by three dipoles with reflectors, the cuts through their beam, and their moment and aperture."""
+    normal, down, level = angles_to_basis(theta_deg, phi_deg)
     places = [0.6 * (i * down + j * level) for i in (-1, 0, 1) for j in (-1, 0, 1)]
-    moment = basis[polarised_along]
+    moment = along_theta * down + along_phi * level
     antenna = Antenna(*((at, moment) for at in places), *((at - normal / 4, 1j * moment) for at in places))
     angles = np.radians(45 * SWEEP)[:, None]
     tracks = {
         name: RANGE_M * (np.cos(angles) * normal + np.sin(angles) * way) for name, way in (("a", down), ("b", level))
     }
     disc = {"shape": "aperture", "centre_m": [0, 0, 0], "normal": normal.tolist(), "radius_m": 1}
+    return antenna, tracks, moment.real, disc
+
+
+PANEL_DB = 20 * np.log10(18 * K * ETA / (4 * np.pi))
+
+
+@pytest.mark.parametrize("source", ["enclosure", "simulation", "samples"])
+@pytest.mark.parametrize("polarisation", [(1, 0), (0, 1)], ids=["theta", "phi"])
+def test_a_tilted_panel(tmp_path, source, polarisation):
+    antenna, tracks, moment, disc = panel(40, 115, *polarisation)
+    normal = disc["normal"]
     keys = {"enclosure": {"enclosure": disc}, "simulation": {"simulated": True}, "samples": {}}[source]
     path = fly(tmp_path, antenna, tracks, moment, **keys)
     patterns = uavlab.element_patterns(path)
     assert patterns["orientation"].item().endswith(f"from the {source}")
     assert patterns["port_boresight"].values[0] @ normal > np.cos(np.radians(2))
     assert_is_right(patterns, antenna)
-    figures, top_db = uavlab.beam_metrics(patterns).isel(port=0), 20 * np.log10(18 * K * ETA / (4 * np.pi))
+    figures, top_db = uavlab.beam_metrics(patterns).isel(port=0), PANEL_DB
     assert figures["realised_gain_dbi"] == pytest.approx(top_db, abs=0.05)
     assert [figures["tilt_deg"], figures["peak_phi_deg"]] == pytest.approx([40, 115], abs=0.3)
     assert figures["beamwidth_e_deg"] < figures["beamwidth_h_deg"] < 31
     if source == "simulation":
         assert uavlab.review(path)["gain_dbi"].item() == pytest.approx(top_db, abs=0.05)
+
+
+@pytest.mark.parametrize("simulated", [False, True])
+@pytest.mark.parametrize("towards", [(6, 200), (90, 135), (180, 0)], ids=["nearly up", "level", "down"])
+def test_a_slant_polarised_panel_that_looks_any_way(tmp_path, towards, simulated):
+    antenna, tracks, moment, _ = panel(*towards, 0.8, -0.6)
+    path = fly(tmp_path, antenna, tracks, moment, simulated=simulated)
+    patterns = uavlab.element_patterns(path)
+    assert_is_right(patterns, antenna)
+    assert uavlab.beam_metrics(patterns)["realised_gain_dbi"].item() == pytest.approx(PANEL_DB, abs=0.1)
+    if simulated:
+        assert uavlab.review(path)["gain_dbi"].item() == pytest.approx(PANEL_DB, abs=0.1)
+
+
+def test_a_circular_antennas_gain_is_said_to_be_that_of_a_linear_component(tmp_path):
+    antenna, tracks, moment, _ = panel(0, 0, 1, 1j)
+    with pytest.warns(UavlabWarning, match="circularly polarised.*Ludwig-3.*3 dB more"):
+        reviewed = uavlab.review(fly(tmp_path, antenna, tracks, moment, simulated=True))
+    assert reviewed["gain_dbi"].item() == pytest.approx(PANEL_DB, abs=0.1)
 
 
 def test_theta_and_phi_components(tmp_path, run):

@@ -17,6 +17,7 @@ from ..patterns.orientation import (
     dipole_polarisation,
     is_low,
     is_tilted,
+    looks_down,
 )
 from .tracks import Track
 
@@ -79,8 +80,10 @@ def flown_orientation(view: View, stated: Stated) -> Orientation:
     """Without a simulation: from the layout, or else from the probe on the track where the port is strongest."""
     strongest = max(view.tracks, key=lambda each: float(np.median(view.magnitudes[each.rows])))
     probe = view.probe_components(strongest.rows)
-    boresight = ZENITH if stated.normal is None else stated.normal
-    looks_low = is_low(boresight) or np.percentile(spherical_angles(view.directions)[0], 10) > LOW_DEG
+    loudest = view.directions[view.magnitudes.argmax()]
+    boresight = stated.normal if stated.normal is not None else -ZENITH if looks_down(loudest) else ZENITH
+    is_flown_low = np.percentile(spherical_angles(view.directions)[0], 10) > LOW_DEG
+    looks_low = is_low(boresight) or (is_flown_low and not looks_down(loudest))
     is_upright = stated.label.lower() == "z" or (stated.axis is None and polarisation_of(ZENITH, *probe).is_spherical)
     is_spherical = looks_low or is_upright
 
@@ -90,12 +93,11 @@ def flown_orientation(view: View, stated: Stated) -> Orientation:
         return axes.turned_to(axes.stokes(*probe).sum()), dipole_polarisation(stated.axis, axes, label_towards)
 
     source = "" if stated.normal is None else "the enclosure"
-    loudest = view.directions[view.magnitudes.argmax()]
     of_probe, labelled = aligned(boresight, loudest if is_spherical else boresight)
     if not source:
         directions, levels_db = view.levels_db(plain_field(labelled or of_probe, view.directions))
         top_db = ARRAY_TOP_DB if stated.is_in_array else _FLOWN_TOP_DB
-        if len(levels_db) and (is_spherical or is_tilted(directions, levels_db, top_db)):
+        if len(levels_db) and (is_spherical or looks_down(loudest) or is_tilted(directions, levels_db, top_db)):
             boresight, source = directions[levels_db.argmax()], "the samples"
             is_spherical = is_spherical or is_low(boresight)
             of_probe, labelled = aligned(boresight, boresight)

@@ -57,12 +57,15 @@ def flown_beam(
         centre = directions[rows[median_filter(levels_db[rows], 3, mode="nearest").argmax()]]
         offsets_deg = beam_offsets_deg(directions[rows], centre, polarisation)
         own_heading = np.linalg.eigh(offsets_deg.T @ offsets_deg).eigenvectors[:, -1]  # for a diagonal cut
+        own = []
         for axis, heading in enumerate([*np.eye(2), own_heading]):
             along, beside = offsets_deg @ heading, offsets_deg @ [-heading[1], heading[0]]
             on_cut = np.abs(beside) <= np.maximum(_BESIDE_DEG, _BESIDE_SHARE * np.abs(along))
             is_crossing = np.ptp(along[on_cut]) < 2 * np.ptp(beside[on_cut & (np.abs(along) <= _BESIDE_DEG)])
             if not is_crossing and (profile := _profile(along[on_cut], levels_db[rows][on_cut])):
-                cuts.append((axis, offset_directions(profile.peak_deg * heading, centre, polarisation), profile))
+                own.append((axis, offset_directions(profile.peak_deg * heading, centre, polarisation), profile))
+        # Of a diagonal cut, either axis holds only a short piece, whose highest level is its noise's.
+        cuts += [cut for cut in own if cut[2].is_peak_inside] or own
     if not cuts:
         return None
 

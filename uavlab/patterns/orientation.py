@@ -17,8 +17,9 @@ LEAST_OVERLAP = 0.3
 """The probe sees a port's co-polar pattern where their polarisations overlap by this much or more."""
 OBLIQUE_DEG = 15.0
 """Two polarisations that are further apart differ by over 0.3 dB."""
-_SIMULATED_TOP_DB, ARRAY_TOP_DB = 1.0, 10.0
+_ONE_LOBE_TOP_DB, _SIMULATED_TOP_DB, ARRAY_TOP_DB = 0.2, 1.0, 10.0
 """A beam's top reaches this far below its peak. In an array, coupling ripples it."""
+_DOWN_DEG = 135.0
 
 
 @dataclass(frozen=True)
@@ -65,14 +66,17 @@ def simulated_orientation(pattern: Pattern, stated: Stated) -> Orientation:
     """From a port's simulated pattern, which is in the local axes."""
     weights = np.sqrt(np.sin(np.radians(pattern.theta_deg)))[:, None]  # each row by its solid angle
     table = pattern.theta_deg[:, None], pattern.phi_deg, weights * pattern.e_theta, weights * pattern.e_phi
-    polarisation = polarisation_of(ZENITH, *table)
     directions = pattern.directions.reshape(-1, 3)
     levels_db = decibels(np.hypot(np.abs(pattern.e_theta), np.abs(pattern.e_phi))).ravel()
-    top_db = ARRAY_TOP_DB if stated.is_in_array else _SIMULATED_TOP_DB
+    peak = directions[levels_db.argmax()]
+    is_circular = _is_circular(pattern.far_field(peak))
+    polarisation = polarisation_of(-ZENITH if looks_down(peak) else ZENITH, *table)
+    if is_circular and polarisation.is_spherical and not is_low(peak):
+        polarisation = Polarisation()  # every linear component is as good, and Ludwig's is smooth at the pole
     if stated.normal is not None:
         boresight, source = stated.normal, "the enclosure"
-    elif polarisation.is_spherical or is_tilted(directions, levels_db, top_db):
-        boresight, source = directions[levels_db.argmax()], "the simulation"
+    elif polarisation.is_spherical or _looks_aside(directions, levels_db, stated.is_in_array):
+        boresight, source = peak, "the simulation"
     else:
         boresight, source = ZENITH, "the simulation"
     if boresight[2] < 1:
@@ -81,6 +85,12 @@ def simulated_orientation(pattern: Pattern, stated: Stated) -> Orientation:
         polarisation = on_own_axes.turned_to(np.sum(on_own_axes.stokes(*table) * is_ahead**4))
 
     found = Orientation(polarisation, "the simulation", source)
+    if is_circular:
+        doubt = (
+            f"The simulated pattern is circularly polarised, but the levels and gains are those of one linear "
+            f"component, {polarisation.describe()}. The circular gain is up to 3 dB more"
+        )
+        return replace(found, doubt=doubt)
     if not stated.rotation_deg or (labelled := dipole_polarisation(stated.axis, polarisation)) is None:
         return found
     if degrees_between(labelled.co_polar_deg, polarisation.co_polar_deg) < OBLIQUE_DEG:
@@ -90,6 +100,22 @@ def simulated_orientation(pattern: Pattern, stated: Stated) -> Orientation:
         f"{polarisation.describe()}. The pattern is used as it is: it must be in the local axes, and so turned already"
     )
     return replace(found, doubt=doubt)
+
+
+def _is_circular(field: np.ndarray) -> bool:
+    """Whether a Cartesian field's axial ratio is under 6 dB."""
+    return bool(abs(field @ field) < 0.6 * np.vecdot(field, field).real)
+
+
+def _looks_aside(directions: np.ndarray, levels_db: np.ndarray, is_in_array: bool) -> bool:
+    """A lone antenna's slight tilt counts too, unless its peak is only a ripple on one side of a wide beam."""
+    if is_in_array:
+        return is_tilted(directions, levels_db, ARRAY_TOP_DB)
+    in_beam = directions[levels_db >= levels_db.max() - 3]
+    middle = unit(np.hypot(in_beam[:, 0], in_beam[:, 1]) @ in_beam + 1e-9 * ZENITH)  # each by its solid angle
+    peak = directions[levels_db.argmax()]
+    is_one_lobe = np.linalg.norm(peak - middle) < np.linalg.norm(peak - ZENITH) / 2
+    return is_tilted(directions, levels_db, _ONE_LOBE_TOP_DB if is_one_lobe else _SIMULATED_TOP_DB)
 
 
 def stated_of_all(campaign: Campaign) -> Stated:
@@ -132,7 +158,13 @@ def dipole_polarisation(
 
 
 def is_low(boresight: np.ndarray) -> bool:
-    return bool(spherical_angles(boresight)[0] > LOW_DEG)
+    """Whether it lies near the horizon."""
+    return bool(spherical_angles(boresight)[0] > LOW_DEG) and not looks_down(boresight)
+
+
+def looks_down(direction: np.ndarray) -> bool:
+    """Whether it is so near the nadir that theta and phi turn about within a beam."""
+    return bool(spherical_angles(direction)[0] > _DOWN_DEG)
 
 
 def is_tilted(directions: np.ndarray, levels_db: np.ndarray, top_db: float) -> bool:
