@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from flying_day import fields_of, worst_rms_db
 from mistakes import Copy
+from seeded_sites import recipe_of
 
 import uavlab
 
@@ -100,6 +101,7 @@ CHECKED = {
     "a stretch of zeros": (lambda copy: copy.replace(0, start=0.4, stop=0.6, noise=0), "fly again", "scan_gap", ""),
     "a stretch of noise": (lambda copy: copy.replace(0, start=0.4, stop=0.6), "fly again", "scan_gap", ""),
     "a log with a hole": (lambda copy: copy.cut_log(0, 0.38, 0.62), "fly again", "scan_gap", ""),
+    "samples dropped early": (lambda copy: copy.drop(0, 0.12, 0.5), "keep", "clock_step", ""),
     "samples dropped late": (lambda copy: copy.drop(0, 0.86, 0.5), "keep", "clock_step", ""),
     "samples dropped twice": (lambda copy: copy.drop(0, 0.7, 0.3).drop(0, 0.3, 0.6), "keep", "clock_step", ""),
     "a clock in GPS time": (lambda copy: copy.set_flights(clock_offset_s=18.0), "keep", "clock_offset", ""),
@@ -114,6 +116,14 @@ def test_check_says_whether_to_fly_again(copy, mistake):
     assert set(faults[["code", "flight", "port"]].itertuples(index=False)) == {(code, "raster_y", port)}
     assert checked["decision"].item() == decision
     assert checked["advice"].item()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [113, 118, 134])
+def test_bursts_and_a_crossed_reference_in_the_noise_are_no_loss_of_signal(tmp_path, seed):
+    checked = uavlab.check(uavlab.simulate(tmp_path / "site", recipe_of(seed)), reach_s=1)
+    assert set(checked["decision"].values) == {"keep"}
+    assert set(uavlab.findings(checked)["code"]) == (set() if seed == 118 else {"clock_offset", "interference"})
 
 
 def test_check_says_what_to_fly_and_takes_a_flight_that_fills_it(site, tmp_path):

@@ -22,7 +22,7 @@ def coherent_values(assessment: Assessment, campaign: Campaign) -> np.ndarray | 
     if not campaign.references:
         warn(
             "no_phase",
-            f"{campaign.path}: far-field cuts need a [[reference]] for their phase, so only magnitudes are given",
+            "Far-field cuts need a [[reference]] for their phase, so only magnitudes are given",
         )
         return None
     flags = np.select([assessment.saturated, ~assessment.good], [Flag.CLIPPED, Flag.MISSING]).astype(np.uint16)

@@ -18,7 +18,8 @@ from ..samples.phase import remove_drift
 from ..samples.shared_logs import sharing_logs
 from ..screening.gaps import gap_findings, is_cut
 from ..screening.mending import screened
-from ..self_calibration.calibration import with_later_clocks
+from ..self_calibration.calibration import with_later_clocks, with_level_spikes
+from ..self_calibration.report import outlier_statements
 from ..sources.selection import require_outside
 from .self_calibration import issue_new
 
@@ -122,16 +123,17 @@ def _check_flight(campaign: Campaign, flight: Flight, reach_s: float) -> tuple[x
     """The flight's row, and its screened samples under a campaign whose clock for it is about right."""
     with collect_assumptions() as assumed:
         recorded = align_flights(campaign, [flight])
-    samples = screened(recorded, campaign)
+    samples = with_level_spikes(screened(recorded, campaign))
     row, faults = check_flight(campaign, flight, samples, reach_s)
     if abs(delay_s := row["clock_offset_s"].item() - flight.clock_offset_s) > _RETIMED_S:
         campaign = with_later_clocks(campaign, {flight.name: delay_s})
         with silenced():
             recorded = align_flights(campaign, campaign.select_flights([flight.name]))
-        samples = screened(recorded, campaign)
+        samples = with_level_spikes(screened(recorded, campaign))
     issue_new(samples, recorded)
-    for finding in faults:
-        issue(finding)
+    for finding in [*faults, *outlier_statements(flight.name, samples["flags"].values)]:
+        if isinstance(finding, Finding):
+            issue(finding)
     _read_the_rest(campaign, samples, is_aligned=not faults)
     return row.assign(assumed=_as_lines(assumed)), samples, campaign
 

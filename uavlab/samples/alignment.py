@@ -49,7 +49,7 @@ class Traces:
         samples = samples if is_first.all() else samples.isel(sample=is_first)
         self.has_phase = about(samples).has_phase
         self.wavenumber = about(samples).wavenumber
-        heard = ~is_flagged(samples["flags"].values, Flag.MISSING | Flag.LOW_SIGNAL)
+        heard = ~is_flagged(samples["flags"].values, Flag.MISSING | Flag.LOW_SIGNAL | Flag.SPIKE | Flag.INTERFERENCE)
         heard &= np.isfinite(samples["value"].values)  # coherent samples have no value where no reference was heard
         values = np.where(heard, samples["value"].values, 0)
         ports = list(samples["port"].values)

@@ -148,7 +148,8 @@ def _working_references(campaign: Campaign, references: list[Reference], misfits
             warn(
                 "reference_pattern",
                 f"{short_path(reference.pattern)}: the level at reference {reference.port} departs from this pattern "
-                f"by {misfit:.0%}{'' if works else ', so it is not used'}. Check its channel, position and pattern",
+                f"by {misfit:.0%}{'' if works else ', so it is not used'}. "
+                "Check its channel, position and pattern, and the compass",
                 port=reference.port,
             )
     return working

@@ -12,6 +12,7 @@ from ..reporting import Finding
 from ..samples.alignment import Traces
 from ..samples.dataset import by_flight
 from ..samples.flags import Flag
+from ..self_calibration.calibration import with_level_spikes
 from ..self_calibration.corrections import retimed
 from .clock_steps import clock_changes
 from .signals import lost_values
@@ -93,7 +94,10 @@ def _step_delays(
     """What to add to the times of one flight's samples, and why."""
     times_s = samples["time_s"].values - samples["time_s"].values[0]
     delays_s, findings = np.zeros(len(times_s)), []
-    for change in clock_changes(Traces(samples, campaign)):
+    changes = clock_changes(Traces(samples, campaign))
+    if changes:  # a burst of interference can pass for one, but is too slow to look for in every flight
+        changes = clock_changes(Traces(with_level_spikes(samples), campaign))
+    for change in changes:
         delays_s += change.delays_s(times_s) * mends
         if change.is_step:
             what = (

@@ -23,8 +23,10 @@ _UNRELATED, _RELATED = 0.1, 0.6
 """The correlation of a magnitude with the next: of noise at most, and of a port that witnesses a signal at least."""
 _WINDOW = 32
 """In samples. They give the roughness of noise to a quarter of itself."""
-_NOISY, _CLEAN = 0.11, 0.01
-"""Of the roughness, which is 0.21 for noise alone. These are a signal 5 dB above the noise, and 17 dB."""
+_ONLY_NOISE, _NOISY, _CLEAN = 0.15, 0.09, 0.006
+"""Of the roughness, which is 0.21 for noise alone. These are a signal 1, 4 and 17 dB above the noise."""
+_KEPT_OF_BENDS, _KEPT_OF_POWERS = 0.368, 0.538
+"""For noise: the mean of the weakest three quarters of these, against the mean of all."""
 _LEAST_SHARE, _LEAST_SHARE_OF_MOST = 0.1, 0.02
 """Of a flight: the shortest loss of one port, which a whole line may pass in a null, and that of most ports."""
 _CLIPPED_SHARE = 0.01
@@ -104,23 +106,22 @@ def _stretches_of_noise(
     """
     size = max(_WINDOW, len(levels) // 500)
     starts = np.arange(0, len(levels) - size + 1, size)
-    bends = np.diff(levels, 2, axis=0, prepend=levels[1:2], append=levels[-2:-1])
-    powers = np.add.reduceat(levels**2, starts, dtype=float)
-    roughness = np.add.reduceat(bends**2, starts, dtype=float) / np.maximum(6 * powers, 1e-300)
-    is_noisy = median_filter(roughness, (5, 1), mode="nearest") > _NOISY
+    roughness = _roughness(levels[: starts[-1] + size], size)
+    is_noisy = median_filter(roughness, (5, 1), mode="mirror") > _NOISY
+    is_silent = np.maximum.reduceat(levels, starts) == 0
     centres_m = positions_m[starts + size // 2]
     is_placed = np.isfinite(centres_m[:, 0])
 
     is_long, is_lost = np.zeros((2, *roughness.shape), bool)
     for port in np.flatnonzero(is_alive & is_noisy.any(0)):
         is_beside = np.convolve(is_noisy[:, port], np.ones(3), "same") > 0  # a window at its end may hold both
-        heard = np.flatnonzero(~is_beside & is_placed & (powers[:, port] > 0))
+        heard = np.flatnonzero(~is_beside & is_placed & ~is_silent[:, port])
         for first, stop in runs_of(is_noisy[:, port]) if len(heard) else ():
             own_m = centres_m[first:stop][is_placed[first:stop]]
             if stop - first < _LEAST_SHARE_OF_MOST * len(starts) or not len(own_m):
                 continue
             nearest = heard[KDTree(centres_m[heard]).query(own_m)[1]]
-            if np.median(roughness[nearest, port]) < _CLEAN:
+            if np.median(roughness[nearest, port]) < _CLEAN and roughness[first:stop, port].mean() > _ONLY_NOISE:
                 widened = slice(max(first - 1, 0), stop + 1)
                 is_lost[widened, port] = True
                 is_long[widened, port] = stop - first >= _LEAST_SHARE * len(starts)
@@ -128,3 +129,18 @@ def _stretches_of_noise(
     is_shared = binary_dilation(is_shared, iterations=2) & is_lost.any(1)  # the ports' ends differ by a window or two
     windows = np.minimum(np.arange(len(levels)) // size, len(starts) - 1)
     return is_long[windows], is_shared[windows]
+
+
+def _roughness(levels: np.ndarray, size: int) -> np.ndarray:
+    """(window, port): the variance of the `levels` about a smooth curve, against their power.
+
+    The strongest quarter of each window is left out, so that a spike does not make it rough.
+    """
+
+    def mean_of_weakest(values: np.ndarray) -> np.ndarray:
+        squares = np.square(values.T, dtype=float, order="C").reshape(values.shape[1], -1, size)
+        return np.sort(squares)[..., : 3 * size // 4].mean(2).T
+
+    bends = np.diff(levels, 2, axis=0, prepend=levels[1:2], append=levels[-2:-1])
+    variances = mean_of_weakest(bends) / _KEPT_OF_BENDS / 6
+    return variances / np.maximum(mean_of_weakest(levels) / _KEPT_OF_POWERS, 1e-300)

@@ -64,7 +64,7 @@ def calibrate(
     if not np.isfinite(samples["time_s"].values).all():
         return Calibration(campaign, samples, reason="the samples have no times")
     progress("Looking for spikes", 0.0)
-    flagged = _with_outliers(samples, np.abs(samples["value"].values))
+    flagged = with_level_spikes(samples)
     if not about(samples).has_phase:
         return Calibration(campaign, flagged, reason="that needs the samples' phase")
     with silenced():
@@ -79,12 +79,17 @@ def calibrate(
 
 def with_spikes_flagged(samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
     """With the spikes and the interference that `calibrate` finds before it fits anything."""
+    flagged = with_level_spikes(samples)
+    if about(samples).has_phase and campaign.antenna.enclosure and np.isfinite(samples["time_s"].values).all():
+        return _with_phase_outliers(flagged, campaign)
+    return flagged
+
+
+def with_level_spikes(samples: xr.Dataset) -> xr.Dataset:
+    """With the spikes and the interference that the magnitudes show. Samples without times are left alone."""
     if not np.isfinite(samples["time_s"].values).all():
         return samples
-    flagged = _with_outliers(samples, np.abs(samples["value"].values))
-    return (
-        _with_phase_outliers(flagged, campaign) if about(samples).has_phase and campaign.antenna.enclosure else flagged
-    )
+    return _with_outliers(samples, np.abs(samples["value"].values))
 
 
 def _with_phase_outliers(samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
@@ -137,7 +142,7 @@ def _retimed(campaign: Campaign, samples: xr.Dataset, read_again: Reader | None)
     retimed = with_later_clocks(campaign, delays_s)
     # The log has poses for the samples that the wrong clock had put outside it.
     shifted = read_again(retimed) if read_again else Corrections([clock]).apply(samples, campaign)
-    return retimed, _with_outliers(shifted, np.abs(shifted["value"].values))
+    return retimed, with_level_spikes(shifted)
 
 
 def with_later_clocks(campaign: Campaign, delays_s: Mapping[str, float]) -> Campaign:

@@ -9,7 +9,7 @@ from ..campaign.schema import Campaign
 from ..metadata import about
 from ..reporting import Finding
 from ..samples.dataset import names_in
-from ..samples.flags import Flag
+from ..samples.flags import Flag, is_flagged
 from .fitted import FLIGHT, Fitted, ticks_of
 from .gain_terms import GainStep, ReceiverDrift, Saturation, TransmitterLevel
 from .pose_terms import (
@@ -69,14 +69,34 @@ def audience_of(fitted: Fitted, campaign: Campaign, stated: Campaign) -> Audienc
     return Audience(stated, campaign, fitted.corrections.channels, about(fitted.rows.samples).wavelength_m)
 
 
+def _outlier_counts(bits: np.ndarray) -> tuple[int, int]:
+    """The values that are spikes, and the samples with interference."""
+    return int(is_flagged(bits, Flag.SPIKE).sum()), int(is_flagged(bits, Flag.INTERFERENCE).any(axis=1).sum())
+
+
+def outlier_statements(flight: str, bits: np.ndarray) -> list[Statement]:
+    """What the flags (sample, port) of a flight leave out. A few outliers are no finding."""
+    spikes, bursts = _outlier_counts(bits)
+    told: list[Statement] = []
+    for code, count, total, what in (
+        ("spikes", spikes, bits.size, f"spike{'s' * (spikes != 1)}"),
+        ("interference", bursts, len(bits), f"sample{'s' * (bursts != 1)} with interference"),
+    ):
+        text = f"{flight}: left out {count:,} {what}"
+        if count >= _FEW_OUTLIERS:
+            told.append(Finding(code, "caution" if count > _MANY_OUTLIERS * total else "note", text, flight))
+        elif count:
+            told.append(text)
+    return told
+
+
 def _uncorrected_flights(samples: xr.Dataset, campaign: Campaign) -> tuple[xr.Dataset, list[Statement]]:
     """The table by flight with nothing but the stated clocks and the outliers, and the findings of those."""
     flights, rows = campaign.select_flights(names_in(samples["flight"].values)), []
     findings: list[Statement] = []
     for flight in flights:
         bits = samples["flags"].values[samples["flight"].values == flight.name]
-        spikes = int(np.count_nonzero(bits & np.uint16(Flag.SPIKE)))
-        bursts = int(np.count_nonzero((bits & np.uint16(Flag.INTERFERENCE)).any(1)))
+        spikes, bursts = _outlier_counts(bits)
         rows.append(
             {
                 "clock_offset_s": flight.clock_offset_s,
@@ -91,15 +111,7 @@ def _uncorrected_flights(samples: xr.Dataset, campaign: Campaign) -> tuple[xr.Da
                 "interference_samples": bursts,
             }
         )
-        for code, count, what in (("spikes", spikes, "spike"), ("interference", bursts, "sample")):
-            text = f"{flight.name}: left out {count:,} {what}{'s' * (count != 1)}" + " with interference" * (
-                what == "sample"
-            )
-            if count >= _FEW_OUTLIERS:
-                share = count / (bits.size if code == "spikes" else len(bits))
-                findings.append(Finding(code, "caution" if share > _MANY_OUTLIERS else "note", text, flight.name))
-            elif count:
-                findings.append(text)
+        findings += outlier_statements(flight.name, bits)
     columns = {key: (FLIGHT, [row[key] for row in rows]) for key in rows[0]}
     return xr.Dataset(columns, {FLIGHT: [flight.name for flight in flights]}), findings
 
