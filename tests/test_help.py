@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 
+import feeds
 import numpy as np
 import pytest
 
@@ -36,7 +37,8 @@ def test_every_argument_is_described_and_none_is_hidden(name):
 def names(jobs_run_once):
     route = uavlab.plan("pair750", method="spiral", height_m=4, size_m=5, spacing_m=2)
     result = uavlab.transform("array4-faults", step_deg=10)
-    return {"uavlab": uavlab, "uavlab_widgets": uavlab_widgets, "np": np, "result": result, "route": route}
+    modules = {"uavlab": uavlab, "uavlab_widgets": uavlab_widgets, "np": np}
+    return modules | {"result": result, "route": route, "two_feeds": feeds.exact_result()}
 
 
 @pytest.mark.slow
@@ -49,7 +51,7 @@ def test_the_example_runs(name, names, tmp_path, monkeypatch):
     failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example, out=report.append)
     assert not failed, "".join(report)
     # These start a server, need a notebook or an extra, or are run whole by the tests of the commands.
-    assert attempted or name in ("demo", "lab", "serve", "setup_notebook", "notebook_progress", "to_uvbeam")
+    assert attempted or name in ("demo", "lab", "serve", "setup_notebook", "notebook_progress", "to_uvbeam", "to_uvcal")
 
 
 def test_the_command_line_starts_without_the_heavy_packages():

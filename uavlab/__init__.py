@@ -21,10 +21,13 @@ if TYPE_CHECKING:
     from .jobs.draft import draft_campaign
     from .jobs.dry_run import dry_run, threshold_sweep
     from .jobs.fly import fly
+    from .jobs.handover.beams import to_uvbeam
+    from .jobs.handover.export import export
+    from .jobs.handover.gains import to_uvcal
     from .jobs.inspection import inspect
     from .jobs.mission import save_mission, sorties, trajectory
     from .jobs.monitor import scan_coverage
-    from .jobs.pattern_files import read_pattern, to_uvbeam
+    from .jobs.pattern_files import read_pattern
     from .jobs.plan import plan
     from .jobs.repeatability import repeatability
     from .jobs.results import load, save
@@ -35,13 +38,15 @@ if TYPE_CHECKING:
     from .jobs.transform import transform
     from .jobs.validation import validate
     from .jobs.verdict import findings, verdict
-    from .patterns.array import array_beam, calibration
+    from .patterns.array import array_beam
+    from .patterns.calibration import apply_calibration, calibration
     from .patterns.comparison import compare_patterns, overlay_patterns
     from .patterns.coverage import validity_angle
     from .patterns.cuts import pattern_cut, pattern_map
     from .patterns.diagnostics import field_on_plane, love_currents, mask_currents
     from .patterns.far_field import circular, far_field, ludwig3
     from .patterns.gain import gain_normalised
+    from .patterns.jones import ixr, jones
     from .patterns.metrics import beam_metrics, directivity
     from .planning.costs import flight_cost, scan_size
     from .samples.flags import Flag, count_flags
@@ -58,10 +63,13 @@ _NAMES_BY_MODULE = {
     "jobs.draft": "draft_campaign",
     "jobs.dry_run": "dry_run threshold_sweep",
     "jobs.fly": "fly",
+    "jobs.handover.beams": "to_uvbeam",
+    "jobs.handover.export": "export",
+    "jobs.handover.gains": "to_uvcal",
     "jobs.inspection": "inspect",
     "jobs.mission": "save_mission sorties trajectory",
     "jobs.monitor": "scan_coverage",
-    "jobs.pattern_files": "read_pattern to_uvbeam",
+    "jobs.pattern_files": "read_pattern",
     "jobs.plan": "plan",
     "jobs.repeatability": "repeatability",
     "jobs.results": "load save",
@@ -72,7 +80,9 @@ _NAMES_BY_MODULE = {
     "jobs.transform": "transform",
     "jobs.validation": "validate",
     "jobs.verdict": "findings verdict",
-    "patterns.array": "array_beam calibration",
+    "patterns.array": "array_beam",
+    "patterns.calibration": "apply_calibration calibration",
+    "patterns.jones": "ixr jones",
     "patterns.comparison": "compare_patterns overlay_patterns",
     "patterns.coverage": "validity_angle",
     "patterns.diagnostics": "field_on_plane love_currents mask_currents",
@@ -93,6 +103,7 @@ __all__ = [
     "UavlabWarning",
     "__version__",
     "add_catalog_folder",
+    "apply_calibration",
     "array_beam",
     "batch",
     "beam_map",
@@ -109,6 +120,7 @@ __all__ = [
     "dry_run",
     "element_patterns",
     "error_budget",
+    "export",
     "far_field",
     "field_on_plane",
     "findings",
@@ -116,6 +128,8 @@ __all__ = [
     "fly",
     "gain_normalised",
     "inspect",
+    "ixr",
+    "jones",
     "list_catalog",
     "load",
     "load_campaign",
@@ -142,6 +156,7 @@ __all__ = [
     "summary",
     "threshold_sweep",
     "to_uvbeam",
+    "to_uvcal",
     "trajectory",
     "transform",
     "validate",

@@ -17,6 +17,8 @@ _VARIABLES = {
     "field": ("position_m", "e_field", "h_field"),
     "patterns": ("source_position_m", "source_moment"),
     "far field": ("e_theta", "e_phi"),
+    "jones": ("jones", "ixr_db"),
+    "ixr": ("ixr_db",),
     "overlay": ("co", "difference"),
     "near field": ("position_m", "measured", "fitted"),
     "samples": ("position_m", "value", "flags"),

@@ -80,6 +80,8 @@ class Metadata:
     """The origin's latitude and longitude in degrees and its height in metres. Empty if the campaign has no site."""
     calibrated_at_deg = _attribute("calibrated_at_deg", lambda angles: tuple(map(float, angles)), ())
     """The theta and phi at which the ports' gains were found and divided out. Empty if they are still in."""
+    element_amplitudes = _attribute("element_amplitudes", np.asarray, 1.0)
+    """Of an array's beam: each element's weight and taper, without its calibration."""
     batch_request = _attribute("request", str, "")
     """What a batch was asked for, so that it can tell whether a stored result is up to date."""
 

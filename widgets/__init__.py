@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .phase_viewer import PhaseViewer
     from .plan_viewer import PlanViewer
     from .plots.errors import plot_corrections, plot_error_budget
+    from .plots.feeds import plot_calibration, plot_ixr, plot_jones
     from .plots.patterns import plot_cuts, plot_polar, plot_sky
     from .plots.reviews import plot_synoptic
     from .plots.routes import cost_plot, plot_dry_run, plot_route, sweep_plots
@@ -40,6 +41,7 @@ _NAMES_BY_MODULE = {
     "phase_viewer": "PhaseViewer",
     "plan_viewer": "PlanViewer",
     "plots.errors": "plot_corrections plot_error_budget",
+    "plots.feeds": "plot_calibration plot_ixr plot_jones",
     "plots.patterns": "plot_cuts plot_polar plot_sky",
     "plots.reviews": "plot_synoptic",
     "plots.routes": "cost_plot plot_dry_run plot_route sweep_plots",
@@ -70,6 +72,7 @@ __all__ = [
     "demo",
     "lab",
     "notebook_progress",
+    "plot_calibration",
     "plot_corrections",
     "plot_currents",
     "plot_cuts",
@@ -78,6 +81,8 @@ __all__ = [
     "plot_field",
     "plot_fit",
     "plot_history",
+    "plot_ixr",
+    "plot_jones",
     "plot_layout",
     "plot_near_field",
     "plot_offset_fit",

@@ -13,7 +13,7 @@ from test_formats import assert_is_limited, each_of
 
 import uavlab
 from uavlab.formats.patterns.reading import PATTERN_FORMATS, pattern_format
-from uavlab.jobs.pattern_files import PATTERN_SUFFIXES
+from uavlab.jobs.pattern_files import TABLE_SUFFIXES
 
 PATTERNS = {
     "FEKO far field": sample.feko,
@@ -48,7 +48,7 @@ def test_every_pattern_format_gives_the_field(member, tmp_path):
     assert pattern_error_db(uavlab.read_pattern(path, exact.FREQUENCY)) < -80
 
 
-@pytest.mark.parametrize("suffix", [each for each in PATTERN_SUFFIXES if each != ".beamfits"])
+@pytest.mark.parametrize("suffix", TABLE_SUFFIXES)
 def test_every_writer_keeps_the_field_and_the_frequency(suffix, tmp_path):
     """The readers are held to files that uavlab did not write, so they can judge the writers."""
     written = uavlab.read_pattern(uavlab.save(read_text(tmp_path, sample.hfss(), "a.ffd"), tmp_path / f"b{suffix}"))

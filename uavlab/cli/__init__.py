@@ -16,11 +16,11 @@ from tqdm import tqdm
 import uavlab
 
 from ..reporting import log
-from . import diagnostics, far_field, flying, near_field, own_data, planning, workbench
+from . import diagnostics, far_field, flying, handover, near_field, own_data, planning, workbench
 from .common import print_warning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for group in (own_data, near_field, diagnostics, far_field, planning, flying, workbench):
+for group in (own_data, near_field, handover, diagnostics, far_field, planning, flying, workbench):
     app.add_typer(group.app)
 
 

@@ -22,6 +22,8 @@ CampaignArgument = Annotated[
 ResultArgument = Annotated[Path, typer.Argument(metavar="RESULT", help="A .nc file from `uavlab transform`.")]
 Out = Annotated[Path, typer.Option(help="The output: .nc for the whole result, or .csv.")]
 Flights = Annotated[str | None, typer.Option(help="Names, separated by commas. Default: all.")]
+Theta = Annotated[float | None, typer.Option(help="Degrees from zenith. Default: the scan's boresight.")]
+Phi = Annotated[float, typer.Option(help="Degrees from east towards north.")]
 FindingsFile = Annotated[Path | None, typer.Option(help="A .csv for the findings: code,severity,flight,port,text.")]
 
 
@@ -43,8 +45,7 @@ def progress_bar() -> Iterator[Progress]:
 
 
 def require_output(out: Path, *sources: Path | None, is_pattern: bool = False) -> None:
-    from ..jobs.pattern_files import PATTERN_SUFFIXES
-    from ..jobs.results import check_output
+    from ..jobs.results import PATTERN_SUFFIXES, check_output
 
     check_output(out, *(PATTERN_SUFFIXES if is_pattern else ()))
     if any(source and out.resolve() == source.resolve() for source in sources):

@@ -13,7 +13,9 @@ from .common import (
     FindingsFile,
     Flights,
     Out,
+    Phi,
     ResultArgument,
+    Theta,
     load_patterns,
     print_warning,
     progress_bar,
@@ -25,9 +27,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 app = typer.Typer()
-
-Theta = Annotated[float | None, typer.Option(help="Degrees from zenith. Default: the scan's boresight.")]
-Phi = Annotated[float, typer.Option(help="Degrees from east towards north.")]
 
 
 @app.command()
@@ -161,17 +160,22 @@ def summary(result: ResultArgument) -> None:
 
 
 @app.command()
-def calibrate(result: ResultArgument, out: Out, theta: Theta = None, phi: Phi = 0.0) -> None:
-    """Save the coefficients that equalise the ports in one direction."""
-    require_output(out, result)
-    typer.echo(f"Saved {uavlab.save(uavlab.calibration(load_patterns(result), theta, phi), out)}")
-
-
-@app.command()
-def beam(result: ResultArgument, out: Out, theta: Theta = None, phi: Phi = 0.0) -> None:
+def beam(
+    result: ResultArgument,
+    out: Out,
+    theta: Theta = None,
+    phi: Phi = 0.0,
+    weights: Annotated[
+        Path | None, typer.Option(help="A CSV of port,weight or port,weight_re,weight_im. Other ports get none.")
+    ] = None,
+    taper: Annotated[str | None, typer.Option(help="A window over the distance from the middle, such as hann.")] = None,
+) -> None:
     """Steer the calibrated array's beam, and save its pattern."""
-    require_output(out, result, is_pattern=True)
-    steered = uavlab.array_beam(load_patterns(result), theta, phi)
+    from ..formats.weights import read_weights
+
+    require_output(out, result, weights, is_pattern=True)
+    by_port = read_weights(weights) if weights else None
+    steered = uavlab.array_beam(load_patterns(result), theta, phi, weights=by_port, taper=taper)
     uavlab.save(steered, out)
     _print_summary(steered, metrics=True)
     typer.echo(f"Saved {out}")

@@ -149,9 +149,11 @@ def beamfits(path: str, most_values: int) -> Arrays:
     fields = beam.data_array
     if beam.basis_vector_array is not None:
         fields = np.einsum("vpfza,vcza->cpfza", fields, beam.basis_vector_array[:, :2])
+    keywords = beam.extra_keywords or {}
     is_normalised = beam.data_normalization == "peak"  # the level at each frequency was then moved to the bandpass
     return {
-        "fields": fields,
+        "fields": fields.conj() if keywords.get("TIMEDEP") == "exp(-iwt)" else fields,
+        "phase_origin_m": np.array([keywords.get(f"PHASE_{axis}", np.nan) for axis in "ENU"], float),
         "levels": beam.bandpass_array if is_normalised else np.ones(len(beam.freq_array)),
         "frequencies_hz": beam.freq_array,
         "feeds": np.array(beam.feed_array, str),

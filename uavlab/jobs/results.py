@@ -6,16 +6,21 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
+from ..band import is_band
 from ..formats.far_field_table import read_far_field
 from ..formats.files import checksum
 from ..formats.netcdf import read_netcdf, write_netcdf
 from ..formats.table import write_table
 from ..metadata import about
+from ..patterns.calibration import CALIBRATION_FIGURES
 from ..reporting import UavlabError
-from .pattern_files import PATTERN_SUFFIXES, save_patterns
+from .handover.beams import save_uvbeams
+from .handover.export import export
+from .pattern_files import TABLE_SUFFIXES, save_patterns
 from .tables import csv_columns
 
 _SUFFIXES = (".nc", ".csv")
+PATTERN_SUFFIXES = (*TABLE_SUFFIXES, ".beamfits", ".sph")
 
 
 def save(result: xr.Dataset | xr.DataArray | pd.DataFrame, path: str | os.PathLike[str]) -> Path:
@@ -23,8 +28,9 @@ def save(result: xr.Dataset | xr.DataArray | pd.DataFrame, path: str | os.PathLi
 
     `.nc` holds everything, with the settings and the inputs' checksums. `.csv` holds one table: a far field
     by port and direction, a crosscheck's prediction, a review, offsets, element patterns, or figures by port.
-    `.ffe`, `.ffs`, `.cut` and `.beamfits` hold one port's pattern. Of several ports each gets a file, with its name in
-    place of `{port}` or else after the stem, and the first path is returned.
+    `.ffe`, `.ffs`, `.cut`, `.sph` and `.beamfits` hold one port's pattern. Of several ports each gets a file, with its
+    name in place of `{port}` or else after the stem, and the first path is returned. A `.beamfits` file holds a whole
+    antenna, as from `export`, if its name has `{antenna}` or the result has several frequencies.
 
     Parameters
     ----------
@@ -48,13 +54,16 @@ def save(result: xr.Dataset | xr.DataArray | pd.DataFrame, path: str | os.PathLi
         table = result if result.index.name is None else result.reset_index()
         result = xr.Dataset({name: ("row", column.to_numpy()) for name, column in table.items()}, attrs=result.attrs)
     dataset = result.to_dataset().assign_attrs(result.attrs) if isinstance(result, xr.DataArray) else result
-    sigmas = [name for name in dataset.coords if str(name).startswith("calibration_sigma")]
-    dataset = dataset.drop_vars(sigmas).assign({name: dataset[name].variable for name in sigmas})
+    dataset = dataset.reset_coords([name for name in CALIBRATION_FIGURES if name in dataset.coords])
     inputs = about(dataset).checksums.values()
     if inputs and path.is_file() and path.stat().st_size and checksum(path) in inputs:
         raise UavlabError(f"{path}: this is one of the result's inputs, so it is not overwritten")
-    if path.suffix.lower() in PATTERN_SUFFIXES:
+    if path.suffix.lower() in TABLE_SUFFIXES:
         return save_patterns(dataset, path)
+    if path.suffix.lower() == ".sph":
+        return export(dataset, path)[0]
+    if path.suffix.lower() == ".beamfits":
+        return save_uvbeams(dataset, path, by_port=not ("{antenna}" in path.name or is_band(dataset)))[0]
     if path.suffix.lower() == ".nc":
         write_netcdf(path, dataset)
     else:

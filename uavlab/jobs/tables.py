@@ -29,6 +29,8 @@ def csv_columns(dataset: xr.Dataset, path: Path) -> Columns:
         case "comparison":
             names = ["port", "theta_deg", "phi_deg", "deviation_db", "stray_signal_db", "error_db"]
             return _flattened(dataset, names, "deviation_db")
+        case "jones" | "ixr":
+            return _matrices(dataset)
         case "field":
             return _near_field(dataset)
         case "patterns" | "far field" if "e_theta" in dataset:
@@ -60,6 +62,19 @@ def _flown_levels(flown: xr.Dataset) -> Columns:
     columns = _flattened(flown, [name for name in names if name in flown], "level_db")
     known = np.isfinite(columns["level_db"]) | np.isfinite(columns.get("e_theta", np.nan))
     return {name: column[known] for name, column in columns.items()}
+
+
+def _matrices(antennas: xr.Dataset) -> Columns:
+    """A row for each antenna and direction. The entries of its Jones matrix are x_theta, x_phi, y_theta and y_phi."""
+    entries = {
+        f"{feed}_{component}{suffix}": antennas[name].sel(feed=feed, component=component, drop=True).variable
+        for name, suffix in {"jones": "", "jones_sigma": "_sigma"}.items()
+        if name in antennas
+        for feed in antennas["feed"].values
+        for component in antennas["component"].values
+    }
+    figures = [name for name in ("ixr_db", "ixr_sigma_db", "valid") if name in antennas]
+    return _flattened(antennas.assign(entries), ["antenna", "theta_deg", "phi_deg", *entries, *figures], "ixr_db")
 
 
 def _near_field(field: xr.Dataset) -> Columns:

@@ -21,7 +21,7 @@ from ..methods.registry import METHODS, require_applicable, require_method
 from ..methods.trust import checked_fit, with_coverage, with_layout
 from ..options.declaration import checked, shows_options
 from ..options.transform import TransformOptions
-from ..patterns.array import calibration
+from ..patterns.calibration import calibration
 from ..patterns.far_field import far_field, far_field_grid
 from ..patterns.gain import gain_factors
 from ..reporting import Progress, UavlabError, collect_findings, issue, no_progress, warn

@@ -9,7 +9,7 @@ from ..campaign.enclosures import Aperture
 from ..campaign.schema import Campaign
 from ..formats.layout import read_layout
 from ..metadata import about
-from ..patterns.array import with_polarisations
+from ..patterns.co_polar import with_polarisations
 from ..patterns.coverage import SECTORS_DEG, assess_coverage
 from ..reporting import collect_findings, short_path, warn
 from ..samples.dataset import rotations_of

@@ -8,7 +8,7 @@ from ..geometry.dipoles import Dipoles
 from ..geometry.radiators import length_statistics
 from ..metadata import record
 from ..reporting import UavlabError
-from ..sources.dataset import LINEAR, SIGMAS
+from ..sources.dataset import SIGMAS, scaled_ports
 
 
 def gain_factors(budget: Budget, ports: np.ndarray, probes: dict[str, Dipoles], wavenumber: float) -> np.ndarray:
@@ -49,17 +49,11 @@ def gain_normalised(result: xr.Dataset) -> xr.Dataset:
     if (unknown := result["gain_factor"].isnull()).any():
         ports = ", ".join(np.atleast_1d(result["port"].values)[np.atleast_1d(unknown)])
         raise UavlabError(f"the gain is not known: the budget has no reference_db for port {ports}")
-    factors = result["gain_factor"]
-    powers = dict.fromkeys([*LINEAR, *SIGMAS], 1) | {"e_covariance": 2}
-    scaled = {
-        name: (result[name] * factors**power).assign_attrs(result[name].attrs)
-        for name, power in powers.items()
-        if name in result
-    }
+    scaled = scaled_ports(result, result["gain_factor"].values)
     for name in scaled.keys() & {"e_theta", "e_phi"}:
         scaled[name].attrs = {"units": "1", "long_name": "root of the realised gain"}
     for name in scaled.keys() & SIGMAS:
         scaled[name].attrs["units"] = "1"
     if "calibration" in result:
-        scaled["calibration"] = result["calibration"] * factors.median() / factors
-    return record(result.assign(scaled).assign(gain_factor=xr.ones_like(factors)), "normalised to realised gain")
+        scaled["calibration"] = scaled["calibration"] * result["gain_factor"].median()
+    return record(scaled, "normalised to realised gain")

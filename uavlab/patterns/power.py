@@ -140,12 +140,13 @@ def _edge_level(field: Evaluator) -> np.ndarray:
 
 
 def _array_floor(pattern: xr.Dataset) -> np.ndarray | float:
-    """The mean level of an array beam's sidelobes and grating lobes: its peak over the number of its elements."""
+    """The mean level of an array beam's sidelobes and grating lobes: its peak over its effective number of elements."""
     if "beam_weight" not in pattern:
         return 0.0
     steered = far_field(pattern, *(about(pattern).required(name) for name in ("steer_theta_deg", "steer_phi_deg")))
     peak = abs(steered["e_theta"]) ** 2 + abs(steered["e_phi"]) ** 2
-    return np.atleast_1d(peak.values / np.count_nonzero(pattern["beam_weight"].values, axis=-1))
+    amplitudes = (pattern["beam_weight"].values != 0) * about(pattern).element_amplitudes
+    return np.atleast_1d(peak.values * np.sum(amplitudes**2, axis=-1) / np.sum(amplitudes, axis=-1) ** 2)
 
 
 def _is_aperture(pattern: xr.Dataset) -> bool:

@@ -140,6 +140,22 @@ def without_error_bars(result: xr.Dataset) -> xr.Dataset:
     return plain
 
 
+def scaled_ports(result: xr.Dataset, factors: np.ndarray) -> xr.Dataset:
+    """A result whose ports' signals are multiplied by complex `factors`, with all that follows from that."""
+    by_port = xr.Variable(result["port"].dims, factors)
+    sizes = abs(by_port)
+    scales = dict.fromkeys(LINEAR, by_port) | dict.fromkeys(SIGMAS, sizes) | {"e_covariance": sizes**2}
+    scales["calibration"] = 1 / by_port
+    scaled = {
+        name: (result[name] * scale).assign_attrs(result[name].attrs)
+        for name, scale in scales.items()
+        if name in result
+    }
+    if "gain_factor" in result:
+        scaled["gain_factor"] = result["gain_factor"] / sizes
+    return result.assign(scaled)
+
+
 def surface_of(result: xr.Dataset) -> Surface:
     """The mesh on which a result's currents lie."""
     dipoles_of(result)

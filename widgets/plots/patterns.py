@@ -285,7 +285,7 @@ def plot_sky(
 
 def sky_figure(own: Sampled, component: str, look: Look, *, error: bool = False) -> hv.Overlay:
     """One port's map of `plot_sky`."""
-    sky, draw = own.sky, _chart if own.looks_all_round else _sky_map
+    sky, draw = own.sky, _chart if own.looks_all_round else sky_map
     if look.phase:
         title = titled(f"Phase of {own.name}, {COMPONENTS.get(component)}", own.port)
         return draw(sky, phase_of(sky, component, own.port, look.phase_centre), PHASE, title, PHASE_COLOURS)
@@ -300,7 +300,7 @@ def sky_figure(own: Sampled, component: str, look: Look, *, error: bool = False)
     return draw(sky, levels, hv.Dimension("level_db", label=scale_name), title, colours)
 
 
-def _sky_map(sky: xr.Dataset, values: np.ndarray, quantity: hv.Dimension, title: str, colours: dict[str, Any]) -> Any:
+def sky_map(sky: xr.Dataset, values: np.ndarray, quantity: hv.Dimension, title: str, colours: dict[str, Any]) -> Any:
     """`values` in the directions of `sky`, as an image or as points, with the horizon and the validity circle."""
     if {"u", "v"} <= set(sky.dims):
         layer = hv.Image((sky["u"].values, sky["v"].values, values.astype(np.float32)), ["u", "v"], quantity)
@@ -326,7 +326,7 @@ def _sky_map(sky: xr.Dataset, values: np.ndarray, quantity: hv.Dimension, title:
 
 
 def _chart(sky: xr.Dataset, values: np.ndarray, quantity: hv.Dimension, title: str, colours: dict[str, Any]) -> Any:
-    """As `_sky_map`, over phi and theta, with the edge of the valid directions dashed."""
+    """As `sky_map`, over phi and theta, with the edge of the valid directions dashed."""
     if "theta" in sky.dims:
         layer = hv.Image((sky["phi"].values, sky["theta"].values, values.astype(np.float32)), [_PHI, _THETA], quantity)
         layers = [styled(layer, **colour_bar(**colours), **hover(_THETA, _PHI, quantity))]

@@ -39,6 +39,7 @@ class Block:
     """A pattern that is parsed only when it is `read`. Not every format states a `frequency_hz`.
 
     A file of several ports names each `feed`, and may give its `co_polar_deg`. `doubt` is a warning, or empty.
+    Only uavlab's own files state their `phase_origin_m`.
     """
 
     frequency_hz: float | None
@@ -46,6 +47,7 @@ class Block:
     feed: str = ""
     co_polar_deg: float | None = None
     doubt: Callable[[Unstated], str] = lambda unstated: ""
+    phase_origin_m: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ where c = (-i)^n sqrt(8 pi eta / (n (n + 1))). Its conjugate is the field for ex
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -19,19 +19,53 @@ from scipy.special import sph_legendre_p_all
 
 from ...geometry.dipoles import IMPEDANCE
 from ...geometry.pattern import Pattern
+from ...geometry.spherical_waves import Waves
 from ...reporting import UavlabError
 from ..assumptions import assume
 from ..files import read_text
 from ..limits import require_within
 from ..units import SCALES
+from ..writing import atomic_write
 from .block import Block, Line, PatternFormat, Unstated, complex_pairs, numbers_in, promised
 from .grid import pattern_from_rows
 
 _HEADER_LINES = 8
 _SIZES = re.compile(r"\s*\d+\s+\d+\s+(\d{1,9})\s+(\d{1,9})(\s+\d+)?\s*")
 _FREQUENCY = re.compile(r"freq\w*\s*(?:\[([kmg]?hz)\])?\s*[:=]\s*(\d+\.?\d*(?:e[-+]?0?\d\d?)?)\s*([kmg]?hz)?", re.I)
+_PHASE_ORIGIN = re.compile(r"Phase origin \[m\]:" + r" (-?\d+\.\d+)" * 3)
 _DEGREES_PER_STEP = 45
 """A grid of one degree samples waves up to this degree eight times a period, which suits a spline."""
+
+
+def write_sph(path: Path, waves: Mapping[float, Waves], phase_origin_m: np.ndarray, notes: Sequence[str]) -> None:
+    """A block for each frequency, of a far field in volts. The first of the `notes` is its title."""
+    with atomic_write(path) as scratch, scratch.open("w", encoding="utf-8", newline="\n") as file:
+        for frequency_hz, own in waves.items():
+            degree, unused = own.degree, " 0.0E+00" * 5
+            header = [
+                f"TICRA SWE file from uavlab, Freq [GHz]: {frequency_hz / 1e9:.12f}",
+                notes[0],
+                f" {2 * degree + 2:5d} {2 * degree + 2:5d} {degree:5d} {degree:5d}",
+                f" Frequency = {frequency_hz:.11E} Hz",
+                unused,
+                unused,
+                "Phase origin [m]: {:.6f} {:.6f} {:.6f}".format(*phase_origin_m),
+                " ".join(notes[1:]),
+            ]
+            file.write("\n".join(header) + "\n")
+            coefficients = _hansens(own)
+            for order in range(degree + 1):
+                columns = [degree - order, degree + order] if order else [degree]
+                rows = coefficients[max(order, 1) :, columns].reshape(-1, 2)
+                file.write(f" {order:5d} {np.sum(np.abs(rows) ** 2) / 2:.12E}\n")
+                np.savetxt(file, np.ascontiguousarray(rows).view(float), "%17.9E")
+
+
+def _hansens(waves: Waves) -> np.ndarray:
+    """Q1 and Q2 as (n, m, 2). The conjugate of a harmonic is (-1)^m times that of the opposite order."""
+    te, tm = ((-1.0) ** waves.orders * each[:, ::-1].conj() for each in (waves.te, waves.tm))
+    scales = np.sqrt(8 * np.pi * IMPEDANCE) * (-1j) ** (np.arange(waves.degree + 1) % 4)
+    return np.stack([-1j * te, tm], -1) / scales[:, None, None]
 
 
 def _blocks(path: Path) -> list[Block]:
@@ -54,7 +88,11 @@ def _blocks(path: Path) -> list[Block]:
                 raise UavlabError(f"{path}, line {first[0]}: the waves of order {order} are expected")
             rows += waves
             start += 1 + count
-        blocks.append(Block(_frequency(header), partial(_pattern, path, rows, highest_degree, highest_order)))
+        read = partial(_pattern, path, rows, highest_degree, highest_order)
+        stated = _PHASE_ORIGIN.match(header[6][1])
+        blocks.append(
+            Block(_frequency(header), read, phase_origin_m=np.array(stated.groups(), float) if stated else None)
+        )
     assume(path, units="coefficients that give the radiated power in watts")
     return blocks
 

@@ -1,7 +1,7 @@
 """pyuvdata's UVBeam, which the extra `uavlab[uvbeam]` installs."""
 
 import importlib.util
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,28 +17,55 @@ from ..writing import atomic_write
 from .block import Block, PatternFormat, Unstated
 from .grid import pattern_from_rows
 
-_NEEDS_PYUVDATA = 'a UVBeam needs pyuvdata: pip install "uavlab[uvbeam]"'
+_NEEDS_PYUVDATA = 'a UVBeam or a UVCal needs pyuvdata: pip install "uavlab[uvbeam]"'
 
 
-def as_uvbeam(feeds: Sequence[Pattern], angles_deg: Sequence[float], frequency_hz: float, source: str) -> Any:
-    """An E-field beam of one or two `feeds`, which are polarised at `angles_deg` from east towards north."""
+def import_pyuvdata() -> Any:
     try:
-        from pyuvdata import UVBeam
+        return importlib.import_module("pyuvdata")
     except ImportError:
         raise UavlabError(_NEEDS_PYUVDATA) from None
+
+
+def plain_ascii(text: str) -> str:
+    """For a FITS header."""
+    return text.encode("ascii", "replace").decode()
+
+
+def is_evenly_spaced(frequencies_hz: Sequence[float]) -> bool:
+    """As an axis of a FITS file must be."""
+    return len(frequencies_hz) < 3 or bool(np.ptp(np.diff(frequencies_hz)) < 1e-3)
+
+
+def as_uvbeam(
+    patterns: Mapping[float, Sequence[Pattern]],
+    angles_deg: Mapping[str, float],
+    notes: Sequence[str],
+    *,
+    phase_origin_m: np.ndarray,
+    validity_deg: float,
+    conjugate: bool,
+) -> Any:
+    """An E-field beam of the feeds' `patterns` by frequency. `angles_deg` has each feed's, from east towards north.
+
+    The first of the `notes` is its title.
+    """
     # Its azimuth runs from east towards north, as phi does, and is its first basis vector.
-    fields = np.array([[each.e_phi for each in feeds], [each.e_theta for each in feeds]], complex)
-    is_north = [abs(np.sin(np.radians(angle))) > 0.75 for angle in angles_deg]
-    return UVBeam.new(
-        telescope_name=source.encode("ascii", "replace").decode()[:68],
+    fields = np.array([[[each.e_phi, each.e_theta] for each in feeds] for feeds in patterns.values()], complex)
+    grid = next(iter(patterns.values()))[0]
+    keywords = dict(zip(("PHASE_E", "PHASE_N", "PHASE_U"), map(float, phase_origin_m), strict=True))
+    return import_pyuvdata().UVBeam.new(
+        telescope_name=plain_ascii(notes[0])[:68],
         data_normalization="physical",
-        freq_array=np.array([frequency_hz]),
-        feed_array=np.array(["y", "x"] if is_north[0] else ["x", "y"])[: len(feeds)],
-        feed_angle=np.radians(90 - np.array(angles_deg, float)) % (2 * np.pi),
+        freq_array=np.array(list(patterns)),
+        feed_array=np.array(list(angles_deg)),
+        feed_angle=np.radians(90 - np.array(list(angles_deg.values()), float)) % (2 * np.pi),
         mount_type="fixed",
-        axis1_array=np.radians(feeds[0].phi_deg),
-        axis2_array=np.radians(feeds[0].theta_deg),
-        data_array=fields[:, :, None],
+        axis1_array=np.radians(grid.phi_deg),
+        axis2_array=np.radians(grid.theta_deg),
+        data_array=(fields.conj() if conjugate else fields).swapaxes(0, 2),
+        history=plain_ascii("\n".join(notes)) + "\n",
+        extra_keywords=keywords | {"VALIDDEG": validity_deg, "TIMEDEP": "exp(-iwt)" if conjugate else "exp(+jwt)"},
     )
 
 
@@ -69,8 +96,16 @@ def _blocks(path: Path) -> list[Block]:
 
     assume(path, units="the file's own, as volts", frame="azimuth runs from east, which is x, towards north")
     axes_deg = (90 - np.degrees(beam["feed_angles"])) % 180
+    origin_m = beam["phase_origin_m"] if np.isfinite(beam["phase_origin_m"]).all() else None
     return [
-        Block(float(hz), partial(read, feed, frequency), str(name), float(axes_deg[feed]), partial(doubt, frequency))
+        Block(
+            float(hz),
+            partial(read, feed, frequency),
+            str(name),
+            float(axes_deg[feed]),
+            partial(doubt, frequency),
+            origin_m,
+        )
         for frequency, hz in enumerate(beam["frequencies_hz"])
         for feed, name in enumerate(beam["feeds"])
     ]

@@ -1,0 +1,1 @@
+"""Beams, gains and spherical waves for a telescope's pipeline."""
