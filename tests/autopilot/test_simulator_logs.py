@@ -163,6 +163,14 @@ def test_the_stopping_distance_covers_the_measured_one(autopilot, speed, braking
 
 
 @pytest.mark.parametrize("autopilot", DELAYS_S)
+def test_the_stopping_distance_covers_the_measured_law_at_any_speed_and_braking(autopilot):
+    speeds = np.linspace(0.1, 15, 50)
+    for braking in (0.5, 1, 2, 5):
+        allowed_m = 0.3 * speeds + FIRMWARES[autopilot].stopping_m(speeds, braking, downwards=True)
+        assert np.all(allowed_m > speeds**2 / (2 * braking) + DELAYS_S[autopilot] * speeds)
+
+
+@pytest.mark.parametrize("autopilot", DELAYS_S)
 def test_the_mast_keeps_its_clearance_with_the_measured_stopping_distances(shared, tmp_path, autopilot):
     shutil.copy(shared / "autopilots/plans/mast.campaign.toml", tmp_path / "campaign.toml")
     mast = uavlab.load_campaign(tmp_path).airspace.keep_out[0].model_dump()

@@ -353,7 +353,7 @@ def test_a_moved_origin_or_a_stalled_computer_ends_the_stream(tmp_path, cause, f
 @pytest.mark.parametrize(
     ("start", "refusal"),
     [
-        ([0, 2.5, 1.2], None),
+        ([0.4, 2.5, 1.2], None),
         ([2.5, 2.3, 3], "the drone comes within 0.[45]. m of keep-out zone 1"),
         ([4, 4, 3], "a failsafe return from .* of keep-out zone 1"),
     ],

@@ -56,6 +56,8 @@ _GUIDED_JERK_M_S3, _POSITION_GAIN_PER_S = 5.0, 1.0
 """The factory's PSC_JERK_XY and PSC_POSXY_P. They belong to the drone's tuning, so the file leaves them alone."""
 _RESPONSE_S = 0.15
 """With this delay besides that of the jerk, a stop from 3 m/s comes out 0.25 m longer than in the simulator."""
+_MEASURED_BRAKING_M_S2 = 1.0
+"""That of the simulator's stop. Gentler braking should build up sooner, but is not trusted to."""
 _LOW_VOLTAGE_SHARE = 0.8
 """Of the pack's voltage before the flight. A lithium polymer cell that falls from 4.2 V to this is empty."""
 
@@ -173,7 +175,7 @@ class ArduCopter(Firmware):
     def stopping_m(self, speeds: np.ndarray, braking_m_s2: float, *, downwards: bool = False) -> np.ndarray:
         """The longer of the stop in Guided mode, and of the one that the position controller picks for a return."""
         even = speeds**2 / (2 * braking_m_s2)
-        guided = even + speeds * (_RESPONSE_S + braking_m_s2 / _GUIDED_JERK_M_S3)
+        guided = even + speeds * (_RESPONSE_S + max(braking_m_s2, _MEASURED_BRAKING_M_S2) / _GUIDED_JERK_M_S3)
         gain = _POSITION_GAIN_PER_S
         before_return = np.where(speeds < braking_m_s2 / gain, speeds / gain, even + braking_m_s2 / (2 * gain**2))
         return guided if downwards else np.maximum(guided, before_return)  # a return does not go down to its stop
