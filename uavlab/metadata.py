@@ -188,6 +188,11 @@ class Metadata:
         return self.phase != "none"
 
     @property
+    def ports_share_a_phase(self) -> bool:
+        """Of a transform. The phaseless method leaves each port's overall phase unknown."""
+        return self.attrs.get("method") != "phaseless"
+
+    @property
     def has_ground(self) -> bool:
         """Whether the sources stand over a perfect conductor at z = 0."""
         return self.attrs.get("ground") == "pec"

@@ -142,6 +142,18 @@ def test_bad_weights(options, message):
         uavlab.array_beam(ONE, **options)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")  # of the directivity
+def test_weights_from_a_file(small_result, tmp_path, run):
+    table, out = tmp_path / "w.csv", tmp_path / "b.nc"
+    command = "beam", uavlab.save(small_result, tmp_path / "a.nc"), "--weights", table, "--out", out
+    table.write_text("port,weight_re,weight_im\ne01,2,0\ne03,0,-1\n")
+    assert not run(*command)[0]
+    assert uavlab.load(out)["beam_weight"].values[0] == pytest.approx(small_result["calibration"].values * [2, 0, -1j])
+    table.write_text("port,weight\ne01,2\ne01,1\n")
+    assert "line 3: port e01 is listed twice" in run(*command)[0]
+
+
 def test_a_taper_gives_the_windows_sidelobes():
     count, wavelength_m = 24, 299_792_458 / 260e6
     places_m = np.outer(np.arange(count) * wavelength_m / 2, [1, 0, 0])

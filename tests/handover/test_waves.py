@@ -12,6 +12,8 @@ from scipy.special import lpmv
 import uavlab
 from uavlab import UavlabError, UavlabWarning
 from uavlab.formats.patterns import oskar
+from uavlab.metadata import with_findings
+from uavlab.reporting import Finding
 
 BAND, ONE = feeds.exact_result(), feeds.exact_result([260e6])
 THETA_DEG, PHI_DEG = np.random.default_rng(0).uniform([1, 0], [89, 360], (40, 2)).T
@@ -116,8 +118,25 @@ def test_oskars_elements_at_their_places_give_the_true_fields(tmp_path, run):
 def test_waves_that_oskar_cannot_sum_are_reported(tmp_path, monkeypatch):
     monkeypatch.setattr(oskar, "HIGHEST_DEGREE", 2)
     with pytest.warns(UavlabWarning, match=r"up to degree 2, which leaves an error of up to -\d+ dB"):
-        paths = uavlab.export(ONE, tmp_path / "a.tm")
-    assert np.loadtxt(paths[-1]).shape == (2, 5)
+        (folder,) = uavlab.export(ONE, tmp_path / "a.tm")
+    assert {np.loadtxt(path).shape for path in folder.rglob("element_pattern*")} == {(2, 5)}
+
+
+def test_a_file_says_what_its_result_is(tmp_path):
+    def header(result):
+        return uavlab.export(result, tmp_path / "a.sph")[0].read_text().splitlines()[7]
+
+    assert "are included" in header(ONE)
+    assert "divided out" in header(uavlab.apply_calibration(ONE))
+    assert "steered to theta 10, phi 20" in header(uavlab.array_beam(ONE, 10, 20))
+    assert "include unexplained" in header(with_findings(ONE, [Finding("unexplained", "poor", "A poor fit")]))
+    phaseless = BAND.assign_attrs(method="phaseless")
+    assert "overall phase is arbitrary" in header(phaseless)
+    for job in (uavlab.calibration, lambda result: uavlab.jones(result, 0)):
+        with pytest.warns(UavlabWarning, match="phaseless method leaves"):
+            job(phaseless)
+    with pytest.raises(UavlabError, match="gives no UVCal"):
+        uavlab.to_uvcal(phaseless)
 
 
 def test_a_band_in_solvers_formats(tmp_path):
@@ -134,7 +153,7 @@ def test_a_band_in_solvers_formats(tmp_path):
     [
         ("a.txt", {}, "must end in"),
         ("a.sph", {"conjugate": True}, "apply to a .beamfits"),
-        ("a.sph", {"phase_centre": "port"}, "not one of antenna, origin"),
+        ("a.tm", {"phase_centre": "port"}, "not one of antenna, origin"),
     ],
 )
 def test_a_bad_export_writes_nothing(tmp_path, name, options, message):

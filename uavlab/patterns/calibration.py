@@ -60,6 +60,10 @@ def calibration(result: xr.Dataset, theta_deg: float | None = None, phi_deg: flo
     factors = _factors(_with_one_sign(result), theta_deg, phi_deg)
     if not is_band(factors) or factors.sizes[FREQUENCY] < 2:
         return factors
+    if not about(result).ports_share_a_phase:
+        warn(
+            "delay_unsure", "The phaseless method leaves each port's phase unknown, so the delays mean nothing", "poor"
+        )
     gains = _gains(result, factors)
     sigmas_deg = (
         factors["calibration_sigma_deg"].broadcast_like(gains) if "calibration_sigma_deg" in factors.coords else None

@@ -25,6 +25,7 @@ _KEPT_ATTRS = (
     "validity_angle_deg",
     "valid_theta_deg",
     "co_polar_basis",
+    "calibrated_at_deg",
 )
 
 

@@ -6,11 +6,13 @@ from numpy.typing import ArrayLike
 
 from ..band import is_band, over_tones, tones
 from ..geometry.directions import spherical_basis
+from ..kinds import kind_of
+from ..metadata import about
 from ..reporting import UavlabError, warn
 from ..sources.dataset import has_error_bars, without_error_bars
 from .antennas import Antenna, antennas_of, path_factors, phase_origin
 from .far_field import cone_directions, far_field, fitted_constants, grid_axes, radiate, radiate_draws
-from .kinds import has_sources, port_names, require_pattern
+from .kinds import port_names
 from .pairing import some_names
 
 _MOST_IXR_DB = 120.0
@@ -89,8 +91,14 @@ def ixr(
 def _jones(
     result: xr.Dataset, theta_deg: ArrayLike | None, phi_deg: ArrayLike, grid: bool, phase_centre: str
 ) -> xr.Dataset:
-    require_pattern(result, "the result")
+    if not (isinstance(result, xr.Dataset) and kind_of(result) in ("patterns", "far field")):
+        raise UavlabError("a Jones matrix needs a transform's result, or a far field with both components")
     antennas = _with_two_feeds(antennas_of(result))
+    if not about(result).ports_share_a_phase:
+        warn(
+            "phase_not_fixed",
+            "The phaseless method leaves the phase between the feeds unknown. The IXR does not need it",
+        )
     pattern = _pattern(result, theta_deg, phi_deg, grid)
     theta, phi = xr.broadcast(pattern["theta_deg"], pattern["phi_deg"])
     ports = port_names(result)
@@ -136,7 +144,7 @@ def _pattern(result: xr.Dataset, theta_deg: ArrayLike | None, phi_deg: ArrayLike
         return far_field(without_error_bars(result), theta_deg, phi_deg, grid=grid)
     if np.any(phi_deg):
         raise UavlabError("phi_deg needs theta_deg")
-    if "e_theta" in result or not has_sources(result):
+    if "e_theta" in result:
         return result
     return far_field(without_error_bars(result), *grid_axes(result), grid=True)
 

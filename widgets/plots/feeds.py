@@ -129,7 +129,7 @@ def plot_calibration(result: xr.Dataset | xr.DataArray) -> hv.Layout:
     ports, first = each_port(table), about(table).required("delay_against")
     gains = against_frequency(ports, {"gain_db": ""}, hv.Dimension("gain_db", label="gain (dB)"), "Relative gain")
     phases = against_frequency(ports, {"phase_deg": ""}, PHASE, f"Phase against {first}")
-    return side_by_side([gains, phases, _delays(table, first)])
+    return side_by_side([gains, phases, _delays(table, first)], 3)
 
 
 def _delays(table: xr.Dataset, first: str) -> Any:

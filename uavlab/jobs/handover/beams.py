@@ -159,9 +159,9 @@ def _uvbeams(
             yield as_uvbeam(
                 patterns,
                 dict(zip(antenna.feeds, angles_deg, strict=True)),
-                pattern_notes(result, antenna, origin_m, _CONVENTION + _TIME[conjugate]),
+                pattern_notes(parts, antenna, origin_m, _CONVENTION + _TIME[conjugate]),
                 phase_origin_m=origin_m,
-                validity_deg=validity_deg(result),
+                validity_deg=validity_deg(parts),
                 conjugate=conjugate,
             )
 

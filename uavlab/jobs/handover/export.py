@@ -44,7 +44,7 @@ def export(
     Returns
     -------
     list of pathlib.Path
-        The files. Either all are written or none.
+        The files, or OSKAR's folder. After an error none is written.
 
     Examples
     --------
@@ -59,11 +59,11 @@ def export(
     if suffix != ".beamfits" and (conjugate or step_deg is not None):
         raise UavlabError(f"{path}: step_deg and conjugate apply to a .beamfits file alone")
     require_far_field(result, path)
+    if suffix == ".tm":
+        return save_oskar_model(result, path, phase_centre)
     with written_together():
         if suffix == ".sph":
             return save_sph(result, path, phase_centre)
-        if suffix == ".tm":
-            return save_oskar_model(result, path, phase_centre)
         if suffix == ".beamfits":
             if step_deg is None and has_sources(result):
                 step_deg = float(grid_axes(whole_tones(result, path)[-1])[0][1])

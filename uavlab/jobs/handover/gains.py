@@ -14,7 +14,7 @@ from ...patterns.kinds import port_names
 from ...reporting import UavlabError
 from ..pattern_files import source_line
 from .beams import require_two_feeds_at_most, whole_tones
-from .notes import NO_SITE, validity_deg
+from .notes import NO_SITE, trust_notes
 
 _CONVENTIONS = (
     "The gains are the conjugates of the ports' responses for exp(+jwt), so a delay makes their phase rise with "
@@ -46,6 +46,8 @@ def to_uvcal(result: xr.Dataset, theta_deg: float | None = None, phi_deg: float 
     made, ports, antennas = about(parts[0]), port_names(parts[0]), antennas_of(parts[0])
     if made.calibrated_at_deg:
         raise UavlabError("this result's gains are divided out already, so take the UVCal of the uncalibrated one")
+    if not made.ports_share_a_phase:
+        raise UavlabError("the phaseless method leaves each port's phase unknown, so its result gives no UVCal")
     require_two_feeds_at_most(antennas)
     found = port_gains(result, theta_deg, phi_deg)
     by_port = found.sel(port=ports).values.reshape(len(parts), -1)
@@ -60,9 +62,9 @@ def to_uvcal(result: xr.Dataset, theta_deg: float | None = None, phi_deg: float 
     direction = "theta {theta_deg:g}, phi {phi_deg:g}".format(**about(tones(found)[0]).attrs)
     notes = [
         source_line(result, "gains"),
-        f"From the co-polar field at {direction} alone, against the phase of port {first}. The patterns are valid "
-        f"within {validity_deg(result):.1f} degrees of their boresight, and beyond that are an extrapolation.",
+        f"From the co-polar field at {direction} alone, against the phase of port {first}.",
         *_CONVENTIONS,
+        *trust_notes(parts),
         *([] if made.site else [NO_SITE]),
     ]
     return as_uvcal(

@@ -37,7 +37,7 @@ def save_sph(result: xr.Dataset, path: Path, phase_centre: str) -> list[Path]:
     feeds = single_feeds(parts[0])
     paths = named_paths(path, "port", [each.name for each in feeds])
     for feed, origin_m, waves in _expansions(parts, feeds, phase_centre, path):
-        notes = pattern_notes(result, feed, origin_m, _TICRA) + [MIRRORED] * about(parts[0]).has_ground
+        notes = pattern_notes(parts, feed, origin_m, _TICRA) + [MIRRORED] * about(parts[0]).has_ground
         write_sph(paths[feed.name], {frequency_hz: each[0] for frequency_hz, each in waves.items()}, origin_m, notes)
     return list(paths.values())
 
@@ -47,20 +47,19 @@ def save_oskar_model(result: xr.Dataset, folder: Path, phase_centre: str) -> lis
     parts = whole_tones(result, folder)
     antennas, made = antennas_of(parts[0]), about(parts[0])
     require_two_feeds_at_most(antennas)
-    names, places_m = [each.name for each in antennas], []
-    written, lost = [], {}
-    for index, (antenna, origin_m, waves) in enumerate(_expansions(parts, antennas, phase_centre, folder)):
-        notes = pattern_notes(result, antenna, origin_m, _OSKAR) + [MIRRORED] * made.has_ground
-        places_m.append(origin_m)
-        for frequency_hz, own in waves.items():
-            if (share := own.shares_beyond[min(own.degree, oskar.HIGHEST_DEGREE)]) > 10 ** (_CUT_SHORT_DB / 10):
-                lost[antenna.name, frequency_hz] = share
-            for row, feed in enumerate(antenna.feeds):
-                written += oskar.write_element(
-                    folder, index, feed, frequency_hz, own[row].up_to(oskar.HIGHEST_DEGREE), notes
-                )
-    if stale := sorted({*folder.rglob("element_pattern*")} - {*written}):
-        raise UavlabError(f"{stale[0]}: OSKAR would read this older pattern with the new ones. Choose an empty folder")
+    places_m, lost = [], {}
+    with oskar.new_model(folder) as model:
+        for index, (antenna, origin_m, waves) in enumerate(_expansions(parts, antennas, phase_centre, folder)):
+            notes = pattern_notes(parts, antenna, origin_m, _OSKAR) + [MIRRORED] * made.has_ground
+            places_m.append(origin_m)
+            for frequency_hz, own in waves.items():
+                kept = own.up_to(oskar.HIGHEST_DEGREE)
+                if (share := own.shares_beyond[kept.degree]) > 10 ** (_CUT_SHORT_DB / 10):
+                    lost[antenna.name, frequency_hz] = share
+                for row, feed in enumerate(antenna.feeds):
+                    oskar.write_element(model, index, feed, frequency_hz, kept[row], notes)
+        names, site_notes = [each.name for each in antennas], [] if made.site else [NO_SITE]
+        oskar.write_station(model, made.site or (0, 0, 0), names, np.array(places_m), site_notes)
     if lost:
         warn(
             "pattern_file",
@@ -70,8 +69,7 @@ def save_oskar_model(result: xr.Dataset, folder: Path, phase_centre: str) -> lis
         )
     if not made.site:
         warn("pattern_file", f"{folder.name}: {NO_SITE} Put the true ones in position.txt", "note")
-    site_notes = [] if made.site else [NO_SITE]
-    return oskar.write_station(folder, made.site or (0, 0, 0), names, np.array(places_m), site_notes) + written
+    return [folder]
 
 
 def _expansions(
