@@ -10,7 +10,9 @@ import uavlab_widgets
 from uavlab.catalog import CampaignLike
 from uavlab.jobs.summary import facts, title
 from uavlab.jobs.tables import findings_table, offsets_table
+from uavlab.kinds import kind_of
 from uavlab.metadata import about
+from uavlab.patterns.kinds import has_sources
 
 from . import verdicts
 from .markup import heading, scrolling, table
@@ -19,6 +21,7 @@ _MAIN_FIGURES = ["port", "residual_db", "sigma_db", "directivity_dbi", "beamwidt
 _MAIN_FIGURES += ["sidelobe_db", "cross_polar_db"]
 _MOST_PORTS = 16
 """The figures of a beam take a moment for each port, so only so many are shown unasked."""
+_VERDICTS = {"patterns": verdicts.of_patterns, "review": verdicts.of_review, "offsets": verdicts.of_offsets}
 _VIEWERS = {
     "samples": "PhaseViewer",
     "review": "ReviewViewer",
@@ -53,18 +56,17 @@ class ResultAccessor:
 
     def figures(self) -> pd.DataFrame:
         """All figures as a table: `uavlab.summary` of patterns, the faults of a review, or offsets."""
-        if "fault" in self._result:
+        if kind_of(self._result) == "review":
             return findings_table(self._result).set_index("port")
-        if "dx_m" in self._result:
+        if kind_of(self._result) == "offsets":
             offsets = offsets_table(self._result)
             return offsets.set_index(offsets.columns[0])
         return uavlab.summary(self._result)
 
     def viewer(self, campaign: CampaignLike | None = None) -> Any:
         """The app for this kind of result. Comparisons need its `campaign`, and so do samples and plans."""
-        return getattr(uavlab_widgets, _VIEWERS.get(about(self._result).kind, "TransformViewer"))(
-            campaign, self._result
-        )
+        viewer = getattr(uavlab_widgets, _VIEWERS.get(kind_of(self._result), "TransformViewer"))
+        return viewer(campaign, self._result)
 
     def __repr__(self) -> str:
         findings = [f"{each.severity}: {each.text}" for each in about(self._result).findings]
@@ -75,22 +77,18 @@ class ResultAccessor:
     def _repr_html_(self) -> str:
         figures, count = self._main_figures(), self._result.sizes.get("port", 1)
         shown = heading(self._result, *self._verdict()) + ("" if figures.empty else scrolling(table(figures)))
-        if "source_moment" in self._result and count > _MOST_PORTS:
+        if has_sources(self._result) and count > _MOST_PORTS:
             shown += f"<p>These are {_MOST_PORTS} of {count} ports. <code>.figures()</code> has all.</p>"
         return shown
 
     def _verdict(self) -> tuple[str, str]:
         result = self._result
-        if "fault" in result:
-            return verdicts.of_review(result)
-        if "dx_m" in result:
-            return verdicts.of_offsets(result)
-        if "source_moment" in result:
-            return verdicts.of_patterns(result)
+        if judge := _VERDICTS.get(kind_of(result)):
+            return judge(result)
         return "plain", f"This dataset holds {about(result).kind or 'no result of uavlab'}, and has no verdict."
 
     def _main_figures(self) -> pd.DataFrame:
-        if "source_moment" in self._result:
+        if has_sources(self._result):
             first = self._result.isel(port=slice(_MOST_PORTS)) if "port" in self._result.dims else self._result
             return uavlab.summary(first).reset_index().filter(_MAIN_FIGURES)
-        return self.figures().reset_index() if {"fault", "dx_m"} & set(self._result) else pd.DataFrame()
+        return self.figures().reset_index() if kind_of(self._result) in ("review", "offsets") else pd.DataFrame()

@@ -15,6 +15,7 @@ import uavlab
 from uavlab.formats.writing import atomic_write
 from uavlab.jobs.summary import title
 from uavlab.jobs.tables import findings_table, offsets_table
+from uavlab.kinds import require_kind
 
 from . import verdicts
 from .markup import TABLE_STYLE, heading, scrolling, table
@@ -70,8 +71,7 @@ def save_report(review: xr.Dataset, path: str | os.PathLike[str]) -> Path:
     >>> uavlab_widgets.save_report(review, "review.html").name
     'review.html'
     """
-    if "fault" not in review:
-        raise uavlab.UavlabError(f"{path}: a report is made from the result of a review")
+    require_kind(review, "review", f"{path}: a report is made from the result of a review")
     spectra = spectrum_figures(review, None) if review.sizes["frequency_hz"] > 1 else []
     parts: list[Any] = [
         heading(review, *verdicts.of_review(review), is_open=True),

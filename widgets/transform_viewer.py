@@ -16,11 +16,13 @@ import uavlab
 from uavlab.catalog import CampaignLike
 from uavlab.formats.name_lists import join_names, split_names
 from uavlab.jobs.validation import comparison_table
+from uavlab.kinds import kind_of
 from uavlab.metadata import about
 from uavlab.methods.problem import Method
 from uavlab.methods.registry import METHODS
 from uavlab.options.declaration import declared
 from uavlab.options.transform import TransformOptions
+from uavlab.patterns.kinds import has_sources
 from uavlab.reporting import Finding, Progress, collect_findings, silenced
 from uavlab.self_calibration.report import was_calibrated
 
@@ -248,7 +250,7 @@ class TransformViewer(CampaignViewer):
     def _accept(self, result: xr.Dataset) -> None:
         views = _views_of(result)
         previous, origin = getattr(self, "result", xr.Dataset()), self._origin
-        is_new = about(previous).campaign != about(result).campaign or "source_moment" not in previous
+        is_new = about(previous).campaign != about(result).campaign or not has_sources(previous)
         self.result, self._verdict = result, heading(result, *verdicts.of_patterns(result))
         self._offer("view", views)
         self._offer("port", result["port"].values)
@@ -256,7 +258,7 @@ class TransformViewer(CampaignViewer):
         self._layout = None
         if has_layout(result) and result.sizes["port"] > 1:
             self._layout = plot_layout(result, "residual_db" if "residual_db" in result else None, port=self.port)
-        is_whole = "source_moment" in result and "beam_weight" not in result
+        is_whole = has_sources(result) and "beam_weight" not in result
         others = comparisons.same_frequency(result, origin, self._library) if is_whole else {}
         if is_whole and not is_new and about(previous).frequency_hz == about(result).frequency_hz:
             code = call("transform", "campaign", **settings_of(previous))
@@ -266,7 +268,7 @@ class TransformViewer(CampaignViewer):
         self._offer("others", others)
         self._offer("frequencies", self._frequencies)
         self._report.visible = is_whole and origin.campaign is not None
-        if is_new and "source_moment" in result:
+        if is_new and has_sources(result):
             self.others = [label for label in (SIMULATION, TRUTH) if label in others][:1]
             self._face_the_antenna()
         self._show_what_applies()
@@ -286,7 +288,7 @@ class TransformViewer(CampaignViewer):
         self.azimuth_deg, self.elevation_deg = facing_the_antenna(self.result)
 
     def _code(self) -> list[str]:
-        if "source_moment" not in self.result:
+        if not has_sources(self.result):
             return [f"result = {call('load', '...')}  # its file"]
         return [f"result = {call('transform', 'campaign', **settings_of(self.result))}"]
 
@@ -320,7 +322,7 @@ class TransformViewer(CampaignViewer):
             pattern = other.make(own, lambda stage, done: progress(f"{label}: {stage}", done))
         shared = {replace(each, text="") for each in about(self.result).findings}
         doubts = [each for each in [*findings, *about(pattern).findings] if replace(each, text="") not in shared]
-        if "source_moment" in pattern and not any(each.severity == "poor" for each in doubts):
+        if has_sources(pattern) and not any(each.severity == "poor" for each in doubts):
             grade, text = verdicts.of_patterns(pattern)
             doubts += [Finding("comparison", "poor", text)] if grade == "poor" else []
         view.above += finding_notices(each.of(label) for each in doubts)
@@ -360,7 +362,7 @@ class TransformViewer(CampaignViewer):
         self.port = port_near(self.result, east_m, north_m)
 
     def _compare(self, progress: Progress) -> View:
-        if "difference" in self.result:
+        if kind_of(self.result) == "overlay":
             return View(list(plot_overlay(self.result, self.port, range_db=self.range_db)), self.result, "result")
         own, view, others, rows = self.result.sel(port=[self.port]), View(), {}, []
         for label in self.others:
@@ -445,7 +447,7 @@ class TransformViewer(CampaignViewer):
 
     def _near_field(self, _progress: Progress) -> View:
         plane, code = self.result.sel(port=[self.port]), self._port_code
-        if "e_field" not in plane:
+        if kind_of(plane) != "field":
             axis, vertices = _PLANES[self.field_plane], self.result["vertex_m"].values
             centre = ((vertices.min(0) + vertices.max(0)) / 2).round(3)
             centre[axis] = self.field_at_m
@@ -498,15 +500,14 @@ def _views_of(result: xr.Dataset) -> list[str]:
     if "port" in result.coords and "port" not in result.dims:
         raise uavlab.UavlabError('the viewer needs the dimension port; select one as in sel(port=["e01"])')
     if "port" in result.dims:
-        if "source_moment" in result:
+        if has_sources(result):
             if "beam_weight" in result:
                 return ["Array beam", "Currents", "Near field"]
             return [view for view in _TABS if view != "Array beam" or result.sizes["port"] > 1]
         if "frequency_hz" in result.dims and ("e_theta" in result or "directivity_dbi" in result):
             return ["Frequency"]
-        for variable, view in {"e_theta": "Element pattern", "difference": "Compare", "e_field": "Near field"}.items():
-            if variable in result:
-                return [view]
+        if view := {"far field": "Element pattern", "overlay": "Compare", "field": "Near field"}.get(kind_of(result)):
+            return [view]
     kind = about(result).kind or "something else"
     raise uavlab.UavlabError(f"this viewer shows patterns and fields, and this dataset holds {kind}")
 

@@ -7,6 +7,7 @@ from uavlab.geometry.dipoles import wavelength_of
 from uavlab.jobs.tables import findings_table, offsets_table
 from uavlab.jobs.verdict import headline
 from uavlab.metadata import about
+from uavlab.patterns.kinds import has_sources
 from uavlab.patterns.pairing import some_names
 
 from .markup import counted
@@ -17,7 +18,7 @@ _DIRECTIONS = ("east", "west"), ("north", "south"), ("up", "down")
 
 
 def of_patterns(result: xr.Dataset) -> tuple[str, str]:
-    if "source_moment" not in result:
+    if not has_sources(result):
         return "plain", "This file holds fields without their sources, so it has only some of the views of a result."
     grade, text = headline(result)
     return grade, f"{text} {about(result).error_advice}".strip()

@@ -12,6 +12,7 @@ import uavlab
 from uavlab.geometry.dipoles import IMPEDANCE
 from uavlab.geometry.directions import frame_about, spherical_angles, spherical_basis
 from uavlab.geometry.polarisation import Polarisation, beam_offsets_deg, offset_directions
+from uavlab.kinds import kind_of
 from uavlab.metadata import about
 from uavlab.patterns.cuts import cut_angles, map_angles
 from uavlab.patterns.evaluation import Evaluator
@@ -183,11 +184,11 @@ def sampled(pattern: xr.Dataset, port: str | Sequence[str] | None, label: str | 
 
 def is_flown(pattern: xr.Dataset) -> bool:
     """Whether it holds the samples of far-field flights, from `element_patterns`."""
-    return "sample" in pattern.dims and "level_db" in pattern
+    return kind_of(pattern) == "element patterns"
 
 
 def require_pattern(pattern: xr.Dataset) -> None:
-    if not isinstance(pattern, xr.Dataset) or not (is_flown(pattern) or {"e_theta", "source_moment"} & set(pattern)):
+    if not isinstance(pattern, xr.Dataset) or kind_of(pattern) not in ("patterns", "far field", "element patterns"):
         raise UavlabError("this plot needs a pattern: from transform, far_field, read_pattern or element_patterns")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 import uavlab
+from uavlab.kinds import kind_of
 from uavlab.metadata import about
 from uavlab.reporting import UavlabError
 
@@ -48,7 +49,7 @@ def plot_spectrum(results: xr.Dataset | Sequence[xr.Dataset], *, port: str | Seq
     >>> gain.get(0)["frequency_mhz"].tolist()
     [175.0]
     """
-    if isinstance(results, xr.Dataset) and "fault" in results:
+    if isinstance(results, xr.Dataset) and kind_of(results) == "review":
         return side_by_side(spectrum_figures(results, port))
     return side_by_side(spectrum_figures(figures_by_frequency(results, port), None))
 
@@ -83,7 +84,7 @@ def _by_frequency(results: xr.Dataset | Sequence[xr.Dataset]) -> list[xr.Dataset
 def gain_figure(table: xr.Dataset, port: str | Sequence[str] | None) -> hv.Overlay:
     """The first of the `spectrum_figures`."""
     known = [name for name in _GAINS if name in table and table[name].notnull().any("port").all()]
-    gain = known[0] if known else "relative_gain_db" if "fault" in table else "directivity_dbi"
+    gain = known[0] if known else "relative_gain_db" if kind_of(table) == "review" else "directivity_dbi"
     title, label = _GAINS[gain]
     return _against_frequency(each_port(table, port), {gain: ""}, hv.Dimension(gain, label=label), title)
 
@@ -92,7 +93,7 @@ def spectrum_figures(table: xr.Dataset, port: str | Sequence[str] | None) -> lis
     """The plots of a review, or of `figures_by_frequency`."""
     ports = each_port(table, port)
     figures = [gain_figure(table, port)]
-    if "fault" in table:
+    if kind_of(table) == "review":
         rms = hv.Dimension("rms_db", label="RMS discrepancy (dB)")
         return [*figures, _against_frequency(ports, {"rms_db": ""}, rms, "Discrepancy from the simulation")]
     width = hv.Dimension("beamwidth_deg", label="half-power beamwidth (°)")
