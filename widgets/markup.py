@@ -65,7 +65,7 @@ def table(frame: pd.DataFrame, decimals: int = 2, missing: str = "–") -> str:
     levels = [name for name in frame.select_dtypes("float") if str(name).endswith(("_db", "_dbi"))]
     frame = frame.assign(**{name: frame[name].where(frame[name] > NOTHING_DB) for name in levels})
     return frame.rename(columns=in_words).to_html(
-        index=False, float_format=f"{{:.{decimals}f}}".format, na_rep=missing, border=0, justify="left"
+        index=False, float_format=f"{{:z.{decimals}f}}".format, na_rep=missing, border=0, justify="left"
     )
 
 

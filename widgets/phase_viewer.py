@@ -29,9 +29,10 @@ from .viewer import CampaignViewer
 _Pair = tuple[xr.Dataset, xr.Dataset]
 _STRETCH_WAVELENGTHS, _FEWEST_SAMPLES = 3, 20
 """The phase against time is shown this far to either side of the strongest sample."""
-_COUNTS = (
-    "<h3>Samples of this flight that are left out</h3>"
-    "<p>A sample may have several flags. A transform also leaves out those that depart from its fit.</p>"
+_COUNTS = "<h3>Samples of this flight that are left out</h3><p>A sample may have several flags. {}</p>"
+_BEFORE_THE_FIT = (
+    "These are found before any fit. Self-calibration also finds longer bursts, and may recover samples that have no "
+    "reference: tick it and press Run for just those that a transform leaves out."
 )
 
 
@@ -41,12 +42,14 @@ class PhaseViewer(CampaignViewer):
     `samples`, from `uavlab.read_samples`, are shown at once. Without them the viewer waits for Run.
     """
 
+    self_calibration = param.Boolean(default=False, label="Self-calibration")
     flight = param.Selector(label="Flight")
     port = param.Selector(label="Port")
     range_db = param.Integer(40, bounds=(5, 80), step=5, label="Range (dB)")
 
     def __init__(self, campaign: CampaignLike | None = None, samples: xr.Dataset | None = None, **params: Any) -> None:
         super().__init__(campaign, **params)
+        self._add_inputs(pn.widgets.Checkbox, "self_calibration")
         self._add_controls(pn.widgets.Select, "flight", "port")
         self._add_controls(SliderField, "range_db")
         if samples is not None:
@@ -55,10 +58,11 @@ class PhaseViewer(CampaignViewer):
             require(samples, "value", "read_samples")
             if "port" not in samples.dims:  # as the viewer saves them
                 samples = samples.assign({name: samples[name].expand_dims("port", -1) for name in ("value", "flags")})
+            self.self_calibration = bool(about(samples).self_calibration)
             self._present([(samples, _coherent(self._given, samples))], samples)
 
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> list[_Pair]:
-        return computed(_before_and_after, campaign, progress)
+        return computed(_before_and_after, campaign, progress, self_calibration=self.self_calibration)
 
     def _accept(self, result: list[_Pair]) -> None:
         self._tracks = {}
@@ -91,11 +95,15 @@ class PhaseViewer(CampaignViewer):
         code = f"coherent.sel(port={self.port!r}, sample={where})"
         plot_code = call("plot_track", "data", repr("phase" if phases else "level"))
         view = View(plots, after, code, plot_code, heading=top, table=counts, result=coherent)
-        view.below, view.subject = _COUNTS + scrolling(table(counts)), f"{self.flight}_{self.port}"
+        caveat = "" if about(coherent).self_calibration else _BEFORE_THE_FIT
+        view.below, view.subject = _COUNTS.format(caveat) + scrolling(table(counts)), f"{self.flight}_{self.port}"
         return view
 
     def _code(self) -> list[str]:
-        flights = list(map(str, names_in(self._tracks[self.flight][0]["flight"].values)))
+        coherent = self._tracks[self.flight][1]
+        flights = list(map(str, names_in(coherent["flight"].values)))
+        if about(coherent).self_calibration:
+            return [f"coherent = {call('self_calibrate', 'campaign', flights=flights)}"]
         recorded = call("read_samples", "campaign", flights=flights)
         return [f"coherent = {call('reconstruct_phase', 'campaign', recorded)}  # self_calibrate also screens them"]
 
@@ -125,11 +133,15 @@ def _flag_counts(samples: xr.Dataset) -> pd.DataFrame:
     return counts.reset_index()
 
 
-def _before_and_after(campaign: uavlab.Campaign, progress: Progress) -> list[_Pair]:
+def _before_and_after(campaign: uavlab.Campaign, progress: Progress, *, self_calibration: bool) -> list[_Pair]:
     pairs = []
     for flights in campaign.flights_by_frequency():
         progress("Reading the flights", 0.0)
-        recorded = uavlab.read_samples(campaign, [flight.name for flight in flights])
+        names = [flight.name for flight in flights]
+        recorded = uavlab.read_samples(campaign, names)
         progress("Reconstructing the phase", 0.0)
-        pairs.append((recorded, _coherent(campaign, recorded)))
+        if self_calibration:
+            pairs.append((recorded, uavlab.self_calibrate(campaign, flights=names, progress=progress)))
+        else:
+            pairs.append((recorded, _coherent(campaign, recorded)))
     return pairs

@@ -35,16 +35,14 @@ def of_review(review: xr.Dataset) -> tuple[str, str]:
         text += f" Faults: {'; '.join(kinds)}."
     if unreviewed:
         text += f" {counted(unreviewed, 'port')} could not be reviewed."
-    if moved := _moved(review):
+    if moved := _overturned(review) or _moved(review):
         text += f" {moved}"
     return _graded(review, "poor" if is_faulty.any() else "caution" if unreviewed or moved else "good"), text
 
 
 def of_offsets(offsets: xr.Dataset) -> tuple[str, str]:
-    made = about(offsets)
-    if any(each.code == "offset_ambiguous" for each in made.findings) and not offsets.attrs.get("ambiguous"):
-        moved, other = ("the drone", "the clusters") if made.offsets_by == "drone" else ("the clusters", "the drone")
-        return "poor", f"Do not use these offsets of {moved}. Move {other} instead."
+    if advice := _overturned(offsets):
+        return "poor", advice
     moved = _moved(offsets)
     text = moved or "No offset is found that exceeds both three standard errors and a twentieth of a wavelength."
     if offsets_table(offsets)[["dx_m", "dy_m", "dz_m"]].isna().any(axis=None):
@@ -56,6 +54,15 @@ def _graded(result: xr.Dataset, grade: str) -> str:
     """The `grade`, or the severity of the result's gravest finding if that is worse."""
     grades = [grade, *(each.severity for each in about(result).findings)]
     return next((each for each in ("poor", "caution") if each in grades), grade)
+
+
+def _overturned(result: xr.Dataset) -> str:
+    """What to do if the result's offsets have a better explanation."""
+    if not about(result).has_finding("offset_ambiguous") or result.attrs.get("ambiguous"):
+        return ""
+    is_drone = about(result).offsets_by == "drone"
+    moved, other = ("the drone", "the clusters") if is_drone else ("the clusters", "the drone")
+    return f"Do not use these offsets of {moved}. Move {other} instead."
 
 
 def _moved(result: xr.Dataset) -> str:
@@ -88,6 +95,8 @@ def of_phase(recorded: xr.Dataset, coherent: xr.Dataset) -> tuple[str, str]:
         "coherent": "There is no drift to take out: the samples are taken as coherent.",
         "none": "The recordings hold power alone, so they have no phase.",
     }[about(recorded).phase]
+    if about(recorded).phase == "drifting" and about(coherent).self_calibration:
+        text = "The transmitter's drift has been taken out by self-calibration."
     text += f" Of {counted(len(flags), 'sample')} at each port, {share:.0%} are usable."
     return _graded(coherent, "caution" if share < _LEAST_USABLE else "good"), text
 

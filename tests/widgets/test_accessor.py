@@ -35,6 +35,7 @@ def test_it_plots_and_steers_as_the_functions_do(small_result):
     np.testing.assert_equal(*(each.get(1).array() for each in (beam.uavlab.cuts(90), plot_cuts(beam, 90))))
 
 
+@pytest.mark.slow
 def test_completion_offers_the_plots(small_result):
     with provisionalcompleter():
         offered = IPCompleter(namespace={"result": small_result}).completions("result.uavlab.", 14)
@@ -47,6 +48,15 @@ def test_other_results_have_their_own_verdict_and_viewer(name, viewer):
     lab = uavlab.load(STORED / f"{name}.nc").uavlab
     assert "has no verdict" not in repr(lab)
     assert type(lab.viewer()).__name__ == viewer
+
+
+def test_a_review_does_not_headline_offsets_that_the_drone_explains_better():
+    review = uavlab.load(STORED / "review.nc").assign_attrs(ambiguous=0)
+    review["dz_m"] += 5
+    assert "is off by" in repr(review.uavlab)
+    text = repr(with_findings(review, [Finding("offset_ambiguous", "caution", "The drone fits better")]).uavlab)
+    assert "is off by" not in text
+    assert "Do not use these offsets of the clusters" in text
 
 
 def test_any_other_dataset_says_what_it_is():

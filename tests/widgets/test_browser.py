@@ -23,7 +23,8 @@ from playwright.sync_api import expect, sync_playwright
 from validation_site import write_site
 
 import uavlab
-from uavlab_widgets import save_report
+from uavlab.patterns.far_field import far_field_grid
+from uavlab_widgets import plot_sky, save_report
 
 expect.set_options(timeout=90_000)
 
@@ -184,6 +185,11 @@ def press(page, button):
     page.get_by_role("button", name=button, exact=True).click()
 
 
+def tick(page, label):
+    """Panel ties no label to a lone checkbox."""
+    page.get_by_text(label, exact=True).locator("xpath=../input").click()
+
+
 def assert_is_current(page, is_current=True):
     """What the eye sees, and what can be saved."""
     expect(page.get_by_text("Out of date")).to_have_count(0 if is_current else 1)
@@ -337,6 +343,21 @@ def test_a_figure_keeps_its_zoom_and_muted_curves_and_data_their_ports(apps, pag
     assert uavlab.load(downloaded(page, "Save this view's data"))["port"].values.tolist() == ["e01", "e03"]
 
 
+def test_the_sky_map_of_an_antenna_on_a_mast_has_no_stripes(apps, page, own, small_result):
+    """To raise the sources changes no level, but turns the phase by 5 radians from one row of the table to the next."""
+    attrs = {"ground": "none", "boresight": [1.0, 0, 0], "validity_angle_deg": 180}
+    low = small_result.sel(port=["e02"]).drop_dims(["theta_deg", "phi_deg"]).assign_attrs(attrs)
+    raised = low.assign(source_position_m=low["source_position_m"] + [0, 0, 16])
+    uavlab.save(raised.assign(far_field_grid(raised, 5).data_vars), own / "mast.nc")
+    page.goto(f"{apps}/transform?campaign=trip/mast.nc&quantity=Total")
+    plotted(page, "Level of e02", "image")
+    shown_db = np.array(
+        page.evaluate(f"Array.from(({PLOT})('Level of').renderers[0].data_source.data.image[0])"), float
+    )
+    want_db = plot_sky(low, "total").get(0).dimension_values(2, flat=False).ravel()
+    assert shown_db[want_db > -15] == pytest.approx(want_db[want_db > -15], abs=0.2)
+
+
 def test_corrections_that_were_never_sought_are_not_shown_as_zeros(apps, page):
     page.goto(f"{apps}/transform?{QUICK}&view=Corrections")
     expect(page.get_by_text("This result was made without self-calibration")).to_be_visible()
@@ -344,15 +365,24 @@ def test_corrections_that_were_never_sought_are_not_shown_as_zeros(apps, page):
 
 
 def test_the_phase_app_draws_and_counts_the_spikes_that_the_transform_drops(apps, page, own):
-    recipe = SMALL | {"faults": [{"port": "e01", "kind": "spikes"}]}
+    recipe = SMALL | {"faults": [{"port": "e01", "kind": "spikes"}], "day": {"bursts": 1, "burst_s": 2}}
     campaign = uavlab.simulate(own / "spiky", recipe | {"scan": SMALL["scan"] | {"rasters": ["y"]}})
     page.goto(f"{apps}/phase?campaign=trip/spiky")
-    dropped = uavlab.count_flags(uavlab.self_calibrate(campaign)).sel(port="e01", reason="spike").item()
-    assert dropped >= 3
-    expect(page.get_by_text(f"spike ({dropped})")).to_be_visible()
+    with warnings.catch_warnings(action="ignore", category=uavlab.UavlabWarning):
+        dropped = uavlab.transform(campaign, step_deg=30)["flagged"].sel(port="e01").to_series()
+    assert dropped["spike"] >= 3
+    expect(page.get_by_text(re.compile(r"spike \(\d+\)"))).to_be_visible()
+    before = pd.read_csv(downloaded(page, "Save this table"), index_col="port").loc["e01"]
+    assert before.get("interference", 0) < dropped["interference"]  # so long a burst shows only against the fit
+
+    tick(page, "Self-calibration")
+    press(page, "Run")
+    expect(page.get_by_text(f"interference ({dropped['interference']})")).to_be_visible()
+    assert_is_current(page)
     layer = f"({PLOT})('Samples left out').below.at(-1).items.find(item => item.label.value.startsWith('spike'))"
-    assert page.evaluate(f"{layer}.renderers[0].data_source.data.x_m.length") == dropped
-    assert pd.read_csv(downloaded(page, "Save this table"), index_col="port").loc["e01", "spike"] == dropped
+    assert page.evaluate(f"{layer}.renderers[0].data_source.data.x_m.length") == dropped["spike"]
+    counts = pd.read_csv(downloaded(page, "Save this table"), index_col="port").loc["e01"].drop("usable")
+    assert counts[counts > 0].to_dict() == dropped[dropped > 0].to_dict()
     assert_is_in_words(page)
 
 
@@ -406,6 +436,8 @@ def test_the_plan_app_replans_and_offers_the_mission(apps, page):
     expect(page.get_by_text("Speed (m/s): “fast” is not a number.")).to_be_visible()
     expect(page.get_by_label("Speed (m/s)")).to_have_value("fast")
     expect(page.get_by_role("button", name="Save the mission")).to_be_disabled()
+    type_into(page, "Speed (m/s)", "-2")
+    expect(page.get_by_text("Speed (m/s): “-2” must be")).to_be_visible()
     type_into(page, "Speed (m/s)", speed)
     assert_is_current(page)
 
@@ -517,7 +549,8 @@ uavlab_widgets.save_figure(plot, "e1.svg"); plot"""
 
 def test_five_lines_and_a_viewer_work_in_jupyterlab(page, own, tmp_path):
     code = FIVE_LINES.format(site=str(own / HOSTILE), solver=str(own / HOSTILE / "sim_e1.ffe"))
-    cells = [nbformat.v4.new_code_cell(each) for each in (code, "uavlab_widgets.TransformViewer(result=result)")]
+    viewer = f"result.uavlab.viewer({str(own / HOSTILE)!r})"
+    cells = [nbformat.v4.new_code_cell(each) for each in (code, viewer)]
     kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
     nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=kernel), tmp_path / "mine.ipynb")
     options = [
@@ -537,11 +570,16 @@ def test_five_lines_and_a_viewer_work_in_jupyterlab(page, own, tmp_path):
         assert "solver, 0° plane, co-polar" in (tmp_path / "e1.svg").read_text()
         page.get_by_label("Port", exact=True).select_option("e2")
         plotted(page, "Level of e2", "image")
+        output = page.locator(".jp-OutputArea-output").last
+        tick(output, "Self-calibration")
+        assert_is_current(output, False)
+        press(output, "Run")
+        assert_is_current(output)
         page.get_by_role("button", name="Near field").click()
         plotted(page, "Electric field of e2", "image")
         for width in (1280, 1440, 1920):
             page.set_viewport_size({"width": width, "height": 3000})
             page.wait_for_timeout(500)
-            output = page.locator(".jp-OutputArea-output").last.bounding_box()
-            assert_plots_fill(page, output["x"], output["x"] + output["width"])
+            box = output.bounding_box()
+            assert_plots_fill(page, box["x"], box["x"] + box["width"])
         page.goto("about:blank")

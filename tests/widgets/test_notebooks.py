@@ -87,6 +87,7 @@ CLAIMS = {
     """,
     "your_own_campaign": """
         assert checked["clock_offset_s"].values == approx(-18, abs=0.02)
+        assert checked["decision"].values.tolist() == ["keep", "keep"]
         assert uavlab.compare_patterns(result, known["simulated"])["rms_error_db"].max() < -35
         assert "simulated, co" in Path("pattern.svg").read_text()
     """,
