@@ -306,11 +306,13 @@ class CampaignViewer(pn.viewable.Viewer):
         is_list = isinstance(self.param[name], param.ListSelector)
         if is_list:
             setattr(self, name, [each for each in chosen if each in options])
+        elif chosen not in options:
+            # Panel's buttons recurse without end if their value is not among their choices, even for a moment.
+            self.param[name].objects = list(dict.fromkeys([*self.param[name].objects, *options]))
+            setattr(self, name, options[0])
         if list(self.param[name].objects) != options:
             # The widget for several choices takes its labels for HTML.
             self.param[name].objects = {html.escape(each, False): each for each in options} if is_list else options
-        if not is_list and chosen not in options:
-            setattr(self, name, options[0])
 
     def _apply(self, names: Iterable[str]) -> None:
         for name in [name for name in names if name in self._wanted]:

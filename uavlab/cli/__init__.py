@@ -79,4 +79,4 @@ def _quick_start() -> Iterator[None]:
 
 class _LogLines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        tqdm.write(record.getMessage(), sys.stderr)
+        tqdm.write(self.format(record), sys.stderr)  # with the traceback, if it has one
