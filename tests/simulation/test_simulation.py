@@ -9,20 +9,26 @@ from conftest import SMALL, require_tool
 import uavlab
 from uavlab import Flag, UavlabError, UavlabWarning
 from uavlab.geometry.wires import Wire, port_currents
-from uavlab.simulation.antennas import element_wires
+from uavlab.simulation.antennas import element_wires, embedded_currents
+from uavlab.simulation.log_periodic import LINE_OHM
 from uavlab.simulation.recipe import Recipe
 
 THETA, PHI = (grid.ravel() for grid in np.meshgrid(np.arange(0, 81, 10), np.arange(0, 331, 30)))
 
 
-def nec_far_field(folder, wires, driven, load_ohm):
-    """nec2c's pattern over a perfect ground, with one card a segment."""
+def nec_far_field(folder, wires, driven, load_ohm, frequency_hz=FREQUENCY, chained=1):
+    """nec2c's pattern over a perfect ground, with one card a segment. A line joins every so many `chained` wires."""
     cards, feeds = ["CE"], []
     for wire in wires:
         feeds.append(len(cards) + wire.feed)
         for ends in np.hstack([wire.nodes[:-1], wire.nodes[1:]]):
             cards.append(f"GW {len(cards)} 1 {' '.join(f'{x:.6f}' for x in ends)} {wire.radius_m}")
-    cards += ["GE 1", "GN 1", *(f"LD 4 {tag} 1 1 {load_ohm} 0" for tag in feeds), f"FR 0 1 0 0 {FREQUENCY / 1e6} 0"]
+    cards += ["GE 1", "GN 1", f"FR 0 1 0 0 {frequency_hz / 1e6} 0"]
+    if chained == 1:
+        cards += [f"LD 4 {tag} 1 1 {load_ohm} 0" for tag in feeds]
+    for index in np.flatnonzero(np.arange(1, len(feeds)) % chained):
+        shunt = (index % chained == 0 and index != driven) / load_ohm
+        cards.append(f"TL {feeds[index]} 1 {feeds[index + 1]} 1 {-LINE_OHM} 0 {shunt} 0 0 0")
     cards += [f"EX 0 {feeds[driven]} 1 0 1 0", "RP 0 9 12 1000 0 0 10 30", "EN"]
     (folder / "in.nec").write_text("\n".join(cards) + "\n")
     subprocess.run([require_tool("nec2c"), "-i", "in.nec", "-o", "out.txt"], cwd=folder, check=True)
@@ -51,6 +57,22 @@ def test_coupled_elements_agree_with_nec2c(tmp_path, driven):
     assert error_db(got, want) < -28  # in volts; the two codes differ in the feed's reactance
     assert shape_error_db(got) < -48
     assert shape_error_db(alone) > -21  # so the coupling is what was checked
+
+
+@pytest.mark.parametrize(("frequency_hz", "limit_db"), [(110e6, -46), (350e6, -21)])
+def test_log_periodic_elements_agree_with_nec2c(tmp_path, frequency_hz, limit_db):
+    feet, wavenumber = np.array([[0, 0, 0], [1.5, 0.4, 0], [-0.5, 1.5, 0]]), K * frequency_hz / FREQUENCY
+    recipe = Recipe(frequency_hz=frequency_hz, array={"log_periodic": True})
+    wires = [wire for foot in feet for kind in "xy" for wire in element_wires(foot, kind, recipe)]
+    want = nec_far_field(tmp_path, wires, 0, 100, frequency_hz, chained=len(wires) // 6)
+    radial, *tangents = angles_to_basis(THETA, PHI)
+
+    def shape_error_db(count):
+        currents = embedded_currents(feet[:count], ["x"], recipe, wavenumber).with_images()
+        field = np.stack([np.sum(currents.far_field(radial, wavenumber)[0] * each, 1) for each in tangents], 1)
+        return error_db(field * np.vdot(field, want) / np.vdot(field, field), want)
+
+    assert shape_error_db(3) < limit_db < shape_error_db(1) - 6  # so the coupling is what was checked
 
 
 def test_a_thin_half_wave_dipole_has_the_textbook_impedance():

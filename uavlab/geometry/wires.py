@@ -16,6 +16,7 @@ from .dipoles import IMPEDANCE, MIRROR, Dipoles
 _NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 """Two-point Gauss nodes along a segment."""
 _NEAR_SEGMENTS = 2.5
+_SEGMENTS_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -29,14 +30,18 @@ class Wire:
 
 def solver_memory(wires: Sequence[Wire]) -> float:
     """Bytes at the peak of `port_currents`."""
-    return 80.0 * (2 * sum(len(wire.nodes) - 1 for wire in wires)) ** 2
+    segments, feeds = sum(len(wire.nodes) - 1 for wire in wires), sum(wire.feed is not None for wire in wires)
+    return segments * (16.0 * segments + 320 * _SEGMENTS_AT_ONCE + 350 * feeds)
 
 
-def port_currents(wires: Sequence[Wire], wavenumber: float, loads_ohm: np.ndarray, *, ground: bool) -> Dipoles:
+def port_currents(
+    wires: Sequence[Wire], wavenumber: float, loads_ohm: np.ndarray, *, ground: bool, volts: np.ndarray | None = None
+) -> Dipoles:
     """The currents (port, point, 6) when each fed wire in turn is driven by one volt.
 
     Every port keeps its load in series, the driven one too, so these are the embedded elements' currents.
     The images in a `ground` take part in the solution, but are not among the dipoles returned.
+    If a network joins the feeds, `loads_ohm` is its impedance matrix, and `volts` (feed, port) drive it.
     """
     starts = np.concatenate([wire.nodes[:-1] for wire in wires])
     spans = np.concatenate([np.diff(wire.nodes, axis=0) for wire in wires])
@@ -50,17 +55,23 @@ def port_currents(wires: Sequence[Wire], wavenumber: float, loads_ohm: np.ndarra
     current = scipy.sparse.csr_array((np.tile(np.r_[_NODES, 1 - _NODES] / 2, len(rising)), where), shape)
     charge = scipy.sparse.csr_array((np.tile([0.5, 0.5, -0.5, -0.5], len(rising)), where), shape)
 
-    impedance = np.zeros((len(rising),) * 2, complex)
-    for mirror, sign in [(np.ones(3), 1), (MIRROR, -1)][: 1 + ground]:
-        green = _green(starts, spans, starts * mirror, spans * mirror, radii, wavenumber)
-        impedance -= sign / wavenumber * (charge @ green @ charge.T)
-        green *= np.repeat(spans, 2, 0) @ np.repeat(spans * mirror, 2, 0).T
-        impedance += sign * wavenumber * (current @ green @ current.T)
+    impedance = np.zeros((len(rising),) * 2, complex, order="F")
+    for start in range(0, len(spans), _SEGMENTS_AT_ONCE):
+        some, points = slice(start, start + _SEGMENTS_AT_ONCE), slice(2 * start, 2 * (start + _SEGMENTS_AT_ONCE))
+        tested = slice(*np.searchsorted(rising, [start - 1, some.stop]))
+        for mirror, sign in [(np.ones(3), 1), (MIRROR, -1)][: 1 + ground]:
+            green = _green(starts[some], spans[some], starts * mirror, spans * mirror, radii, wavenumber)
+            impedance[tested] -= sign / wavenumber * (charge[tested, points] @ green @ charge.T)
+            green *= np.repeat(spans[some], 2, 0) @ np.repeat(spans * mirror, 2, 0).T
+            impedance[tested] += sign * wavenumber * (current[tested, points] @ green @ current.T)
     impedance *= 1j * IMPEDANCE / (4 * np.pi)
 
     fed = np.array([start + wire.feed for start, wire in zip(first, wires, strict=False) if wire.feed is not None])
-    gaps = (current[:, 2 * fed] + current[:, 2 * fed + 1]).toarray()
-    coefficients = scipy.linalg.solve(impedance + (gaps * loads_ohm) @ gaps.T, gaps)
+    gaps = current[:, 2 * fed] + current[:, 2 * fed + 1]
+    loading = (gaps @ scipy.sparse.csr_array(np.diag(loads_ohm) if loads_ohm.ndim == 1 else loads_ohm) @ gaps.T).tocoo()
+    np.add.at(impedance, (loading.row, loading.col), loading.data)
+    factors = scipy.linalg.lu_factor(impedance, overwrite_a=True, check_finite=False)
+    coefficients = scipy.linalg.lu_solve(factors, gaps.toarray() if volts is None else gaps @ volts)
     moments = (current.T @ coefficients).T[..., None] * np.repeat(spans, 2, 0)
     return Dipoles.electric(_points(starts, spans, _NODES).reshape(-1, 3), moments)
 
@@ -86,7 +97,7 @@ def _green(
     distance = np.hypot(cdist(points, sources), np.repeat(radii, 2))
     green = np.exp(-1j * wavenumber * distance) / distance
 
-    lengths = np.linalg.norm(spans, axis=1)
+    lengths = np.linalg.norm(source_spans, axis=1)
     i, j = np.nonzero(cdist(starts + spans / 2, source_starts + source_spans / 2) < _NEAR_SEGMENTS * lengths)
     roots, weights = np.polynomial.legendre.leggauss(24)
     fractions, weights = (roots + 1) / 2, weights / 2

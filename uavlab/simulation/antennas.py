@@ -11,22 +11,24 @@ from ..geometry.dipoles import Dipoles
 from ..geometry.wires import Wire, port_currents, solver_memory
 from ..memory import require_memory
 from ..reporting import UavlabError
+from .log_periodic import HALF_LENGTHS_M, HEIGHTS_M, feed_network, log_periodic_wires
 from .recipe import ArrayRecipe, Recipe
 
 _ARM_SEGMENTS = 5
 _DROOP = np.radians(30)
 # In wavelengths:
 _ARM, _GAP, _APEX, _RADIUS = 0.215, 0.044, 0.3, 0.001
-ELEMENT_REACH = 0.25
-"""No wire is further than this from its element's vertical axis."""
+_REACH = 0.25
 _TALL_APEX = 0.68
 _PARASITES = ((0.4, 0.245), (0.93, 0.2))
 """The height and the half-length of a tall element's reflector and of its director."""
 
 
-def element_height(recipe: Recipe) -> float:
-    """In wavelengths."""
-    return 1.0 if recipe.array.tall else 0.35
+def element_size_m(recipe: Recipe) -> tuple[float, float]:
+    """How far an element's wires reach from its vertical axis, and its height."""
+    if recipe.array.log_periodic:
+        return float(HALF_LENGTHS_M[-1]), float(HEIGHTS_M[0])
+    return _REACH * recipe.design_wavelength_m, (1.0 if recipe.array.tall else 0.35) * recipe.design_wavelength_m
 
 
 def element_wires(foot_m: np.ndarray, polarisation: str, recipe: Recipe, raised: float = 0.0) -> list[Wire]:
@@ -34,6 +36,8 @@ def element_wires(foot_m: np.ndarray, polarisation: str, recipe: Recipe, raised:
 
     The dipole may be `raised`, in wavelengths.
     """
+    if recipe.array.log_periodic:
+        return log_periodic_wires(foot_m + np.array([0, 0, raised * recipe.design_wavelength_m]), polarisation)
     wavelength_m, axis = recipe.design_wavelength_m, np.eye(3)["xy".index(polarisation)]
     clearance, reach = 0.02 * (polarisation == "x"), np.linspace(0, _ARM, _ARM_SEGMENTS + 1)
     along, down = _GAP / 2 + reach * np.cos(_DROOP), reach * np.sin(_DROOP)
@@ -46,11 +50,11 @@ def element_wires(foot_m: np.ndarray, polarisation: str, recipe: Recipe, raised:
     return wires
 
 
-def random_layout(array: ArrayRecipe, wavelength_m: float, rng: np.random.Generator) -> np.ndarray:
+def random_layout(array: ArrayRecipe, reach_m: float, rng: np.random.Generator) -> np.ndarray:
     """The elements' feet (element, 3): scattered within the circle, then pushed apart to their spacing."""
-    if array.elements > 1 and array.min_spacing_m < 2 * ELEMENT_REACH * wavelength_m:
-        raise UavlabError(f"array.min_spacing_m: elements touch below {2 * ELEMENT_REACH * wavelength_m:.3g} m")
-    radius = max(array.diameter_m / 2 - ELEMENT_REACH * wavelength_m, 0)
+    if array.elements > 1 and array.min_spacing_m < 2 * reach_m:
+        raise UavlabError(f"array.min_spacing_m: elements touch below {2 * reach_m:.3g} m")
+    radius = max(array.diameter_m / 2 - reach_m, 0)
     feet = radius * np.sqrt(rng.random(array.elements)) * np.exp(2j * np.pi * rng.random(array.elements))
     for _ in range(2000):
         apart = feet[:, None] - feet + np.diag(np.full(len(feet), 2 * array.min_spacing_m))
@@ -74,7 +78,11 @@ def embedded_currents(
     wires = [wire for foot in feet_m for kind in "xy" for wire in element_wires(foot, kind, recipe, raised)]
     job = f"Simulating {2 * len(feet_m)} coupled ports"
     require_memory(solver_memory(wires), job, "Use fewer elements.", announce=False)
-    currents = port_currents(wires, wavenumber, np.full(2 * len(feet_m), recipe.array.load_ohm), ground=True)
+    network = np.array([[recipe.array.load_ohm]]), np.ones((1, 1))
+    if recipe.array.log_periodic:
+        network = feed_network(wavenumber, recipe.array.load_ohm)
+    loads_ohm, volts = (np.kron(np.eye(2 * len(feet_m)), each) for each in network)
+    currents = port_currents(wires, wavenumber, loads_ohm, ground=True, volts=volts)
     recorded = [2 * element + "xy".index(kind) for element, kinds in enumerate(polarisations) for kind in kinds]
     return Dipoles(currents.positions, currents.moments[recorded])
 
@@ -92,7 +100,7 @@ class Radiator:
 def cluster_layouts(recipe: Recipe, rng: np.random.Generator) -> list[np.ndarray]:
     """The nominal feet of each cluster's elements."""
     return [
-        random_layout(recipe.array, recipe.design_wavelength_m, rng) + each.centre_m for each in recipe.array.clusters
+        random_layout(recipe.array, element_size_m(recipe)[0], rng) + each.centre_m for each in recipe.array.clusters
     ]
 
 

@@ -34,20 +34,24 @@ _RF_DELAY_S = 0.013
 def fly_array(folder: Path, recipe: Recipe, progress: Progress) -> dict[str, Any]:
     """Write the campaign's files, and return its campaign file's content."""
     # Separate streams keep the layout and the wind the same when another part of the recipe changes.
-    layout_rng, gain_rng, flight_rng, receiver_rng, model_rng, day_rng = np.random.default_rng(recipe.seed).spawn(6)
+    streams = np.random.default_rng(recipe.seed).spawn(7)
+    layout_rng, gain_rng, flight_rng, receiver_rng, model_rng, day_rng, placing_rng = streams
     scan, channels = recipe.scan, recipe.ports + recipe.reference_ports
     length_m = 3 * scan.size_m if scan.cuts else scan.size_m**2 / scan.line_spacing_m
     rows = length_m / scan.speed_m_s * max(scan.rf_rate_hz, scan.pose_rate_hz, 20)
     require_memory(rows * (100 * len(channels) + 500), "The simulated flights", "Fly a shorter scan.", announce=False)
 
     layouts, gains = cluster_layouts(recipe, layout_rng), receiver_gains(recipe, gain_rng)
+    placed = [
+        feet + recipe.errors.placement_m * placing_rng.standard_normal(feet.shape) * [1, 1, 0] for feet in layouts
+    ]
     day = Day(recipe, len(routes(scan)) * len(recipe.frequencies_hz), day_rng)
     radiators: dict[float, list[Radiator]] = {}
     flights: list[dict[str, Any]] = []
     for done, frequency_hz in enumerate(recipe.frequencies_hz):
         progress(f"Simulating {frequency_hz / 1e6:g} MHz", done / len(recipe.frequencies_hz))
         wavenumber = wavenumber_of(frequency_hz)
-        antennas = radiators[frequency_hz] = build_radiators(recipe, layouts, wavenumber)
+        antennas = radiators[frequency_hz] = build_radiators(recipe, placed, wavenumber)
         if recipe.errors.current_db or recipe.errors.current_deg:
             antennas[: len(layouts)] = [perturbed(cluster, recipe, model_rng) for cluster in antennas[: len(layouts)]]
         if scan.hemisphere_m:
@@ -83,8 +87,8 @@ def fly_array(folder: Path, recipe: Recipe, progress: Progress) -> dict[str, Any
             flights.append(flight | own | {"channels": channels})
 
     files.write_layout(folder / "layout.csv", recipe, layouts)
-    if not recipe.array.tall:
-        write_wires(folder / "wires.csv", wire_model(recipe, layouts, model_rng))
+    if not (recipe.array.tall or recipe.array.log_periodic):
+        write_wires(folder / "wires.csv", wire_model(recipe, placed, model_rng))
     files.write_patterns(folder, recipe, radiators, progress)
     if len(radiators) == 1:
         files.write_truth(folder / "truth.csv", recipe, radiators[recipe.frequencies_hz[0]], gains)

@@ -17,7 +17,7 @@ from ..geometry.frames import geodetic_from_local
 from ..geometry.pattern import Pattern
 from ..geometry.radiators import length_statistics, thin_dipole
 from ..reporting import Progress
-from .antennas import ELEMENT_REACH, Radiator, as_filed, element_height
+from .antennas import Radiator, as_filed, element_size_m
 from .recipe import Recipe
 
 _SITE = (52.165, 0.04, 65.0)
@@ -98,12 +98,13 @@ def write_truth(path: Path, recipe: Recipe, radiators: list[Radiator], gains: np
 def campaign_tables(recipe: Recipe, layouts: list[np.ndarray], flights: list[dict[str, Any]]) -> dict[str, Any]:
     """The content of an array's campaign file."""
     array, wavelength = recipe.array, recipe.design_wavelength_m
-    height = round((element_height(recipe) + 0.15) * wavelength, 3)
+    reach_m, height_m = element_size_m(recipe)
+    height = round(height_m + 0.15 * wavelength, 3)
     furthest = max(np.hypot(*cluster.centre_m[:2]) for cluster in array.clusters)
-    radius = round(float(furthest) + max(array.diameter_m / 2, ELEMENT_REACH * wavelength) + 0.25 * wavelength, 3)
+    radius = round(float(furthest) + max(array.diameter_m / 2, reach_m) + 0.25 * wavelength, 3)
     enclosure = {"shape": "cylinder", "centre_m": [0, 0, height / 2], "radius_m": radius, "height_m": height}
     antenna = {"ground": "pec", "layout": "layout.csv", "enclosure": enclosure}
-    antenna |= {} if array.tall else {"wires": "wires.csv"}
+    antenna |= {} if array.tall or array.log_periodic else {"wires": "wires.csv"}
     lever_arm_m = np.subtract(recipe.scan.lever_arm_m, recipe.day.lever_arm_error_m).tolist()
     references = dict.fromkeys(recipe.reference_ports, recipe.reference.position_m)
     if port := recipe.reference.port:

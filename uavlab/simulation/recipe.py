@@ -24,6 +24,7 @@ class ArrayRecipe(Section):
     """Clusters of crossed inverted-V dipoles over ground, each scattered in a circle and sized for `design_hz`.
 
     A `tall` element is a Yagi that looks up, with a reflector below its dipole and a director 0.95 wavelengths high.
+    A `log_periodic` one is 2 m tall, whatever the frequency.
     `scatterers_m` are the feet of loose antennas that stand near the first cluster, and that the campaign leaves out.
     """
 
@@ -36,6 +37,7 @@ class ArrayRecipe(Section):
     clusters: Annotated[list[ClusterRecipe], Field(min_length=1)] = [ClusterRecipe()]
     patterns: bool = False
     tall: bool = False
+    log_periodic: bool = False
     scatterers_m: list[Vector] = []
 
 
@@ -76,7 +78,10 @@ class ScanRecipe(Section):
 
 
 class ErrorRecipe(Section):
-    """Standard deviations. Wind moves the drone and is logged; the others are errors."""
+    """Standard deviations. Wind moves the drone and is logged; the others are errors.
+
+    Each element stands `placement_m` from its place in the layout, along x and along y.
+    """
 
     wind_m: NotNegative = 0.25
     wobble_deg: NotNegative = 2.0
@@ -89,6 +94,7 @@ class ErrorRecipe(Section):
     current_db: NotNegative = 0.0
     current_deg: NotNegative = 0.0
     model_m: NotNegative = 0.0
+    placement_m: NotNegative = 0.0
 
 
 class DayRecipe(Section):
@@ -189,6 +195,8 @@ class Recipe(Section):
             raise ValueError("the faults of a day need rasters or cuts, and not a hemisphere")
         if (self.array.tall or self.array.scatterers_m or self.reference.couples) and len(self.array.clusters) > 1:
             raise ValueError("tall elements, scatterers and a reference that couples need a single cluster")
+        if self.array.log_periodic and (self.array.tall or not self.array.load_ohm):
+            raise ValueError("a log_periodic element needs a load_ohm above zero, and cannot be tall as well")
         if any(self.day.reference_offset_m) and not self.reference_ports:
             raise ValueError("day.reference_offset_m needs a reference that stands apart")
         if scan.hemisphere_m and not self.array.diameter_m / 2 < scan.hemisphere_m < 300 * scan.line_spacing_m:
