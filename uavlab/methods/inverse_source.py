@@ -1,5 +1,6 @@
 """The inverse-source method: currents on the enclosure that explain the samples (Ciorba 2022, 4.4 and B.5)."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,16 +18,17 @@ from ..sources.basis import Basis, SurfaceBasis
 from ..sources.damping import radiated_power, validation_score
 from ..sources.dataset import enclosed_dataset, surface_dataset, with_solution
 from ..sources.enclosure import SIZE_ADVICE, enclosure_surface, mesh_size, mesh_spacing, surface_basis, volume_basis
-from ..sources.learned_fit import LearnedFit
-from ..sources.prior import Site, whole_site_prior
+from ..sources.prior import Site
 from ..sources.solution import Solution
-from .layout_sources import fit_layout, site_of
+from .layout_sources import fit_layout, is_station, layout_forecast, site_of, with_ports_of
 from .left_out import with_prediction_error
 from .problem import Forecast, Method, Problem
 
 _CLEARLY_BETTER_DB = 0.2
 _NEARLY_EXACT_DB, _FAR_BETTER_DB = -48.0, 6.0
 """Below this residual the layout's modes may be the limit. A plain fit wins if it predicts so much better."""
+_MISFIT_SHARE = 0.01
+"""Of a port's power. A station's port with more in its residual, besides noise, may not be as the layout says."""
 _MOST_DIRECT = 5000
 """With more rows and more unknowns than this, a factorisation in double precision takes minutes."""
 _MOST_STORED_BYTES = 6e9
@@ -44,15 +46,17 @@ def uses_layout(site: Site, options: TransformOptions) -> bool:
     if options["basis"] == "layout" and not site.has_layout:
         raise site.campaign.error("the basis layout needs a layout of elements on a ground, within a box or a cylinder")
     return options["basis"] == "layout" or (
-        options["basis"] == "auto" and site.has_layout and site.is_small and not is_plain
+        options["basis"] == "auto" and site.has_layout and (site.is_small or is_station(site)) and not is_plain
     )
 
 
 def fit_currents(problem: Problem) -> xr.Dataset:
     """Fit every port of coherent samples."""
     options, campaign = problem.options, problem.campaign
-    if uses_layout(site_of(problem), options):
-        sources = fit_layout(problem)
+    if uses_layout(site := site_of(problem), options):
+        sources, unexplained = fit_layout(problem)
+        if options["basis"] == "auto" and is_station(site):
+            return _with_misfits_refitted(problem, sources, unexplained > _MISFIT_SHARE)
         had_pose_errors = np.any(problem.samples.get("position_correction_m", 0))
         if options["basis"] == "layout" or had_pose_errors or sources["residual_db"].median() > _NEARLY_EXACT_DB:
             return sources
@@ -73,6 +77,20 @@ def fit_currents(problem: Problem) -> xr.Dataset:
         return volume
     inside, around = (validation_score(each["validation_db"].values).min() for each in (volume, surface))
     return surface if around < inside - _CLEARLY_BETTER_DB else volume
+
+
+def _with_misfits_refitted(problem: Problem, sources: xr.Dataset, is_misfit: np.ndarray) -> xr.Dataset:
+    """Ports that a station's layout does not explain get currents on the enclosure, if those clearly do."""
+    if not is_misfit.any():
+        return sources
+    some = replace(problem, samples=problem.samples.isel(port=is_misfit), valid=problem.valid[:, is_misfit])
+    try:
+        plain = _fit(some.subset(np.flatnonzero(some.valid.any(1))), "dipoles")
+    except UavlabError:  # too large for this computer; the misfit is still reported
+        return sources
+    predicted_db = plain["prediction_error_db"].fillna(plain["prediction_error_db"].median())
+    is_better = np.maximum(predicted_db.values, plain["residual_db"].values) < sources["residual_db"].values[is_misfit]
+    return with_ports_of(sources, plain.isel(port=is_better)) if is_better.any() else sources
 
 
 def choose_solver(options: TransformOptions, rows: int, unknowns: float, *, has_love: bool) -> str:
@@ -97,9 +115,7 @@ def forecast(problem: Problem, rows: int) -> Forecast:
     """Of the first fit that `fit_currents` makes."""
     options, campaign, ports = problem.options, problem.campaign, len(problem.ports)
     if uses_layout(site := site_of(problem), options):
-        size = whole_site_prior(site).size
-        cost = LearnedFit.cost(rows, size, ports)
-        return Forecast(rows, size, cost, cost)
+        return layout_forecast(site, rows)
     kind = "dipoles" if options["basis"] == "auto" else options["basis"]
     spacing_m = mesh_spacing(campaign, problem.wavenumber, kind, options["points_per_wavelength"])
     (vertices, unknowns), has_love = mesh_size(campaign, spacing_m, kind), _wants_love(options, kind)

@@ -1,22 +1,35 @@
 """The inverse-source method for an array: sources whose prior knows the layout, and is learned from the samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
+from ..geometry.dipoles import IMPEDANCE, Dipoles
+from ..geometry.directions import frame_about
+from ..geometry.surface import Surface
 from ..kernels.threads import serial_blas
+from ..levels import decibels
 from ..memory import require_memory
-from ..samples.averaging import Observations
+from ..samples.averaging import Observations, ProbePoses
 from ..sources.basis import Basis
 from ..sources.damping import damping_report, stretches
-from ..sources.dataset import enclosed_dataset, surface_dataset, with_solution, with_sources
+from ..sources.dataset import (
+    dipoles_of,
+    enclosed_dataset,
+    sources_dataset,
+    surface_dataset,
+    with_solution,
+    with_sources,
+)
+from ..sources.element_modes import ElementModes
 from ..sources.enclosure import SIZE_ADVICE, mesh_spacing, surface_basis
 from ..sources.learned_fit import LearnedFit, Variances
 from ..sources.prior import Site, whole_site_prior
 from ..sources.solution import Solution, misfit_db
+from ..sources.station_fit import StationFit
 from .left_out import with_prediction_error
-from .problem import Problem
+from .problem import Forecast, Problem
 
 _LEARNING_STEPS = 4
 """Of MacKay's rule. The patterns settle in three or four, and later ones only prune sources."""
@@ -30,6 +43,22 @@ def site_of(problem: Problem) -> Site:
     return Site.of(problem.campaign, problem.wavenumber, problem.ports, problem.ports)
 
 
+def is_station(site: Site) -> bool:
+    """Whether the `site` is too large for every port to have every source, and each port has its place."""
+    return site.has_layout and not site.is_small and site.element_of.min() >= 0
+
+
+def layout_forecast(site: Site, rows: int) -> Forecast:
+    ports = len(site.element_of)
+    if is_station(site):
+        modes = ElementModes.of(site.element(), site.wavenumber)
+        size, cost = len(site.feet_m) * modes.basis.size, StationFit.cost(rows, modes, len(site.feet_m), ports)
+    else:
+        size = whole_site_prior(site).size
+        cost = LearnedFit.cost(rows, size, ports)
+    return Forecast(rows, size, cost, cost)
+
+
 @dataclass(frozen=True)
 class LayoutSolve:
     """The `fit` of a `basis` to some `data`, whose weighted values were divided by each port's `unit`."""
@@ -37,48 +66,97 @@ class LayoutSolve:
     basis: Basis
     is_inside: np.ndarray
     data: Observations
-    fit: LearnedFit
+    fit: LearnedFit | StationFit
     unit: np.ndarray
 
     @classmethod
     def of(cls, problem: Problem) -> "LayoutSolve":
-        prior, data = whole_site_prior(site_of(problem)), problem.observations(problem.outline)
+        site, data = site_of(problem), problem.observations(problem.outline)
         poses, values = data.weighted()
+        forecast = layout_forecast(site, len(poses))
+        job = f"{problem.campaign.path}: solving {len(poses):,} equations for {forecast.unknowns:,} unknowns"
+        require_memory(forecast.cost.memory_bytes, job, SIZE_ADVICE)
+        unit = np.array([np.sqrt(np.nanmean(np.abs(column) ** 2)) for column in values.T])
+        values /= np.maximum(unit, 1e-300)
+        if is_station(site):
+            modes, values = ElementModes.of(site.element(), site.wavenumber), values.astype(np.complex64)
+            operator = problem.operator(modes.at(site.feet_m), poses)
+            station = StationFit.learned(operator, modes, site.feet_m, site.element_of, values, problem.progress)
+            return cls(operator.basis, np.ones(len(operator.basis.points), bool), data, station, unit)
+        prior = whole_site_prior(site)
         operator = problem.operator(prior.basis, poses)
-        job = f"{problem.campaign.path}: solving {len(poses):,} equations for {prior.size:,} unknowns"
-        require_memory(LearnedFit.cost(*operator.shape, len(problem.ports)).memory_bytes, job, SIZE_ADVICE)
-        matrix, unit = operator.matrix(problem.progress), np.sqrt(np.nanmean(np.abs(values) ** 2, axis=0))
+        matrix = operator.matrix(problem.progress)
         with serial_blas():
             fit = LearnedFit(matrix, prior, Variances.starting(prior, matrix), _QUIETEST)
-            fit.fit(values / unit)
+            fit.fit(values)
             for done in range(_LEARNING_STEPS):
                 problem.progress("Learning the sources' prior", done / _LEARNING_STEPS)
                 fit.learn_noise()
                 if done:
                     fit.learn_variances()
-                fit.fit(values / unit)
+                fit.fit(values)
         return cls(operator.basis, prior.is_inside, data, fit, unit)
 
 
-def fit_layout(problem: Problem) -> xr.Dataset:
-    """The enclosure shows its own currents, and Love's currents of the sources within it."""
-    solve, ports = LayoutSolve.of(problem), problem.ports
-    fit, values = solve.fit, solve.data.weighted()[1] / solve.unit
+def fit_layout(problem: Problem) -> tuple[xr.Dataset, np.ndarray]:
+    """The sources, and (port,) the share of the power in the part of the residual that is smoother than noise.
+
+    The enclosure shows its own currents, and Love's currents of the sources within it.
+    """
+    solve = LayoutSolve.of(problem)
+    fit, residual = solve.fit, solve.fit.residual
     sources = solve.basis.dipoles(fit.coefficients()[..., 0] * solve.unit)
     own = surface_basis(problem.campaign, mesh_spacing(problem.campaign, problem.wavenumber))
-    on_surface = np.arange(len(sources.positions)) < len(own.points)
-    outer, inner = (sources.subset(each) for each in (on_surface, solve.is_inside & ~on_surface))
-    dataset = surface_dataset(outer, own.surface, own.density, ports, problem.ground)
-    within = enclosed_dataset(inner, own.surface, problem.wavenumber, ports, problem.ground)
-    for name in ("electric_current", "magnetic_current"):
-        dataset[name].values += within[name].values
+    if isinstance(fit, StationFit):
+        validation_db = fit.prediction_error_db()
+        currents = _station_currents(problem, fit, own.surface, solve.unit)
+        dataset = sources_dataset(sources, own.surface, currents, problem.ports, problem.ground)
+    else:
+        with serial_blas():
+            errors = fit.left_out_residual(stretches(len(residual), _VALIDATED_ROWS))
+        scored = np.where(np.isnan(errors), np.nan, fit.fitted + residual)
+        validation_db = misfit_db(scored - errors, scored)
+        on_surface = np.arange(len(sources.positions)) < len(own.points)
+        outer, inner = (sources.subset(each) for each in (on_surface, solve.is_inside & ~on_surface))
+        dataset = surface_dataset(outer, own.surface, own.density, problem.ports, problem.ground)
+        within = enclosed_dataset(inner, own.surface, problem.wavenumber, problem.ports, problem.ground)
+        for name in ("electric_current", "magnetic_current"):
+            dataset[name].values += within[name].values
     dataset = with_sources(dataset, sources, ~solve.is_inside)
 
-    with serial_blas():
-        errors = fit.left_out_residual(stretches(len(values), _VALIDATED_ROWS))
-    scored = np.where(np.isnan(errors), np.nan, values)
-    validation_db = misfit_db(scored - errors, scored)
+    counts = np.maximum(fit.present.sum(0), 1)
+    residual_db = decibels(np.sqrt(np.vecdot(residual.T, residual.T).real.astype(float) / counts))
     report = damping_report(np.array([fit.damping]), validation_db[None], fit.damping)
-    dataset = with_solution(dataset, Solution(np.zeros(0), misfit_db(fit.fitted, values), report))
-    dataset = with_prediction_error(dataset, validation_db)
-    return dataset.assign_attrs(basis="layout", equations=len(values), unknowns=solve.basis.size, love=0)
+    dataset = with_prediction_error(with_solution(dataset, Solution(np.zeros(0), residual_db, report)), validation_db)
+    dataset = dataset.assign_attrs(basis="layout", equations=len(residual), unknowns=solve.basis.size, love=0)
+    return dataset, np.abs(np.vecdot(residual[1:].T, residual[:-1].T)) / counts
+
+
+def _station_currents(problem: Problem, fit: StationFit, surface: Surface, unit: np.ndarray) -> np.ndarray:
+    """(port, triangle, 6), from what small dipoles along the `surface` would receive.
+
+    An electric one along one tangent gives the magnetic current along the other, and the reverse.
+    """
+    problem.progress("Finding the enclosure's currents", 0.0)
+    frames = frame_about(surface.normals)
+    poses = ProbePoses.at(np.full(len(frames), "probe"), surface.centroids, frames.swapaxes(1, 2))
+    currents = np.zeros((len(unit), len(frames), 6), np.complex64)
+    for moment, part in ((0, slice(3, 6)), (1, slice(3, 6)), (3, slice(3)), (4, slice(3))):
+        probe = Dipoles(np.zeros((1, 3)), np.eye(6)[[moment]])
+        received = fit.predicted(replace(problem.operator(fit.modes.basis, poses), probes={"probe": probe}))
+        across = np.cross(frames[:, moment % 3], surface.normals) / IMPEDANCE
+        for of_port, signals, scale in zip(currents, received.T, unit, strict=True):
+            of_port[:, part] += (scale * signals)[:, None] * across
+    return currents
+
+
+def with_ports_of(sources: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
+    """With some ports taken from an `other` fit on the same enclosure."""
+    own, added = dipoles_of(sources), dipoles_of(other)
+    ports = sources.indexes["port"].get_indexer(other["port"].values)
+    moments = np.pad(own.moments, ((0, 0), (0, len(added.positions)), (0, 0)))
+    moments[ports] = np.pad(added.moments, ((0, 0), (len(own.positions), 0), (0, 0)))
+    for name in ("electric_current", "magnetic_current", "residual_db", "prediction_error_db"):
+        sources[name].values[ports] = other[name].values
+    both = Dipoles(np.vstack([own.positions, added.positions]), moments)
+    return with_sources(sources, both, np.zeros(len(both.positions), bool))

@@ -15,7 +15,7 @@ from ..kernels.threads import map_items, parallel_blas
 from ..memory import Cost
 from .prior import SourcePrior
 
-_UNSEEN_FREEDOM = 0.3
+UNSEEN_FREEDOM = 0.3
 """In degrees of freedom. A variance that the data determine less than this keeps about its value."""
 _LARGEST_STEP = 30.0
 """The factor by which a variance may change at a time."""
@@ -220,12 +220,8 @@ class LearnedFit:
 
     def learn_noise(self, other_freedom: np.ndarray | float = 0.0) -> None:
         """Take the noise from the residual. Other unknowns than the sources have used up `other_freedom` rows."""
-        counts, powers = self.present.sum(0), np.sum(np.abs(self.residual) ** 2, axis=0)
-        spare = np.maximum(counts - self.freedom - other_freedom, 0.1 * counts + 1)
-        correlation = np.vecdot(self.residual[1:].T, self.residual[:-1].T).real / np.maximum(powers, 1e-300)
-        correlation = np.clip(correlation, 0, 0.9)
-        self.variances.misfit = powers / spare
-        noise = np.maximum(powers / spare * (1 + correlation) / (1 - correlation), self._quietest)
+        self.variances.misfit, noise = equivalent_noise(self.residual, self.present, self.freedom + other_freedom)
+        noise = np.maximum(noise, self._quietest)
         if not np.allclose(noise, self.variances.noise, rtol=_SAME_NOISE, atol=0):
             self.variances.noise = noise
 
@@ -245,11 +241,11 @@ class LearnedFit:
 
         freedom = profile * np.concatenate(list(map_items(determined, range(group_count))))
         group_powers = np.add.reduceat(powers, np.searchsorted(self._group_of, np.arange(group_count)), axis=1)
-        changes = _mackay_factor(group_powers, group_freedom)
+        changes = mackay_factor(group_powers, group_freedom)
         self.variances.strengths = strengths * changes
         powers = np.sum(powers / changes[:, self._group_of], axis=0)
         for labels in self._labels:
-            change = _mackay_factor(np.bincount(labels, powers), np.bincount(labels, freedom))[labels]
+            change = mackay_factor(np.bincount(labels, powers), np.bincount(labels, freedom))[labels]
             profile, powers = profile * change, powers / change
         self.variances.profile = profile
 
@@ -304,8 +300,17 @@ def _numbered_labels(prior: SourcePrior) -> np.ndarray:
     return np.hstack([group.labels * len(families) + families.index(group.family) for group in prior.groups])
 
 
-def _mackay_factor(power: np.ndarray, freedom: np.ndarray) -> np.ndarray:
-    factor = (power + _UNSEEN_FREEDOM) / (np.maximum(freedom, 0) + _UNSEEN_FREEDOM)
+def equivalent_noise(residual: np.ndarray, present: np.ndarray, freedom: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `misfit` and the `noise` of `Variances`, from the residual of a fit that has used up `freedom` rows."""
+    counts, powers = present.sum(0), np.vecdot(residual.T, residual.T).real.astype(float)
+    misfit = powers / np.maximum(counts - freedom, 0.1 * counts + 1)
+    correlation = np.clip(np.vecdot(residual[1:].T, residual[:-1].T).real / np.maximum(powers, 1e-300), 0, 0.9)
+    return misfit, misfit * (1 + correlation) / (1 - correlation)
+
+
+def mackay_factor(power: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """For a variance, given the fitted `power` in its units, and the coefficients that the data determine."""
+    factor = (power + UNSEEN_FREEDOM) / (np.maximum(freedom, 0) + UNSEEN_FREEDOM)
     return np.clip(factor, 1 / _LARGEST_STEP, _LARGEST_STEP)
 
 

@@ -50,7 +50,7 @@ class Operator:
     def matrix(self, progress: Progress = no_progress) -> np.ndarray:
         """The whole operator as a dense array."""
         matrix = np.empty(self.shape, self.dtype)
-        for rows, _ in self._blocks(matrix):
+        for rows, _ in self.blocks(matrix):
             progress("Filling the operator", (rows[-1] + 1) / len(matrix))
         return matrix
 
@@ -58,7 +58,7 @@ class Operator:
         """Samples (row, port) of `coefficients` (unknown, port), without storing the matrix."""
         samples = np.empty((self.shape[0], coefficients.shape[1]), complex)
         coefficients = coefficients.astype(self.dtype, copy=False)
-        for rows, block in self._blocks():
+        for rows, block in self.blocks():
             samples[rows] = block @ coefficients
             progress("Computing samples", (rows[-1] + 1) / len(samples))
         return samples
@@ -66,7 +66,7 @@ class Operator:
     def adjoint(self, samples: np.ndarray) -> np.ndarray:
         """The conjugate transpose of `forward`, applied to `samples` (row, port)."""
         coefficients = np.zeros((self.shape[1], samples.shape[1]), complex)
-        for rows, block in self._blocks():
+        for rows, block in self.blocks():
             coefficients += block.conj().T @ samples[rows]
         return coefficients
 
@@ -75,7 +75,7 @@ class Operator:
         """Lengths are taken from here, so that a distant site origin costs no precision."""
         return self.basis.points.mean(0)
 
-    def _blocks(self, matrix: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def blocks(self, matrix: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Groups of rows, and their entries. Those are also written to `matrix`, if there is one."""
         dtype = self.dtype
         real = np.finfo(dtype).dtype

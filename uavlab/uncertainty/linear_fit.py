@@ -58,13 +58,11 @@ class LinearFit:
     fitted: np.ndarray
     residual: np.ndarray
 
-    def __init__(self, problem: Problem, basis: Basis, data: Observations) -> None:
+    def __init__(self, problem: Problem, basis: Basis, data: Observations, solve_bytes: float = 0.0) -> None:
         self.problem, self.basis = problem, basis
         self.poses, self.values = data.weighted()
         self.rows, self.present = problem.samples.isel(sample=data.middles), ~np.isnan(self.values)
-        need = memory_need(len(self.poses), basis.size, 16) + 100.0 * DRAWS * self.port_count * (
-            len(self.poses) + basis.size
-        )
+        need = solve_bytes + 100.0 * DRAWS * self.port_count * (len(self.poses) + basis.size)
         job = f"{problem.campaign.path}: finding the error bars of {basis.size:,} unknowns"
         require_memory(need, job, "Select fewer ports, or use a larger computer.")
 
@@ -150,7 +148,8 @@ class EnclosureFit(LinearFit):
     def __init__(self, problem: Problem, result: xr.Dataset, *, uses_phase: bool) -> None:
         basis, damping = _basis_and_damping(problem, result)
         with_phase = problem if uses_phase else _with_retrieved_phase(problem, result)
-        super().__init__(with_phase, basis, with_phase.observations(basis.points))
+        data = with_phase.observations(basis.points)
+        super().__init__(with_phase, basis, data, memory_need(len(data.poses), basis.size, 16))
         self._matrix, values = self.operator(self.poses).matrix(), self.values
         if damping:
             self._factors = Factorisation.of(self._matrix, single=suits_single_precision(self._matrix, damping))
