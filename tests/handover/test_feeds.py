@@ -179,7 +179,7 @@ def test_the_plots_show_the_figures():
     assert np.diff(phases.get(2)["phase_deg"]) == pytest.approx(-360 * 30e6 * 3e-9)
     assert gains.get(2)["gain_db"] - gains.get(0)["gain_db"] == pytest.approx(20 * np.log10(0.8))
     at_zenith = true_jones("south", 290e6, 0, 0)
-    for source in (BAND, uavlab.ixr(BAND, [0, 10], [0, 90], grid=True)):
+    for source in (BAND, uavlab.ixr(BAND, [0, 10], [0, 90], grid=True), uavlab.ixr(BAND, 0)):
         drawn = uavlab_widgets.plot_ixr(source, "south").values()[0].get(0).dframe()
         assert drawn.query("abs(u) + abs(v) < 1e-6")["ixr_db"].values == pytest.approx(true_ixr_db(at_zenith), abs=1e-3)
     levels = np.array([each.get(0)[0.0, 0.0] for each in uavlab_widgets.plot_jones(BAND, "south")])

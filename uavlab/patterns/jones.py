@@ -132,7 +132,7 @@ def _with_two_feeds(antennas: list[Antenna]) -> list[Antenna]:
     if len(others) == len(antennas):
         raise UavlabError(
             "a Jones matrix needs an antenna with two feeds, and this result has none. "
-            "Give both ports one name in the layout's column antenna"
+            "Give a transform's result, whose layout has both ports at one place or with one name for their antenna"
         )
     if others:
         warn("layout_mismatch", f"Antenna {some_names(others)} has not two feeds, and is left out", "note")

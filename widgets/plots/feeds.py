@@ -19,7 +19,7 @@ from uavlab.sources.dataset import without_error_bars
 from ..style import COLOURS, LEVEL_MAP, RANGE_DB
 from .figures import PHASE, PHASE_COLOURS, as_text, chosen, each_port, figure, hover, side_by_side, styled, titled
 from .patterns import sky_map
-from .spectra import _against_frequency as against_frequency
+from .spectra import against_frequency
 
 _IXR = hv.Dimension("ixr_db", label="IXR (dB)")
 _MAP_POINTS = 101
@@ -155,8 +155,9 @@ def _on_the_sky(result: xr.Dataset, antenna: str | None) -> xr.Dataset:
         if "antenna" in matrices.dims:
             names = matrices["antenna"].values
             matrices = matrices.sel(antenna=chosen("antenna", antenna or names[0], names))
-        dims = matrices["ixr_db"].dims
-        return matrices.stack(point=dims, create_index=False) if dims else matrices.expand_dims("point")
+        listed = matrices.expand_dims("single").stack(point=("single", *matrices["ixr_db"].dims), create_index=False)
+        angles = {name: listed[name].broadcast_like(listed["ixr_db"]).variable for name in ("theta_deg", "phi_deg")}
+        return listed.assign_coords(angles)
     antennas = {each.name: each.ports for each in antennas_of(result) if len(each.ports) == 2}
     own = (
         with_ports(result, list(antennas[chosen("antenna", antenna or next(iter(antennas)), antennas)]))

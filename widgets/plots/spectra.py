@@ -86,7 +86,7 @@ def gain_figure(table: xr.Dataset, port: str | Sequence[str] | None) -> hv.Overl
     known = [name for name in _GAINS if name in table and table[name].notnull().any("port").all()]
     gain = known[0] if known else "relative_gain_db" if kind_of(table) == "review" else "directivity_dbi"
     title, label = _GAINS[gain]
-    return _against_frequency(each_port(table, port), {gain: ""}, hv.Dimension(gain, label=label), title)
+    return against_frequency(each_port(table, port), {gain: ""}, hv.Dimension(gain, label=label), title)
 
 
 def spectrum_figures(table: xr.Dataset, port: str | Sequence[str] | None) -> list[hv.Overlay]:
@@ -95,14 +95,14 @@ def spectrum_figures(table: xr.Dataset, port: str | Sequence[str] | None) -> lis
     figures = [gain_figure(table, port)]
     if kind_of(table) == "review":
         rms = hv.Dimension("rms_db", label="RMS discrepancy (dB)")
-        return [*figures, _against_frequency(ports, {"rms_db": ""}, rms, "Discrepancy from the simulation")]
+        return [*figures, against_frequency(ports, {"rms_db": ""}, rms, "Discrepancy from the simulation")]
     width = hv.Dimension("beamwidth_deg", label="half-power beamwidth (°)")
     has_widths = any(table[name].notnull().any() for name in _PLANES)
     title = "Beamwidth" if has_widths else "Beamwidth: the valid cone is too narrow to show it"
-    return [*figures, _against_frequency(ports, _PLANES, width, title)]
+    return [*figures, against_frequency(ports, _PLANES, width, title)]
 
 
-def _against_frequency(ports: list[xr.Dataset], names: dict[str, str], quantity: hv.Dimension, title: str) -> Any:
+def against_frequency(ports: list[xr.Dataset], names: dict[str, str], quantity: hv.Dimension, title: str) -> Any:
     """A line for each port and each of the variables `names`. Many ports share one colour and one label."""
     frequencies_mhz, are_few = ports[0]["frequency_hz"].values / 1e6, len(ports) <= len(COLOURS)
     groups = {str(each["port"].item()): [each] for each in ports} if are_few else {f"{len(ports)} ports": ports}
