@@ -12,9 +12,11 @@ _RATE_HZ, _LEVELS = 200_000, np.array([0.4, 0.2j, -0.1, 0.05])
 _REDUCE = """import sys, time, numpy as np
 from pathlib import Path
 from uavlab.campaign.schema import Flight
+from uavlab.formats.receivers.format import Request
 from uavlab.samples.recordings import read_recording
 path, start = Path(sys.argv[1]), time.perf_counter()
-found = read_recording(path, Flight(name="f", pose=path, rf=path, channels=list("abcd")), 750e6, may_drift=True)
+flight = Flight(name="f", pose=path, rf=path, channels=list("abcd"))
+found = read_recording(path, flight, Request(list("abcd"), 750e6), may_drift=True)
 print(time.perf_counter() - start)
 np.save(path.with_suffix(".npy"), found.values)"""
 

@@ -144,6 +144,8 @@ def _computed_once(job):
         bound = inspect.signature(job).bind(*arguments, **keywords)
         bound.apply_defaults()
         settings = {name: value for name, value in bound.arguments.items() if name != "progress"}
+        if tone := settings.pop("one", None):
+            settings |= {"campaign": tone.campaign, "leads": bool(settings["leads"]), "is_own": tone.given is None}
         path = uavlab.load_campaign(settings.pop("campaign")).path
         if not path.is_relative_to(os.environ["UAVLAB_CACHE"]):  # any other campaign's files may have been edited
             return job(*arguments, **keywords)

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .formats.frequencies import matching_frequency, megahertz
 from .metadata import about, with_findings
 from .reporting import Finding, UavlabError, issue, withheld_findings
 
@@ -25,27 +26,11 @@ Output = TypeVar("Output")
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 FREQUENCY = "frequency_hz"
-_SAME_FREQUENCY = 1e-6
-"""The share by which a frequency that is asked for may differ from a tone's."""
 
 
 def is_band(data: object) -> bool:
     """Whether it holds tones along `frequency_hz`."""
     return isinstance(data, xr.Dataset | xr.DataArray) and "tones" in data.attrs and FREQUENCY in data.dims
-
-
-def megahertz(frequencies_hz: Iterable[float]) -> str:
-    """Frequencies for a sentence. A long list is given by its ends."""
-    listed = [f"{each / 1e6:.9g}" for each in frequencies_hz]
-    if len(listed) > 6:
-        return f"{len(listed)} frequencies from {listed[0]} to {listed[-1]} MHz"
-    return f"{', '.join(listed)} MHz"
-
-
-def matching_frequency(frequency_hz: float, among_hz: Iterable[float]) -> float | None:
-    """The one that is meant by `frequency_hz`, if there is any."""
-    nearest = min(among_hz, key=lambda each: abs(each - frequency_hz), default=np.inf)
-    return nearest if abs(nearest - frequency_hz) <= _SAME_FREQUENCY * frequency_hz else None
 
 
 def tone(data: Labelled, frequency_hz: float | None = None) -> Labelled:
@@ -93,8 +78,20 @@ def stack(outputs: Mapping[float, Any]) -> Any:
         return _stacked(parts, frequencies_hz)
     if isinstance(parts[0], xr.DataArray):
         band = _stacked([each.to_dataset(name="value").assign_attrs(each.attrs) for each in parts], frequencies_hz)
-        return band["value"].rename(parts[0].name).assign_attrs(band.attrs)
+        array = band["value"].rename(parts[0].name)
+        array.attrs = band.attrs
+        return array
     return xr.DataArray(parts, {FREQUENCY: frequencies_hz})
+
+
+def from_spectrum(stored: xr.Dataset) -> xr.Dataset:
+    """A file in which `batch` once merged far fields without their sources, as a band of far fields."""
+    angles_deg = stored["validity_angle_deg"].to_series()
+    own = {
+        repr(float(frequency_hz)): {"validity_angle_deg": angle_deg, "absent": ["validity_angle_deg"]}
+        for frequency_hz, angle_deg in angles_deg.items()
+    }
+    return stored.assign_attrs(kind="far field", tones=json.dumps(own), validity_angle_deg=angles_deg.min())
 
 
 def each_tone(work: Callable[[float], Output], frequencies_hz: Sequence[float]) -> dict[float, Output]:

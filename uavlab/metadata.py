@@ -72,6 +72,8 @@ class Metadata:
     """The axes of `co_polar_deg`: "ludwig3" for x and y about the boresight, or "spherical" for theta and phi."""
     self_calibration = _attribute("self_calibration", _lines, "")
     """Its findings, in sentences. Empty for samples that have not been through it."""
+    poses_from_hz = _attribute("poses_from_hz", lambda each: np.atleast_1d(each).tolist(), ())
+    """The tones to which the poses were fitted. Empty unless they are shared in a band."""
     error_advice = _attribute("error_advice", str, "")
     """What to improve first, in a sentence. Empty for a result without error bars."""
     projection_error_db = _attribute("projection_error_db", float)

@@ -49,11 +49,10 @@ def test_a_frequency_and_an_enclosure_make_a_campaign(tmp_path):
         uavlab.transform(path)
 
 
-def test_flights_at_several_frequencies_must_be_chosen(editable):
+def test_flights_at_several_frequencies_make_a_band(editable):
     path = editable / "campaign.toml"
     path.write_text(path.read_text().replace('name = "raster_x"', 'name = "raster_x"\nfrequency_hz = 175.5e6'))
-    with pytest.raises(UavlabError, match=r"raster_y at 175 MHz; raster_x at 175\.5 MHz"):
-        uavlab.read_samples(path)
+    assert uavlab.read_samples(path)["frequency_hz"].values.tolist() == [175e6, 175.5e6]
     assert uavlab.read_samples(path, "raster_x").attrs["frequency_hz"] == 175.5e6
 
 

@@ -13,9 +13,10 @@ import scipy.io
 from conftest import assert_survives_damage
 
 import uavlab
-from uavlab.campaign.schema import Flight
+from uavlab.campaign.schema import Campaign, Flight
 from uavlab.formats.receivers import sigmf, tpm
-from uavlab.samples.recordings import read_recording
+from uavlab.formats.receivers.format import Request
+from uavlab.samples.recordings import read_recording, request_of
 
 RATE = 50_000.0
 T = 1_700_000_000.25
@@ -23,7 +24,10 @@ T = 1_700_000_000.25
 
 def read(path, channels=("a", "b", "c"), frequency_hz=160e6, may_drift=True, **keys):
     flight = Flight.model_validate({"name": "f", "pose": "log.csv", "rf": path, "channels": list(channels)} | keys)
-    return read_recording(path, flight, frequency_hz, may_drift=may_drift)
+    probe = {"name": "p", "kind": "hertzian", "axis": [1, 0, 0]}
+    tables = {"antenna": {"ground": "none"}, "probe": [probe], "flight": [flight]}
+    campaign = Campaign.model_validate({"format": 1, "frequency_hz": frequency_hz} | tables)
+    return read_recording(path, flight, request_of(campaign, flight), may_drift=may_drift)
 
 
 def envelopes(times):
@@ -140,7 +144,7 @@ def test_the_public_sigmf_samples(shared):
 
 def from_the_real_writer(shared, name, frequency_hz):
     path = shared / f"formats/aavs_hdf5/synthetic_from_real_writer/channel_{name}_20231114_80000_0.hdf5"
-    return tpm.read_tpm(path, [str(index) for index in range(32)], None, frequency_hz)
+    return tpm.read_tpm(path, Request([str(index) for index in range(32)], frequency_hz))
 
 
 def test_continuous_tpm_files_over_a_roll_over(shared):

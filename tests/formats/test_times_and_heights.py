@@ -20,6 +20,7 @@ from uavlab.formats.isolation import parse_apart
 from uavlab.formats.logs.log import LogOptions
 from uavlab.formats.logs.reading import read_log
 from uavlab.formats.receivers import tpm
+from uavlab.formats.receivers.format import Request
 from uavlab.formats.stamps import finer_times
 from uavlab.geometry.frames import attitude_from_quaternion, euler_from_attitude, local_from_geodetic
 from uavlab.reporting import collect_findings
@@ -220,7 +221,7 @@ def _outlined_here(monkeypatch):
 )
 def test_every_partition_of_a_tpm_recording_is_on_time(tmp_path, numbers, options, severities):
     with collect_findings() as findings:
-        recording = tpm.read_tpm(write_partitions(tmp_path, numbers, **options), ["a"], None, 554 * tpm.CHANNEL_HZ)
+        recording = tpm.read_tpm(write_partitions(tmp_path, numbers, **options), Request(["a"], 554 * tpm.CHANNEL_HZ))
     assert recording.times_s - START_S == pytest.approx(1.25 * recording.values[:, 0].real, abs=1e-5)
     assert len(recording.values) == 4 * len(numbers) - len(options.get("lost", ()))
     assert [each.severity for each in findings] == severities

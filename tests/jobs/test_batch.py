@@ -19,7 +19,7 @@ from flying_day import fields_of, worst_rms_db
 
 import uavlab
 from uavlab import memory
-from uavlab.samples import shared_logs
+from uavlab.samples import poses
 
 pytestmark = [pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning"), pytest.mark.slow]
 LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
@@ -119,7 +119,7 @@ def test_frequencies_share_their_logs_and_pose_errors_and_are_merged(two_tones, 
     (campaign, truth), stages = two_tones, []
     truth = truth.isel(direction=truth["theta_deg"].values <= 25)
     options = {"directions": (angles := np.column_stack([truth["theta_deg"], truth["phi_deg"]]))}
-    monkeypatch.setattr(shared_logs, "read_log", read_log := mock.Mock(wraps=shared_logs.read_log))
+    monkeypatch.setattr(poses, "read_log", read_log := mock.Mock(wraps=poses.read_log))
     monkeypatch.setattr(memory, "_LONG_S", 0.0)
     caplog.set_level(logging.INFO, "uavlab")
     with LocalCluster(n_workers=1, processes=False, protocol="tcp://", **LOCAL) as cluster:
@@ -127,7 +127,7 @@ def test_frequencies_share_their_logs_and_pose_errors_and_are_merged(two_tones, 
         parts = uavlab.batch(campaign, tmp_path / "out", **options)
         assert read_log.call_count == 2 + 2  # for the forecast, and for both frequencies
         assert "The batch of 2 part(s), 1 at a time, will take about" in caplog.text
-        assert any("175MHz: Self-calibrating" in stage for stage in stages)
+        assert any("175 MHz: Self-calibrating" in stage for stage in stages)
 
         low, high, merged = map(uavlab.load, [*parts["file"], parts["merged"][0]])
         assert merged["frequency_hz"].values.tolist() == [120e6, 175e6]

@@ -3,14 +3,17 @@
 import html
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
+from pydantic import Field, PrivateAttr, TypeAdapter, ValidationInfo, WrapValidator, model_validator
 
 from ..formats.files import checksum
+from ..formats.frequencies import matching_frequency, megahertz
 from ..formats.name_lists import join_names, split_names
 from ..formats.patterns.reading import read_pattern_file
+from ..formats.readings import Readings
 from ..formats.toml import Coordinate, Name, Number, Positive, RelativePath, Section, Vector
 from ..geometry.dipoles import Dipoles
 from ..geometry.pattern import Pattern
@@ -27,6 +30,18 @@ Frequency = Annotated[Positive, Field(ge=1e5, le=1e13)]
 def _require_unique(what: str, names: Iterable[str]) -> None:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"{what} {repeated[0]} is listed twice")
+
+
+def _one_or_several(value: Any, _: Any) -> float | tuple[float, ...]:
+    """Only the form that was meant is checked, so that a mistake gets one message."""
+    if not isinstance(value, list | tuple):
+        return TypeAdapter(Frequency).validate_python(value)
+    tones_hz = TypeAdapter(Annotated[list[Frequency], Field(min_length=1)]).validate_python(list(value))
+    _require_unique("the tone at", (megahertz([each]) for each in tones_hz))
+    return tuple(sorted(tones_hz))
+
+
+Tones = Annotated[Frequency | tuple[Frequency, ...], WrapValidator(_one_or_several)]
 
 
 def _abridged(names: Iterable[str]) -> str:
@@ -108,6 +123,14 @@ class Channel(Section):
         return {"name": data, "port": data} if isinstance(data, str) else data
 
 
+_OF_THE_RECORDING = {
+    *("name", "rf", "through", "plan", "frequency_hz", "weight", "channels", "full_scale", "noise_floor_db"),
+    *("columns", "spectrum_scale", "port_map", "correlator", "clock_offset_s", "conjugate"),
+    *("frame_s", "tone_band_hz", "tone_offset_hz", "gain_steps"),
+}
+"""The keys of a flight that have no bearing on its poses."""
+
+
 class Flight(Section):
     """One flight's files and channels."""
 
@@ -125,8 +148,8 @@ class Flight(Section):
     """A table of loop-back readings, by which each channel is divided."""
     plan: RelativePath | None = None
     """A table of the planned route, for the scan monitor."""
-    frequency_hz: Frequency | None = None
-    """This flight's own, in place of the campaign's."""
+    frequency_hz: Tones | None = None
+    """This flight's own, or a list of its tones, in place of the campaign's."""
     weight: Positive = 1.0
     """Of its samples in a fit, as an inverse variance."""
     full_scale: Positive | None = None
@@ -169,6 +192,8 @@ class Flight(Section):
     """Of the levels in spectra."""
     port_map: RelativePath | None = None
     """For TPM files, a table of each input's port."""
+    correlator: Name | None = None
+    """For visibilities against one channel, its name. Its own column is its autocorrelation."""
     clock_offset_s: Annotated[Number, Field(ge=-1e10, le=1e10)] = 0.0
     """Added to the receiver's times."""
     conjugate: bool = False
@@ -176,9 +201,9 @@ class Flight(Section):
     frame_s: Annotated[Number, Field(ge=0, le=10)] | None = None
     """The time over which raw samples give one value of the tone. Zero keeps every sample."""
     tone_band_hz: tuple[Number, Number] | None = None
-    """The offsets from the centre frequency between which the tone is looked for."""
+    """The offsets from the centre frequency between which the tone is looked for; for a list, from each tone."""
     tone_offset_hz: Annotated[Number, Field(ge=-1e12, le=1e12)] | None = None
-    """The tone's fixed offset from the centre frequency, if transmitter and receiver are locked."""
+    """The tone's fixed offset from the centre frequency, or for a list from each tone, if both ends are locked."""
     gain_steps: bool = True
     """Whether to find and undo steps of the receiver's gain in raw samples."""
 
@@ -195,7 +220,14 @@ class Flight(Section):
         if self.tone_band_hz and self.tone_band_hz[0] >= self.tone_band_hz[1]:
             raise ValueError("tone_band_hz must rise")
         _require_unique("channel", (channel.name for channel in self.channels))
+        if self.correlator and self.correlator not in (channel.name for channel in self.channels):
+            raise ValueError(f"correlator must name a channel of flight {self.name}: the one that is in every pair")
         return self
+
+    @property
+    def track(self) -> str:
+        """A text that is the same for flights whose poses come from the same files, read in the same way."""
+        return self.model_dump_json(exclude=_OF_THE_RECORDING)
 
 
 class Campaign(Section):
@@ -212,8 +244,8 @@ class Campaign(Section):
     """Free text. If it starts with "Simulated", results are labelled so."""
     origin: Literal["measured", "simulated"] | None = None
     """The label of its results."""
-    frequency_hz: Frequency | None = None
-    """Needed unless every flight has its own."""
+    frequency_hz: Tones | None = None
+    """One, or a list of the tones that every flight holds. Needed unless every flight has its own."""
     pattern_frequencies_hz: tuple[Frequency, ...] = ()
     """For pattern files that hold several patterns and state no frequency: one for each, in their order."""
     pattern_co_polar_deg: Annotated[Number, Field(ge=-360, le=360)] | None = None
@@ -235,6 +267,8 @@ class Campaign(Section):
     budgets: list[Budget] = Field(default=[], alias="budget")
     """For absolute gain, a [[budget]] at each frequency."""
     _path: Path = PrivateAttr(default=Path("campaign.toml"))
+    _listed_hz: dict[str, tuple[float, ...]] = PrivateAttr(default_factory=dict)
+    _readings: Readings = PrivateAttr(default=Readings())
 
     @model_validator(mode="before")
     @classmethod
@@ -262,10 +296,10 @@ class Campaign(Section):
             raise ValueError("coherent = true leaves nothing for a [[reference]] to do; remove one or the other")
         for flight in self.flights:
             self._check_channels(flight)
-        frequencies = {self.frequency_of(flight) for flight in self.flights}
+        self._listed_hz = {flight.name: self.tones_of(flight) for flight in self.flights if self.has_list(flight)}
         _require_unique("the budget at", (f"{budget.frequency_hz or self.frequency_hz} Hz" for budget in self.budgets))
         for budget in self.budgets:
-            if self.flights and (budget.frequency_hz or self.frequency_hz) not in frequencies:
+            if self.flights and (budget.frequency_hz or self.frequency_hz) not in self.frequencies_hz():
                 raise ValueError("each budget needs the frequency_hz of a flight")
         recorded = {channel.port for flight in self.flights for channel in flight.channels}
         for reference in self.references:
@@ -286,11 +320,10 @@ class Campaign(Section):
     def _overview(self) -> dict[str, str]:
         """The campaign in a few lines."""
         ports = list(dict.fromkeys(channel.port for flight in self.flights for channel in flight.channels))
-        frequencies = sorted(set(map(self.frequency_of, self.flights)) or {self.frequency_hz or 0.0})
         shape = self.antenna.enclosure.shape if self.antenna.enclosure else "no"
         return {
             "file": str(self.path),
-            "frequency": f"{_abridged(f'{each / 1e6:g}' for each in frequencies)} MHz",
+            "frequency": f"{_abridged(f'{each / 1e6:g}' for each in self.frequencies_hz())} MHz",
             "antenna": f"{shape} enclosure, {'with' if self.has_ground else 'no'} ground",
             "ports": _abridged(ports),
             "probes": _abridged(f"{probe.name} ({probe.kind})" for probe in self.probes),
@@ -341,11 +374,58 @@ class Campaign(Section):
         """An error that names the campaign file."""
         return UavlabError(f"{self.path}: {cause}")
 
+    def tones_of(self, flight: Flight | None) -> tuple[float, ...]:
+        """A flight's own frequencies, or else the campaign's."""
+        stated = (flight and flight.frequency_hz) or self.frequency_hz
+        assert stated is not None
+        return stated if isinstance(stated, tuple) else (stated,)
+
+    def listed_tones(self, flight: Flight) -> tuple[float, ...]:
+        """The list that the file gives for a flight, whichever of them is worked on. Empty if it gives one number."""
+        return self._listed_hz.get(flight.name, ())
+
+    def has_list(self, flight: Flight) -> bool:
+        """Whether a flight's frequency is a list here, which it no longer is in the campaign of one tone."""
+        return isinstance(flight.frequency_hz or self.frequency_hz, tuple)
+
+    def frequencies_hz(self, flights: str | Sequence[str] | None = None) -> list[float]:
+        """Those of some flights, or of all, the lowest first."""
+        if not (self.flights or flights):
+            return list(self.tones_of(None))
+        return sorted({each for flight in self.select_flights(flights) for each in self.tones_of(flight)})
+
     def frequency_of(self, flight: Flight) -> float:
-        """A flight's own frequency, or else the campaign's."""
-        frequency = flight.frequency_hz or self.frequency_hz
-        assert frequency is not None
-        return frequency
+        """Of a flight with one."""
+        if len(tones_hz := self.tones_of(flight)) > 1:
+            raise self.error(f"flight {flight.name} holds {megahertz(tones_hz)}; choose one with at_frequency")
+        return tones_hz[0]
+
+    def at_frequency(self, frequency_hz: float) -> Self:
+        """The campaign of one tone, with the flights that hold it."""
+        if (tone_hz := matching_frequency(frequency_hz, self.frequencies_hz())) is None:
+            raise self.error(
+                f"there is no tone at {megahertz([frequency_hz])}; the campaign has {megahertz(self.frequencies_hz())}"
+            )
+        flights = [each for each in self.flights if tone_hz in self.tones_of(each)]
+        return self.model_copy(
+            update={
+                "frequency_hz": tone_hz,
+                "flights": [each.model_copy(update={"frequency_hz": tone_hz}) for each in flights],
+                "budgets": list(filter(None, [self.budget_at(tone_hz)])),
+            }
+        )
+
+    def for_one_job(self, frequencies_hz: Sequence[float] = ()) -> Self:
+        """A copy that keeps what is read for some of its tones, or for all. Its own copies share that."""
+        if self._readings.frequencies_hz:
+            return self
+        copy = self.model_copy()
+        copy._readings = Readings(tuple(frequencies_hz or self.frequencies_hz()))
+        return copy
+
+    @property
+    def readings(self) -> Readings:
+        return self._readings
 
     def select_flights(self, names: str | Sequence[str] | None = None) -> list[Flight]:
         """Flights by name, as a list or separated by commas, with quotes around one that has its own. None is all."""
@@ -362,10 +442,9 @@ class Campaign(Section):
         return [known[name] for name in wanted]
 
     def flights_by_frequency(self, names: str | Sequence[str] | None = None) -> list[list[Flight]]:
-        """The flights of `select_flights` in groups of one frequency, the lowest first."""
+        """The flights of `select_flights` that hold each of their frequencies, the lowest first."""
         flights = self.select_flights(names)
-        frequencies = sorted(set(map(self.frequency_of, flights)))
-        return [[flight for flight in flights if self.frequency_of(flight) == each] for each in frequencies]
+        return [[flight for flight in flights if each in self.tones_of(flight)] for each in self.frequencies_hz(names)]
 
     def budget_at(self, frequency_hz: float) -> Budget | None:
         return next((each for each in self.budgets if (each.frequency_hz or self.frequency_hz) == frequency_hz), None)
@@ -387,7 +466,9 @@ class Campaign(Section):
 
     def read_pattern(self, path: Path, frequency_hz: float) -> Pattern:
         """A pattern file that the campaign names, in any solver's format."""
-        return read_pattern_file(path, frequency_hz, self.pattern_frequencies_hz, self.pattern_co_polar_deg)
+        is_comb = any(len(each) > 1 for each in self._listed_hz.values())
+        unstated_hz = self.pattern_frequencies_hz or (None if is_comb else ())
+        return read_pattern_file(path, frequency_hz, unstated_hz, self.pattern_co_polar_deg)
 
     def probe_dipoles(self, name: str, frequency_hz: float) -> Dipoles:
         """A probe's currents in body axes, about its phase centre."""
@@ -402,7 +483,5 @@ class Campaign(Section):
     def checksums(self, paths: Iterable[Path]) -> dict[str, str]:
         """SHA-256 of input files, by their paths as the campaign file writes them."""
         folder = self.path.parent
-        return {
-            (path.relative_to(folder) if path.is_relative_to(folder) else path).as_posix(): checksum(path)
-            for path in paths
-        }
+        names = {path: (path.relative_to(folder) if path.is_relative_to(folder) else path).as_posix() for path in paths}
+        return {name: self._readings.once((path, "checksum"), partial(checksum, path)) for path, name in names.items()}

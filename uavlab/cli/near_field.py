@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
+Frequency = Annotated[float | None, typer.Option(metavar="HZ", help="One of the campaign's frequencies. Default: all.")]
+
 
 @app.command()
 def demo(out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path("uavlab-demo")) -> None:
@@ -46,6 +48,7 @@ def transform(
     campaign: CampaignArgument,
     out: Out,
     flights: Flights = None,
+    frequency: Frequency = None,
     directions: Annotated[Path | None, typer.Option(help="A CSV of theta_deg,phi_deg. Default: a grid.")] = None,
     step_deg: Annotated[float | None, typer.Option(help="The grid's step. Default: from the antenna's size.")] = None,
     gain: Annotated[bool, typer.Option(help="Scale the fields to the root of the realised gain.")] = False,
@@ -72,7 +75,13 @@ def transform(
     with progress_bar() as progress:
         loaded = uavlab.load_campaign(campaign, progress=progress)
         result = uavlab.transform(
-            loaded, flights=flights, directions=directions, step_deg=step_deg, progress=progress, **options
+            loaded,
+            flights=flights,
+            frequency_hz=frequency,
+            directions=directions,
+            step_deg=step_deg,
+            progress=progress,
+            **options,
         )
     result = uavlab.gain_normalised(result) if gain else result
     saved = uavlab.save(result, out)
@@ -97,21 +106,28 @@ def crosscheck(
     fit: Annotated[str, typer.Option(help="The flights to fit, separated by commas.")],
     on: Annotated[str, typer.Option(help="The flight to predict.")],
     out: Out,
+    frequency: Frequency = None,
     **options: Any,
 ) -> None:
     """Predict one flight from others, and print the error."""
+    from ..band import is_band, tones
     from ..jobs.summary import title
     from ..metadata import about
 
     require_output(out)
     with progress_bar() as progress:
-        result = uavlab.crosscheck(campaign, fit=fit, on=on, progress=progress, **options)
+        result = uavlab.crosscheck(campaign, fit=fit, on=on, frequency_hz=frequency, progress=progress, **options)
     uavlab.save(result, out)
-    error = f"Error on {on}, predicted from {fit}: {about(result).error_db:.2f} dB"
-    if "predicted_sigma" in result:
-        share, ratio_db = (about(result).required(name) for name in ("within_two_sigma", "sigma_over_error_db"))
-        error += f"\n{share:.0%} of the errors lie within two sigma, and the sigmas are {ratio_db:+.1f} dB of them"
-    typer.echo("\n".join([title(result), error, *about(result).self_calibration, f"Saved {out}"]))
+    lines = [title(result)]
+    for each in map(about, tones(result)):
+        at = f" at {each.frequency_hz / 1e6:g} MHz" * is_band(result)
+        lines.append(f"Error on {on}{at}, predicted from {fit}: {each.error_db:.2f} dB")
+        if "predicted_sigma" in result:
+            share, ratio_db = (each.required(name) for name in ("within_two_sigma", "sigma_over_error_db"))
+            lines.append(
+                f"{share:.0%} of the errors lie within two sigma, and the sigmas are {ratio_db:+.1f} dB of them"
+            )
+    typer.echo("\n".join([*lines, *each.self_calibration, f"Saved {out}"]))
 
 
 @app.command()
@@ -185,10 +201,9 @@ def _print_summary(result: "xr.Dataset", *, metrics: bool) -> None:
     from ..jobs.summary import facts, title
     from ..jobs.verdict import headline
 
-    table = (
-        uavlab.summary(result, metrics=metrics)
-        .reset_index()
-        .to_string(index=False, float_format="{:.2f}".format, na_rep="-")
-    )
+    figures = uavlab.summary(result, metrics=metrics).reset_index()
+    if "frequency_hz" in figures:
+        figures.insert(0, "MHz", [f"{each / 1e6:g}" for each in figures.pop("frequency_hz")])
+    table = figures.to_string(index=False, float_format="{:.2f}".format, na_rep="-")
     grade, text = headline(result)
     typer.echo("\n".join([title(result), *facts(result), table, f"Verdict: {grade}. {text}"]))

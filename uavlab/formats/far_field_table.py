@@ -5,15 +5,26 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from .table import read_table
+from .table import Table, read_table
 
 _COLUMNS = ("theta_deg", "phi_deg", "e_theta_re", "e_theta_im", "e_phi_re", "e_phi_im")
 _SIGMAS = ("e_theta_sigma", "e_phi_sigma")
 
 
-def read_far_field(path: Path) -> xr.Dataset:
+def read_far_field(path: Path) -> xr.Dataset | dict[float, xr.Dataset]:
+    """The file's far field, or if it has a column `frequency_hz` each frequency's."""
+    table = read_table(path, ["frequency_hz", "port", *_COLUMNS], as_text=["port"])
+    if not table.has("frequency_hz"):
+        return _far_field(table)
+    stated_hz = table.numbers(["frequency_hz"])[:, 0]
+    return {
+        each: _far_field(table.rows(np.flatnonzero(stated_hz == each))).assign_attrs(frequency_hz=each)
+        for each in np.unique(stated_hz).tolist()
+    }
+
+
+def _far_field(table: Table) -> xr.Dataset:
     """`e_theta`, `e_phi` and any sigmas by `port` and `direction`. All ports need the same directions, in any order."""
-    table = read_table(path, ["port", *_COLUMNS], as_text=["port"])
     sigmas = _SIGMAS if table.has(*_SIGMAS) else ()
     numbers, names = table.numbers(_COLUMNS + sigmas), table.text("port").astype(str)
     ports = list(dict.fromkeys(names))

@@ -17,6 +17,7 @@ from .times import TIME_COLUMNS
 def read_scan(path: Path, request: Request, grid_axes: Sequence[str] = ()) -> Table:
     """A text table, a file of arrays, or an NSI listing."""
     if field_listed(read_head(path)) == "Near":
+        request.refuse_several_tones(path, "an NSI listing is of one frequency")
         return table_from_listing(path, request)
     expected = [*TIME_COLUMNS, *POSE_COLUMNS, *channel_columns(request.channels)]
-    return read_columns(path, expected, request.columns, grid_axes)
+    return request.once(path, lambda: read_columns(path, expected, request.columns, grid_axes))

@@ -7,33 +7,31 @@ import time
 import uuid
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..campaign.schema import Campaign
+from ..band import stack
 from ..catalog import CampaignLike, load_campaign
-from ..formats.directions import read_directions
 from ..formats.name_lists import join_names
 from ..formats.netcdf import read_attributes
-from ..geometry.dipoles import wavenumber_of
-from ..memory import announce, available_bytes
+from ..memory import announce, available_bytes, require_memory
 from ..metadata import Metadata
 from ..methods.registry import require_method
 from ..options.declaration import changed, checked, shows_options
 from ..options.transform import TransformOptions
+from ..patterns.far_field import far_field
 from ..reporting import Progress, UavlabError, issue, no_progress, short_path, warn
-from ..samples.shared_logs import track_of
-from ..self_calibration.building import is_within_reach
-from ..sources.prior import Site
-from .batch_part import Part, forecast_parts, run_part
-from .results import save
-from .spectrum import merge_frequencies
+from ..samples.flags import parse_kept
+from .batch_part import Part, forecast_parts, run_part, share
+from .results import load, save
+from .transform import angles_of
 
 _THREAD_LIMITS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _POLL_S = 0.1
@@ -57,8 +55,8 @@ def batch(
     """Transform every frequency of every campaign, or with `each_flight` every flight, into a folder of `.nc` files.
 
     A result that is up to date is kept, so a second call resumes an interrupted one. A part that fails does
-    not stop the others. Frequencies that name the same logs share their reading, and the errors of pose that
-    self-calibration finds at the highest. A campaign's frequencies are also merged into one file in `by_frequency`.
+    not stop the others. Tones share their reading and the fit of their poses, as in `transform`, and all of a
+    campaign's are also saved as one result in `by_frequency`.
 
     Parameters
     ----------
@@ -114,11 +112,11 @@ def _as_plain_values(options: TransformOptions, directions: Any, step_deg: float
     """The options as plain values, refused here and not once for each part."""
     options = checked(TransformOptions, options)
     require_method(options["method"])
-    if isinstance(directions, str | os.PathLike):
-        directions = read_directions(Path(directions))
+    parse_kept(options["keep"])
+    angles = angles_of(directions)
     own = {
         "step_deg": step_deg and float(step_deg),
-        "directions": None if directions is None else np.asarray(directions, float).tolist(),
+        "directions": None if angles is None else angles.tolist(),
     }
     return own | changed(TransformOptions, options)
 
@@ -128,11 +126,14 @@ def _parts(
 ) -> list[Part]:
     parts: dict[str, Part] = {}
     for campaign in (load_campaign(each, progress=progress) for each in campaigns):
-        groups = [[flight] for flight in campaign.select_flights()] if each_flight else campaign.flights_by_frequency()
+        groups = list(zip(campaign.frequencies_hz(), campaign.flights_by_frequency(), strict=True))
+        if each_flight:
+            groups = [(each, [flight]) for flight in campaign.flights for each in campaign.tones_of(flight)]
         by_tracks = defaultdict(list)
-        for flights in groups:
-            frequency_hz, names = campaign.frequency_of(flights[0]), tuple(flight.name for flight in flights)
-            label = names[0] if each_flight else f"{frequency_hz / 1e6:.9g}MHz"
+        for frequency_hz, flights in groups:
+            names, label = tuple(flight.name for flight in flights), f"{frequency_hz / 1e6:.9g}MHz"
+            if each_flight:
+                label = f"{names[0]}_{label}" if campaign.has_list(flights[0]) else names[0]
             name = re.sub(r"[^\w.-]", "_", f"{campaign.title}_{label}.nc")
             if (other := parts.get(name.casefold())) is not None:
                 raise campaign.error(
@@ -140,21 +141,11 @@ def _parts(
                 )
             part = Part(campaign.title, campaign.path.resolve(), names, frequency_hz, options, folder / name)
             parts[name.casefold()] = part
-            by_tracks[frozenset(map(track_of, flights))].append(part)
-        for alike in by_tracks.values():
-            leader = _leader(campaign, alike) if len(alike) > 1 else alike[0]
-            parts |= {part.target.name.casefold(): replace(part, leader=leader) for part in alike if part is not leader}
+            by_tracks[frozenset(flight.track for flight in flights)].append(part)
+        for alike in (each for each in by_tracks.values() if len(each) > 1):
+            sharing = tuple(dict.fromkeys(name for part in alike for name in part.flights))
+            parts |= {part.target.name.casefold(): replace(part, sharing=sharing) for part in alike}
     return list(parts.values())
-
-
-def _leader(campaign: Campaign, parts: list[Part]) -> Part:
-    """Of parts with the same logs, the highest frequency that can be self-calibrated. It sees the poses best."""
-    falling = sorted(parts, key=lambda part: -part.frequency_hz)
-    with suppress(UavlabError):  # each part will report it
-        for part in falling:
-            if is_within_reach(Site.of(campaign, wavenumber_of(part.frequency_hz))):
-                return part
-    return falling[-1]
 
 
 def _by_campaign(parts: list[Part]) -> list[list[Part]]:
@@ -177,30 +168,30 @@ def _announce(client: Any, parts: list[Part]) -> None:
 
 
 def _run_all(client: Any, parts: list[Part], progress: Progress) -> dict[Path, tuple[str, str]]:
-    """Each part's status and error, by its target. A part starts once its leader has ended, well or not."""
+    """Each part's status and error, by its target. If the work that parts share fails, each is tried alone."""
     topic, doing = f"uavlab-{uuid.uuid4()}", {}
     client.subscribe_topic(topic, lambda event: doing.update(event[1]))
-    followers: dict[Path, list[Part]] = defaultdict(list)
+    groups: dict[tuple[Path, tuple[str, ...]], list[Part]] = defaultdict(list)
+    running, outcomes = {}, {}
     for part in parts:
-        if part.leader:
-            followers[part.leader.target].append(part)
-    leaders = {(part.leader or part).target: part.leader or part for part in parts}
-    running = {}
-    for part in leaders.values():
-        running[client.submit(run_part, part, topic, leads=part.target in followers, pure=False)] = part
-    wanted, outcomes = {part.target for part in parts}, {}
+        if part.sharing:
+            groups[part.campaign, part.sharing].append(part)
+        else:
+            running[client.submit(run_part, part, topic, pure=False)] = part
+    sharing = {client.submit(share, group[-1], topic, pure=False): group for group in groups.values()}
     progress("Transforming", 0.0)
-    while running:
+    while running or sharing:
         time.sleep(_POLL_S)
+        for future in [each for each in sharing if each.done()]:
+            shared = None if future.cancelled() or future.exception() else future
+            running |= {client.submit(run_part, part, topic, shared, pure=False): part for part in sharing.pop(future)}
         for future in [each for each in running if each.done()]:
             part = running.pop(future)
             error = UavlabError("the cluster cancelled it") if future.cancelled() else future.exception()
-            for follower in followers[part.target]:
-                running[client.submit(run_part, follower, topic, None if error else future, pure=False)] = follower
-            if part.target in wanted:
-                outcomes[part.target] = _outcome(part, error)
-                progress("Transforming", len(outcomes) / len(parts))
-        if busy := next((part.target.stem for part in running.values() if part.target.stem in doing), None):
+            outcomes[part.target] = _outcome(part, error)
+            progress("Transforming", len(outcomes) / len(parts))
+        started = [*running.values(), *(group[-1] for group in sharing.values())]
+        if busy := next((part.target.stem for part in started if part.target.stem in doing), None):
             progress(f"{busy}: {doing[busy]}", len(outcomes) / len(parts))
     client.unsubscribe_topic(topic)
     return outcomes
@@ -237,10 +228,23 @@ def _merge(parts: list[Part], statuses: list[str], progress: Progress) -> Path |
         return None
     progress("Merging the frequencies", 1.0)
     try:
-        return save(merge_frequencies([part.target for part in parts]).assign_attrs(request=request), target)
+        return save(_as_band(parts).assign_attrs(request=request), target)
     except UavlabError as error:
         warn("job_failed", f"{short_path(target)}: the frequencies are not merged: {error}")
         return None
+
+
+def _as_band(parts: list[Part]) -> xr.Dataset:
+    """Their stored results as one. Every pattern gets the directions of the last, which are the finest."""
+    need = 3.0 * len(parts) * parts[-1].target.stat().st_size
+    require_memory(need, f"Merging {len(parts)} frequencies", "Ask for fewer directions.", announce=False)
+    results = {part.frequency_hz: load(part.target) for part in parts}
+    angles = [results[parts[-1].frequency_hz][name] for name in ("theta_deg", "phi_deg")]
+    for frequency_hz, result in results.items():
+        if not all(np.array_equal(result[each.name], each) for each in angles):
+            pattern = far_field(result, *angles)
+            results[frequency_hz] = result.drop_dims(["theta_deg", "phi_deg"]).assign(pattern.data_vars)
+    return stack(results).assign_coords(file=("frequency_hz", [part.target.name for part in parts]))
 
 
 def _is_merged(target: Path, parts: list[Part], request: str) -> bool:

@@ -3,25 +3,24 @@
 import json
 import time
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ..catalog import load_campaign
+import numpy as np
+
 from ..formats.files import checksum
 from ..formats.netcdf import read_attributes
-from ..metadata import Metadata, record
-from ..methods.registry import METHODS
+from ..metadata import Metadata
 from ..options.declaration import checked, declared
 from ..options.transform import TransformOptions
-from ..reporting import Progress, UavlabError, UavlabWarning, silenced
-from ..samples.shared_logs import Logs, sharing_logs
+from ..reporting import Progress, UavlabError, UavlabWarning, silenced, withheld_findings
 from ..version import __version__
 from .forecast import transform_cost
 from .results import save
-from .samples import read_samples
-from .self_calibration import PoseErrors, sharing_pose_errors
-from .transform import prepared_samples, transform
+from .shared_poses import Leads
+from .tones import Tones
+from .transform import shared_fit, transform_tone
 
 _REPORT_EVERY_S = 0.5
 
@@ -30,7 +29,7 @@ _REPORT_EVERY_S = 0.5
 class Part:
     """One transform. Its paths are absolute, since a worker may run anywhere on a shared file system.
 
-    Its `leader` is another frequency of the same flights, whose logs and errors of pose it takes over.
+    It shares the reading and the fit of the poses with the other tones of the flights `sharing`, if it has any.
     """
 
     title: str
@@ -39,11 +38,11 @@ class Part:
     frequency_hz: float
     options: dict[str, Any]
     target: Path
-    leader: "Part | None" = None
+    sharing: tuple[str, ...] = ()
 
     @property
     def request(self) -> str:
-        followed = [self.leader.flights] if self.leader else []
+        followed = [self.sharing] if self.sharing else []
         return json.dumps([__version__, self.flights, self.options, *followed], sort_keys=True)
 
     @property
@@ -63,45 +62,30 @@ class Part:
             return False
 
 
-@dataclass
-class Shared:
-    """What a leader hands on, with the `checksums` of the files in which it found the errors."""
-
-    logs: Logs = field(default_factory=dict)
-    pose_errors: PoseErrors = field(default_factory=dict)
-    checksums: dict[str, str] = field(default_factory=dict)
+Shared = tuple[Tones, Leads]
+"""The tones of some flights, with all that has been read for them, and their fit of the poses."""
 
 
-def run_part(part: Part, topic: str, given: Shared | None = None, *, leads: bool = False) -> Shared | None:
+def share(part: Part, topic: str) -> Shared:
+    """The work that a part has in common with the other tones of its flights."""
+    chosen = Tones.of(part.campaign, part.sharing)
+    with withheld_findings():  # each part issues its own
+        leads = shared_fit(chosen, part.transform_options, _publisher(topic, part.target.stem))
+        if not leads:
+            chosen.at(chosen.frequencies_hz[0]).samples()
+    return chosen, leads
+
+
+def run_part(part: Part, topic: str, shared: Shared | None = None) -> None:
     """Transform and save, so that losing the caller loses nothing. Progress is published under `topic`."""
-    # A finished part comes here again if its worker dies before reporting, or if only its followers are left.
-    is_done = part.is_done()
-    if is_done and not leads:
-        return None
-    given = given or Shared()
-    shared, progress = Shared(dict(given.logs), dict(given.pose_errors)), _publisher(topic, part.target.stem)
-    with (
-        warnings.catch_warnings(action="ignore", category=UavlabWarning),
-        sharing_logs(shared.logs),
-        sharing_pose_errors(shared.pose_errors),
-    ):
-        if is_done:
-            _find_what_is_shared(part, progress)
-        else:
-            result = transform(part.campaign, flights=part.flights, progress=progress, **part.options)
-            if part.leader and given.pose_errors:
-                step = f"was offered the errors of pose found at {part.leader.frequency_hz / 1e6:g} MHz"
-                result = record(result, step, checksums=given.checksums)
-            save(result.assign_attrs(request=part.request), part.target)
-    shared.checksums = Metadata(read_attributes(part.target)).checksums
-    return shared if leads else None
-
-
-def _find_what_is_shared(part: Part, progress: Progress) -> None:
-    """Go as far as the corrected samples, as the part's transform did."""
-    campaign, options = load_campaign(part.campaign), part.transform_options
-    method = METHODS[Metadata(read_attributes(part.target)).method]
-    prepared_samples(campaign, read_samples(campaign, part.flights), method, options, progress, may_read_again=True)
+    if part.is_done():  # it comes here again if its worker dies before reporting
+        return
+    chosen, leads = shared or (Tones.of(part.campaign, part.flights, part.frequency_hz), {})
+    tone = replace(chosen.at(part.frequency_hz, _publisher(topic, part.target.stem)), flights=list(part.flights))
+    angles = None if part.options["directions"] is None else np.array(part.options["directions"])
+    with warnings.catch_warnings(action="ignore", category=UavlabWarning):
+        result = transform_tone(tone, part.transform_options, leads, angles, part.options["step_deg"])
+    save(result.assign_attrs(request=part.request), part.target)
 
 
 def forecast_parts(parts: list[Part]) -> list[tuple[float, float]]:
@@ -109,7 +93,8 @@ def forecast_parts(parts: list[Part]) -> list[tuple[float, float]]:
     start = time.perf_counter()
     try:
         with silenced():
-            samples = read_samples(campaign := load_campaign(parts[-1].campaign), parts[-1].flights)
+            last = Tones.of(parts[-1].campaign, parts[-1].flights, parts[-1].frequency_hz).at(parts[-1].frequency_hz)
+            samples, campaign = last.samples(), last.campaign
     except UavlabError:  # the part itself will report it
         return []
     reading_s, forecasts = time.perf_counter() - start, []

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import xarray as xr
 
+from ..band import each_tone
 from ..campaign.schema import Campaign, Flight
 from ..catalog import CampaignLike, load_campaign
 from ..formats.assumptions import Assumptions, collect_assumptions
@@ -15,7 +16,6 @@ from ..reporting import Finding, Progress, UavlabError, collect_findings, issue,
 from ..samples.dataset import align_flights, probes_of
 from ..samples.flags import usable
 from ..samples.phase import remove_drift
-from ..samples.shared_logs import sharing_logs
 from ..screening.gaps import gap_findings, is_cut
 from ..screening.mending import screened
 from ..self_calibration.calibration import with_later_clocks, with_level_spikes
@@ -37,7 +37,6 @@ _UNFIXED_SHARE = 0.25
 """Of a flight whose phase is used. Self-calibration bridges shorter episodes without an RTK fix."""
 
 
-@sharing_logs()
 def check(
     campaign: CampaignLike,
     *,
@@ -82,20 +81,20 @@ def check(
         raise UavlabError(f"bad setting: reach_s is {reach_s:g}, which is not between 1 and 3600")
     chosen = campaign.select_flights(flights) if campaign.flights or flights else []
     with collect_findings() as findings:
-        rows, timed = [], campaign
+        rows, timed = [], campaign.for_one_job()
         tracks: dict[float, dict[str, xr.Dataset]] = {}
         for done, flight in enumerate(chosen):
             progress(f"Checking {flight.name}", done / len(chosen))
             with collect_findings() as of_flight:
-                row, samples, timed = _check_flight(timed, flight, reach_s)
+                row, samples, timed = _check_tones(timed, flight, reach_s)
             for index in range(len(findings) - len(of_flight), len(findings)):
                 findings[index] = replace(findings[index], flight=flight.name)
             if _lacks_fix(samples):
                 findings[:] = [_graver(each, "no_rtk_fix", flight.name) for each in findings]
             rows.append(row)
-            tracks.setdefault(campaign.frequency_of(flight), {})[flight.name] = samples.drop_vars("value")
-        for at_one_frequency in tracks.values():
-            for finding in gap_findings(at_one_frequency, timed):
+            tracks.setdefault(about(samples).frequency_hz, {})[flight.name] = samples.drop_vars("value")
+        for frequency_hz, at_one_frequency in tracks.items():
+            for finding in gap_findings(at_one_frequency, timed.at_frequency(frequency_hz)):
                 issue(finding)
         if campaign.antenna.enclosure:
             campaign.antenna.enclosure.area_m2()
@@ -107,35 +106,54 @@ def check(
     progress("Done", 1.0)
     rows = [row.assign(_decision(row["flight"].item(), findings)) for row in rows]
     result = xr.concat(rows, "flight", join="outer") if rows else xr.Dataset()
-    frequencies = sorted({campaign.frequency_of(flight) for flight in chosen} or {campaign.frequency_hz or 0.0})
     labels = {
         "kind": "check",
         "campaign": campaign.title,
         "origin": campaign.stated_origin,
-        "frequencies_hz": frequencies,
+        "frequencies_hz": campaign.frequencies_hz(flights),
     }
     return record(
         result.assign_attrs(labels), "checked", findings=findings, checksums=campaign.checksums([campaign.path])
     )
 
 
-def _check_flight(campaign: Campaign, flight: Flight, reach_s: float) -> tuple[xr.Dataset, xr.Dataset, Campaign]:
-    """The flight's row, and its screened samples under a campaign whose clock for it is about right."""
-    with collect_assumptions() as assumed:
-        recorded = align_flights(campaign, [flight])
-    samples = with_level_spikes(screened(recorded, campaign))
-    row, faults = check_flight(campaign, flight, samples, reach_s)
-    if abs(delay_s := row["clock_offset_s"].item() - flight.clock_offset_s) > _RETIMED_S:
-        campaign = with_later_clocks(campaign, {flight.name: delay_s})
-        with silenced():
-            recorded = align_flights(campaign, campaign.select_flights([flight.name]))
-        samples = with_level_spikes(screened(recorded, campaign))
-    issue_new(samples, recorded)
-    for finding in [*faults, *outlier_statements(flight.name, samples["flags"].values)]:
-        if isinstance(finding, Finding):
-            issue(finding)
-    _read_the_rest(campaign, samples, is_aligned=not faults)
-    return row.assign(assumed=_as_lines(assumed)), samples, campaign
+def _check_tones(campaign: Campaign, flight: Flight, reach_s: float) -> tuple[xr.Dataset, xr.Dataset, Campaign]:
+    """The flight's row, and its highest tone's screened samples under a campaign whose clock for it is about right.
+
+    That tone shows the clock, the height and the holes best. The others are screened for faults of their own.
+    """
+    *lower_hz, highest_hz = campaign.tones_of(flight)
+    row, highest, is_aligned = xr.Dataset(), xr.Dataset(), True
+
+    def check_tone(frequency_hz: float) -> None:
+        nonlocal campaign, row, highest, is_aligned
+        faults: list[Finding] = []
+        with collect_assumptions() as assumed:
+            recorded, samples = _read(own := campaign.at_frequency(frequency_hz), flight.name)
+        if frequency_hz == highest_hz:
+            row, faults = check_flight(own, own.select_flights([flight.name])[0], samples, reach_s)
+            if abs(delay_s := row["clock_offset_s"].item() - flight.clock_offset_s) > _RETIMED_S:
+                campaign = with_later_clocks(campaign, {flight.name: delay_s})
+                with silenced():
+                    recorded, samples = _read(own := campaign.at_frequency(frequency_hz), flight.name)
+            row, highest, is_aligned = row.assign(assumed=_as_lines(assumed)), samples, not faults
+        issue_new(samples, recorded)
+        for finding in [*faults, *outlier_statements(flight.name, samples["flags"].values)]:
+            if isinstance(finding, Finding):
+                issue(finding)
+        _read_the_rest(own, samples, is_aligned=is_aligned)
+
+    if lower_hz:
+        each_tone(check_tone, [highest_hz, *lower_hz])
+    else:
+        check_tone(highest_hz)
+    return row, highest, campaign
+
+
+def _read(campaign: Campaign, flight: str) -> tuple[xr.Dataset, xr.Dataset]:
+    """A flight's samples as they were recorded, and screened."""
+    recorded = align_flights(campaign, campaign.select_flights([flight]))
+    return recorded, with_level_spikes(screened(recorded, campaign))
 
 
 def _lacks_fix(samples: xr.Dataset) -> bool:

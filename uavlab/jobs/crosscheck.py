@@ -11,14 +11,16 @@ from ..methods.unseen_flight import predict_flight
 from ..options.declaration import checked, shows_options
 from ..options.transform import TransformOptions
 from ..reporting import Progress, collect_findings, no_progress, warn
+from ..samples.dataset import align_flights
 from ..samples.phase import remove_drift
 from ..screening.mending import screened
 from ..self_calibration.held_out import held_out_samples
 from ..self_calibration.pose_terms import with_references_moved
 from ..self_calibration.report import was_calibrated
-from .samples import read_samples
-from .self_calibration import issue_new, screening_reader
-from .transform import fit_sources
+from .self_calibration import issue_new
+from .shared_poses import Leads, screening_reader
+from .tones import Tone, Tones
+from .transform import fit_sources, shared_fit
 
 
 @shows_options
@@ -27,6 +29,7 @@ def crosscheck(
     *,
     fit: str | Sequence[str],
     on: str,
+    frequency_hz: float | None = None,
     progress: Progress = no_progress,
     **options: Unpack[TransformOptions],
 ) -> xr.Dataset:
@@ -40,6 +43,8 @@ def crosscheck(
         The names of the flights to fit, as a list or separated by commas.
     on
         The name of the flight to predict.
+    frequency_hz
+        One of the campaign's frequencies. By default the result has all, along a first dimension `frequency_hz`.
     progress
         Called with the name of a stage and the fraction of it that is done.
 
@@ -65,20 +70,28 @@ def crosscheck(
     >>> bool(check.attrs["error_db"] < -25)
     True
     """
-    campaign, keep = load_campaign(campaign), checked(TransformOptions, options)["keep"]
+    campaign = load_campaign(campaign)
     fitted, (flight,) = campaign.select_flights(fit), campaign.select_flights([on])
-    if any(campaign.frequency_of(each) != campaign.frequency_of(flight) for each in fitted):
+    if any(set(campaign.tones_of(each)) != set(campaign.tones_of(flight)) for each in fitted):
         raise campaign.error(f"flight {on} is not at the frequency of the fitted flights")
+    chosen = Tones.of(campaign, fit, frequency_hz)
+    leads = shared_fit(chosen, options, progress)
+    return chosen.map(lambda tone: _predicted(tone, on, options, leads), progress)
+
+
+def _predicted(tone: Tone, on: str, options: TransformOptions, leads: Leads) -> xr.Dataset:
+    campaign, progress, keep = tone.campaign, tone.progress, checked(TransformOptions, options)["keep"]
+    (flight,) = campaign.select_flights([on])
     with collect_findings() as findings:
-        if flight in fitted:
+        if on in tone.flights:
             warn(
                 "not_independent",
                 f"Flight {on} is among those fitted, so its error is a residual and not a test",
             )
-        samples = screened(recorded := read_samples(campaign, [on]), campaign, mends_clocks=False)
+        samples = screened(recorded := align_flights(campaign, [flight]), campaign, mends_clocks=False)
         issue_new(samples, recorded)
         has_phase = about(samples).has_phase
-        sources = fit_sources(campaign, fit, None, progress, options)
+        sources = fit_sources(tone, options, leads)
         if has_phase and was_calibrated(sources):
             together = screening_reader(list(dict.fromkeys([*about(sources).flights, on])))
             samples, notes = held_out_samples(campaign, together, sources, on, keep, progress)

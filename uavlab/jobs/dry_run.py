@@ -40,6 +40,7 @@ from ..sources.selection import require_enclosure
 from .dry_flight import DronePoses, sampled_poses
 from .plan import plan as make_plan
 from .plan import route_of
+from .tones import Tones
 from .transform import fit_sources
 
 _ANTENNAS, _DIPOLES, _DIRECTIONS = 6, 20, 2000
@@ -129,7 +130,7 @@ def dry_run(
 
     with scratch_folder() as folder, silenced():  # the figure below says more than the transform's caveats
         simulated = _as_campaign(folder, carrier, frequency_hz, passes)
-        sources = fit_sources(simulated, None, None, progress, {"self_calibration": False})
+        sources = fit_sources(Tones.of(simulated).at(frequency_hz, progress), {"self_calibration": False}, {})
     directions = cone_directions(about(plan).boresight, about(plan).wanted_angle_deg, _DIRECTIONS, ground=ground)
     wanted = antennas.far_field(directions, wavenumber, ground=ground)
     difference = 20 * np.log10(np.linalg.norm(wanted, axis=2) / np.linalg.norm(radiate(sources, directions), axis=2))

@@ -10,15 +10,13 @@ from ..levels import decibels
 from ..metadata import record
 from ..reporting import Finding, UavlabError, issue, short_path
 from ..samples.poses import pose_log, poses_of_rows
-from ..samples.shared_logs import sharing_logs
 from ..screening.gaps import gap_finding, gaps_of
 from ..screening.mending import without_lost_values
 from .samples import read_samples
 
 
-@sharing_logs()
 def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None = None) -> xr.Dataset:
-    """One flight's track, levels and gaps. Its files may still be growing.
+    """One flight's track, levels and gaps. Its files may still be growing. Of several tones, it is the highest.
 
     A gap is a point that the drone has passed, as its log says, without leaving a usable sample within `reach_m`: of
     the flight's `plan`, or else of the logged track or between its passes. Zeros and noise are no usable samples.
@@ -49,6 +47,7 @@ def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None 
     0
     """
     campaign = load_campaign(campaign)
+    campaign = campaign.at_frequency(campaign.frequencies_hz([flight])[-1]).for_one_job()
     (chosen,) = campaign.select_flights([flight])
     is_unrecorded = chosen.rf is not None and not chosen.rf.exists()
     samples = _track_alone(campaign, chosen) if is_unrecorded else read_samples(campaign, [flight])
@@ -87,7 +86,7 @@ def scan_coverage(campaign: CampaignLike, flight: str, *, reach_m: float | None 
 def _track_alone(campaign: Campaign, flight: Flight) -> xr.Dataset:
     """A flight's pose log in the form of its samples, with no values."""
     assert flight.rf
-    log = pose_log(flight)
+    log = pose_log(campaign, flight)
     poses, times_s = poses_of_rows(log, campaign, flight, timed=True), log.require_positions(flight.position).times_s
     probe = next(each for each in campaign.probes if flight.channels[0].probe in (None, each.name))
     centres = poses.positions_m + poses.attitudes.apply(np.array(probe.lever_arm_m))

@@ -11,7 +11,8 @@ from ..options.declaration import shows_options
 from ..options.transform import TransformOptions
 from ..patterns.comparison import compare_patterns
 from ..reporting import Progress, no_progress
-from .transform import fit_sources
+from .tones import Tones
+from .transform import fit_sources, shared_fit
 
 
 @shows_options
@@ -49,10 +50,15 @@ def repeatability(
     groups = [{flight.name for flight in campaign.select_flights(each)} for each in (first, second)]
     if common := groups[0] & groups[1]:
         raise campaign.error(f"flight {min(common)} is on both sides, so the comparison would test nothing")
-    one, other = (fit_sources(campaign, each, None, progress, options) for each in (first, second))
+    one, other = (_sources(Tones.of(campaign, each), options, progress) for each in (first, second))
     return record(
         compare_patterns(one, other),
-        f"against {','.join(about(other).flights)}",
+        f"against {','.join(sorted(groups[1], key=[flight.name for flight in campaign.flights].index))}",
         findings=about(other).findings,
         checksums=about(other).checksums,
     )
+
+
+def _sources(chosen: Tones, options: TransformOptions, progress: Progress) -> xr.Dataset:
+    leads = shared_fit(chosen, options, progress)
+    return chosen.map(lambda tone: fit_sources(tone, options, leads), progress)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from ..band import is_band
+from ..band import from_spectrum, is_band, stack, tone
 from ..formats.far_field_table import read_far_field
 from ..formats.files import checksum
 from ..formats.netcdf import read_netcdf, write_netcdf
@@ -28,6 +28,7 @@ def save(result: xr.Dataset | xr.DataArray | pd.DataFrame, path: str | os.PathLi
 
     `.nc` holds everything, with the settings and the inputs' checksums. `.csv` holds one table: a far field
     by port and direction, a crosscheck's prediction, a review, offsets, element patterns, or figures by port.
+    That of a band has a first column `frequency_hz`.
     `.ffe`, `.ffs`, `.cut`, `.sph` and `.beamfits` hold one port's pattern. Of several ports each gets a file, with its
     name in place of `{port}` or else after the stem, and the first path is returned. A `.beamfits` file holds a whole
     antenna, as from `export`, if its name has `{antenna}` or the result has several frequencies.
@@ -51,9 +52,10 @@ def save(result: xr.Dataset | xr.DataArray | pd.DataFrame, path: str | os.PathLi
     """
     path = check_output(Path(path), *PATTERN_SUFFIXES)
     if isinstance(result, pd.DataFrame):
-        table = result if result.index.name is None else result.reset_index()
+        table = result if not any(result.index.names) else result.reset_index()
         result = xr.Dataset({name: ("row", column.to_numpy()) for name, column in table.items()}, attrs=result.attrs)
     dataset = result.to_dataset().assign_attrs(result.attrs) if isinstance(result, xr.DataArray) else result
+    dataset = dataset if is_band(dataset) else tone(dataset)
     dataset = dataset.reset_coords([name for name in CALIBRATION_FIGURES if name in dataset.coords])
     inputs = about(dataset).checksums.values()
     if inputs and path.is_file() and path.stat().st_size and checksum(path) in inputs:
@@ -90,8 +92,10 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     True
     """
     if Path(path).suffix.lower() == ".csv":
-        return read_far_field(Path(path))
-    return read_netcdf(Path(path))
+        found = read_far_field(Path(path))
+        return found if isinstance(found, xr.Dataset) else stack(found)
+    stored = read_netcdf(Path(path))
+    return from_spectrum(stored) if about(stored).kind == "spectrum" else stored
 
 
 def check_output(path: Path, *more_suffixes: str) -> Path:

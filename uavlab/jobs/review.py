@@ -19,8 +19,8 @@ from ..options.declaration import checked, shows_options
 from ..options.transform import FlagOptions
 from ..patterns.pairing import some_names
 from ..reporting import Finding, Progress, UavlabError, collect_findings, no_progress, short_path, warn
-from ..samples.dataset import align_flights
 from ..samples.flags import OUTLIERS, count_flags, flag_names
+from .tones import Tones
 
 _MOST_NOTES = 8
 
@@ -214,10 +214,10 @@ def _assess(
     progress: Progress,
     component: str = "co",
 ) -> list[Assessment]:
-    assessments = []
-    for group in campaign.flights_by_frequency(flights):
+    assessments, chosen = [], Tones.of(campaign, flights)
+    for tone in map(chosen.at, chosen.frequencies_hz[::-1]):
         progress("Reading the flights", 0.0)
-        comparison = compare(align_flights(campaign, group), campaign, keep, progress, component)
+        comparison = compare(tone.samples(), tone.campaign, keep, progress, component)
         assessments.append(assess(comparison, campaign, keep))
     notes = list(dict.fromkeys(note for each in assessments for note in each.comparison.notes.values()))
     for note in notes[:_MOST_NOTES]:

@@ -4,13 +4,15 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from ..catalog import CampaignLike, load_campaign
-from ..samples.dataset import align_flights
+from ..catalog import CampaignLike
 from ..self_calibration.calibration import coherent_as_logged
+from .tones import Tone, Tones
 
 
-def read_samples(campaign: CampaignLike, flights: str | Sequence[str] | None = None) -> xr.Dataset:
-    """Read flights of one frequency, give every RF sample its pose, and flag those that deserve no trust.
+def read_samples(
+    campaign: CampaignLike, flights: str | Sequence[str] | None = None, *, frequency_hz: float | None = None
+) -> xr.Dataset:
+    """Read flights, give every RF sample its pose, and flag those that deserve no trust.
 
     Parameters
     ----------
@@ -18,6 +20,8 @@ def read_samples(campaign: CampaignLike, flights: str | Sequence[str] | None = N
         A campaign file, its folder, a catalog name or a loaded campaign.
     flights
         Names, as a list or separated by commas. The default is all.
+    frequency_hz
+        One of the campaign's frequencies. By default the result has all, along a first dimension `frequency_hz`.
 
     Returns
     -------
@@ -32,8 +36,7 @@ def read_samples(campaign: CampaignLike, flights: str | Sequence[str] | None = N
     >>> samples["value"].dims, samples.attrs["phase"]
     (('sample', 'port'), 'drifting')
     """
-    campaign = load_campaign(campaign)
-    return align_flights(campaign, campaign.select_flights(flights))
+    return Tones.of(campaign, flights, frequency_hz).map(Tone.samples)
 
 
 def reconstruct_phase(campaign: CampaignLike, samples: xr.Dataset | None = None) -> xr.Dataset:
@@ -58,5 +61,4 @@ def reconstruct_phase(campaign: CampaignLike, samples: xr.Dataset | None = None)
     >>> round(coherent["chain_phase_deg"].sel(reference="ref_y").item(), -1)
     -120.0
     """
-    campaign = load_campaign(campaign)
-    return coherent_as_logged(read_samples(campaign) if samples is None else samples, campaign)
+    return Tones.of(campaign, samples=samples).map(lambda tone: coherent_as_logged(tone.samples(), tone.campaign))

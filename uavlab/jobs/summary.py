@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..band import is_band, over_tones, tone, tones
+from ..formats.frequencies import megahertz
 from ..kinds import kind_of
 from ..metadata import about
 from ..methods.phaseless import SAME_SOLUTION_DB
@@ -11,6 +13,7 @@ from ..patterns.metrics import beam_metrics
 from ..uncertainty.budget import error_budget, typical_budget_db
 
 
+@over_tones
 def summary(result: xr.Dataset, *, metrics: bool = True) -> pd.DataFrame:
     """A result's figures as one table.
 
@@ -26,7 +29,7 @@ def summary(result: xr.Dataset, *, metrics: bool = True) -> pd.DataFrame:
     pandas.DataFrame
         One row a port: the fit's `residual_db`, its `prediction_error_db` on samples that it left out, the
         `edge_level_db`, and the calibration in dB and degrees. With error bars also `sigma_db`, the pattern's RMS
-        error against its peak, and each figure's standard error.
+        error against its peak, and each figure's standard error. A band has those rows for each `frequency_hz`.
 
     Examples
     --------
@@ -49,15 +52,18 @@ def summary(result: xr.Dataset, *, metrics: bool = True) -> pd.DataFrame:
 def title(dataset: xr.Dataset) -> str:
     """The campaign and frequency, and whether the data are simulated."""
     label = " (simulated)" if about(dataset).is_simulated else ""
-    frequencies = about(dataset).frequencies_hz
-    return f"{about(dataset).campaign}{label} at {', '.join(f'{each / 1e6:g}' for each in frequencies)} MHz"
+    return f"{about(dataset).campaign}{label} at {megahertz(about(dataset).frequencies_hz)}"
 
 
 def facts(dataset: xr.Dataset) -> list[str]:
     """Sentences on whatever a dataset holds of chains, flags, the solve, validity, faults and offsets.
 
-    They leave out its findings.
+    They leave out its findings. Of a band they are those of its highest tone, which asks most of a flight.
     """
+    if is_band(dataset):
+        highest = tones(dataset)[-1]
+        return [f"At {megahertz(about(highest).frequencies_hz)}, the highest tone:", *facts(highest)]
+    dataset = tone(dataset)
     attrs, lines = dataset.attrs, []
     if "chain_phase_deg" in dataset:
         chains = dataset[["chain_phase_deg", "chain_phase_uncertainty_deg"]].to_dataframe().dropna()

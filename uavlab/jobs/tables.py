@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..band import is_band, stack, tones
 from ..kinds import kind_of
+from ..metadata import about
 from ..reporting import UavlabError
 
 Columns = dict[str, np.ndarray]
@@ -14,6 +16,9 @@ Columns = dict[str, np.ndarray]
 
 def csv_columns(dataset: xr.Dataset, path: Path) -> Columns:
     """What a result writes to the CSV file `path`."""
+    if is_band(dataset):
+        tables = {about(each).frequency_hz: pd.DataFrame(csv_columns(each, path)) for each in tones(dataset)}
+        return _columns_of(stack(tables).reset_index("frequency_hz"))
     match kind_of(dataset):
         case "crosscheck":
             return _predictions(dataset)

@@ -10,8 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..campaign.schema import Campaign
-from ..catalog import CampaignLike, load_campaign
+from ..catalog import CampaignLike
 from ..formats.directions import read_directions
 from ..formats.name_lists import join_names
 from ..metadata import about, record, with_findings
@@ -24,10 +23,9 @@ from ..options.transform import TransformOptions
 from ..patterns.calibration import calibration
 from ..patterns.far_field import far_field, far_field_grid
 from ..patterns.gain import gain_factors
-from ..reporting import Progress, UavlabError, collect_findings, issue, no_progress, warn
+from ..reporting import Progress, UavlabError, collect_findings, issue, no_progress, silenced, warn
 from ..samples.dataset import by_flight, names_in
 from ..samples.flags import count_flags, parse_kept
-from ..samples.shared_logs import sharing_logs
 from ..screening.gaps import gap_findings
 from ..screening.mending import screened
 from ..self_calibration.calibration import coherent_as_logged
@@ -36,8 +34,9 @@ from ..sources.near_field import kept_samples
 from ..sources.selection import after_trigger, require_enclosure, require_outside, select
 from ..uncertainty.estimate import with_error_bars
 from .forecast import announce_transform
-from .samples import read_samples
 from .self_calibration import corrected_samples, issue_new, taken_as_given
+from .shared_poses import Leads, fit_poses
+from .tones import Tone, Tones
 
 
 @shows_options
@@ -45,6 +44,7 @@ def transform(
     campaign: CampaignLike,
     *,
     flights: str | Sequence[str] | None = None,
+    frequency_hz: float | None = None,
     directions: str | os.PathLike[str] | ArrayLike | None = None,
     step_deg: float | None = None,
     samples: xr.Dataset | None = None,
@@ -62,6 +62,8 @@ def transform(
         A campaign file, its folder, a catalog name or a loaded campaign.
     flights
         Names, as a list or separated by commas. The default is all.
+    frequency_hz
+        One of the campaign's frequencies. By default the result has all, along a first dimension `frequency_hz`.
     directions
         A CSV file with `theta_deg,phi_deg`, or rows of the two in degrees. The default is a grid.
     step_deg
@@ -85,19 +87,57 @@ def transform(
     >>> result["e_theta"].dims
     ('port', 'direction')
     """
-    campaign = load_campaign(campaign)
-    if samples is not None and flights is not None:
-        raise UavlabError("give either flights or samples, not both")
+    chosen = Tones.of(campaign, flights, frequency_hz, samples)
     files = [Path(directions)] if isinstance(directions, str | os.PathLike) else []
-    angles = read_directions(files[0]) if files else None if directions is None else np.asarray(directions, float)
-    if angles is not None and (angles.ndim != 2 or angles.shape[1] != 2 or not len(angles)):
-        raise UavlabError("directions must be a CSV file, or rows of theta_deg and phi_deg")
+    angles = angles_of(directions)
+    leads = shared_fit(chosen, options, progress)
 
+    def patterns_of(tone: Tone) -> xr.Dataset:
+        nonlocal step_deg
+        result = transform_tone(tone, options, leads, angles, step_deg)
+        if angles is None:  # the highest tone comes first, and its grid serves all
+            step_deg = float(result["phi_deg"][1])
+        return result.assign_attrs(checksums=json.dumps(about(result).checksums | tone.campaign.checksums(files)))
+
+    result = chosen.map(patterns_of, progress)
+    progress("Done", 1.0)
+    return result
+
+
+def angles_of(directions: str | os.PathLike[str] | ArrayLike | None) -> np.ndarray | None:
+    """Rows of theta and phi, from a file or as they are given."""
+    if directions is None:
+        return None
+    is_file = isinstance(directions, str | os.PathLike)
+    angles = read_directions(Path(str(directions))) if is_file else np.asarray(directions, float)
+    if angles.ndim != 2 or angles.shape[1] != 2 or not len(angles):
+        raise UavlabError("directions must be a CSV file, or rows of theta_deg and phi_deg")
+    return angles
+
+
+def shared_fit(chosen: Tones, options: TransformOptions, progress: Progress) -> Leads:
+    """What a band's transforms share. What would stop one of them is refused first."""
+    options = checked(TransformOptions, options)
+    require_method(options["method"])
+    parse_kept(options["keep"])
+    require_enclosure(chosen.campaign)
+    if len(chosen.frequencies_hz) < 2:
+        return {}
+    with silenced():
+        for tone in map(chosen.at, chosen.frequencies_hz):
+            for path in [*tone.campaign.probe_files, *(each.pattern for each in tone.campaign.references)]:
+                tone.campaign.read_pattern(path, tone.frequency_hz)
+    needs_phase = options["method"] is None or METHODS[options["method"]].needs_phase
+    return fit_poses(chosen, options["keep"], progress) if options["self_calibration"] and needs_phase else {}
+
+
+def transform_tone(
+    tone: Tone, options: TransformOptions, leads: Leads, angles: np.ndarray | None, step_deg: float | None
+) -> xr.Dataset:
+    """One tone's result, with its far field at some `angles` or else on a grid."""
     with collect_findings() as findings:
-        sources = fit_sources(
-            campaign, flights, samples, progress, options, None if angles is None else len(angles), step_deg
-        )
-        progress("Radiating", 0.0)
+        sources = fit_sources(tone, options, leads, None if angles is None else len(angles), step_deg)
+        tone.progress("Radiating", 0.0)
         pattern = far_field_grid(sources, step_deg) if angles is None else far_field(sources, *angles.T)
         if angles is not None and (beyond := int((~pattern["valid"]).sum())):
             warn(
@@ -107,31 +147,20 @@ def transform(
                 "note",
             )
         result = sources.assign(pattern.data_vars).assign(calibration(sources).reset_coords().data_vars)
-    progress("Done", 1.0)
-    return record(result, "radiated the far field", findings=findings, checksums=campaign.checksums(files))
+    return record(result, "radiated the far field", findings=findings)
 
 
-@sharing_logs()
 def fit_sources(
-    campaign: Campaign,
-    flights: str | Sequence[str] | None,
-    samples: xr.Dataset | None,
-    progress: Progress,
-    options: TransformOptions,
-    directions: int | None = 0,
-    step_deg: float | None = None,
+    tone: Tone, options: TransformOptions, leads: Leads, directions: int | None = 0, step_deg: float | None = None
 ) -> xr.Dataset:
     """A result up to its sources and its measures of trust, without a far field.
 
     The time that it announces includes the far field that is to follow: in so many `directions`, or else on a grid.
     """
-    options = checked(TransformOptions, options)
-    require_method(options["method"])
-    parse_kept(options["keep"])
+    campaign, progress, options = tone.campaign, tone.progress, checked(TransformOptions, options)
     require_enclosure(campaign)
     progress("Reading the flights", 0.0)
-    is_own = samples is None
-    samples = read_samples(campaign, flights) if samples is None else samples
+    is_own, samples = tone.given is None, tone.samples()
     name = options["method"] or ("inverse-source" if about(samples).has_phase else "phaseless")
     require_applicable(name, options)
     method = METHODS[name]
@@ -142,7 +171,7 @@ def fit_sources(
     try:
         require_outside(samples, campaign, options["keep"])
         announce_transform(campaign, samples, options, directions, step_deg)
-        coherent = prepared_samples(campaign, samples, method, options, progress, may_read_again=is_own)
+        coherent = prepared_samples(tone, samples, method, options, leads)
     except UavlabError:
         check_flights(campaign, screened(samples, campaign))  # a wrong clock or datum may be behind it
         raise
@@ -181,23 +210,18 @@ def fit_sources(
 
 
 def prepared_samples(
-    campaign: Campaign,
-    samples: xr.Dataset,
-    method: Method,
-    options: TransformOptions,
-    progress: Progress,
-    *,
-    may_read_again: bool,
+    tone: Tone, samples: xr.Dataset, method: Method, options: TransformOptions, leads: Leads
 ) -> xr.Dataset:
     """The samples as the method needs them: coherent if it uses their phase, and self-calibrated if that is on."""
-    progress("Reconstructing the phase", 0.0)
+    campaign = tone.campaign
+    tone.progress("Reconstructing the phase", 0.0)
     if not options["self_calibration"]:
         recorded, samples = samples, screened(samples, campaign, mends_clocks=False)
         issue_new(samples, recorded)
         coherent = coherent_as_logged(samples, campaign, options["keep"]) if method.needs_phase else samples
         return taken_as_given(campaign, coherent, "it was switched off")
     if method.needs_phase:
-        return corrected_samples(campaign, samples, options["keep"], progress, may_read_again=may_read_again)
+        return corrected_samples(tone, samples, options["keep"], leads)
     # The phase that this method drops must not shape its result.
-    flagged = corrected_samples(campaign, samples.assign_attrs(phase="none"), options["keep"], progress)
+    flagged = corrected_samples(tone, samples.assign_attrs(phase="none"), options["keep"], {})
     return flagged.assign_attrs(phase=about(samples).phase)

@@ -1,15 +1,16 @@
 """A result against all else that its campaign holds: its samples, simulated patterns and far-field flights."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..band import each_tone, is_band, stack, tone, tones
 from ..campaign.schema import Campaign
 from ..catalog import CampaignLike, load_campaign
 from ..metadata import about
@@ -28,8 +29,9 @@ from ..sources.selection import after_trigger, select
 from .pattern_files import read_pattern
 from .results import load
 from .review import element_patterns
-from .samples import read_samples
-from .transform import prepared_samples
+from .shared_poses import Leads
+from .tones import Tone, Tones
+from .transform import prepared_samples, shared_fit
 
 _FIGURES = {
     "scale_db": 2,
@@ -100,16 +102,64 @@ def validate(
     ('sample', 'port')
     """
     campaign = load_campaign(campaign)
-    dipoles_of(result)
+    parts, others = tones(result), others or {}
+    dipoles_of(parts[-1])
     if "port" not in result.dims:
         raise UavlabError('validation needs a result with the dimension port; select one as in sel(port=["e01"])')
     _require_inputs_of(result, campaign)
+    chosen, leads = _as_transformed(campaign, parts, progress)
+
+    def at(frequency_hz: float) -> Validation:
+        own = {label: tone(pattern, frequency_hz) for label, pattern in others.items()}
+        return _validated(chosen.at(frequency_hz, progress), tone(result, frequency_hz), own, leads)
+
+    frequencies_hz = about(result).frequencies_hz
+    found = _stacked(each_tone(at, frequencies_hz)) if is_band(result) else at(frequencies_hz[0])
+    progress("Done", 1.0)
+    return found
+
+
+def _as_transformed(campaign: Campaign, parts: list[xr.Dataset], progress: Progress) -> tuple[Tones, Leads]:
+    """The tones of a result's flights, and their fit of the poses if samples are to be corrected with it again."""
+    tracks = {each.track for part in parts for each in campaign.select_flights(about(part).flights)}
+    if not any(about(part).poses_from_hz and not (has_kept_samples(part) or "beam_weight" in part) for part in parts):
+        return Tones.of(campaign, frequency_hz=about(parts[0]).frequency_hz if len(parts) == 1 else None), {}
+    chosen = Tones.of(campaign, [each.name for each in campaign.flights if each.track in tracks])
+    return chosen, shared_fit(chosen, _options_of(parts[0]), progress)
+
+
+def _options_of(result: xr.Dataset) -> TransformOptions:
+    """A result from before self-calibration lacks that setting."""
+    return checked(TransformOptions, cast(TransformOptions, {"self_calibration": False} | about(result).settings))
+
+
+def _stacked(found: Mapping[float, Validation]) -> Validation:
+    def band_of(pick: Callable[[Validation], xr.Dataset | None]) -> Any:
+        parts = {frequency_hz: pick(each) for frequency_hz, each in found.items()}
+        return None if any(part is None for part in parts.values()) else stack(parts)
+
+    def bands_of(field: str) -> dict[str, xr.Dataset]:
+        labels = [getattr(each, field).keys() for each in found.values()]
+        shared = [label for label in labels[0] if all(label in each for each in labels)]
+        return {label: stack({hz: getattr(each, field)[label] for hz, each in found.items()}) for label in shared}
+
+    return Validation(
+        band_of(lambda each: each.near_field),
+        bands_of("patterns"),
+        bands_of("comparisons"),
+        list(dict.fromkeys(note for each in found.values() for note in each.notes)),
+        band_of(lambda each: each.simulated_against_flown),
+    )
+
+
+def _validated(one: Tone, result: xr.Dataset, others: Mapping[str, xr.Dataset], leads: Leads) -> Validation:
+    campaign, progress = one.campaign, one.progress
     notes: list[str] = []
     near_field, patterns = None, {}
     if "beam_weight" in result:
         notes.append("An array's beam has no samples or simulated pattern of its own; validate its elements")
     else:
-        near_field = _near_field(campaign, result, progress)
+        near_field = _near_field(replace(one, flights=about(result).flights), result, leads)
         readers = {
             "simulated": lambda: simulated_patterns(campaign, result),
             "flown": lambda: flown_patterns(campaign, result, notes),
@@ -121,7 +171,7 @@ def validate(
                     patterns[label] = pattern
             except UavlabError as error:
                 notes.append(f"The {label} patterns cannot be read: {error}")
-    comparisons = {label: compare_patterns(result, pattern) for label, pattern in (others or {}).items()}
+    comparisons = {label: compare_patterns(result, pattern) for label, pattern in others.items()}
     for label, pattern in list(patterns.items()):
         progress(f"Comparing with the {label} patterns", 0.0)
         try:
@@ -130,8 +180,7 @@ def validate(
             notes.append(f"The {label} patterns cannot be compared: {error}")
             del patterns[label]
     yardstick = simulated_against_flown(result, **patterns) if len(patterns) == 2 else None
-    progress("Done", 1.0)
-    return Validation(near_field, patterns | dict(others or {}), comparisons, notes, yardstick)
+    return Validation(near_field, patterns | dict(others), comparisons, notes, yardstick)
 
 
 def _require_inputs_of(result: xr.Dataset, campaign: Campaign) -> None:
@@ -139,25 +188,22 @@ def _require_inputs_of(result: xr.Dataset, campaign: Campaign) -> None:
         raise campaign.error(f"the result is of the campaign {about(result).campaign}, and not of this one")
 
 
-def _near_field(campaign: Campaign, result: xr.Dataset, progress: Progress) -> xr.Dataset:
+def _near_field(one: Tone, result: xr.Dataset, leads: Leads) -> xr.Dataset:
     uses_phase = METHODS[about(result).method].needs_phase
     if not has_kept_samples(result):
-        result = result.assign(_samples_again(campaign, result, progress).data_vars)
-    return near_field_fit(result, campaign, progress, uses_phase=uses_phase, is_gain=is_gain(result))
+        result = result.assign(_samples_again(one, result, leads).data_vars)
+    return near_field_fit(result, one.campaign, one.progress, uses_phase=uses_phase, is_gain=is_gain(result))
 
 
-def _samples_again(campaign: Campaign, result: xr.Dataset, progress: Progress) -> xr.Dataset:
+def _samples_again(one: Tone, result: xr.Dataset, leads: Leads) -> xr.Dataset:
     """The result's samples, read and corrected as they were for its fit, which has given their warnings."""
-    # A result from before self-calibration lacks that setting.
-    options = checked(TransformOptions, cast(TransformOptions, {"self_calibration": False} | about(result).settings))
+    campaign, options = one.campaign, _options_of(result)
     with silenced():
-        samples = read_samples(campaign, about(result).flights)
+        samples = one.samples()
         before = about(result).checksums
         if changed := [name for name, digest in about(samples).checksums.items() if before.get(name, digest) != digest]:
             raise campaign.error(f"{changed[0]} has changed since the transform; transform again")
-        samples = prepared_samples(
-            campaign, samples, METHODS[about(result).method], options, progress, may_read_again=True
-        )
+        samples = prepared_samples(one, samples, METHODS[about(result).method], options, leads)
         used, valid = select(samples, campaign, options["keep"])
         if options["trigger_m"]:
             used, valid = after_trigger(used, valid, campaign, options["trigger_m"])
@@ -198,7 +244,15 @@ def read_pair(first: Path, second: Path, port: str | None, frequency_hz: float |
     saved = {path: load(path) for path in (first, second) if path.suffix.lower() in (".nc", ".csv")}
     stated = [hz for pattern in saved.values() for hz in about(pattern).frequencies_hz]
     frequency_hz = frequency_hz or (stated[0] if len(set(stated)) == 1 else None)
-    patterns = [saved[path] if path in saved else _read_solvers(path, frequency_hz) for path in (first, second)]
+    if frequency_hz:
+        saved = {path: tone(pattern, frequency_hz) for path, pattern in saved.items()}
+
+    def read_solvers(path: Path) -> xr.Dataset:
+        if frequency_hz or not any(map(is_band, saved.values())):
+            return _read_solvers(path, frequency_hz)
+        return stack({each: _read_solvers(path, each) for each in stated})
+
+    patterns = [saved[path] if path in saved else read_solvers(path) for path in (first, second)]
     if port is None:
         return patterns
     for index, (path, pattern) in enumerate(zip((first, second), patterns, strict=True)):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..band import is_band, tone, tones
 from ..metadata import about
 from ..reporting import Finding
 from ..sources.dataset import dipoles_of
@@ -84,7 +85,9 @@ def verdict(result: xr.Dataset, comparisons: Mapping[str, xr.Dataset] | None = N
 
 def headline(result: xr.Dataset, comparisons: Mapping[str, xr.Dataset] | None = None) -> Verdict:
     """The verdict's grade and its first sentence, for where the findings are listed beside it."""
-    dipoles_of(result)
+    if is_band(result):
+        return _worst_headline(result, comparisons or {})
+    dipoles_of(result := tone(result))
     error_db, predicted_db = _error_db(result), _prediction_error_db(result)
     differences_db = {label: float(each["rms_error_db"].max()) for label, each in (comparisons or {}).items()}
     disagreeing = [label for label, level_db in differences_db.items() if level_db > _DISAGREEMENT_DB]
@@ -104,6 +107,18 @@ def headline(result: xr.Dataset, comparisons: Mapping[str, xr.Dataset] | None = 
     labels = ["simulated data"] * about(result).is_simulated + ["not to be relied on"] * is_poor
     text = f"{', '.join(labels)}: {text}" if labels else text
     return Verdict("poor" if is_poor else "good" if is_good else "caution", f"{text[0].upper()}{text[1:]}.")
+
+
+def _worst_headline(band: xr.Dataset, comparisons: Mapping[str, xr.Dataset]) -> Verdict:
+    """That of the tone with the lowest grade, and among those with the largest error."""
+    ranked = []
+    for each in tones(band):
+        frequency_hz = about(each).frequency_hz
+        found = headline(each, {label: tone(compared, frequency_hz) for label, compared in comparisons.items()})
+        error_db = _prediction_error_db(each) if np.isnan(_error_db(each)) else _error_db(each)
+        ranked.append((["good", "caution", "poor"].index(found.grade), np.nan_to_num(error_db), frequency_hz, found))
+    *_, frequency_hz, (grade, text) = max(ranked)
+    return Verdict(grade, f"{text} That is at {frequency_hz / 1e6:g} MHz, the worst of {len(ranked)} tones.")
 
 
 def _prediction_error_db(result: xr.Dataset) -> float:

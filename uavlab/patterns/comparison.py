@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ..band import over_tones
 from ..geometry.directions import frame_about, spherical_angles, spherical_basis, unit
 from ..geometry.polarisation import Polarisation
 from ..levels import decibels
@@ -25,6 +26,7 @@ _STRONG = 0.1
 _MOST_ALONG_FLIGHT = 500
 
 
+@over_tones
 def compare_patterns(
     result: xr.Dataset,
     reference: xr.Dataset,
@@ -155,6 +157,7 @@ def _angle_coords(alignment: Alignment) -> dict[str, tuple]:
     return {name: (("port", "direction"), values) for name, values in angles.items()}
 
 
+@over_tones
 def overlay_patterns(
     result: xr.Dataset,
     others: Mapping[str, xr.Dataset],

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ..band import over_tones
 from ..geometry.directions import frame_about, spherical_angles, spherical_basis
 from ..metadata import about
 from .far_field import far_field, ludwig3
@@ -22,6 +23,7 @@ def map_angles(boresight: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarr
     return ticks, *spherical_angles(local @ frame_about(boresight)), u**2 + v**2 <= 1
 
 
+@over_tones
 def pattern_cut(result: xr.Dataset, plane_deg: float, angles_deg: ArrayLike | None = None) -> xr.Dataset:
     """A great-circle cut through the boresight, with Ludwig-3 components.
 
@@ -51,6 +53,7 @@ def pattern_cut(result: xr.Dataset, plane_deg: float, angles_deg: ArrayLike | No
     return ludwig3(far_field(result, theta, phi)).assign_coords(angle_deg=angles)
 
 
+@over_tones
 def pattern_map(result: xr.Dataset, points: int = 121) -> xr.Dataset:
     """The half-space about the boresight over direction cosines `v` and `u`, with Ludwig-3 components.
 

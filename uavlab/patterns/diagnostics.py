@@ -6,6 +6,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
+from ..band import over_tones
 from ..geometry.dipoles import IMPEDANCE, Dipoles
 from ..geometry.directions import frame_about, spherical_basis
 from ..geometry.surface import ON_GROUND_M, Surface
@@ -38,6 +39,7 @@ _OF_THE_OLD_SOURCES = (
 )
 
 
+@over_tones
 def love_currents(result: xr.Dataset) -> xr.Dataset:
     """The same field from Love's currents, n x H and E x n, which radiate nothing inwards.
 
@@ -101,6 +103,7 @@ def has_outside(result: xr.Dataset) -> bool:
     return surface.is_closed(by_ground=about(result).has_ground) or surface.is_flat
 
 
+@over_tones
 def mask_currents(
     result: xr.Dataset,
     centre_m: ArrayLike | None = None,
@@ -160,6 +163,7 @@ def mask_currents(
     return record(_with_sources(result, sources), f"masked {surface.areas[masked].sum():.3g} m^2 of the surface")
 
 
+@over_tones
 def field_on_plane(
     result: xr.Dataset, centre_m: ArrayLike, normal: ArrayLike, size_m: float, points: int = 81
 ) -> xr.Dataset:

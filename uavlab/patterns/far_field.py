@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from ..band import over_tones
 from ..geometry.dipoles import Dipoles, bounding_sphere
 from ..geometry.directions import frame_about, spherical_angles, spherical_basis
 from ..geometry.polarisation import Polarisation
@@ -101,6 +102,7 @@ def is_valid(result: xr.Dataset, directions: np.ndarray) -> np.ndarray:
     return in_cone | ((belt_deg[0] - 1e-9 <= theta_deg) & (theta_deg <= belt_deg[1] + 1e-9))
 
 
+@over_tones
 def far_field(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike, *, grid: bool = False) -> xr.Dataset:
     """Radiate a result's sources in the directions given.
 
@@ -196,6 +198,7 @@ def far_field_grid(result: xr.Dataset, step_deg: float | None = None) -> xr.Data
     return far_field(result, *grid_axes(result, step_deg), grid=True)
 
 
+@over_tones
 def ludwig3(pattern: xr.Dataset, co_polar_deg: float | None = None) -> xr.Dataset:
     """Add the components `co` and `cross` of Ludwig's third definition, about the scan's boresight.
 
@@ -247,6 +250,7 @@ def _component(pattern: xr.Dataset, name: str, of_theta: xr.Variable, of_phi: xr
     return component
 
 
+@over_tones
 def circular(pattern: xr.Dataset) -> xr.Dataset:
     """Add the components `right` and `left` of circular polarisation, by the IEEE's hands, to a far field.
 

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from ..band import over_tones
 from ..campaign.budget import Budget
 from ..geometry.dipoles import Dipoles
 from ..geometry.radiators import length_statistics
@@ -25,6 +26,7 @@ def is_gain(result: xr.Dataset) -> bool:
     return "e_theta" in result and result["e_theta"].attrs.get("units") == "1"
 
 
+@over_tones
 def gain_normalised(result: xr.Dataset) -> xr.Dataset:
     """Scale a result so that |e_theta|^2 + |e_phi|^2 is the realised gain (Mauermayer and Kornprobst 2022, 2-3).
 

@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.ndimage import label, maximum_filter
 
+from ..band import over_tones
 from ..geometry.directions import frame_about, spherical_angles, spherical_basis, unit
 from ..geometry.polarisation import LOW_DEG, Polarisation, degrees_between, offset_directions
 from ..levels import decibels
@@ -34,6 +35,7 @@ _LEAST_ERROR = 0.01
 """Of the field, however well it is fitted."""
 
 
+@over_tones
 def directivity(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) -> xr.DataArray:
     """Each port's directivity in dBi, with bounds, in directions given as for `far_field`.
 
@@ -80,6 +82,7 @@ def directivity(result: xr.Dataset, theta_deg: ArrayLike, phi_deg: ArrayLike) ->
     return value.rename("directivity_dbi").drop_attrs(deep=False).assign_attrs(units="dBi").assign_coords(bounds)
 
 
+@over_tones
 def beam_metrics(result: xr.Dataset) -> xr.Dataset:
     """Figures of each port's pattern, taken within the validity cone.
 

@@ -50,7 +50,8 @@ def joined_ports(tables: dict[str, xr.Dataset], template: Path | None) -> xr.Dat
 
 def far_field_flights(campaign: Campaign, result: xr.Dataset) -> list[str]:
     """The flights at the result's frequency that lie in the antenna's far field, and well beyond the fitted scan."""
-    flights = [each for each in campaign.flights if campaign.frequency_of(each) == about(result).frequency_hz]
+    campaign = campaign.at_frequency(about(result).frequency_hz)
+    flights = campaign.flights
     if len(flights) < 2:
         return []
     low_m, high_m = require_enclosure(campaign).bounds()

@@ -16,8 +16,8 @@ _GAP_WAVELENGTHS = 3.0
 
 
 def planning_frequency(campaign: Campaign) -> float:
-    """The campaign's frequency, or else the highest of its flights."""
-    return campaign.frequency_hz or max(map(campaign.frequency_of, campaign.flights))
+    """The campaign's highest frequency, or else that of its flights."""
+    return max(campaign.tones_of(None) if campaign.frequency_hz else campaign.frequencies_hz())
 
 
 def suggested_scan(campaign: Campaign, surface: str = "plane", frequency_hz: float | None = None) -> dict[str, float]:

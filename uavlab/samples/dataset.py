@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from ..campaign.schema import Campaign, Flight
-from ..formats.name_lists import join_names
 from ..geometry.dipoles import Dipoles
 from ..geometry.frames import attitude_from_quaternion
 from ..metadata import about, record
@@ -19,13 +18,7 @@ _ACCURACY = {"units": "m", "long_name": "standard deviation that the log states,
 
 def align_flights(campaign: Campaign, flights: Sequence[Flight]) -> xr.Dataset:
     """Flights at one frequency as a dataset of (sample, port), where a sample is one probe at one time."""
-    frequencies = sorted({campaign.frequency_of(flight) for flight in flights})
-    if len(frequencies) > 1:
-        groups = "; ".join(
-            f"{join_names(f.name for f in flights if campaign.frequency_of(f) == each)} at {each / 1e6:g} MHz"
-            for each in frequencies
-        )
-        raise campaign.error(f"the flights are at several frequencies, so choose those of one: {groups}")
+    (frequency_hz,) = {campaign.frequency_of(flight) for flight in flights}
     ports = list(dict.fromkeys(channel.port for flight in flights for channel in flight.channels))
     with collect_findings() as findings:
         read = [read_flight(campaign, flight) for flight in flights]
@@ -38,6 +31,7 @@ def align_flights(campaign: Campaign, flights: Sequence[Flight]) -> xr.Dataset:
     has_phase = all(data.recording.has_phase for data in read)
     if not has_phase:
         arrays["value"] = np.abs(arrays["value"]) + 0j
+    is_coherent = campaign.is_coherent and not any(data.recording.is_correlated for data in read)
     flag_legend = {"flag_masks": np.array(list(Flag), np.uint16), "flag_meanings": " ".join(flag_names())}
     dataset = xr.Dataset(
         {
@@ -53,8 +47,8 @@ def align_flights(campaign: Campaign, flights: Sequence[Flight]) -> xr.Dataset:
             "kind": "samples",
             "campaign": campaign.title,
             "origin": campaign.stated_origin,
-            "frequency_hz": frequencies[0],
-            "phase": "none" if not has_phase else "coherent" if campaign.is_coherent else "drifting",
+            "frequency_hz": frequency_hz,
+            "phase": "none" if not has_phase else "coherent" if is_coherent else "drifting",
         },
     )
     return record(

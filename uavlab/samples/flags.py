@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.ndimage import median_filter
 from scipy.spatial.transform import Rotation
 
+from ..band import over_tones
 from ..geometry.paths import leg_lengths
 from ..reporting import UavlabError
 from .saturation import larger_component, on_a_plateau, reaches_full_scale
@@ -75,6 +76,7 @@ def usable(samples: xr.Dataset, keep: Iterable[str] = ()) -> np.ndarray:
     return ~is_flagged(samples["flags"].values, ~parse_kept(keep))
 
 
+@over_tones
 def count_flags(samples: xr.Dataset) -> xr.DataArray:
     """How many samples carry each flag, by reason and port. A sample may count under several.
 

@@ -10,8 +10,9 @@ from ..campaign.schema import Campaign, Flight
 from ..formats.arrays import read_columns
 from ..formats.logs.reading import log_format
 from ..formats.logs.tables import log_from_table
-from ..formats.receivers.reading import receiver_format
-from ..formats.receivers.recording import Recording, channel_columns, recording_from_table, rows_at_frequency
+from ..formats.receivers.format import Request
+from ..formats.receivers.reading import channels_in, receiver_format, rows_at_frequency
+from ..formats.receivers.recording import Recording, channel_columns, recording_from_table
 from ..formats.receivers.spectra import bins_in, has_row_for_each_bin, tone_in_table
 from ..formats.scans import read_scan
 from ..formats.table import Table
@@ -21,7 +22,7 @@ from .flags import Flag, signal_flags
 from .interpolation import interpolate_gains, rising
 from .noise_floor import without_noise_floor
 from .poses import Poses, poses_at, poses_of_rows
-from .recordings import read_recording, request_of
+from .recordings import as_signals, read_recording, request_of
 
 
 @dataclass(frozen=True)
@@ -36,16 +37,15 @@ class FlightData:
 
 def read_flight(campaign: Campaign, flight: Flight) -> FlightData:
     """Read, align, flag and through-calibrate one flight."""
-    names = [channel.name for channel in flight.channels]
-    frequency_hz = campaign.frequency_of(flight)
+    request = request_of(campaign, flight)
     if flight.samples and not receiver_format(flight.samples):
-        recording, poses = _from_one_table(flight.samples, campaign, flight)
+        recording, poses = _from_one_table(flight.samples, campaign, flight, request)
     else:
         path = flight.rf or flight.samples
         assert path
         if flight.samples and not log_format(path):
             raise UavlabError(f"{path}: this recording holds no positions. Name it as rf, and a flight log as pose")
-        recording = read_recording(path, flight, frequency_hz, may_drift=not campaign.is_coherent)
+        recording = read_recording(path, flight, request, may_drift=not campaign.is_coherent)
         assert recording.times_s is not None
         poses = poses_at(recording.times_s + flight.clock_offset_s, path, campaign, flight)
 
@@ -53,7 +53,7 @@ def read_flight(campaign: Campaign, flight: Flight) -> FlightData:
     recording, in_noise = without_noise_floor(recording, flight, poses.positions_m, flags == 0)
     flags[in_noise] |= np.uint16(Flag.LOW_SIGNAL)
     if flight.through:
-        recording = _divided_by_through(recording, flight.through, names, flight, frequency_hz)
+        recording = _divided_by_through(recording, flight.through, request)
     if flight.conjugate:
         recording = replace(recording, values=recording.values.conj())
     if recording.times_s is not None:
@@ -62,13 +62,12 @@ def read_flight(campaign: Campaign, flight: Flight) -> FlightData:
     return FlightData(recording, poses, flags, files)
 
 
-def _from_one_table(path: Path, campaign: Campaign, flight: Flight) -> tuple[Recording, Poses]:
-    request = request_of(flight, campaign.frequency_of(flight))
+def _from_one_table(path: Path, campaign: Campaign, flight: Flight, request: Request) -> tuple[Recording, Poses]:
     table = read_scan(path, request, flight.grid_axes)
     times_s = optional_times(table, flight.date_order)
     recording = tone_in_table(table, times_s, request) if _holds_spectra(table, times_s, request.channels) else None
     if recording is None:
-        rows = rows_at_frequency(table, request.frequency_hz)
+        rows = rows_at_frequency(table, request)
     elif times_s is not None and len(recording.values) < len(table):  # a row for each time and frequency
         rows = np.unique(times_s, return_index=True)[1]
     else:
@@ -82,7 +81,7 @@ def _from_one_table(path: Path, campaign: Campaign, flight: Flight) -> tuple[Rec
         need_attitude=flight.attitude is None and flight.heading_deg is None,
     )
     poses = poses_of_rows(log, campaign, flight, timed=times_s is not None)
-    return recording or recording_from_table(table, request.channels, times_s), poses
+    return as_signals(recording or channels_in(table, times_s, request), flight, request), poses
 
 
 def _holds_spectra(table: Table, times_s: np.ndarray | None, channels: Sequence[str]) -> bool:
@@ -115,12 +114,11 @@ def _signal_flags(recording: Recording, flight: Flight) -> np.ndarray:
     return flags
 
 
-def _divided_by_through(
-    recording: Recording, path: Path, names: list[str], flight: Flight, frequency_hz: float
-) -> Recording:
-    table = read_columns(path, [*TIME_COLUMNS, *channel_columns(names)], {})
-    table = table.rows(rows_at_frequency(table, frequency_hz))
-    readings_s = read_times(table, flight.date_order)
+def _divided_by_through(recording: Recording, path: Path, request: Request) -> Recording:
+    names = request.channels
+    table = request.once(path, lambda: read_columns(path, [*TIME_COLUMNS, *channel_columns(names)], {}))
+    table = table.rows(rows_at_frequency(table, request))
+    readings_s = read_times(table, request.date_order)
     readings = recording_from_table(table, names, readings_s)
     times_s = recording.times_s
     if times_s is None:

@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from ..campaign.schema import Campaign, Flight
 from ..formats.assumptions import assume
 from ..formats.logs.log import FIXES, FRAMES, Attitudes, Log, LogOptions, Positions
+from ..formats.logs.reading import read_log
 from ..formats.stamps import steps_ahead, steps_back, warn_of_steps
 from ..formats.times import DAY_S, describe_span
 from ..geometry.frames import attitude_from_euler, local_from_geodetic
@@ -18,7 +19,6 @@ from ..reporting import UavlabError, short_path, warn
 from .flags import motion_flags
 from .heights import checked_datum
 from .interpolation import interpolate_attitudes, interpolate_positions, rising
-from .shared_logs import read_once
 
 _FURTHEST_M = 20e3
 
@@ -128,7 +128,7 @@ def _from_geodetic(
 def poses_of_rows(log: Log, campaign: Campaign, flight: Flight, *, timed: bool) -> Poses:
     """For a table that holds both poses and samples."""
     track, known = local_track(log, campaign, flight)
-    times_s, attitudes = track.times_s, _attitudes(log, flight, track.times_s)
+    times_s, attitudes = track.times_s, _attitudes(log, campaign, flight, track.times_s)
     if attitudes.times_s is times_s:
         rotations, known = attitudes.rotations, known & attitudes.known
     elif timed:
@@ -145,12 +145,12 @@ def poses_of_rows(log: Log, campaign: Campaign, flight: Flight, *, timed: bool) 
     return Poses(track.coordinates, rotations, known, motion, np.where(known[:, None], track.accuracy_m, np.nan))
 
 
-def pose_log(flight: Flight) -> Log:
+def pose_log(campaign: Campaign, flight: Flight) -> Log:
     """The log that holds a flight's positions, read as its keys say."""
     path = flight.pose or flight.samples
     assert path
     has_attitude = flight.attitude is None and flight.heading_deg is None
-    return _read(path, flight, need_position=True, need_attitude=has_attitude)
+    return _read(path, campaign, flight, need_position=True, need_attitude=has_attitude)
 
 
 def logged_span(times_s: np.ndarray, campaign: Campaign, flight: Flight) -> tuple[float, float]:
@@ -162,7 +162,7 @@ def logged_span(times_s: np.ndarray, campaign: Campaign, flight: Flight) -> tupl
 
 def _track_near(times_s: np.ndarray, campaign: Campaign, flight: Flight) -> tuple[Log, Positions, np.ndarray]:
     """The flight's log and `local_track`. A log that has only times of day gets the date of `times_s`."""
-    log = pose_log(flight)
+    log = pose_log(campaign, flight)
     track, known = local_track(log, campaign, flight)
     if not log.has_date:
         days = np.round((np.median(times_s) - np.median(track.times_s)) / DAY_S)
@@ -173,7 +173,7 @@ def _track_near(times_s: np.ndarray, campaign: Campaign, flight: Flight) -> tupl
 def poses_at(times_s: np.ndarray, recorded: Path, campaign: Campaign, flight: Flight) -> Poses:
     """At the `times_s` of the recording in the file `recorded`."""
     log, track, known = _track_near(times_s, campaign, flight)
-    attitudes = _attitudes(log, flight, track.times_s)
+    attitudes = _attitudes(log, campaign, flight, track.times_s)
     if attitudes.times_s is track.times_s:
         known &= attitudes.known
     rows = rising(track.times_s, known)
@@ -209,7 +209,7 @@ def poses_at(times_s: np.ndarray, recorded: Path, campaign: Campaign, flight: Fl
     return Poses(positions, rotations[: len(times_s)], covered, motion, accuracy_m, log.files)
 
 
-def _read(path: Path, flight: Flight, *, need_position: bool, need_attitude: bool) -> Log:
+def _read(path: Path, campaign: Campaign, flight: Flight, *, need_position: bool, need_attitude: bool) -> Log:
     options = LogOptions(
         flight.pose_columns if path == flight.pose else {},
         flight.date_order,
@@ -219,7 +219,7 @@ def _read(path: Path, flight: Flight, *, need_position: bool, need_attitude: boo
         need_position,
         need_attitude,
     )
-    log = read_once(path, options)
+    log = campaign.readings.once((path, str(options)), lambda: read_log(path, options))
     if not log.has_time_system:
         raise UavlabError(
             f"{path}: there is no header to tell GPS time from UTC, which differ by 18 s. Set the flight's "
@@ -228,13 +228,13 @@ def _read(path: Path, flight: Flight, *, need_position: bool, need_attitude: boo
     return log
 
 
-def _attitudes(log: Log, flight: Flight, times_s: np.ndarray) -> Attitudes:
+def _attitudes(log: Log, campaign: Campaign, flight: Flight, times_s: np.ndarray) -> Attitudes:
     """The log's own, another log's, or a level drone's at a fixed heading."""
     if flight.heading_deg is not None:
         level = attitude_from_euler(np.tile([0, 0, flight.heading_deg], (len(times_s), 1)))
         return Attitudes(times_s, level, np.isfinite(times_s))
     if flight.attitude:
-        log = _read(flight.attitude, flight, need_position=False, need_attitude=True)
+        log = _read(flight.attitude, campaign, flight, need_position=False, need_attitude=True)
     if log.attitudes is None:
         raise UavlabError(
             f"{log.path}: this {log.format} has no attitude. Give the flight another log as "

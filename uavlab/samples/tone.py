@@ -1,10 +1,10 @@
 """From raw samples to one complex value of the tone for each frame and channel (Ciorba et al. 2024, III).
 
 The transmitter drifts, so each frame is searched for the tone. All channels are then demodulated by the same
-oscillator, which keeps their relative phases. The recording is read a few frames at a time.
+oscillator, which keeps their relative phases. The recording is read a few frames at a time, once for all its tones.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +19,7 @@ from .flags import ABSURD, Flag, is_flagged
 from .saturation import reaches_full_scale
 
 _CHUNK_VALUES = 2**20
-_SHORTEST_FRAME = 32
+SHORTEST_FRAME = 32
 _WATCHED = 8
 """The tone is looked for in this many of the strongest channels."""
 _FOLLOWED_BINS = 6
@@ -33,59 +33,111 @@ _CLIPPED_SHARE = 1e-3
 
 @dataclass(frozen=True)
 class ToneSearch:
-    """Frames of `frame_s`, and a tone that lies within `band_hz` of the centre, or is locked at `locked_hz`."""
+    """A tone that lies within `band_hz`, or is locked at `locked_hz`. Both count from `origin_hz`, or the centre."""
 
-    frame_s: float
+    origin_hz: float | None = None
     band_hz: tuple[float, float] | None = None
     locked_hz: float | None = None
-    full_scale: float | None = None
 
 
-def reduce_stream(stream: Stream, search: ToneSearch) -> Recording:
-    """The tone's amplitude at the middle of each frame, with its `flags` and the `noise` in one frame."""
-    path, length = stream.files[0], round(search.frame_s * stream.rate_hz)
-    if length < _SHORTEST_FRAME:
-        raise UavlabError(f"{path}: a frame of {search.frame_s:g} s has {length} samples, and needs {_SHORTEST_FRAME}")
-    if search.band_hz and (search.band_hz[0] > stream.rate_hz / 2 or search.band_hz[1] < -stream.rate_hz / 2):
-        raise UavlabError(f"{path}: tone_band_hz lies outside the recorded +-{stream.rate_hz / 2:g} Hz")
-    tracker, parts, frames_done = _Tracker(stream.rate_hz, search), [], 0
-    first_s, times = None, []
+def frame_length(stream: Stream, frame_s: float) -> int:
+    path, length = stream.files[0], round(frame_s * stream.rate_hz)
+    if length < SHORTEST_FRAME:
+        raise UavlabError(f"{path}: a frame of {frame_s:g} s has {length} samples, and needs {SHORTEST_FRAME}")
+    longest = min(length, max((run.count for run in stream.runs()), default=0))
+    require_memory(60.0 * longest * stream.channels, f"{path}: one frame", "Shorten frame_s.", announce=False)
+    return length
+
+
+def reduce_stream(
+    stream: Stream, frame_s: float, searches: Sequence[ToneSearch], full_scale: float | None
+) -> list[Recording]:
+    """Each tone's amplitude at the middle of each frame, with its `flags` and the `noise` in one frame."""
+    path, length, half_hz = stream.files[0], frame_length(stream, frame_s), stream.rate_hz / 2
+    for band_hz in (each.band_hz for each in searches if each.origin_hz is None):
+        if band_hz and (band_hz[0] > half_hz or band_hz[1] < -half_hz):
+            raise UavlabError(f"{path}: tone_band_hz lies outside the recorded +-{half_hz:g} Hz")
+    trackers, frames_done = [_Tracker(stream.rate_hz, each) for each in searches], 0
+    first_s, times, parts = None, [], []
     for run in stream.runs():
         first_s = run.start_s if first_s is None else first_s
-        size = min(length, run.count)
-        require_memory(60.0 * size * stream.channels, f"{path}: one frame", "Shorten frame_s.", announce=False)
+        size, centre_hz = min(length, run.count), run.centre_hz or (*stream.frequencies_hz, 0.0)[0]
         frames_done += run.count // max(size, 1)
         require_within(path, frames_done, "rows")
         require_within(path, frames_done * stream.channels, "values")
         for start, samples, at_full_scale in _chunks(run, size, stream.channels):
             middles = start + size * np.arange(len(samples)) + (size - 1) / 2
             since_first = np.round((run.start_s - first_s) * stream.rate_hz) + middles
-            parts.append(tracker.demodulate(samples, at_full_scale, since_first))
+            flags = _damage_flags(samples, at_full_scale, full_scale)
+            powers = frame_powers(samples, hann(size)) if any(each.locked_hz is None for each in searches) else None
+            parts.append([each.demodulate(samples, flags.copy(), powers, since_first, centre_hz) for each in trackers])
             times.append(run.start_s + middles / stream.rate_hz)
     if not parts:
-        raise UavlabError(f"{path}: no run of samples is as long as a frame needs, {_SHORTEST_FRAME}")
-    values, flags, noise, offsets_hz = (np.concatenate(each) for each in zip(*parts, strict=True))
+        raise UavlabError(f"{path}: no run of samples is as long as a frame needs, {SHORTEST_FRAME}")
+    recordings, times_s = [], np.concatenate(times)
+    for of_tone in zip(*parts, strict=True):
+        values, flags, noise, offsets_hz = (np.concatenate(each) for each in zip(*of_tone, strict=True))
+        recordings.append(
+            Recording(stream.files, times_s, values, True, None, stream.frequencies_hz, flags, noise, offsets_hz)
+        )
+    return recordings
+
+
+def warn_of_lost_frames(frames: Recording) -> None:
+    assert frames.flags is not None
     for flag, cause in (
         (Flag.LOW_SIGNAL, "have no tone clear of the noise"),
         (Flag.CLIPPED, "clip"),
         (Flag.MISSING, "have lost packets"),
     ):
-        if (share := np.mean(is_flagged(flags, flag), axis=0).max()) > 0.05:
-            warn("tone_lost", f"{short_path(path)}: {share:.0%} of a channel's frames {cause}, and are left out")
-    return Recording(
-        stream.files, np.concatenate(times), values, True, None, stream.frequencies_hz, flags, noise, offsets_hz
-    )
+        if (share := np.mean(is_flagged(frames.flags, flag), axis=0).max()) > 0.05:
+            text = f"{share:.0%} of a channel's frames {cause}, and are left out"
+            warn("tone_lost", f"{short_path(frames.files[0])}: {text}")
+
+
+def hann(size: int) -> np.ndarray:
+    window = np.sin(np.pi * (np.arange(size) + 0.5) / size).astype(np.float32) ** 2
+    return window / window.sum()
+
+
+def frame_powers(samples: np.ndarray, window: np.ndarray) -> np.ndarray:
+    """(frame, bin): the spectra of `samples` (frame, sample, channel), summed over the strongest channels."""
+    if samples.shape[2] > _WATCHED:
+        samples = samples[..., np.argsort(np.abs(samples[:, :: max(1, len(window) // 256)]).sum((0, 1)))[-_WATCHED:]]
+    spectra = scipy.fft.fft(np.multiply(samples.swapaxes(1, 2), window, order="C"), overwrite_x=True)
+    return (spectra.real**2 + spectra.imag**2).sum(1) + np.float32(1e-30)
 
 
 def _chunks(run: Run, size: int, channels: int) -> Iterator[tuple[int, np.ndarray, np.ndarray | None]]:
     """Whole frames (frame, sample, channel). What is left at the end of a run is dropped."""
-    if size < _SHORTEST_FRAME:
+    if size < SHORTEST_FRAME:
         return
     step, end = size * max(1, _CHUNK_VALUES // (size * channels)), run.count - run.count % size
     for start in range(0, end, step):
         samples, at_full_scale = to_complex(run.read(start, min(start + step, end)))
         shape = -1, size, channels
         yield start, samples.reshape(shape), None if at_full_scale is None else at_full_scale.reshape(shape)
+
+
+def _damage_flags(samples: np.ndarray, at_full_scale: np.ndarray | None, full_scale: float | None) -> np.ndarray:
+    """Flags by frame and channel. Samples that are not numbers are set to zero."""
+    frames, size, channels = samples.shape
+    flags, parts = np.zeros((frames, channels), np.uint16), samples.view(np.float32)
+    with np.errstate(invalid="ignore"):
+        if at_full_scale is None and not (parts.max() < ABSURD and parts.min() > -ABSURD):
+            absurd = ~(np.abs(samples) < ABSURD)
+            samples[absurd], flags[absurd.any(1)] = 0, Flag.MISSING
+    short = _ZEROS // 2  # any run of zeros fills one whole group of half its length
+    groups = samples[:, : size - size % short].reshape(frames, -1, short, channels)
+    frame, group, channel = np.nonzero((groups[:, :, 0] == 0) & (groups[:, :, -1] == 0))
+    lost = ~groups[frame, group, :, channel].any(1)
+    flags[frame[lost], channel[lost]] = Flag.MISSING
+    if full_scale:
+        over = reaches_full_scale(samples, full_scale)
+        at_full_scale = over if at_full_scale is None else over | at_full_scale
+    if at_full_scale is not None and at_full_scale.any():
+        flags[at_full_scale.mean(1) > _CLIPPED_SHARE] |= np.uint16(Flag.CLIPPED)
+    return flags
 
 
 class _Tracker:
@@ -96,20 +148,21 @@ class _Tracker:
         self._last: float | None = None
 
     def demodulate(
-        self, samples: np.ndarray, at_full_scale: np.ndarray | None, middles: np.ndarray
+        self, samples: np.ndarray, flags: np.ndarray, powers: np.ndarray | None, middles: np.ndarray, centre_hz: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Values, flags and noise by frame and channel, and the tone's offset in hertz by frame."""
-        flags, size = self._flag_damage(samples, at_full_scale), samples.shape[1]
-        window = np.sin(np.pi * (np.arange(size) + 0.5) / size).astype(np.float32) ** 2
-        window /= window.sum()
+        """Values, flags and noise by frame and channel, and the tone's offset from the centre in hertz by frame."""
+        size, window = samples.shape[1], hann(samples.shape[1])
+        origin_hz = (self._search.origin_hz or centre_hz) - centre_hz
         if (locked_hz := self._search.locked_hz) is None:
-            cycles = self._follow(samples, window)
+            assert powers is not None
+            cycles = self._follow(powers, origin_hz)
         else:
-            cycles = np.full(len(samples), locked_hz / self._rate_hz)
+            cycles = np.full(len(samples), (origin_hz + locked_hz) / self._rate_hz)
         turns = np.outer(cycles, np.arange(size) - (size - 1) / 2) % 1
         oscillator = window * np.exp(-2j * np.pi * turns.astype(np.float32))
-        # The same oscillator, moved to frequencies all round the band, measures the noise.
-        shifts = np.linspace(0, 1, _NOISE_BINS + 2)[:-1]
+        # The same oscillator, moved to frequencies all round the band, measures the noise. Its steps are no simple
+        # fraction of the band, or it would meet the other tones of a comb.
+        shifts = np.arange(_NOISE_BINS + 1) * (np.sqrt(5) - 1) / 2 % 1
         aside = np.exp(-2j * np.pi * np.outer(shifts, np.arange(size))).astype(np.complex64)
         heard = (oscillator[:, None] * aside) @ samples
         values, noise = heard[:, 0], np.median(np.abs(heard[:, 1:]), axis=1) / np.float32(np.sqrt(np.log(2)))
@@ -120,37 +173,12 @@ class _Tracker:
         flags[~np.any(np.abs(values) ** 2 > threshold * noise**2, axis=1)] |= np.uint16(Flag.LOW_SIGNAL)
         return values.copy(), flags, noise, cycles * self._rate_hz
 
-    def _flag_damage(self, samples: np.ndarray, at_full_scale: np.ndarray | None) -> np.ndarray:
-        """Flags by frame and channel. Samples that are not numbers are set to zero."""
-        frames, size, channels = samples.shape
-        flags, parts = np.zeros((frames, channels), np.uint16), samples.view(np.float32)
-        with np.errstate(invalid="ignore"):
-            if at_full_scale is None and not (parts.max() < ABSURD and parts.min() > -ABSURD):
-                absurd = ~(np.abs(samples) < ABSURD)
-                samples[absurd], flags[absurd.any(1)] = 0, Flag.MISSING
-        short = _ZEROS // 2  # any run of zeros fills one whole group of half its length
-        groups = samples[:, : size - size % short].reshape(frames, -1, short, channels)
-        frame, group, channel = np.nonzero((groups[:, :, 0] == 0) & (groups[:, :, -1] == 0))
-        lost = ~groups[frame, group, :, channel].any(1)
-        flags[frame[lost], channel[lost]] = Flag.MISSING
-        if full_scale := self._search.full_scale:
-            over = reaches_full_scale(samples, full_scale)
-            at_full_scale = over if at_full_scale is None else over | at_full_scale
-        if at_full_scale is not None and at_full_scale.any():
-            flags[at_full_scale.mean(1) > _CLIPPED_SHARE] |= np.uint16(Flag.CLIPPED)
-        return flags
-
-    def _follow(self, samples: np.ndarray, window: np.ndarray) -> np.ndarray:
+    def _follow(self, powers: np.ndarray, origin_hz: float) -> np.ndarray:
         """The tone's frequency in each frame, in cycles a sample."""
-        size = len(window)
-        watched = samples
-        if samples.shape[2] > _WATCHED:
-            watched = samples[..., np.argsort(np.abs(samples[:, :: max(1, size // 256)]).sum((0, 1)))[-_WATCHED:]]
-        spectra = scipy.fft.fft(np.multiply(watched.swapaxes(1, 2), window, order="C"), overwrite_x=True)
-        powers = (spectra.real**2 + spectra.imag**2).sum(1) + np.float32(1e-30)
+        size = powers.shape[1]
         floors = np.median(powers[:, :: max(1, size // 128)], axis=1)
         bins_hz = scipy.fft.fftfreq(size, 1 / self._rate_hz)
-        low, high = self._search.band_hz or (-np.inf, np.inf)
+        low, high = np.add(self._search.band_hz or (-np.inf, np.inf), origin_hz)
         allowed = (bins_hz >= low - bins_hz[1] / 2) & (bins_hz <= high + bins_hz[1] / 2)
         cycles = np.zeros(len(powers))
         for frame, (power, floor) in enumerate(zip(powers, floors, strict=True)):

@@ -104,7 +104,9 @@ def valid_values(samples: xr.Dataset, keep: Sequence[str]) -> np.ndarray:
     return usable(samples, keep) & np.isfinite(samples["value"].values) & (samples["weight"].values > 0)[:, None]
 
 
-def build_model(samples: xr.Dataset, campaign: Campaign, keep: Sequence[str]) -> tuple[Model, list[Term]]:
+def build_model(
+    samples: xr.Dataset, campaign: Campaign, keep: Sequence[str], known: Sequence[Term] = ()
+) -> tuple[Model, list[Term]]:
     """The model of the channels that are heard, with its phase started, and the terms that it may have."""
     valid, track = valid_values(samples, keep), LoggedTrack(samples, campaign)
     is_used = np.sum(valid & (samples["value"].values != 0), axis=0) >= _FEWEST_ROWS
@@ -143,9 +145,9 @@ def build_model(samples: xr.Dataset, campaign: Campaign, keep: Sequence[str]) ->
         )
     model = Model(rows, track, site, probes_of(samples, campaign), references, is_sparse=is_sparse(site))
     if is_coherent:
-        model.update([], anchors=True)
+        model.update(known, anchors=True)
     else:
-        start_phase(model, drift)
+        start_phase(model, drift, known)
 
     flights, times_s = model.received.flights, model.received.seconds
     spans_s = {name: (times_s[flights == name].min(), times_s[flights == name].max()) for name in names_in(flights)}

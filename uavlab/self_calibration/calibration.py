@@ -1,6 +1,7 @@
 """From a flying day's samples to corrected, coherent ones."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,7 @@ from .model import Model
 from .pose_terms import ClockOffset, with_references_moved
 from .report import ROUGH_PHASE, not_calibrated, report
 from .rows import carriers, shared_phase
+from .shared import KnownPoses
 from .terms import Statement, Term
 
 Reader = Callable[[Campaign], xr.Dataset]
@@ -51,13 +53,7 @@ class Calibration:
 
 
 def calibrate(
-    campaign: Campaign,
-    samples: xr.Dataset,
-    keep: Sequence[str],
-    progress: Progress,
-    *,
-    read_again: Reader | None,
-    known: Sequence[Term] = (),
+    campaign: Campaign, samples: xr.Dataset, keep: Sequence[str], progress: Progress, *, read_again: Reader | None
 ) -> Calibration:
     """Find the errors. A clock that is too far off for the fit is first searched for, as `check` does."""
     require_enclosure(campaign)
@@ -68,13 +64,39 @@ def calibrate(
     if not about(samples).has_phase:
         return Calibration(campaign, flagged, reason="that needs the samples' phase")
     with silenced():
-        first = _attempt(campaign, flagged, keep, progress, known)
+        first = _attempt(campaign, flagged, keep, progress)
         if first and not (first.fitted and first.fitted.doubtful_flights):
             return first
         progress("Searching for the clock offset", 0.0)
         retimed = _retimed(campaign, samples, read_again)
-        second = retimed and _attempt(*retimed, keep, progress, known)
+        second = retimed and _attempt(*retimed, keep, progress)
     return second or first or Calibration(campaign, flagged, reason=_UNEXPLAINED)
+
+
+def calibrate_with_poses(
+    tones: Sequence[tuple[Campaign, xr.Dataset]], keep: Sequence[str], progress: Progress, known: KnownPoses
+) -> list[Calibration]:
+    """Find the errors of each tone's own phase and levels. Several tones then improve the `known` poses in one fit.
+
+    Those that the poses do not explain are left out.
+    """
+    started, terms = [], known.terms()
+    with silenced(), serial_blas():
+        for campaign, samples in tones:
+            flagged = _with_phase_outliers(with_level_spikes(samples), campaign)
+            with suppress(Unsuitable, NotExplained, np.linalg.LinAlgError):
+                model, candidates = build_model(flagged, campaign, keep, terms)
+                estimator = Estimator(model, known.left_to_fit(candidates), progress, terms)
+                estimate = estimator.estimate()
+                if not Fitted.of(model, estimate).doubtful_flights:
+                    started.append((campaign, flagged, estimator, estimate))
+        if len(started) > 1:
+            Estimator.fit_together([estimator for _, _, estimator, _ in started])
+            known = known.improved(terms, [about(flagged).frequency_hz for _, flagged, _, _ in started])
+    return [
+        _finished(campaign, flagged, estimator.model, known.completed(estimator.model, estimate))
+        for campaign, flagged, estimator, estimate in started
+    ]
 
 
 def with_spikes_flagged(samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
@@ -103,21 +125,22 @@ def _with_phase_outliers(samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
     return _with_outliers(samples, slow)
 
 
-def _attempt(
-    campaign: Campaign, samples: xr.Dataset, keep: Sequence[str], progress: Progress, known: Sequence[Term]
-) -> Calibration | None:
+def _attempt(campaign: Campaign, samples: xr.Dataset, keep: Sequence[str], progress: Progress) -> Calibration | None:
     flagged = _with_phase_outliers(samples, campaign)
     try:
         with serial_blas():
             model, candidates = build_model(flagged, campaign, keep)
-            estimate = Estimator(model, candidates, progress).estimate(known)
+            estimate = Estimator(model, candidates, progress).estimate()
     except Unsuitable as reason:
         return Calibration(campaign, flagged, reason=str(reason))
     except (NotExplained, np.linalg.LinAlgError):
         return None
-    fitted = Fitted.of(model, estimate)
+    return _finished(campaign, flagged, model, Fitted.of(model, estimate))
+
+
+def _finished(campaign: Campaign, flagged: xr.Dataset, model: Model, fitted: Fitted) -> Calibration:
     model.blocks.clear()  # they refer back to the model, so their memory would stay taken during the solve
-    return Calibration(campaign, _with_flags(flagged, _outlier_bits(flagged, model, estimate)), fitted)
+    return Calibration(campaign, _with_flags(flagged, _outlier_bits(flagged, model, fitted.estimate)), fitted)
 
 
 def _outlier_bits(samples: xr.Dataset, model: Model, estimate: Estimate) -> np.ndarray:
@@ -171,6 +194,8 @@ def with_corrections(stated: Campaign, calibration: Calibration, keep: Sequence[
             samples = _with_fitted_phase(samples, with_references_moved(campaign, tables), fitted, keep)
         elif about(samples).phase == "drifting":
             samples = coherent_as_logged(samples, campaign, keep)
+    if fitted is not None and fitted.poses_from_hz:
+        samples = samples.assign_attrs(poses_from_hz=list(fitted.poses_from_hz))
     return record(with_report(samples, tables, told), "self-calibrated", findings=findings)
 
 

@@ -1,7 +1,7 @@
 """The order of work: the few large errors first, then those that vary, then the tests that each must pass."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from ..reporting import Progress, no_progress
 from ..samples.outliers import SPIKE_SHARE, blame
 from .gain_terms import GainStep, TransmitterPhase
 from .model import Model
-from .normal_equations import NormalEquations
+from .normal_equations import JointEquations, NormalEquations
 from .pose_terms import AntennaOffset, HeightOffset, LeverArm, LogOffset, Offset, PositionJump, ReferenceOffset, Wander
 from .start import start_gain_steps
 from .terms import SIGNS, ChannelTerm, SharedTerm, Term
@@ -21,6 +21,8 @@ _MOST_STEPS, _SETTLED_DB = 8, 1.0
 _STEP_TOLERANCE, _FINE_TOLERANCE = 0.003, 0.0003
 """Of conjugate gradients. The next step makes up for what one leaves. Gain steps need the finer one: between two parts
 of a scan, only the patterns' smoothness fixes the ports' phase against the references'."""
+_JOINT_STEPS = 2
+"""Of Gauss-Newton, from the poses that one tone has found."""
 _HOPELESS_DB, _EXPLAINED_DB = -8.0, -15.0
 """Residuals after the constant errors, and after all, above which the model does not describe the flight."""
 _EARLY_SHARE, _LATE_SHARE = 0.1, 0.01
@@ -61,19 +63,21 @@ class Estimate:
 
 
 class Estimator:
-    """Fits the terms among `candidates` that earn their place, to a `model` whose phase has been started."""
+    """Fits the terms among `candidates` that earn their place, to a `model` whose phase has been started.
 
-    def __init__(self, model: Model, candidates: list[Term], progress: Progress) -> None:
+    The `known` terms are applied as they are, and are no part of the estimate.
+    """
+
+    def __init__(self, model: Model, candidates: list[Term], progress: Progress, known: Sequence[Term] = ()) -> None:
         self.model, self._candidates, self._progress = model, candidates, progress
         self._terms: list[Term] = []
-        self._known: list[Term] = []
+        self._known = list(known)
         self._rng, self._steps = np.random.default_rng(0), 0
         self._is_unlocked = any(isinstance(term, TransmitterPhase) for term in candidates)
         self._freedom = float(len(model.phase) * self._is_unlocked)
         self._outliers = np.zeros(model.rows.values.shape, bool)
 
-    def estimate(self, known: Sequence[Term] = ()) -> Estimate:
-        """The wander may be `known` from another frequency. It is then fitted only if that does not help here."""
+    def estimate(self) -> Estimate:
         model, before_db = self.model, self.model.residual_db
         wander: list[Term] = [term for term in self._candidates if isinstance(term, Wander)]
         own = [term for term in self._candidates if isinstance(term, ChannelTerm)]
@@ -88,8 +92,7 @@ class Estimator:
         if (steady_db := model.residual_db) > _HOPELESS_DB:
             raise NotExplained
 
-        is_adopted = self._adopt(known)
-        self._terms += [] if is_adopted else wander
+        self._terms += wander
         self._step(learns_sources=False)
         self._leave_out_outliers()
         self._settle(learns_sources=True)
@@ -103,7 +106,7 @@ class Estimator:
 
         witnesses = min(len(model.rows.peaks), _MOST_WITNESSES)
         is_evident = witnesses >= _FEWEST_WITNESSES and witnesses * (steady_db - model.residual_db) > _EVIDENT_DB
-        is_idle = wander and not (is_adopted or is_evident or self._predicts_better(wander))
+        is_idle = wander and not (is_evident or self._predicts_better(wander))
         rivals = self._choose_constants()  # with the wander still there, or they would stand in for it
         if is_idle:
             for term in wander:
@@ -111,10 +114,27 @@ class Estimator:
             self._drop(wander)
             self._step(learns_sources=False)
         self._finish()
-        rejected = [term for term in self._candidates if term not in self._terms + wander * is_adopted]
+        rejected = [term for term in self._candidates if term not in self._terms]
         present = np.isfinite(model.rows.values)
         outliers = blame(self._outliers, present, np.zeros(len(present), bool))
-        return Estimate(self._terms + self._known, rejected, rivals, (before_db, model.residual_db), outliers)
+        return Estimate(self._terms, rejected, rivals, (before_db, model.residual_db), outliers)
+
+    @staticmethod
+    def fit_together(estimators: Sequence["Estimator"]) -> None:
+        """Fit the known terms, which several tones' estimators have in common, to all their samples at once."""
+        shared = estimators[0]._known
+        for _ in range(_JOINT_STEPS):
+            parts = [NormalEquations(each.model, each._terms + shared) for each in estimators]
+            equations = JointEquations(parts)
+            step = equations.solve(equations.gradient()[:, None], _FINE_TOLERANCE)[:, 0]
+            for term in shared:
+                term.advance(step[equations.columns[term]].reshape(term.values.shape))
+                term.estimate = term.values
+            for each in estimators:
+                each._advance({term: equations.columns[term] for term in each._terms}, step)
+                each._update()
+                each.model.learn(each._freedom, sources=True)
+                each._update()
 
     def _update(self) -> None:
         self.model.update(self._terms + self._known)
@@ -166,13 +186,13 @@ class Estimator:
         step, probed = equations.solve(gradients, _FINE_TOLERANCE if has_steps else _STEP_TOLERANCE).T
         freedoms = 1 - signs * (equations.whitening @ probed)
         self._freedom = freedoms.sum()
-        self._advance(equations, step)
+        self._advance(equations.columns, step)
         for term, columns in equations.columns.items():
             term.learn(freedoms[columns].sum())
         self._update()
 
-    def _advance(self, equations: NormalEquations, step: np.ndarray) -> None:
-        for term, columns in equations.columns.items():
+    def _advance(self, columns_of: Mapping[Term, np.ndarray], step: np.ndarray) -> None:
+        for term, columns in columns_of.items():
             if isinstance(term, TransmitterPhase):
                 self.model.phase = self.model.phase + step[columns]
             else:
@@ -255,20 +275,9 @@ class Estimator:
                 term.draws *= self.model.is_heard()[:, None]
         for term, deviation in narrowed.items():
             term.deviation = deviation
-        self._advance(equations, applied - equations.values)
+        self._advance(equations.columns, applied - equations.values)
         self._drop([term for term in others if term not in narrowed])
         return choice.rivals
-
-    def _adopt(self, known: Sequence[Term]) -> bool:
-        """Apply the `known` wander and jumps from now on, in place of any own jumps, if they lower the misfit."""
-        if not known:
-            return False
-        without_db, own_terms = self.model.residual_db, self._terms
-        self._terms, self._known = [term for term in own_terms if not isinstance(term, PositionJump)], list(known)
-        self._update()
-        if self.model.residual_db >= without_db:
-            self._terms, self._known = own_terms, []
-        return bool(self._known)
 
     def _leave_out_outliers(self) -> None:
         """Those that stand out from the noise and, as spikes do, from the signal."""

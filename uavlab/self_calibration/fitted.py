@@ -45,6 +45,8 @@ class Fitted:
         Those that the sources do not explain, although they explain the campaign as a whole.
     departure
         The RMS share of the references' signals that their files do not hold.
+    poses_from_hz
+        Of a band, the tones to which the poses were fitted.
     """
 
     estimate: Estimate
@@ -54,6 +56,7 @@ class Fitted:
     remaining: np.ndarray
     doubtful_flights: list[str]
     departure: float
+    poses_from_hz: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, model: Model, estimate: Estimate) -> "Fitted":

@@ -4,6 +4,7 @@ The matrix is never formed. It is J' (I - H) J + W' W, for the Jacobian J, the s
 whitening W. Without H it is sparse, and that one preconditions block conjugate gradients.
 """
 
+import abc
 import itertools
 from collections.abc import Callable, Sequence
 
@@ -23,7 +24,52 @@ _BLOCKS_A_TASK = 16
 """Each task sums over all rows, which should be a small part of its work."""
 
 
-class NormalEquations:
+class _Equations(abc.ABC):
+    """A matrix that is known by its products, and its solver."""
+
+    size: int
+
+    @abc.abstractmethod
+    def times(self, vectors: np.ndarray) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def approximate_matrix(self) -> scipy.sparse.sparray: ...
+
+    @abc.abstractmethod
+    def last_rows(self) -> np.ndarray:
+        """(coefficient,): the last row that each touches, or infinity for a constant."""
+
+    def solve(self, gradients: np.ndarray, tolerance: float) -> np.ndarray:
+        """Stops when two iterations running add less than the share `tolerance` to each solution's squared length."""
+        order = np.argsort(self.last_rows(), kind="stable")  # it keeps the factor sparse
+        places = np.argsort(order)
+        approximate = scipy.sparse.csc_array(self.approximate_matrix())[order][:, order]
+        factor = splu(approximate, "NATURAL", 0.0, options={"SymmetricMode": True})
+        solutions, left, lengths = np.zeros(gradients.shape), gradients.copy(), np.zeros(gradients.shape[1])
+        directions, images = np.zeros((2, 0, self.size))
+        slow = np.zeros(gradients.shape[1], int)
+        for _ in range(_MOST_ITERATIONS):
+            fresh = factor.solve(left[order][:, slow < 2])[places].T
+            fresh -= fresh @ images.T @ directions
+            fresh /= np.maximum(np.linalg.norm(fresh, axis=1, keepdims=True), 1e-300)
+            fresh_images = self.times(fresh.T).T
+            scale = 1 / np.sqrt(np.maximum(np.abs(np.vecdot(fresh, fresh_images)), 1e-300))
+            energies, mixes = np.linalg.eigh(fresh @ fresh_images.T * np.outer(scale, scale))
+            kept = energies > 1e-5  # below that, single precision cannot tell the directions apart
+            mixes = (mixes[:, kept] / np.sqrt(energies[kept])).T * scale
+            fresh, fresh_images = mixes @ fresh, mixes @ fresh_images
+            amounts = fresh @ left
+            solutions += fresh.T @ amounts
+            left -= fresh_images.T @ amounts
+            directions, images = np.vstack([directions, fresh]), np.vstack([images, fresh_images])
+            lengths += (added := np.sum(amounts**2, axis=0))
+            slow = np.where(added <= tolerance * lengths, slow + 1, 0)
+            if slow.min() >= 2:
+                break
+        return solutions
+
+
+class NormalEquations(_Equations):
     """For the `terms` of a `model` as it stands. Vectors of coefficients are (coefficient, vector).
 
     Signals are lists by block of (row, channel, vector), scaled so that their real and imaginary parts have unit noise.
@@ -34,11 +80,8 @@ class NormalEquations:
         shared = [term for term in terms if isinstance(term, SharedTerm)]
         self._own = [term for term in terms if isinstance(term, ChannelTerm)]
         self.terms: list[Term] = [*shared, *self._own]
-        edges = np.cumsum([0, *(term.values.size for term in self.terms)])
-        self.columns = {
-            term: np.arange(*edge) for term, edge in zip(self.terms, itertools.pairwise(edges), strict=True)
-        }
-        self.size, self._shared_size = int(edges[-1]), int(edges[len(shared)])
+        self.columns, self.size = _columns_of(self.terms), sum(term.values.size for term in self.terms)
+        self._shared_size = sum(term.values.size for term in shared)
         self.whitening = scipy.sparse.block_diag([term.whitening() for term in self.terms], "csr")
         self._effects = sorted({effect for term in shared for effect in term.effects})
         design = [term.design(model.logged, model.effect_count) for term in shared]
@@ -94,7 +137,7 @@ class NormalEquations:
 
         return np.sum(map_slices(of_blocks, len(self.model.blocks), _BLOCKS_A_TASK), axis=0)
 
-    def _times(self, vectors: np.ndarray) -> np.ndarray:
+    def times(self, vectors: np.ndarray) -> np.ndarray:
         def of_some(some: slice) -> np.ndarray:
             own, effects = vectors[:, some], self._effects_of(vectors[:, some])
             return self._transposed(lambda index: self._left_in(index, own, effects), own.shape[1])
@@ -142,7 +185,7 @@ class NormalEquations:
 
         return self._transposed(signals_in, count) + self.whitening.T @ rng.standard_normal((self.size, count))
 
-    def _approximate_matrix(self) -> scipy.sparse.sparray:
+    def approximate_matrix(self) -> scipy.sparse.sparray:
         """At fixed sources, and without what ties the channels' own terms to the shared ones."""
         count, effects = len(self.model.phase), len(self._effects)
         channels, functions = self._own_columns.shape
@@ -161,44 +204,44 @@ class NormalEquations:
         where = np.broadcast_arrays(self._own_columns[:, :, None], self._own_columns[:, None])
         return matrix + scipy.sparse.coo_array((by_channel.ravel(), [each.ravel() for each in where]), matrix.shape)
 
-    def _banded_order(self) -> np.ndarray:
-        """The order that keeps a factor sparse: by the last row that a coefficient touches, the constants last."""
+    def last_rows(self) -> np.ndarray:
         last_rows, design = np.full(self.size, np.inf), self.design.tocoo()
         touched = np.zeros(self._shared_size)
         np.maximum.at(touched, design.col, design.row // max(len(self._effects), 1))
         for term, columns in self.columns.items():
             if isinstance(term, SharedTerm) and term.varies:
                 last_rows[columns] = touched[columns]
-        return np.argsort(last_rows, kind="stable")
+        return last_rows
 
-    def solve(self, gradients: np.ndarray, tolerance: float) -> np.ndarray:
-        """Stops when two iterations running add less than the share `tolerance` to each solution's squared length."""
-        order = self._banded_order()
-        places = np.argsort(order)
-        approximate = scipy.sparse.csc_array(self._approximate_matrix())[order][:, order]
-        factor = splu(approximate, "NATURAL", 0.0, options={"SymmetricMode": True})
-        solutions, left, lengths = np.zeros(gradients.shape), gradients.copy(), np.zeros(gradients.shape[1])
-        directions, images = np.zeros((2, 0, self.size))
-        slow = np.zeros(gradients.shape[1], int)
-        for _ in range(_MOST_ITERATIONS):
-            fresh = factor.solve(left[order][:, slow < 2])[places].T
-            fresh -= fresh @ images.T @ directions
-            fresh /= np.maximum(np.linalg.norm(fresh, axis=1, keepdims=True), 1e-300)
-            fresh_images = self._times(fresh.T).T
-            scale = 1 / np.sqrt(np.maximum(np.abs(np.vecdot(fresh, fresh_images)), 1e-300))
-            energies, mixes = np.linalg.eigh(fresh @ fresh_images.T * np.outer(scale, scale))
-            kept = energies > 1e-5  # below that, single precision cannot tell the directions apart
-            mixes = (mixes[:, kept] / np.sqrt(energies[kept])).T * scale
-            fresh, fresh_images = mixes @ fresh, mixes @ fresh_images
-            amounts = fresh @ left
-            solutions += fresh.T @ amounts
-            left -= fresh_images.T @ amounts
-            directions, images = np.vstack([directions, fresh]), np.vstack([images, fresh_images])
-            lengths += (added := np.sum(amounts**2, axis=0))
-            slow = np.where(added <= tolerance * lengths, slow + 1, 0)
-            if slow.min() >= 2:
-                break
-        return solutions
+
+class JointEquations(_Equations):
+    """Those of several tones. A term that they share is in each part, and so its prior counts once for each.
+
+    That is meant. The tones' noise is independent, but what the model lacks is much the same for all of them.
+    """
+
+    def __init__(self, parts: Sequence[NormalEquations]) -> None:
+        terms = list(dict.fromkeys(term for part in parts for term in part.terms))
+        self.columns, self.size = _columns_of(terms), sum(term.values.size for term in terms)
+        every = scipy.sparse.eye_array(self.size, format="csr")
+        self._parts = {part: every[np.concatenate([self.columns[term] for term in part.terms])] for part in parts}
+
+    def gradient(self) -> np.ndarray:
+        return np.sum([pick.T @ part.gradient() for part, pick in self._parts.items()], axis=0)
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        return np.sum([pick.T @ part.times(pick @ vectors) for part, pick in self._parts.items()], axis=0)
+
+    def approximate_matrix(self) -> scipy.sparse.sparray:
+        return sum(pick.T @ part.approximate_matrix() @ pick for part, pick in self._parts.items())
+
+    def last_rows(self) -> np.ndarray:
+        return np.max([pick.T @ (part.last_rows() / len(part.model.phase)) for part, pick in self._parts.items()], 0)
+
+
+def _columns_of(terms: Sequence[Term]) -> dict[Term, np.ndarray]:
+    edges = np.cumsum([0, *(term.values.size for term in terms)])
+    return {term: np.arange(*edge) for term, edge in zip(terms, itertools.pairwise(edges), strict=True)}
 
 
 def _unit_noise(block: Block) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..campaign.schema import Campaign
+from ..formats.frequencies import megahertz
 from ..metadata import about
 from ..reporting import Finding
 from ..samples.dataset import names_in
@@ -207,7 +208,10 @@ def _summary(fitted: Fitted, table: xr.Dataset, campaign: Campaign) -> Iterator[
             f"{name}: its samples fit neither the other flights nor the references. Run `uavlab check`, or leave it out"
         )
         yield Finding("flight_unexplained", "poor", text, name)
-    if applied := _names(fitted.applied_terms):
+    applied = _names(fitted.applied_terms)
+    if fitted.poses_from_hz:
+        yield f"The tones share the poses that were fitted at {megahertz(fitted.poses_from_hz)}"
+    elif applied:
         before_db, after_db = estimate.residual_db
         yield f"Correcting this takes the misfit from {before_db:.0f} to {after_db:.0f} dB"
     named = applied + _names([term for each in estimate.rivals for term in each]) + [PositionJump.name]

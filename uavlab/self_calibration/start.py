@@ -22,7 +22,7 @@ _ALTERNATIONS = 8
 """Of the phase and the sources. They mend what is wrong from row to row, and leave the slow part to Gauss-Newton."""
 
 
-def start_phase(model: Model, from_references: np.ndarray | None) -> None:
+def start_phase(model: Model, from_references: np.ndarray | None, known: Sequence[Term]) -> None:
     """Leave the `model` at the better of two starts: the references, and a plain dipole on each element.
 
     The references' phase (row,) is NaN where they are not heard.
@@ -31,7 +31,7 @@ def start_phase(model: Model, from_references: np.ndarray | None) -> None:
     if len(np.unique(model.site.element_of[model.site.element_of >= 0])) >= FEWEST_ELEMENTS:
         starts.append(phase_from_dipoles(_with_dipoles(model), len(model.phase)))
     model.phase = starts[0]
-    model.update([], anchors=True)
+    model.update(known, anchors=True)
     _weigh_channels(model)
     settled = [_settled(model, start) for start in starts]
     best = min(range(len(starts)), key=lambda index: settled[index][0] * _CLEARLY_BETTER**index)

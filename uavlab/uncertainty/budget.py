@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..band import over_tones
 from ..campaign.schema import Campaign
 from ..levels import decibels
 from ..metadata import about
@@ -34,6 +35,7 @@ _CLOSE_DB = 2.0
 """Two causes that lie closer than this cannot be ranked."""
 
 
+@over_tones
 def error_budget(result: xr.Dataset) -> pd.DataFrame:
     """What each cause adds to the error of each port's pattern.
 

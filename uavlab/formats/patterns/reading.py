@@ -71,15 +71,15 @@ def all_blocks(path: Path) -> list[Block]:
     raise UavlabError(f"{path}: this is none of the pattern formats that uavlab reads: {names}")
 
 
-def blocks_at(path: Path, frequency_hz: float, unstated_hz: Sequence[float] = ()) -> list[Block]:
+def blocks_at(path: Path, frequency_hz: float, unstated_hz: Sequence[float] | None = ()) -> list[Block]:
     """The pattern at `frequency_hz`, or one for each feed.
 
-    A file that states no frequency has those of `unstated_hz`, or just this one.
+    A file that states no frequency has those of `unstated_hz`, or just this one. With None it is refused.
     """
     blocks = pattern_blocks(path)
     frequencies = np.array([block.frequency_hz for block in blocks], float)
     if np.isnan(frequencies).any():
-        if len(unstated_hz or [frequency_hz]) != len(blocks):
+        if unstated_hz is None or len(unstated_hz or [frequency_hz]) != len(blocks):
             raise UavlabError(
                 f"{path}: the file holds {len(blocks)} pattern(s) and states no frequency. "
                 "List one for each, in its order, as pattern_frequencies_hz"
@@ -96,7 +96,7 @@ def blocks_at(path: Path, frequency_hz: float, unstated_hz: Sequence[float] = ()
 
 
 def read_pattern_file(
-    path: Path, frequency_hz: float, unstated_hz: Sequence[float] = (), co_polar_deg: float | None = None
+    path: Path, frequency_hz: float, unstated_hz: Sequence[float] | None = (), co_polar_deg: float | None = None
 ) -> Pattern:
     """The one pattern at `frequency_hz` in a file that a campaign names."""
     block, *other_feeds = blocks_at(path, frequency_hz, unstated_hz)

@@ -10,7 +10,7 @@ from .spectra import summarise_spectra, tone_in_levels
 
 
 def _read(path: Path, request: Request) -> Recording:
-    found = read_beam_file(path)
+    found = request.once(path, lambda: read_beam_file(path))
     return tone_in_levels(path, found.times_s, found.frequencies_hz, found.levels, request)
 
 

@@ -13,10 +13,8 @@ from ..units import looks_linear
 
 CLEAR_OF_NOISE_DB = 1.5
 """A power nearer than this to the noise floor says more of the floor's unevenness than of the tone."""
-_DRIFT, _MISTUNED = 1e-4, 5e-3
-"""Shares of the frequency: the most by which a cheap oscillator wanders, and by which a pattern file may differ."""
-_LOWEST_HZ = 1e5
-"""No campaign is flown below this, so a column of such frequencies holds offsets from the centre."""
+_MISTUNED = 5e-3
+"""The share of the frequency by which a pattern file may differ."""
 _WITH_PHASE = [(level, phase) for level in ("dbm", "db", "mag") for phase in ("deg", "rad")]
 _FORMS = [("re", "im"), *_WITH_PHASE, ("dbm",), ("db",), ("mw",)]
 """The endings of a channel's columns, in the order in which they are looked for."""
@@ -40,6 +38,8 @@ class Recording:
         Of a recording that was reduced from raw samples: by row and channel, and the tone's offset by row.
     in_noise
         (row, channel), where a spectrum shows no tone above the receiver's noise.
+    is_correlated
+        Whether the values come from visibilities, which have lost the phase that all channels share.
     """
 
     files: tuple[Path, ...]
@@ -52,11 +52,12 @@ class Recording:
     noise: np.ndarray | None = None
     offsets_hz: np.ndarray | None = None
     in_noise: np.ndarray | None = None
+    is_correlated: bool = False
 
 
 def channel_columns(channels: Sequence[str]) -> list[str]:
     """Every column name under which a table may hold these channels."""
-    return [f"{name}_{part}" for name in channels for parts in _FORMS for part in parts]
+    return [f"{name}_{part}" for name in channels for parts in [*_FORMS, ["auto"]] for part in parts]
 
 
 def recording_from_table(table: Table, channels: Sequence[str], times_s: np.ndarray | None) -> Recording:
@@ -72,30 +73,6 @@ def recording_from_table(table: Table, channels: Sequence[str], times_s: np.ndar
             values[:, index] = _channel(table, name, form)
         has_phase &= len(form) == 2
     return Recording((table.path,), times_s, values if has_phase else np.abs(values) + 0j, has_phase)
-
-
-def rows_at_frequency(table: Table, frequency_hz: float) -> np.ndarray:
-    """Of a table that was swept or retuned, the rows at the flight's frequency. A tone that merely drifts keeps all."""
-    rows = np.arange(len(table))
-    if not table.unit_of("frequency", "hz"):
-        return rows
-    stated_hz = table.measure("frequency", "hz")
-    swept_hz, counts = np.unique(stated_hz[stated_hz > 0], return_counts=True)
-    if not len(swept_hz) or swept_hz[-1] < _LOWEST_HZ:
-        return rows
-    is_sweep = counts.min() >= max(2, 0.9 * counts.max())
-    groups = np.cumsum(np.diff(swept_hz, prepend=swept_hz[0]) > (0 if is_sweep else _DRIFT * frequency_hz))
-    nearest = np.abs(swept_hz - frequency_hz).argmin()
-    if not groups.any():
-        warn_if_mistuned(table.path, swept_hz[nearest], frequency_hz)
-        return rows
-    if abs(swept_hz[nearest] / frequency_hz - 1) > 0.01:
-        raise UavlabError(
-            f"{table.path}: the scan covers {swept_hz[0] / 1e6:g} to {swept_hz[-1] / 1e6:g} MHz in {len(swept_hz)} "
-            f"steps, and none is at {frequency_hz / 1e6:g} MHz"
-        )
-    assume(table.path, units=f"only the rows at {swept_hz[nearest] / 1e6:g} MHz are used")
-    return rows[np.isin(stated_hz, swept_hz[groups == groups[nearest]])]
 
 
 def warn_if_mistuned(path: Path, recorded_hz: float, frequency_hz: float) -> None:

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from ...reporting import UavlabError, short_path, warn
+from ..readings import Readings
 from ..times import describe_span, format_utc, span_of
 from ..writing import atomic_write
-from .format import ReceiverFormat, Summary
+from .format import ReceiverFormat, Request, Summary
 from .sigmf_metadata import SUFFIXES, StoredRecording, describe_sigmf, require_channels
 from .stream import Run, Stream
 
@@ -22,18 +23,18 @@ _TUNING_STEP = 1e-7
 """As a share of the frequency. A receiver that is tuned to it again reports the same to within this."""
 
 
-def open_sigmf(path: Path, channel_count: int, frequency_hz: float | None = None) -> Stream:
+def open_sigmf(path: Path, channel_count: int, request: Request | None = None) -> Stream:
     """A complex recording that should hold `channel_count` channels."""
     found = describe_sigmf(path, channel_count)
-    return stream_of(found.path, [found], channel_count, frequency_hz)
+    return stream_of(found.path, [found], channel_count, request)
 
 
-def stream_of(path: Path, recordings: list[StoredRecording], channel_count: int, frequency_hz: float | None) -> Stream:
+def stream_of(path: Path, recordings: list[StoredRecording], channel_count: int, request: Request | None) -> Stream:
     """The channels of recordings that were made together, in their order. Each capture ends with the shortest."""
     require_channels(path, sum(each.metadata.header.num_channels for each in recordings), channel_count)
     first, rate_hz = recordings[0], recordings[0].metadata.header.sample_rate
     for each in recordings:
-        _require_usable(each)
+        (request.once if request else Readings().once)((each.path, each.name), partial(_require_usable, each))
         assert rate_hz
         is_alike = (each.metadata.header.sample_rate, each.dtype, len(each.counts)) == (
             rate_hz,
@@ -55,11 +56,11 @@ def stream_of(path: Path, recordings: list[StoredRecording], channel_count: int,
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
     tunings_hz = np.array([_tunings(each) for each in recordings])
-    kept = np.isfinite(first.starts_s) & _tuned_to(path, tunings_hz[0], frequency_hz, rate_hz) & (counts.min(0) > 0)
+    kept = np.isfinite(first.starts_s) & _tuned_to(path, tunings_hz[0], request, rate_hz) & (counts.min(0) > 0)
     if not kept.any():
         raise UavlabError(f"{path}: no capture at the flight's frequency has both samples and a time")
     runs = [
-        Run(first.starts_s[index], int(count), partial(read, index))
+        Run(first.starts_s[index], int(count), partial(read, index), np.nan_to_num(tunings_hz[0, index]) or None)
         for index, count in enumerate(counts.min(0))
         if kept[index]
     ]
@@ -67,13 +68,13 @@ def stream_of(path: Path, recordings: list[StoredRecording], channel_count: int,
     return Stream(tuple(files), rate_hz, channel_count, runs.__iter__, _distinct(tunings_hz[:, kept]))
 
 
-def _tuned_to(path: Path, tunings_hz: np.ndarray, frequency_hz: float | None, rate_hz: float) -> np.ndarray:
+def _tuned_to(path: Path, tunings_hz: np.ndarray, request: Request | None, rate_hz: float) -> np.ndarray:
     """The captures whose band holds the frequency, or if none does the nearest. One that states none is kept."""
-    if frequency_hz is None or np.isnan(tunings_hz).all():
+    if request is None or np.isnan(tunings_hz).all():
         return np.ones(len(tunings_hz), bool)
-    away_hz = np.abs(tunings_hz - frequency_hz)
-    is_other = away_hz > max(rate_hz / 2, np.nanmin(away_hz) + _TUNING_STEP * frequency_hz)
-    if is_other.any():
+    away_hz = np.abs(tunings_hz - request.frequency_hz)
+    is_other = away_hz > max(rate_hz / 2, np.nanmin(away_hz) + _TUNING_STEP * request.frequency_hz)
+    if is_other.any() and not request.tones_hz:
         warn(
             "other_frequency",
             f"{short_path(path)}: {is_other.sum()} of {len(is_other)} captures are tuned to "
@@ -148,6 +149,6 @@ def write_sigmf(
 RECORDING = ReceiverFormat(
     "SigMF",
     lambda path: path.suffix.lower() in SUFFIXES,
-    lambda path, request: open_sigmf(path, len(request.channels), request.frequency_hz),
+    lambda path, request: open_sigmf(path, len(request.channels), request),
     lambda path: summary_of([describe_sigmf(path)]),
 )

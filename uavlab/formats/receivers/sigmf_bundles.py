@@ -79,7 +79,7 @@ def _format(
     name: str, endings: tuple[str, ...], recordings_in: Callable[[Path], list[StoredRecording]]
 ) -> ReceiverFormat:
     def read(path: Path, request: Request) -> Stream:
-        return stream_of(path, recordings_in(path), len(request.channels), request.frequency_hz)
+        return stream_of(path, recordings_in(path), len(request.channels), request)
 
     def summarise(path: Path) -> Summary:
         recordings = recordings_in(path)

@@ -11,6 +11,7 @@ from ..assumptions import assume
 from ..table import Table
 from ..times import describe_span, span_of
 from ..units import SCALES, looks_linear
+from .comb import Peaks, band_about, usual_tones
 from .format import Request, Summary
 from .recording import CLEAR_OF_NOISE_DB, Recording, recording_from_table
 
@@ -20,6 +21,7 @@ _SKIRT = 2
 """Bins on either side of the peak. Their power is added to it, so the level does not depend on where the tone falls."""
 _CLEAR_DEVIATIONS = 5.0
 _FEWEST_NOISE_BINS = 4
+_SURVEYED = 32
 
 
 def bins_in(table: Table) -> dict[str, float]:
@@ -61,7 +63,7 @@ def tone_in_table(table: Table, times_s: np.ndarray | None, request: Request) ->
     cells = recording_from_table(table, request.channels, None)
     spectra = np.full((len(times), len(request.channels), len(frequencies)), np.nan, np.complex64)
     spectra[rows, :, columns] = cells.values
-    return _tone(table.path, times, frequencies, spectra, request.band_hz, has_phase=cells.has_phase)
+    return _tone(table.path, times, frequencies, spectra, request, has_phase=cells.has_phase)
 
 
 def tone_in_arrays(path: Path, arrays: Mapping[str, np.ndarray], times_s: np.ndarray, request: Request) -> Recording:
@@ -79,9 +81,9 @@ def tone_in_arrays(path: Path, arrays: Mapping[str, np.ndarray], times_s: np.nda
                 f"times by {frequencies.size} frequencies"
             )
         scale = "power" if key == f"{name}_mw" else request.spectrum_scale
-        spectra.append(arrays[key] if key == name else _amplitudes(path, arrays[key].astype(float), scale))
+        spectra.append(arrays[key] if key == name else amplitudes_of(path, arrays[key].astype(float), scale))
     has_phase = all(name in arrays for name in request.channels)
-    return _tone(path, times_s, frequencies, np.stack(spectra, 1), request.band_hz, has_phase=has_phase)
+    return _tone(path, times_s, frequencies, np.stack(spectra, 1), request, has_phase=has_phase)
 
 
 def tone_in_levels(
@@ -95,8 +97,8 @@ def tone_in_levels(
     """From the `levels` (time, frequency) of one channel. `scale` is for a format that fixes its own."""
     if len(request.channels) != 1:
         raise UavlabError(f"{path}: the spectra are of one channel, but the flight lists {len(request.channels)}")
-    amplitudes = _amplitudes(path, levels, scale or request.spectrum_scale)
-    return _tone(path, times_s, frequencies_hz, amplitudes[:, None], request.band_hz, has_phase=False)
+    amplitudes = amplitudes_of(path, levels, scale or request.spectrum_scale)
+    return _tone(path, times_s, frequencies_hz, amplitudes[:, None], request, has_phase=False)
 
 
 def summarise_spectra(
@@ -114,7 +116,7 @@ def summarise_spectra(
     return Summary(facts, span_s, ["ch0"], peak_hz if 1e5 <= peak_hz <= 1e13 else None)
 
 
-def _amplitudes(path: Path, levels: np.ndarray, scale: str | None) -> np.ndarray:
+def amplitudes_of(path: Path, levels: np.ndarray, scale: str | None) -> np.ndarray:
     if scale is None and looks_linear(levels):
         raise UavlabError(
             f"{path}: the levels of the spectra look linear, where decibels are expected: they run from "
@@ -135,7 +137,7 @@ def _tone(
     times_s: np.ndarray | None,
     frequencies_hz: np.ndarray,
     spectra: np.ndarray,
-    band_hz: tuple[float, float],
+    request: Request,
     *,
     has_phase: bool,
 ) -> Recording:
@@ -143,12 +145,19 @@ def _tone(
     order = np.argsort(frequencies_hz)
     frequencies_hz = frequencies_hz[order]
     spectra = np.where(np.abs(spectra) < 1e15, spectra, np.nan)[..., order]
+    band_hz = request.band_hz
     if not (allowed := (frequencies_hz >= band_hz[0]) & (frequencies_hz <= band_hz[1])).any():
         raise UavlabError(
             f"{path}: the spectra cover {frequencies_hz[0] / 1e6:g} to {frequencies_hz[-1] / 1e6:g} MHz, "
             f"and the tone is expected from {band_hz[0] / 1e6:g} to {band_hz[1] / 1e6:g} MHz"
         )
+    nearest = np.abs(frequencies_hz - request.frequency_hz).argmin()
+    beside_hz = frequencies_hz[max(nearest - _SKIRT, 0) : nearest + _SKIRT + 1]
+    is_comb = sum(beside_hz[0] <= each <= beside_hz[-1] for each in request.tones_hz) > 1
+    if is_comb or (has_phase and allowed.sum() == 1):  # the other bins are tones too, and no skirt of this one
+        return Recording((path,), times_s, spectra[..., nearest].astype(np.complex64), has_phase)
     powers = np.abs(spectra).astype(float) ** 2
+    allowed = allowed if request.tone_band_hz else _of_one_tone(powers, frequencies_hz, allowed, request)
     peaks = _tone_bins(powers, allowed)
     skirts = np.abs(np.arange(len(frequencies_hz)) - peaks[:, None]) <= _SKIRT
     floor, scatter = _noise(powers, skirts)
@@ -162,6 +171,14 @@ def _tone(
     tone = np.where(in_noise, least, np.maximum(tone, 0.01 * floor))
     values = np.sqrt(tone) * np.exp(1j * np.angle(at_peak) * has_phase)
     return Recording((path,), times_s, values.astype(np.complex64), has_phase, in_noise=in_noise)
+
+
+def _of_one_tone(powers: np.ndarray, bins_hz: np.ndarray, allowed: np.ndarray, request: Request) -> np.ndarray:
+    """The `allowed` bins, without those of a comb's other tones. Two tones are no comb: one may be a spur."""
+    spectra = [Peaks.of(np.nansum(each, axis=0), bins_hz) for each in powers[:: 1 + len(powers) // _SURVEYED]]
+    if len(usual_tones(spectra)) > 2 and (own_hz := band_about(spectra, request.frequency_hz, request.reach_hz)):
+        return (bins_hz >= own_hz[0]) & (bins_hz <= own_hz[1])
+    return allowed
 
 
 def _tone_bins(powers: np.ndarray, allowed: np.ndarray) -> np.ndarray:

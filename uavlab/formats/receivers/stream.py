@@ -18,11 +18,14 @@ class Run:
     start_s: float
     count: int
     read: Callable[[int, int], np.ndarray]
+    centre_hz: float | None = None
 
 
 @dataclass(frozen=True)
 class Stream:
-    """A recording of `channels` on one clock. `runs` opens its files, and yields its runs in time order."""
+    """A recording of `channels` on one clock, tuned to `frequencies_hz`. `runs` opens its files, and yields its runs
+    in time order. Each has its `centre_hz` if they differ.
+    """
 
     files: tuple[Path, ...]
     rate_hz: float

@@ -18,7 +18,7 @@ from ..assumptions import assume
 from ..limits import require_within
 from ..table import read_table
 from ..times import describe_span, span_of
-from .format import ReceiverFormat, Summary
+from .format import ReceiverFormat, Request, Summary
 from .recording import Recording
 from .stream import Run, Stream
 from .tpm_times import Partition, partition_shifts
@@ -52,6 +52,11 @@ class TileFile:
     @property
     def times(self) -> Partition:
         return Partition(self.path, self.starts_s, self.block_s, self.origin_s)
+
+    def beyond(self, frequency_hz: float) -> float:
+        """How many channels a frequency lies beyond the centres of this file's."""
+        number = frequency_hz / CHANNEL_HZ - self.first_channel
+        return number - min(max(number, 0), self.shape[0] - 1)
 
     @property
     def inputs(self) -> list[Input]:
@@ -155,9 +160,15 @@ def read_port_map(path: Path, names: Sequence[str]) -> list[Input]:
     return [inputs[name] for name in names]
 
 
-def read_tpm(path: Path, names: Sequence[str], port_map: Path | None, frequency_hz: float) -> Stream | Recording:
-    """Voltages as a stream, or integrated powers as a recording. What a tile lacks is zero, as a lost packet is."""
-    files = describe_files(path)
+def read_tpm(path: Path, request: Request) -> Stream | Recording:
+    """Voltages as a stream, or integrated powers as a recording. What a tile lacks is zero, as a lost packet is.
+
+    Only the channel that holds the tone is read. A wildcard may match the files of other channels too.
+    """
+    names, port_map, frequency_hz = request.channels, request.port_map, request.frequency_hz
+    files = request.once(path, lambda: describe_files(path))
+    if len(request.tones_hz) > 1:
+        files = [file for file in files if abs(file.beyond(frequency_hz)) <= 0.5] or files
     first, held = files[0], list(dict.fromkeys(each for file in files for each in file.inputs))
     inputs = read_port_map(port_map, names) if port_map else held
     if len(inputs) != len(names):
@@ -167,7 +178,7 @@ def read_tpm(path: Path, names: Sequence[str], port_map: Path | None, frequency_
     if absent := [each for each in inputs if each not in held]:
         raise UavlabError("{}: no file has tile {}, antenna {}, polarisation {}".format(path, *absent[0]))
     for file in files:
-        if not -0.6 < frequency_hz / CHANNEL_HZ - file.first_channel < file.shape[0] - 0.4:
+        if abs(file.beyond(frequency_hz)) >= 0.6:
             low, high = (
                 CHANNEL_HZ / 1e6 * each for each in (file.first_channel - 0.5, file.first_channel + file.shape[0] - 0.5)
             )
@@ -185,7 +196,9 @@ def read_tpm(path: Path, names: Sequence[str], port_map: Path | None, frequency_
     reader = _Reader(files, inputs, channel, starts_s, slack_s)
     paths = (*(file.path for file in files), *([port_map] if port_map else []))
     if first.has_phase:
-        return Stream(paths, RATE_HZ, len(names), reader.runs)
+        return Stream(paths, RATE_HZ, len(names), reader.runs, ((first.first_channel + channel) * CHANNEL_HZ,))
+    if request.half_spacing_hz(frequency_hz) < CHANNEL_HZ / 2:
+        request.refuse_several_tones(path, f"integrated powers hold one tone in each channel of {CHANNEL_HZ:g} Hz")
     require_memory(
         40.0 * len(starts_s) * len(names), f"{path}: reading its powers", "Use fewer channels.", announce=False
     )
@@ -264,6 +277,6 @@ def _summarise(path: Path) -> Summary:
 CHANNELISED = ReceiverFormat(
     "TPM channelised",
     lambda path: path.suffix.lower() in arrays.SUFFIXES and is_tpm(tpm_paths(path)[0]),
-    lambda path, request: read_tpm(path, request.channels, request.port_map, request.frequency_hz),
+    read_tpm,
     _summarise,
 )
