@@ -63,6 +63,7 @@ CLAIMS = {
     """,
     "flying_day": """
         assert uavlab.corrections(result)["clock_offset_s"].values == approx(0.25, abs=0.003)
+        assert {"clock_offset", "heading_bias", "position_jump"} <= set(uavlab.findings(result)["code"])
         assert -46 < compared["rms_error_db"].min() < compared["rms_error_db"].max() < -36.5
         assert 0.9 < compared["within_two_sigma"].mean() < 0.99
         budget_db = uavlab.error_budget(result).median()
