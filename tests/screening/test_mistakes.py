@@ -25,6 +25,13 @@ def site(tmp_path_factory):
     return uavlab.simulate(tmp_path_factory.mktemp("site") / "site", SITE).parent
 
 
+@pytest.fixture(scope="module")
+def far_site(tmp_path_factory):
+    scan = {"size_m": 26, "height_m": 20, "line_spacing_m": 2, "rf_rate_hz": 6}
+    recipe = SITE | {"scan": scan, "reference": {"position_m": [-4, 10, 0]}}
+    return uavlab.simulate(tmp_path_factory.mktemp("far") / "site", recipe).parent
+
+
 @pytest.fixture
 def copy(site, tmp_path):
     return Copy(site, tmp_path / "conjugate-match")  # a name that must not sway the verdict
@@ -79,6 +86,16 @@ def test_the_transform_names_a_mistake_and_nothing_else(copy, mistake):
     assert uavlab.verdict(result).grade != "good"
     assert faults_of(result)["text"].iloc[0] in uavlab.verdict(result).text
     assert str(copy.folder.parent) not in result.attrs["warnings"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mistake", ["heights 2 m off", "a negated lever arm"])
+def test_from_far_above_a_wrong_height_is_not_put_down_to_the_reference(far_site, tmp_path, mistake):
+    spoil, codes = MENDED[mistake]
+    result, error_db = transformed(spoil(Copy(far_site, tmp_path / "copy")))
+    assert set(faults_of(result)["code"]) == codes
+    assert result["origin_offset_m"][2].item() == pytest.approx(-2 * ("height_offset" in codes), abs=0.1)
+    assert error_db < -35
 
 
 @pytest.mark.slow

@@ -124,6 +124,7 @@ def gap_findings(own: Mapping[str, xr.Dataset], campaign: Campaign, *, reads_fil
                 points_m = points_m[KDTree(np.vstack(others)).query(points_m)[0] > gaps.reach_m]
             finding = gap_finding(flight.name, points_m, gaps)
         crossed = [heard_m[name] for name in own if overlaps[name] < 0.25 and not is_cut(heard_m[name], own[name])]
+        crossed = [points_m for points_m in crossed if len(points_m)]
         has_finding = any(each.flight in alike for each in findings)
         if not (finding or has_finding) and crossed and flight.name == alike[-1]:
             finding = _unlike_extents(flight.name, np.vstack([heard_m[name] for name in alike]), np.vstack(crossed))

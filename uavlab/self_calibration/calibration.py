@@ -21,6 +21,7 @@ from .building import Unsuitable, build_model, channel_places, is_unlocked, site
 from .corrections import Corrections, phase_of_every_sample
 from .estimator import Estimate, Estimator, NotExplained
 from .fitted import Fitted
+from .focus import better_start, with_start
 from .gain_terms import TransmitterPhase
 from .model import Model
 from .pose_terms import ClockOffset, with_references_moved
@@ -127,15 +128,25 @@ def _with_phase_outliers(samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
 
 def _attempt(campaign: Campaign, samples: xr.Dataset, keep: Sequence[str], progress: Progress) -> Calibration | None:
     flagged = _with_phase_outliers(samples, campaign)
+    found = _fit(campaign, flagged, keep, progress, [])
+    if found and found.fitted and (start := better_start(found.fitted, found.samples, campaign)):
+        return _fit(campaign, flagged, keep, progress, start) or found
+    return found
+
+
+def _fit(
+    campaign: Campaign, flagged: xr.Dataset, keep: Sequence[str], progress: Progress, start: list[Term]
+) -> Calibration | None:
+    moved = Corrections(start).apply(flagged, campaign) if start else flagged
     try:
         with serial_blas():
-            model, candidates = build_model(flagged, campaign, keep)
+            model, candidates = build_model(moved, campaign, keep)
             estimate = Estimator(model, candidates, progress).estimate()
     except Unsuitable as reason:
         return Calibration(campaign, flagged, reason=str(reason))
     except (NotExplained, np.linalg.LinAlgError):
         return None
-    return _finished(campaign, flagged, model, Fitted.of(model, estimate))
+    return _finished(campaign, flagged, model, Fitted.of(model, with_start(estimate, start)))
 
 
 def _finished(campaign: Campaign, flagged: xr.Dataset, model: Model, fitted: Fitted) -> Calibration:
