@@ -73,8 +73,8 @@ def check(
     Examples
     --------
     >>> checked = uavlab.check("array4-faults", flights="raster_y", reach_s=2)
-    >>> checked["decision"].item()
-    'keep'
+    >>> checked["advice"].item()
+    'Fly all of it again, after lowering the gain of port e02'
     """
     campaign = load_campaign(campaign)
     if not 1 <= reach_s <= 3600:

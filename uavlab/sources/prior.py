@@ -173,7 +173,8 @@ class Site:
             places_m = np.round(layout["position_m"].values * [1, 1, 0], 3)
             inside = enclosure.contains(places_m + np.array([0, 0, 0.99]) * enclosure.bounds()[1])
             if inside.any():  # a recorded port radiates from its place, even if the enclosure is stated beside it
-                inside |= np.isin(layout["port"].values, antenna_ports)
+                elements_ports = np.setdiff1d(antenna_ports, [each.port for each in campaign.references])
+                inside |= np.isin(layout["port"].values, elements_ports)
             feet_m, elements = np.unique(places_m[inside], axis=0, return_inverse=True)
             listed = layout.indexes["port"][inside].get_indexer(ports)
             element_of = np.r_[elements.ravel(), -1][listed]
