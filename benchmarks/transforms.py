@@ -63,6 +63,13 @@ def thesis(scratch: Path) -> Iterator[Row]:
     seconds = timed(lambda: uavlab.transform(campaign, directions=angles, self_calibration=False), 4)[0]
     yield Row("The same in a running process", f"{seconds:.1f} s", "plain, as above", f"{plain_s / seconds:.1f} ×")
 
+    first = campaign.flights[0].name
+    check_s = timed(lambda: uavlab.check(campaign, flights=first), 3)[0]
+    transform_s = timed(lambda: uavlab.transform(campaign, flights=first))[0]
+    share = check_s / transform_s
+    baseline = f"its transform: {transform_s:.1f} s"
+    yield Row("`check` of one flight", f"{check_s:.1f} s", baseline, f"{share:.2f} × as long", "", "0.5 ×", share < 0.5)
+
     day = uavlab.load_campaign(_FIELD16 if _FIELD16.is_dir() else "array16")
     usage, error_db = _transform(day, _truth(day, 22), scratch, 3, self_calibration=True)
     yield Row(

@@ -155,7 +155,8 @@ def test_a_mapped_column_keeps_the_unit_of_its_heading(tmp_path):
     mapped = {"time_s": "Clock [ms]", "y_m": "Y (km)", "z_m": "Laser (feet)", "yaw_deg": "compass_rad"}
     keys = {"pose": table(tmp_path, columns), "pose_columns": mapped, "heading_deg": None}
     assert_on_track(read(tmp_path, **keys))
-    assert "t.csv, units: 'Clock [ms]' is converted to s" in uavlab.check(tmp_path)["assumed"].item()
+    with pytest.warns(uavlab.UavlabWarning, match="lacks about"):  # the recording covers only a part of the log
+        assert "t.csv, units: 'Clock [ms]' is converted to s" in uavlab.check(tmp_path)["assumed"].item()
 
 
 @pytest.mark.parametrize(

@@ -183,7 +183,13 @@ def _report_lost(samples: xr.Dataset, lost: np.ndarray) -> None:
     flags, flights = samples["flags"].values, samples["flight"].values
     is_silent: np.ndarray = np.all(is_flagged(flags, Flag.MISSING | Flag.LOW_SIGNAL), axis=1)
     scanning = posed & ~is_silent & ~is_flagged(flags[:, 0], Flag.TAKEOFF | Flag.LANDING)
+    # A whole stretch of silence is a gap of the scan, and is reported as one.
+    is_scattered = is_silent & ~np.roll(is_silent, 1) & (np.diff(samples["time_s"].values, prepend=np.nan) != 0)
     for name in sorted(names_in(flights[scanning])):
+        if (share := is_scattered[posed & (flights == name)].mean()) > 0.1:
+            warn(
+                "no_signal", f"{share:.0%} of flight {name} has no signal on any channel, and is left out", flight=name
+            )
         if (share := lost[scanning & (flights == name)].mean()) > 0.1:
             warn(
                 "reference_weak",
