@@ -146,7 +146,7 @@ def test_a_uvbeam_states_its_conventions(tmp_path):
     assert conjugated.data_array == pytest.approx(plain.data_array.conj())
     assert (conjugated.extra_keywords["PHASE_E"], conjugated.extra_keywords["VALIDDEG"]) == (-0.6, 50)
     for words in ("simulated", "exp(-iwt)", "feed y is port sy", "are included", "extrapolation"):
-        assert words.replace(" ", "") in "".join(conjugated.history.split())
+        assert words in " ".join(conjugated.history.split())
     read = uavlab.read_pattern(path, 230e6)
     assert read["phase_origin_m"].values == pytest.approx(feeds.PLACES_M["south"])
     truth = feeds.true_field("sy", 230e6, 30, 60, feeds.PLACES_M["south"])

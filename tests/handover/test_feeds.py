@@ -94,6 +94,15 @@ def test_gains_and_delays_leave_out_the_path_to_each_port():
     assert factors.attrs["delay_ambiguity_ns"] == pytest.approx(100 / 3)
 
 
+def test_the_command_gives_the_delays(tmp_path, run):
+    status, output, _ = run("calibrate", uavlab.save(BAND, tmp_path / "a.nc"), "--out", tmp_path / "a.csv")
+    assert not status
+    assert "against port nx" in output
+    table = pd.read_csv(tmp_path / "a.csv")
+    assert list(table)[:4] == ["frequency_hz", "port", "calibration_re", "calibration_im"]
+    assert table.query("port == 'ny'")["delay_ns"].tolist() == pytest.approx([3] * 4)
+
+
 @given(st.floats(-45, 45), st.floats(-np.pi, np.pi))
 def test_a_delay_is_found_across_gaps_in_the_comb(delay_ns, phase):
     frequencies_hz = np.array([50, 60, 110, 160, 230, 350]) * 1e6

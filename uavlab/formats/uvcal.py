@@ -8,7 +8,7 @@ import numpy as np
 import pymap3d
 
 from ..reporting import UavlabError
-from .patterns.uvbeam import import_pyuvdata, is_evenly_spaced, plain_ascii
+from .patterns.uvbeam import history_of, import_pyuvdata, is_evenly_spaced, plain_ascii
 from .writing import atomic_write
 
 NOMINAL_JD = 2451545.0
@@ -58,7 +58,7 @@ def as_uvcal(
         time_array=np.array([NOMINAL_JD]),
         integration_time=1.0,
         data={"gain_array": np.nan_to_num(gains, nan=1)[:, :, None], "flag_array": np.isnan(gains)[:, :, None]},
-        history=plain_ascii("\n".join(notes)) + "\n",
+        history=history_of(notes),
     )
 
 

@@ -56,7 +56,8 @@ def save(result: xr.Dataset | xr.DataArray | pd.DataFrame, path: str | os.PathLi
         result = xr.Dataset({name: ("row", column.to_numpy()) for name, column in table.items()}, attrs=result.attrs)
     dataset = result.to_dataset().assign_attrs(result.attrs) if isinstance(result, xr.DataArray) else result
     dataset = dataset if is_band(dataset) else tone(dataset)
-    dataset = dataset.reset_coords([name for name in CALIBRATION_FIGURES if name in dataset.coords])
+    figures = [name for name in CALIBRATION_FIGURES if name in dataset.coords]
+    dataset = dataset.drop_vars(figures).assign({name: dataset[name].variable for name in figures})
     inputs = about(dataset).checksums.values()
     if inputs and path.is_file() and path.stat().st_size and checksum(path) in inputs:
         raise UavlabError(f"{path}: this is one of the result's inputs, so it is not overwritten")

@@ -1,6 +1,7 @@
 """pyuvdata's UVBeam, which the extra `uavlab[uvbeam]` installs."""
 
 import importlib.util
+import textwrap
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -30,6 +31,11 @@ def import_pyuvdata() -> Any:
 def plain_ascii(text: str) -> str:
     """For a FITS header."""
     return text.encode("ascii", "replace").decode()
+
+
+def history_of(notes: Sequence[str]) -> str:
+    """In lines that FITS need not cut within a word."""
+    return "".join(textwrap.fill(plain_ascii(note), 70) + "\n" for note in notes)
 
 
 def is_evenly_spaced(frequencies_hz: Sequence[float]) -> bool:
@@ -64,7 +70,7 @@ def as_uvbeam(
         axis1_array=np.radians(grid.phi_deg),
         axis2_array=np.radians(grid.theta_deg),
         data_array=(fields.conj() if conjugate else fields).swapaxes(0, 2),
-        history=plain_ascii("\n".join(notes)) + "\n",
+        history=history_of(notes),
         extra_keywords=keywords | {"VALIDDEG": validity_deg, "TIMEDEP": "exp(-iwt)" if conjugate else "exp(+jwt)"},
     )
 
