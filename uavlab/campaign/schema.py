@@ -7,10 +7,12 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import xarray as xr
 from pydantic import Field, PrivateAttr, TypeAdapter, ValidationInfo, WrapValidator, model_validator
 
 from ..formats.files import checksum
 from ..formats.frequencies import matching_frequency, megahertz
+from ..formats.layout import read_layout
 from ..formats.name_lists import join_names, split_names
 from ..formats.patterns.reading import read_pattern_file
 from ..formats.readings import Readings
@@ -426,6 +428,11 @@ class Campaign(Section):
     @property
     def readings(self) -> Readings:
         return self._readings
+
+    def read_layout(self) -> xr.Dataset:
+        """For a campaign that has one."""
+        assert self.antenna.layout
+        return self._readings.once(self.antenna.layout, partial(read_layout, self.antenna.layout))
 
     def select_flights(self, names: str | Sequence[str] | None = None) -> list[Flight]:
         """Flights by name, as a list or separated by commas, with quotes around one that has its own. None is all."""

@@ -9,7 +9,6 @@ import xarray as xr
 from scipy.spatial.distance import pdist
 
 from ..campaign.schema import Campaign
-from ..formats.layout import read_layout
 from ..geometry.dipoles import Dipoles
 from ..geometry.pattern import Pattern
 from ..geometry.polarisation import Polarisation
@@ -117,7 +116,7 @@ def compare(
         raise campaign.error(f"only {shape[0]} samples at {megahertz:g} MHz are not flagged")
     job = f"{campaign.path}: comparing {shape[1]} ports on {shape[0]:,} samples"
     require_memory(200.0 * shape[0] * shape[1], job, "Take fewer flights at a time.", announce=False)
-    layout = read_layout(campaign.antenna.layout).reindex(port=ports, fill_value={"cluster": "", "polarisation": ""})
+    layout = campaign.read_layout().reindex(port=ports, fill_value={"cluster": "", "polarisation": ""})
     listed = np.isfinite(layout["position_m"].values[:, 0])
     if not listed.any():
         raise UavlabError(f"{campaign.antenna.layout}: none of the recorded ports is in the layout")

@@ -9,7 +9,6 @@ from ..band import each_tone
 from ..campaign.schema import Campaign, Flight
 from ..catalog import CampaignLike, load_campaign
 from ..formats.assumptions import Assumptions, collect_assumptions
-from ..formats.layout import read_layout
 from ..metadata import about, record
 from ..methods.flight_checks import REACH_S, check_flight
 from ..reporting import Finding, Progress, UavlabError, collect_findings, issue, no_progress, short_path, silenced, warn
@@ -201,7 +200,7 @@ def _read_the_rest(campaign: Campaign, samples: xr.Dataset, *, is_aligned: bool)
     if is_aligned and are_working and about(samples).phase == "drifting":
         remove_drift(samples, campaign)
     if antenna.layout:
-        listed = {*read_layout(antenna.layout)["port"].values, *(each.port for each in campaign.references)}
+        listed = {*campaign.read_layout()["port"].values, *(each.port for each in campaign.references)}
         if absent := [port for port in samples["port"].values if port not in listed]:
             warn("layout_mismatch", f"{short_path(antenna.layout)}: port {', '.join(absent)} is not in the layout")
     references = {each.port for each in campaign.references}

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..formats.layout import read_layout
 from ..formats.wire_table import read_wires
 from ..geometry.dipoles import Dipoles
 from ..geometry.radiators import dipoles_for_patterns
@@ -58,7 +57,7 @@ def _from_wires(problem: Problem, path: Path) -> Parts:
 def _from_patterns(problem: Problem, template: Path) -> Parts:
     if not problem.campaign.antenna.layout:
         raise problem.campaign.error("antenna.partials needs antenna.layout, which says where each antenna stands")
-    layout = read_layout(problem.campaign.antenna.layout)
+    layout = problem.campaign.read_layout()
     first = np.sort(np.unique(layout["position_m"].values, axis=0, return_index=True)[1])
     parts = Parts(list(layout["port"].values[first]), [], layout["position_m"].values[first], [])
     for done, (name, centre) in enumerate(zip(parts.antennas, parts.centres_m, strict=True)):

@@ -7,7 +7,6 @@ import xarray as xr
 
 from ..campaign.enclosures import Aperture
 from ..campaign.schema import Campaign
-from ..formats.layout import read_layout
 from ..metadata import about
 from ..patterns.co_polar import with_polarisations
 from ..patterns.coverage import SECTORS_DEG, assess_coverage
@@ -122,7 +121,7 @@ def _is_along_every_port(problem: Problem) -> bool:
     """Whether the layout says that every port is polarised as the probe is, so that little is missed."""
     if not problem.campaign.antenna.layout or len(problem.probes) > 1:
         return False
-    layout = read_layout(problem.campaign.antenna.layout).reindex(port=problem.ports, fill_value={"polarisation": ""})
+    layout = problem.campaign.read_layout().reindex(port=problem.ports, fill_value={"polarisation": ""})
     labels = set(layout["polarisation"].values)
     if labels not in ({"x"}, {"y"}) or np.any(layout.get("rotation_deg", 0)):
         return False
@@ -137,7 +136,7 @@ def with_layout(sources: xr.Dataset, campaign: Campaign) -> xr.Dataset:
     ports = sources["port"].values
     labels, rotations_deg = np.full(len(ports), ""), np.zeros(len(ports))
     if path := campaign.antenna.layout:
-        layout = read_layout(path)
+        layout = campaign.read_layout()
         if absent := [port for port in ports if port not in layout["port"].values]:
             warn("layout_mismatch", f"{short_path(path)}: port {', '.join(absent)} is not in the layout")
         layout = layout.reindex(port=ports, fill_value=_NOT_IN_LAYOUT)

@@ -7,7 +7,6 @@ import xarray as xr
 
 from ..campaign.enclosures import Aperture
 from ..campaign.schema import Campaign
-from ..formats.layout import read_layout
 from ..geometry.directions import ZENITH, spherical_angles, spherical_basis, unit
 from ..geometry.pattern import Pattern
 from ..geometry.polarisation import LOW_DEG, Polarisation, degrees_between, folded_deg, polarisation_of
@@ -122,7 +121,7 @@ def stated_of_all(campaign: Campaign) -> Stated:
     """What the campaign says of every port in its layout."""
     enclosure, places_m = campaign.antenna.enclosure, np.zeros((1, 2))
     if campaign.antenna.layout:
-        layout = read_layout(campaign.antenna.layout)
+        layout = campaign.read_layout()
         is_reference = np.isin(layout["port"].values, [each.port for each in campaign.references])
         places_m = layout["position_m"].values[~is_reference, :2]
     normal = unit(enclosure.normal) if isinstance(enclosure, Aperture) else None
@@ -134,7 +133,7 @@ def stated_boresight(campaign: Campaign, frequency_hz: float) -> np.ndarray:
     stated = stated_of_all(campaign)
     if stated.normal is not None:
         return stated.normal
-    ports = read_layout(campaign.antenna.layout)["port"].values if campaign.antenna.layout else [""]
+    ports = campaign.read_layout()["port"].values if campaign.antenna.layout else [""]
     path = None if stated.is_in_array else campaign.simulated_file(ports[0])
     if path is None or not path.is_file():
         return ZENITH

@@ -13,7 +13,6 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 from ..campaign.schema import Campaign
-from ..formats.layout import read_layout
 from ..geometry.paths import distance_along
 from ..metadata import about
 from ..reporting import UavlabError, silenced
@@ -181,7 +180,7 @@ def _places(campaign: Campaign) -> dict[str, np.ndarray]:
     """The ports whose positions the campaign states."""
     places = {}
     if campaign.antenna.layout:
-        layout = read_layout(campaign.antenna.layout)
+        layout = campaign.read_layout()
         places = dict(zip(layout["port"].values, layout["position_m"].values, strict=True))
     return places | {each.port: np.array(each.position_m) for each in campaign.references}
 

@@ -11,7 +11,6 @@ import xarray as xr
 from scipy.optimize import linear_sum_assignment
 
 from ..campaign.schema import Campaign
-from ..formats.layout import read_layout
 from ..metadata import about
 from ..samples.averaging import ProbePoses
 from ..samples.dataset import names_in, probes_of
@@ -36,7 +35,7 @@ def swapped_ports(samples: xr.Dataset, campaign: Campaign) -> dict[str, dict[str
     """
     if not (campaign.antenna.layout and about(samples).has_phase):
         return {}
-    layout = read_layout(campaign.antenna.layout)
+    layout = campaign.read_layout()
     places_m = dict(zip(layout["port"].values, layout["position_m"].values, strict=True))
     labels = dict(zip(layout["port"].values, layout["polarisation"].values, strict=True))
     for reference in campaign.references:  # its polarisation is its own

@@ -12,7 +12,6 @@ import scipy.sparse
 from scipy.spatial import KDTree
 
 from ..campaign.schema import Campaign
-from ..formats.layout import read_layout
 from .basis import Basis, point_basis
 from .compression import clusters
 from .enclosure import mesh_spacing, surface_basis, volume_basis
@@ -169,7 +168,7 @@ class Site:
         enclosure = require_enclosure(campaign)
         feet_m, element_of, labels = np.zeros((0, 3)), np.full(len(ports), -1), np.full(len(ports), "")
         if campaign.antenna.layout and campaign.has_ground and enclosure.shape in ("box", "cylinder"):
-            layout = read_layout(campaign.antenna.layout)
+            layout = campaign.read_layout()
             places_m = np.round(layout["position_m"].values * [1, 1, 0], 3)
             inside = enclosure.contains(places_m + np.array([0, 0, 0.99]) * enclosure.bounds()[1])
             if inside.any():  # a recorded port radiates from its place, even if the enclosure is stated beside it

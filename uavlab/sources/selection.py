@@ -7,7 +7,6 @@ import xarray as xr
 
 from ..campaign.enclosures import Enclosure
 from ..campaign.schema import Campaign
-from ..formats.layout import read_layout
 from ..metadata import about
 from ..reporting import UavlabError, warn
 from ..samples.flags import count_flags, usable
@@ -102,7 +101,7 @@ def require_outside(samples: xr.Dataset, campaign: Campaign, keep: Iterable[str]
 
 def antenna_ports(samples: xr.Dataset, campaign: Campaign) -> list[str]:
     """All ports but the references that stand apart from the antenna."""
-    listed = read_layout(campaign.antenna.layout)["port"].values if campaign.antenna.layout else None
+    listed = campaign.read_layout()["port"].values if campaign.antenna.layout else None
     enclosure = require_enclosure(campaign)
     apart = {
         reference.port

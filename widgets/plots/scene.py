@@ -11,7 +11,6 @@ from bokeh.models import CustomJS
 
 import uavlab
 from uavlab.catalog import CampaignLike
-from uavlab.formats.layout import read_layout
 from uavlab.levels import decibels
 from uavlab.reporting import UavlabError
 
@@ -203,7 +202,7 @@ def _antenna(campaign: uavlab.Campaign | None) -> tuple[np.ndarray, np.ndarray]:
         pairs = np.unique(np.sort(surface.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)), axis=0)
         edges = surface.vertices[pairs[:: 1 + len(pairs) // _MOST_POINTS]]
     if campaign and campaign.antenna.layout:
-        ports = read_layout(campaign.antenna.layout)["position_m"].values
+        ports = campaign.read_layout()["position_m"].values
     return edges, ports
 
 

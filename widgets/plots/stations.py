@@ -9,7 +9,6 @@ from scipy.spatial import KDTree
 
 import uavlab
 from uavlab.catalog import CampaignLike
-from uavlab.formats.layout import read_layout
 from uavlab.metadata import about
 from uavlab.reporting import UavlabError
 
@@ -63,7 +62,7 @@ def plot_layout(
         campaign = uavlab.load_campaign(station)
         if not campaign.antenna.layout:
             raise campaign.error("the campaign has no antenna.layout")
-        station = read_layout(campaign.antenna.layout).rename(position_m="port_position_m")
+        station = campaign.read_layout().rename(position_m="port_position_m")
     if not has_layout(station):
         raise UavlabError("the places of the ports are not known: the campaign has no antenna.layout")
     values = station[chosen("colour", colour, map(str, station.data_vars))] if isinstance(colour, str) else colour
