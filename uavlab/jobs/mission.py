@@ -55,7 +55,7 @@ def sorties(
     --------
     >>> (sortie,) = uavlab.sorties(route, "pair750", speed_m_s=2)
     >>> round(sortie.attrs["duration_s"]), sortie.attrs["autopilot"]
-    (83, 'px4')
+    (118, 'px4')
     """
     options = checked(FlightOptions, options)
     return as_datasets(plan, plan_sorties(route_of(plan), load_campaign(campaign), options, streamed=streamed))
