@@ -15,6 +15,8 @@ from .style import COLOURS, INK, NOTHING_DB, in_words
 WARNING, ERROR = "#e69f00", "#c0392b"
 GRADES = {"good": COLOURS[2], "caution": WARNING, "poor": ERROR, "plain": COLOURS[0], "note": COLOURS[0]}
 """The colour of each grade of verdict and each severity. A plain verdict passes no judgement."""
+_MOST_CAUTIONS = 5
+"""More would push the plots off the screen."""
 TABLE_STYLE = (
     "table {border-collapse: collapse} summary {cursor: pointer} "
     "th, td {padding: 3px 10px; text-align: left; vertical-align: top; border-bottom: 1px solid #ddd}"
@@ -27,11 +29,21 @@ def notice(text: str, colour: str = WARNING, role: str = "alert") -> str:
 
 
 def finding_notices(findings: Iterable[Finding]) -> str:
-    """Each finding once, the gravest first. Notes leave a result standing, so they are folded away."""
+    """Each finding once, the gravest first. Notes are folded away, and so are many cautions that repeat a code."""
     findings = sorted(dict.fromkeys(findings), key=lambda finding: -finding.gravity)
-    shown = "".join(notice(each.text, GRADES[each.severity]) for each in findings if each.severity != "note")
-    notes = [notice(each.text, GRADES["note"], "note") for each in findings if each.severity == "note"]
-    return shown + folded(counted(len(notes), "note"), "".join(notes))
+    cautions, notes = ([each for each in findings if each.severity == severity] for severity in ("caution", "note"))
+    firsts = {each.code: each for each in reversed(cautions)}
+    repeats = [each for each in cautions if each is not firsts[each.code]] if len(cautions) > _MOST_CAUTIONS else []
+    hidden = {*repeats, *notes}
+    return (
+        _notices(each for each in findings if each not in hidden)
+        + folded(f"{len(repeats):,} more like these", _notices(repeats))
+        + folded(counted(len(notes), "note"), _notices(notes, "note"))
+    )
+
+
+def _notices(findings: Iterable[Finding], role: str = "alert") -> str:
+    return "".join(notice(each.text, GRADES[each.severity], role) for each in findings)
 
 
 def folded(summary: str, markup: str, *, is_open: bool = False) -> str:

@@ -29,6 +29,15 @@ def test_a_result_shows_its_figures_and_each_finding_once_by_its_severity(small_
     assert directivity in repr(result.uavlab)
 
 
+def test_many_cautions_of_one_code_hide_no_other_and_nothing_poor():
+    findings = [Finding("jump", "caution", f"Jump {number}") for number in range(6)]
+    findings += [Finding("clock", "caution", "Late"), *(Finding("dead", "poor", f"Dead {name}") for name in "ab")]
+    result = with_findings(uavlab.load(STORED / "plan.nc"), findings)
+    shown, _, folded = result.uavlab._repr_html_().partition("5 more like these")
+    assert all(text in shown for text in ("Jump 0", "Late", "Dead a", "Dead b"))
+    assert (shown.count("Jump"), folded.count("Jump")) == (1, 5)
+
+
 def test_it_plots_and_steers_as_the_functions_do(small_result):
     beam = small_result.uavlab.beam(10, 90)
     assert about(beam).required("steer_theta_deg") == 10
