@@ -64,6 +64,7 @@ def main(arguments: "list[str]") -> None:
             str(min((os.cpu_count() or 1) + 1, 5)),  # one more than the cores, as browsers and clusters often wait
             "--dist",
             "loadfile",
+            "--no-loadscope-reorder",  # tests/conftest.py puts the long files first
             *arguments[1:],
             cwd=ROOT,
         )

@@ -6,6 +6,7 @@ import os
 import shutil
 import sys
 import warnings
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +76,15 @@ def assert_survives_damage(path, whole, read, trials):
         else:
             continue
         assert str(path.parent) in message
+
+
+def pytest_collection_modifyitems(items):
+    """Files of slow tests come first. Parallel workers then end together, on the short ones."""
+    slow = defaultdict(list)
+    for item in items:
+        slow[item.path].append(bool(item.get_closest_marker("slow")))
+    shares = {path: np.mean(marks) for path, marks in slow.items()}
+    items.sort(key=lambda item: -shares[item.path])
 
 
 def pytest_collection_finish():

@@ -59,7 +59,7 @@ def test_the_block_at_the_campaigns_frequency_is_chosen(tmp_path):
     (tmp_path / "a.ffe").write_text(other + (tmp_path / "a.ffe").read_text())
     assert read_pattern_file(tmp_path / "a.ffe", FREQUENCY).e_phi.any()
     assert not read_pattern_file(tmp_path / "a.ffe", 1e8).e_phi.any()
-    with pytest.raises(UavlabError, match=r"no pattern at 200 MHz; the file holds 100, 299\.792 MHz"):
+    with pytest.raises(UavlabError, match=r"no pattern at 200 MHz; the file holds 100, 299\.792458 MHz"):
         read_pattern_file(tmp_path / "a.ffe", 2e8)
 
 

@@ -168,6 +168,7 @@ def test_what_cannot_be_read_is_refused(tmp_path, name, text, cause):
 
 
 @pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
+@pytest.mark.slow
 def test_a_campaign_takes_its_references_from_any_solver(small, editable):
     for name, suffix in (("ref_x", ".ffs"), ("ref_y", ".cut")):
         uavlab.save(uavlab.read_pattern(editable / f"{name}.ffe"), editable / f"{name}{suffix}")

@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 import uavlab
 from uavlab.methods.registry import METHODS
+from uavlab.samples.dataset import align_flights
 from uavlab.samples.trigger import triggered
 
 pytestmark = pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
@@ -89,14 +90,12 @@ def test_a_methods_result_serves_every_later_step(fitted, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_method_predicts_another_flight_despite_flagged_samples(domes, method, monkeypatch):
-    read = uavlab.read_samples
-
     def spoilt(campaign, flights):
-        samples = read(campaign, flights)
+        samples = align_flights(campaign, flights)
         samples["value"][::23, 0], samples["flags"][::23, 0] = 1e4, int(uavlab.Flag.CLIPPED)
         return samples
 
-    monkeypatch.setattr("uavlab.jobs.transform.read_samples", spoilt)
+    monkeypatch.setattr("uavlab.jobs.tones.align_flights", spoilt)
     check = uavlab.crosscheck(domes, fit=suited(method), on="far", method=method)
     for name in check["channel"].values:
         got, want = (check[kind].sel(channel=name).values for kind in ("predicted", "measured"))
@@ -244,7 +243,7 @@ def test_the_model_needs_few_samples_and_a_right_model(tmp_path):
     result, compared = against_truth(
         uavlab.simulate(tmp_path / "wrong", recipe | {"errors": {"model_m": 0.3}}), method="model"
     )
-    assert "the model does not explain" in result.attrs["warnings"]
+    assert "The model does not explain" in result.attrs["warnings"]
     assert "the currents do not explain" not in result.attrs["warnings"]
     assert compared["peak_error_db"].max() > -15
 

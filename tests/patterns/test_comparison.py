@@ -241,7 +241,7 @@ def test_a_validation_says_what_it_could_not_compare(site, result, tmp_path):
     ("call", "cause"),
     [
         (lambda result: compare_patterns(result, xr.Dataset()), "the reference holds no far field"),
-        (lambda result: compare_patterns(result, result.assign_attrs(frequency_hz=1e8)), "299.792 MHz against 100"),
+        (lambda result: compare_patterns(result, result.assign_attrs(frequency_hz=1e8)), "299.792458 MHz against 100"),
         (lambda result: compare_patterns(result, uavlab.far_field(result, 120, 0)), "no direction"),
         (lambda result: compare_patterns(result, result, origin_m=[0, 0, 1]), "neither pattern is one"),
         (lambda result: compare_patterns(result, result.drop_attrs(), origin_m=[0, 1]), "three finite numbers"),
@@ -262,7 +262,7 @@ def test_the_command_takes_each_kind_of_file_on_either_side(site, result, valida
     for pair in ((files, saved), (flown, files), (saved, flown)):
         status, output, _ = run("compare", *pair, "--out", tmp_path / "c.csv")
         assert not status
-        assert output.startswith("site (simulated) at 299.792 MHz")
+        assert output.startswith("site (simulated) at 299.792458 MHz")
         assert pd.read_csv(tmp_path / "c.csv").groupby("port")["error_db"].max().lt(-43).tolist() == [True, True]
     renamed = shutil.copy(site.parent / "sim_e2.ffe", tmp_path / "model.ffe")
     status, output, messages = run("compare", renamed, saved, "--port", "e2", "--origin", *PLACES["e2"])

@@ -133,6 +133,7 @@ def test_the_budget_names_a_small_scan(tmp_path):
     assert "Improve first the scan's size" in result.attrs["error_advice"]
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_sigmas_and_a_result_keeps_them(small, run, tmp_path):
     for name in ("r.csv", "r.nc"):
         status, output, _ = run("transform", small, "--uncertainty", "--step-deg", 30, "--out", tmp_path / name)

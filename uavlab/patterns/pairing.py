@@ -5,6 +5,7 @@ import re
 import numpy as np
 import xarray as xr
 
+from ..formats.frequencies import megahertz
 from ..metadata import about
 from ..reporting import UavlabError
 
@@ -16,17 +17,13 @@ def common_frequency(first: xr.Dataset, reference: xr.Dataset) -> float | None:
     fewer, more = sorted((about(each).frequencies_hz for each in (first, reference)), key=len)
     shared = [hz for hz in more if not fewer or np.isclose(fewer, hz, rtol=_FREQUENCY_TOLERANCE).any()]
     if more and not shared:
-        listing = " against ".join(_megahertz(about(each).frequencies_hz) for each in (first, reference))
+        listing = " against ".join(megahertz(about(each).frequencies_hz) for each in (first, reference))
         raise UavlabError(f"the two patterns are at different frequencies: {listing}")
     if len(fewer) == 1:
         return min(shared, key=lambda hz: abs(hz - fewer[0]))
     if len(shared) > 1:
-        raise UavlabError(f"the flights are at {_megahertz(shared)}; make the element patterns of one frequency")
+        raise UavlabError(f"the flights are at {megahertz(shared)}; make the element patterns of one frequency")
     return shared[0] if shared else None
-
-
-def _megahertz(frequencies_hz: list[float]) -> str:
-    return ", ".join(f"{hz / 1e6:g}" for hz in frequencies_hz) + " MHz"
 
 
 def paired_ports(first: list[str], reference: list[str]) -> tuple[dict[str, str], list[str]]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .antennas import port_places
 from .kinds import has_sources, is_flown
 from .pairing import some_names
 from .phase_slope import slope_of
@@ -56,7 +57,7 @@ def origin_shifts(
 ) -> tuple[np.ndarray, list[str], list[str]]:
     """Each port's step in metres from the first's phase origin to the reference's, with notes and doubts."""
     located = [side.pattern for side in (first, reference) if "port_position_m" in side.pattern]
-    places_m = np.nan_to_num(located[0]["port_position_m"].values.reshape(-1, 3)) if located else None
+    places_m = np.nan_to_num(port_places(located[0])) if located else None
     first_m, first_is_known = _stated_origins(first, places_m, len(ports))
     reference_m, reference_is_known = _stated_origins(reference, places_m, len(ports))
     if first_is_known and reference_is_known:
@@ -118,6 +119,5 @@ def _stated_origins(side: Placed, places_m: np.ndarray | None, count: int) -> tu
     if "phase_origin_m" in side.pattern:
         return np.broadcast_to(side.pattern["phase_origin_m"].values, (count, 3)), True
     if is_flown(side.pattern) and places_m is not None:
-        own = side.pattern.get("port_position_m")
-        return (places_m if own is None else np.nan_to_num(own.values.reshape(-1, 3))), True
+        return np.nan_to_num(port_places(side.pattern)) if "port_position_m" in side.pattern else places_m, True
     return np.zeros((count, 3)), not (side.is_file or is_flown(side.pattern))

@@ -10,6 +10,7 @@ from ..geometry.directions import ZENITH, frame_about, unit
 from ..metadata import about
 from ..reporting import UavlabError
 from ..sources.dataset import enclosed
+from .antennas import port_places
 from .kinds import has_sources, is_flown, port_names
 
 
@@ -66,9 +67,7 @@ def model_frames(boresight: np.ndarray) -> list[np.ndarray]:
 def antenna_centres(result: xr.Dataset) -> np.ndarray:
     """(port, 3): each port's place in the layout, or else the middle of the sources and their images."""
     middle_m = result["source_position_m"].values[enclosed(result)].mean(0) * [1, 1, not about(result).has_ground]
-    places_m = np.full((result["port"].size, 3), np.nan)
-    if "port_position_m" in result:
-        places_m = result["port_position_m"].values.reshape(-1, 3)
+    places_m = port_places(result)
     return np.where(np.isfinite(places_m), places_m, middle_m)
 
 

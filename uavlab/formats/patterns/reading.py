@@ -9,6 +9,7 @@ import numpy as np
 from ...geometry.pattern import Pattern
 from ...reporting import UavlabError, short_path, warn
 from ..files import read_head
+from ..frequencies import megahertz
 from ..nsi import field_listed
 from . import cst, cst_text, feko, grasp, grasp_grid, hfss, nec, nsi, spherical_waves, uvbeam
 from .block import Block, NoAntennaPattern, PatternFormat, Unstated
@@ -87,8 +88,8 @@ def blocks_at(path: Path, frequency_hz: float, unstated_hz: Sequence[float] | No
         frequencies = np.array(unstated_hz or [frequency_hz])
     distances = np.abs(frequencies / frequency_hz - 1)
     if distances.min() > _FREQUENCY_TOLERANCE:
-        held = ", ".join(f"{each / 1e6:g}" for each in np.unique(frequencies))
-        raise UavlabError(f"{path}: no pattern at {frequency_hz / 1e6:g} MHz; the file holds {held} MHz")
+        held = megahertz(np.unique(frequencies))
+        raise UavlabError(f"{path}: no pattern at {frequency_hz / 1e6:g} MHz; the file holds {held}")
     nearest = [block for block, distance in zip(blocks, distances, strict=True) if distance == distances.min()]
     if len({block.feed for block in nearest}) < len(nearest):
         raise UavlabError(f"{path}: several patterns at {frequency_hz / 1e6:g} MHz. Export one request alone")

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ...reporting import UavlabError, short_path, warn
+from ..frequencies import megahertz
 from ..readings import Readings
 from ..times import describe_span, format_utc, span_of
 from ..writing import atomic_write
@@ -78,7 +79,7 @@ def _tuned_to(path: Path, tunings_hz: np.ndarray, request: Request | None, rate_
         warn(
             "other_frequency",
             f"{short_path(path)}: {is_other.sum()} of {len(is_other)} captures are tuned to "
-            f"{_listed(_distinct(tunings_hz[is_other]))}, and are left out",
+            f"{megahertz(_distinct(tunings_hz[is_other]))}, and are left out",
             "note",
         )
     return ~is_other
@@ -96,7 +97,7 @@ def summary_of(recordings: list[StoredRecording]) -> Summary:
         "samples": f"{first.counts.sum():,}",
         "rate": f"{header.sample_rate:g} Hz" if header.sample_rate else "not stated",
         "time": describe_span(np.array(span_s)) if span_s else "not stated",
-        "frequency": _listed(frequencies) if frequencies else "not stated",
+        "frequency": megahertz(frequencies) if frequencies else "not stated",
     }
     return Summary(facts, span_s, channels, frequencies[0] if frequencies else None)
 
@@ -108,10 +109,6 @@ def _tunings(recording: StoredRecording) -> np.ndarray:
 
 def _distinct(tunings_hz: np.ndarray) -> tuple[float, ...]:
     return tuple(dict.fromkeys(tunings_hz[np.isfinite(tunings_hz)].tolist()))
-
-
-def _listed(frequencies_hz: tuple[float, ...]) -> str:
-    return ", ".join(f"{each / 1e6:.9g}" for each in frequencies_hz[:6]) + ", ..." * (len(frequencies_hz) > 6) + " MHz"
 
 
 def _require_usable(found: StoredRecording) -> None:
