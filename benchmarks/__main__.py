@@ -17,9 +17,10 @@ from .measuring import HEADER
 from .planning import pivoting, station_plan
 from .raw import raw_recording
 from .retrieval import phaseless
+from .tones import tones
 from .transforms import forecasts, station256, station256_rtk, stations, thesis
 
-_SMALL = thesis, error_bars, rwg_fields, pivoting, phaseless, raw_recording, growth, stations, forecasts, apps
+_SMALL = thesis, error_bars, rwg_fields, pivoting, phaseless, raw_recording, growth, tones, stations, forecasts, apps
 CASES = {case.__name__: case for case in (*_SMALL, station_plan, station256, station256_rtk)}
 
 

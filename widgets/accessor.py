@@ -17,7 +17,7 @@ from uavlab.patterns.kinds import has_sources
 from . import verdicts
 from .markup import heading, scrolling, table
 
-_MAIN_FIGURES = ["port", "prediction_error_db", "sigma_db", "directivity_dbi", "directivity_min_dbi"]
+_MAIN_FIGURES = ["frequency_hz", "port", "prediction_error_db", "sigma_db", "directivity_dbi", "directivity_min_dbi"]
 _MAIN_FIGURES += ["directivity_max_dbi", "realised_gain_dbi", "beamwidth_e_deg", "beamwidth_h_deg", "sidelobe_db"]
 _MOST_PORTS = 16
 """The figures of a beam take a moment for each port, so only so many are shown unasked."""

@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 import uavlab
+from uavlab.band import is_band, tone, tones
 from uavlab.formats.name_lists import join_names
 from uavlab.jobs.validation import flown_patterns
 from uavlab.metadata import about, with_findings
@@ -21,6 +22,8 @@ from .results import remembered
 from .view import Origin, call
 
 SIMULATION, FLOWN, TRUTH, PREVIOUS = "simulation", "far-field flights", "simulator's truth", "previous run"
+_CHOICES = "flights", "frequency_hz"
+"""The keywords of `transform` that choose its samples."""
 
 
 @dataclass(frozen=True)
@@ -37,8 +40,9 @@ def megahertz(frequency_hz: float) -> str:
 
 def settings_of(result: xr.Dataset) -> dict[str, Any]:
     """The keywords of `transform` that made a result."""
-    made = about(result)
-    return changed(TransformOptions, made.settings) | {"method": made.method, "flights": join_names(made.flights)}
+    parts = [about(each) for each in tones(result)]
+    flights = join_names(dict.fromkeys(name for each in parts for name in each.flights))
+    return changed(TransformOptions, parts[-1].settings) | {"method": parts[-1].method, "flights": flights}
 
 
 def same_frequency(result: xr.Dataset, origin: Origin, library: Library) -> dict[str, Other]:
@@ -48,46 +52,56 @@ def same_frequency(result: xr.Dataset, origin: Origin, library: Library) -> dict
         if campaign.antenna.simulated:
             code = f"{call('validate', 'campaign', 'result')}.patterns['simulated']"
             others[SIMULATION] = Other(lambda ports, _progress: _simulation(campaign, ports), code)
-        flown = [flight for flight in campaign.flights if campaign.frequency_of(flight) == made.frequency_hz]
+        flown = [flight for flight in campaign.flights if made.frequency_hz in campaign.tones_of(flight)]
         if len(flown) > len(made.flights) or (len(flown) > 1 and campaign.antenna.simulated):
             code = f"{call('validate', 'campaign', 'result')}.patterns['flown']"
             others[FLOWN] = Other(lambda _ports, progress: _flown(campaign, result, progress), code)
         if campaign.is_simulated and (truth := campaign.path.with_name("truth.csv")).is_file():
             code = call("load", "campaign.path.with_name('truth.csv')")
-            others[TRUTH] = Other(lambda _ports, _progress: uavlab.load(truth), code)
+            others[TRUTH] = Other(lambda _ports, _progress: tone(uavlab.load(truth), made.frequency_hz), code)
         own = settings_of(result) | {"uncertainty": False}
-        common = {name: each for name, each in own.items() if name in (*declared(CommonOptions), "flights")}
+        own |= {"frequency_hz": made.frequency_hz} if any(map(campaign.has_list, flown)) else {}
+        common = {name: each for name, each in own.items() if name in (*declared(CommonOptions), *_CHOICES)}
         for name, method in METHODS.items():
             if name != made.method and (made.attrs.get("phase") != "none" or not method.needs_phase):
                 others[f"method {name}"] = _transformed(campaign, common | {"method": name})
         for flight in made.flights if len(made.flights) > 1 else ():
             others[f"{flight} alone"] = _transformed(campaign, own | {"flights": flight})
     for entry in library.entries.values():
-        is_alike = entry.about.frequencies_hz in ([], made.frequencies_hz)
+        is_alike = made.frequency_hz in (entry.about.frequencies_hz or made.frequencies_hz)
         if entry.kind in (PATTERN, SOLVERS, "patterns") and entry is not origin.file and is_alike:
             others[entry.name] = _stored(library, entry, made.frequency_hz)
     return others
 
 
-def other_frequencies(result: xr.Dataset, origin: Origin, library: Library) -> dict[str, Other]:
-    """By frequency: the campaign's other flights, or in their place the results saved beside a saved one."""
-    others = {}
-    for flights in origin.campaign.flights_by_frequency() if origin.campaign else ():
-        assert origin.campaign is not None
+def other_frequencies(whole: xr.Dataset, origin: Origin, library: Library) -> dict[float, Other]:
+    """A band's tones. For any other result the campaign's other tones, or the results that are saved beside it."""
+    if is_band(whole):
+        return {each: _tone_of(whole, each) for each in about(whole).frequencies_hz}
+    result, others, campaign = whole, {}, origin.campaign
+    for frequency_hz in campaign.frequencies_hz() if campaign else ():
+        assert campaign is not None
+        flights = [each for each in campaign.flights if frequency_hz in campaign.tones_of(each)]
         settings = settings_of(result) | {"flights": join_names(flight.name for flight in flights)}
-        others[origin.campaign.frequency_of(flights[0])] = _transformed(origin.campaign, settings)
+        settings |= {"frequency_hz": frequency_hz} if any(map(campaign.has_list, flights)) else {}
+        others[frequency_hz] = _transformed(campaign, settings)
     folder = origin.file.path.parent if origin.file and origin.file.path else None
     for entry in library.entries.values():
         is_beside = entry.path and entry.path.parent == folder and entry.about.campaign == about(result).campaign
-        if is_beside and entry.kind == "patterns" and "steer_theta_deg" not in entry.about.attrs:
+        if is_beside and entry.kind == "patterns" and not {"steer_theta_deg", "tones"} & entry.about.attrs.keys():
             others[entry.about.frequency_hz] = _stored(library, entry, None)
-    return {megahertz(each): others[each] for each in sorted(others) if each != about(result).frequency_hz}
+    return dict(sorted(others.items()))
+
+
+def _tone_of(band: xr.Dataset, frequency_hz: float) -> Other:
+    return Other(lambda _ports, _progress: tone(band, frequency_hz), f"band.sel(frequency_hz={frequency_hz!r})")
 
 
 def transform(campaign: uavlab.Campaign, progress: Progress, settings: dict[str, Any]) -> xr.Dataset:
     """A transform, of which equal settings share one result however they are spelled."""
-    options = changed(TransformOptions, {name: each for name, each in settings.items() if name != "flights"})
-    return computed(uavlab.transform, campaign, progress, flights=settings["flights"], **options)
+    options = changed(TransformOptions, {name: each for name, each in settings.items() if name not in _CHOICES})
+    choices = {name: each for name, each in settings.items() if name in _CHOICES}
+    return computed(uavlab.transform, campaign, progress, **choices, **options)
 
 
 def _transformed(campaign: uavlab.Campaign, settings: dict[str, Any]) -> Other:
@@ -98,7 +112,7 @@ def _transformed(campaign: uavlab.Campaign, settings: dict[str, Any]) -> Other:
 def _stored(library: Library, entry: Entry, frequency_hz: float | None) -> Other:
     path = repr(str(entry.path))
     code = call("read_pattern", path, frequency_hz=frequency_hz) if entry.kind == SOLVERS else call("load", path)
-    return Other(lambda _ports, progress: library.dataset(entry, progress, frequency_hz), code)
+    return Other(lambda _ports, progress: tone(library.dataset(entry, progress, frequency_hz), frequency_hz), code)
 
 
 def _flown(campaign: uavlab.Campaign, result: xr.Dataset, progress: Progress) -> xr.Dataset:

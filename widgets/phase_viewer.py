@@ -9,6 +9,7 @@ import param
 import xarray as xr
 
 import uavlab
+from uavlab.band import tones
 from uavlab.catalog import CampaignLike
 from uavlab.metadata import about
 from uavlab.reporting import Progress
@@ -58,20 +59,21 @@ class PhaseViewer(CampaignViewer):
             require(samples, "value", "read_samples")
             if "port" not in samples.dims:  # as the viewer saves them
                 samples = samples.assign({name: samples[name].expand_dims("port", -1) for name in ("value", "flags")})
-            self.self_calibration = bool(about(samples).self_calibration)
-            self._present([(samples, _coherent(self._given, samples))], samples)
+            self.self_calibration = bool(about(tones(samples)[-1]).self_calibration)
+            self._present([(each, _coherent(self._given, each)) for each in tones(samples)], samples)
 
     def _compute(self, campaign: uavlab.Campaign, progress: Progress) -> list[_Pair]:
         return computed(_before_and_after, campaign, progress, self_calibration=self.self_calibration)
 
     def _accept(self, result: list[_Pair]) -> None:
-        self._tracks = {}
+        self._tracks, flown = {}, [name for recorded, _ in result for name in names_in(recorded["flight"].values)]
         for recorded, coherent in result:
             flights, probes = recorded["flight"].values, recorded["probe"].values
             top = heading(coherent, *verdicts.of_phase(recorded, coherent))
             for flight in names_in(flights):
                 for probe in names_in(probes[flights == flight]):
                     name = flight if (probes == probe).all() else f"{flight}, probe {probe}"
+                    name += f", {about(recorded).frequency_hz / 1e6:g} MHz" if flown.count(flight) > 1 else ""
                     rows = np.flatnonzero((flights == flight) & (probes == probe))
                     counts = _flag_counts(coherent[["flags"]].isel(sample=rows))
                     self._tracks[name] = recorded, coherent, rows, top, counts
@@ -101,10 +103,12 @@ class PhaseViewer(CampaignViewer):
 
     def _code(self) -> list[str]:
         coherent = self._tracks[self.flight][1]
-        flights = list(map(str, names_in(coherent["flight"].values)))
+        choice: dict[str, Any] = {"flights": list(map(str, names_in(coherent["flight"].values)))}
+        if (campaign := self._origin.campaign) and any(map(campaign.has_list, campaign.flights)):
+            choice["frequency_hz"] = about(coherent).frequency_hz
         if about(coherent).self_calibration:
-            return [f"coherent = {call('self_calibrate', 'campaign', flights=flights)}"]
-        recorded = call("read_samples", "campaign", flights=flights)
+            return [f"coherent = {call('self_calibrate', 'campaign', **choice)}"]
+        recorded = call("read_samples", "campaign", **choice)
         return [f"coherent = {call('reconstruct_phase', 'campaign', recorded)}  # self_calibrate also screens them"]
 
 
@@ -121,6 +125,7 @@ def _coherent(campaign: uavlab.Campaign, recorded: xr.Dataset) -> xr.Dataset:
     """The samples without their drift, screened and flagged as the transform does before it fits them."""
     if about(recorded).self_calibration:
         return recorded
+    campaign = campaign.at_frequency(about(recorded).frequency_hz)
     flagged = with_spikes_flagged(screened(recorded, campaign), campaign)
     return uavlab.reconstruct_phase(campaign, flagged) if about(flagged).phase == "drifting" else flagged
 
@@ -134,14 +139,9 @@ def _flag_counts(samples: xr.Dataset) -> pd.DataFrame:
 
 
 def _before_and_after(campaign: uavlab.Campaign, progress: Progress, *, self_calibration: bool) -> list[_Pair]:
-    pairs = []
-    for flights in campaign.flights_by_frequency():
-        progress("Reading the flights", 0.0)
-        names = [flight.name for flight in flights]
-        recorded = uavlab.read_samples(campaign, names)
-        progress("Reconstructing the phase", 0.0)
-        if self_calibration:
-            pairs.append((recorded, uavlab.self_calibrate(campaign, flights=names, progress=progress)))
-        else:
-            pairs.append((recorded, _coherent(campaign, recorded)))
-    return pairs
+    progress("Reading the flights", 0.0)
+    recorded = tones(uavlab.read_samples(campaign))
+    progress("Reconstructing the phase", 0.0)
+    if self_calibration:
+        return list(zip(recorded, tones(uavlab.self_calibrate(campaign, progress=progress)), strict=True))
+    return [(each, _coherent(campaign, each)) for each in recorded]

@@ -11,10 +11,11 @@ import pandas as pd
 import xarray as xr
 
 import uavlab
+from uavlab.band import is_band, stack, tone, tones
 from uavlab.catalog import CampaignLike
 from uavlab.jobs.summary import facts, title
 from uavlab.jobs.validation import Validation, comparison_table, validate
-from uavlab.jobs.verdict import verdict
+from uavlab.jobs.verdict import headline, verdict
 from uavlab.metadata import about, with_findings
 from uavlab.patterns.comparison import overlay_patterns
 from uavlab.patterns.kinds import port_names
@@ -24,8 +25,10 @@ from uavlab.self_calibration.report import was_calibrated
 
 from .markup import GRADES, bullets, finding_notices, notice, table
 from .plots.errors import correction_figures, plot_error_budget
+from .plots.feeds import plot_calibration
 from .plots.figures import chosen, side_by_side
 from .plots.patterns import plot_cuts, plot_sky
+from .plots.spectra import plot_spectrum
 from .plots.validation import log_difference_figure, plot_near_field, plot_overlay
 from .report import write_page
 from .style import INK, NOTHING_DB
@@ -71,7 +74,8 @@ def save_result_report(
     """Write a result as one HTML page that needs no server and no internet.
 
     It opens with `uavlab.verdict`. Then come the patterns with their bands, the corrections, the error budget, the
-    comparisons of `uavlab.validate`, the settings and the inputs' checksums.
+    comparisons of `uavlab.validate`, the settings and the inputs' checksums. Of a band it gives every tone's
+    verdict and figures, and plots the highest.
 
     Parameters
     ----------
@@ -99,34 +103,38 @@ def save_result_report(
     'report.html'
     """
     path, campaign = check_report_path(path), uavlab.load_campaign(campaign)
+    whole, result = result, tones(result)[-1]
     with collect_findings() as later:
-        validation = validate(campaign, result, others, progress=progress)
+        validation = validate(campaign, whole, others, progress=progress)
         shown, why_shown = _ports_in_detail(result, ports)
         progress("Working out the beams' figures", 0.0)
+        by_tone = uavlab.beam_metrics(whole) if is_band(whole) else None
         figures = uavlab.summary(result)
     if len(figures) == 1:  # a lone port has nothing to be calibrated against
         figures = figures.drop(columns=figures.filter(like="calibration").columns)
-    result = with_findings(result, [*about(result).findings, *later])
+    whole = whole if is_band(whole) else result
+    whole = with_findings(whole, [*about(whole).findings, *later])
     progress("Drawing the report", 0.0)
     with silenced():  # the plots repeat work whose warnings are on the page already
-        sections = {
+        sections = {} if by_tone is None else {"The band": _band(whole, by_tone, validation, shown)}
+        sections |= {
             "Patterns": _patterns(result, figures, shown, why_shown),
             "Corrections": _corrections(result),
             "Error budget": _budget(result),
-            "Comparisons": _comparisons(result, validation, shown),
+            "Comparisons": _comparisons(result, validation.at_frequency(about(result).frequency_hz), shown),
             "Settings": _settings(result, campaign.description),
             "Checksums": _checksums(result),
         }
-    grade, text = verdict(result, validation.comparisons)
+    grade, text = verdict(whole, validation.comparisons)
     links = "".join(f'<a href="#section{number}">{name}</a>' for number, name in enumerate(sections))
     parts = [
-        f"<h1>{html.escape(title(result))}</h1>",
+        f"<h1>{html.escape(title(whole))}</h1>",
         f'<div id="verdict">{notice(text, GRADES[grade])}</div><nav>{links}</nav>',
-        finding_notices(about(result).findings),
+        finding_notices(about(whole).findings),
     ]
     for number, (name, section) in enumerate(sections.items()):
         parts += [f'<h2 id="section{number}">{name}</h2>', *section]
-    write_page(path, f"Patterns of {title(result)}", parts, _STYLE)
+    write_page(path, f"Patterns of {title(whole)}", parts, _STYLE)
     progress("Done", 1.0)
     return path
 
@@ -172,6 +180,17 @@ def _ports_in_detail(result: xr.Dataset, ports: str | Sequence[str] | None) -> t
 
 def _has_beam(result: xr.Dataset) -> bool:
     return result.sizes["port"] > 1 and "port_position_m" in result
+
+
+def _band(band: xr.Dataset, figures: xr.Dataset, validation: Validation, shown: list[str]) -> list[Part]:
+    rows = [
+        (f"{hz / 1e6:g}", *headline(tone(band, hz), validation.at_frequency(hz).comparisons))
+        for hz in about(band).frequencies_hz
+    ]
+    parts = [*_table(pd.DataFrame(rows, columns=["MHz", "grade", "verdict"])), plot_spectrum(figures, port=shown)]
+    parts += [plot_calibration(band)] if len(rows) > 1 and _has_beam(band) else []
+    table = stack({about(each).frequency_hz: each.to_dataframe() for each in tones(figures)})
+    return [*parts, *_table(_with_sigmas(table)), _text(f"What follows is at {rows[-1][0]} MHz, the highest tone.")]
 
 
 def _patterns(result: xr.Dataset, figures: pd.DataFrame, shown: list[str], why_shown: str) -> list[Part]:

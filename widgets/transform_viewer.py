@@ -13,6 +13,7 @@ import param
 import xarray as xr
 
 import uavlab
+from uavlab.band import is_band, tone, tones
 from uavlab.catalog import CampaignLike
 from uavlab.formats.name_lists import join_names, split_names
 from uavlab.jobs.validation import comparison_table
@@ -89,7 +90,8 @@ class TransformViewer(CampaignViewer):
     """Element patterns and their comparison, the steered beam, currents, the quality of the fit and the corrections.
 
     A `result` of `uavlab.transform` or `uavlab.load` is shown at once. Without one the viewer waits for Run.
-    The results and solvers' files beneath `paths` can be opened, and laid over the pattern.
+    The results and solvers' files beneath `paths` can be opened, and laid over the pattern. Of a band, `result` is
+    the tone on show.
     """
 
     job, opens = "transform", ("patterns", PATTERN, "field", "overlay", "spectrum")
@@ -104,6 +106,7 @@ class TransformViewer(CampaignViewer):
     self_calibration = param.Boolean(default=_OPTIONS["self_calibration"].default, label="Self-calibration")
     uncertainty = param.Boolean(default=_OPTIONS["uncertainty"].default, label="Error bars")
     view = param.Selector(objects=list(_TABS))
+    tone = param.Selector(label="Frequency")
     port = param.Selector(label="Port")
     ports = param.ListSelector(default=[], objects=[], label="Overlay ports")
     frequencies = param.ListSelector(default=[], objects=[], label="Overlay frequencies")
@@ -135,12 +138,13 @@ class TransformViewer(CampaignViewer):
         super().__init__(campaign, **params)
         self._bands: dict[str, list[str]] = {}
         self._others: dict[str, Other] = {}
+        self._whole = xr.Dataset()
         self._add_inputs(pn.widgets.Select, "frequency")
         self._add_inputs(pn.widgets.CheckBoxGroup, "flights")
         self._add_inputs(pn.widgets.Select, "method", "basis", "approximation")
         self._add_inputs(NumberField, "fraction")
         self._add_inputs(pn.widgets.Checkbox, "self_calibration", "uncertainty")
-        self._add_controls(pn.widgets.Select, "port")
+        self._add_controls(pn.widgets.Select, "tone", "port")
         self._add_controls(pn.widgets.MultiChoice, "ports", "frequencies", "others")
         self._add_controls(pn.widgets.Select, "quantity", "scale", "phase_centre", "field_plane")
         self._add_controls(NumberField, *_CENTRE, "field_at_m", "field_size_m")
@@ -157,7 +161,7 @@ class TransformViewer(CampaignViewer):
         self._report = self._saving.add("Save a report", lambda: "report.html", self._write_report)
         if self._given:
             if result is not None and about(result).campaign == self._given.title:
-                self._adopt_settings(result, keep=params)
+                self._adopt_settings(tones(result)[-1], keep=params)
             self._prepare(self._given)
         self._show_what_applies()
         if result is not None:
@@ -217,6 +221,7 @@ class TransformViewer(CampaignViewer):
             self._inputs[name].visible = name in self._method_settings()
         self._inputs["frequency"].visible = len(self._bands) > 1
         shown = {name for name in _TABS[self.view] if name not in ("ports", "frequencies") or self.param[name].objects}
+        shown |= {"tone"} if is_band(self._whole) and self.view != "Frequency" else set()
         if "beam_weight" in getattr(self, "result", ()):  # it was steered when it was saved
             shown -= {"steer_theta_deg", "steer_phi_deg"}
         if "scale" in shown and self.scale == "phase":
@@ -248,11 +253,27 @@ class TransformViewer(CampaignViewer):
         return comparisons.transform(campaign, progress, self._method_settings() | {"flights": join_names(flights)})
 
     def _accept(self, result: xr.Dataset) -> None:
-        views = _views_of(result)
-        previous, origin = getattr(self, "result", xr.Dataset()), self._origin
-        is_new = about(previous).campaign != about(result).campaign or not has_sources(previous)
-        self.result, self._verdict = result, heading(result, *verdicts.of_patterns(result))
+        views, whole = _views_of(result), result if is_band(result) else tone(result)
+        previous, self._whole = self._whole, xr.Dataset()  # no tone is shown until the new ones are on offer
+        is_new = about(previous).campaign != about(whole).campaign or not has_sources(previous)
+        self._offer("tone", map(megahertz, about(whole).frequencies_hz[::-1]) if is_band(whole) else [""])
+        self._whole, self._previous = whole, xr.Dataset() if is_new else previous
+        self._verdict = heading(whole, *verdicts.of_patterns(whole))
         self._offer("view", views)
+        self._show_tone()
+        if is_new and has_sources(whole):
+            self.others = [label for label in (SIMULATION, TRUTH) if label in self._others][:1]
+            self._face_the_antenna()
+        self._show_what_applies()
+
+    @param.depends("tone", watch=True)
+    def _show_tone(self) -> None:
+        """Make the chosen tone the `result`, and offer what can be set beside it."""
+        whole, origin = self._whole, self._origin
+        if not whole:
+            return
+        frequency_hz = {megahertz(each): each for each in about(whole).frequencies_hz}.get(self.tone)
+        self.result = result = tone(whole, frequency_hz)
         self._offer("port", result["port"].values)
         self._offer("ports", result["port"].values if result.sizes["port"] > 1 else [])
         self._layout = None
@@ -260,18 +281,20 @@ class TransformViewer(CampaignViewer):
             self._layout = plot_layout(result, "residual_db" if "residual_db" in result else None, port=self.port)
         is_whole = has_sources(result) and "beam_weight" not in result
         others = comparisons.same_frequency(result, origin, self._library) if is_whole else {}
-        if is_whole and not is_new and about(previous).frequency_hz == about(result).frequency_hz:
-            code = call("transform", "campaign", **settings_of(previous))
+        if is_whole and about(result).frequency_hz in about(self._previous).frequencies_hz:
+            previous, code = (
+                tone(self._previous, about(result).frequency_hz),
+                call("transform", "campaign", **settings_of(self._previous)),
+            )
             others = {PREVIOUS: Other(lambda _ports, _progress: previous, code)} | others
         self._others = others
-        self._frequencies = comparisons.other_frequencies(result, origin, self._library) if is_whole else {}
+        by_frequency = comparisons.other_frequencies(whole, origin, self._library) if is_whole or is_band(whole) else {}
+        self._frequencies = {
+            megahertz(hz): each for hz, each in by_frequency.items() if hz != about(result).frequency_hz
+        }
         self._offer("others", others)
         self._offer("frequencies", self._frequencies)
         self._report.visible = is_whole and origin.campaign is not None
-        if is_new and has_sources(result):
-            self.others = [label for label in (SIMULATION, TRUTH) if label in others][:1]
-            self._face_the_antenna()
-        self._show_what_applies()
 
     def _face_the_antenna(self) -> None:
         """Point the beam, the view and the plane along the boresight."""
@@ -290,14 +313,23 @@ class TransformViewer(CampaignViewer):
     def _code(self) -> list[str]:
         if not has_sources(self.result):
             return [f"result = {call('load', '...')}  # its file"]
-        return [f"result = {call('transform', 'campaign', **settings_of(self.result))}"]
+        settings, campaign = settings_of(self._whole), self._origin.campaign
+        if campaign and not is_band(self._whole) and any(map(campaign.has_list, campaign.flights)):
+            settings["frequency_hz"] = about(self.result).frequency_hz
+        return [f"result = {call('transform', 'campaign', **settings)}"]
+
+    def _code_of_the_part(self) -> list[str]:
+        if not is_band(self._whole):
+            return []
+        return ["band = result", f"result = band.sel(frequency_hz={about(self.result).frequency_hz!r})"]
 
     def _view(self, progress: Progress) -> View:
         views = [self._element, self._compare, self._beam, self._spectrum]
         views += [self._currents, self._near_field, self._quality, self._corrections]
         view = dict(zip(_TABS, views, strict=True))[self.view](progress)
         parts = [self.view.lower(), self.port] if "port" in _TABS[self.view] else [self.view.lower()]
-        return replace(view, result=self.result, subject=view.subject or "_".join(parts))
+        parts += [self.tone.replace(" ", "")] if self._controls["tone"].visible else []
+        return replace(view, result=self._whole, subject=view.subject or "_".join(parts))
 
     @property
     def _port_code(self) -> str:
@@ -403,16 +435,15 @@ class TransformViewer(CampaignViewer):
 
     def _spectrum(self, progress: Progress) -> View:
         names, view = list(dict.fromkeys([self.port, *self.ports])), View()
-        results, codes = [self.result], ["result"]
-        for band, other in self._frequencies.items():
-            results.append(self._made(band, other, view, progress))
-            codes.append(other.code)
-        is_merged = "frequency_hz" in self.result.dims
-        if len(results) == 1 and not is_merged:
-            view.above = notice("There is only one frequency", GRADES["plain"], "status")
-        view.data = figures_by_frequency(self.result if is_merged else results, names)
-        view.plots = spectrum_figures(view.data, None)
-        view.plot_code = call("plot_spectrum", "result" if is_merged else f"[{', '.join(codes)}]", port=names)
+        results: Any = self._whole
+        code = "band" if is_band(results) else "result"
+        if "frequency_hz" not in results.dims:
+            results = [results, *(self._made(band, each, view, progress) for band, each in self._frequencies.items())]
+            code = f"[{', '.join(['result', *(each.code for each in self._frequencies.values())])}]"
+            if len(results) == 1:
+                view.above = notice("There is only one frequency", GRADES["plain"], "status")
+        view.data = figures_by_frequency(results, names)
+        view.plots, view.plot_code = spectrum_figures(view.data, None), call("plot_spectrum", code, port=names)
         view.table = rows = view.data.to_dataframe(["port", "frequency_hz"]).reset_index()
         rows = rows.assign(frequency_hz=rows["frequency_hz"].map(megahertz)).rename(
             columns={"frequency_hz": "frequency"}
@@ -487,10 +518,14 @@ class TransformViewer(CampaignViewer):
         assert self._origin.campaign is not None
         chosen = [label for label in self.others if label not in (SIMULATION, FLOWN)]  # the report has those anyway
         others = {label: self._others[label].make(self.result, progress) for label in chosen}
-        save_result_report(self._origin.campaign, self.result, path, others=others, ports=self.port, progress=progress)
+        result = self.result if others else self._whole  # the others are of this tone alone
+        save_result_report(self._origin.campaign, result, path, others=others, ports=self.port, progress=progress)
 
 
 def _bands_of(campaign: uavlab.Campaign) -> dict[str, list[str]]:
+    """The flights that are transformed together, by their frequency. A comb's tones all are."""
+    if any(map(campaign.has_list, campaign.flights)):
+        return {"all tones": [flight.name for flight in campaign.flights]}
     groups = campaign.flights_by_frequency() if campaign.flights else []
     return {megahertz(campaign.frequency_of(group[0])): [flight.name for flight in group] for group in groups}
 
@@ -505,7 +540,7 @@ def _views_of(result: xr.Dataset) -> list[str]:
                 return ["Array beam", "Currents", "Near field"]
             return [view for view in _TABS if view != "Array beam" or result.sizes["port"] > 1]
         if "frequency_hz" in result.dims and ("e_theta" in result or "directivity_dbi" in result):
-            return ["Frequency"]
+            return ["Frequency", "Element pattern"] if "e_theta" in result else ["Frequency"]
         if view := {"far field": "Element pattern", "overlay": "Compare", "field": "Near field"}.get(kind_of(result)):
             return [view]
     kind = about(result).kind or "something else"

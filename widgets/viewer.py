@@ -203,6 +203,7 @@ class CampaignViewer(pn.viewable.Viewer):
         elif not origin.file:
             lines.append(f"campaign = {call('load_campaign', '...')}  # the folder of {origin.name!r}")
         lines += [f"result = {call('load', repr(str(origin.file.path)))}"] if origin.file else self._code()
+        lines += self._code_of_the_part()
         lines += [f"{name} = {code}" for name, code in (("data", view.code), ("plot", view.plot_code)) if code]
         return "\n".join(lines)
 
@@ -465,6 +466,10 @@ class CampaignViewer(pn.viewable.Viewer):
 
     def _code(self) -> list[str]:
         """The lines that make the result on show from `campaign`, if the view's own code needs it."""
+        return []
+
+    def _code_of_the_part(self) -> list[str]:
+        """The lines that cut from `result` the part on show."""
         return []
 
 

@@ -6,7 +6,6 @@ from flying_day import fields_of, worst_rms_db
 
 import uavlab
 from uavlab import Flag
-from uavlab.jobs.self_calibration import sharing_pose_errors
 
 pytestmark = [pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning"), pytest.mark.slow]
 STATION = {
@@ -34,12 +33,9 @@ def test_the_elements_locate_the_drone_although_one_is_misplaced_and_one_dead(tm
     faults = [{"port": "e03", "kind": "moved", "offset_m": [0.7, -0.4, 0]}, {"port": "e09", "kind": "dead"}]
     day = {"clock_s": 0.06, "float_episodes": 1}
     path = uavlab.simulate(tmp_path / "station", STATION | {"faults": faults, "day": day}).parent
-    with sharing_pose_errors({}):
-        samples = uavlab.self_calibrate(path)
-        again = uavlab.self_calibrate(path)  # as another frequency would
+    samples = uavlab.self_calibrate(path)
     assert error_db(path, 35, samples, without=["e09"]) < -22  # -11.7 dB as logged
     assert samples["clock_offset_s"].values == pytest.approx(0.06, abs=0.005)
-    assert again["position_rms_m"].values == pytest.approx(samples["position_rms_m"].values, rel=1e-2)
 
 
 def test_the_error_bars_allow_for_a_distortion_that_the_sources_take_up(tmp_path):

@@ -71,6 +71,11 @@ CLAIMS = {
         assert budget_db.max() == approx(-45, abs=2)
         assert budget_db["signal"] < budget_db.max() - 9
     """,
+    "wideband": """
+        assert uavlab.corrections(result)["clock_offset_s"].values == approx(0.2, abs=0.01)
+        assert 5 < abs(factors["delay_ns"]).max() < 10
+        assert len(files) == 5 * bool(find_spec("pyuvdata"))
+    """,
     "path_design": """
         assert raster.attrs["length_m"] == approx(4560, abs=1)
         assert plan.sizes["waypoint"] == approx(360, abs=10)

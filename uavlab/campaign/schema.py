@@ -475,7 +475,9 @@ class Campaign(Section):
         """A pattern file that the campaign names, in any solver's format."""
         is_comb = any(len(each) > 1 for each in self._listed_hz.values())
         unstated_hz = self.pattern_frequencies_hz or (None if is_comb else ())
-        return read_pattern_file(path, frequency_hz, unstated_hz, self.pattern_co_polar_deg)
+        read = partial(read_pattern_file, path, frequency_hz, unstated_hz, self.pattern_co_polar_deg)
+        is_asked_often = path in [*self.probe_files, *(each.pattern for each in self.references)]
+        return self._readings.once((path, frequency_hz), read) if is_asked_often else read()
 
     def probe_dipoles(self, name: str, frequency_hz: float) -> Dipoles:
         """A probe's currents in body axes, about its phase centre."""

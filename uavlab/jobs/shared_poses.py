@@ -16,17 +16,18 @@ from ..screening.mending import screened
 from ..self_calibration.building import is_sparse, site_of
 from ..self_calibration.calibration import Calibration, Reader, calibrate, calibrate_with_poses, with_later_clocks
 from ..self_calibration.corrections import retimed
+from ..self_calibration.pose_terms import Wander
 from ..self_calibration.shared import KnownPoses
 from ..sources.selection import require_outside
 from .tones import Tone, Tones, named
 
 Leads = Mapping[frozenset[str], list[Calibration]]
 """For each set of logs, by their flights' `track`, the tones to which the poses were fitted."""
-_CLEAN_DB = -25.0
-"""With a misfit under this, a tone shows the poses so well that no lower one is tried."""
-_COMPANIONS = 0.85, 0.7
-"""Against the leading tone's frequency, those of the others in the fit. Lower ones would add little to it, and nearer
-ones would have the same errors of the model."""
+_CLEAN_DB, _CLEARER_DB = -25.0, 3.0
+"""The misfit under which a tone shows the errors well, and by how much another must beat one that does not."""
+_LEADING, _JOINING = 0.7, (1.0, 0.85)
+"""Against the highest frequency, that of the tone which finds the errors, and those of the others in their fit. High
+tones show a position best, but may settle on a false error if they start far from the truth."""
 
 
 def screening_reader(flights: Sequence[str]) -> Reader:
@@ -34,7 +35,7 @@ def screening_reader(flights: Sequence[str]) -> Reader:
 
 
 def fit_poses(chosen: Tones, keep: Sequence[str], progress: Progress) -> Leads:
-    """Find the errors at the tone that shows them best, and then fit them to that one and two more together."""
+    """Find the errors at one tone, and then fit them to that one and two higher ones together."""
     by_tracks: dict[frozenset[str], list[Tone]] = {}
     for tone in (chosen.at(each, named(progress, each)) for each in chosen.frequencies_hz):
         by_tracks.setdefault(frozenset(_tracks(tone)), []).append(tone)
@@ -57,22 +58,25 @@ def calibrate_tone(tone: Tone, samples: xr.Dataset, keep: Sequence[str], leads: 
 
 
 def _best_fit(tones: Sequence[Tone], keep: Sequence[str]) -> Calibration | None:
-    """A tone's misfit over its frequency tells how well it shows a position. They are tried while that improves."""
-    best, least_db = None, np.inf
-    for tone in tones:
+    """If the leading tone is not explained well, or is too low to show the log's wander, the highest is tried too."""
+    leading = _nearest(tones, _LEADING * tones[0].frequency_hz)
+    fits: list[tuple[bool, float, Calibration]] = []
+    for tone in [leading, *(each for each in tones if each is not leading)]:
         if about(samples := tone.samples()).self_calibration or not about(samples).has_phase:
             break
         with suppress(UavlabError):  # the tone's own transform reports it, with its likely cause
             require_outside(samples, tone.campaign, keep)
             found = calibrate_tone(tone, samples, keep, {})
             if found.fitted and not found.fitted.doubtful_flights:
-                misfit_db = found.fitted.estimate.residual_db[1]
-                if (error_db := misfit_db - 20 * np.log10(tone.frequency_hz)) > least_db:
+                has_wander, misfit_db = bool(found.fitted.of_kind(Wander)), found.fitted.estimate.residual_db[1]
+                fits.append((not has_wander, misfit_db + _CLEARER_DB * len(fits), found))
+                if len(fits) > 1 or (has_wander and misfit_db < _CLEAN_DB):
                     break
-                best, least_db = found, error_db
-                if misfit_db < _CLEAN_DB:
-                    break
-    return best
+    return min(fits, key=lambda fit: fit[:2])[2] if fits else None
+
+
+def _nearest(tones: Sequence[Tone], frequency_hz: float) -> Tone:
+    return min(tones, key=lambda tone: abs(tone.frequency_hz - frequency_hz))
 
 
 def _improved(lead: Calibration, tones: Sequence[Tone], keep: Sequence[str], progress: Progress) -> list[Calibration]:
@@ -82,9 +86,10 @@ def _improved(lead: Calibration, tones: Sequence[Tone], keep: Sequence[str], pro
     if not others or is_sparse(site_of(lead.samples, lead.campaign)) or not (known := _known(lead, others[0])):
         return [lead]
     together = [(lead.campaign, lead.samples)]
-    for share in _COMPANIONS[: len(others)]:
-        others.sort(key=lambda tone: -abs(tone.frequency_hz - share * lead_hz))
-        together.append(_timed_as(lead, tone := others.pop(), tone.samples()))
+    for share in _JOINING[: len(others)]:
+        tone = _nearest(others, share * tones[0].frequency_hz)
+        others = [each for each in others if each is not tone]
+        together.append(_timed_as(lead, tone, tone.samples()))
     found = calibrate_with_poses(together, keep, progress, known)
     return found if len(found) > 1 else [lead]
 
@@ -120,4 +125,6 @@ def _timed_as(lead: Calibration, tone: Tone, samples: xr.Dataset) -> tuple[Campa
         else:
             samples = retimed(samples, campaign, np.array([delays_s[each] for each in samples["flight"].values]))
     step = f"took the poses from {megahertz(about(lead.samples).frequencies_hz)}"
-    return campaign, record(screened(samples, campaign), step, checksums=about(lead.samples).checksums)
+    is_steady = tone.flights == _flights(lead) and not about(lead.samples).has_finding("clock_step", "clock_drift")
+    samples = screened(samples, campaign, has_steady_clocks=is_steady)
+    return campaign, record(samples, step, checksums=about(lead.samples).checksums)

@@ -57,6 +57,18 @@ class Validation:
     notes: list[str] = field(default_factory=list)
     simulated_against_flown: xr.Dataset | None = None
 
+    def at_frequency(self, frequency_hz: float) -> "Validation":
+        """Of a band, one tone's."""
+        near_field, yardstick = (
+            None if each is None else tone(each, frequency_hz)
+            for each in (self.near_field, self.simulated_against_flown)
+        )
+        patterns, comparisons = (
+            {label: tone(each, frequency_hz) for label, each in bands.items()}
+            for bands in (self.patterns, self.comparisons)
+        )
+        return Validation(near_field, patterns, comparisons, self.notes, yardstick)
+
     def __repr__(self) -> str:
         lines = []
         if self.near_field is not None:

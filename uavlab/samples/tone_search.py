@@ -27,7 +27,7 @@ def tone_searches(
         return [ToneSearch(None, band_hz, offset_hz)], np.zeros(0)
     if band_hz or offset_hz is not None:
         return [ToneSearch(as_recorded(each, stream, flight), band_hz, offset_hz) for each in wanted_hz], np.zeros(0)
-    spectra, bin_hz = _survey(stream, frame_length(stream, frame_s)), 1 / frame_s
+    (spectra, leaks_hz), bin_hz = _survey(stream, frame_length(stream, frame_s)), 1 / frame_s
     heard_hz, searches = usual_tones(spectra), []
     for wanted in wanted_hz:
         frequency_hz = as_recorded(wanted, stream, flight)
@@ -47,7 +47,7 @@ def tone_searches(
                 )
             continue
         if own_hz is None:  # it is weak or missing, so no other tone may stand in for it
-            width_hz = min([reach_hz, *np.abs(heard_hz - frequency_hz) / 2])
+            width_hz = min([reach_hz, *np.abs(np.r_[heard_hz, leaks_hz] - frequency_hz) / 2])
             own_hz = frequency_hz - width_hz, frequency_hz + width_hz
         is_locked = not may_drift and abs(np.mean(own_hz) - frequency_hz) < bin_hz
         offsets_hz = own_hz[0] - frequency_hz, own_hz[1] - frequency_hz
@@ -60,8 +60,8 @@ def as_recorded(frequency_hz: float, stream: Stream, flight: Flight) -> float:
     return 2 * stream.frequencies_hz[0] - frequency_hz if flight.conjugate else frequency_hz
 
 
-def _survey(stream: Stream, length: int) -> list[Peaks]:
-    """The tones in a few frames from all over the recording, but for the receiver's leakage at its centre."""
+def _survey(stream: Stream, length: int) -> tuple[list[Peaks], tuple[float, ...]]:
+    """The tones in a few frames from all over the recording, and where the receiver's oscillator leaks."""
     total = sum(run.count for run in stream.runs())
     starts, passed, frames = np.linspace(0, total, _SURVEYED_FRAMES + 2)[1:-1].astype(int), 0, []
     for run in stream.runs():
@@ -80,4 +80,4 @@ def _survey(stream: Stream, length: int) -> list[Peaks]:
         peaks = Peaks.of(scipy.fft.fftshift(powers), scipy.fft.fftshift(bins_hz))
         kept = ~(is_leaking & (peaks.frequencies_hz == bins_hz[0]))
         spectra.append(Peaks(peaks.frequencies_hz[kept], peaks.powers[kept]))
-    return spectra
+    return spectra, stream.frequencies_hz if is_leaking else ()

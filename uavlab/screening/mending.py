@@ -16,27 +16,32 @@ from ..self_calibration.calibration import with_level_spikes
 from ..self_calibration.corrections import retimed
 from .clock_steps import clock_changes
 from .signals import lost_values
+from .visibilities import without_visibilities
 from .wiring import swapped_ports
 
 _STEP = "screened the recordings"
 
 
-def screened(samples: xr.Dataset, campaign: Campaign, *, mends_clocks: bool = True) -> xr.Dataset:
+def screened(
+    samples: xr.Dataset, campaign: Campaign, *, mends_clocks: bool = True, has_steady_clocks: bool = False
+) -> xr.Dataset:
     """The samples without their noise, with swapped ports put back, and perhaps with their clocks' steps undone.
 
-    The findings are recorded in the result, and are left to the caller to issue.
+    The findings are recorded in the result, and are left to the caller to issue. Another tone may have shown that it
+    `has_steady_clocks`.
     """
     if _STEP in about(samples).history:
         return samples
+    samples, of_correlator = without_visibilities(samples, campaign)
     samples, findings = without_lost_values(samples, campaign)
     swaps = swapped_ports(samples, campaign)
     samples = _rewired(samples, swaps)
     findings = [replace(each, port=swaps.get(each.flight, {}).get(each.port, each.port)) for each in findings]
-    findings += _swap_findings(swaps)
+    findings += [*of_correlator, *_swap_findings(swaps)]
     delays_s = np.zeros(samples.sizes["sample"])
     for name, own in by_flight(samples).items():
         (flight,) = campaign.select_flights([name])
-        if flight.pose:
+        if flight.pose and not has_steady_clocks:
             delays_s[samples["flight"].values == name], of_steps = _step_delays(own, campaign, flight, mends_clocks)
             findings += of_steps
     if delays_s.any():

@@ -88,7 +88,7 @@ def calibrate_with_poses(
             with suppress(Unsuitable, NotExplained, np.linalg.LinAlgError):
                 model, candidates = build_model(flagged, campaign, keep, terms)
                 estimator = Estimator(model, known.left_to_fit(candidates), progress, terms)
-                estimate = estimator.estimate()
+                estimate = estimator.estimate_beside_known() if known.has_clocks else estimator.estimate()
                 if not Fitted.of(model, estimate).doubtful_flights:
                     started.append((campaign, flagged, estimator, estimate))
         if len(started) > 1:

@@ -113,11 +113,31 @@ class Estimator:
                 term.draws = np.zeros(term.draws.shape)
             self._drop(wander)
             self._step(learns_sources=False)
-        self._finish()
-        rejected = [term for term in self._candidates if term not in self._terms]
-        present = np.isfinite(model.rows.values)
-        outliers = blame(self._outliers, present, np.zeros(len(present), bool))
-        return Estimate(self._terms, rejected, rivals, (before_db, model.residual_db), outliers)
+        self._finish([term for each in rivals for term in each])
+        return self._as_estimate(rivals, before_db)
+
+    def estimate_beside_known(self) -> Estimate:
+        """With the poses known, little is left but the phase, and that takes two steps. Errors of level take more."""
+        model, before_db = self.model, self.model.residual_db
+        own = [term for term in self._candidates if isinstance(term, ChannelTerm)]
+        steps = [term for term in own if isinstance(term, GainStep)]
+        self._terms = [term for term in self._candidates if term not in own]
+        self._step(learns_sources=False)
+        is_plain = model.residual_db < _EXPLAINED_DB and not self._earning(steps, _EARLY_SHARE)
+        if is_plain:
+            self._leave_out_outliers()
+            self._settle(learns_sources=True)
+        for term in self._terms:
+            term.estimate = term.values
+        levels = [term for term in self._terms if isinstance(term, SharedTerm) and not term.varies]
+        levels = [term for term in levels if not isinstance(term, ReferenceOffset)]
+        is_plain = is_plain and all(term.is_negligible(model.site.wavelength_m) for term in levels)
+        if not is_plain or self._earning(own, _LATE_SHARE):
+            return self.estimate()
+        for term in levels:  # what may be there, but is not applied, goes into the error bars
+            term.draws = term.values[..., None] * SIGNS
+        self._drop(levels)
+        return self._as_estimate([], before_db)
 
     @staticmethod
     def fit_together(estimators: Sequence["Estimator"]) -> None:
@@ -128,13 +148,23 @@ class Estimator:
             equations = JointEquations(parts)
             step = equations.solve(equations.gradient()[:, None], _FINE_TOLERANCE)[:, 0]
             for term in shared:
-                term.advance(step[equations.columns[term]].reshape(term.values.shape))
-                term.estimate = term.values
+                change = step[equations.columns[term]].reshape(term.values.shape)
+                term.advance(change)
+                term.estimate = term.estimate + change
             for each in estimators:
                 each._advance({term: equations.columns[term] for term in each._terms}, step)
                 each._update()
                 each.model.learn(each._freedom, sources=True)
                 each._update()
+
+    def _as_estimate(self, rivals: list[list[Term]], before_db: float) -> Estimate:
+        rejected = [term for term in self._candidates if term not in self._terms]
+        present = np.isfinite(self.model.rows.values)
+        outliers = blame(self._outliers, present, np.zeros(len(present), bool))
+        return Estimate(self._terms, rejected, rivals, (before_db, self.model.residual_db), outliers)
+
+    def _earning(self, terms: Sequence[ChannelTerm], share: float) -> bool:
+        return any(earning_channels(self.model, term, share).any() for term in terms)
 
     def _update(self) -> None:
         self.model.update(self._terms + self._known)
@@ -149,14 +179,14 @@ class Estimator:
             if abs(earlier_db - self.model.residual_db) < _SETTLED_DB:
                 break
 
-    def _finish(self) -> None:
+    def _finish(self, doubted: Sequence[Term]) -> None:
         """The sources have adapted to a wrong offset of the log, and give way to the right one only step by step."""
         offsets = [term for term in self._terms if isinstance(term, LogOffset | HeightOffset | LeverArm)]
         for _ in range(_MOST_STEPS):
             earlier = [term.values for term in offsets]
             self._step(learns_sources=True)
             for term in self._terms:
-                term.estimate = term.values
+                term.estimate = term.estimate if term in doubted else term.values
                 if offsets and isinstance(term, ReferenceOffset) and term.is_negligible(self.model.site.wavelength_m):
                     term.deviation = term.leeway_m  # or it would take a share of the log's offset
             moves = [np.abs(term.values - values) / term.errors for term, values in zip(offsets, earlier, strict=True)]
@@ -201,7 +231,7 @@ class Estimator:
     def _admit_steps(self, steps: Sequence[GainStep], share: float) -> None:
         """If one flight has its own gains, all may. A step that is left out would be shared among the others."""
         absent = [term for term in steps if term not in self._terms]
-        if any(earning_channels(self.model, term, share).any() for term in absent):
+        if self._earning(absent, share):
             self._terms += absent
             start_gain_steps(self.model, absent, self._terms + self._known)
             self._step(learns_sources=False)
@@ -289,6 +319,6 @@ class Estimator:
             )
             limit[:, block.fit.variances.misfit > 10 ** (_EXPLAINED_DB / 10)] = np.inf  # no model to stand out from
             block.recorded[squares > limit] = np.nan
-            self._outliers[np.ix_(block.rows, block.channels)] = squares > limit
+            self._outliers[np.ix_(block.rows, block.channels)] |= squares > limit
         if self._outliers.any():
             self._update()

@@ -34,8 +34,8 @@ _RF_DELAY_S = 0.013
 def fly_array(folder: Path, recipe: Recipe, progress: Progress) -> dict[str, Any]:
     """Write the campaign's files, and return its campaign file's content."""
     # Separate streams keep the layout and the wind the same when another part of the recipe changes.
-    streams = np.random.default_rng(recipe.seed).spawn(7)
-    layout_rng, gain_rng, flight_rng, receiver_rng, model_rng, day_rng, placing_rng = streams
+    streams = np.random.default_rng(recipe.seed).spawn(8)
+    layout_rng, gain_rng, flight_rng, receiver_rng, model_rng, day_rng, placing_rng, delay_rng = streams
     scan, channels = recipe.scan, recipe.ports + recipe.reference_ports
     length_m = 3 * scan.size_m if scan.cuts else scan.size_m**2 / scan.line_spacing_m
     rows = length_m / scan.speed_m_s * max(scan.rf_rate_hz, scan.pose_rate_hz, 20)
@@ -45,58 +45,74 @@ def fly_array(folder: Path, recipe: Recipe, progress: Progress) -> dict[str, Any
     placed = [
         feet + recipe.errors.placement_m * placing_rng.standard_normal(feet.shape) * [1, 1, 0] for feet in layouts
     ]
-    day = Day(recipe, len(routes(scan)) * len(recipe.frequencies_hz), day_rng)
+    delays_s = 1e-9 * recipe.errors.delay_ns * delay_rng.standard_normal(len(gains))
+    chains = {each: gains * np.exp(-2j * np.pi * each * delays_s) for each in recipe.frequencies_hz}
+    combs = [recipe.frequencies_hz] if recipe.comb else [[each] for each in recipe.frequencies_hz]
+    day = Day(recipe, len(routes(scan)) * len(combs), day_rng)
     radiators: dict[float, list[Radiator]] = {}
     flights: list[dict[str, Any]] = []
-    for done, frequency_hz in enumerate(recipe.frequencies_hz):
-        progress(f"Simulating {frequency_hz / 1e6:g} MHz", done / len(recipe.frequencies_hz))
-        wavenumber = wavenumber_of(frequency_hz)
-        antennas = radiators[frequency_hz] = build_radiators(recipe, placed, wavenumber)
-        if recipe.errors.current_db or recipe.errors.current_deg:
-            antennas[: len(layouts)] = [perturbed(cluster, recipe, model_rng) for cluster in antennas[: len(layouts)]]
+    for tones_hz in combs:
+        for frequency_hz in tones_hz:
+            progress(f"Simulating {frequency_hz / 1e6:g} MHz", len(radiators) / len(recipe.frequencies_hz))
+            antennas = radiators[frequency_hz] = build_radiators(recipe, placed, wavenumber_of(frequency_hz))
+            if recipe.errors.current_db or recipe.errors.current_deg:
+                antennas[: len(layouts)] = [perturbed(each, recipe, model_rng) for each in antennas[: len(layouts)]]
         if scan.hemisphere_m:
+            wavenumber, gains = wavenumber_of(frequency_hz), chains[frequency_hz]
             flights.append(fly_hemisphere(folder / "rings.csv", recipe, antennas, gains, wavenumber, flight_rng))
             continue
-        probe = thin_dipole(np.array([1.0, 0, 0]), files.probe_length_m(recipe), wavenumber)
         flown, plans = {}, {}
         for route, corners, heading in routes(scan):
             track = fly(corners, heading, scan, recipe.errors, flight_rng)
             poses = track.true(np.arange(_RF_DELAY_S, track.duration_s - 1 / scan.pose_rate_hz, 1 / scan.rf_rate_hz))
-            signals = [_signals(each, probe, poses, recipe, wavenumber) for each in antennas]
-            name = f"{route}_{frequency_hz / 1e6:g}MHz" if len(recipe.frequencies_hz) > 1 else route
-            flown[name], plans[name] = (track, gains * np.hstack(signals)), probe_route(corners, heading, scan)
+            amplified = [
+                chains[hz] * np.hstack([_signals(each, poses, recipe, wavenumber_of(hz)) for each in radiators[hz]])
+                for hz in tones_hz
+            ]
+            name = f"{route}_{frequency_hz / 1e6:g}MHz" if len(combs) > 1 else route
+            flown[name], plans[name] = (track, amplified), probe_route(corners, heading, scan)
 
-        peaks = np.max([np.abs(signals).max(0) for _, signals in flown.values()], 0)
+        peaks = np.max([np.abs(signals).max(1) for _, signals in flown.values()], 0)  # by tone and channel
         for name, (track, amplified) in flown.items():
-            flight = {"name": name, "pose": f"{name}.pose.csv", "rf": f"{name}.sigmf-meta", "plan": f"{name}.plan.csv"}
+            rf = f"{name}.npz" if recipe.comb else f"{name}.sigmf-meta"
+            flight = {"name": name, "pose": f"{name}.pose.csv", "rf": rf, "plan": f"{name}.plan.csv"}
             write_table(folder / flight["plan"], dict(zip(LOCAL, plans[name].T, strict=True)), number_format="%.4f")
             start_s = _FIRST_TAKEOFF_S + 3600 * len(flights)
             log_s = np.round(np.arange(0, track.duration_s, 1 / scan.pose_rate_hz), 3)
             logged, accuracy_m = day.log(len(flights), log_s, track.logged(log_s))
             files.write_log(folder / flight["pose"], start_s + log_s, logged, accuracy_m)
-            recording = receive(day.drifted(len(flights), amplified), peaks, recipe, receiver_rng)
-            write_sigmf(
-                folder / flight["rf"],
-                day.with_bursts(recording, np.median(peaks)),
-                start_s=start_s + _RF_DELAY_S - recipe.day.clock_s,
-                rate_hz=scan.rf_rate_hz,
-                frequency_hz=frequency_hz,
-                description="Simulated by uavlab",
-            )
-            own = {"frequency_hz": frequency_hz} if len(recipe.frequencies_hz) > 1 else {}
+            recordings = [
+                day.with_bursts(receive(day.drifted(len(flights), each), peak, recipe, receiver_rng), np.median(peak))
+                for each, peak in zip(amplified, peaks, strict=True)
+            ]
+            _write_recording(folder / rf, recordings, tones_hz, start_s + _RF_DELAY_S - recipe.day.clock_s, recipe)
+            own = {"frequency_hz": frequency_hz} if len(combs) > 1 else {}
             flights.append(flight | own | {"channels": channels})
 
     files.write_layout(folder / "layout.csv", recipe, layouts)
     if not (recipe.array.tall or recipe.array.log_periodic):
         write_wires(folder / "wires.csv", wire_model(recipe, placed, model_rng))
     files.write_patterns(folder, recipe, radiators, progress)
-    if len(radiators) == 1:
-        files.write_truth(folder / "truth.csv", recipe, radiators[recipe.frequencies_hz[0]], gains)
+    if len(combs) == 1:
+        files.write_truth(folder / "truth.csv", recipe, radiators, chains)
     return files.campaign_tables(recipe, layouts, flights) | ({"probe": PROBES} if scan.hemisphere_m else {})
 
 
-def _signals(radiator: Radiator, probe: Dipoles, poses: np.ndarray, recipe: Recipe, wavenumber: float) -> np.ndarray:
+def _write_recording(
+    path: Path, recordings: list[np.ndarray], tones_hz: list[float], start_s: float, recipe: Recipe
+) -> None:
+    """A comb's `recordings` (row, channel) as a cube, and a lone tone's as SigMF."""
+    rate_hz, label = recipe.scan.rf_rate_hz, "Simulated by uavlab"
+    if recipe.comb:
+        values = np.stack(recordings, axis=1, dtype=np.complex64)
+        np.savez(path, time_s=start_s + np.arange(len(values)) / rate_hz, frequency_hz=tones_hz, values=values)
+    else:
+        write_sigmf(path, recordings[0], start_s=start_s, rate_hz=rate_hz, frequency_hz=tones_hz[0], description=label)
+
+
+def _signals(radiator: Radiator, poses: np.ndarray, recipe: Recipe, wavenumber: float) -> np.ndarray:
     """The probe's currents dotted with each port's field, (row, port)."""
+    probe = thin_dipole(np.array([1.0, 0, 0]), files.probe_length_m(recipe), wavenumber)
     attitudes = attitude_from_euler(poses[:, 3:])
     centres = poses[:, :3] + attitudes.apply(np.array(recipe.scan.lever_arm_m))
     signals = np.empty((len(poses), len(radiator.ports)), complex)

@@ -50,8 +50,8 @@ def simulate(
     Returns
     -------
     pathlib.Path
-        The campaign file. At a single frequency, `truth.csv` lies beside it: each port's true far field, with its
-        receiver's gain but no fault, in the columns of `uavlab transform`.
+        The campaign file. For one frequency or a comb, `truth.csv` lies beside it: each port's true far field, with
+        its receiver's gain but no fault, in the columns of `uavlab transform`.
 
     Examples
     --------

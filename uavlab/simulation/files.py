@@ -81,9 +81,24 @@ def _pattern_name(recipe: Recipe, port: str) -> str:
     return f"{port}.ffe" if port in recipe.reference_ports else f"simulated/{port}.ffe"
 
 
-def write_truth(path: Path, recipe: Recipe, radiators: list[Radiator], gains: np.ndarray) -> None:
+def write_truth(
+    path: Path, recipe: Recipe, radiators: dict[float, list[Radiator]], gains: dict[float, np.ndarray]
+) -> None:
+    """The `radiators` and the receivers' `gains` are by frequency."""
+    tables = {each: _true_columns(recipe, each, radiators[each], gains[each]) for each in radiators}
+    first = tables[recipe.frequencies_hz[0]]
+    columns = (
+        {"frequency_hz": np.repeat([f"{each:.12g}" for each in tables], len(first["port"]))} if recipe.comb else {}
+    )
+    columns |= {name: np.concatenate([each[name] for each in tables.values()]) for name in first}
+    write_table(path, columns, number_format="%.6g")
+
+
+def _true_columns(
+    recipe: Recipe, frequency_hz: float, radiators: list[Radiator], gains: np.ndarray
+) -> dict[str, np.ndarray]:
     clusters = radiators[: len(recipe.array.clusters)]
-    patterns = [one for each in clusters for one in _patterns(each, recipe.frequencies_hz[0], -each.offsets_m)]
+    patterns = [one for each in clusters for one in _patterns(each, frequency_hz, -each.offsets_m)]
     theta, phi = np.meshgrid(patterns[0].theta_deg, patterns[0].phi_deg, indexing="ij")
     columns = {
         "port": np.repeat(recipe.ports, theta.size),
@@ -92,7 +107,7 @@ def write_truth(path: Path, recipe: Recipe, radiators: list[Radiator], gains: np
     }
     for name in ("e_theta", "e_phi"):
         columns[name] = np.ravel([gain * getattr(each, name) for gain, each in zip(gains, patterns, strict=False)])
-    write_table(path, columns, number_format="%.6g")
+    return columns
 
 
 def campaign_tables(recipe: Recipe, layouts: list[np.ndarray], flights: list[dict[str, Any]]) -> dict[str, Any]:
@@ -112,7 +127,7 @@ def campaign_tables(recipe: Recipe, layouts: list[np.ndarray], flights: list[dic
         references[port] = np.concatenate(layouts)[element].round(6).tolist()
     probe = {"name": "dipole", "kind": "dipole", "axis": [1, 0, 0], "length_m": probe_length_m(recipe)}
     return {
-        "frequency_hz": recipe.frequencies_hz[-1],
+        "frequency_hz": recipe.frequencies_hz if recipe.comb else recipe.frequencies_hz[-1],
         **({"coherent": False} if recipe.drifts and not references else {}),
         "site": dict(zip(GEODETIC, _SITE, strict=True)),
         "antenna": antenna | ({"simulated": _pattern_name(recipe, "{port}")} if array.patterns else {}),

@@ -80,7 +80,8 @@ class ScanRecipe(Section):
 class ErrorRecipe(Section):
     """Standard deviations. Wind moves the drone and is logged; the others are errors.
 
-    Each element stands `placement_m` from its place in the layout, along x and along y.
+    Each element stands `placement_m` from its place in the layout, along x and along y. Each receiver's chain has a
+    `delay_ns`.
     """
 
     wind_m: NotNegative = 0.25
@@ -95,6 +96,7 @@ class ErrorRecipe(Section):
     current_deg: NotNegative = 0.0
     model_m: NotNegative = 0.0
     placement_m: NotNegative = 0.0
+    delay_ns: NotNegative = 0.0
 
 
 class DayRecipe(Section):
@@ -142,11 +144,15 @@ class Fault(Section):
 
 
 class Recipe(Section):
-    """A campaign over an array on the ground. The same recipe always gives the same files."""
+    """A campaign over an array on the ground. The same recipe always gives the same files.
+
+    Each frequency has flights of its own, unless the drone carries them all as a `comb`.
+    """
 
     setup: Literal["array"] = "array"
     seed: Annotated[int, Field(ge=0)] = 0
     frequency_hz: Frequency | Annotated[list[Frequency], Field(min_length=1)] = 175e6
+    comb: bool = False
     array: ArrayRecipe = ArrayRecipe()
     reference: ReferenceRecipe = ReferenceRecipe()
     scan: ScanRecipe = ScanRecipe()
@@ -189,7 +195,7 @@ class Recipe(Section):
                 raise ValueError(f"{kinds} names a direction twice")
         if self.reference.port and self.reference.port not in self.ports:
             raise ValueError(f"the reference {self.reference.port} is not a port of the array")
-        if scan.hemisphere_m and (self.drifts or self.faults or len(self.frequencies_hz) > 1):
+        if scan.hemisphere_m and (self.drifts or self.faults or self.comb or len(self.frequencies_hz) > 1):
             raise ValueError("a hemisphere is flown at one frequency, with reference.polarisations = [] and no faults")
         if scan.hemisphere_m and self.day != DayRecipe():
             raise ValueError("the faults of a day need rasters or cuts, and not a hemisphere")

@@ -8,7 +8,7 @@ from uavlab.reporting import UavlabError
 from uavlab.self_calibration.report import was_calibrated
 
 from ..style import COLOURS, INK, RANGE_DB
-from .figures import PALETTE, as_text, each_port, figure, hover, require, side_by_side, styled, titled
+from .figures import PALETTE, as_text, each_port, figure, hover, of_one_tone, require, side_by_side, styled, titled
 
 _TIME = hv.Dimension("time_s", label="time in the recording (s)")
 _BY_FLIGHT = {
@@ -22,6 +22,7 @@ _BY_PORT = {
 }
 
 
+@of_one_tone
 def plot_error_budget(result: xr.Dataset, *, port: str | None = None) -> hv.Overlay:
     """Plot what each cause adds to the pattern's error, the largest on top, with a dot for each port.
 
@@ -64,6 +65,7 @@ def plot_error_budget(result: xr.Dataset, *, port: str | None = None) -> hv.Over
     return figure(layers, titled("Error by cause", result), labelled=["x"], **axes)
 
 
+@of_one_tone
 def plot_corrections(result: xr.Dataset) -> hv.Layout:
     """Plot the yaw, the transmitter's level, the receivers and each flight's position, where they were corrected.
 

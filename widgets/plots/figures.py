@@ -1,9 +1,10 @@
 """What all plots share: loading HoloViews, and giving layers a title, axes and a size that follows the window."""
 
+import functools
 import re
 import sys
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import holoviews as hv
@@ -12,6 +13,7 @@ import numpy as np
 import xarray as xr
 from bokeh.models import CustomJS
 
+from uavlab.band import Arguments, Output, tones
 from uavlab.metadata import about
 from uavlab.reporting import UavlabError
 
@@ -33,6 +35,7 @@ if (height > 0 && Math.abs(plot.frame_height - height) > 1) plot.setv({frame_hei
 _cells_with_scripts: list[str | None] = []
 _numbering = threading.RLock()
 """HoloViews numbers each set of options, and two threads could take the same number."""
+_OF_A_BAND = "is_tone_of_a_band"
 
 
 def load_holoviews() -> None:
@@ -141,8 +144,25 @@ def as_text(name: object) -> str:
 
 
 def titled(text: str, dataset: xr.Dataset) -> str:
-    """A title that says so if the data are simulated."""
+    """A title that says so if the data are simulated, and names the tone if they are one of a band."""
+    if dataset.attrs.get(_OF_A_BAND):
+        text += f", {about(dataset).frequency_hz / 1e6:g} MHz"
     return f"{text} (simulated)" if about(dataset).is_simulated else text
+
+
+def of_one_tone(plot: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """Let a plot take a band, of which it draws the highest tone, or a tone that `sel` has cut from one."""
+
+    def drawn(data: Any) -> Any:
+        if isinstance(data, xr.Dataset) and "tones" in data.attrs:
+            return tones(data)[-1].assign_attrs({_OF_A_BAND: True})
+        return data
+
+    @functools.wraps(plot)
+    def of_bands(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
+        return plot(*map(drawn, args), **{name: drawn(each) for name, each in kwargs.items()})
+
+    return of_bands
 
 
 def chosen(name: str, value: str, choices: Iterable[str]) -> str:

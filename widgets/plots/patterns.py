@@ -24,6 +24,7 @@ from .figures import (
     colour_bar,
     figure,
     hover,
+    of_one_tone,
     side_by_side,
     styled,
     titled,
@@ -66,6 +67,7 @@ class _Trace:
     band: tuple[np.ndarray, np.ndarray] | None
 
 
+@of_one_tone
 def plot_cuts(
     pattern: xr.Dataset,
     planes_deg: float | Sequence[float] | None = None,
@@ -170,6 +172,7 @@ def difference_figure(ports: list[Sampled], look: Look) -> hv.Overlay:
     return figure(layers, titled(f"Difference from {ports[0].label}", pattern), frame_height=280, legend_cols=2, **axes)
 
 
+@of_one_tone
 def plot_polar(
     pattern: xr.Dataset,
     planes_deg: float | Sequence[float] | None = None,
@@ -236,6 +239,7 @@ def polar_figure(ports: list[Sampled], look: Look, top_db: float | None = None) 
     return figure(layers, title, shape=(1.2 - bottom) / 2.4, legend_cols=2, show_frame=False, **frame)
 
 
+@of_one_tone
 def plot_sky(
     pattern: xr.Dataset,
     component: str = "co",

@@ -15,7 +15,7 @@ from uavlab.levels import decibels
 from uavlab.reporting import UavlabError
 
 from ..style import COLOURS, GREY, INK, RANGE_DB, RED, facing, projection
-from .figures import AXES, colour_bar, figure, hover, styled, titled
+from .figures import AXES, colour_bar, figure, hover, of_one_tone, styled, titled
 from .routes import waypoints_of
 from .tracks import LEVEL, colours_of, selected
 
@@ -50,6 +50,7 @@ for (const {data_source: source, glyph} of plot.renderers) {
 """
 
 
+@of_one_tone
 def plot_scene(
     track: xr.Dataset | Sequence[xr.Dataset],
     campaign: CampaignLike | None = None,

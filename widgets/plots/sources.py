@@ -18,6 +18,7 @@ from .figures import (
     colour_bar,
     figure,
     hover,
+    of_one_tone,
     one_port,
     require,
     side_by_side,
@@ -31,6 +32,7 @@ _PAGE = [hv.Dimension("across_m", label="across the view (m)"), hv.Dimension("up
 _PIXELS = 240
 
 
+@of_one_tone
 def plot_currents(
     result: xr.Dataset,
     kind: str = "electric",
@@ -122,6 +124,7 @@ def _nearest_triangles(corners: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.
     return nearest
 
 
+@of_one_tone
 def plot_field(
     plane: xr.Dataset, *, port: str | None = None, phase: bool = False, range_db: float = 30.0
 ) -> hv.Overlay:
@@ -177,6 +180,7 @@ def plot_field(
     return figure([image], titled(f"{title} of {own['port'].item()}", plane), **limits)
 
 
+@of_one_tone
 def plot_fit(result: xr.Dataset, *, port: str | None = None) -> hv.Layout:
     """Plot what a method recorded of its fit: its errors or damping, the convergence, the starts or the coefficients.
 

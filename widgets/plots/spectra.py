@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 import uavlab
+from uavlab.band import tone, tones
 from uavlab.kinds import kind_of
 from uavlab.metadata import about
 from uavlab.reporting import UavlabError
@@ -34,7 +35,7 @@ def plot_spectrum(results: xr.Dataset | Sequence[xr.Dataset], *, port: str | Seq
     Parameters
     ----------
     results
-        A result of `transform` or `array_beam` for each frequency; those of a `batch` as it merges them; or a `review`.
+        From `transform` or `array_beam`: one band, or a list with a result for each frequency. Or a `review`.
     port
         One name or several. The default is all.
 
@@ -58,7 +59,10 @@ def figures_by_frequency(results: xr.Dataset | Sequence[xr.Dataset], port: str |
     """The `beam_metrics` of some ports by `frequency_hz`."""
     if isinstance(results, xr.Dataset) and "directivity_dbi" in results and "frequency_hz" in results.dims:
         return results.sel(port=[each["port"].item() for each in each_port(results, port)])  # as a viewer saves them
-    parts = sorted(_by_frequency(results), key=lambda each: about(each).frequency_hz)
+    parts = sorted(
+        tones(results) if isinstance(results, xr.Dataset) else map(tone, results),
+        key=lambda each: about(each).frequency_hz,
+    )
     frequencies_hz = [about(each).frequency_hz for each in parts]
     if not parts or len(set(frequencies_hz)) < len(parts):
         raise UavlabError("this plot needs one result for each frequency")
@@ -69,16 +73,6 @@ def figures_by_frequency(results: xr.Dataset | Sequence[xr.Dataset], port: str |
     table = xr.concat(rows, xr.DataArray(frequencies_hz, dims="frequency_hz"), join="outer")
     origin = "simulated" if any(about(each).is_simulated for each in parts) else about(parts[0]).origin
     return table.assign_attrs(campaign=about(parts[0]).campaign, origin=origin, frequencies_hz=frequencies_hz)
-
-
-def _by_frequency(results: xr.Dataset | Sequence[xr.Dataset]) -> list[xr.Dataset]:
-    if not isinstance(results, xr.Dataset):
-        return list(results)
-    if "frequency_hz" not in results.dims:
-        return [results]
-    parts = [results.isel(frequency_hz=index) for index in range(results.sizes["frequency_hz"])]
-    names = ["frequency_hz", "validity_angle_deg"]
-    return [part.drop_vars(names).assign_attrs({name: part[name].item() for name in names}) for part in parts]
 
 
 def gain_figure(table: xr.Dataset, port: str | Sequence[str] | None) -> hv.Overlay:

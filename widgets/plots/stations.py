@@ -22,6 +22,7 @@ from .figures import (
     colour_bar,
     figure,
     hover,
+    of_one_tone,
     require,
     square_limits,
     styled,
@@ -33,6 +34,7 @@ _MOST_NAMES = 20
 _CIRCLE = np.exp(1j * np.linspace(0, 2 * np.pi, 181))
 
 
+@of_one_tone
 def plot_layout(
     station: xr.Dataset | CampaignLike, colour: str | xr.DataArray | None = None, *, port: str | None = None
 ) -> hv.Overlay:

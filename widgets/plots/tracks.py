@@ -25,6 +25,7 @@ from .figures import (
     colour_bar,
     figure,
     hover,
+    of_one_tone,
     one_port,
     require,
     square_limits,
@@ -38,6 +39,7 @@ LEVEL = hv.Dimension("level_db", label="level (dB)")
 TIME = hv.Dimension("time_s", label="time into the flight (s)")
 
 
+@of_one_tone
 def plot_track(
     samples: xr.Dataset,
     colour: str = "level",
@@ -82,6 +84,7 @@ def plot_track(
     return track.apply(track_image, streams=[hv.streams.RangeXY()], link_inputs=True) if is_long(track) else track
 
 
+@of_one_tone
 def plot_history(
     samples: xr.Dataset,
     quantity: str = "level",

@@ -20,6 +20,7 @@ from .figures import (
     colour_bar,
     figure,
     hover,
+    of_one_tone,
     one_port,
     require,
     side_by_side,
@@ -38,6 +39,7 @@ _STRONG = 0.1
 _PIXELS, _MOST_DOTS = 90, 50
 
 
+@of_one_tone
 def plot_near_field(near_field: xr.Dataset, port: str | None = None, track: str | None = None) -> hv.Layout:
     """Map the measured and the fitted signal over a scan, with their difference (Ciorba 2022, figures 4.15 and 4.16).
 
@@ -120,6 +122,7 @@ def _nearest_samples(points: np.ndarray, ticks: list[np.ndarray]) -> tuple[np.nd
     return nearest, distances <= max(spacing, ticks[0][1] - ticks[0][0])
 
 
+@of_one_tone
 def plot_overlay(overlay: xr.Dataset, port: str | None = None, *, range_db: float = 50.0) -> hv.Layout:
     """Plot several patterns on one set of axes, co- and cross-polar (Ciorba 2022, figures 4.18 to 4.20).
 

@@ -121,17 +121,23 @@ def _noise_powers(first: np.ndarray, second: np.ndarray, square: np.ndarray) -> 
 
 
 def _from_all_pairs(values: np.ndarray, first: np.ndarray, second: np.ndarray, powers: np.ndarray) -> np.ndarray:
-    """The signals (row, channel) that best give the cross-correlations, by StEFCal (Salvini and Wijnholds 2014).
+    """The signals (row, channel) that best give the visibilities, by StEFCal (Salvini and Wijnholds 2014).
 
-    The autocorrelations only start it, so their noise powers do no harm.
+    A first fit without the autocorrelations shows their noise powers. With those taken off, they join the second.
     """
     rows, count = powers.shape
-    signals = np.empty((rows, count), complex)
-    step = max(1, _CHUNK_VALUES // count**2)
-    for some in (slice(start, start + step) for start in range(0, rows, step)):
-        matrices = np.full((len(values[some]), count, count), np.nan, complex)
-        matrices[:, second, first], matrices[:, first, second] = values[some].conj(), values[some]
-        signals[some] = _rank_one(matrices, powers[some])
+    signals, step = np.empty((rows, count), complex), max(1, _CHUNK_VALUES // count**2)
+
+    def fit(diagonals: np.ndarray) -> None:
+        for some in (slice(start, start + step) for start in range(0, rows, step)):
+            matrices = np.full((len(values[some]), count, count), np.nan, complex)
+            matrices[:, second, first], matrices[:, first, second] = values[some].conj(), values[some]
+            matrices[:, range(count), range(count)] = diagonals[some]
+            signals[some] = _rank_one(matrices, powers[some])
+
+    fit(np.full(powers.shape, np.nan))
+    if np.isfinite(excess := powers - np.abs(signals) ** 2).any():
+        fit(powers - np.ma.median(np.ma.masked_invalid(excess), axis=0).filled(np.nan))
     # The shared phase is free. It is chosen so that the signals change slowly from row to row.
     heard = np.flatnonzero(np.isfinite(signals).any(1))
     turns = np.angle(np.nansum(signals[heard[1:]] * signals[heard[:-1]].conj(), axis=1))
