@@ -96,11 +96,12 @@ def abrupt_departures(signal: np.ndarray, smooth: np.ndarray, threshold: np.ndar
     calm = np.where(np.r_[far, False] | np.r_[False, far], np.nan, steps)
     for first, stop in runs_of(far):
         own = steps[first : stop + 1]
-        flanks = np.r_[calm[max(first - 3, 0) : first], calm[stop + 1 : stop + 4]]
-        flanks = flanks[np.isfinite(flanks)]
-        far[first:stop] = False
-        if len(flanks) and own.max() > 0.6 * departure[first:stop].max():
-            jumps = first + np.flatnonzero(own > max(4 * np.median(flanks), 0.05 * own.max()))
-            if len(jumps) > 1 and bends[first:stop].max() > 0.8 * own.max():
+        largest, far[first:stop] = own.max(), False
+        if largest <= 0.6 * departure[first:stop].max() or bends[first:stop].max() <= 0.8 * largest:
+            continue
+        flanks = np.concatenate([calm[max(first - 3, 0) : first], calm[stop + 1 : stop + 4]])
+        if len(flanks := flanks[np.isfinite(flanks)]):
+            jumps = first + np.flatnonzero(own > max(4 * np.median(flanks), 0.05 * largest))
+            if len(jumps) > 1:
                 far[jumps[0] : jumps[-1]] = True
     return far

@@ -31,6 +31,8 @@ _AUDIBLE = 5.0
 """A row's signal against its noise, summed over the channels. With less, its phase is not known to 0.3 radians."""
 _ELEMENTS_A_ROW = 12
 """In the sparse back end each row is judged by so many elements, the nearest."""
+_BESIDE, _ELEMENTS_BESIDE = 1.25, 4
+"""A row whose nearest element is so many times its height away matters less to the patterns, and has fewer."""
 _STALE = 0.01
 """The change of the signals, as a share of their power, after which their derivatives are worked out anew."""
 _SPARED = 0.003
@@ -139,10 +141,11 @@ class Block:
         least = rising[np.searchsorted(np.cumsum(rising), _SPARED * min(powers.sum(), len(self.channels))) - 1]
         strong = np.flatnonzero(by_point[self._basis.point_indices] >= least)
 
+        basis = self._operator(geometry).basis.subset(strong)
+
         def slow_signals(poses: CarriedProbes) -> np.ndarray:
             moved = replace(geometry, poses=poses)
-            operator = self._operator(moved)
-            signals = replace(operator, basis=operator.basis.subset(strong)).forward(coefficients[strong])
+            signals = replace(self._operator(moved), basis=basis).forward(coefficients[strong])
             return (signals + self._stated_fields(moved) @ coefficients[self._basis.size :]) * self._carrier(moved)
 
         functions = np.r_[strong, self._basis.size : len(coefficients)]
@@ -238,7 +241,8 @@ class Model:
     def _neighbourhoods(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """The rows and the channels of each element, and of each reference's place."""
         site, positions_m = self.site, self.rows.samples["position_m"].values
-        nearest = KDTree(site.feet_m).query(positions_m, min(_ELEMENTS_A_ROW, len(site.feet_m)))[1]
+        distances_m, nearest = KDTree(site.feet_m).query(positions_m, min(_ELEMENTS_A_ROW, len(site.feet_m)))
+        nearest[distances_m[:, 0] > _BESIDE * positions_m[:, 2], _ELEMENTS_BESIDE:] = -1
         members = [((nearest == each).any(1), site.element_of == each) for each in range(len(site.feet_m))]
         members += [(np.ones(len(nearest), bool), site.reference_of == each) for each in range(len(site.references_m))]
         heard = np.isfinite(self.rows.values) & (self.rows.values != 0)

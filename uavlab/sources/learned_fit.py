@@ -89,9 +89,8 @@ class LearnedFit:
         largest = np.zeros(prior.size)
         np.maximum.at(largest, self._functions, variances.strengths.max(0)[self._group_of] * variances.profile)
         self.modes = _strongest_modes(matrix, np.sqrt(largest), quietest)
-        self._adjoint = np.ascontiguousarray(self.modes.conj().T)
         with parallel_blas():
-            reduced = self._adjoint @ matrix
+            reduced = self.modes.conj().T @ matrix
         self._fields = [reduced[:, group.functions].astype(complex) for group in prior.groups]
         self._covariances = np.empty((len(self._fields), len(reduced), len(reduced)), complex)
         self._used = variances.strengths, np.zeros(0), variances.noise
@@ -251,7 +250,7 @@ class LearnedFit:
 
     def _project(self, signals: np.ndarray) -> np.ndarray:
         columns = signals.reshape(len(signals), -1).astype(self.modes.dtype, copy=False)
-        return (self._adjoint @ columns).reshape(-1, *signals.shape[1:])
+        return (columns.conj().T @ self.modes).conj().T.reshape(-1, *signals.shape[1:])
 
     def _expand(self, coordinates: np.ndarray) -> np.ndarray:
         columns = coordinates.reshape(len(coordinates), -1).astype(self.modes.dtype, copy=False)
