@@ -16,8 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.linalg import cho_factor, cho_solve
-from scipy.linalg.blas import zherk
+from scipy.linalg import blas, cho_factor, cho_solve, cholesky, get_blas_funcs, lapack, solve_triangular
 
 from ..geometry.dipoles import Dipoles, bounding_sphere
 from ..geometry.directions import frame_about, spherical_basis, unit
@@ -39,6 +38,10 @@ _TRIM_RATE, _TRIM_AIM = 0.5, 0.88
 """The weight then creeps up while the error is below this share of the target, which leaves half a decibel spare."""
 _TURN_PENALTY = 2.0
 """A right-angled turn costs this many vertex spacings of length."""
+_LEFT_OVER = 0.1
+"""What the chosen basis functions may miss of any other, against the power of the noise."""
+_MOST_IN_SINGLE = 1e6
+"""Up to this much information on a mode, the rounding of single precision stays well under the prior's 1."""
 _ROUNDS, _STEPS = 5, 14
 _FEWEST_VERTICES, _FEWEST_WAYPOINTS = 60, 100
 """A short route is handed over with more points than it was shaped with, so that the drone need not slow at each."""
@@ -67,12 +70,17 @@ class PoseErrors:
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """The samples' and the far field's dependence on the currents, in the few `modes` that reach either."""
+    """The samples' and the far field's dependence on the currents.
+
+    The basis functions `chosen` radiate all that the others do, to within the noise. The unknowns are independent
+    `modes` of those, of unit variance. They form a lower triangular matrix.
+    """
 
     basis: Basis
     payload: Payload
     wavenumber: float
     ground: bool
+    chosen: np.ndarray
     modes: np.ndarray
     far_field: np.ndarray
     noise: float
@@ -95,39 +103,43 @@ class ErrorModel:
         far_field = _far_rows(basis, wavenumber, ground, *cone, count=len(points))
         levels = np.linalg.norm(rows, axis=1)
         noise = 2 * levels.max() * 10 ** (noise_db / 20)  # a random field peaks at about twice its RMS
-        factors = Factorisation.of(
-            np.vstack([rows / levels.max(), far_field / np.linalg.norm(far_field, axis=1).max()])
-        )
-        modes = factors.right[:, factors.singular > 10 ** (noise_db / 20)].astype(np.complex64)
-        pattern = Factorisation.of(far_field @ modes)  # the far field has fewer degrees of freedom still
+        wanted = np.vstack([rows / levels.max(), far_field / np.linalg.norm(far_field, axis=1).max()])
+        chosen, modes = _stand_ins(wanted, _LEFT_OVER * 10 ** (noise_db / 10))
+        pattern = Factorisation.of(far_field[:, chosen] @ modes)  # the far field has fewer degrees of freedom still
         kept = pattern.singular > 0.01 * pattern.singular[0]
         reduced_far = (pattern.right * pattern.singular)[:, kept].conj().T
-        return cls(basis, payload, wavenumber, ground, modes, reduced_far, float(noise))
+        return cls(basis, payload, wavenumber, ground, chosen, modes, reduced_far, float(noise))
 
     def error_db(self, points: np.ndarray, lengths_m: np.ndarray) -> float:
         """The far field's relative RMS error, if each point stands for a stretch of route of that length."""
-        rows = self._weighted_rows(points).reshape(-1, self.basis.size) @ self.modes
+        rows = self._in_modes(self._weighted_rows(points))
         weights = np.tile(lengths_m / (SAMPLE_SPACING_M * self.noise**2), len(self.payload.probes))
         return float(10 * np.log10(self._posterior(rows, weights)[0]))
 
+    def _in_modes(self, rows: np.ndarray) -> np.ndarray:
+        return blas.ctrmm(1.0, self.modes, rows.reshape(-1, len(self.chosen)).T, lower=1, trans_a=1).T
+
     def _posterior(self, rows: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
         """The far field's relative mean square error, and S F^H."""
-        scaled = rows * np.sqrt(weights)[:, None]
-        information = zherk(1.0, scaled, trans=2) + np.eye(rows.shape[1])  # the upper triangle alone
-        far_covariance = cho_solve(cho_factor(information), self.far_field.conj().T)
+        dtype = np.complex64 if np.max(weights @ np.abs(rows) ** 2) < _MOST_IN_SINGLE else np.complex128
+        scaled = np.multiply(rows, np.sqrt(weights)[:, None], dtype=dtype)
+        information = get_blas_funcs("herk", dtype=dtype)(1.0, scaled, trans=2)  # the upper triangle alone
+        information[np.diag_indices_from(information)] += 1
+        factor = cho_factor(information, overwrite_a=True, check_finite=False)
+        far_covariance = cho_solve(factor, self.far_field.conj().T.astype(dtype), overwrite_b=True, check_finite=False)
         return float(np.sum(self.far_field * far_covariance.T).real), far_covariance
 
     def _weighted_rows(self, points: np.ndarray) -> np.ndarray:
-        """(probe, point, unknown), each row scaled down until its pose errors and noise together equal `noise`."""
+        """(probe, point, chosen function), each row scaled down until its pose errors and noise equal `noise`."""
         rows = _rows(self.basis, self.payload, self.wavenumber, self.ground, points)
         if self.pose_errors is None:
-            return rows
+            return rows.take(self.chosen, axis=2)
         # Samples that share an error do not average it away. Beyond one fringe they measure something new.
         fringes = 3 * vertex_spacings(points, self.basis.points, self.wavenumber, self.ground)
         sharing = np.maximum(np.minimum(self.pose_errors.length_m, fringes) / SAMPLE_SPACING_M, 1)
         relative = sharing * self.pose_errors.relative_variance(points, self.basis.points, self.wavenumber)
         scale = 1 / np.sqrt(1 + relative * np.vecdot(rows, rows).real / self.noise**2)
-        return rows * scale[..., None].astype(rows.real.dtype)
+        return rows.take(self.chosen, axis=2) * scale[..., None].astype(rows.real.dtype)
 
     def error_and_gradient(self, path: np.ndarray, is_open: np.ndarray) -> tuple[float, np.ndarray]:
         """The far field's relative mean square error, and its derivative by each vertex that `is_open` to the drone."""
@@ -136,14 +148,14 @@ class ErrorModel:
         density = is_open / (SAMPLE_SPACING_M * self.noise**2)
         weights = density * lengths_by_vertex(path)
         full = self._weighted_rows(path)
-        rows = full.reshape(-1, self.basis.size) @ self.modes
+        rows = self._in_modes(full)
         error, far_covariance = self._posterior(rows, np.tile(weights, len(full)))
 
         # A sample a lowers the error at the rate |a S F^H|^2, and moving it changes that rate.
         far_covariance = far_covariance.astype(np.complex64)
-        seen = rows.astype(np.complex64) @ far_covariance
+        seen = rows @ far_covariance
         rates = np.sum(np.abs(seen.reshape(len(full), len(path), -1)) ** 2, axis=(0, 2))
-        pull = (seen.conj() @ far_covariance.T @ self.modes.T).reshape(full.shape)
+        pull = (seen.conj() @ blas.ctrmm(1.0, self.modes, far_covariance, lower=1).T).reshape(full.shape)
         step, powers = 0.02 / self.wavenumber, np.vecdot(full, full).real.sum(0)
         gradient = np.zeros(path.shape)
         for axis in np.flatnonzero(np.ptp(path, axis=0) > 1e-9):
@@ -156,6 +168,16 @@ class ErrorModel:
         per_metre = rates * density
         per_leg_metre = (per_metre[1:] + per_metre[:-1]) / 2
         return error, gradient - _by_vertex(legs / lengths[:, None] * per_leg_metre[:, None])
+
+
+def _stand_ins(matrix: np.ndarray, left_over: float) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that give each of the others to within a square norm of `left_over`, by pivoted Cholesky.
+
+    The second result is the Cholesky factor of their covariance, when they stand in for independent unit currents.
+    """
+    factor, pivots, rank, _ = lapack.zpstrf(blas.zherk(1.0, matrix, trans=2), tol=left_over, overwrite_a=1)
+    shares = solve_triangular(factor[:rank, :rank], np.triu(factor[:rank]))
+    return pivots[:rank] - 1, np.asfortranarray(cholesky(shares @ shares.conj().T, lower=True), np.complex64)
 
 
 def lengths_by_vertex(path: np.ndarray) -> np.ndarray:

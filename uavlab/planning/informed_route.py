@@ -22,7 +22,7 @@ from .tracking import ERROR_TIME_S, Tracking
 _FIRST_TOUR_THRESHOLD = 0.01
 _TARGET_ABOVE_NOISE_DB, _LOOSEST_TARGET_DB = 10.0, -25.0
 _MISSED_BY_DB = 2.0
-_OPERATIONS = 800
+_OPERATIONS = 480
 """Shaping takes as long as so many operations of a matrix product, times the cube of the number of unknowns."""
 _USUAL_SPEED_M_S = 1.5
 """Along an informed route. It turns the time for which a pose error holds into a length."""
