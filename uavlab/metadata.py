@@ -119,6 +119,9 @@ class Metadata:
     wind_m = _attribute("wind_m", float)
     noise_db = _attribute("noise_db", float)
     turning_share = _attribute("turning_share", float)
+    rms_error_db = _attribute("rms_error_db", float)
+    elements = _attribute("elements", int, 0)
+    """Of the layout, that were simulated and self-calibrated. With none, the antennas were random dipoles."""
     model_share = _attribute("model_share", float, 1)
     """The surface of the enclosure that was simulated, against that of the campaign's."""
 

@@ -4,10 +4,13 @@ import warnings
 
 import numpy as np
 import pytest
+from closed_form import write_campaign
+from flying_day import fields_of, worst_rms_db
 from flying_site import SCAN, campaign
 
 import uavlab
 from uavlab import UavlabError, UavlabWarning
+from uavlab.jobs.plan_summary import plan_facts
 
 TRACKED_AS = {
     "rtk": {"rtk_m": 0.02, "attitude_deg": 1.0, "wind_m": 0.1, "wobble_deg": 2.0},
@@ -23,8 +26,7 @@ def levels_db(pattern):
 @pytest.mark.parametrize(
     ("tracking", "reference"), [("rtk", {"position_m": [3, 0, 0]}), ("tracker", {"polarisations": []})]
 )
-def test_the_dry_run_is_within_a_factor_of_two_of_a_full_simulation(tmp_path, tracking, reference):
-    """The simulator has wire antennas, a drone of its own, timed logs and a drifting transmitter."""
+def test_the_dry_run_agrees_with_a_full_simulation(tmp_path, tracking, reference):
     recipe = {
         "frequency_hz": 350e6,
         "array": {"elements": 3, "diameter_m": 2.0, "min_spacing_m": 0.8},
@@ -38,11 +40,14 @@ def test_the_dry_run_is_within_a_factor_of_two_of_a_full_simulation(tmp_path, tr
     truth = truth.isel(direction=truth["theta_deg"].values <= plan.attrs["angle_deg"])
     directions = np.column_stack([truth["theta_deg"], truth["phi_deg"]])
     with warnings.catch_warnings(action="ignore", category=UavlabWarning):
-        result = uavlab.transform(path, directions=directions, basis="dipoles", self_calibration=False)
+        result = uavlab.transform(path, directions=directions)
     result = result.sel(port=truth["port"].values)
     errors = np.abs(levels_db(result) - levels_db(truth)).mean(0)
     full_db = np.average(errors, weights=np.sin(np.radians(directions[:, 0])))
-    assert 0.5 < uavlab.dry_run(plan, path, tracking=tracking).attrs["error_db"] / full_db < 2
+    run = uavlab.dry_run(plan, path, tracking=tracking).attrs
+    assert 20 * np.log10(run["error_db"] / full_db) == pytest.approx(0, abs=3)
+    assert run["rms_error_db"] == pytest.approx(worst_rms_db(fields_of(result), fields_of(truth)), abs=4)
+    assert run["elements"] == 3
 
 
 @pytest.mark.slow
@@ -75,11 +80,27 @@ def test_informed_plans_for_pose_errors_or_says_that_no_route_will_do(tmp_path):
     assert errors[0] < 0.8 * errors[1]
 
 
+@pytest.mark.slow
+def test_the_innermost_elements_of_a_layout_stand_in_for_all(tmp_path, monkeypatch):
+    rows = [f"e{east}{north},{100 + 1.6 * east},{1.6 * north},0,x" for east in range(-2, 3) for north in range(-2, 3)]
+    (tmp_path / "layout.csv").write_text("\n".join(["port,x_m,y_m,z_m,polarisation", *rows]))
+    enclosure = {"shape": "cylinder", "centre_m": [100, 0, 1.1], "radius_m": 5.3, "height_m": 2.2}
+    antenna = {"ground": "pec", "layout": "layout.csv", "enclosure": enclosure}
+    path = write_campaign(tmp_path, antenna=antenna, coherent=False)
+    plan = uavlab.plan(path, method="raster", frequency_hz=110e6, height_m=7, size_m=24, spacing_m=2)
+    monkeypatch.setattr("uavlab.jobs.dry_site._MOST_TALL_ELEMENTS", 5)
+    run = uavlab.dry_run(plan, path)
+    assert run.sizes["antenna"] == run.attrs["elements"] == 5
+    assert run.attrs["model_share"] < 0.5
+    assert run.attrs["error_db"] < 0.14
+    assert "for the worst port of 5 self-calibrated elements" in "".join(plan_facts(plan, [], run))
+
+
 def test_a_narrower_model_stands_in_for_a_large_array_unless_the_route_was_edited(tmp_path, monkeypatch):
     enclosure = {"shape": "box", "centre_m": [0, 0, 0.3], "size_m": [5, 5, 0.6]}
     path = campaign(tmp_path, enclosure)
     plan = uavlab.plan(path, method="raster", frequency_hz=150e6, height_m=4, size_m=13)
-    monkeypatch.setattr("uavlab.jobs.dry_run._MOST_SQUARE_WAVELENGTHS", 4)
+    monkeypatch.setattr("uavlab.jobs.dry_site._MOST_SQUARE_WAVELENGTHS", 4)
     model, whole = (uavlab.dry_run(each, path).attrs for each in (plan, plan.assign(x_m=1.01 * plan["x_m"])))
     assert model["model_share"] < 0.5 < whole["model_share"] == 1
     assert 0.5 < model["error_db"] / whole["error_db"] < 2

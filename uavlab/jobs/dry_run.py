@@ -1,9 +1,10 @@
 """Fly a plan in simulation, transform what it gathers, and measure the error (Ciorba et al. 2024, equations 4-5)."""
 
+import itertools
 import json
 import os
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -13,47 +14,48 @@ from numpy.typing import ArrayLike
 
 from ..autopilot.registry import DEFAULT_AUTOPILOT
 from ..autopilot.sorties import flown_scan
-from ..campaign.enclosures import Box, Cylinder
-from ..campaign.schema import Antenna, Campaign, Channel, Flight
+from ..campaign.probes import Probe
+from ..campaign.schema import Campaign, Channel, Flight
 from ..catalog import CampaignLike, load_campaign
 from ..formats.files import scratch_folder
 from ..formats.logs.tables import EULER, LOCAL
 from ..formats.table import write_table
-from ..geometry.dipoles import Dipoles, wavenumber_of
+from ..formats.times import format_utc
+from ..geometry.dipoles import wavelength_of, wavenumber_of
 from ..geometry.directions import spherical_angles
-from ..geometry.paths import path_length
+from ..geometry.frames import attitude_from_euler
+from ..geometry.paths import distance_along, path_length
+from ..levels import decibels
 from ..memory import require_memory
 from ..metadata import about, record
 from ..options.declaration import changed, checked, declared, shows_options
 from ..options.flight import FlightOptions
 from ..options.plan import DryRunOptions, RouteOptions
-from ..patterns.far_field import radiate
-from ..planning.candidates import coarse_surface
+from ..patterns.far_field import fitted_constants, radiate
 from ..planning.informed import cone_directions
 from ..planning.payload import SAMPLE_SPACING_M, Payload
-from ..planning.tracking import tracking_from
+from ..planning.tracking import Tracking, tracking_from
+from ..planning.trajectory import TICK_S
 from ..reporting import Progress, no_progress, silenced
 from ..samples.averaging import ProbePoses
+from ..samples.flags import Flag, is_flagged, usable
+from ..simulation.drone import FlownTrack, follow
 from ..simulation.receiver import complex_noise
-from ..sources.operator import received
+from ..sources.operator import Precision, received
 from ..sources.selection import require_enclosure
-from .dry_flight import DronePoses, sampled_poses
+from .dry_site import DrySite, dry_site
 from .plan import plan as make_plan
-from .plan import route_of
+from .samples import read_samples
 from .tones import Tones
 from .transform import fit_sources
 
-_ANTENNAS, _DIPOLES, _DIRECTIONS = 6, 20, 2000
-_MOST_SQUARE_WAVELENGTHS = 450.0
-"""Of an enclosure's surface, which has up to 10,000 unknowns. A model this large stands in for larger ones."""
-
-
-@dataclass(frozen=True)
-class _Pass:
-    """One flight along the route: the log, and each probe's signals (sample, antenna)."""
-
-    logged: DronePoses
-    signals: dict[str, np.ndarray]
+_DIRECTIONS = 2000
+_LOG_TICKS = 5
+"""The drone follows every fifth position of the autopilot's, which is 10 Hz. It logs twice as often."""
+_ARRAY_STEP_M = 0.3
+"""Between an array's samples, which stand for those every 0.1 m by having less noise."""
+_DRIFT_HZ = 0.3
+_START_S = 1_750_000_000.0
 
 
 @shows_options
@@ -65,13 +67,15 @@ def dry_run(
     progress: Progress = no_progress,
     **options: Unpack[DryRunOptions],
 ) -> xr.Dataset:
-    """The error that the transform would make of a plan before self-calibration, for random dipoles in the enclosure.
+    """The error that the transform would make of a plan, for simulated antennas.
 
-    The route is flown as the autopilot would fly it, by a drone that tilts and drifts in the wind. The probes are
-    sampled every 0.1 m, or every quarter wavelength if that is less. Samples in turns are left out, as the
-    transform leaves them out. One probe flies the route twice, turned by a right angle. If the campaign has a
-    reference antenna, its phase removes the position error towards it. For an array over about 20 wavelengths across,
-    a narrower one stands in, under a route that is planned with the same settings.
+    An array with a layout gets the simulator's coupled elements on its innermost places, and is self-calibrated.
+    Any other antenna gets random dipoles in its enclosure, and its error is that before self-calibration.
+
+    The route is flown as the autopilot would fly it, by a drone that tilts and drifts in the wind. The transform
+    leaves out the samples in turns. One probe flies the route twice, turned by a right angle. A reference antenna
+    gives the phase, as it does in flight. For a wide array a narrower one stands in, under a route that is planned
+    with the same settings.
 
     The error is the mean of |20 log10(|E_true| / |E_recovered|)| (Ciorba et al. 2024, equations 4-5).
 
@@ -90,7 +94,8 @@ def dry_run(
     -------
     xarray.Dataset
         `difference_db`, true minus recovered level, by `antenna` and by `direction` within the plan's `angle_deg`.
-        The attribute `error_db` is the mean of its magnitude, and `turning_share` the share of samples left out.
+        The attribute `error_db` is the mean of its magnitude, `rms_error_db` the worst antenna's RMS complex error
+        against its peak, and `turning_share` the share of samples left out.
 
     Examples
     --------
@@ -99,41 +104,23 @@ def dry_run(
     (6, 0.003, 'mission')
     """
     options = checked(DryRunOptions, options)
-    errors = tracking_from(options, options["wind_m"])
-    whole = load_campaign(campaign)
-    campaign, route = _smaller_model(whole, plan, progress)
-    frequency_hz, ground = about(plan).frequency_hz, campaign.has_ground
-    wavenumber, rng = wavenumber_of(frequency_hz), np.random.default_rng(options["seed"])
-    antennas = _random_antennas(campaign, wavenumber, rng)
-    payload = Payload.of(campaign, frequency_hz, is_level=bool(np.ptp(route[:, 2]) < 1e-6))
-    carrier = campaign.model_copy(update={"probes": payload.models})
-    step = min(SAMPLE_SPACING_M, np.pi / 2 / wavenumber)
-    need = path_length(route) * (3000 / step + 20_000 / options["speed_m_s"])
-    require_memory(need, f"{campaign.path}: the dry run", "Plan a shorter route.", announce=False)
-
-    passes: list[_Pass] = []
-    turning_shares = []
-    for turn in payload.headings_deg:
-        progress("Flying the plan", len(passes) / len(payload.headings_deg))
-        turned = options.copy()
-        turned["heading_deg"] += turn
-        positions = flown_scan(route, campaign, turned, streamed=streamed)
-        true, logged, turning_share = sampled_poses(positions, turned["heading_deg"], errors, step, rng)
-        if not len(true.positions_m):
-            raise campaign.error("the drone is turning all along this route, so no sample is usable. Fly more gently")
-        passes.append(_Pass(logged, _signals(antennas, carrier, frequency_hz, true, logged)))
-        turning_shares.append(turning_share)
-    recordings = [signals for each in passes for signals in each.signals.values()]
-    peaks = np.max([np.abs(signals).max(0) for signals in recordings], axis=0)
-    for signals in recordings:
-        signals += complex_noise(rng, signals.shape, peaks, options["noise_db"])
-
-    with scratch_folder() as folder, silenced():  # the figure below says more than the transform's caveats
-        simulated = _as_campaign(folder, carrier, frequency_hz, passes)
-        sources = fit_sources(Tones.of(simulated).at(frequency_hz, progress), {"self_calibration": False}, {})
+    errors, whole = tracking_from(options, options["wind_m"]), load_campaign(campaign)
+    rng, ground = np.random.default_rng(options["seed"]), whole.has_ground
+    with scratch_folder() as folder, silenced():  # the figures below say more than the transform's caveats
+        site = dry_site(whole, plan, folder, rng, progress)
+        simulated = _flown(site, folder, options, errors, rng, progress, streamed=streamed)
+        samples = read_samples(simulated)
+        if not usable(samples).any():
+            raise whole.error("the drone is turning all along this route, so no sample is usable. Fly more gently")
+        tone = Tones.of(simulated, samples=samples).at(site.frequency_hz, progress)
+        sources = fit_sources(tone, {"self_calibration": site.is_array}, {})
     directions = cone_directions(about(plan).boresight, about(plan).wanted_angle_deg, _DIRECTIONS, ground=ground)
-    wanted = antennas.far_field(directions, wavenumber, ground=ground)
-    difference = 20 * np.log10(np.linalg.norm(wanted, axis=2) / np.linalg.norm(radiate(sources, directions), axis=2))
+    found = radiate(sources, directions)
+    wanted = site.currents.far_field(directions, about(plan).wavenumber, ground=ground)
+    wanted = wanted[[site.ports.index(port) for port in sources["port"].values]]
+    levels = np.linalg.norm(wanted, axis=2)
+    difference = decibels(levels / np.linalg.norm(found, axis=2))
+    misses = np.linalg.norm(fitted_constants(wanted, found[:, None])[..., None] * found - wanted, axis=2)
     theta, phi = spherical_angles(directions)
     conditions = {name: value for name, value in options.items() if name not in declared(FlightOptions)}
     attrs = {
@@ -145,9 +132,11 @@ def dry_run(
         "seed": options["seed"],
         "autopilot": options["autopilot"] or DEFAULT_AUTOPILOT,
         "flown_as": "stream" if streamed else "mission",
-        "turning_share": float(np.mean(turning_shares)),
-        "model_share": require_enclosure(campaign).area_m2() / require_enclosure(whole).area_m2(),
+        "turning_share": float(is_flagged(samples["flags"].values, Flag.TURN).mean()),
+        "model_share": require_enclosure(site.campaign).area_m2() / require_enclosure(whole).area_m2(),
         "error_db": float(np.abs(difference).mean()),
+        "rms_error_db": float(decibels(np.sqrt(np.mean(misses**2, axis=1)) / levels.max(1)).max()),
+        "elements": site.elements,
     }
     result = xr.Dataset(
         {"difference_db": (("antenna", "direction"), difference, {"units": "dB"})},
@@ -210,79 +199,81 @@ def threshold_sweep(
     return xr.Dataset(variables, {"threshold": thresholds}, shared | {"kind": "sweep"})
 
 
-def _smaller_model(campaign: Campaign, plan: xr.Dataset, progress: Progress) -> tuple[Campaign, np.ndarray]:
-    """A narrower array, and a route planned alike that reaches as far past it. Otherwise the campaign and its route.
+def _flown(
+    site: DrySite,
+    folder: Path,
+    options: DryRunOptions,
+    errors: Tracking,
+    rng: np.random.Generator,
+    progress: Progress,
+    *,
+    streamed: bool,
+) -> Campaign:
+    """The `site`'s campaign with logs and recordings in the `folder`, so that they go through what real ones will."""
+    campaign, route = site.campaign, site.route
+    payload = Payload.of(campaign, site.frequency_hz, is_level=bool(np.ptp(route[:, 2]) < 1e-6))
+    wavelength_m, noise_db = wavelength_of(site.frequency_hz), options["noise_db"]
+    step_m = min(_ARRAY_STEP_M, wavelength_m / 3) if site.is_array else min(SAMPLE_SPACING_M, wavelength_m / 4)
+    noise_db -= 10 * np.log10(max(step_m / SAMPLE_SPACING_M, 1))
+    ports = site.ports + [each.port for each in campaign.references if site.is_array]
+    need = path_length(route) * (500 * len(ports) / step_m + 20_000 / options["speed_m_s"])
+    require_memory(need, f"{campaign.path}: the dry run", "Plan a shorter route.", announce=False)
+    log_errors = np.r_[[errors.position_error_m] * 2, errors.height_error_m, [errors.attitude_error_deg] * 3]
+    carrier, tick_s = campaign.model_copy(update={"probes": payload.models}), _LOG_TICKS * TICK_S
 
-    A part of the route itself would not do: it is denser than a narrower array needs, and the error comes out too low.
-    """
-    whole, route, settings = require_enclosure(campaign), route_of(plan), about(plan).settings
-    shrink = np.sqrt(_MOST_SQUARE_WAVELENGTHS / whole.area_m2()) * about(plan).wavelength_m
-    is_as_planned = settings.get("size_m") and np.isclose(path_length(route), about(plan).length_m)
-    is_plain = campaign.has_ground and np.ptp(route[:, 2]) < 1e-6 and not campaign.airspace.keep_out
-    if shrink > 0.9 or not (is_as_planned and is_plain and isinstance(whole, Cylinder | Box)):
-        return campaign, route
-    east, north, height = np.ptp(whole.bounds(), axis=0)
-    if settings["size_m"] <= max(east, north):
-        return campaign, route
-    sizes = {"radius_m": shrink * east / 2, "size_m": (shrink * east, shrink * north, height)}
-    part = whole.model_copy(update={name: size for name, size in sizes.items() if hasattr(whole, name)})
-    model = campaign.model_copy(update={"antenna": campaign.antenna.model_copy(update={"enclosure": part})})
-    settings |= {
-        "size_m": settings["size_m"] - (1 - shrink) * max(east, north),
-        "frequency_hz": about(plan).frequency_hz,
-    }
-    with silenced():
-        return model, route_of(make_plan(model, progress=progress, **settings))
+    flights, recordings = [], []
+    pairs = itertools.product(payload.models, ports)
+    channels = [Channel(name=f"c{index}", port=port, probe=probe.name) for index, (probe, port) in enumerate(pairs)]
+    for number, turn in enumerate(payload.headings_deg):
+        progress("Flying the plan", number / len(payload.headings_deg))
+        turned = options.copy()
+        turned["heading_deg"] += turn
+        path_m = np.pad(flown_scan(route, campaign, turned, streamed=streamed)[::_LOG_TICKS], ((1, 2), (0, 0)), "edge")
+        track = follow(path_m, tick_s, turned["heading_deg"], errors.wind_m, errors.wobble_deg, log_errors, rng)
+        log_s, along_m = tick_s / 2 * np.arange(2 * len(path_m) - 1), distance_along(path_m)
+        times_s = np.unique(np.interp(np.arange(0, along_m[-1], step_m), along_m, log_s[::2]).round(3))  # as it is written
+        start_s = _START_S + number * (log_s[-1] + 60)
+        flights.append(
+            Flight(
+                name=f"pass {number}",
+                pose=folder / f"{number}.pose.csv",
+                rf=folder / f"{number}.csv",
+                channels=channels,
+            )
+        )
+        poses = dict(zip([*LOCAL, *EULER], track.logged(log_s).T, strict=True))
+        write_table(folder / f"{number}.pose.csv", {"time_utc": format_utc(start_s + log_s)} | poses)
+        by_probe = [_signals(site, carrier, probe, track, times_s) for probe in payload.models]
+        recordings.append((start_s + times_s, np.stack(by_probe, axis=1)))
+
+    peaks = np.max([np.abs(signals).max((0, 1)) for _, signals in recordings], axis=0)
+    for number, (times_s, signals) in enumerate(recordings):
+        noisy = (signals + complex_noise(rng, signals.shape, peaks, noise_db)).reshape(len(signals), -1)
+        columns = {channel.name: column for channel, column in zip(channels, noisy.T, strict=True)}
+        write_table(folder / f"{number}.csv", {"time_utc": format_utc(times_s)} | columns)
+    locked = {} if site.is_array else {"references": [], "coherent": True}
+    return carrier.model_copy(update={"flights": flights} | locked)
 
 
-def _random_antennas(campaign: Campaign, wavenumber: float, rng: np.random.Generator) -> Dipoles:
-    """Dipoles in the enclosure, clear of its surface; or on it, if it is open and has no inside."""
-    enclosure, surface = require_enclosure(campaign), coarse_surface(campaign)
-    low, high = surface.vertices.min(0), surface.vertices.max(0)
-    centre, count = (low + high) / 2, _ANTENNAS * _DIPOLES
-    points = rng.uniform(low, high, (50 * count, 3))
-    inside = centre + 0.9 * (points[enclosure.contains(points)] - centre)
-    moments = rng.standard_normal((count, 3, 2)).view(complex)[..., 0]
-    belongs_to = np.repeat(np.eye(_ANTENNAS), _DIPOLES, 1)[..., None]  # 1 where a dipole is part of an antenna
-    if not surface.is_closed(by_ground=campaign.has_ground) or len(inside) < count:
-        triangles = rng.choice(len(surface.areas), count, p=surface.areas / surface.areas.sum())
-        inside, normals = surface.centroids[triangles], surface.normals[triangles]
-        moments -= np.sum(moments * normals, axis=1, keepdims=True) * normals
-        if campaign.has_ground and high[2] < 1e-6:  # electric currents on the ground radiate nothing
-            return Dipoles(inside, belongs_to * np.hstack([0 * moments, moments]))
-    return Dipoles.electric(inside[:count], belongs_to * moments)
-
-
-def _signals(
-    antennas: Dipoles, campaign: Campaign, frequency_hz: float, true: DronePoses, logged: DronePoses
-) -> dict[str, np.ndarray]:
-    """What each of the campaign's probes receives, once any reference has given the phase."""
-    wavenumber, signals = wavenumber_of(frequency_hz), {}
-    for probe in campaign.probes:
-        centres = true.at_lever_arm(probe.lever_arm_m)
-        poses = ProbePoses.at(np.full(len(centres), probe.name), centres, true.attitudes.as_matrix())
-        dipoles = {probe.name: campaign.probe_dipoles(probe.name, frequency_hz)}
-        signals[probe.name] = received(antennas, poses, dipoles, wavenumber, ground=campaign.has_ground)
-        for reference in campaign.references[:1]:
-            true_range = np.linalg.norm(centres - reference.position_m, axis=1)
-            logged_range = np.linalg.norm(logged.at_lever_arm(probe.lever_arm_m) - reference.position_m, axis=1)
-            signals[probe.name] *= np.exp(1j * wavenumber * (true_range - logged_range))[:, None]
+def _signals(site: DrySite, carrier: Campaign, probe: Probe, track: FlownTrack, times_s: np.ndarray) -> np.ndarray:
+    """(sample, port). An array's have the transmitter's drift. Otherwise any reference has given the phase already."""
+    wavenumber = wavenumber_of(site.frequency_hz)
+    true, logged = track.true(times_s), track.logged(times_s)
+    true_m, logged_m = (
+        poses[:, :3] + attitude_from_euler(poses[:, 3:]).apply(np.array(probe.lever_arm_m)) for poses in (true, logged)
+    )
+    poses = ProbePoses.at(np.full(len(true), probe.name), true_m, attitude_from_euler(true[:, 3:]).as_matrix())
+    dipoles = {probe.name: carrier.probe_dipoles(probe.name, site.frequency_hz)}
+    precision: Precision = "auto" if site.is_array else "double"
+    signals = np.hstack(
+        [
+            received(each, poses, dipoles, wavenumber, ground=carrier.has_ground, precision=precision)
+            for each in filter(None, (site.currents, site.references))
+        ]
+    )
+    if site.is_array:
+        return signals * np.exp(2j * np.pi * _DRIFT_HZ * times_s * (not carrier.is_coherent))[:, None]
+    for reference in carrier.references[:1]:
+        true_range, logged_range = (np.linalg.norm(each - reference.position_m, axis=1) for each in (true_m, logged_m))
+        signals *= np.exp(1j * wavenumber * (true_range - logged_range))[:, None]
     return signals
-
-
-def _as_campaign(folder: Path, campaign: Campaign, frequency_hz: float, passes: list[_Pass]) -> Campaign:
-    """The simulated flights as files, so that they go through what real ones will."""
-    flights = []
-    for number, flown in enumerate(passes, 1):
-        poses = np.hstack([flown.logged.positions_m, flown.logged.angles_deg])
-        columns = dict(zip([*LOCAL, *EULER], poses.T, strict=True))
-        channels: list[Channel] = []
-        for probe, values in flown.signals.items():
-            for port, column in enumerate(values.T):
-                channels.append(Channel(name=f"c{len(channels)}", port=f"a{port}", probe=probe))
-                columns[channels[-1].name] = column
-        write_table(folder / f"{number}.csv", columns)
-        flights.append(Flight(name=f"pass {number}", samples=folder / f"{number}.csv", channels=channels))
-    antenna = Antenna(ground=campaign.antenna.ground or "none", enclosure=campaign.antenna.enclosure)
-    changes = {"frequency_hz": frequency_hz, "antenna": antenna, "references": [], "flights": flights}
-    return campaign.model_copy(update=changes)

@@ -32,12 +32,14 @@ def _sortie_facts(sorties: list[xr.Dataset]) -> list[str]:
 def _dry_run_facts(dry_run: xr.Dataset) -> list[str]:
     run = about(dry_run)
     error = f"Simulated dry run: mean error {run.error_db:.3f} dB within {run.wanted_angle_deg:.0f} degrees"
-    if run.model_share < 1:
+    if run.elements:
+        error += f", and {run.rms_error_db:.0f} dB RMS for the worst port of {run.elements} self-calibrated elements"
+    elif run.model_share < 1:
         error += f", for a model of {run.model_share:.0%} of the array's area, which errs about a quarter less"
     if not run.tracking:
         return [error]
     return [
-        f"{error}, before self-calibration",
+        error if run.elements else f"{error}, before self-calibration",
         f"It assumes a log that is wrong by {1e3 * run.position_error_m:g} mm on the map, "
         f"{1e3 * run.height_error_m:g} mm in height and {run.attitude_error_deg:g}°, "
         f"{run.wind_m:g} m of wind and noise at {run.noise_db:g} dB. "

@@ -67,14 +67,30 @@ def fly(
     times = np.arange(0, arrivals[-1] + _TICK_S, _TICK_S)
     planned = interpolate_rows(times, arrivals, corners)
     positions = gaussian_filter1d(planned, _CORNER_S / _TICK_S, axis=0, mode="nearest")
-    positions += errors.wind_m * wander(rng, positions.shape, 2.5 / _TICK_S) * (positions[:, 2:] / scan.height_m)
-
-    east, north, _ = np.gradient(np.gradient(positions, _TICK_S, axis=0), _TICK_S, axis=0).T
-    forward, right = (east, -north) if heading == "x" else (north, east)
-    lean = np.degrees(np.arctan(np.column_stack([right, -forward]) / _GRAVITY))
-    angles = np.column_stack([lean, np.full(len(times), 90.0 if heading == "x" else 0.0)])
-    true = np.hstack([positions, angles + errors.wobble_deg * wander(rng, angles.shape, 1 / _TICK_S)])
+    wind_m = errors.wind_m * positions[:, 2:] / scan.height_m
     deviations = np.r_[errors.rtk_m * np.array([1, 1, 1.5]), np.full(3, errors.attitude_deg)]
-    logged = true + deviations * wander(rng, true.shape, 2 / _TICK_S)
-    logged[:, :3] -= errors.drone_offset_m
+    track = follow(positions, _TICK_S, 90.0 if heading == "x" else 0.0, wind_m, errors.wobble_deg, deviations, rng)
+    track.logged.c[-1, :, :3] -= errors.drone_offset_m  # the constant term of each piece
+    return track
+
+
+def follow(
+    path_m: np.ndarray,
+    tick_s: float,
+    heading_deg: float,
+    wind_m: np.ndarray | float,
+    wobble_deg: float,
+    log_errors: np.ndarray,
+    rng: np.random.Generator,
+) -> FlownTrack:
+    """Follow a position a tick, leaning to accelerate. `log_errors` are standard deviations of the pose's six parts."""
+    positions = path_m + wind_m * wander(rng, path_m.shape, 2.5 / tick_s)
+    times = tick_s * np.arange(len(positions))
+    east, north, _ = np.gradient(np.gradient(positions, tick_s, axis=0), tick_s, axis=0).T
+    sine, cosine = np.sin(np.radians(heading_deg)), np.cos(np.radians(heading_deg))
+    forward, right = north * cosine + east * sine, east * cosine - north * sine
+    lean = np.degrees(np.arctan(np.column_stack([right, -forward]) / _GRAVITY))
+    angles = np.column_stack([lean, np.full(len(times), heading_deg)])
+    true = np.hstack([positions, angles + wobble_deg * wander(rng, angles.shape, 1 / tick_s)])
+    logged = true + log_errors * wander(rng, true.shape, 2 / tick_s)
     return FlownTrack(float(times[-1]), CubicSpline(times, true), CubicSpline(times, logged))
