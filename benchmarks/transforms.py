@@ -1,6 +1,6 @@
 """Whole runs of `uavlab transform`: the thesis's problem, and stations of growing size."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,17 @@ import xarray as xr
 
 import uavlab
 
-from .measuring import Row, Usage, components, forecast_row, operations_a_second, python_process, timed, worst_rms_db
+from .measuring import (
+    Row,
+    Usage,
+    components,
+    forecast_row,
+    operations_a_second,
+    python_process,
+    timed,
+    without_shared_phase,
+    worst_rms_db,
+)
 from .plain import plain_patterns
 
 _STATION16 = Path(__file__).resolve().parents[2] / "shared/campaigns/station16"
@@ -102,9 +112,15 @@ def thesis(scratch: Path) -> Iterator[Row]:
 
 def stations(scratch: Path) -> Iterator[Row]:
     """16 and 64 dual-polarised antennas at 350 MHz, and the 64 with RTK-grade errors."""
-    yield from _station(scratch, 16)
-    yield from _station(scratch, 64)
-    yield from _station(scratch, 64, rtk=True, error_db=-36.2)
+    yield from _station(scratch, "station16", "16 antennas, 1 mm log")
+    yield from _station(scratch, "station64", "64 antennas, 1 mm log")
+    yield from _station(scratch, "station64-rtk", "64 antennas, RTK", error_db=-36.2, most=(7, 1.2))
+
+
+def tall_stations(scratch: Path) -> Iterator[Row]:
+    """Antennas like SKA-Low's, on RTK and without a reference."""
+    for megahertz in (110, 350):
+        yield from _station(scratch, f"tall32-{megahertz}", f"32 tall antennas, {megahertz} MHz", error_db=-25)
 
 
 def forecasts(scratch: Path) -> Iterator[Row]:
@@ -126,29 +142,47 @@ def forecasts(scratch: Path) -> Iterator[Row]:
 
 def station256(scratch: Path) -> Iterator[Row]:
     """A whole station, with a log that is right to 1 mm."""
-    yield from _station(scratch, 256, error_db=-34, teraflops=40)
+    yield from _station(scratch, "station256", "256 antennas, 1 mm log", error_db=-34, most=(20, 4))
 
 
 def station256_rtk(scratch: Path) -> Iterator[Row]:
-    """A whole station with RTK-grade errors, self-calibrated."""
-    yield from _station(scratch, 256, rtk=True, error_db=-31.3, teraflops=150)
+    """A whole station with RTK-grade errors."""
+    yield from _station(scratch, "station256-rtk", "256 antennas, RTK", error_db=-31, most=(20, 4))
+
+
+def station256_sparse(scratch: Path) -> Iterator[Row]:
+    """The same from a quarter of the flight, and the dry run of that flight."""
+    name = "station256-sparse"
+    level_db = yield from _station(scratch, name, "256 antennas, RTK, a quarter of the flight", error_db=-27)
+    # The probe hangs 0.35 m below the drone, and the simulator's drone turns outside the square.
+    plan = uavlab.plan(f"bench-{name}", method="raster", height_m=3.65, size_m=56, spacing_m=1.4, angle_deg=45)
+    seconds, run = timed(lambda: uavlab.dry_run(plan, f"bench-{name}", position_error_m=0.031, noise_db=-50).attrs)
+    ratio_db = 20 * np.log10(run["error_db"] / level_db)
+    found = f"{seconds:.0f} s, mean error {run['error_db']:.3f} dB", f"the whole: {level_db:.3f} dB"
+    yield Row("Its dry run", *found, f"{ratio_db:+.1f} dB", f"{run['rms_error_db']:.1f} dB", "2 dB", abs(ratio_db) <= 2)
 
 
 def _station(
-    scratch: Path, antennas: int, *, rtk: bool = False, error_db: float | None = None, teraflops: float | None = None
-) -> Iterator[Row]:
-    """In units of the machine's complex64 matrix product. The last arguments are the targets."""
-    python_process("-m", "uavlab", "catalog", "--fetch", name := f"bench-station{antennas}{'-rtk' * rtk}")
-    truth, before = _truth(campaign := uavlab.load_campaign(name), 45), operations_a_second()
-    usage, found_db = _transform(campaign, truth, scratch, 1, 12, self_calibration=rtk)
+    scratch: Path, name: str, case: str, *, error_db: float | None = None, most: tuple[float, float] | None = None
+) -> Generator[Row, None, float]:
+    """Time is in TFLOP of the machine's complex64 matrix product. The targets are the error, and `most` TFLOP and GB.
+
+    Returns the mean error of level, as a dry run states it.
+    """
+    python_process("-m", "uavlab", "catalog", "--fetch", f"bench-{name}")
+    truth, before = _truth(campaign := uavlab.load_campaign(f"bench-{name}"), 45), operations_a_second()
+    usage, found_db = _transform(campaign, truth, scratch, 1, 12, self_calibration="1 mm" not in case)
     speed = (before + operations_a_second()) / 2
+    found, true = components(uavlab.load(scratch / "patterns.csv").sel(port=truth["port"])), components(truth)
+    if not campaign.is_coherent:
+        found_db = worst_rms_db(without_shared_phase(found, true), true)
     work, targets = usage.seconds * speed / 1e12, {}
-    if teraflops:
-        targets[f"{teraflops} TFLOP, 12 GB"] = work <= teraflops and usage.gigabytes <= 12
+    if most:
+        targets["{} TFLOP, {} GB".format(*most)] = work <= most[0] and usage.gigabytes <= most[1]
     if error_db:
         targets[f"{error_db} dB"] = found_db <= error_db
     yield Row(
-        f"{antennas} antennas, {'RTK, self-calibrated' if rtk else '1 mm log'}",
+        case,
         str(usage),
         f"GEMM: {speed / 1e9:.0f} GFLOP/s",
         f"{work:.1f} TFLOP",
@@ -157,3 +191,5 @@ def _station(
         all(targets.values()) if targets else None,
     )
     yield from forecast_row("Its forecast", usage)
+    levels_db = 20 * np.log10(np.linalg.norm(found, axis=2) / np.linalg.norm(true, axis=2))
+    return float(np.average(np.abs(levels_db).mean(0), weights=np.sin(np.radians(truth["theta_deg"].values))))
