@@ -155,9 +155,10 @@ class TransformViewer(CampaignViewer):
         self._add_controls(None, "view")  # its buttons stand above the plots
         style = {"variant": "outline", "color": "primary", "margin": (3, 10, 6, 10)}
         wrapping = ".bk-btn-group {flex-wrap: wrap}"
-        self._results.insert(
-            1, pn.widgets.RadioButtonGroup.from_param(self.param.view, stylesheets=[wrapping], **style)
-        )
+        buttons = pn.widgets.RadioButtonGroup.from_param(self.param.view, stylesheets=[wrapping], **style)
+        # Panel lights a button by its index, and keeps that when the choices change.
+        buttons.param.watch(lambda _: buttons.param.trigger("value"), "options")
+        self._results.insert(1, buttons)
         self._report = self._saving.add("Save a report", lambda: "report.html", self._write_report)
         if self._given:
             if result is not None and about(result).campaign == self._given.title:

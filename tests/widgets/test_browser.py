@@ -320,6 +320,7 @@ def test_a_steered_beam_is_saved_and_opens_as_it_was(apps, page, own, small_resu
 
     page.goto(f"{apps}/transform?campaign=trip/beam.nc")
     expect(figures).to_have_text(steered)
+    expect(page.locator("button.bk-active")).to_have_text("Array beam")
     expect(page.get_by_label("Steer theta")).to_be_hidden()
     uavlab.save(small_result.sel(port=["e02"]), own / "one.nc")
     page.goto(f"{apps}/transform?campaign=trip/one.nc")
