@@ -136,11 +136,19 @@ def test_check_says_whether_to_fly_again(copy, mistake):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [113, 118, 134])
-def test_bursts_and_a_crossed_reference_in_the_noise_are_no_loss_of_signal(tmp_path, seed):
+@pytest.mark.parametrize("seed", [113, 118, 134, 306])
+def test_bursts_wind_and_a_crossed_reference_in_the_noise_are_no_loss_of_signal(tmp_path, seed):
     checked = uavlab.check(uavlab.simulate(tmp_path / "site", recipe_of(seed)), reach_s=1)
     assert set(checked["decision"].values) == {"keep"}
-    assert set(uavlab.findings(checked)["code"]) == (set() if seed == 118 else {"clock_offset", "interference"})
+    assert set(uavlab.findings(checked)["code"]) == (
+        {"clock_offset", "interference"} if recipe_of(seed)["day"] else set()
+    )
+
+
+@pytest.mark.slow
+def test_a_cross_polar_field_that_no_sample_checks_is_not_good(tmp_path):
+    result = uavlab.transform(uavlab.simulate(tmp_path / "site", recipe_of(310)), step_deg=30, self_calibration=False)
+    assert faults_of(result)["code"].tolist() == ["one_polarisation"]
 
 
 def test_check_says_what_to_fly_and_takes_a_flight_that_fills_it(site, tmp_path):

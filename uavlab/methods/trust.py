@@ -98,11 +98,13 @@ def with_coverage(sources: xr.Dataset, problem: Problem) -> xr.Dataset:
             "note",
         )
     if coverage.polarisation_ratio < _ONE_POLARISATION:
+        # Currents on an enclosure can make up a cross-polar field of -10 dB, which no sample contradicts.
+        is_harmless = about(sources).basis in ("", "layout") and _is_along_every_port(problem)
         warn(
             "one_polarisation",
             "The probe saw only one polarisation, so the cross-polar pattern cannot be "
             "trusted. Add a flight with the probe turned by 90 degrees",
-            "note" if _is_along_every_port(problem) else "caution",
+            "note" if is_harmless else "caution",
         )
     sources = sources.assign_coords(scan_azimuth_deg=SECTORS_DEG).assign(
         edge_level_db=("port", coverage.edge_level_db, {"units": "dB"}),

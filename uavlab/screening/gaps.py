@@ -23,6 +23,8 @@ _MOST_POINTS = 30_000
 _FOLLOWED_POINTS = 5
 _ROUNDED_CORNER = 3
 """A drone cuts the route's corners, so a sample in a turn covers this many times as far."""
+_BLOWN_OFF = 2
+"""A recorded pass within this many times the reach of its planned line has flown that line."""
 _TICK_S, _BREAK_S = 0.2, 1.5
 """The step at which the log is looked at, and the shortest time without a sample that is a break in the recording."""
 _FAR_WAVELENGTHS, _CELLS_ACROSS, _CELLS_OF_A_CUT = 10, 20, 80
@@ -43,7 +45,7 @@ class Gaps:
     Attributes
     ----------
     is_certain
-        (gap,): false for a hole between unbroken passes, which a route without a plan may well intend.
+        (gap,): false for a hole between unbroken passes, which a route may intend or the wind may make.
     route_m, length_m
         The plan's waypoints, if there is one, and the length of the whole scan.
     later_s, later_m
@@ -88,13 +90,15 @@ def gaps_of(
     route_m = read_table(flight.plan, LOCAL).numbers(LOCAL) if flight.plan else np.zeros((0, 3))
     flown = track.as_logged(campaign, flight) if flight.pose and track.is_heard.any() else track
     length_m = path_length(route_m) if flight.plan else leg_lengths(flown.positions_m)[flown.motion[1:] == 0].sum()
-    points_m, since_s = np.zeros((0, 3)), np.zeros(0)
+    points_m, since_s, is_certain = np.zeros((0, 3)), np.zeros(0), np.zeros(0, bool)
     if flight.plan and track.is_heard.any():
         is_whole = is_over and not _shares(campaign, flight, "plan")  # else it is flown in several sorties
         points_m, since_s = _missed_on_route(route_m, track, flown, reach_m, is_whole=is_whole)
+        distances_m, nearest = KDTree(flown.positions_m).query(points_m)
+        is_certain = (distances_m > _BLOWN_OFF * reach_m) | ~flown.is_heard[nearest]
     elif len(flown.times_s):
         points_m, since_s = _flown_unheard(flown, reach_m)
-    is_certain = np.ones(len(since_s), bool)
+        is_certain = np.ones(len(since_s), bool)
     if not (flight.plan or is_a_cut):
         holes_m, surrounded_s, is_at_break = _holes_between(track, flown, reach_m)
         points_m, since_s = np.vstack([points_m, holes_m]), np.r_[since_s, surrounded_s]
