@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from ..geometry.dipoles import IMPEDANCE, Dipoles
-from ..geometry.directions import frame_about
+from ..geometry.dipoles import Dipoles
 from ..geometry.surface import Surface
 from ..kernels.threads import serial_blas
 from ..levels import decibels
 from ..memory import require_memory
-from ..samples.averaging import Observations, ProbePoses
+from ..samples.averaging import Observations
 from ..sources.basis import Basis
 from ..sources.damping import damping_report, stretches
 from ..sources.dataset import (
     dipoles_of,
     enclosed_dataset,
+    love_moments,
     sources_dataset,
     surface_dataset,
     with_solution,
@@ -35,6 +35,7 @@ _LEARNING_STEPS = 4
 """Of MacKay's rule. The patterns settle in three or four, and later ones only prune sources."""
 _QUIETEST = 3e-6
 """The least noise against a port's power. Single precision serves it with a margin."""
+_TRIANGLES_AT_ONCE = 1024
 _VALIDATED_ROWS = 1000
 """They give the prediction error to about half a decibel."""
 
@@ -80,6 +81,7 @@ class LayoutSolve:
         values /= np.maximum(unit, 1e-300)
         if is_station(site):
             modes, values = ElementModes.of(site.element(), site.wavenumber), values.astype(np.complex64)
+            data = replace(data, values=data.values.astype(np.complex64))
             operator = problem.operator(modes.at(site.feet_m), poses)
             station = StationFit.learned(operator, modes, site.feet_m, site.element_of, values, problem.progress)
             return cls(operator.basis, np.ones(len(operator.basis.points), bool), data, station, unit)
@@ -97,6 +99,9 @@ class LayoutSolve:
                 fit.fit(values)
         return cls(operator.basis, prior.is_inside, data, fit, unit)
 
+    def sources(self) -> Dipoles:
+        return self.basis.dipoles(self.fit.coefficients()[..., 0] * self.unit)
+
 
 def fit_layout(problem: Problem) -> tuple[xr.Dataset, np.ndarray]:
     """The sources, and (port,) the share of the power in the part of the residual that is smoother than noise.
@@ -105,17 +110,18 @@ def fit_layout(problem: Problem) -> tuple[xr.Dataset, np.ndarray]:
     """
     solve = LayoutSolve.of(problem)
     fit, residual = solve.fit, solve.fit.residual
-    sources = solve.basis.dipoles(fit.coefficients()[..., 0] * solve.unit)
     own = surface_basis(problem.campaign, mesh_spacing(problem.campaign, problem.wavenumber))
     if isinstance(fit, StationFit):
         validation_db = fit.prediction_error_db()
         currents = _station_currents(problem, fit, own.surface, solve.unit)
+        sources = solve.sources()
         dataset = sources_dataset(sources, own.surface, currents, problem.ports, problem.ground)
     else:
         with serial_blas():
             errors = fit.left_out_residual(stretches(len(residual), _VALIDATED_ROWS))
         scored = np.where(np.isnan(errors), np.nan, fit.fitted + residual)
         validation_db = misfit_db(scored - errors, scored)
+        sources = solve.sources()
         on_surface = np.arange(len(sources.positions)) < len(own.points)
         outer, inner = (sources.subset(each) for each in (on_surface, solve.is_inside & ~on_surface))
         dataset = surface_dataset(outer, own.surface, own.density, problem.ports, problem.ground)
@@ -133,20 +139,14 @@ def fit_layout(problem: Problem) -> tuple[xr.Dataset, np.ndarray]:
 
 
 def _station_currents(problem: Problem, fit: StationFit, surface: Surface, unit: np.ndarray) -> np.ndarray:
-    """(port, triangle, 6), from what small dipoles along the `surface` would receive.
-
-    An electric one along one tangent gives the magnetic current along the other, and the reverse.
-    """
-    problem.progress("Finding the enclosure's currents", 0.0)
-    frames = frame_about(surface.normals)
-    poses = ProbePoses.at(np.full(len(frames), "probe"), surface.centroids, frames.swapaxes(1, 2))
-    currents = np.zeros((len(unit), len(frames), 6), np.complex64)
-    for moment, part in ((0, slice(3, 6)), (1, slice(3, 6)), (3, slice(3)), (4, slice(3))):
-        probe = Dipoles(np.zeros((1, 3)), np.eye(6)[[moment]])
-        received = fit.predicted(replace(problem.operator(fit.modes.basis, poses), probes={"probe": probe}))
-        across = np.cross(frames[:, moment % 3], surface.normals) / IMPEDANCE
-        for of_port, signals, scale in zip(currents, received.T, unit, strict=True):
-            of_port[:, part] += (scale * signals)[:, None] * across
+    """Love's, (port, triangle, 6)."""
+    currents = np.empty((len(unit), len(surface.triangles), 6), np.complex64)
+    for start in range(0, len(surface.triangles), _TRIANGLES_AT_ONCE):
+        problem.progress("Finding the enclosure's currents", start / len(surface.triangles))
+        some = slice(start, start + _TRIANGLES_AT_ONCE)
+        fields = fit.near_field(surface.centroids[some], problem.wavenumber)
+        currents[:, some] = love_moments(fields, surface.normals[some].astype(np.float32))
+    currents *= unit[:, None, None].astype(np.float32)
     return currents
 
 

@@ -1,11 +1,13 @@
 """Spikes and interference, which the transform and the review both find here."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import xarray as xr
 from scipy.ndimage import binary_propagation, median_filter
 
+from ..kernels.threads import map_items
 from .dataset import track_edges
 from .flags import Flag, is_flagged, runs_of
 
@@ -25,15 +27,20 @@ def outlier_flags(samples: xr.Dataset, values: np.ndarray, present: np.ndarray) 
         if np.isnan(times_s[start:stop]).all() and _is_scattered(samples["position_m"].values[start:stop]):
             continue
         ticks, window = _ticks(times_s[start:stop])
-        for port in range(values.shape[1]):
-            rows = start + np.flatnonzero(present[start:stop, port])
-            if len(rows) >= 3 * window:
-                # A gap that was simply closed would look like a jump, so it is bridged, by at most a window's length.
-                places = np.r_[0, np.cumsum(np.clip(np.diff(ticks[rows - start]), 1, window))]
-                bridged = np.interp(np.arange(places[-1] + 1), places, values[rows, port])
-                spikes[rows, port] = _spikes(bridged, window)[places]
+        of_port = partial(_spikes_of_port, values[start:stop], present[start:stop], ticks, window)
+        spikes[start:stop] = np.transpose(list(map_items(of_port, range(values.shape[1]))))
     known_bursts = np.any(is_flagged(samples["flags"].values, Flag.INTERFERENCE), axis=1)
     return blame(spikes, present, known_bursts)
+
+
+def _spikes_of_port(values: np.ndarray, present: np.ndarray, ticks: np.ndarray, window: int, port: int) -> np.ndarray:
+    spikes, rows = np.zeros(len(values), bool), np.flatnonzero(present[:, port])
+    if len(rows) >= 3 * window:
+        # A gap that was simply closed would look like a jump, so it is bridged, by at most a window's length.
+        places = np.r_[0, np.cumsum(np.clip(np.diff(ticks[rows]), 1, window))]
+        bridged = np.interp(np.arange(places[-1] + 1), places, values[rows, port])
+        spikes[rows] = _spikes(bridged, window)[places]
+    return spikes
 
 
 def blame(outlying: np.ndarray, present: np.ndarray, known_bursts: np.ndarray) -> np.ndarray:

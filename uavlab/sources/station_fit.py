@@ -79,9 +79,12 @@ class StationFit:
         progress: Progress = no_progress,
     ) -> None:
         self.modes, self.feet_m, self.element_of = modes, feet_m, element_of
-        self.reach_m = _REACH * float(np.median(operator.poses.positions_m[..., 2]))
-        self.fields = fields = ModeFields.of(operator, modes, feet_m, self.reach_m, progress)
-        self.present, self._values = ~np.isnan(values), np.nan_to_num(values).astype(np.complex64, copy=False)
+        reach_m = _REACH * float(np.median(operator.poses.positions_m[..., 2]))
+        self.fields = fields = ModeFields.of(operator, modes, feet_m, reach_m, progress)
+        self.present, self._values = (
+            ~np.isnan(values),
+            np.where(np.isnan(values), 0, values).astype(np.complex64, copy=False),
+        )
         progress("Summing the normal matrix", 0.0)
         gram = blas.cherk(1.0, fields.shared.T).conj()
         self._gram = gram + np.triu(gram, 1).conj().T
@@ -177,8 +180,14 @@ class StationFit:
         upper = lapack.zpotri(factor, lower=1, overwrite_c=1)[0].T
         self._covariance = upper + np.triu(upper, 1).conj().T
         self._solved = self._solve(self._projected, self.present, learns=learns)
-        self.fitted = self._signals(self._solved)[..., 0]
-        self.residual = (self._values - self.fitted) * self.present
+        self.residual = self._signals(self._solved)[..., 0]
+        np.subtract(self._values, self.residual, out=self.residual)
+        self.residual *= self.present
+
+    @property
+    def fitted(self) -> np.ndarray:
+        """(row, port). It is not kept, as it is as large as the samples."""
+        return self._signals(self._solved)[..., 0]
 
     def _signals(self, solved: _Solved) -> np.ndarray:
         return self.fields.forward(solved.shared, solved.own, self.element_of)
@@ -313,17 +322,28 @@ class StationFit:
         """What `signals` (row, port, signal) add to the residual."""
         return (signals - self.absorbed(signals)) * self.present[..., None]
 
-    def predicted(self, operator: Operator) -> np.ndarray:
-        """(row, port): what the fitted sources give at the poses of another `operator`."""
-        fields = ModeFields.of(operator, self.modes, self.feet_m, self.reach_m)
-        return fields.forward(self._solved.shared, self._solved.own, self.element_of)[..., 0]
+    def near_field(self, points_m: np.ndarray, wavenumber: float) -> np.ndarray:
+        """(port, point, 6): E and eta H of the fitted sources and their images. Each shared mode is radiated once."""
+        modes, solved = self.modes, self._solved
+
+        def of_element(element: int) -> np.ndarray:
+            own = modes.currents[:, modes.shared :] @ solved.own[:, self.element_of == element, 0]
+            dipoles = modes.basis.dipoles(np.hstack([modes.currents[:, : modes.shared], own])).with_images()
+            return dipoles.near_field(points_m - self.feet_m[element], wavenumber, single=True)
+
+        by_element = list(map_items(of_element, range(len(self.feet_m))))
+        shared = np.concatenate([each[: modes.shared] for each in by_element])
+        fields = np.tensordot(solved.shared[..., 0].T.astype(np.complex64), shared, 1)
+        for element, each in enumerate(by_element):
+            fields[self.element_of == element] += each[modes.shared :]
+        return fields
 
     def prediction_error_db(self) -> np.ndarray:
         """(port,): on the stretch of track where its element is heard best, when that is left out of the fit."""
         is_hidden = np.zeros(self.present.shape, bool)
         for element in self._crosses:
             ports = self.element_of == element
-            strongest = np.sum(np.abs(self.fitted[:, ports]) ** 2 * self.present[:, ports], axis=1).argmax()
+            strongest = np.linalg.norm(self._values[:, ports] - self.residual[:, ports], axis=1).argmax()
             is_hidden[max(strongest - _HIDDEN_ROWS // 2, 0) : strongest + _HIDDEN_ROWS // 2, ports] = True
         predicted = self._signals(self._solved_for(self._values[..., None], self.present & ~is_hidden))[..., 0]
         rows = is_hidden.any(1)
