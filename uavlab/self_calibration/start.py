@@ -8,6 +8,7 @@ import scipy.sparse
 from ..samples.averaging import ProbePoses
 from ..sources.basis import point_basis
 from ..sources.operator import Operator
+from ..sources.prior import Site
 from .gain_terms import GainStep
 from .model import Model
 from .terms import Term
@@ -23,13 +24,13 @@ _ALTERNATIONS = 8
 
 
 def start_phase(model: Model, from_references: np.ndarray | None, known: Sequence[Term]) -> None:
-    """Leave the `model` at the better of two starts: the references, and a plain dipole on each element.
+    """Leave the `model` at the best of some starts: the references, and a plain dipole on each element.
 
     The references' phase (row,) is NaN where they are not heard.
     """
     starts = [] if from_references is None else [_filled(from_references)]
     if len(np.unique(model.site.element_of[model.site.element_of >= 0])) >= FEWEST_ELEMENTS:
-        starts.append(phase_from_dipoles(_with_dipoles(model), len(model.phase)))
+        starts += [phase_from_dipoles(_with_dipoles(model, *each), len(model.phase)) for each in _dipoles(model.site)]
     model.phase = starts[0]
     model.update(known, anchors=True)
     _weigh_channels(model)
@@ -78,15 +79,26 @@ def _settled(model: Model, start: np.ndarray) -> tuple[float, np.ndarray]:
     return sum(np.vdot(np.nan_to_num(block.values), block.fit.residual).real for block in model.blocks), model.phase
 
 
-def _with_dipoles(model: Model) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def _dipoles(site: Site) -> list[tuple[float, bool]]:
+    """The heights at which a dipole may stand in for an element, and whether each has an image.
+
+    The first is so low that its image makes no null. A station is flown low, so a tall element's phase centre matters.
+    Such an element looks up, and hardly lights the ground.
+    """
+    high_m = [] if site.is_small else [each for each in site.heights_m[::-3] if each > site.wavelength_m / 2]
+    return [(min(site.wavelength_m / 8, site.heights_m.mean()), True), *((each, False) for each in high_m)]
+
+
+def _with_dipoles(
+    model: Model, height_m: float, has_image: bool
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     site, poses = model.site, ProbePoses.of(model.rows.samples)
-    height_m = min(site.wavelength_m / 8, site.heights_m.mean())  # so low, its image makes no null
     for block in model.blocks:
         elements = site.element_of[block.channels]
         if elements.max() < 0:
             continue
         basis = point_basis(site.feet_m[elements[elements >= 0]] + [0, 0, height_m], np.eye(6)[:2])
-        matrix = Operator(basis, poses[block.rows], model.probes, site.wavenumber, ground=True).matrix()
+        matrix = Operator(basis, poses[block.rows], model.probes, site.wavenumber, ground=has_image).matrix()
         pairs = matrix.reshape(len(matrix), -1, 2).swapaxes(0, 1)
         for values, fields in zip(np.nan_to_num(block.recorded).T[elements >= 0], pairs, strict=True):
             yield block.rows, values, fields
