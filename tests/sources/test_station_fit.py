@@ -59,6 +59,14 @@ def test_flagged_values_are_left_out(sparse):
     assert worst_rms_db(fields_of(transformed(path, samples=samples)[0]), truth) < -34
 
 
+def test_a_port_with_too_large_a_gap_rules_the_layout_out(sparse, monkeypatch):
+    monkeypatch.setattr("uavlab.methods.layout_sources._MOST_LACKING", 100)
+    samples = uavlab.read_samples(sparse[0]).copy(deep=True)
+    samples["flags"].values[200:500, 3] |= np.uint16(uavlab.Flag.SPIKE)
+    with pytest.raises(uavlab.UavlabError, match="lack too many samples"):
+        transformed(sparse[0], samples=samples, basis="layout")
+
+
 def test_an_antenna_far_from_its_place_gets_currents_on_the_enclosure(tmp_path):
     scan = SPARSE["scan"] | {"size_m": 18, "line_spacing_m": 0.4}
     faults = [{"port": "e02", "kind": "moved", "offset_m": [0.9, 0.3, 0]}]

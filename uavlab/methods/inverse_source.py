@@ -20,7 +20,7 @@ from ..sources.dataset import enclosed_dataset, surface_dataset, with_solution
 from ..sources.enclosure import SIZE_ADVICE, enclosure_surface, mesh_size, mesh_spacing, surface_basis, volume_basis
 from ..sources.prior import Site
 from ..sources.solution import Solution
-from .layout_sources import fit_layout, is_station, layout_forecast, site_of, with_ports_of
+from .layout_sources import fit_layout, has_large_gaps, is_station, layout_forecast, site_of, with_ports_of
 from .left_out import with_prediction_error
 from .problem import Forecast, Method, Problem
 
@@ -54,6 +54,10 @@ def fit_currents(problem: Problem) -> xr.Dataset:
     """Fit every port of coherent samples."""
     options, campaign = problem.options, problem.campaign
     if uses_layout(site := site_of(problem), options):
+        if is_station(site) and has_large_gaps(problem):
+            if options["basis"] == "layout":
+                raise campaign.error("some ports lack too many samples for the basis layout. Use the basis dipoles")
+            return _fit(problem, "dipoles")
         sources, unexplained = fit_layout(problem)
         if options["basis"] == "auto" and is_station(site):
             return _with_misfits_refitted(problem, sources, unexplained > _MISFIT_SHARE)

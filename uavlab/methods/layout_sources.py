@@ -35,6 +35,7 @@ _LEARNING_STEPS = 4
 """Of MacKay's rule. The patterns settle in three or four, and later ones only prune sources."""
 _QUIETEST = 3e-6
 """The least noise against a port's power. Single precision serves it with a margin."""
+_MOST_LACKING = 6000
 _TRIANGLES_AT_ONCE = 1024
 _VALIDATED_ROWS = 1000
 """They give the prediction error to about half a decibel."""
@@ -47,6 +48,15 @@ def site_of(problem: Problem) -> Site:
 def is_station(site: Site) -> bool:
     """Whether the `site` is too large for every port to have every source, and each port has its place."""
     return site.has_layout and not site.is_small and site.element_of.min() >= 0
+
+
+def has_large_gaps(problem: Problem) -> bool:
+    """Whether ports lack too many rows for a station's fit, whose work grows with the cube of each port's."""
+
+    def is_too_much(lacking: np.ndarray) -> bool:
+        return bool(np.sum(lacking.sum(0, dtype=float) ** 3) > _MOST_LACKING**3)
+
+    return is_too_much(~problem.valid) and is_too_much(np.isnan(problem.observations(problem.outline).values))
 
 
 def layout_forecast(site: Site, rows: int) -> Forecast:

@@ -22,13 +22,16 @@ from .operator import Operator
 from .solution import misfit_db
 
 _NEIGHBOURS, _NEIGHBOUR_MODES = 12, 12
+"""A port's nearest elements, and their strongest modes, which have variances of their own."""
 _PILOT_UNKNOWNS, _PILOT_PORTS_SHARE, _PILOT_STEPS = 1200, 0.4, 6
-"""The modes are learned on the elements at the station's middle, from the ports of the innermost."""
-_FEWEST_PILOTS = 14
+"""The modes are learned on the elements under the scan's middle, from the ports of the innermost."""
+_FEWEST_PILOTS, _FEWEST_PILOT_ROWS = 14, 500
 _STEPS = 2
+"""Of MacKay's rule for the whole station. One leaves tall elements about a decibel worse."""
 _LOST_SHARE = 2e-4
 """Of a port's power, in the modes that are not shared."""
 _MOST_UNKNOWNS = 6000
+"""Shared modes of all elements together. They take 5 GB for the flight over a station."""
 _HIDDEN_ROWS = 20
 _REACH, _BEYOND_REACH = 2.5, 0.2
 """In heights of the flight, and the share of a weak mode's power on the scan that lies further from its element."""
@@ -81,10 +84,8 @@ class StationFit:
         self.modes, self.feet_m, self.element_of = modes, feet_m, element_of
         reach_m = _REACH * float(np.median(operator.poses.positions_m[..., 2]))
         self.fields = fields = ModeFields.of(operator, modes, feet_m, reach_m, progress)
-        self.present, self._values = (
-            ~np.isnan(values),
-            np.where(np.isnan(values), 0, values).astype(np.complex64, copy=False),
-        )
+        self.present = ~np.isnan(values)
+        self._values = np.where(self.present, values, 0).astype(np.complex64, copy=False)
         progress("Summing the normal matrix", 0.0)
         gram = blas.cherk(1.0, fields.shared.T).conj()
         self._gram = gram + np.triu(gram, 1).conj().T
@@ -129,13 +130,14 @@ class StationFit:
     ) -> ElementModes:
         """The modes as a small part of the station shows them, where every element may carry all."""
         recorded_m = feet_m[np.unique(element_of)]
-        middle_m = recorded_m[np.linalg.norm(recorded_m - recorded_m.mean(0), axis=1).argmin()]
+        middle_m = recorded_m[np.linalg.norm(recorded_m - operator.poses.positions_m[:, 0].mean(0), axis=1).argmin()]
         distances_m = np.linalg.norm(feet_m - middle_m, axis=1)
         elements = np.argsort(distances_m)[: max(_FEWEST_PILOTS, _PILOT_UNKNOWNS // modes.count)]
         ranks = np.argsort(np.argsort(distances_m))[element_of]
         ports = np.flatnonzero(ranks <= _PILOT_PORTS_SHARE * len(elements))
         offsets_m = operator.poses.positions_m[:, 0] - middle_m
         rows = np.flatnonzero(np.hypot(*offsets_m.T[:2]) < distances_m[elements[-1]] + 1.5 * offsets_m[:, 2])
+        rows = rows if len(rows) >= _FEWEST_PILOT_ROWS else np.arange(len(values))
         some = replace(operator, poses=operator.poses[rows])
         scale = np.sqrt(len(rows) / len(values))
         pilot = cls(some, modes, feet_m[elements], ranks[ports], scale * values[np.ix_(rows, ports)], 0)
@@ -171,7 +173,7 @@ class StationFit:
         return (matrix @ columns.reshape(len(self.feet_m), len(matrix), -1)).reshape(columns.shape)
 
     def fit(self, *, learns: bool = False) -> None:
-        """Fit the values at the present variances."""
+        """Fit the values at the present variances. With `learns`, `learn` may follow."""
         turn, levels, _ = np.linalg.svd(self.modes.scattered)  # so that the strongest modes come first
         self._root = turn * levels * np.sqrt(self.rest * self._unit)
         scaled = self._by_element(self._root.conj().T, self._by_element(self._root.conj().T, self._gram).conj().T)
