@@ -27,17 +27,17 @@ LOCAL |= {"threads_per_worker": 1, "memory_limit": None}
 
 
 @pytest.fixture
-def stations(small, tmp_path):
-    """Three stations, of which the second is flown at two frequencies."""
-    folders = [shutil.copytree(small, tmp_path / name) for name in ("one", "three")]
-    for folder in folders:
-        (folder / "campaign.toml").write_text((folder / "campaign.toml").read_text().replace('name = "small"\n', ""))
+def stations(tmp_path):
+    """Three tiny stations, of which the second is flown at two frequencies, and the third is a copy of the first."""
     recipe = {
-        "frequency_hz": [120e6, 175e6],
         "array": {"elements": 1, "diameter_m": 1},
-        "scan": {"size_m": 8, "height_m": 5},
+        "reference": {"polarisations": []},
+        "scan": {"size_m": 6, "height_m": 3, "line_spacing_m": 1, "rf_rate_hz": 4, "speed_m_s": 1},
     }
-    return [folders[0], uavlab.simulate(tmp_path / "two", recipe).parent, folders[1]]
+    one = uavlab.simulate(tmp_path / "one", recipe)
+    one.write_text(one.read_text().replace('name = "one"\n', ""))
+    two = uavlab.simulate(tmp_path / "two", recipe | {"frequency_hz": [120e6, 175e6]})
+    return [one.parent, two.parent, shutil.copytree(one.parent, tmp_path / "three")]
 
 
 def assert_equal_to_serial(parts, stations, **options):

@@ -1,6 +1,7 @@
 """Results as netCDF-4. Complex variables are stored as NAME_re and NAME_im, which every tool can read."""
 
 import io
+from contextlib import closing
 from pathlib import Path
 from typing import IO, Any
 
@@ -88,7 +89,7 @@ def read_attributes(path: Path) -> dict[str, Any]:
     """A result's attributes, without its arrays."""
     require_file(path)
     try:
-        with xr.open_dataset(path, engine="h5netcdf") as stored:
-            return dict(stored.attrs)
+        with closing(H5NetCDFStore.open(path)) as stored:  # opening it as a dataset would visit every variable
+            return dict(stored.get_attrs())
     except (OSError, ValueError, KeyError) as error:
         raise UavlabError(f"{path}: this is not a uavlab result ({error})") from None
