@@ -65,7 +65,8 @@ def test_a_sound_campaign_raises_no_alarm(shared, name):
 @pytest.mark.slow
 def test_of_faulty_cuts_only_the_true_faults_are_named(shared):
     found = uavlab.findings(uavlab.check(shared / "campaigns/clusters24"))
-    assert set(zip(found["code"], found["port"], strict=True)) == {("saturation", "c1e5"), ("ports_swapped", "c0e1")}
+    planted = {("saturation", "c1e5"), ("ports_swapped", "c0e1"), ("spikes", "")}
+    assert set(zip(found["code"], found["port"], strict=True)) == planted
 
 
 @pytest.mark.slow

@@ -168,7 +168,7 @@ def test_the_error_bars_of_the_measured_lens_horn(shared):
 def test_the_k_band_horns_magnitudes_do_not_fix_its_phase(shared):
     folder = shared / "campaigns/lens-horn-k"
     check = uavlab.crosscheck(folder, fit="plane00,plane19", on="plane10", method="phaseless")
-    assert "the magnitudes do not fix the phase" in check.attrs["warnings"]
+    assert "The magnitudes do not fix the phase" in check.attrs["warnings"]
 
 
 def test_hemisphere_by_plane_waves(shared, tmp_path):

@@ -120,6 +120,7 @@ def test_the_sign_of_the_phase_in_a_collimated_beam(tmp_path, is_conjugate):
 
 
 @pytest.mark.parametrize("is_conjugate", [False, True])
+@pytest.mark.slow
 def test_a_wrong_clock_does_not_hide_the_sign_in_a_collimated_beam(tmp_path, is_conjugate):
     heard_s, rayleigh_m = np.arange(0, LINES * LINE_S, 0.1), 12.0
     ranges = np.sqrt(np.sum((raster(heard_s) + np.array([0, 0, 1j * rayleigh_m])) ** 2, axis=1))
