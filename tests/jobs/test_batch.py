@@ -127,7 +127,7 @@ def test_frequencies_share_their_logs_and_pose_errors_and_are_merged(two_tones, 
         parts = uavlab.batch(campaign, tmp_path / "out", **options)
         assert read_log.call_count == 2 + 2  # for the forecast, and for both frequencies
         assert "The batch of 2 part(s), 1 at a time, will take about" in caplog.text
-        assert any("175 MHz: Self-calibrating" in stage for stage in stages)
+        assert any("120 MHz: Self-calibrating" in stage for stage in stages)
 
         low, high, merged = map(uavlab.load, [*parts["file"], parts["merged"][0]])
         assert merged["frequency_hz"].values.tolist() == [120e6, 175e6]
@@ -138,9 +138,9 @@ def test_frequencies_share_their_logs_and_pose_errors_and_are_merged(two_tones, 
         assert shared_db < min(-32, logged_db - 4)
 
         # A part that fails takes the merged file with it, which would be out of date.
-        (tmp_path / "120" / "raster_x.sigmf-data").write_bytes(b"")
+        (tmp_path / "175" / "raster_x.sigmf-data").write_bytes(b"")
         again = uavlab.batch(campaign, tmp_path / "out", **options)
-        assert again["status"].tolist() == ["failed", "kept"]
+        assert again["status"].tolist() == ["kept", "failed"]
         assert not parts["merged"][0].exists()
 
 
