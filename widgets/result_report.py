@@ -3,6 +3,7 @@
 import html
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -109,7 +110,8 @@ def save_result_report(
         shown, why_shown = _ports_in_detail(result, ports)
         progress("Working out the beams' figures", 0.0)
         by_tone = uavlab.beam_metrics(whole) if is_band(whole) else None
-        figures = uavlab.summary(result)
+        with silenced() if is_band(whole) else nullcontext():  # the band's figures have given its warnings
+            figures = uavlab.summary(result)
     if len(figures) == 1:  # a lone port has nothing to be calibrated against
         figures = figures.drop(columns=figures.filter(like="calibration").columns)
     whole = whole if is_band(whole) else result
@@ -187,6 +189,7 @@ def _band(band: xr.Dataset, figures: xr.Dataset, validation: Validation, shown: 
         (f"{hz / 1e6:g}", *headline(tone(band, hz), validation.at_frequency(hz).comparisons))
         for hz in about(band).frequencies_hz
     ]
+    figures = figures.assign_attrs(origin=about(band).origin)
     parts = [*_table(pd.DataFrame(rows, columns=["MHz", "grade", "verdict"])), plot_spectrum(figures, port=shown)]
     parts += [plot_calibration(band)] if len(rows) > 1 and _has_beam(band) else []
     table = stack({about(each).frequency_hz: each.to_dataframe() for each in tones(figures)})

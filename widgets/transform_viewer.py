@@ -34,7 +34,7 @@ from .fields import NumberField, SliderField
 from .library import PATTERN
 from .markup import GRADES, bullets, finding_notices, heading, notice, scrolling, table
 from .plots.errors import correction_figures, plot_error_budget
-from .plots.figures import one_port
+from .plots.figures import drawn_tone, one_port
 from .plots.patterns import Look, cuts_figure, difference_figure, polar_figure, sky_figure
 from .plots.sampling import Sampled
 from .plots.sources import facing_the_antenna, fit_figures, plot_currents, plot_field, point_under
@@ -274,7 +274,7 @@ class TransformViewer(CampaignViewer):
         if not whole:
             return
         frequency_hz = {megahertz(each): each for each in about(whole).frequencies_hz}.get(self.tone)
-        self.result = result = tone(whole, frequency_hz)
+        self.result = result = drawn_tone(whole, frequency_hz)
         self._offer("port", result["port"].values)
         self._offer("ports", result["port"].values if result.sizes["port"] > 1 else [])
         self._layout = None

@@ -73,7 +73,7 @@ CLAIMS = {
     """,
     "wideband": """
         assert uavlab.corrections(result)["clock_offset_s"].values == approx(0.2, abs=0.01)
-        assert 5 < abs(factors["delay_ns"]).max() < 10
+        assert abs(factors["delay_ns"]).max() == approx(12.6, abs=0.5)
         assert len(files) == 5 * bool(find_spec("pyuvdata"))
     """,
     "path_design": """

@@ -62,12 +62,14 @@ def repeatability(
 @app.command()
 def love(result: ResultArgument, out: Out) -> None:
     """Save a result with its sources replaced by Love's currents."""
+    from ..band import tones
     from ..metadata import about
 
     require_output(out, result)
     projected = uavlab.love_currents(load_patterns(result))
     uavlab.save(projected, out)
-    typer.echo(f"The far field changed by {about(projected).projection_error_db:.1f} dB\nSaved {out}")
+    change_db = max(about(each).projection_error_db for each in tones(projected))
+    typer.echo(f"The far field changed by {change_db:.1f} dB\nSaved {out}")
 
 
 @app.command()
@@ -94,14 +96,16 @@ def field(
 
 
 def _report(compared: "xr.Dataset", out: Path | None) -> None:
+    from ..band import tones
     from ..jobs.summary import title
     from ..jobs.validation import comparison_table
     from ..metadata import about
 
     if about(compared).campaign:
         typer.echo(title(compared))
-    for line in about(compared).required("assumptions").splitlines():
-        if line not in about(compared).warnings:
+    highest = about(tones(compared)[-1])
+    for line in highest.required("assumptions").splitlines():
+        if line not in highest.warnings:
             typer.echo(line)
     typer.echo(comparison_table(compared).to_string(index=False))
     if out:

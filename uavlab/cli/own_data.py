@@ -89,10 +89,12 @@ def convert(
     co_polar_deg: Annotated[float | None, typer.Option(help="The co-polar axis, from x towards y.")] = None,
 ) -> None:
     """Write a pattern in another format."""
+    from ..band import tone
+
     require_output(out, source, is_pattern=True)
     pattern = (
         uavlab.load(source)
         if source.suffix.lower() == ".nc"
         else uavlab.read_pattern(source, frequency_hz, index, co_polar_deg=co_polar_deg)
     )
-    typer.echo(f"Saved {uavlab.save(pattern, out)}")
+    typer.echo(f"Saved {uavlab.save(tone(pattern, frequency_hz) if frequency_hz else pattern, out)}")

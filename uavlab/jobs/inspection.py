@@ -24,6 +24,7 @@ from ..formats.nsi import field_listed
 from ..formats.patterns.block import Unstated
 from ..formats.patterns.reading import doubts_about, pattern_blocks, pattern_format
 from ..formats.receivers import spectra
+from ..formats.receivers.cube import is_cube, summarise_cube
 from ..formats.receivers.format import Summary
 from ..formats.receivers.reading import receiver_format
 from ..formats.table import Table, read_table
@@ -52,6 +53,7 @@ class Contents:
     members: tuple[Path, ...] = ()
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
     scan: nsi_scan.PlanarScan | None = None
+    tones_hz: list[float] = field(default_factory=list)
 
     @property
     def is_spectra(self) -> bool:
@@ -105,6 +107,9 @@ def contents_of(path: Path) -> Contents:
     if receiver := receiver_format(path):
         found = _recording(receiver.name, receiver.summarise(path))
         return _with_log(found, read_log(path, LogOptions())) if _is_also_a_log(path) else found
+    if is_cube(path, {}):
+        summary, tones_hz = summarise_cube(path)
+        return replace(_recording("cube", summary), tones_hz=tones_hz)
     if suffix in arrays.SUFFIXES:
         shapes = {name: each.shape for name, each in arrays.variables(path).items()}
         facts = {"format": "arrays"} | {name or "array": str(shape) for name, shape in shapes.items()}

@@ -42,6 +42,9 @@ def csv_columns(dataset: xr.Dataset, path: Path) -> Columns:
             names = ["port", "theta_deg", "phi_deg", "e_theta", "e_phi"]
             optional = ("e_theta_sigma", "e_phi_sigma", "co", "cross", "co_sigma", "cross_sigma", "right", "left")
             return _flattened(dataset, names + [name for name in optional if name in dataset], "e_theta")
+    if "frequency_hz" in dataset.dims and len(dataset.dims) == 2:  # some variables of a band
+        order = sorted(dataset.dims, key=lambda dim: dim != "frequency_hz")
+        return _columns_of(dataset.reset_coords(drop=True).to_dataframe(order).reset_index())
     if len(dataset.dims) != 1:
         raise UavlabError(f"{path}: this dataset does not fit one table; save it as .nc")
     return {str(name): dataset[name].values for name in [*dataset.indexes, *dataset.data_vars] if dataset[name].ndim}

@@ -244,6 +244,9 @@ def flown_patterns(campaign: Campaign, result: xr.Dataset, notes: list[str]) -> 
 
 def comparison_table(compared: xr.Dataset) -> pd.DataFrame:
     """A comparison's figures as text, with one row a port."""
+    if is_band(compared):
+        tables = {f"{about(each).frequency_hz / 1e6:g}": comparison_table(each) for each in tones(compared)}
+        return pd.concat(tables, names=["MHz"]).reset_index("MHz")
     table = pd.DataFrame({"port": compared["port"].values})
     for name, decimals in _FIGURES.items():
         if name in compared:

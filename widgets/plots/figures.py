@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from bokeh.models import CustomJS
 
-from uavlab.band import Arguments, Output, tones
+from uavlab.band import Arguments, Output, tone
 from uavlab.metadata import about
 from uavlab.reporting import UavlabError
 
@@ -150,17 +150,19 @@ def titled(text: str, dataset: xr.Dataset) -> str:
     return f"{text} (simulated)" if about(dataset).is_simulated else text
 
 
+def drawn_tone(data: Any, frequency_hz: float | None = None) -> Any:
+    """A band's tone, by default its highest, marked so that titles name it. Anything else passes unchanged."""
+    if not (isinstance(data, xr.Dataset) and "tones" in data.attrs):
+        return data
+    return tone(data, frequency_hz or about(data).frequencies_hz[-1]).assign_attrs({_OF_A_BAND: 1})
+
+
 def of_one_tone(plot: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
     """Let a plot take a band, of which it draws the highest tone, or a tone that `sel` has cut from one."""
 
-    def drawn(data: Any) -> Any:
-        if isinstance(data, xr.Dataset) and "tones" in data.attrs:
-            return tones(data)[-1].assign_attrs({_OF_A_BAND: True})
-        return data
-
     @functools.wraps(plot)
     def of_bands(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
-        return plot(*map(drawn, args), **{name: drawn(each) for name, each in kwargs.items()})
+        return plot(*map(drawn_tone, args), **{name: drawn_tone(each) for name, each in kwargs.items()})
 
     return of_bands
 

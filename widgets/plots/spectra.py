@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 import uavlab
-from uavlab.band import tone, tones
+from uavlab.band import each_tone, tone, tones
 from uavlab.kinds import kind_of
 from uavlab.metadata import about
 from uavlab.reporting import UavlabError
@@ -66,10 +66,13 @@ def figures_by_frequency(results: xr.Dataset | Sequence[xr.Dataset], port: str |
     frequencies_hz = [about(each).frequency_hz for each in parts]
     if not parts or len(set(frequencies_hz)) < len(parts):
         raise UavlabError("this plot needs one result for each frequency")
-    rows = []
-    for part in parts:
+
+    def figures_at(frequency_hz: float) -> xr.Dataset:
+        part = parts[frequencies_hz.index(frequency_hz)]
         names = [each["port"].item() for each in each_port(part, port)]
-        rows.append(uavlab.beam_metrics(part.sel(port=names) if "port" in part.dims else part))
+        return uavlab.beam_metrics(part.sel(port=names) if "port" in part.dims else part)
+
+    rows = list(each_tone(figures_at, frequencies_hz).values())
     table = xr.concat(rows, xr.DataArray(frequencies_hz, dims="frequency_hz"), join="outer")
     origin = "simulated" if any(about(each).is_simulated for each in parts) else about(parts[0]).origin
     return table.assign_attrs(campaign=about(parts[0]).campaign, origin=origin, frequencies_hz=frequencies_hz)

@@ -12,9 +12,9 @@ from ...reporting import UavlabError, short_path, warn
 from .. import arrays, hdf5
 from ..frequencies import DRIFT, megahertz
 from ..limits import require_within
-from ..times import read_times
+from ..times import describe_span, read_times, span_of
 from .correlator import Visibilities
-from .format import Request
+from .format import Request, Summary
 from .recording import Recording
 from .spectra import amplitudes_of
 
@@ -42,7 +42,7 @@ def is_cube(path: Path, columns: Mapping[str, str]) -> bool:
     if path.suffix.lower() not in arrays.SUFFIXES or (columns and columns.keys() - {*_AXES, *_PAIRS, "values"}):
         return False
     held = _held(path, columns)
-    return "values" in held and ("frequency_hz" in held or len(held["values"].shape) > 2)
+    return "values" in held and bool(held.keys() & _AXES) and ("frequency_hz" in held or len(held["values"].shape) > 2)
 
 
 def read_cube(path: Path, request: Request) -> Recording | Visibilities:
@@ -64,11 +64,29 @@ def read_cube(path: Path, request: Request) -> Recording | Visibilities:
     return Recording((path,), cube.times_s, levels.astype(np.complex64), has_phase=False)
 
 
+def summarise_cube(path: Path) -> tuple[Summary, list[float]]:
+    """And its frequencies. Only its axes are read."""
+    held = _held(path, {})
+    count = held["values"].shape[-1] if held["values"].shape else 0
+    if held.keys() >= set(_PAIRS):
+        count = int(max(_numbers(path, held, name).real.max(initial=0) for name in _PAIRS)) + 1
+    _require_shapes(path, held, count)
+    require_within(path, count, "channels")
+    times_s, stated_hz = _axes(path, held)
+    facts = {"values": f"{held['values'].shape}, by time, frequency and channel", "frequency": megahertz(stated_hz)}
+    facts["time"] = describe_span(times_s)
+    return Summary(facts, span_of(times_s), [f"ch{index}" for index in range(count)]), stated_hz.tolist()
+
+
+def _axes(path: Path, held: Mapping[str, arrays.Variable]) -> tuple[np.ndarray, np.ndarray]:
+    clock = arrays.table_from_arrays(path, {"time_s": _numbers(path, held, "time_s").real})
+    return read_times(clock), _numbers(path, held, "frequency_hz").real.astype(float)
+
+
 def _read(path: Path, request: Request) -> _Cube:
     held = _held(path, request.columns)
     _require_shapes(path, held, len(request.channels))
-    times_s = read_times(arrays.table_from_arrays(path, {"time_s": _numbers(path, held, "time_s").real}))
-    stated_hz = _numbers(path, held, "frequency_hz").real.astype(float)
+    times_s, stated_hz = _axes(path, held)
     indices = [_index_of(path, stated_hz, each, request.tones_hz) for each in request.wanted_hz]
     planes = {
         name: dict(zip(request.wanted_hz, _planes(path, request, name, indices), strict=True)) if name in held else {}

@@ -11,6 +11,9 @@ from .flights import add_flights
 from .nsi_scans import add_range_campaign
 from .text import Draft
 
+_MOST_TONES = 64
+"""A cube with more frequencies holds a whole spectrum."""
+
 
 def draft_campaign(folder: str | os.PathLike[str], *, progress: Progress = no_progress) -> list[str]:
     """Write a commented `campaign.toml` into a folder of logs, recordings and patterns, and return what it still needs.
@@ -76,6 +79,9 @@ def draft_campaign(folder: str | os.PathLike[str], *, progress: Progress = no_pr
 
 def _add_frequency(draft: Draft, found: Files) -> float | None:
     """The frequency to which a receiver was tuned. That of spectra or of a pattern is only offered."""
+    if combs := [each.tones_hz for each in found.values() if 0 < len(each.tones_hz) <= _MOST_TONES]:
+        draft.key("frequency_hz", combs[0], "as the cube lists them; leave out any that is no tone")
+        return None
     heard = [each for each in with_role(found, *MEASUREMENTS, "scan").values() if each.frequency_hz]
     if tuned := [each.frequency_hz for each in heard if not each.is_spectra]:
         draft.key("frequency_hz", tuned[0], "as the receiver was tuned")
