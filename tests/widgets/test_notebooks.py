@@ -23,6 +23,7 @@ from measured_mirror import PLANES, mirrored
 from nbclient import NotebookClient
 from nbformat.v4 import new_code_cell, new_notebook
 
+import uavlab
 from uavlab_widgets import CampaignPicker
 from uavlab_widgets.jupyter import copy_notebooks
 from uavlab_widgets.notebook_display import as_panel
@@ -164,6 +165,11 @@ def test_a_lesson_shows_what_it_says(path, kernel, tmp_path):
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_lesson_runs_on_a_users_campaign(path, kernel, small, cuts, tmp_path):
     source = cuts if path.stem in ("element_review", "cluster_offsets") else small
+    if path.stem == "wideband":
+        array = {"elements": 2, "diameter_m": 3, "polarisations": ["x", "y"]}
+        scan = {"size_m": 8, "height_m": 4, "line_spacing_m": 1.2, "rf_rate_hz": 4}
+        recipe = {"frequency_hz": [100e6, 120e6], "comb": True, "array": array, "scan": scan}
+        source = uavlab.simulate(tmp_path / "comb", recipe | {"reference": {"polarisations": []}}).parent
     folder = shutil.copytree(source, tmp_path / "my flights", ignore=shutil.ignore_patterns("truth.csv"))
     stated = tomllib.loads((folder / "campaign.toml").read_text())
     del stated["origin"], stated["description"]
