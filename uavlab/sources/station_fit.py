@@ -341,12 +341,11 @@ class StationFit:
         return fields
 
     def prediction_error_db(self) -> np.ndarray:
-        """(port,): on the stretch of track where its element is heard best, when that is left out of the fit."""
+        """(port,): on the stretch of track where it is heard best, when that is left out of the fit."""
         is_hidden = np.zeros(self.present.shape, bool)
-        for element in self._crosses:
-            ports = self.element_of == element
-            strongest = np.linalg.norm(self._values[:, ports] - self.residual[:, ports], axis=1).argmax()
-            is_hidden[max(strongest - _HIDDEN_ROWS // 2, 0) : strongest + _HIDDEN_ROWS // 2, ports] = True
+        for port, (values, residual) in enumerate(zip(self._values.T, self.residual.T, strict=True)):
+            strongest = np.abs(values - residual).argmax()
+            is_hidden[max(strongest - _HIDDEN_ROWS // 2, 0) : strongest + _HIDDEN_ROWS // 2, port] = True
         predicted = self._signals(self._solved_for(self._values[..., None], self.present & ~is_hidden))[..., 0]
         rows = is_hidden.any(1)
         return misfit_db(predicted[rows], np.where((is_hidden & self.present)[rows], self._values[rows], np.nan))
