@@ -231,9 +231,10 @@ def _flown(
         path_m = np.pad(flown_scan(route, campaign, turned, streamed=streamed)[::_LOG_TICKS], ((1, 2), (0, 0)), "edge")
         track = follow(path_m, tick_s, turned["heading_deg"], errors.wind_m, errors.wobble_deg, log_errors, rng)
         log_s, along_m = tick_s / 2 * np.arange(2 * len(path_m) - 1), distance_along(path_m)
-        times_s = np.unique(
-            np.interp(np.arange(0, along_m[-1], step_m), along_m, log_s[::2]).round(3)
-        )  # as it is written
+        times_s = np.interp(np.arange(0, along_m[-1], step_m), along_m, log_s[::2])
+        if site.is_array:  # self-calibration would take an unsteady clock's gaps for jumps of the log
+            times_s = np.arange(0, log_s[-1], max(round(step_m / options["speed_m_s"], 3), 1e-3))
+        times_s = np.unique(times_s.round(3))  # as they are written
         start_s = _START_S + number * (log_s[-1] + 60)
         flights.append(
             Flight(
