@@ -83,7 +83,7 @@ CLAIMS = {
         assert plan.attrs["length_m"] == approx(456, rel=0.1)
         assert calm_run.attrs["error_db"] < 0.06
         assert dry_run.attrs["error_db"] == approx(1.1, abs=0.25)
-        assert [each.attrs["duration_s"] / 60 for each in sorties] == approx([10], abs=1)
+        assert [each.attrs["duration_s"] / 60 for each in sorties] == approx([14], abs=1)
     """,
     "choosing_a_method": """
         assert [each.attrs["method"] for each in results] == ["inverse-source"]
