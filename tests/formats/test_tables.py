@@ -207,8 +207,8 @@ def test_repeated_or_empty_rows_are_not_blamed_on_the_reference(editable):
 
     rows = np.arange(len(recording.times_s))
     assert not reconstruct(np.r_[rows, rows[::5]], recording.values).attrs["warnings"]
-    emptied = reconstruct(rows, np.where(rows[:, None] % 5, recording.values, np.nan))
-    assert not emptied.attrs["warnings"]
+    with pytest.warns(UavlabWarning, match="20% of flight raster_x has no signal on any channel"):
+        emptied = reconstruct(rows, np.where(rows[:, None] % 5, recording.values, np.nan))
     assert emptied["flags"].values[emptied["flight"] == "raster_x"][::5].all()
 
 
