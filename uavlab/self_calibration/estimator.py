@@ -8,7 +8,7 @@ import numpy as np
 
 from ..reporting import Progress, no_progress
 from ..samples.outliers import SPIKE_SHARE, blame
-from .gain_terms import GainStep, TransmitterPhase
+from .gain_terms import GainStep, TransmitterLevel, TransmitterPhase
 from .model import Model
 from .normal_equations import JointEquations, NormalEquations
 from .pose_terms import AntennaOffset, HeightOffset, LeverArm, LogOffset, Offset, PositionJump, ReferenceOffset, Wander
@@ -192,7 +192,9 @@ class Estimator:
             moves = [np.abs(term.values - values) / term.errors for term, values in zip(offsets, earlier, strict=True)]
             if all(move.max() < 0.5 for move in moves):
                 break
-        if vanished := [term for term in offsets if term.is_negligible(self.model.site.wavelength_m)]:
+        # The transmitter's level swings when the sources begin to learn, and may have been chosen on that swing.
+        levels = [term for term in self._terms if isinstance(term, TransmitterLevel)]
+        if vanished := [term for term in (*offsets, *levels) if term.is_negligible(self.model.site.wavelength_m)]:
             self._drop(vanished)
             self._step(learns_sources=True)
 
