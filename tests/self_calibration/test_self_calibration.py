@@ -80,8 +80,9 @@ def test_clock_and_heading(bad_day, bad_day_result):
     found = uavlab.corrections(bad_day_result)
     assert found["clock_offset_s"].values == pytest.approx(0.23, abs=0.005)
     assert found["yaw_offset_deg"].values == pytest.approx([5, -3], abs=0.5)
-    assert "y: the compass reads" in faults_in(bad_day_result)[1]
-    assert "° too high" in faults_in(bad_day_result)[1]
+    assert (
+        "° too high" in uavlab.findings(bad_day_result).query("code == 'heading_bias' and flight == 'y'")["text"].item()
+    )
     assert error_db(bad_day_result) < -41.5 < -24 < error_db(transform(bad_day, self_calibration=False))
 
 
@@ -245,7 +246,7 @@ def test_soft_saturation(tmp_path):
         rf[["e1", "e3"]] /= np.sqrt(1 + 0.6 * (rf[["e1", "e3"]].abs() / 80) ** 2)
 
     result = corrected(fly(tmp_path, recording=saturate), before_db=-28, after_db=-54.5)
-    assert "Soft saturation at port e1, e3:" in result.attrs["warnings"]
+    assert uavlab.findings(result).query("code == 'saturation'")["port"].tolist() == ["e1", "e3"]
 
 
 def test_spikes_and_bursts_are_counted_and_left_out(tmp_path):
@@ -285,14 +286,14 @@ def test_crosscheck_corrects_the_other_flights_clock_but_does_not_bend_it(tmp_pa
 
 def test_the_command_writes_and_tells_the_corrections(bad_day, run, tmp_path):
     out, table = tmp_path / "r.nc", tmp_path / "c.csv"
-    status, output, _ = run("transform", bad_day, "--out", out, "--corrections", table, "--step-deg", 30)
+    status, _, messages = run("transform", bad_day, "--out", out, "--corrections", table, "--step-deg", 30)
     assert not status
-    assert "x: the compass reads" in output
+    assert messages.count("x: the compass reads") == 1
     written = pd.read_csv(table)
     assert list(written.columns[:3]) == ["flight", "clock_offset_s", "yaw_offset_deg"]
     stored = uavlab.corrections(uavlab.load(out)).to_dataframe().reset_index()
     pd.testing.assert_frame_equal(written, stored, check_dtype=False)
-    assert "x: the compass reads" in run("summary", out)[1]
+    assert "x: the compass reads" in run("summary", out)[2]
     assert not run(
         "transform", bad_day, "--out", out, "--corrections", table, "--no-self-calibration", "--step-deg", 30
     )[0]

@@ -28,7 +28,7 @@ _ROWS, _MOST_PORTS = 600, 32
 _RAISES_M = np.arange(-5.0, 5.1)
 """Where the search begins. A larger error of the heights is plain to `check`."""
 _SHARPER = 1.3
-"""The factor by which a height, or a shift of the reference, must lessen the blur."""
+"""The factor by which a height, or a shift, must lessen the blur."""
 _FOCUS_ERROR = 0.05
 """In wavelengths. An element's wavefront is not quite a sphere, which moves the focus by about so much."""
 
@@ -91,16 +91,16 @@ class _Focus:
         self._probes, self._rotations = chosen["probe"].values, rotations_of(chosen)
 
     def raise_m(self) -> float:
-        """What to add to the heights. Zero unless that focuses better than nothing and than moving the reference."""
+        """What to add to the heights. Zero unless that focuses better than shifts of the reference or the log do."""
         centres_m = np.r_[0, self._site.heights_m[1::2]]
-        lowest_m = self._positions_m[:, 2].min()
+        raises_m = _RAISES_M[-self._positions_m[:, 2].min() < _RAISES_M]
+        guesses = [np.array([*pair, 0, 0, 0, 0]) for pair in itertools.product(raises_m, centres_m)]
+        guesses.sort(key=self._blur)
         fits = []
-        for frees_height, frees_reference in itertools.product([False, True], repeat=2):
-            raises_m = _RAISES_M[-lowest_m < _RAISES_M] if frees_height else [0.0]
-            first = min(itertools.product(raises_m, centres_m, [0.0], [0.0]), key=self._blur)
-            moves = np.eye(4)[[frees_height, True, frees_reference, frees_reference]]
-            blur, best = self._sharpest(np.array(first), moves)
-            fits.append((blur * _SHARPER ** (frees_height + frees_reference), best[0]))
+        for height, reference, log in itertools.product([False, True], repeat=3):  # each is free, or is as stated
+            first = next(guess for guess in guesses if height or guess[0] == 0)
+            blur, best = self._sharpest(first, np.eye(6)[[height, True, reference, reference, log, log]])
+            fits.append((blur * _SHARPER ** (height + reference + log), best[0]))
         return float(min(fits)[1])
 
     def _sharpest(self, first: np.ndarray, moves: np.ndarray) -> tuple[float, np.ndarray]:
@@ -112,11 +112,11 @@ class _Focus:
         )
         return found.fun, first + found.x @ moves
 
-    def _blur(self, guess: Sequence[float] | np.ndarray) -> float:
-        """From 0 to 1, for the log's raise, the height of the elements' phase centres, and the reference's shift."""
-        raised_m, centre_m, east_m, north_m = guess
-        positions_m = self._positions_m + np.array([0, 0, raised_m])
-        offsets_m = positions_m - self._reference.position_m - np.array([east_m, north_m, 0])
+    def _blur(self, guess: np.ndarray) -> float:
+        """From 0 to 1, for the log's raise, the elements' phase centres' height, and two shifts east and north."""
+        (raised_m, centre_m), of_reference_m, of_log_m = guess.reshape(3, 2)
+        positions_m = self._positions_m + np.append(of_log_m, raised_m)
+        offsets_m = positions_m - self._reference.position_m - np.append(of_reference_m, 0)
         response = self._reference.respond(self._probes, offsets_m, self._rotations)[0]
         paths_m = cdist(positions_m, self._feet_m + np.array([0, 0, centre_m]))
         aligned = self._products * np.exp(1j * (np.angle(response)[:, None] + self._site.wavenumber * paths_m))
