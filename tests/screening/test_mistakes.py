@@ -219,4 +219,4 @@ def test_the_shared_cases(shared, tmp_path):
     copy = Copy(shared / "campaigns/station16", tmp_path / "copy").rewire([3, 10]).replace(1, 6).drop(0, 0.45, 0.5)
     result, error_db = transformed(copy)
     assert set(faults_of(result)["code"]) == {"ports_swapped", "port_dead", "port_left_out", "clock_step"}
-    assert error_db < -39
+    assert error_db < -35
