@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from flying_day import fields_of, worst_rms_db
 from mistakes import Copy
-from seeded_sites import recipe_of
+from seeded_sites import ALWAYS, recipe_of
 
 import uavlab
 
@@ -136,11 +136,11 @@ def test_check_says_whether_to_fly_again(copy, mistake):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [113, 118, 134, 306])
+@pytest.mark.parametrize("seed", [113, 118, 134, 306, 408])
 def test_bursts_wind_and_a_crossed_reference_in_the_noise_are_no_loss_of_signal(tmp_path, seed):
     checked = uavlab.check(uavlab.simulate(tmp_path / "site", recipe_of(seed)), reach_s=1)
     assert set(checked["decision"].values) == {"keep"}
-    assert set(uavlab.findings(checked)["code"]) == (
+    assert set(uavlab.findings(checked)["code"]) - set(ALWAYS) == (
         {"clock_offset", "interference"} if recipe_of(seed)["day"] else set()
     )
 

@@ -34,6 +34,8 @@ def _dry_run_facts(dry_run: xr.Dataset) -> list[str]:
     error = f"Simulated dry run: mean error {run.error_db:.3f} dB within {run.wanted_angle_deg:.0f} degrees"
     if run.elements:
         error += f", and {run.rms_error_db:.0f} dB RMS for the worst port of {run.elements} self-calibrated elements"
+        if run.model_share < 1:
+            error += ". Those are only the array's middle, and a whole station has come out 12 dB worse"
     elif run.model_share < 1:
         error += f", for a model of {run.model_share:.0%} of the array's area, which errs about a quarter less"
     if not run.tracking:

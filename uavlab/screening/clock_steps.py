@@ -13,7 +13,8 @@ from ..samples.alignment import Traces
 from ..samples.clock_search import Passes
 
 _TRIED_S, _FINE_S = np.arange(-3, 3.01, 0.1), np.arange(-0.1, 0.101, 0.01)
-"""A longer loss cannot be told from a step of a whole line."""
+_MOST_OF_A_LINE = 0.75
+"""A longer loss cannot be told from a step of a whole line, after which the passes agree again."""
 _SMALLEST_S = 0.08
 """A smaller change moves a drone by about as much as the wander that self-calibration takes out."""
 _AGREEING, _RELATED = 0.4, 0.75
@@ -154,7 +155,8 @@ def _with_step(traces: Traces, earlier: _Stretches, tried_s: np.ndarray) -> tupl
     before_s, after_s = split.offsets_s[number : number + 2]
     is_needed = split.needs_own_offset(number, number + 1) or split.needs_own_offset(number + 1, number)
     is_better = _mismatch(passes, split.by_pass_s) < _mismatch(passes, earlier.by_pass_s)
-    if abs(after_s - before_s) < _SMALLEST_S or not (is_needed and is_better):
+    longest_s = min(_TRIED_S.max(), _MOST_OF_A_LINE * passes.line_s)
+    if not (_SMALLEST_S <= abs(after_s - before_s) <= longest_s and is_needed and is_better):
         return None
     near_s = split.splits_s[number] - (before_s + after_s) / 2
     jump_s = _jump_near(traces, near_s, passes.line_s / 2 + abs(after_s - before_s))

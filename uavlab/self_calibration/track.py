@@ -106,7 +106,7 @@ class LoggedTrack:
         if len(rows) < 3:
             return rows
         stride = int(np.ceil(tick_s / np.median(np.diff(self.times_s[rows]))))
-        return np.union1d(rows[::stride], rows[-1:])
+        return np.append(rows[:-1:stride], rows[-1])
 
     def at(self, rows: np.ndarray, delays_s: np.ndarray) -> tuple[CarriedProbes, np.ndarray]:
         """The poses `delays_s` after the samples `rows`, and for each the sample nearest to that time, or -1."""
