@@ -45,8 +45,8 @@ def logs(tmp_path_factory):
             truth = ULog(str(path)).get_dataset("vehicle_global_position_groundtruth").data
             rows, reached_us = np.column_stack([truth[key] for key in ("timestamp", "lat", "lon", "alt")]), []
         else:
-            with DFReader.DFReader_binary(str(path)) as reader:
-                messages = list(iter(lambda: reader.recv_match(type=["SIM", "MSG"]), None))
+            reader = DFReader.DFReader_binary(str(path))
+            messages = list(iter(lambda: reader.recv_match(type=["SIM", "MSG"]), None))
             rows = np.array([(m.TimeUS, m.Lat, m.Lng, m.Alt) for m in messages if m.get_type() == "SIM"])
             reached_us = [m.TimeUS for m in messages if m.get_type() == "MSG" and m.Message.startswith("Reached")]
         east, north, _ = pymap3d.geodetic2enu(rows[:, 1], rows[:, 2], 350, *FRAME.site)
