@@ -160,3 +160,12 @@ def test_a_simulation_never_overwrites_and_leaves_nothing_when_it_fails(tmp_path
     with pytest.raises(UavlabError, match="do not fit"):
         uavlab.simulate(tmp_path / "crowded", {"array": {"elements": 30, "diameter_m": 3}})
     assert not list(tmp_path.iterdir())
+
+
+def test_many_wires_are_solved_as_well_in_single_precision(monkeypatch):
+    nodes = np.linspace(-1.5, 1.5, 12)[:, None] * [1, 0, 0] / K
+    wires = [Wire(nodes + np.array([0, 4 * index, 2]) / K, 0.005 / K, 5) for index in range(30)]
+    exact = port_currents(wires, K, np.full(30, 100.0), ground=True).moments
+    monkeypatch.setattr("uavlab.geometry.wires._MOST_IN_DOUBLE", 100)
+    single = port_currents(wires, K, np.full(30, 100.0), ground=True).moments
+    assert 0 < np.linalg.norm(single - exact) < 1e-4 * np.linalg.norm(exact)

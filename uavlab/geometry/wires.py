@@ -11,12 +11,15 @@ import scipy.linalg
 import scipy.sparse
 from scipy.spatial.distance import cdist
 
+from ..kernels.threads import map_items, thread_count
 from .dipoles import IMPEDANCE, MIRROR, Dipoles
 
 _NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 """Two-point Gauss nodes along a segment."""
 _NEAR_SEGMENTS = 2.5
-_SEGMENTS_AT_ONCE = 256
+_SEGMENTS_AT_ONCE = 128
+_MOST_IN_DOUBLE = 12_000
+"""Segments. More are solved in single precision, which halves the memory of a station of tall antennas, to 8 GB."""
 
 
 @dataclass(frozen=True)
@@ -28,10 +31,15 @@ class Wire:
     feed: int | None = None
 
 
-def solver_memory(wires: Sequence[Wire]) -> float:
+def _precision(segments: int) -> np.dtype:
+    return np.dtype(np.complex128 if segments <= _MOST_IN_DOUBLE else np.complex64)
+
+
+def solver_memory(wires: Sequence[Wire], ports: int) -> float:
     """Bytes at the peak of `port_currents`."""
-    segments, feeds = sum(len(wire.nodes) - 1 for wire in wires), sum(wire.feed is not None for wire in wires)
-    return segments * (16.0 * segments + 320 * _SEGMENTS_AT_ONCE + 350 * feeds)
+    segments = sum(len(wire.nodes) - 1 for wire in wires)
+    solving = _precision(segments).itemsize * segments + 320.0 * _SEGMENTS_AT_ONCE * thread_count()
+    return segments * max(solving, 500.0 * ports)
 
 
 def port_currents(
@@ -55,15 +63,25 @@ def port_currents(
     current = scipy.sparse.csr_array((np.tile(np.r_[_NODES, 1 - _NODES] / 2, len(rising)), where), shape)
     charge = scipy.sparse.csr_array((np.tile([0.5, 0.5, -0.5, -0.5], len(rising)), where), shape)
 
-    impedance = np.zeros((len(rising),) * 2, complex, order="F")
-    for start in range(0, len(spans), _SEGMENTS_AT_ONCE):
+    dtype = _precision(len(spans))
+    real = np.finfo(dtype).dtype
+    current, charge = current.astype(real), charge.astype(real)
+
+    def reactions(start: int) -> tuple[slice, np.ndarray]:
+        """What some segments add to the rows of the functions that lie on them."""
         some, points = slice(start, start + _SEGMENTS_AT_ONCE), slice(2 * start, 2 * (start + _SEGMENTS_AT_ONCE))
         tested = slice(*np.searchsorted(rising, [start - 1, some.stop]))
+        rows = np.zeros((tested.stop - tested.start, len(rising)), dtype)
         for mirror, sign in [(np.ones(3), 1), (MIRROR, -1)][: 1 + ground]:
-            green = _green(starts[some], spans[some], starts * mirror, spans * mirror, radii, wavenumber)
-            impedance[tested] -= sign / wavenumber * (charge[tested, points] @ green @ charge.T)
-            green *= np.repeat(spans[some], 2, 0) @ np.repeat(spans * mirror, 2, 0).T
-            impedance[tested] += sign * wavenumber * (current[tested, points] @ green @ current.T)
+            green = _green(starts[some], spans[some], starts * mirror, spans * mirror, radii, wavenumber, dtype)
+            rows -= sign / wavenumber * (charge[tested, points] @ green @ charge.T)
+            green *= np.repeat(spans[some], 2, 0).astype(real) @ np.repeat(spans * mirror, 2, 0).T.astype(real)
+            rows += sign * wavenumber * (current[tested, points] @ green @ current.T)
+        return tested, rows
+
+    impedance = np.zeros((len(rising),) * 2, dtype, order="F")
+    for tested, rows in map_items(reactions, range(0, len(spans), _SEGMENTS_AT_ONCE)):
+        impedance[tested] += rows
     impedance *= 1j * IMPEDANCE / (4 * np.pi)
 
     fed = np.array([start + wire.feed for start, wire in zip(first, wires, strict=False) if wire.feed is not None])
@@ -71,7 +89,8 @@ def port_currents(
     loading = (gaps @ scipy.sparse.csr_array(np.diag(loads_ohm) if loads_ohm.ndim == 1 else loads_ohm) @ gaps.T).tocoo()
     np.add.at(impedance, (loading.row, loading.col), loading.data)
     factors = scipy.linalg.lu_factor(impedance, overwrite_a=True, check_finite=False)
-    coefficients = scipy.linalg.lu_solve(factors, gaps.toarray() if volts is None else gaps @ volts)
+    coefficients = scipy.linalg.lu_solve(factors, (gaps.toarray() if volts is None else gaps @ volts).astype(dtype))
+    del impedance, factors  # the moments may be as large
     moments = (current.T @ coefficients).T[..., None] * np.repeat(spans, 2, 0)
     return Dipoles.electric(_points(starts, spans, _NODES).reshape(-1, 3), moments)
 
@@ -87,6 +106,7 @@ def _green(
     source_spans: np.ndarray,
     radii: np.ndarray,
     wavenumber: float,
+    dtype: np.dtype,
 ) -> np.ndarray:
     """exp(-jkR)/R between the Gauss points of two sets of segments, with R taken to the wire's surface.
 
@@ -94,8 +114,9 @@ def _green(
     """
     points = _points(starts, spans, _NODES).reshape(-1, 3)
     sources = _points(source_starts, source_spans, _NODES).reshape(-1, 3)
-    distance = np.hypot(cdist(points, sources), np.repeat(radii, 2))
-    green = np.exp(-1j * wavenumber * distance) / distance
+    distance = np.sqrt(cdist(points, sources, "sqeuclidean") + np.repeat(radii, 2) ** 2, dtype=np.finfo(dtype).dtype)
+    green, phase = np.empty(distance.shape, dtype), float(wavenumber) * distance
+    green.real, green.imag = np.cos(phase) / distance, -np.sin(phase) / distance
 
     lengths = np.linalg.norm(source_spans, axis=1)
     i, j = np.nonzero(cdist(starts + spans / 2, source_starts + source_spans / 2) < _NEAR_SEGMENTS * lengths)

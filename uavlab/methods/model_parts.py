@@ -42,7 +42,7 @@ def _from_wires(problem: Problem, path: Path) -> Parts:
     fed = [port for port in model.ports if port]
     if absent := [port for port in problem.ports if port not in fed]:
         raise UavlabError(f"{path}: no segment has the port {', '.join(absent)}")
-    require_memory(solver_memory(model.wires), f"{path}: solving the wires", "Use fewer segments.")
+    require_memory(solver_memory(model.wires, len(model.wires)), f"{path}: solving the wires", "Use fewer segments.")
     problem.progress("Solving the wire model", 0.0)
     loads = np.array([load for load, port in zip(model.loads_ohm, model.ports, strict=True) if port])
     solved = port_currents(model.wires, problem.wavenumber, loads, ground=problem.ground)

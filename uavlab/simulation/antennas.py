@@ -77,7 +77,7 @@ def embedded_currents(
     """
     wires = [wire for foot in feet_m for kind in "xy" for wire in element_wires(foot, kind, recipe, raised)]
     job = f"Simulating {2 * len(feet_m)} coupled ports"
-    require_memory(solver_memory(wires), job, "Use fewer elements.", announce=False)
+    require_memory(solver_memory(wires, 2 * len(feet_m)), job, "Use fewer elements.", announce=False)
     network = np.array([[recipe.array.load_ohm]]), np.ones((1, 1))
     if recipe.array.log_periodic:
         network = feed_network(wavenumber, recipe.array.load_ohm)
