@@ -82,8 +82,8 @@ def _bempp(
 
 def _vector_registers() -> str:
     """The widest registers, x86 or ARM, in which the loop takes square roots. Cached code cannot be inspected."""
-    fresh = numba.njit(**radiation._OPTIONS)(radiation._add_electric_dipole.py_func)
-    fresh(np.ones(15 * radiation.TILE, np.float32), np.zeros(3, np.float32), np.ones(3, np.complex64))
+    fresh = numba.njit(**radiation._OPTIONS)(radiation._radiate.py_func)
+    fresh(np.ones(15 * radiation.TILE, np.float32), np.zeros((1, 3), np.float32), np.ones((1, 6), np.complex64), True)
     assembly = next(iter(fresh.inspect_asm().values()))
     return max(
         re.findall(r"vr?sqrt\w*ps\s.*%([xyz]mm)", assembly) + re.findall(r"fr?sqrt\S*\s+v\d+\.(4s)", assembly),

@@ -18,7 +18,9 @@ from numba.extending import overload
 from . import compiler
 
 TILE = 128
-"""Points handled together. Scratch rows lie a constant stride apart, so LLVM needs no alias checks."""
+"""Points handled together. The rows of a tile lie a constant stride apart, so LLVM needs no alias checks."""
+_ELECTRIC, _MAGNETIC, _ROWS = 3, 9, 15
+"""A tile's rows: x, y and z of its points, then Re and Im of each component of E, and then those of eta H."""
 
 _OPTIONS: Any = {"error_model": "numpy", "fastmath": {"nnan", "ninf", "nsz", "arcp", "contract", "afn"}}
 _kernel = compiler(**_OPTIONS)
@@ -49,19 +51,20 @@ def _cos_sin_polynomial(angle):  # type: ignore[no-untyped-def]  # noqa: ANN001,
     return evaluate
 
 
-@_kernel
-def _add_electric_dipole(scratch: np.ndarray, position: np.ndarray, moment: np.ndarray) -> None:
-    """Add one dipole's field to a tile: rows 0-2 hold the points, 3-14 Re and Im of (E, eta H).
+@compiler(forceinline=True, **_OPTIONS)
+def _add_dipole(tile: np.ndarray, position: np.ndarray, moment: np.ndarray, like: int, curl: int) -> None:
+    """Add one dipole's field of its own kind to a tile's rows from `like`, and the other from `curl`, if not 0.
 
-    With g = exp(-jr)/r and n the unit vector from the dipole p,
+    With g = exp(-jr)/r and n the unit vector from an electric dipole p,
     E = g [(1 - j/r - 1/r^2) p - (1 - 3j/r - 3/r^2) (n.p) n] and eta H = g (1 - j/r) n x p.
     """
-    one, three = scratch.dtype.type(1), scratch.dtype.type(3)
+    one, three = tile.dtype.type(1), tile.dtype.type(3)
+    sign = one if like == _ELECTRIC else -one
     x0, y0, z0 = position[0], position[1], position[2]
     pxr, pyr, pzr = moment[0].real, moment[1].real, moment[2].real
     pxi, pyi, pzi = moment[0].imag, moment[1].imag, moment[2].imag
     for i in range(TILE):
-        x, y, z = scratch[i] - x0, scratch[TILE + i] - y0, scratch[2 * TILE + i] - z0
+        x, y, z = tile[i] - x0, tile[TILE + i] - y0, tile[2 * TILE + i] - z0
         r = np.sqrt(x * x + y * y + z * z)
         u = one / r
         x, y, z = x * u, y * u, z * u
@@ -72,52 +75,66 @@ def _add_electric_dipole(scratch: np.ndarray, position: np.ndarray, moment: np.n
         br, bi = gr + gr - three * ar, gi + gi - three * ai
         dr, di = x * pxr + y * pyr + z * pzr, x * pxi + y * pyi + z * pzi
         nr, ni = br * dr - bi * di, br * di + bi * dr
-        scratch[3 * TILE + i] += ar * pxr - ai * pxi + nr * x
-        scratch[4 * TILE + i] += ar * pxi + ai * pxr + ni * x
-        scratch[5 * TILE + i] += ar * pyr - ai * pyi + nr * y
-        scratch[6 * TILE + i] += ar * pyi + ai * pyr + ni * y
-        scratch[7 * TILE + i] += ar * pzr - ai * pzi + nr * z
-        scratch[8 * TILE + i] += ar * pzi + ai * pzr + ni * z
-        cr, ci = y * pzr - z * pyr, y * pzi - z * pyi
-        scratch[9 * TILE + i] += hr * cr - hi * ci
-        scratch[10 * TILE + i] += hr * ci + hi * cr
-        cr, ci = z * pxr - x * pzr, z * pxi - x * pzi
-        scratch[11 * TILE + i] += hr * cr - hi * ci
-        scratch[12 * TILE + i] += hr * ci + hi * cr
-        cr, ci = x * pyr - y * pxr, x * pyi - y * pxi
-        scratch[13 * TILE + i] += hr * cr - hi * ci
-        scratch[14 * TILE + i] += hr * ci + hi * cr
+        tile[like * TILE + i] += ar * pxr - ai * pxi + nr * x
+        tile[(like + 1) * TILE + i] += ar * pxi + ai * pxr + ni * x
+        tile[(like + 2) * TILE + i] += ar * pyr - ai * pyi + nr * y
+        tile[(like + 3) * TILE + i] += ar * pyi + ai * pyr + ni * y
+        tile[(like + 4) * TILE + i] += ar * pzr - ai * pzi + nr * z
+        tile[(like + 5) * TILE + i] += ar * pzi + ai * pzr + ni * z
+        if curl:
+            hr, hi = sign * hr, sign * hi
+            cr, ci = y * pzr - z * pyr, y * pzi - z * pyi
+            tile[curl * TILE + i] += hr * cr - hi * ci
+            tile[(curl + 1) * TILE + i] += hr * ci + hi * cr
+            cr, ci = z * pxr - x * pzr, z * pxi - x * pzi
+            tile[(curl + 2) * TILE + i] += hr * cr - hi * ci
+            tile[(curl + 3) * TILE + i] += hr * ci + hi * cr
+            cr, ci = x * pyr - y * pxr, x * pyi - y * pxi
+            tile[(curl + 4) * TILE + i] += hr * cr - hi * ci
+            tile[(curl + 5) * TILE + i] += hr * ci + hi * cr
+
+
+@_kernel
+def _radiate(tile: np.ndarray, positions: np.ndarray, moments: np.ndarray, needs_magnetic: bool) -> None:
+    """Write to a tile the summed field of dipoles (dipole, 3), (dipole, 6)."""
+    for i in range(_ELECTRIC * TILE, (_ROWS if needs_magnetic else _MAGNETIC) * TILE):
+        tile[i] = 0
+    for d in range(len(positions)):
+        if moments[d, 0] != 0 or moments[d, 1] != 0 or moments[d, 2] != 0:
+            if needs_magnetic:
+                _add_dipole(tile, positions[d], moments[d, :3], _ELECTRIC, _MAGNETIC)
+            else:
+                _add_dipole(tile, positions[d], moments[d, :3], _ELECTRIC, 0)
+        if moments[d, 3] != 0 or moments[d, 4] != 0 or moments[d, 5] != 0:
+            _add_dipole(tile, positions[d], moments[d, 3:], _MAGNETIC, _ELECTRIC)
+
+
+@_kernel
+def _as_tiles(points: np.ndarray) -> np.ndarray:
+    """(tile, row x place). The last point fills up the last tile."""
+    tiles = np.zeros(((len(points) + TILE - 1) // TILE, _ROWS * TILE), points.dtype)
+    for index in range(len(tiles) * TILE):
+        for axis in range(3):
+            tiles[index // TILE, axis * TILE + index % TILE] = points[min(index, len(points) - 1), axis]
+    return tiles
 
 
 @_kernel
 def sum_fields(positions: np.ndarray, moments: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
     """Write to `out` (point, 6) the summed field of dipoles (dipole, 3), (dipole, 6) at `points`."""
-    scratch = np.empty(15 * TILE, points.dtype)
     for start in range(0, len(points), TILE):
-        count = min(TILE, len(points) - start)
-        for axis in range(3):
-            for i in range(TILE):
-                scratch[axis * TILE + i] = points[start + min(i, count - 1), axis]
-        for kind in (0, 3):  # electric moments, then magnetic ones by duality
-            found = kind == 0
-            for i in range(3 * TILE, 15 * TILE):
-                scratch[i] = 0
-            for d in range(len(positions)):
-                if moments[d, kind] != 0 or moments[d, kind + 1] != 0 or moments[d, kind + 2] != 0:
-                    _add_electric_dipole(scratch, positions[d], moments[d, kind : kind + 3])
-                    found = True
-            if not found:
-                continue
-            for component in range(6):
-                row = (3 + 2 * component) * TILE
-                for i in range(count):
-                    field = complex(scratch[row + i], scratch[row + TILE + i])
-                    if kind == 0:
-                        out[start + i, component] = field
-                    elif component < 3:
-                        out[start + i, component + 3] += field
-                    else:
-                        out[start + i, component - 3] -= field
+        tile = _as_tiles(points[start : start + TILE])[0]
+        _radiate(tile, positions, moments, True)
+        for component in range(6):
+            row = (_ELECTRIC + 2 * component) * TILE
+            for i in range(min(TILE, len(points) - start)):
+                out[start + i, component] = complex(tile[row + i], tile[row + TILE + i])
+
+
+def places_in_tiles(components: np.ndarray) -> np.ndarray:
+    """Where the real parts of `components` lie, which are numbered six to a point."""
+    point, component = np.divmod(components, 6)
+    return ((point // TILE * _ROWS + _ELECTRIC + 2 * component) * TILE + point % TILE).astype(np.uint32)
 
 
 @_kernel
@@ -126,26 +143,34 @@ def fill_reactions(
     moments: np.ndarray,
     points: np.ndarray,
     starts: np.ndarray,
-    indices: np.ndarray,
+    places: np.ndarray,
     weights: np.ndarray,
+    needs_magnetic: bool,
     out: np.ndarray,
 ) -> None:
     """Write to `out` (probe, unknown) the field of each probe, summed against each basis function.
 
     A probe is a group of dipoles, (probe, dipole, 3) and (probe, dipole, 6). The basis is a real sparse
-    matrix (`starts`, `indices`, `weights`) over the six field components at each of `points`.
+    matrix (`starts`, `places`, `weights`) over the field components at the `points`, by their `places_in_tiles`.
     """
-    fields = np.empty((len(points), 6), out.dtype)
-    flat = fields.reshape(-1).view(points.dtype)
+    tiles = _as_tiles(points)
+    flat, to_imaginary = tiles.reshape(-1), np.uint32(TILE)
+    is_one_each = len(places) == len(starts) - 1 and np.all(starts[1:] > starts[:-1])
     for probe in range(len(positions)):
-        sum_fields(positions[probe], moments[probe], points, fields)
+        for tile in range(len(tiles)):  # numba's iterator would hide that a tile is contiguous
+            _radiate(tiles[tile], positions[probe], moments[probe], needs_magnetic)
+        row = out[probe]
+        if is_one_each:
+            for entry in range(len(places)):
+                weight, place = weights[entry], places[entry]
+                row[entry] = complex(weight * flat[place], weight * flat[place + to_imaginary])
+            continue
         for unknown in range(len(starts) - 1):
             real = imag = points.dtype.type(0)
             for entry in range(starts[unknown], starts[unknown + 1]):
-                at = np.uintp(2 * indices[entry])
-                real += weights[entry] * flat[at]
-                imag += weights[entry] * flat[at + np.uintp(1)]
-            out[probe, unknown] = complex(real, imag)
+                real += weights[entry] * flat[places[entry]]
+                imag += weights[entry] * flat[places[entry] + to_imaginary]
+            row[unknown] = complex(real, imag)
 
 
 @_kernel

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from ..geometry.dipoles import REACTION_SIGNS, Dipoles, kernel_scale
-from ..kernels.radiation import fill_reactions
+from ..kernels.radiation import fill_reactions, places_in_tiles
 from ..kernels.threads import map_slices, thread_count
 from ..reporting import Progress, no_progress
 from ..samples.averaging import ProbePoses
@@ -80,9 +80,10 @@ class Operator:
         dtype = self.dtype
         real = np.finfo(dtype).dtype
         points = np.ascontiguousarray(self.wavenumber * (self.basis.points - self._origin), real)
-        signs = scipy.sparse.diags_array(np.tile(REACTION_SIGNS, len(points)))
-        testing = scipy.sparse.csr_array(self.basis.matrix @ signs)
-        sparse = (testing.indptr.astype(np.uint64), testing.indices.astype(np.uint32), testing.data.astype(real))
+        testing = self.basis.matrix
+        weights = (testing.data * REACTION_SIGNS[testing.indices % 6]).astype(real)
+        has_magnetic = bool(np.any(testing.indices % 6 >= 3))
+        sparse = (testing.indptr.astype(np.uint64), places_in_tiles(testing.indices), weights, has_magnetic)
 
         def fill(probes: Dipoles, block: np.ndarray) -> None:
             positions = np.ascontiguousarray(self.wavenumber * (probes.positions - self._origin), real)
@@ -90,7 +91,7 @@ class Operator:
             map_slices(
                 lambda part: fill_reactions(positions[part], moments[part], points, *sparse, block[part]),
                 len(block),
-                max(16, len(block) // (8 * thread_count())),
+                max(32, len(block) // (8 * thread_count())),
             )
 
         step = max(32, min(_BLOCK_ENTRIES // self.basis.size, 4096))
