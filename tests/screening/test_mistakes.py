@@ -146,8 +146,12 @@ def test_bursts_wind_and_a_crossed_reference_in_the_noise_are_no_loss_of_signal(
 
 
 @pytest.mark.slow
-def test_a_cross_polar_field_that_no_sample_checks_is_not_good(tmp_path):
-    result = uavlab.transform(uavlab.simulate(tmp_path / "site", recipe_of(310)), step_deg=30, self_calibration=False)
+def test_a_cross_polar_field_that_no_sample_checks_stays_weak_and_is_not_good(tmp_path):
+    """Under one damping for all currents it is 18 dB below the peak. The true one is 33 dB below."""
+    path = uavlab.simulate(tmp_path / "site", recipe_of(859))
+    result = uavlab.transform(path, step_deg=10, self_calibration=False)
+    pattern = uavlab.ludwig3(result.sel(theta_deg=slice(30)))
+    assert (abs(pattern["cross"]) ** 2).mean() < 10 ** (-26 / 10) * (abs(pattern["co"]) ** 2).max()
     assert faults_of(result)["code"].tolist() == ["one_polarisation"]
 
 

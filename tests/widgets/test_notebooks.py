@@ -60,7 +60,7 @@ CLAIMS = {
         cuts = [uavlab.pattern_cut(each, 45, range(-29, 30)) for each in (beam, alone)]
         with_both, with_one = (float(abs(cut["cross"]).max() / abs(cut["co"]).max()) for cut in cuts)
         assert with_both < 10 ** (-40 / 20)
-        assert with_one == approx(10 ** (-17 / 20), rel=0.2)
+        assert with_one == approx(10 ** (-34 / 20), rel=0.2)
     """,
     "flying_day": """
         assert uavlab.corrections(result)["clock_offset_s"].values == approx(0.25, abs=0.003)

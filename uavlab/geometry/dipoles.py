@@ -19,7 +19,7 @@ _MOST_IN_DOUBLE = 2e10
 MIRROR = np.array([1.0, 1, -1])
 """Takes a position to its image in the ground."""
 
-_MIRRORED_MOMENT = np.array([-1.0, -1, 1, 1, 1, -1])
+MIRRORED_MOMENT = np.array([-1.0, -1, 1, 1, 1, -1])
 
 
 def wavenumber_of(frequency_hz: float) -> float:
@@ -71,7 +71,7 @@ class Dipoles:
         """These dipoles and their images in a perfectly conducting plane z = 0."""
         return Dipoles(
             np.concatenate([self.positions, self.positions * MIRROR], -2),
-            np.concatenate([self.moments, self.moments * _MIRRORED_MOMENT], -2),
+            np.concatenate([self.moments, self.moments * MIRRORED_MOMENT], -2),
         )
 
     def placed(self, origins: np.ndarray, rotations: np.ndarray) -> "Dipoles":
@@ -101,12 +101,14 @@ class Dipoles:
 
         Over a `ground` it includes the images' field. An image joins its dipole's phase factor, for half the work.
         """
-        dtype = np.complex64 if self.moments.size * len(directions) * (1 + ground) > _MOST_IN_DOUBLE else complex
+        is_large = self.moments.size * len(directions) * (1 + ground) > _MOST_IN_DOUBLE
+        dtype = np.complex64 if is_large or self.moments.dtype == np.complex64 else complex
         ports = self.moments.reshape(-1, len(self.positions), 6)
-        is_even = _MIRRORED_MOMENT > 0
+        is_used = ports.any((0, 1))
+        is_even, is_odd = is_used & (MIRRORED_MOMENT > 0), is_used & (MIRRORED_MOMENT < 0)
         even_moments, odd_moments = (
             ports[..., chosen].swapaxes(0, 1).astype(dtype, order="C").reshape(len(self.positions), -1)
-            for chosen in (is_even, ~is_even)
+            for chosen in (is_even, is_odd)
         )
         fields = np.empty((len(ports), len(directions), 3), complex)
         step = max(min(len(ports), 256), 2**18 // len(self.positions), 1)
@@ -122,9 +124,9 @@ class Dipoles:
             if ground:
                 of_images = phase_factors(along, self.positions * MIRROR)
                 even, odd = even + of_images, odd - of_images
-            summed = np.empty((len(ports), len(along), 6), dtype)
-            summed[..., is_even] = (even @ even_moments).reshape(len(along), -1, 3).swapaxes(0, 1)
-            summed[..., ~is_even] = (odd @ odd_moments).reshape(len(along), -1, 3).swapaxes(0, 1)
+            summed = np.zeros((len(ports), len(along), 6), dtype)
+            for chosen, part in ((is_even, even @ even_moments), (is_odd, odd @ odd_moments)):
+                summed[..., chosen] = part.reshape(len(along), len(ports), chosen.sum()).swapaxes(0, 1)
             electric, magnetic = summed[..., :3], summed[..., 3:]
             radial = np.einsum("pdc,dc->pd", electric, along)[..., None] * along
             fields[:, start : start + step] = electric - radial - np.cross(along, magnetic)

@@ -1,5 +1,6 @@
 """The inverse-source method: currents on the enclosure that explain the samples (Ciorba 2022, 4.4 and B.5)."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -18,10 +19,12 @@ from ..sources.basis import Basis, SurfaceBasis
 from ..sources.damping import radiated_power, validation_score
 from ..sources.dataset import enclosed_dataset, surface_dataset, with_solution
 from ..sources.enclosure import SIZE_ADVICE, enclosure_surface, mesh_size, mesh_spacing, surface_basis, volume_basis
+from ..sources.operator import Operator
 from ..sources.prior import Site
 from ..sources.solution import Solution
 from .layout_sources import fit_layout, has_large_gaps, is_station, layout_forecast, site_of, with_ports_of
 from .left_out import with_prediction_error
+from .one_polarisation import Weakening
 from .problem import Forecast, Method, Problem
 
 _CLEARLY_BETTER_DB = 0.2
@@ -188,27 +191,40 @@ def _solve(problem: Problem, basis: Basis, data: Observations, inner: ProbePoses
     need = vectors + itemsize * rows * unknowns if solver == "gmres" else need
     if not inner:
         require_memory(need, job, f"The solver blocked may need less. {SIZE_ADVICE}")
-        return _solve_dense(problem, operator.matrix(progress), values, partial(radiated_power, operator))
+        weakening = Weakening.of_unseen_polarisation(problem, basis)
+        matrix = weakening.of_operator(operator.matrix(progress))
+        return _solve_dense(problem, operator, matrix, values, weakening.of_coefficients)
     assert isinstance(basis, SurfaceBasis)
     require_memory(16.0 * unknowns**2 + max(need, 16.0 * unknowns * len(inner)), job, SIZE_ADVICE)
     factor = love.love_factor(basis, inner, problem.wavenumber, ground=problem.ground, progress=progress)
     divided = partial(scipy.linalg.solve_triangular, factor, check_finite=False)
     matrix = divided(operator.matrix(progress).T, trans="T").T
-    found = _solve_dense(problem, matrix, values, lambda unknowns: radiated_power(operator, divided(unknowns)))
-    return Solution(divided(found.coefficients), found.residual_db, found.report)
+    return _solve_dense(problem, operator, matrix, values, divided)
 
 
 def _solve_dense(
-    problem: Problem, matrix: np.ndarray, values: np.ndarray, radiated: least_squares.Radiated
+    problem: Problem,
+    operator: Operator,
+    matrix: np.ndarray,
+    values: np.ndarray,
+    as_coefficients: Callable[[np.ndarray], np.ndarray],
 ) -> Solution:
-    if problem.options["solver"] != "gmres":
-        return least_squares.solve_direct(matrix, values, problem.options["regularisation"], radiated, problem.progress)
-    return gmres.solve_gmres(
-        lambda coefficients: matrix @ coefficients.astype(matrix.dtype),
-        lambda samples: (samples.conj().T.astype(matrix.dtype) @ matrix).conj().T.astype(complex),
-        values,
-        problem.progress,
-    )
+    """For the unknowns of the `matrix`, which `as_coefficients` turns into those of the `operator`."""
+
+    def radiated(unknowns: np.ndarray) -> np.ndarray:
+        return radiated_power(operator, as_coefficients(unknowns))
+
+    if problem.options["solver"] == "gmres":
+        found = gmres.solve_gmres(
+            lambda unknowns: matrix @ unknowns.astype(matrix.dtype),
+            lambda samples: (samples.conj().T.astype(matrix.dtype) @ matrix).conj().T.astype(complex),
+            values,
+            problem.progress,
+        )
+    else:
+        damping = problem.options["regularisation"]
+        found = least_squares.solve_direct(matrix, values, damping, radiated, problem.progress)
+    return Solution(as_coefficients(found.coefficients), found.residual_db, found.report)
 
 
 def _love_poses(problem: Problem, basis: SurfaceBasis, spacing_m: float) -> ProbePoses | None:

@@ -16,6 +16,7 @@ from ..campaign.enclosures import Aperture
 from ..geometry.directions import frame_about, unit
 from ..levels import decibels
 from ..memory import Cost, require_memory
+from ..patterns.coverage import ONE_POLARISATION
 from ..reporting import warn
 from ..samples.averaging import ProbePoses
 from ..sources import least_squares
@@ -35,7 +36,6 @@ _DAMPINGS = (1e-1, 1e-2, 1e-3, 1e-4)
 """Heavy damping smooths the cost, so each level starts where the one before ended."""
 _REFLECTIONS = 250
 _FLOW_ITERATIONS = 80
-_ONE_POLARISATION = 0.05
 SAME_SOLUTION_DB = -22.0
 _AS_GOOD_DB = 0.2
 _LEAST_DIVERSITY_RAD = 0.15
@@ -167,7 +167,7 @@ def _fields(matrix: np.ndarray, components: str) -> np.ndarray:
         return unit(np.array(FIELDS[components]))
     pairs = matrix.reshape(-1, 2)
     powers, vectors = np.linalg.eigh(pairs.conj().T @ pairs)
-    return vectors.T[1:] if powers[0] < _ONE_POLARISATION * powers[1] else np.eye(2)
+    return vectors.T[1:] if powers[0] < ONE_POLARISATION * powers[1] else np.eye(2)
 
 
 def _starts(basis: Basis, problem: Problem, unknowns: int) -> np.ndarray:

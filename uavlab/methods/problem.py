@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from ..campaign.enclosures import Enclosure
+from ..campaign.enclosures import Aperture, Enclosure
 from ..campaign.schema import Campaign
 from ..geometry.dipoles import Dipoles, bounding_sphere
 from ..memory import Cost
 from ..metadata import about
 from ..options.transform import TransformOptions
+from ..patterns.coverage import Coverage, assess_coverage
 from ..reporting import Progress
 from ..samples.averaging import Observations, ProbePoses, average_along_track, observe
 from ..samples.dataset import probes_of
@@ -64,6 +65,11 @@ class Problem:
     @cached_property
     def probes(self) -> dict[str, Dipoles]:
         return probes_of(self.samples, self.campaign)
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        normal = np.array(self.enclosure.normal) if isinstance(self.enclosure, Aperture) else None
+        return assess_coverage(self.samples, self.valid, self.outline, self.probes, ground=self.ground, normal=normal)
 
     def operator(self, basis: Basis, poses: ProbePoses) -> Operator:
         return Operator(basis, poses, self.probes, self.wavenumber, self.ground, self.options["precision"])

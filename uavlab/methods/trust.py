@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from ..campaign.enclosures import Aperture
 from ..campaign.schema import Campaign
 from ..metadata import about
 from ..patterns.co_polar import with_polarisations
-from ..patterns.coverage import SECTORS_DEG, assess_coverage
+from ..patterns.coverage import ONE_POLARISATION, SECTORS_DEG
 from ..reporting import collect_findings, short_path, warn
 from ..samples.dataset import rotations_of
 from ..sources.selection import require_enclosure
@@ -22,7 +21,6 @@ _POOR_PREDICTION_DB = -10.0
 _SUSPICIOUS_DB = -20.0
 """A typical residual above this starts a search for wrong clocks, signs and heights."""
 _EDGE_LEVEL_DB = -30.0
-_ONE_POLARISATION = 0.05
 _NOT_IN_LAYOUT = {"antenna": "", "polarisation": "", "cluster": "", "rotation_deg": 0}
 
 
@@ -67,15 +65,7 @@ def checked_fit(method: Method, problem: Problem, recorded: xr.Dataset) -> xr.Da
 
 def with_coverage(sources: xr.Dataset, problem: Problem) -> xr.Dataset:
     """Add the validity cone and the level at the scan's edge, and warn of what they imply."""
-    campaign, enclosure = problem.campaign, problem.enclosure
-    coverage = assess_coverage(
-        problem.samples,
-        problem.valid,
-        problem.outline,
-        problem.probes,
-        ground=campaign.has_ground,
-        normal=np.array(enclosure.normal) if isinstance(enclosure, Aperture) else None,
-    )
+    campaign, enclosure, coverage = problem.campaign, problem.enclosure, problem.coverage
     if (window_deg := about(sources).window_limit_deg) is not None:  # the window fades out the scan's outer part
         validity_deg = min(coverage.validity_deg, window_deg)
         tapered_deg = coverage.reach_deg.min() - validity_deg
@@ -97,8 +87,8 @@ def with_coverage(sources: xr.Dataset, problem: Problem) -> xr.Dataset:
             f"{coverage.validity_deg:.1f} degrees, and an uncertain directivity",
             "note",
         )
-    if coverage.polarisation_ratio < _ONE_POLARISATION:
-        # Currents on an enclosure can make up a cross-polar field of -10 dB, which no sample contradicts.
+    if coverage.polarisation_ratio < ONE_POLARISATION:
+        # Currents on an enclosure have no element to tell them the cross-polar field.
         is_harmless = about(sources).basis in ("", "layout") and _is_along_every_port(problem)
         warn(
             "one_polarisation",

@@ -23,6 +23,8 @@ from ..samples.dataset import rotations_of
 
 SECTORS_DEG = np.arange(0, 360, 15.0)
 """The azimuths about the boresight at which a scan's reach is given. A ring has a sample in each sector."""
+ONE_POLARISATION = 0.05
+"""With the weaker polarisation probed at less than this share of the power, a scan has seen only one."""
 _AZIMUTHS = np.radians(np.arange(0, 360, 7.5))
 _NEAR = math.cos(math.radians(15))
 _OPENING = math.radians(10)
@@ -124,7 +126,9 @@ def assess_coverage(
     edge = np.full(valid.shape[1], np.nan)
     if cone.on_edge.any():
         edge = 20 * np.log10(np.maximum(levels[cone.on_edge].max(0), 1e-300) / np.maximum(levels.max(0), 1e-300))
-    ratio = _polarisation_ratio(samples, cone.directions, cone.boresight, probes)
+    # From the middle of a wide array, a low scan would lie near the horizon, where all level dipoles are alike.
+    rays = unit(positions_m - outline[KDTree(outline).query(positions_m)[1]])
+    ratio = _polarisation_ratio(samples, rays, cone.directions, cone.boresight, probes)
     return Coverage(cone.boresight, cone.angle_deg, _reach_deg(cone), edge, ratio, belt.theta_deg if belt else ())
 
 
@@ -237,15 +241,22 @@ def _boresight(directions: np.ndarray, normal: np.ndarray | None, ground: bool) 
         candidates.append(axis)
     if ground and -0.5 < middle[2] < 0:  # a scan from the side; there is no field below the horizon
         middle = unit(middle * [1, 1, 0])
+    if ground and normal is None and _is_overhead(directions):
+        return ZENITH
     for candidate in [*candidates, middle]:
         if (directions @ candidate).max() > _NEAR:
             return candidate
     return directions[np.argmin(np.abs(directions[:, 2] - np.median(directions[:, 2])))]  # a belt
 
 
-def _polarisation_ratio(
-    samples: xr.Dataset, directions: np.ndarray, boresight: np.ndarray, probes: dict[str, Dipoles]
-) -> float:
+def _is_overhead(directions: np.ndarray) -> bool:
+    """Whether a scan passes over the antenna. A low one's lines may miss the zenith by far more than a high one's."""
+    steep = directions[directions[:, 2] > math.cos(math.radians(45))]
+    return len(steep) > 2 and bool(np.all(steep[:, :2].min(0) < 0) and np.all(steep[:, :2].max(0) > 0))
+
+
+def probed_polarisations(samples: xr.Dataset, directions: np.ndarray, probes: dict[str, Dipoles]) -> np.ndarray:
+    """(sample, 3): the probe's unit polarisation vector, for a wave that reaches it along each of the `directions`."""
     rotations, names = rotations_of(samples), samples["probe"].values
     lengths = np.zeros(directions.shape, complex)
     for name, probe in probes.items():
@@ -253,8 +264,14 @@ def _polarisation_ratio(
         towards = -np.einsum("sij,si->sj", rotations[rows], directions[rows])
         field = probe.far_field(towards, about(samples).wavenumber)
         lengths[rows] = np.einsum("sij,sj->si", rotations[rows], field)
-    jones = np.einsum("spc,sc->sp", ludwig3_basis(directions, boresight), lengths)
-    jones /= np.maximum(np.linalg.norm(jones, axis=1, keepdims=True), 1e-300)
+    return lengths / np.maximum(np.linalg.norm(lengths, axis=1, keepdims=True), 1e-300)
+
+
+def _polarisation_ratio(
+    samples: xr.Dataset, rays: np.ndarray, directions: np.ndarray, boresight: np.ndarray, probes: dict[str, Dipoles]
+) -> float:
+    """The `rays` reach the samples from the nearest part of the antenna, and the `directions` from its middle."""
+    jones = np.einsum("spc,sc->sp", ludwig3_basis(rays, boresight), probed_polarisations(samples, rays, probes))
 
     # One polarisation that turns from place to place is still only one, so judge small cells.
     size = min(0.3, np.ptp(directions, axis=0).max() / 4) + 1e-9

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from ..geometry.dipoles import Dipoles
+from ..geometry.dipoles import MIRROR, MIRRORED_MOMENT, Dipoles
 from ..geometry.directions import frame_about
 from ..geometry.surface import Surface
 
@@ -44,6 +44,18 @@ class Basis:
         """The dipoles, (port, point, 6), of `coefficients` (function, port)."""
         return Dipoles(self.points, (self.matrix.T @ coefficients).T.reshape(-1, len(self.points), 6))
 
+    def far_fields(
+        self, directions: np.ndarray, polarisations: np.ndarray, wavenumber: float, *, ground: bool
+    ) -> np.ndarray:
+        """(direction, function): each function's far field along that direction's polarisation, but for a constant."""
+        waves = np.hstack([polarisations, np.cross(directions, polarisations)])
+        fields = np.zeros((self.size, len(directions)), complex)
+        for points, seen in [(self.points, waves), (self.points * MIRROR, waves * MIRRORED_MOMENT)][: 1 + ground]:
+            phases = np.exp(1j * wavenumber * points @ directions.T)
+            for moment in range(6):
+                fields += (self.matrix[:, moment::6] @ phases) * seen[:, moment]
+        return fields.T
+
 
 @dataclass(frozen=True)
 class SurfaceBasis(Basis):
@@ -67,7 +79,9 @@ def moment_matrix(
 
 def point_basis(points: np.ndarray, moments: np.ndarray) -> Basis:
     """The same real `moments` (moment, 6) at every point, point by point."""
-    return Basis(points, scipy.sparse.kron(scipy.sparse.eye_array(len(points)), scipy.sparse.csr_array(moments), "csr"))
+    matrix = scipy.sparse.kron(scipy.sparse.eye_array(len(points)), scipy.sparse.csr_array(moments), "csr")
+    matrix.eliminate_zeros()
+    return Basis(points, matrix)
 
 
 def dipole_basis(surface: Surface, spacing_m: float) -> SurfaceBasis:
