@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 from uavlab.geometry import meshing
 from uavlab.geometry.dipoles import Dipoles
 from uavlab.geometry.radiators import thin_dipole
+from uavlab.kernels.medians import window_medians
 from uavlab.samples.averaging import ProbePoses
 from uavlab.sources.basis import dipole_basis
 from uavlab.sources.operator import Operator
@@ -94,3 +95,11 @@ def test_compilation_is_announced_the_first_time_only(tmp_path):
         for _ in range(2)
     ]
     assert [run.stderr.count(b"Compiling") for run in runs] == [1, 0]
+
+
+@pytest.mark.parametrize("window", [1, 3, 15, 201])
+@pytest.mark.parametrize("dtype", [np.float32, float])
+def test_running_medians_are_those_of_numpy_even_among_equal_values(window, dtype):
+    signal = np.random.default_rng(window).standard_normal(600).round(1).astype(dtype)
+    windows = np.lib.stride_tricks.sliding_window_view(signal, window)
+    assert np.array_equal(window_medians(signal, window), np.median(windows, axis=1))

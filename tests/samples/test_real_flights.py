@@ -84,6 +84,16 @@ def test_a_narrow_beam_is_no_spike_but_a_spike_beside_it_is(width, shift, seed):
     assert spikes_in(signal) == [40, 250, 251]
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_strong_fringes_as_fine_as_the_sampling_are_no_spikes(seed):
+    rng = np.random.default_rng(seed)
+    lobe = 0.05 + np.exp(-0.5 * ((np.arange(2000) % 400 - 200) / 30) ** 2)
+    signal = lobe * (1 + 0.15 * rng.standard_normal(2000))
+    assert len(spikes_in(signal)) <= 2
+    signal[[400, 1000]] += 3
+    assert {400, 1000} <= set(spikes_in(signal))
+
+
 def flown(*legs):
     """The track and its flags, for legs of (seconds, x, y, z) at which the drone arrives."""
     arrivals, *corners = np.array(legs, float).T

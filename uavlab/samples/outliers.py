@@ -5,9 +5,11 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
-from scipy.ndimage import binary_propagation, median_filter
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import binary_propagation
 
-from ..kernels.threads import map_items
+from ..kernels.medians import window_medians
+from ..kernels.threads import map_slices
 from .dataset import track_edges
 from .flags import Flag, is_flagged, runs_of
 
@@ -15,6 +17,11 @@ _SPIKE_DEVIATIONS = 7.0
 SPIKE_SHARE = 0.2
 _WINDOW_S = 1.5
 _SHORTEST_WINDOW, _LONGEST_WINDOW = 11, 201
+_STRONG = 0.25
+"""Of a signal's peak. Above that, what is rough is no noise."""
+_ENOUGH_FOR_A_MEDIAN = 5000
+_PORTS_AT_ONCE = 8
+"""Their values lie side by side in memory."""
 
 
 def outlier_flags(samples: xr.Dataset, values: np.ndarray, present: np.ndarray) -> np.ndarray:
@@ -27,19 +34,27 @@ def outlier_flags(samples: xr.Dataset, values: np.ndarray, present: np.ndarray) 
         if np.isnan(times_s[start:stop]).all() and _is_scattered(samples["position_m"].values[start:stop]):
             continue
         ticks, window = _ticks(times_s[start:stop])
-        of_port = partial(_spikes_of_port, values[start:stop], present[start:stop], ticks, window)
-        spikes[start:stop] = np.transpose(list(map_items(of_port, range(values.shape[1]))))
+        of_ports = partial(_spikes_of_ports, values[start:stop], present[start:stop], ticks, window)
+        spikes[start:stop] = np.vstack(map_slices(of_ports, values.shape[1], _PORTS_AT_ONCE)).T
     known_bursts = np.any(is_flagged(samples["flags"].values, Flag.INTERFERENCE), axis=1)
     return blame(spikes, present, known_bursts)
 
 
-def _spikes_of_port(values: np.ndarray, present: np.ndarray, ticks: np.ndarray, window: int, port: int) -> np.ndarray:
-    spikes, rows = np.zeros(len(values), bool), np.flatnonzero(present[:, port])
-    if len(rows) >= 3 * window:
+def _spikes_of_ports(
+    values: np.ndarray, present: np.ndarray, ticks: np.ndarray, window: int, ports: slice
+) -> np.ndarray:
+    """(port, sample)."""
+    values, present = (each[:, ports].copy().T.copy() for each in (values, present))
+    spikes = np.zeros(values.shape, bool)
+    for own, is_present, is_spike in zip(values, present, spikes, strict=True):
+        if len(rows := np.flatnonzero(is_present)) < 3 * window:
+            continue
         # A gap that was simply closed would look like a jump, so it is bridged, by at most a window's length.
         places = np.r_[0, np.cumsum(np.clip(np.diff(ticks[rows]), 1, window))]
-        bridged = np.interp(np.arange(places[-1] + 1), places, values[rows, port])
-        spikes[rows] = _spikes(bridged, window)[places]
+        bridged = own[rows]
+        if places[-1] >= len(rows):
+            bridged = np.interp(np.arange(places[-1] + 1), places, bridged).astype(own.dtype)
+        is_spike[rows] = _spikes(bridged, window)[places]
     return spikes
 
 
@@ -77,18 +92,29 @@ def _ticks(times_s: np.ndarray) -> tuple[np.ndarray, int]:
 def _spikes(signal: np.ndarray, window: int) -> np.ndarray:
     smooth = running_median(signal, window)
     bends = np.abs(np.diff(signal, 2, prepend=signal[0], append=signal[-1])) / 1.65  # in deviations of real noise
-    level = np.maximum(np.abs(smooth), np.median(np.abs(smooth)))
-    threshold = np.maximum(_SPIKE_DEVIATIONS * np.median(bends), SPIKE_SHARE * level)
-    # Low over a wide array, weak fringes are as fine as the sampling in places, and count as noise there.
-    fringes = np.minimum(_SPIKE_DEVIATIONS * running_median(bends, window), SPIKE_SHARE * level.max())
-    return abrupt_departures(signal, smooth, np.maximum(threshold, fringes))
+    level = np.abs(smooth)
+    some = slice(None, None, 1 + len(signal) // _ENOUGH_FOR_A_MEDIAN)
+    level = np.maximum(level, np.median(level[some]))
+    # Low over a wide array, fringes are as fine as the sampling, and count as noise. Tall elements make them strong.
+    # A burst may be all that is strong, so the strongest quarter of the samples must be as rough.
+    strong = level >= _STRONG * level.max(), level >= np.quantile(level[some], 0.75)
+    roughness = min(np.median(bends[each] / np.maximum(level[each], 1e-30)) for each in strong)
+    share = max(SPIKE_SHARE, _SPIKE_DEVIATIONS * roughness)
+    threshold = np.maximum(_SPIKE_DEVIATIONS * np.median(bends[some]), share * level)
+    far = np.flatnonzero(np.abs(signal - smooth) > threshold)
+    around = sliding_window_view(np.pad(bends, window // 2, "reflect"), window)[far]
+    fringes = np.minimum(_SPIKE_DEVIATIONS * np.median(around, axis=1), share * level.max())
+    if not np.any(fringes < np.abs(signal[far] - smooth[far])):
+        return np.zeros(len(signal), bool)
+    threshold[far] = np.maximum(threshold[far], fringes)
+    return abrupt_departures(signal, smooth, threshold)
 
 
 def running_median(signal: np.ndarray, window: int) -> np.ndarray:
     """Of a real signal, or of each part of a complex one."""
     if np.iscomplexobj(signal):
         return running_median(signal.real, window) + 1j * running_median(signal.imag, window)
-    return median_filter(signal, window, mode="mirror")
+    return window_medians(np.pad(signal, window // 2, "reflect"), window)
 
 
 def abrupt_departures(signal: np.ndarray, smooth: np.ndarray, threshold: np.ndarray | float) -> np.ndarray:

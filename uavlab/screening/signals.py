@@ -138,8 +138,10 @@ def _roughness(levels: np.ndarray, size: int) -> np.ndarray:
     """
 
     def mean_of_weakest(values: np.ndarray) -> np.ndarray:
-        squares = np.square(values.T, dtype=float, order="C").reshape(values.shape[1], -1, size)
-        return np.sort(squares)[..., : 3 * size // 4].mean(2).T
+        windows = np.abs(values.reshape(-1, size, values.shape[1]).swapaxes(1, 2), order="C")
+        windows.sort()
+        weakest = windows[..., : 3 * size // 4]
+        return np.einsum("wps,wps->wp", weakest, weakest, dtype=float) / weakest.shape[2]
 
     bends = np.diff(levels, 2, axis=0, prepend=levels[1:2], append=levels[-2:-1])
     variances = mean_of_weakest(bends) / _KEPT_OF_BENDS / 6

@@ -80,7 +80,7 @@ def _misfits(samples: xr.Dataset, campaign: Campaign, places_m: np.ndarray, labe
         values *= np.exp(-1j * phase_from_dipoles(heard, len(rows)))[:, None]
 
     # The moment that most ports of a polarisation agree on. Ports that fit badly, as swapped ones do, have little say.
-    overlaps = np.einsum("pra,rp->pa", fields.conj(), values)
+    overlaps = (values.T.conj()[:, None].astype(fields.dtype) @ fields)[:, 0].conj().astype(complex)
     moments = (np.linalg.pinv(fields.conj().swapaxes(1, 2) @ fields, rcond=1e-4) @ overlaps[..., None])[..., 0]
     explained = np.vecdot(overlaps, moments).real
     moments *= (explained**2 / np.maximum(np.linalg.norm(moments, axis=1), 1e-300))[:, None]
@@ -88,8 +88,8 @@ def _misfits(samples: xr.Dataset, campaign: Campaign, places_m: np.ndarray, labe
     for label in set(polarisations) - {""}:
         alike = polarisations == label
         moments[alike] = np.linalg.svd(moments[alike], full_matrices=False)[2][0]
-    expected = np.einsum("pra,pa->rp", fields, moments)
-    powers = (values != 0).T @ np.abs(expected) ** 2
+    expected = (fields @ moments[..., None].astype(fields.dtype))[..., 0].T
+    powers = (values != 0).T.astype(float) @ np.abs(expected) ** 2
     misfits = 1 - np.abs(values.conj().T @ expected) ** 2 / np.maximum(powers, 1e-300)
     for antenna in np.flatnonzero((polarisations == "") | (np.sum(polarisations[:, None] == polarisations, 0) < 3)):
         misfits[:, antenna] = 1 - np.sum(np.abs(values.conj().T @ np.linalg.qr(fields[antenna])[0]) ** 2, axis=1)

@@ -26,7 +26,7 @@ from .gain_terms import TransmitterPhase
 from .model import Model
 from .pose_terms import ClockOffset, with_references_moved
 from .report import ROUGH_PHASE, not_calibrated, report
-from .rows import carriers, shared_phase
+from .rows import shared_phase, without_carriers
 from .shared import KnownPoses
 from .terms import Statement, Term
 
@@ -117,12 +117,9 @@ def with_level_spikes(samples: xr.Dataset) -> xr.Dataset:
 
 def _with_phase_outliers(samples: xr.Dataset, campaign: Campaign) -> xr.Dataset:
     """Another port's packet may have the right level and the wrong phase."""
-    places_m = channel_places(samples, site_of(samples, campaign))
-    slow = samples["value"].values.copy()
-    for column, carrier in enumerate(carriers(samples, places_m)):
-        slow[:, column] *= carrier
+    slow = without_carriers(samples, channel_places(samples, site_of(samples, campaign)))
     if is_unlocked(samples):
-        slow *= np.exp(-1j * shared_phase(samples, valid_values(samples, _IN_THE_AIR), places_m))[:, None]
+        slow *= np.exp(-1j * shared_phase(slow, valid_values(samples, _IN_THE_AIR)))[:, None]
     return _with_outliers(samples, slow)
 
 

@@ -12,7 +12,7 @@ from ..campaign.schema import Campaign
 from ..samples.dataset import track_edges
 from ..samples.flags import Flag
 from .model import near_jumps
-from .rows import Rows, shared_phase
+from .rows import Rows, shared_phase, without_carriers
 from .terms import LEVER_ARM, SHIFTS, TURNS, ChannelTerm, Effect, SharedTerm, Term, Times, effects_of, gains_of
 from .track import LoggedTrack
 
@@ -78,7 +78,7 @@ def phase_of_every_sample(corrected: xr.Dataset, valid: np.ndarray, rows: Rows, 
 
     Between the rows the channels themselves show how it moves.
     """
-    shared, heard = shared_phase(corrected, valid, rows.places_m), np.asarray(valid.any(1))
+    shared, heard = shared_phase(without_carriers(corrected, rows.places_m), valid), np.asarray(valid.any(1))
     phase = np.full(len(shared), np.nan)
     for start, stop in itertools.pairwise(track_edges(corrected)):
         own = (rows.indices >= start) & (rows.indices < stop) & heard[rows.indices] & np.isfinite(row_phase)

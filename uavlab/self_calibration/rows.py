@@ -1,13 +1,15 @@
 """The few thousand samples on which the errors are fitted."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 import xarray as xr
+from scipy.spatial.distance import cdist
 
 from ..campaign.schema import Campaign
 from ..geometry.dipoles import bounding_sphere
+from ..kernels.threads import map_slices
 from ..metadata import about
 from ..samples.averaging import BIN_RADIANS, bins_along_track
 from ..samples.dataset import probes_of, track_edges
@@ -15,6 +17,7 @@ from ..sources.enclosure import enclosure_surface, mesh_spacing
 
 _LONGEST_STEP_S = 0.5
 """The log's errors change within seconds, however slowly the field does."""
+_VALUES_AT_ONCE = 2**16
 _AVERAGED_SHARE = 0.2
 """Of a bin, on either side of its middle. That little smears the field by under -45 dB."""
 
@@ -55,15 +58,18 @@ class Rows:
         """About one for each radian of the field's slow phase, but at `most` so many."""
         used = np.flatnonzero(valid.any(1))
         chosen, valid = samples.isel(sample=used), valid[used]
+        slow = without_carriers(chosen, places_m)
+        slow[~valid] = 0
         outline = enclosure_surface(campaign, mesh_spacing(campaign, about(samples).wavenumber)).vertices
         sphere = bounding_sphere(outline, ground=campaign.has_ground)
         probe_m = max(np.linalg.norm(probe.positions, axis=1).max() for probe in probes_of(samples, campaign).values())
         firsts, middles = _bins(chosen, sphere, probe_m, most)
-        phase = np.zeros(len(used)) if is_coherent else shared_phase(chosen, valid, places_m)
-        steadying, values = np.exp(-1j * phase), np.empty((len(middles), len(places_m)), complex)
-        for channel, carrier in enumerate(carriers(chosen, places_m)):
-            slow = np.where(valid[:, channel], chosen["value"].values[:, channel], np.nan) * carrier * steadying
-            values[:, channel] = _values_at(slow, firsts, middles) / carrier[middles]
+        phase = np.zeros(len(used)) if is_coherent else shared_phase(slow, valid)
+        sums = _sums_about(firsts, middles, len(used))
+        counts = sums @ valid.astype(np.float32)
+        values = (sums * np.exp(-1j * phase).astype(np.complex64)).tocsr() @ slow / np.maximum(counts, 1)
+        values = np.where(counts > 0.8 * (sums.sum(1)[:, None] - 1), values, np.nan).astype(complex)
+        values /= _carriers(chosen["position_m"].values[middles], places_m, about(samples).wavelength_m)
         owners = np.full(samples.sizes["sample"], -1)
         owners[used] = np.repeat(np.arange(len(firsts)), np.diff(firsts, append=len(used)))
         peaks = np.maximum(np.quantile(np.abs(np.nan_to_num(values)), 0.995, axis=0), 1e-300)
@@ -86,31 +92,44 @@ def _bins(
     return firsts, (firsts + np.r_[firsts[1:], len(along)] - 1) // 2
 
 
-def _values_at(slow: np.ndarray, firsts: np.ndarray, middles: np.ndarray) -> np.ndarray:
-    """One channel's `slow` values at the `middles`, or NaN. Where samples are dense, their neighbours are averaged."""
+def _sums_about(firsts: np.ndarray, middles: np.ndarray, count: int) -> scipy.sparse.csr_array:
+    """(row, sample): takes the sample in each bin's middle and, where samples are dense, its neighbours."""
     reach = (2 * _AVERAGED_SHARE * (middles - firsts)).astype(int)
-    sums, counts = (np.r_[0, np.cumsum(each)] for each in (np.nan_to_num(slow).astype(complex), np.isfinite(slow)))
-    total, count = (each[middles + reach + 1] - each[middles - reach] for each in (sums, counts))
-    return np.where(count > 1.6 * reach, total / np.maximum(count, 1), np.nan)
+    edges = np.r_[0, np.cumsum(2 * reach + 1)]
+    columns = np.arange(edges[-1]) + np.repeat(middles - reach - edges[:-1], 2 * reach + 1)
+    return scipy.sparse.csr_array((np.ones(len(columns), np.float32), columns, edges), (len(middles), count))
 
 
-def carriers(samples: xr.Dataset, places_m: np.ndarray) -> Iterator[np.ndarray]:
-    """For each of the `places_m`, the phasors that take its spherical wave out of the samples."""
-    wavenumber, positions_m = about(samples).wavenumber, np.nan_to_num(samples["position_m"].values)
-    for place_m in places_m:
-        yield np.exp(1j * wavenumber * np.linalg.norm(positions_m - place_m, axis=1))
+def _carriers(positions_m: np.ndarray, places_m: np.ndarray, wavelength_m: float) -> np.ndarray:
+    """(position, place): the phasors that take out the spherical wave from each place."""
+    turns = cdist(np.nan_to_num(positions_m), places_m) / wavelength_m
+    angles = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+    phasors = np.empty(angles.shape, np.complex64)
+    phasors.real, phasors.imag = np.cos(angles), np.sin(angles)
+    return phasors
 
 
-def shared_phase(samples: xr.Dataset, valid: np.ndarray, places_m: np.ndarray) -> np.ndarray:
-    """(sample,): the phase that all channels gain together from one sample to the next, summed along the track.
+def without_carriers(samples: xr.Dataset, places_m: np.ndarray) -> np.ndarray:
+    """(sample, channel): the values without the spherical wave from each channel's place."""
+    values, positions_m = samples["value"].values, samples["position_m"].values
+    slow, wavelength_m = np.empty(values.shape, np.complex64), about(samples).wavelength_m
+
+    def fill(rows: slice) -> None:
+        slow[rows] = values[rows] * _carriers(positions_m[rows], places_m, wavelength_m)
+
+    map_slices(fill, len(values), max(1, _VALUES_AT_ONCE // values.shape[1]))
+    return slow
+
+
+def shared_phase(slow: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """(sample,): the phase that all `slow` channels gain together from sample to sample, summed along the track.
 
     It differs from the transmitter's phase only by what changes as slowly as the antennas' patterns.
     """
-    heard = np.flatnonzero(valid.any(1))
-    steps = np.zeros(max(len(heard) - 1, 0), complex)
-    for values, present, carrier in zip(samples["value"].values.T, valid.T, carriers(samples, places_m), strict=True):
-        slow = (np.where(present, values, 0) * carrier)[heard]
-        steps += slow[1:] * slow[:-1].conj() / max(np.mean(np.abs(slow) ** 2), 1e-300)
-    phase = np.zeros(len(valid))
-    phase[heard[1:]] = np.cumsum(np.angle(steps))
+    heard, phase = np.flatnonzero(valid.any(1)), np.zeros(len(valid))
+    if len(heard) > 1:
+        slow = np.where(valid, slow, 0)[heard]
+        slow /= np.maximum(np.abs(slow).max(0), 1e-30)  # so that the squares stay within single precision
+        slow /= np.maximum(np.linalg.norm(slow, axis=0), 1e-30)
+        phase[heard[1:]] = np.cumsum(np.angle(np.vecdot(slow[:-1], slow[1:])), dtype=float)
     return phase
