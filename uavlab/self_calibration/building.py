@@ -29,7 +29,7 @@ _MOST_SOURCES = 6000
 """On the enclosure of an antenna without a layout. More would take many minutes."""
 _FEWEST_ROWS = 100
 """A channel with fewer values cannot tell its sources from any error."""
-_DENSE_ROWS, _SPARSE_ROWS_A_SECOND = 4000, 2.5
+_DENSE_ROWS, _ROWS_AN_ELEMENT, _SPARSE_ROWS_A_SECOND = 4000, 30, (1.5, 2.5)
 """The most rows of each back end. They still give every spline of the wander several."""
 _MEMORY_ADVICE = "Use fewer flights, or switch it off with --no-self-calibration."
 
@@ -64,7 +64,10 @@ def cost_of(samples: xr.Dataset, campaign: Campaign) -> Cost:
 
 
 def _most_rows(site: Site, times_s: np.ndarray) -> int:
-    return int(_SPARSE_ROWS_A_SECOND * np.clip(np.diff(times_s), 0, 1).sum()) + 1 if is_sparse(site) else _DENSE_ROWS
+    if not is_sparse(site):
+        return _DENSE_ROWS
+    fewest, most = np.multiply(_SPARSE_ROWS_A_SECOND, np.clip(np.diff(times_s), 0, 1).sum())
+    return int(np.clip(_ROWS_AN_ELEMENT * len(site.feet_m), fewest, most)) + 1
 
 
 def site_of(samples: xr.Dataset, campaign: Campaign) -> Site:

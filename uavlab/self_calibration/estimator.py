@@ -276,6 +276,7 @@ class Estimator:
                 trial.model.learn(trial._freedom, sources=False)
             trial._improve_terms()
             errors.append(trial.model.hidden_misfit())
+            trial.model.blocks.clear()  # they refer back to the model, so their memory would stay taken
         is_alone = len(self.model.rows.peaks) == 1
         return errors[0] < errors[1] * 10 ** (-_ALONE_DB * is_alone / 10)
 

@@ -47,15 +47,17 @@ class Evidence:
     @classmethod
     def of(cls, changes: np.ndarray, residual: np.ndarray, stretches: np.ndarray, count: int) -> "Evidence":
         """From `changes` (..., row, x) of the `residual` (..., row), and the number of each row's stretch."""
-        size = changes.shape[-1]
+        size, rows = changes.shape[-1], len(stretches)
         curvatures, gradients = (np.zeros((*changes.shape[:-2], count, *[size] * rank)) for rank in (2, 1))
         order = np.argsort(stretches, kind="stable")
-        numbers, firsts = np.unique(stretches[order], return_index=True)
-        for stretch, rows in zip(numbers, np.split(order, firsts[1:]), strict=True):
-            own = changes[..., rows, :]
-            adjoint = own.conj().swapaxes(-1, -2)
-            curvatures[..., stretch, :, :] = (adjoint @ own).real
-            gradients[..., stretch, :] = (adjoint @ residual[..., rows, None])[..., 0].real
+        numbers, firsts, lengths = np.unique(stretches[order], return_index=True, return_counts=True)
+        # (stretch, place): its rows, filled up with one of zeros.
+        places = np.arange(lengths.max())
+        padded = np.where(places < lengths[:, None], order[np.minimum(firsts[:, None] + places, rows - 1)], rows)
+        both = np.concatenate([changes, residual[..., None]], axis=-1)
+        both = np.concatenate([both, np.zeros_like(both[..., :1, :])], axis=-2)[..., padded, :]
+        products = (both[..., :size].conj().swapaxes(-1, -2) @ both).real
+        curvatures[..., numbers, :, :], gradients[..., numbers, :] = products[..., :size], products[..., size]
         return cls(curvatures, gradients)
 
     def __add__(self, other: "Evidence") -> "Evidence":
@@ -102,7 +104,8 @@ def earning_channels(model: Model, term: ChannelTerm, share: float) -> np.ndarra
     (gains, noises), values = evidence.gains(estimates, shared), estimates.mean(1)
     if not term.is_judged_by_channel:
         gains, noises, costs = (each.sum(0, keepdims=True) for each in (gains, noises, costs))
-    is_clear = gains.sum(1) > _SIGNIFICANT * np.linalg.norm(noises, axis=1)
+    # Among a station's many channels some would pass by chance, so the odds must hold against all of them together.
+    is_clear = gains.sum(1) > np.maximum(_SIGNIFICANT * np.linalg.norm(noises, axis=1), _CLEAR + np.log(len(gains)))
     return is_clear & (gains.sum(1) > share * costs) & term.is_plausible(values)
 
 

@@ -9,7 +9,7 @@ import operator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from ..kernels.threads import map_items, parallel_blas
 from ..memory import Cost
@@ -324,12 +324,12 @@ def _strongest_modes(matrix: np.ndarray, deviations: np.ndarray, quietest: float
             )
             sources = (deviations[:, None] * complex_white(rng, size, count)).astype(matrix.dtype)
             sketch = np.hstack([sketch, matrix @ sources])
-            gram = blas.zherk(1.0, sketch.T.astype(complex), lower=1).conj()
+            gram = _times_adjoint(sketch.conj().T.astype(complex))
             factor, pivots, rank, _ = lapack.zpstrf(gram, tol=_LEFT_OUT * quietest * rows, lower=1)
             if rank < 0.9 * sketch.shape[1] or sketch.shape[1] == min(rows, size):
                 break
         chosen = sketch[:, pivots[:rank] - 1].astype(complex)
-        modes = blas.ztrsm(1.0, factor[:rank, :rank], chosen, side=1, lower=1, trans_a=2)
+        modes = chosen @ np.tril(lapack.ztrtri(factor[:rank, :rank], lower=1)[0]).conj().T if rank else chosen
     return np.ascontiguousarray(modes, matrix.dtype)
 
 
