@@ -7,11 +7,13 @@ import xarray as xr
 
 from ..geometry.dipoles import Dipoles
 from ..geometry.surface import Surface
-from ..kernels.threads import serial_blas
+from ..kernels.threads import map_items, serial_blas
 from ..levels import decibels
 from ..memory import require_memory
+from ..reporting import warn
 from ..samples.averaging import Observations
 from ..sources.basis import Basis
+from ..sources.compression import clusters
 from ..sources.damping import damping_report, stretches
 from ..sources.dataset import (
     dipoles_of,
@@ -22,12 +24,13 @@ from ..sources.dataset import (
     with_solution,
     with_sources,
 )
-from ..sources.element_modes import ElementModes
+from ..sources.element_modes import modes_of
 from ..sources.enclosure import SIZE_ADVICE, mesh_spacing, surface_basis
 from ..sources.learned_fit import LearnedFit, Variances
 from ..sources.prior import Site, whole_site_prior
 from ..sources.solution import Solution, misfit_db
 from ..sources.station_fit import StationFit
+from ..sources.station_learning import fit_station, station_cost
 from .left_out import with_prediction_error
 from .problem import Forecast, Problem
 
@@ -36,7 +39,11 @@ _LEARNING_STEPS = 4
 _QUIETEST = 3e-6
 """The least noise against a port's power. Single precision serves it with a margin."""
 _MOST_LACKING = 6000
-_TRIANGLES_AT_ONCE = 1024
+_ODD_FACTOR, _LEAST_ODD = 20.0, 2e-4
+"""Sound ports have up to ten times the median port's share. Less than the least leaves a pattern good to -30 dB."""
+_TRIANGLES_AT_ONCE = 256
+_SCATTERING_REACH = 10.0
+"""In wavelengths. The enclosure's currents leave out what further elements scatter. The patterns do not."""
 _VALIDATED_ROWS = 1000
 """They give the prediction error to about half a decibel."""
 
@@ -62,8 +69,8 @@ def has_large_gaps(problem: Problem) -> bool:
 def layout_forecast(site: Site, rows: int) -> Forecast:
     ports = len(site.element_of)
     if is_station(site):
-        modes = ElementModes.of(site.element(), site.wavenumber)
-        size, cost = len(site.feet_m) * modes.basis.size, StationFit.cost(rows, modes, len(site.feet_m), ports)
+        modes = modes_of(site)
+        size, cost = len(site.feet_m) * modes.basis.size, station_cost(rows, modes, len(site.feet_m), ports)
     else:
         size = whole_site_prior(site).size
         cost = LearnedFit.cost(rows, size, ports)
@@ -90,11 +97,15 @@ class LayoutSolve:
         unit = np.array([np.sqrt(np.nanmean(np.abs(column) ** 2)) for column in values.T])
         values /= np.maximum(unit, 1e-300)
         if is_station(site):
-            modes, values = ElementModes.of(site.element(), site.wavenumber), values.astype(np.complex64)
+            modes, values = modes_of(site), values.astype(np.complex64)
             data = replace(data, values=data.values.astype(np.complex64))
-            operator = problem.operator(modes.at(site.feet_m), poses)
-            station = StationFit.learned(operator, modes, site.feet_m, site.element_of, values, problem.progress)
-            return cls(operator.basis, np.ones(len(operator.basis.points), bool), data, station, unit)
+            operator = problem.operator(modes.basis, poses)
+            is_unlocked = not (problem.campaign.is_coherent or problem.campaign.references)
+            station = fit_station(
+                operator, modes, site.feet_m, site.element_of, values, problem.progress, is_unlocked=is_unlocked
+            )
+            basis = modes.at(station.feet_m)
+            return cls(basis, np.ones(len(basis.points), bool), data, station, unit)
         prior = whole_site_prior(site)
         operator = problem.operator(prior.basis, poses)
         matrix = operator.matrix(problem.progress)
@@ -145,19 +156,44 @@ def fit_layout(problem: Problem) -> tuple[xr.Dataset, np.ndarray]:
     report = damping_report(np.array([fit.damping]), validation_db[None], fit.damping)
     dataset = with_prediction_error(with_solution(dataset, Solution(np.zeros(0), residual_db, report)), validation_db)
     dataset = dataset.assign_attrs(basis="layout", equations=len(residual), unknowns=solve.basis.size, love=0)
-    return dataset, np.abs(np.vecdot(residual[1:].T, residual[:-1].T)) / counts
+    by_chance = 3 * 10 ** (residual_db / 10) / np.sqrt(counts)
+    unexplained = np.maximum(np.abs(np.vecdot(residual[1:].T, residual[:-1].T)) / counts - by_chance, 0)
+    if isinstance(fit, StationFit):
+        _warn_of_odd_ports(problem.ports, unexplained, fit.unusual_shares())
+    return dataset, unexplained
+
+
+def _warn_of_odd_ports(ports: np.ndarray, *shares: np.ndarray) -> None:
+    """Those for which one of the `shares` (port,) of their power stands out."""
+    is_odd = np.any([each > max(_ODD_FACTOR * np.median(each), _LEAST_ODD) for each in shares], axis=0)
+    for port in ports[is_odd]:
+        text = (
+            f"Port {port} does not behave like the station's others. Check it for saturation, interference, "
+            "damage, or a wrong place in the layout"
+        )
+        warn("port_misfit", text, port=port)
 
 
 def _station_currents(problem: Problem, fit: StationFit, surface: Surface, unit: np.ndarray) -> np.ndarray:
     """Love's, (port, triangle, 6)."""
-    currents = np.empty((len(unit), len(surface.triangles), 6), np.complex64)
-    for start in range(0, len(surface.triangles), _TRIANGLES_AT_ONCE):
-        problem.progress("Finding the enclosure's currents", start / len(surface.triangles))
-        some = slice(start, start + _TRIANGLES_AT_ONCE)
-        fields = fit.near_field(surface.centroids[some], problem.wavenumber)
-        currents[:, some] = love_moments(fields, surface.normals[some].astype(np.float32))
-    currents *= unit[:, None, None].astype(np.float32)
-    return currents
+    fields = np.empty((len(unit), len(surface.triangles), 6), np.complex64)
+    centroids, normals = surface.centroids, surface.normals.astype(np.float32)
+
+    def radiate_own(element: int) -> None:
+        ports = np.flatnonzero(fit.element_of == element)
+        dipoles = fit.own_dipoles(ports).with_images()
+        fields[ports] = dipoles.near_field(centroids - fit.feet_m[element], problem.wavenumber, single=True)
+
+    def finish(tile: np.ndarray) -> None:
+        scattered = fit.scattered_field(centroids[tile], problem.wavenumber, _SCATTERING_REACH * problem.wavelength_m)
+        fields[:, tile] = love_moments(fields[:, tile] + scattered, normals[tile])
+
+    problem.progress("Finding the enclosure's currents", 0.0)
+    with serial_blas():
+        list(map_items(radiate_own, list(set(fit.element_of))))
+        list(map_items(finish, clusters(centroids, _TRIANGLES_AT_ONCE)))
+    fields *= unit[:, None, None].astype(np.float32)
+    return fields
 
 
 def with_ports_of(sources: xr.Dataset, other: xr.Dataset) -> xr.Dataset:

@@ -24,8 +24,8 @@ ON_THE_ANTENNA = -1
 
 _LEVEL_STEP = 0.22
 """In wavelengths, between an element's levels of sources. The images make its field vary twice as fast with height."""
-_RING_RADII = (0.16, 0.42)
-"""In wavelengths. The first ring holds a half-wave dipole. The second is added where the elements leave room for it."""
+_RING_RADII = (0.16, 0.42, 0.68)
+"""In wavelengths. The first ring holds a half-wave dipole. The others are added where the elements leave room."""
 _RIM_STEP, _RIM_RINGS = 0.45, 3
 """The spacing in wavelengths of the sources on the ground around the enclosure, and how many rings they form."""
 _WEAK_SHARE = 0.003
@@ -205,12 +205,16 @@ class Site:
         levels = max(2, round((high - low) / self.wavelength_m / _LEVEL_STEP))
         return np.linspace(low, high, 2 * levels + 1)[1::2]
 
-    def element(self) -> Sources:
-        """The sources of an element whose foot is at the origin."""
+    def element(self, *, is_whole: bool = False) -> Sources:
+        """The sources of an element whose foot is at the origin.
+
+        With `is_whole` no other sources make up for what they lack, so a tall element gets a third ring.
+        """
         room_m = np.median(KDTree(self.feet_m).query(self.feet_m, 2)[0][:, 1]) / 2 if self.has_layout else 0.0
-        has_room = room_m > (_RING_RADII[1] + _LEVEL_STEP) * self.wavelength_m
-        radii = _RING_RADII if has_room else _RING_RADII[:1]
-        return _column(self.heights_m, self.wavelength_m * np.array(radii))
+        radii_m = self.wavelength_m * np.array(_RING_RADII)
+        rings = 1 + (room_m > radii_m[1] + _LEVEL_STEP * self.wavelength_m)
+        rings += is_whole and rings == 2 and radii_m[2] < min(room_m, self.heights_m[-1])
+        return _column(self.heights_m, radii_m[:rings])
 
 
 def whole_site_prior(site: Site) -> SourcePrior:

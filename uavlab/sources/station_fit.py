@@ -6,6 +6,7 @@ shared modes are scaled so that the rest's variance is one.
 """
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,41 +14,36 @@ import scipy.linalg
 from scipy.linalg import blas, lapack
 from scipy.spatial import KDTree
 
+from ..geometry.dipoles import Dipoles
 from ..kernels.threads import map_items, serial_blas
-from ..memory import Cost
 from ..reporting import Progress, no_progress
-from .element_modes import ElementModes, ModeFields
+from .element_modes import ElementModes, ModeFields, driven_currents
 from .learned_fit import UNSEEN_FREEDOM, complex_white, equivalent_noise, mackay_factor
 from .operator import Operator
 from .solution import misfit_db
 
-_NEIGHBOURS, _NEIGHBOUR_MODES = 12, 12
+NEIGHBOURS, _NEIGHBOUR_MODES = 12, 20
 """A port's nearest elements, and their strongest modes, which have variances of their own."""
-_PILOT_UNKNOWNS, _PILOT_PORTS_SHARE, _PILOT_STEPS = 1200, 0.4, 6
-"""The modes are learned on the elements under the scan's middle, from the ports of the innermost."""
-_FEWEST_PILOTS, _FEWEST_PILOT_ROWS = 14, 500
-_STEPS = 2
-"""Of MacKay's rule for the whole station. One leaves tall elements about a decibel worse."""
-_LOST_SHARE = 2e-4
-"""Of a port's power, in the modes that are not shared."""
-_MOST_UNKNOWNS = 6000
-"""Shared modes of all elements together. They take 5 GB for the flight over a station."""
-_HIDDEN_ROWS = 20
-_REACH, _BEYOND_REACH = 2.5, 0.2
-"""In heights of the flight, and the share of a weak mode's power on the scan that lies further from its element."""
+_HIDDEN_ROWS = 12
+_REACH = 2.5
+"""In heights of the flight. Further from their element, the modes that are not shared are taken to be zero."""
 _QUIETEST = 2e-7
 """The least noise of one row, against a port's power summed over all rows. Single precision holds no less."""
 _STARTING_NOISE, _NEIGHBOUR_SHARE = 0.01, 0.003
 _UNKNOWN = 1e12
 """The variance of a value that a port lacks."""
+_PHASE_STRIDE = 1.5
+"""The fit has taken up about a third of an error of the phase."""
 _OWN_GROUPS = 4
+_COLUMNS_AT_ONCE = 2048
 
 
 @dataclass(frozen=True)
 class _Solved:
     """The coefficients (mode, port, signal) of the shared modes, their part that is the `rest`, and the `own` modes.
 
-    `powers` and `freedom` (port, group) are what MacKay's rule needs.
+    `powers` and `freedom` (port, group) are what MacKay's rule needs. `misses` are each port's errors (row, signal) in
+    the rows that were left out.
     """
 
     shared: np.ndarray
@@ -55,6 +51,7 @@ class _Solved:
     own: np.ndarray
     powers: np.ndarray
     freedom: np.ndarray
+    misses: dict[int, np.ndarray]
 
 
 class StationFit:
@@ -85,11 +82,11 @@ class StationFit:
         reach_m = _REACH * float(np.median(operator.poses.positions_m[..., 2]))
         self.fields = fields = ModeFields.of(operator, modes, feet_m, reach_m, progress)
         self.present = ~np.isnan(values)
-        self._values = np.where(self.present, values, 0).astype(np.complex64, copy=False)
+        self._values = (values if self.present.all() else np.nan_to_num(values)).astype(np.complex64, copy=False)
         progress("Summing the normal matrix", 0.0)
         gram = blas.cherk(1.0, fields.shared.T).conj()
         self._gram = gram + np.triu(gram, 1).conj().T
-        self._crosses = {each: self._cross(each) for each in np.unique(element_of)}
+        self._crosses = fields.crosses(operator.poses.positions_m[:, 0])
         self._own_grams = [each.conj().T @ each for each in fields.own]
         self._projected = self._project(self._values[..., None])
 
@@ -103,61 +100,11 @@ class StationFit:
         self.noise = np.full(len(element_of), max(_STARTING_NOISE, self._quietest))
         self.rest = _NEIGHBOUR_SHARE / self.noise[0] / (1 + neighbours)
 
-    @classmethod
-    def learned(
-        cls,
-        operator: Operator,
-        modes: ElementModes,
-        feet_m: np.ndarray,
-        element_of: np.ndarray,
-        values: np.ndarray,
-        progress: Progress = no_progress,
-    ) -> "StationFit":
-        """The fit with modes and variances that are learned from the `values`."""
-        progress("Learning the elements' modes", 0.0)
-        modes = cls._pilot(operator, modes, feet_m, element_of, values)
-        fit = cls(operator, modes, feet_m, element_of, values, _NEIGHBOURS, progress)
-        for done in range(_STEPS):
-            progress("Learning the sources' prior", done / _STEPS)
-            fit.fit(learns=True)
-            fit.learn()
-        fit.fit()
-        return fit
-
-    @classmethod
-    def _pilot(
-        cls, operator: Operator, modes: ElementModes, feet_m: np.ndarray, element_of: np.ndarray, values: np.ndarray
-    ) -> ElementModes:
-        """The modes as a small part of the station shows them, where every element may carry all."""
-        recorded_m = feet_m[np.unique(element_of)]
-        middle_m = recorded_m[np.linalg.norm(recorded_m - operator.poses.positions_m[:, 0].mean(0), axis=1).argmin()]
-        distances_m = np.linalg.norm(feet_m - middle_m, axis=1)
-        elements = np.argsort(distances_m)[: max(_FEWEST_PILOTS, _PILOT_UNKNOWNS // modes.count)]
-        ranks = np.argsort(np.argsort(distances_m))[element_of]
-        ports = np.flatnonzero(ranks <= _PILOT_PORTS_SHARE * len(elements))
-        offsets_m = operator.poses.positions_m[:, 0] - middle_m
-        rows = np.flatnonzero(np.hypot(*offsets_m.T[:2]) < distances_m[elements[-1]] + 1.5 * offsets_m[:, 2])
-        rows = rows if len(rows) >= _FEWEST_PILOT_ROWS else np.arange(len(values))
-        some = replace(operator, poses=operator.poses[rows])
-        scale = np.sqrt(len(rows) / len(values))
-        pilot = cls(some, modes, feet_m[elements], ranks[ports], scale * values[np.ix_(rows, ports)], 0)
-        for _ in range(_PILOT_STEPS):
-            pilot.fit(learns=True)
-            pilot.learn()
-        scattered = pilot.modes.scattered * np.sqrt(pilot.rest * np.median(pilot.noise) * len(elements))
-        needed = np.hstack([scattered, pilot._own_currents() * np.sqrt(_BEYOND_REACH)])
-        return pilot.modes.sharing_fewer(needed @ needed.conj().T, _LOST_SHARE, _MOST_UNKNOWNS // len(feet_m))
-
-    @staticmethod
-    def cost(rows: int, modes: ElementModes, elements: int, ports: int) -> Cost:
-        """An element with more modes usually shares far more of them. The factors come from profiles."""
-        size, functions = min(_MOST_UNKNOWNS, elements * modes.count**3 / 2e4), elements * modes.basis.size
-        work = rows * (400 * functions + size * (8 * size + 60 * ports)) + 80 * size**3 + ports * 1e6 * modes.count
-        return Cost(rows * (8 * size + 60 * ports) + 60 * size**2 + 60 * functions * ports, work + 5e11)
-
-    def _cross(self, element: int) -> np.ndarray:
-        """(shared mode, own mode): the products of their fields."""
-        return (self.fields.own[element].conj().T @ self.fields.shared[self.fields.near[element]]).conj().T
+    def start_like(self, other: "StationFit") -> None:
+        """With the variances of the usual port of an `other` fit, which has as many neighbours."""
+        noise = max(float(np.median(other.noise)), self._quietest)
+        self.shares[:], self.noise[:] = np.median(other.shares, axis=0), noise
+        self.rest = other.rest * np.median(other.noise) / noise
 
     def _project(self, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The products (mode, port, signal) of `signals` with the shared modes' fields, and with the ports' own."""
@@ -176,15 +123,43 @@ class StationFit:
         """Fit the values at the present variances. With `learns`, `learn` may follow."""
         turn, levels, _ = np.linalg.svd(self.modes.scattered)  # so that the strongest modes come first
         self._root = turn * levels * np.sqrt(self.rest * self._unit)
-        scaled = self._by_element(self._root.conj().T, self._by_element(self._root.conj().T, self._gram).conj().T)
+        self._whitening, self.residual = np.zeros((2, 0, 0), np.complex64)  # their memory is needed first
+        root = self._root.astype(np.complex64)
+        scaled = (self._by_element(root.conj().T, self._gram).reshape(-1, len(root)) @ root).reshape(self._gram.shape)
         scaled[np.diag_indices(len(scaled))] += 1
-        factor = scipy.linalg.cholesky(scaled.T, lower=True, overwrite_a=True, check_finite=False)
-        upper = lapack.zpotri(factor, lower=1, overwrite_c=1)[0].T
-        self._covariance = upper + np.triu(upper, 1).conj().T
-        self._solved = self._solve(self._projected, self.present, learns=learns)
+        scaled = np.conjugate(scaled, out=scaled).T  # the same matrix, in Fortran's order
+        factor = scipy.linalg.cholesky(scaled, lower=True, overwrite_a=True, check_finite=False)
+        self._whitening = lapack.ctrtri(factor, lower=1, overwrite_c=1)[0]
+        self._solved = self._solve(self._values[..., None], self._projected, self.present, learns=learns)
         self.residual = self._signals(self._solved)[..., 0]
         np.subtract(self._values, self.residual, out=self.residual)
         self.residual *= self.present
+
+    def learn_and_fit(self, steps: int, progress: Progress = no_progress, *, is_unlocked: bool = False) -> None:
+        """Fit the values after so many `steps` of MacKay's rule."""
+        for done in range(steps):
+            progress("Learning the sources' prior", done / steps)
+            self.fit(learns=True)
+            self.learn()
+            if is_unlocked:
+                self._turn_phase()
+        self.fit()
+
+    def _turn_phase(self) -> None:
+        """Take out the phase by which all ports' values lead the fit in each row.
+
+        Self-calibration has judged it by the nearest elements alone, without what the further ones scatter.
+        """
+        fitted = (self._values - self.residual) / self.noise.astype(np.float32)
+        leads = np.angle(np.vecdot(fitted, self._values))
+        self._values = self._values * np.exp(-1j * _PHASE_STRIDE * leads)[:, None]
+        self._projected = self._project(self._values[..., None])
+
+    def _whitened(self, products: np.ndarray) -> np.ndarray:
+        """Some fields' `products` (shared mode, ...) with the shared modes', divided by the Cholesky factor."""
+        scaled = self._by_element(self._root.conj().T.astype(np.complex64), products).reshape(len(products), -1)
+        whitened = blas.ctrmm(1.0, self._whitening, scaled.T, side=1, lower=1, trans_a=1, overwrite_b=1)
+        return whitened.T.reshape(products.shape)
 
     @property
     def fitted(self) -> np.ndarray:
@@ -200,41 +175,47 @@ class StationFit:
         scattered = np.pad(modes.scattered, ((0, modes.count - modes.shared), (0, 0)))
         return [modes.driven[:, :1], modes.driven[:, 1:], modes.plausible, scattered]
 
-    def _solve(self, projected: tuple[np.ndarray, np.ndarray], present: np.ndarray, *, learns: bool = False) -> _Solved:
-        """Every port's coefficients for the signals that were `projected`."""
+    def _solve(
+        self, signals: np.ndarray, projected: tuple[np.ndarray, np.ndarray], kept: np.ndarray, *, learns: bool = False
+    ) -> _Solved:
+        """Every port's coefficients for the `signals` that were `projected`, of which only the `kept` values count.
+
+        A value that is left out gets an unknown of its own, with no prior.
+        """
         count, few = self.modes.shared, min(self.modes.shared, _NEIGHBOUR_MODES)
-        rest = np.tensordot(self._covariance, self._by_element(self._root.conj().T, projected[0]), 1)
-        shared, own = np.empty_like(rest), np.empty(projected[1].shape, complex)
-        powers, freedom = np.zeros((2, *self.shares.shape))
+        whitened, own = self._whitened(projected[0]), np.empty(projected[1].shape, complex)
+        of_neighbours = count * self._nearest[:, 1:, None] + np.arange(few)
+        of_own = np.arange(len(whitened)).reshape(-1, count)
+        locals_ = np.hstack([of_neighbours.reshape(len(of_own), -1), of_own])
+        others, mine = slice(of_neighbours[0].size), slice(of_neighbours[0].size, locals_.shape[1] + len(own))
+        local_parts = np.empty((locals_.shape[1], *own.shape[1:]), complex)
+        (powers, freedom), misses = np.zeros((2, *self.shares.shape)), {}
         scaling = scipy.linalg.block_diag(np.linalg.inv(self._root), np.eye(len(own)))
         own_groups = np.array([root @ root.conj().T for root in map(scaling.__matmul__, self._own_roots())])
 
-        def solve_element(element: int) -> None:
-            ports = np.flatnonzero(self.element_of == element)
-            lacking = np.flatnonzero(~present[:, ports].all(1))
-            of_neighbours = count * self._nearest[element, 1:, None] + np.arange(few)
-            local = np.r_[of_neighbours.ravel(), count * element + np.arange(count)]
-            gram, spread, crosses = self._local_system(element, local, lacking)
-            others, mine = slice(of_neighbours.size), slice(of_neighbours.size, len(local) + len(own))
-            for port in ports:
-                kept = np.r_[: mine.stop, mine.stop + np.flatnonzero(~present[lacking, port])]
-                ratios, matrix = self.shares[port] * self._unit / self.noise[port], gram[np.ix_(kept, kept)]
-                variances = np.full(len(kept), _UNKNOWN)
+        def solve_element(item: tuple[int, np.ndarray, np.ndarray]) -> None:
+            element, lacking, crosses = item
+            columns = np.vstack([-self._whitening.T[locals_[element]], crosses.T])
+            adjoint = columns.conj()
+            gram = self._local_gram(element, len(local_parts), lacking) - adjoint @ columns.T
+            for port in np.flatnonzero(self.element_of == element).tolist():
+                used = np.r_[: mine.stop, mine.stop + np.flatnonzero(~kept[lacking, port])]
+                ratios, matrix = self.shares[port] * self._unit / self.noise[port], gram[np.ix_(used, used)]
+                variances = np.full(len(used), _UNKNOWN)
                 variances[others] = np.repeat(ratios[_OWN_GROUPS:], few) / (self.rest * self._unit)
                 of_mine = np.tensordot(ratios[:_OWN_GROUPS], own_groups, 1)
                 system = matrix * variances
                 system[:, mine] = matrix[:, mine] @ of_mine
-                system[np.diag_indices(len(kept))] += 1
-                right = np.vstack([rest[local, port], -crosses.conj().T @ rest[:, port]])
-                right[len(local) : mine.stop] += projected[1][:, port]
-                both = np.linalg.solve(system, np.hstack([right[kept], matrix[:, : mine.stop * learns]]))
+                system[np.diag_indices(len(used))] += 1
+                right = -(adjoint @ whitened[:, port]).astype(complex)
+                right[len(local_parts) :] += np.vstack([projected[1][:, port], signals[lacking, port]])
+                both = np.linalg.solve(system, np.hstack([right[used], matrix[:, : mine.stop * learns]]))
                 pulls, determined = np.hsplit(both, [right.shape[1]])
                 found = np.zeros(right.shape, complex)
-                found[kept] = variances[:, None] * pulls
+                found[used] = variances[:, None] * pulls
                 found[mine] = of_mine @ pulls[mine]
-                shared[:, port] = rest[:, port] - spread @ found
-                own[:, port], rest[:, port] = found[len(local) : mine.stop], shared[:, port]
-                rest[local, port] -= found[: len(local)]
+                whitened[:, port] -= columns.T @ found.astype(np.complex64)
+                local_parts[:, port], own[:, port], misses[port] = np.split(found[used], [len(local_parts), mine.stop])
                 if learns:
                     pull = pulls[:, 0] / np.sqrt(self.noise[port])
                     for total, each in ((powers, np.outer(pull, pull.conj())), (freedom, determined)):
@@ -242,40 +223,71 @@ class StationFit:
                         by_neighbour = (variances[others] * each.diagonal()[others]).reshape(-1, few).sum(1)
                         total[port] = np.r_[by_group, by_neighbour].real
 
-        with serial_blas():
-            list(map_items(solve_element, list(self._crosses)))
-        return _Solved(self._by_element(self._root, shared), rest, own, powers, freedom)
+        for some in self._whitened_crosses(kept):
+            with serial_blas():
+                list(map_items(solve_element, some))
+        flat = np.conjugate(whitened, out=whitened).reshape(len(whitened), -1)
+        flat = blas.ctrmm(1.0, self._whitening, flat.T, side=1, lower=1, overwrite_b=1).T  # by the factor's adjoint
+        shared = flat.conj().reshape(whitened.shape)
+        rest = shared.copy()
+        rest[locals_[self.element_of].T, np.arange(len(self.noise))] -= local_parts
+        return _Solved(self._by_element(self._root.astype(np.complex64), shared), rest, own, powers, freedom, misses)
 
-    def _local_system(self, element: int, local: np.ndarray, lacking: np.ndarray) -> tuple[np.ndarray, ...]:
-        """For an element's unknowns: the `local` shared modes, its own modes, and its values in the `lacking` rows.
-
-        Returns their normal matrix with the rest eliminated, and what each takes from the shared modes' coefficients.
-        Last come the products of the shared modes' fields with those of the unknowns that are not shared.
+    def _whitened_crosses(self, kept: np.ndarray) -> Iterator[list[tuple[int, np.ndarray, np.ndarray]]]:
+        """For some elements at a time: the rows that their ports lack, and the whitened products (shared mode, unknown)
+        of the shared modes' fields with those of their own modes and of those rows.
         """
-        fields, size = self.fields, len(local)
-        crosses = np.hstack([self._crosses[element], fields.shared[lacking].conj().T])
-        crosses = self._by_element(self._root.conj().T, crosses)
-        spread = np.hstack([-self._covariance[local].conj().T, self._covariance @ crosses])
+        elements, is_left_out = np.unique(self.element_of), ~kept.T
+        lacking = {each: np.flatnonzero(is_left_out[self.element_of == each].any(0)) for each in elements}
+        sizes = np.array([self._crosses.shape[1] + len(lacking[each]) for each in elements])
+        groups = np.cumsum(sizes) // _COLUMNS_AT_ONCE
+        for group in np.unique(groups):
+            some = elements[groups == group]
+            rows = np.vstack([np.vstack([self._crosses[each], self.fields.shared[lacking[each]]]) for each in some])
+            crosses = np.hsplit(self._whitened(rows.conj().T), np.cumsum(sizes[groups == group])[:-1])
+            yield [(each, lacking[each], own) for each, own in zip(some, crosses, strict=True)]
+
+    def _local_gram(self, element: int, local_count: int, lacking: np.ndarray) -> np.ndarray:
+        """Of an element's local shared modes, own modes and lacking rows, before the rest is eliminated."""
+        fields = self.fields
         at_lacking = np.zeros((len(lacking), fields.own[element].shape[1]), complex)
         _, among_lacking, among_near = np.intersect1d(lacking, fields.near[element], return_indices=True)
         at_lacking[among_lacking] = fields.own[element][among_near]
         gram = np.block([[self._own_grams[element], at_lacking.conj().T], [at_lacking, np.eye(len(lacking))]])
-        gram -= crosses.conj().T @ spread[:, size:]
-        upper = np.eye(size, spread.shape[1]) + spread[local]
-        return np.vstack([upper, np.hstack([upper[:, size:].conj().T, gram])]), spread, crosses
+        return scipy.linalg.block_diag(np.eye(local_count), gram)
 
-    def _own_currents(self) -> np.ndarray:
-        """(mode, port): on each port's own element, as the root of their covariance. Noisy ports count less."""
+    def _own_coefficients(self) -> np.ndarray:
+        """(mode, port): on each port's own element."""
         ports = range(len(self.noise))
         shared = self._solved.shared.reshape(len(self.feet_m), -1, len(ports))[self.element_of, :, ports]
+        return np.vstack([shared.T, self._solved.own[..., 0]])
+
+    def own_currents(self) -> np.ndarray:
+        """(mode, port): the root of the covariance of the currents on a port's own element."""
+        return self._own_coefficients() * np.sqrt(self.port_weights / self._unit)
+
+    def unusual_shares(self) -> np.ndarray:
+        """(port,): the share of the power on its own element that the usual driven currents do not hold."""
+        own = self._own_coefficients()
+        usual = np.linalg.norm(self.modes.driven.conj().T @ own, axis=0)
+        return 1 - (usual / np.maximum(np.linalg.norm(own, axis=0), 1e-300)) ** 2
+
+    def scattered_currents(self, elements: np.ndarray) -> np.ndarray:
+        """(element, shared mode, port): the coefficients on some `elements`, which are zero on the port's own."""
+        currents = self._solved.shared.reshape(len(self.feet_m), self.modes.shared, -1)[elements]
+        return currents * (elements[:, None, None] != self.element_of)
+
+    @property
+    def port_weights(self) -> np.ndarray:
+        """(port,): its say in what all ports share. They sum to one."""
         weights = np.minimum(np.median(self.noise) / self.noise, 1)
-        return np.vstack([shared.T, self._solved.own[..., 0]]) * np.sqrt(weights / weights.sum() / self._unit)
+        return weights / weights.sum()
 
     def learn(self) -> None:
         """One step of MacKay's rule for the ports' shares and the rest's covariance, and the noise anew."""
         solved, count, elements = self._solved, self.modes.shared, len(self.feet_m)
-        blocks = np.einsum("eiej->eij", self._covariance.reshape(elements, count, elements, count))
-        determined = np.eye(count) - blocks
+        by_element = self._whitening.T.reshape(elements, count, -1)
+        determined = np.eye(count) - np.array([each.conj() @ each.T for each in by_element])
         is_rest = np.ones((elements, len(self.noise)))
         is_rest[self._nearest[self.element_of].T, np.arange(len(self.noise))] = 0
         rest = solved.rest.reshape(elements, count, -1) * (is_rest / np.sqrt(self.noise))[:, None]
@@ -285,8 +297,7 @@ class StationFit:
         undone = turn / np.sqrt(levels) @ turn.conj().T
         root = self._root @ undone @ np.linalg.cholesky(powers)
 
-        driven = np.linalg.svd(self._own_currents(), full_matrices=False)[0][:, :2]
-        driven = np.pad(driven, ((0, 0), (0, 2 - driven.shape[1])))
+        driven = driven_currents(self.own_currents())
         usual_noise = np.median(self.noise)
         self.shares = self.shares * mackay_factor(solved.powers, solved.freedom)
         self.shares[:, :2] = 1
@@ -300,8 +311,10 @@ class StationFit:
         """The median port's noise against its power summed over the rows: Tikhonov's damping, in effect."""
         return float(np.median(self.noise)) / len(self.present)
 
-    def _solved_for(self, signals: np.ndarray, present: np.ndarray) -> _Solved:
-        return self._solve(self._project((signals * present[..., None]).astype(np.complex64, copy=False)), present)
+    def _solved_for(self, signals: np.ndarray) -> _Solved:
+        if not self.present.all():
+            signals = signals * self.present[..., None]
+        return self._solve(signals, self._project(signals.astype(np.complex64, copy=False)), self.present)
 
     def _functions(self, shared: np.ndarray, own: np.ndarray) -> np.ndarray:
         """The coefficients (function, port, signal) of the modes' basis at all the feet."""
@@ -313,42 +326,47 @@ class StationFit:
 
     def coefficients(self, signals: np.ndarray | None = None) -> np.ndarray:
         """The sources (function, port, signal) that are fitted to `signals`, or else to the values."""
-        solved = self._solved if signals is None else self._solved_for(signals, self.present)
+        solved = self._solved if signals is None else self._solved_for(signals)
         return self._functions(solved.shared, solved.own)
 
     def absorbed(self, signals: np.ndarray) -> np.ndarray:
         """What the fit takes of `signals` (row, port, signal) for the sources' own field."""
-        return self._signals(self._solved_for(signals, self.present))
+        return self._signals(self._solved_for(signals))
 
     def left_over(self, signals: np.ndarray) -> np.ndarray:
         """What `signals` (row, port, signal) add to the residual."""
         return (signals - self.absorbed(signals)) * self.present[..., None]
 
-    def near_field(self, points_m: np.ndarray, wavenumber: float) -> np.ndarray:
-        """(port, point, 6): E and eta H of the fitted sources and their images. Each shared mode is radiated once."""
-        modes, solved = self.modes, self._solved
+    def scattered_field(self, points_m: np.ndarray, wavenumber: float, reach_m: float) -> np.ndarray:
+        """(port, point, 6): E and eta H of the currents on the other elements, within `reach_m` of any point."""
+        near = np.flatnonzero(KDTree(points_m[:, :2]).query(self.feet_m[:, :2])[0] < reach_m)
+        dipoles = self.modes.basis.dipoles(self.modes.currents[:, : self.modes.shared]).with_images()
+        fields = dipoles.near_field((points_m - self.feet_m[near, None]).reshape(-1, 3), wavenumber, single=True)
+        fields = fields.reshape(len(fields), len(near), len(points_m), 6)
+        return np.tensordot(self.scattered_currents(near), fields, ((1, 0), (0, 1)))
 
-        def of_element(element: int) -> np.ndarray:
-            own = modes.currents[:, modes.shared :] @ solved.own[:, self.element_of == element, 0]
-            dipoles = modes.basis.dipoles(np.hstack([modes.currents[:, : modes.shared], own])).with_images()
-            return dipoles.near_field(points_m - self.feet_m[element], wavenumber, single=True)
-
-        by_element = list(map_items(of_element, range(len(self.feet_m))))
-        shared = np.concatenate([each[: modes.shared] for each in by_element])
-        fields = np.tensordot(solved.shared[..., 0].T.astype(np.complex64), shared, 1)
-        for element, each in enumerate(by_element):
-            fields[self.element_of == element] += each[modes.shared :]
-        return fields
+    def own_dipoles(self, ports: np.ndarray) -> Dipoles:
+        """The currents on the element of some `ports`, with its foot at the origin."""
+        return self.modes.basis.dipoles(self.modes.currents @ self._own_coefficients()[:, ports])
 
     def prediction_error_db(self) -> np.ndarray:
         """(port,): on the stretch of track where it is heard best, when that is left out of the fit."""
-        is_hidden = np.zeros(self.present.shape, bool)
-        for port, (values, residual) in enumerate(zip(self._values.T, self.residual.T, strict=True)):
-            strongest = np.abs(values - residual).argmax()
-            is_hidden[max(strongest - _HIDDEN_ROWS // 2, 0) : strongest + _HIDDEN_ROWS // 2, port] = True
-        predicted = self._signals(self._solved_for(self._values[..., None], self.present & ~is_hidden))[..., 0]
-        rows = is_hidden.any(1)
-        return misfit_db(predicted[rows], np.where((is_hidden & self.present)[rows], self._values[rows], np.nan))
+        kept, errors_db = self.present.copy(), np.empty(len(self.noise))
+        for port, strongest in enumerate(np.abs(self._values - self.residual).argmax(0)):
+            kept[max(strongest - _HIDDEN_ROWS // 2, 0) : strongest + _HIDDEN_ROWS // 2, port] = False
+        for port, misses in self._solve(self._values[..., None], self._projected, kept).misses.items():
+            rows = np.flatnonzero(~kept[:, port])
+            values = np.where(self.present[rows, port], self._values[rows, port], np.nan)[:, None]
+            errors_db[port] = misfit_db(values - misses, values)[0]
+        return errors_db
+
+    def of_ports(self, ports: slice) -> "StationFit":
+        """The same fit for some of its ports, to solve for other signals."""
+        some, solved = copy.copy(self), self._solved
+        some.element_of, some.shares, some.noise = self.element_of[ports], self.shares[ports], self.noise[ports]
+        some.present, some.residual = self.present[:, ports], self.residual[:, ports]
+        some._solved = replace(solved, shared=solved.shared[:, ports], own=solved.own[:, ports])
+        return some
 
     def without_noise(self) -> "StationFit":
         """The fit that samples with the least noise would get, under the same prior."""
