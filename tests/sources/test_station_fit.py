@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from error_bars import honesty
 from flying_day import fields_of, worst_rms_db
 
 import uavlab
@@ -57,6 +58,42 @@ def test_flagged_values_are_left_out(sparse):
     samples["flags"].values[is_spoiled] |= np.uint16(uavlab.Flag.SPIKE)
     samples["weight"].values[:] = rng.uniform(0.5, 1, len(values))
     assert worst_rms_db(fields_of(transformed(path, samples=samples)[0]), truth) < -34
+
+
+def test_error_bars_hold_when_the_ports_are_taken_a_few_at_a_time(sparse, monkeypatch):
+    monkeypatch.setattr("uavlab.uncertainty.linear_fit._MOST_VALUES", 12_000)
+    truth = uavlab.load(sparse[0].parent / "truth.csv")
+    truth = truth.isel(direction=np.flatnonzero(truth["theta_deg"].values <= 45)[::7])
+    result = transformed(sparse[0], uncertainty=True)[0]
+    share, ratio_db = honesty(result, truth)
+    assert share > 0.9
+    assert ratio_db < 9
+    assert result["error_budget_db"].notnull().all()
+
+
+def test_the_sources_follow_an_element_that_stands_beside_its_place(tmp_path):
+    faults = [{"port": "e04", "kind": "moved", "offset_m": [0.08, -0.05, 0]}]
+    recipe = SPARSE | {"faults": faults, "errors": SPARSE["errors"] | {"placement_m": 0}}
+    result = transformed(uavlab.simulate(tmp_path / "beside", recipe))[0]
+    centres_m = result["source_position_m"].values.reshape(15, -1, 3).mean(1)
+    offsets_m = centres_m[np.lexsort(result["port_position_m"].values.T[::-1]).argsort()] - result["port_position_m"]
+    offsets_m = (offsets_m - offsets_m.median("port")).values[:, :2]
+    assert offsets_m[3] == pytest.approx([0.08, -0.05], abs=0.01)
+    assert np.abs(np.delete(offsets_m, 3, axis=0)).max() < 0.01
+
+
+def test_a_low_flight_on_wide_lines_names_its_saturated_port_and_nothing_else(tmp_path):
+    """No line passes within 15 degrees of the zenith, and each port has few rows on which to judge its receiver."""
+    scan = {"size_m": 27.3, "height_m": 4, "line_spacing_m": 2.1, "rf_rate_hz": 10}
+    errors = SPARSE["errors"] | {"rtk_m": 0.025, "attitude_deg": 1}
+    faults = [{"port": "e07", "kind": "soft_saturation", "level_db": 4}]
+    array = {"elements": 30, "diameter_m": 13}
+    path = uavlab.simulate(
+        tmp_path / "wide", SPARSE | {"array": array, "scan": scan, "errors": errors, "faults": faults}
+    )
+    result = uavlab.transform(path, directions=[[0, 0]])
+    assert result.attrs["validity_angle_deg"] > 55
+    assert uavlab.findings(result).query("severity != 'note'")["port"].tolist() == ["e07"]
 
 
 def test_a_port_with_too_large_a_gap_rules_the_layout_out(sparse, monkeypatch):

@@ -1,5 +1,7 @@
 """A result's far field in any direction, in theta and phi or Ludwig-3 components."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -16,7 +18,7 @@ from ..sources.dataset import SIGMAS, dipoles_of, draws_of, enclosed, has_error_
 _FIELD = {"units": "V", "long_name": "r exp(+jkr) E, with its phase referred to the origin"}
 _SIGMA = {"units": "V", "long_name": "RMS of the complex error, once one constant for each port is set aside"}
 _COVARIANCE = {"units": "V^2", "long_name": "mean of the error of e_theta times the conjugate of that of e_phi"}
-_MOST_DRAWN_FIELDS = 2**18
+_MOST_DRAWN_FIELDS, _PORTS_AT_ONCE = 2**18, 16
 _GOLDEN_DEG = 137.50776
 _KEPT_ATTRS = (
     "campaign",
@@ -72,17 +74,20 @@ def radiate_draws(result: xr.Dataset, directions: np.ndarray) -> np.ndarray:
 
 def _error_bars(result: xr.Dataset, field: np.ndarray, basis: tuple[np.ndarray, ...]) -> list[np.ndarray]:
     """The `SIGMAS` of a result's `field` (port, ..., 3), on the radial, theta and phi vectors of the `basis`."""
-    cone = cone_directions(result)
-    constants = fitted_constants(radiate(result, cone), radiate_draws(result, cone))
+    cone, draws = cone_directions(result), draws_of(result)
     radial, along_theta, along_phi = (each.reshape(-1, 3) for each in basis)
-    flat = field.reshape(len(field), 1, -1, 3)
+    flat, in_cone = field.reshape(len(field), 1, -1, 3), radiate(result, cone)
     moments = np.empty((3, len(field), len(radial)), complex)
-    step = max(1, _MOST_DRAWN_FIELDS // constants.size)
-    for part in (slice(start, start + step) for start in range(0, len(radial), step)):
-        errors = constants[..., None, None] * radiate_draws(result, radial[part]) - flat[:, :, part]
-        theta, phi = (np.einsum("pdnc,nc->pdn", errors, each[part]) for each in (along_theta, along_phi))
-        for moment, (first, second) in zip(moments, ((theta, theta), (phi, phi), (theta, phi)), strict=True):
-            moment[:, part] = np.mean(first * second.conj(), axis=1)
+    step = _MOST_DRAWN_FIELDS // draws.moments[:_PORTS_AT_ONCE, :, 0, 0].size
+    for ports in (slice(first, first + _PORTS_AT_ONCE) for first in range(0, len(field), _PORTS_AT_ONCE)):
+        some = Dipoles(draws.positions, draws.moments[ports])
+        drawn = partial(radiate_dipoles, some, wavenumber=about(result).wavenumber, ground=about(result).has_ground)
+        constants = fitted_constants(in_cone[ports], drawn(cone))
+        for part in (slice(start, start + step) for start in range(0, len(radial), step)):
+            errors = constants[..., None, None] * drawn(radial[part]) - flat[ports, :, part]
+            theta, phi = (np.einsum("pdnc,nc->pdn", errors, each[part]) for each in (along_theta, along_phi))
+            for moment, (first, second) in zip(moments, ((theta, theta), (phi, phi), (theta, phi)), strict=True):
+                moment[ports, part] = np.mean(first * second.conj(), axis=1)
     variance_theta, variance_phi, covariance = moments.reshape(3, *field.shape[:-1])
     return [np.sqrt(variance_theta.real), np.sqrt(variance_phi.real), covariance]
 

@@ -1,7 +1,9 @@
 """A linear fit of the samples, through which any error of the samples is carried to the patterns."""
 
+import copy
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -11,6 +13,7 @@ from ..geometry.dipoles import Dipoles
 from ..memory import Cost, require_memory
 from ..metadata import about
 from ..methods.layout_sources import LayoutSolve
+from ..methods.one_polarisation import Weakening
 from ..methods.problem import Forecast, Problem
 from ..patterns.far_field import radiate_dipoles
 from ..reporting import no_progress
@@ -22,9 +25,14 @@ from ..sources.dataset import dipoles_of, predict
 from ..sources.enclosure import mesh_spacing, surface_basis, volume_basis
 from ..sources.least_squares import Factorisation, factor_and_validate, memory_need, suits_single_precision
 from ..sources.operator import Operator
+from ..sources.station_fit import StationFit
 from .damped_fit import DampedFit, times
 from .stretches import straight_stretches
 
+_MOST_VALUES = 1_500_000
+"""Rows times ports whose draws are worked on together. They take 2 GB."""
+_STATION_TRIALS = 2
+"""A station's errors have so many degrees of freedom that two draws give their power."""
 _KEPT_FREEDOM = 0.75
 _LESS_DAMPING = 4.0
 _FAINT, _FEWEST_FAINT = (0.5, 0.97), 12
@@ -34,9 +42,16 @@ _LEAST_PHASELESS_DAMPING = 1e-4
 
 
 def error_bars_cost(fit: Forecast, ports: int) -> Cost:
-    """Of making the `fit` again, and of carrying each port's draws through it."""
-    need = fit.refit_cost.memory_bytes + 1000.0 * ports * (fit.rows + fit.unknowns)
-    return Cost(need, fit.refit_cost.operations + 1500 * ports * fit.rows * fit.unknowns)
+    """Of making the `fit` again, and of carrying each port's draws through it. A station's go by a few modes."""
+    work = (1500 if ports * fit.rows <= _MOST_VALUES else 150) * ports * fit.rows * fit.unknowns
+    need = fit.refit_cost.memory_bytes + _memory_need(fit.rows, fit.unknowns, ports)
+    return Cost(need, fit.refit_cost.operations + work)
+
+
+def _memory_need(rows: int, unknowns: float, ports: int) -> float:
+    """Of the draws: those that are worked on at a time, and those that the result keeps."""
+    at_once = min(ports, max(1, _MOST_VALUES // rows))
+    return DRAWS * (100.0 * at_once * (rows + unknowns) + 16.0 * ports * unknowns)
 
 
 class LinearFit:
@@ -52,17 +67,21 @@ class LinearFit:
         (function, port), of the `basis`.
     fitted, residual, present
         (row, port): the fit, what it leaves, and whether the port has a value.
+    trials
+        How many of the draws it takes to tell the power of an error.
     """
 
+    trials = DRAWS
     coefficients: np.ndarray
     fitted: np.ndarray
     residual: np.ndarray
 
     def __init__(self, problem: Problem, basis: Basis, data: Observations, solve_bytes: float = 0.0) -> None:
         self.problem, self.basis = problem, basis
-        self.poses, self.values = data.weighted()
-        self.rows, self.present = problem.samples.isel(sample=data.middles), ~np.isnan(self.values)
-        need = solve_bytes + 100.0 * DRAWS * self.port_count * (len(self.poses) + basis.size)
+        self.poses = replace(data, values=data.values[:, :0]).weighted()[0]
+        self.rows = problem.samples.drop_vars(["value", "flags"]).isel(sample=data.middles)
+        self.present = ~np.isnan(data.values)
+        need = solve_bytes + _memory_need(len(self.poses), basis.size, self.port_count)
         job = f"{problem.campaign.path}: finding the error bars of {basis.size:,} unknowns"
         require_memory(need, job, "Select fewer ports, or use a larger computer.")
 
@@ -78,6 +97,14 @@ class LinearFit:
     def stretch_of(self) -> np.ndarray:
         """(row,): the number of the straight stretch of track on which each row lies."""
         return straight_stretches(self.rows)
+
+    def parts(self) -> Iterator[tuple[slice, "LinearFit"]]:
+        """Runs of ports whose draws fit into memory together, and the fit of each run."""
+        yield slice(None), self
+
+    def signals_at(self, poses: ProbePoses) -> np.ndarray:
+        """(row, port): what the fitted sources give there, well enough to tell how an error of pose changes it."""
+        return self.operator(poses).forward(self.coefficients)
 
     def operator(self, poses: ProbePoses) -> Operator:
         return self.problem.operator(self.basis, poses)
@@ -116,9 +143,30 @@ class LayoutFit(LinearFit):
     def __init__(self, problem: Problem) -> None:
         solve = LayoutSolve.of(problem)
         super().__init__(problem, solve.basis, solve.data)
-        self._fit, self._unit = solve.fit, solve.unit
-        self.coefficients = solve.fit.coefficients()[..., 0] * solve.unit
-        self.fitted, self.residual = solve.fit.fitted * solve.unit, solve.fit.residual * solve.unit
+        self._fit, self._quiet, self._unit = solve.fit, solve.fit.without_noise(), solve.unit
+        if isinstance(solve.fit, StationFit):
+            self.trials = _STATION_TRIALS
+
+    def parts(self) -> Iterator[tuple[slice, "LayoutFit"]]:
+        step = max(1, _MOST_VALUES // len(self.poses)) if isinstance(self._fit, StationFit) else self.port_count
+        for ports in (slice(first, first + step) for first in range(0, self.port_count, step)):
+            part = copy.copy(self)
+            part.present, part.rows, part._unit = self.present[:, ports], self.rows.isel(port=ports), self._unit[ports]
+            if isinstance(self._fit, StationFit) and isinstance(self._quiet, StationFit):
+                part._fit, part._quiet = self._fit.of_ports(ports), self._quiet.of_ports(ports)
+            part.coefficients = part._fit.coefficients()[..., 0] * part._unit
+            part.fitted, part.residual = part._fit.fitted * part._unit, part._fit.residual * part._unit
+            yield ports, part
+
+    def signals_at(self, poses: ProbePoses) -> np.ndarray:
+        """In a station, that of each port's own element."""
+        if not isinstance(self._fit, StationFit):
+            return super().signals_at(poses)
+        elements, columns = np.unique(self._fit.element_of, return_inverse=True)
+        by_element = self.coefficients.reshape(len(self._fit.feet_m), -1, self.port_count)[elements]
+        own = by_element * (np.arange(len(elements))[:, None, None] == columns)
+        operator = self.problem.operator(self._fit.modes.at(self._fit.feet_m[elements]), poses)
+        return operator.forward(own.reshape(-1, self.port_count))
 
     def absorbed(self, errors: np.ndarray) -> np.ndarray:
         return self._fit.absorbed(self.recorded(errors))
@@ -129,14 +177,15 @@ class LayoutFit(LinearFit):
     def solve(self, errors: np.ndarray) -> np.ndarray:
         return self._fit.coefficients(errors)
 
-    def errors_of_prior(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The errors (function, port, draw) with which random antennas of the prior are fitted.
-
-        They come in two parts: what even quiet samples would not see, and what the damping against the noise adds.
-        """
+    def random_antennas(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Draws from the prior (function, port, draw), and their signals (row, port, draw)."""
+        unit = self._unit[:, None].astype(np.float32)
         antennas, signals = self._fit.random_sources(rng, DRAWS)
-        quietly = self._fit.without_noise().coefficients(signals)
-        return (quietly - antennas) * self._unit[:, None], (self.solve(signals) - quietly) * self._unit[:, None]
+        return antennas * unit, signals * unit
+
+    def solve_quietly(self, signals: np.ndarray) -> np.ndarray:
+        """As `solve`, had the samples no noise to be damped against."""
+        return self._quiet.coefficients(signals)
 
 
 class EnclosureFit(LinearFit):
@@ -150,13 +199,17 @@ class EnclosureFit(LinearFit):
         with_phase = problem if uses_phase else _with_retrieved_phase(problem, result)
         data = with_phase.observations(basis.points)
         super().__init__(with_phase, basis, data, memory_need(len(data.poses), basis.size, 16))
-        self._matrix, values = self.operator(self.poses).matrix(), self.values
+        operator, weakening = self.operator(self.poses), Weakening.of_unseen_polarisation(problem, basis)
+        self._matrix, values = operator.matrix(), data.weighted()[1]
+        weakened = weakening.of_operator(self._matrix)
         if damping:
-            self._factors = Factorisation.of(self._matrix, single=suits_single_precision(self._matrix, damping))
+            factors = Factorisation.of(weakened, single=suits_single_precision(weakened, damping))
         else:
-            radiated = partial(radiated_power, self.operator(self.poses))
-            self._factors, report = factor_and_validate(self._matrix, values, None, radiated)
+            factors, report = factor_and_validate(
+                weakened, values, None, lambda unknowns: radiated_power(operator, weakening.of_coefficients(unknowns))
+            )
             damping = about(report).regularisation
+        self._factors = replace(factors, right=weakening.of_coefficients(factors.right))
         self._damping = damping if uses_phase else max(damping, _LEAST_PHASELESS_DAMPING)
         coordinates = self._factors.fit(values, self._damping)
         self.coefficients = self._factors.coefficients(coordinates)

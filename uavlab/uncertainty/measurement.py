@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..geometry.directions import unit
+from ..methods.problem import Problem
 from ..reporting import UavlabError, no_progress
 from ..samples.dataset import names_in
 from ..self_calibration.calibration import calibrate
@@ -24,14 +25,13 @@ _PATTERN_DEGREE = 3
 """Of the polynomials in direction that stand for the errors of a small antenna's pattern."""
 
 
-def posterior_of(coherent: xr.Dataset, fit: LinearFit) -> xr.Dataset | None:
+def posterior_of(coherent: xr.Dataset, problem: Problem) -> xr.Dataset | None:
     """The draws that self-calibration left in the `coherent` samples, or None where the model cannot be fitted.
 
     If it was switched off, the model is fitted now, and all that it would have corrected counts as an error.
     """
     if "remaining_error" in coherent:
         return coherent
-    problem = fit.problem
     with contextlib.suppress(UavlabError):
         found = calibrate(problem.campaign, coherent, problem.options["keep"], no_progress, read_again=None)
         if found.fitted:
@@ -44,10 +44,8 @@ def errors_of_terms(
 ) -> dict[str, np.ndarray]:
     """Draws (row, port, draw) by cause."""
     effects, gains = _on_rows(fit.rows, coherent, posterior)
-    signals = fit.operator(fit.poses).forward(fit.coefficients)
-    derivatives = pose_derivatives(
-        lambda poses: fit.operator(poses).forward(fit.coefficients), fit.poses, fit.problem.wavenumber, signals
-    )
+    signals = fit.signals_at(fit.poses)
+    derivatives = pose_derivatives(fit.signals_at, fit.poses, fit.problem.wavenumber, signals)
     signals = signals.astype(np.complex64)[..., None]
     tracking = derivatives @ np.concatenate([effects[:, SHIFTS], effects[:, TURNS]], axis=1)
     tracking += 1j * signals * effects[:, None, Effect.PHASE]

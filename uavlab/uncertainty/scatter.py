@@ -20,7 +20,7 @@ def receiver_noise(fit: LinearFit, residual: np.ndarray, rng: np.random.Generato
     signal is weakest, and no more than its roughness. Each is scaled by what unit noise would leave.
     """
     white = fit.recorded(complex_white(rng, *residual.shape, DRAWS))
-    both = np.concatenate([residual[..., None], fit.left_over(white[..., :_TRIAL_DRAWS])], axis=2)
+    both = np.concatenate([residual[..., None], fit.left_over(white[..., : min(_TRIAL_DRAWS, fit.trials)])], axis=2)
     levels = np.where(fit.present, np.abs(fit.fitted), np.nan)
     is_weak = levels <= np.nanquantile(levels, _WEAKEST_SHARE, axis=0)
     in_phase = both * np.exp(-1j * np.angle(fit.fitted))[..., None]
@@ -40,11 +40,11 @@ def lasting_errors(fit: LinearFit, residual: np.ndarray, noise: np.ndarray, rng:
     """
 
     def absorbed_power(errors: np.ndarray) -> np.ndarray:
-        return np.sum(np.abs(fit.absorbed(errors)) ** 2, axis=0, dtype=float).mean(1) + 1e-300
+        return np.sum(np.abs(fit.absorbed(errors[..., : fit.trials])) ** 2, axis=0, dtype=float).mean(1) + 1e-300
 
     draws = reshuffled(residual.astype(noise.dtype)[..., None], fit.stretch_of, rng)
     once = absorbed_power(draws)
-    twice = absorbed_power(reshuffled(fit.left_over(draws), fit.stretch_of, rng))
+    twice = absorbed_power(reshuffled(fit.left_over(draws[..., : fit.trials]), fit.stretch_of, rng))
     whole = once * np.clip(once / twice, 1, _MOST_HIDDEN)
     lasting = np.maximum(whole - absorbed_power(noise), 0)
     return draws * np.sqrt(lasting / once).astype(np.float32)[:, None]

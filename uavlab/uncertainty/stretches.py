@@ -28,5 +28,6 @@ def straight_stretches(rows: xr.Dataset) -> np.ndarray:
 
 
 def reshuffled(errors: np.ndarray, stretch_of: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Draws (row, port, draw) of `errors` (row, port, 1 or draw), with a random sign for each stretch and draw."""
-    return errors * rng.choice(SIGNS, (stretch_of[-1] + 1, DRAWS))[stretch_of, None]
+    """Draws (row, port, draw) of `errors`, with a random sign for each stretch and draw. One error gives them all."""
+    count = DRAWS if errors.shape[2] == 1 else errors.shape[2]
+    return errors * rng.choice(SIGNS, (stretch_of[-1] + 1, count))[stretch_of, None]
