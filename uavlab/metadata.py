@@ -122,6 +122,8 @@ class Metadata:
     rms_error_db = _attribute("rms_error_db", float)
     elements = _attribute("elements", int, 0)
     """Of the layout, that were simulated and self-calibrated. With none, the antennas were random dipoles."""
+    line_spacing_m = _attribute("line_spacing_m", float, 0)
+    allowance_db = _attribute("allowance_db", float, 0)
     model_share = _attribute("model_share", float, 1)
     """The surface of the enclosure that was simulated, against that of the campaign's."""
 

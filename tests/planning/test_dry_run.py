@@ -10,6 +10,7 @@ from flying_site import SCAN, campaign
 
 import uavlab
 from uavlab import UavlabError, UavlabWarning
+from uavlab.jobs.array_plan import next_step
 from uavlab.jobs.plan_summary import plan_facts
 
 TRACKED_AS = {
@@ -92,8 +93,42 @@ def test_the_innermost_elements_of_a_layout_stand_in_for_all(tmp_path, monkeypat
     run = uavlab.dry_run(plan, path)
     assert run.sizes["antenna"] == run.attrs["elements"] == 5
     assert run.attrs["model_share"] < 0.5
-    assert run.attrs["error_db"] < 0.14
+    assert np.abs(run["difference_db"]).mean() < 0.14
+    assert run.attrs["error_db"] > 1.2 * np.abs(run["difference_db"]).mean()
     assert "for the worst port of 5 self-calibrated elements" in "".join(plan_facts(plan, [], run))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The level at the scan")
+def test_informed_finds_the_lines_that_an_arrays_target_needs(tmp_path):
+    recipe = {"seed": 3, "array": {"elements": 4, "diameter_m": 4}, "reference": {"polarisations": []}}
+    recipe |= {"scan": {"size_m": 8, "height_m": 6}}
+    path = uavlab.simulate(tmp_path / "any", recipe)
+    plan = uavlab.plan(path, method="informed", target_db=-30, angle_deg=30, size_m=16)
+    spacing_m, height_m = plan.attrs["line_spacing_m"], plan["z_m"].values[0]
+    assert spacing_m > 1.6  # a wavelength, where any currents on the enclosure would need half of one
+    assert plan.attrs["predicted_error_db"] < -30
+    facts = "\n".join(plan_facts(plan, uavlab.sorties(plan, path), None))
+    assert f"Fly {height_m:g} m high, over a square of 16 m, with lines {spacing_m:.2g} m apart, on 1 battery" in facts
+    assert uavlab.load(uavlab.save(plan, tmp_path / "plan.nc")).attrs["line_spacing_m"] == spacing_m
+
+    scan = {"size_m": 16, "height_m": height_m + 0.35, "line_spacing_m": spacing_m}
+    flown = uavlab.simulate(tmp_path / "flown", recipe | {"scan": scan, "errors": {"rtk_m": 0.023, "noise_db": -50}})
+    truth = uavlab.load(flown.with_name("truth.csv"))
+    truth = truth.isel(direction=truth["theta_deg"].values <= 30)
+    result = uavlab.transform(flown, directions=np.column_stack([truth["theta_deg"], truth["phi_deg"]]))
+    assert worst_rms_db(fields_of(result), fields_of(truth)) < -30
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_search_ends_at_the_widest_lines_that_meet_the_aim(seed):
+    rng = np.random.default_rng(seed)
+    errors_db, aim_db = -45 + np.cumsum(rng.uniform(0.1, 5, rng.integers(1, 9))), rng.uniform(-50, -25)
+    tried, step = {}, len(errors_db) - 1
+    while step not in tried:
+        tried[step] = errors_db[step]
+        step = next_step(tried, step, aim_db, len(errors_db) - 1)
+    assert step == max(np.flatnonzero(errors_db <= aim_db), default=0)
 
 
 def test_a_narrower_model_stands_in_for_a_large_array_unless_the_route_was_edited(tmp_path, monkeypatch):

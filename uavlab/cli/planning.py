@@ -35,9 +35,9 @@ def plan(
     from ..autopilot.sorties import plan_sorties
     from ..formats.missions import WRITERS
     from ..jobs.mission import as_datasets, numbered, options_among, options_for, require_site, write_missions
-    from ..jobs.plan import route_of
     from ..jobs.plan_summary import plan_facts
     from ..jobs.results import check_output
+    from ..jobs.routes import route_of
     from ..jobs.summary import title
     from ..metadata import about
     from ..planning.registry import route_method

@@ -30,9 +30,8 @@ from ..memory import require_memory
 from ..metadata import about, record
 from ..options.declaration import changed, checked, declared, shows_options
 from ..options.flight import FlightOptions
-from ..options.plan import DryRunOptions, RouteOptions
-from ..patterns.far_field import fitted_constants, radiate
-from ..planning.informed import cone_directions
+from ..options.plan import DryRunOptions, PlanOptions, RouteOptions
+from ..patterns.far_field import cap_directions, fitted_constants, radiate
 from ..planning.payload import SAMPLE_SPACING_M, Payload
 from ..planning.tracking import Tracking, tracking_from
 from ..planning.trajectory import TICK_S
@@ -44,7 +43,7 @@ from ..simulation.receiver import complex_noise
 from ..sources.operator import Precision, received
 from ..sources.selection import require_enclosure
 from .dry_site import DrySite, dry_site
-from .plan import plan as make_plan
+from .routes import planned
 from .samples import read_samples
 from .tones import Tones
 from .transform import fit_sources
@@ -95,7 +94,9 @@ def dry_run(
     xarray.Dataset
         `difference_db`, true minus recovered level, by `antenna` and by `direction` within the plan's `angle_deg`.
         The attribute `error_db` is the mean of its magnitude, `rms_error_db` the worst antenna's RMS complex error
-        against its peak, and `turning_share` the share of samples left out.
+        against its peak, and `turning_share` the share of samples left out. Both errors are raised by `allowance_db`
+        if only part of an array was simulated. With neither a reference nor a locked transmitter, the phase that all
+        ports share in each direction is set aside.
 
     Examples
     --------
@@ -114,12 +115,15 @@ def dry_run(
             raise whole.error("the drone is turning all along this route, so no sample is usable. Fly more gently")
         tone = Tones.of(simulated, samples=samples).at(site.frequency_hz, progress)
         sources = fit_sources(tone, {"self_calibration": site.is_array}, {})
-    directions = cone_directions(about(plan).boresight, about(plan).wanted_angle_deg, _DIRECTIONS, ground=ground)
+    directions = cap_directions(about(plan).boresight, _DIRECTIONS, about(plan).wanted_angle_deg)
+    directions = directions[directions[:, 2] > 0] if ground else directions
     found = radiate(sources, directions)
     wanted = site.currents.far_field(directions, about(plan).wavenumber, ground=ground)
     wanted = wanted[[site.ports.index(port) for port in sources["port"].values]]
     levels = np.linalg.norm(wanted, axis=2)
     difference = decibels(levels / np.linalg.norm(found, axis=2))
+    if site.is_array and not (whole.is_coherent or whole.references):
+        found = _without_shared_phase(found, wanted)
     misses = np.linalg.norm(fitted_constants(wanted, found[:, None])[..., None] * found - wanted, axis=2)
     theta, phi = spherical_angles(directions)
     conditions = {name: value for name, value in options.items() if name not in declared(FlightOptions)}
@@ -134,8 +138,9 @@ def dry_run(
         "flown_as": "stream" if streamed else "mission",
         "turning_share": float(is_flagged(samples["flags"].values, Flag.TURN).mean()),
         "model_share": require_enclosure(site.campaign).area_m2() / require_enclosure(whole).area_m2(),
-        "error_db": float(np.abs(difference).mean()),
-        "rms_error_db": float(decibels(np.sqrt(np.mean(misses**2, axis=1)) / levels.max(1)).max()),
+        "error_db": float(np.abs(difference).mean()) * 10 ** (site.allowance_db / 20),
+        "rms_error_db": float(decibels(np.sqrt(np.mean(misses**2, axis=1)) / levels.max(1)).max()) + site.allowance_db,
+        "allowance_db": site.allowance_db,
         "elements": site.elements,
     }
     result = xr.Dataset(
@@ -187,7 +192,7 @@ def threshold_sweep(
     campaign, thresholds = load_campaign(campaign), list(thresholds)
     runs, counts = [], []
     for threshold in thresholds:
-        route = make_plan(campaign, points=points, threshold=threshold, progress=progress, **options)
+        route = planned(campaign, checked(PlanOptions, {**options, "threshold": threshold}), points, progress)
         runs.append(dry_run(route, campaign, progress=progress, **(conditions or {})))
         counts.append(route.sizes["waypoint"])
     figures = {
@@ -197,6 +202,14 @@ def threshold_sweep(
     shared = {name: value for name, value in runs[0].attrs.items() if name not in figures} if runs else {}
     variables = {"waypoints": ("threshold", counts)} | figures
     return xr.Dataset(variables, {"threshold": thresholds}, shared | {"kind": "sweep"})
+
+
+def _without_shared_phase(found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The fields (port, direction, 3), less one phase for each direction. It and the ports' constants take turns."""
+    for _ in range(3):
+        scaled = fitted_constants(wanted, found[:, None])[..., None] * found
+        found = found * np.exp(1j * np.angle(np.vecdot(scaled, wanted).sum(0)))[:, None]
+    return found
 
 
 def _flown(
@@ -240,7 +253,7 @@ def _flown(
             Flight(
                 name=f"pass {number}",
                 pose=folder / f"{number}.pose.csv",
-                rf=folder / f"{number}.csv",
+                rf=folder / f"{number}.npz",
                 channels=channels,
             )
         )
@@ -251,9 +264,8 @@ def _flown(
 
     peaks = np.max([np.abs(signals).max((0, 1)) for _, signals in recordings], axis=0)
     for number, (times_s, signals) in enumerate(recordings):
-        noisy = (signals + complex_noise(rng, signals.shape, peaks, noise_db)).reshape(len(signals), -1)
-        columns = {channel.name: column for channel, column in zip(channels, noisy.T, strict=True)}
-        write_table(folder / f"{number}.csv", {"time_utc": format_utc(times_s)} | columns)
+        noisy = (signals + complex_noise(rng, signals.shape, peaks, noise_db)).reshape(len(signals), 1, -1)
+        np.savez(folder / f"{number}.npz", time_s=times_s, frequency_hz=[site.frequency_hz], values=noisy)
     locked = {} if site.is_array else {"references": [], "coherent": True}
     return carrier.model_copy(update={"flights": flights} | locked)
 

@@ -13,6 +13,8 @@ from ..formats.layout import read_layout
 from ..geometry.dipoles import SPEED_OF_LIGHT, Dipoles
 from ..geometry.paths import path_length
 from ..metadata import about
+from ..options.declaration import checked
+from ..options.plan import PlanOptions
 from ..planning.candidates import coarse_surface
 from ..reporting import Progress, no_progress, silenced
 from ..simulation import files
@@ -20,14 +22,15 @@ from ..simulation.antennas import build_radiators, element_size_m
 from ..simulation.recipe import ArrayRecipe, Recipe, ReferenceRecipe
 from ..sources.prior import Site
 from ..sources.selection import require_enclosure
-from .plan import plan as make_plan
-from .plan import route_of
+from .routes import planned, route_of
 
 _ANTENNAS, _DIPOLES = 6, 20
 _MOST_SQUARE_WAVELENGTHS = 450.0
 """Of an enclosure's surface, which has up to 10,000 unknowns. A model this large stands in for larger ones."""
 _MOST_ELEMENTS, _MOST_TALL_ELEMENTS = 48, 24
 """Of a layout. Fewer locate the drone less well than a whole station does, and more take minutes."""
+_GROWTH_DB = 1.0
+"""Of the error, for twice the elements: more scatter from afar, and the track is held over a longer way."""
 _LOG_PERIODIC_HZ = 80e6, 400e6
 _NEAREST_REFERENCE = 2.0
 """In wavelengths, from the outermost element."""
@@ -37,7 +40,8 @@ _NEAREST_REFERENCE = 2.0
 class DrySite:
     """A `campaign` without flights, the `route` over it, and the currents (port, point, 6) of its antenna's `ports`.
 
-    An array also has a layout of so many `elements`, and the currents of any `references`.
+    An array also has a layout of so many `elements`, and the currents of any `references`. The whole array's errors
+    are taken to be larger by `allowance_db`.
     """
 
     campaign: Campaign
@@ -47,6 +51,7 @@ class DrySite:
     currents: Dipoles
     elements: int = 0
     references: Dipoles | None = None
+    allowance_db: float = 0.0
 
     @property
     def is_array(self) -> bool:
@@ -61,7 +66,7 @@ def dry_site(
     (low, high), frequency_hz = enclosure.bounds(), about(plan).frequency_hz
     bare = Antenna(ground=campaign.antenna.ground or "none", enclosure=enclosure)
     model = campaign.model_copy(update={"antenna": bare, "frequency_hz": frequency_hz, "flights": []})
-    if not site.has_layout or low[2] > 0.1 * min(site.wavelength_m, high[2]):
+    if not stands_on_ground(site):
         shrink = np.sqrt(_MOST_SQUARE_WAVELENGTHS / enclosure.area_m2()) * site.wavelength_m
         model, route = _narrower(model, plan, shrink, progress)
         ports = [f"a{number}" for number in range(_ANTENNAS)]
@@ -85,9 +90,15 @@ def dry_site(
     ]
     antenna = model.antenna.model_copy(update={"layout": folder / "layout.csv"})
     model = model.model_copy(update={"antenna": antenna, "references": references})
-    return DrySite(
-        model, frequency_hz, route, array.ports, array.currents, len(kept), apart[0].currents if apart else None
-    )
+    allowance_db = _GROWTH_DB * float(np.log2(len(site.feet_m) / len(kept)))
+    of_references = apart[0].currents if apart else None
+    return DrySite(model, frequency_hz, route, array.ports, array.currents, len(kept), of_references, allowance_db)
+
+
+def stands_on_ground(site: Site) -> bool:
+    """Whether the `site` is an array for which the simulator's elements can stand in."""
+    low, high = require_enclosure(site.campaign).bounds()
+    return site.has_layout and bool(low[2] <= 0.1 * min(site.wavelength_m, high[2]))
 
 
 def _elements_like(site: Site) -> ArrayRecipe:
@@ -146,8 +157,10 @@ def _narrower(campaign: Campaign, plan: xr.Dataset, shrink: float, progress: Pro
         "size_m": settings["size_m"] - (1 - shrink) * max(east, north),
         "frequency_hz": about(plan).frequency_hz,
     }
+    if about(plan).line_spacing_m:
+        settings |= {"method": "raster", "spacing_m": about(plan).line_spacing_m}
     with silenced():
-        return model, route_of(make_plan(model, progress=progress, **settings))
+        return model, route_of(planned(model, checked(PlanOptions, settings), None, progress))
 
 
 def _random_antennas(campaign: Campaign, wavenumber: float, rng: np.random.Generator) -> Dipoles:

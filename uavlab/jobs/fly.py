@@ -29,8 +29,8 @@ from ..planning.obstacles import lever_arms
 from ..planning.trajectory import TICK_S, setpoints
 from ..reporting import UavlabError, collect_findings, log
 from .mission import home_amsl_m, options_among, require_site
-from .plan import route_of, waypoint_variables
 from .results import load
+from .routes import route_of, waypoint_variables
 
 
 @shows_options

@@ -25,8 +25,8 @@ from ..planning.obstacles import format_point
 from ..planning.trajectory import TICK_S, derivatives, setpoints
 from ..reporting import UavlabError, warn
 from .flight_card import flight_card
-from .plan import route_of, waypoint_variables
 from .results import check_output
+from .routes import route_of, waypoint_variables
 
 
 @shows_options

@@ -1,5 +1,6 @@
 """A plan, its sorties and its dry run in a few lines, for a terminal or a page."""
 
+import numpy as np
 import xarray as xr
 
 from ..autopilot.registry import FIRMWARES
@@ -11,11 +12,30 @@ def plan_facts(plan: xr.Dataset, sorties: list[xr.Dataset], dry_run: xr.Dataset 
     """Sentences on a plan's length, its sorties and its predicted error."""
     length = f"{about(plan).method}: {plan.sizes['waypoint']:,} waypoints over {about(plan).length_m:,.0f} m"
     lines = [length, *facts(plan)]
+    if about(plan).line_spacing_m:
+        lines += _raster_facts(plan, len(sorties))
     if sorties:
         lines += _sortie_facts(sorties)
     if dry_run is not None:
         lines += _dry_run_facts(dry_run)
     return lines
+
+
+def _raster_facts(plan: xr.Dataset, sorties: int) -> list[str]:
+    """The flight that an array's target needs, and the others that were tried."""
+    settings, attrs = about(plan).settings, plan.attrs
+    flight = (
+        f"Fly {settings['height_m']:g} m high, over a square of {settings['size_m']:g} m, with lines "
+        f"{about(plan).line_spacing_m:.2g} m apart"
+    )
+    if sorties:
+        flight += f", on {sorties} {'battery' if sorties == 1 else 'batteries'} for each heading"
+    outcome = (
+        f"The worst port is expected at {attrs['predicted_error_db']:.0f} dB, for a target of {attrs['target_db']:g}"
+    )
+    tried = zip(np.atleast_1d(attrs["tried_spacings_m"]), np.atleast_1d(attrs["tried_errors_db"]), strict=True)
+    listed = ", ".join(f"{error_db:.0f} dB at {spacing_m:.2g} m" for spacing_m, error_db in tried)
+    return [flight, f"{outcome}. Simulated rasters gave {listed}"]
 
 
 def _sortie_facts(sorties: list[xr.Dataset]) -> list[str]:
@@ -34,8 +54,8 @@ def _dry_run_facts(dry_run: xr.Dataset) -> list[str]:
     error = f"Simulated dry run: mean error {run.error_db:.3f} dB within {run.wanted_angle_deg:.0f} degrees"
     if run.elements:
         error += f", and {run.rms_error_db:.0f} dB RMS for the worst port of {run.elements} self-calibrated elements"
-        if run.model_share < 1:
-            error += ". Those are only the array's middle, and a whole station has come out 12 dB worse"
+        if run.allowance_db:
+            error += f". Those are the array's middle, so both figures allow {run.allowance_db:.0f} dB for the rest"
     elif run.model_share < 1:
         error += f", for a model of {run.model_share:.0%} of the array's area, which errs about a quarter less"
     if not run.tracking:

@@ -89,8 +89,9 @@ class RouteOptions(TrackingOptions, total=False):
         float | None,
         Option(
             None,
-            "For informed, the RMS error of the complex pattern to aim at, for random currents on the enclosure. "
-            "By default 10 dB above the noise, and at most -25. A warning says if it is out of reach.",
+            "For informed, the RMS error of the complex pattern to aim at: for random currents on the enclosure, "
+            "or for an array's worst port. By default 10 dB above the noise, and at most -25. "
+            "A warning says if it is out of reach.",
             "dB",
             at_least=-70,
             at_most=-5,

@@ -18,9 +18,10 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg import blas, cho_factor, cho_solve, cholesky, get_blas_funcs, lapack, solve_triangular
 
-from ..geometry.dipoles import Dipoles, bounding_sphere
-from ..geometry.directions import frame_about, spherical_basis, unit
+from ..geometry.dipoles import bounding_sphere
+from ..geometry.directions import frame_about, unit
 from ..geometry.paths import leg_lengths
+from ..patterns.far_field import cap_directions
 from ..reporting import Progress
 from ..samples.averaging import ProbePoses
 from ..sources.basis import Basis
@@ -202,25 +203,14 @@ def in_view(candidates: np.ndarray, outline: np.ndarray, boresight: np.ndarray, 
     return candidates[seen] if seen.sum() >= 10 else candidates
 
 
-def cone_directions(boresight: np.ndarray, angle_deg: float, count: int, *, ground: bool) -> np.ndarray:
-    """About `count` unit vectors spread evenly over a cone, and above any ground."""
-    steps = np.arange(count) + 0.5
-    theta = np.degrees(np.arccos(1 - steps / count * (1 - np.cos(np.radians(angle_deg)))))
-    directions = spherical_basis(theta, 180 * (1 + 5**0.5) * steps)[0] @ frame_about(boresight)
-    return directions[(directions[:, 2] > 0) | (not ground)]
-
-
 def _far_rows(
     basis: Basis, wavenumber: float, ground: bool, boresight: np.ndarray, angle_deg: float, count: int
 ) -> np.ndarray:
     """Both polarisations over the cone, scaled so that their squares sum to one."""
-    directions = cone_directions(boresight, angle_deg, count, ground=ground)
-    distance = 1e4 * max(np.ptp(basis.points, axis=0).max(), 1 / wavenumber)
-    names = np.repeat(["x", "y"], len(directions))
-    probes = {name: Dipoles.electric(np.zeros((1, 3)), axis[None]) for name, axis in zip("xy", np.eye(3), strict=False)}
-    rotations = np.tile(frame_about(directions).swapaxes(1, 2), (2, 1, 1))
-    poses = ProbePoses.at(names, np.tile(distance * directions, (2, 1)), rotations)
-    rows = Operator(basis, poses, probes, wavenumber, ground, "double").matrix()
+    directions = cap_directions(boresight, count, angle_deg)
+    directions = directions[directions[:, 2] > 0] if ground else directions
+    across = frame_about(directions)[:, :2].reshape(-1, 3)
+    rows = basis.far_fields(directions.repeat(2, axis=0), across, wavenumber, ground=ground)
     return rows / np.linalg.norm(rows)
 
 

@@ -28,6 +28,10 @@ _USUAL_SPEED_M_S = 1.5
 """Along an informed route. It turns the time for which a pose error holds into a length."""
 
 
+def usual_target_db(noise_db: float) -> float:
+    return min(noise_db + _TARGET_ABOVE_NOISE_DB, _LOOSEST_TARGET_DB)
+
+
 def informed_route(problem: RouteProblem) -> Route:
     """A tour shaped to meet the target, with its predicted errors. A target out of reach draws a warning."""
     surface, obstacles, options = problem.surface, problem.obstacles, problem.options
@@ -37,7 +41,7 @@ def informed_route(problem: RouteProblem) -> Route:
     noise_alone = _error_model(problem)
     model = replace(noise_alone, pose_errors=_pose_errors(problem.campaign, problem.tracking))
 
-    usual_db = min(options["noise_db"] + _TARGET_ABOVE_NOISE_DB, _LOOSEST_TARGET_DB)
+    usual_db = usual_target_db(options["noise_db"])
     target_db = options["target_db"] or usual_db
     best_db = _full_raster_error_db(model, surface, problem.candidates, obstacles)
     if best_db <= target_db:

@@ -20,12 +20,14 @@ def planning_frequency(campaign: Campaign) -> float:
     return max(campaign.tones_of(None) if campaign.frequency_hz else campaign.frequencies_hz())
 
 
-def suggested_scan(campaign: Campaign, surface: str = "plane", frequency_hz: float | None = None) -> dict[str, float]:
+def suggested_scan(
+    campaign: Campaign, surface: str = "plane", frequency_hz: float | None = None, height_m: float | None = None
+) -> dict[str, float]:
     """Those of `height_m`, `size_m` and `radius_m` that a surface needs, to suit the campaign's enclosure.
 
     The scan passes three wavelengths from the enclosure, or further if the clearance asks for that. A plane is
     valid out to 60 degrees. A wall or a cylinder reaches as far, except where the ground cuts it off. No height
-    is above the ceiling.
+    is above the ceiling. A plane may be given its `height_m`.
     """
     obstacles = Obstacles.for_probe(campaign)
     enclosure = obstacles.shapes[ENCLOSURE]
@@ -38,7 +40,7 @@ def suggested_scan(campaign: Campaign, surface: str = "plane", frequency_hz: flo
     if surface == "hemisphere":
         return {"radius_m": _rounded_up(max(math.hypot(width_m / 2, high[2]), obstacles.lowest_m) + gap_m)}
     if surface == "plane":
-        height_m = min(_rounded_up(max(high[2] + gap_m, obstacles.lowest_m)), highest_m)
+        height_m = height_m or min(_rounded_up(max(high[2] + gap_m, obstacles.lowest_m)), highest_m)
         size_m = scan_size(_VALIDITY_DEG, max(height_m - low[2], gap_m), width_m)
         return {"height_m": height_m, "size_m": _rounded_up(size_m)}
     # From the side, the rays that leave the far edge of the antenna need the largest scan.
