@@ -18,13 +18,22 @@ from .planning import pivoting, station_plan
 from .raw import raw_recording
 from .retrieval import phaseless
 from .tones import tones
-from .transforms import forecasts, station256, station256_rtk, station256_sparse, stations, tall_stations, thesis
+from .transforms import (
+    forecasts,
+    station256,
+    station256_rtk,
+    station256_sparse,
+    station_error_bars,
+    stations,
+    tall_station256,
+    tall_station256_low,
+    tall_stations,
+    thesis,
+)
 
 _SMALL = thesis, error_bars, rwg_fields, pivoting, phaseless, raw_recording, growth, tones, stations, forecasts, apps
-CASES = {
-    case.__name__: case
-    for case in (*_SMALL, station_plan, tall_stations, station256, station256_rtk, station256_sparse)
-}
+_STATIONS = station_plan, station256, station256_rtk, station256_sparse, station_error_bars
+CASES = {case.__name__: case for case in (*_SMALL, *_STATIONS, tall_stations, tall_station256, tall_station256_low)}
 
 
 def main() -> None:

@@ -39,11 +39,13 @@ def _transform(
     memory_gb: float | None = None,
     *,
     self_calibration: bool = False,
+    uncertainty: bool = False,
 ) -> tuple[Usage, float]:
     directions, out = scratch / "directions.csv", scratch / "patterns.csv"
     pd.DataFrame({name: truth[name].values for name in ("theta_deg", "phi_deg")}).to_csv(directions, index=False)
     command = ["-m", "uavlab", "transform", campaign.path, "--directions", directions, "--out", out]
     command.append("--self-calibration" if self_calibration else "--no-self-calibration")
+    command += ["--uncertainty"] * uncertainty
     usage = python_process(*command, repeats=repeats, memory_gb=memory_gb)
     return usage, worst_rms_db(components(uavlab.load(out).sel(port=truth["port"])), components(truth))
 
@@ -123,6 +125,33 @@ def tall_stations(scratch: Path) -> Iterator[Row]:
         yield from _station(scratch, f"tall32-{megahertz}", f"32 tall antennas, {megahertz} MHz", error_db=-25)
 
 
+def tall_station256(scratch: Path) -> Iterator[Row]:
+    """A whole station of them, at 350 MHz. Its first run spends ten minutes and 9 GB on the simulation."""
+    errors = yield from _station(scratch, "tall256-350", "256 tall antennas, 350 MHz", error_db=-25, most=(60, 12))
+    yield _dry_run_row("tall256-350", errors, height_m=5, size_m=54, spacing_m=0.5)
+
+
+def tall_station256_low(scratch: Path) -> Iterator[Row]:
+    """The same at 110 MHz."""
+    yield from _station(scratch, "tall256-110", "256 tall antennas, 110 MHz", error_db=-25)
+
+
+def station_error_bars(scratch: Path) -> Iterator[Row]:
+    """Of 64 antennas on RTK, and of 256 from a quarter of the flight."""
+    for name, case in (("station64-rtk", "64 antennas"), ("station256-sparse", "256 antennas")):
+        python_process("-m", "uavlab", "catalog", "--fetch", f"bench-{name}")
+        truth = _truth(campaign := uavlab.load_campaign(f"bench-{name}"), 45).isel(direction=slice(None, None, 5))
+        usage, error_db = _transform(campaign, truth, scratch, 1, 12, self_calibration=True, uncertainty=True)
+        table, true = pd.read_csv(scratch / "patterns.csv"), components(truth)
+        sigmas = table[["e_theta_sigma", "e_phi_sigma"]].to_numpy().reshape(true.shape)
+        found = components(uavlab.load(scratch / "patterns.csv"))
+        constants = np.sum(true.conj() * found, axis=(1, 2)) / np.sum(np.abs(true) ** 2, axis=(1, 2))
+        errors = np.abs(found - constants[:, None, None] * true)
+        share, width_db = np.mean(errors <= 2 * sigmas), 20 * np.log10(np.linalg.norm(sigmas) / np.linalg.norm(errors))
+        accuracy = f"{error_db:.1f} dB, {share:.1%} within two sigma"
+        yield Row(f"{case}, with error bars", str(usage), "", f"{width_db:+.1f} dB", accuracy, "90 %", share >= 0.9)
+
+
 def forecasts(scratch: Path) -> Iterator[Row]:
     """Long jobs that no other case runs."""
     transform = ["transform", "--no-self-calibration", "--step-deg", 5, "--out", scratch / "patterns.nc"]
@@ -147,27 +176,43 @@ def station256(scratch: Path) -> Iterator[Row]:
 
 def station256_rtk(scratch: Path) -> Iterator[Row]:
     """A whole station with RTK-grade errors."""
-    yield from _station(scratch, "station256-rtk", "256 antennas, RTK", error_db=-31, most=(20, 4))
+    errors = yield from _station(scratch, "station256-rtk", "256 antennas, RTK", error_db=-31, most=(20, 4))
+    yield _dry_run_row("station256-rtk", errors, height_m=4, size_m=54, spacing_m=0.35)
 
 
 def station256_sparse(scratch: Path) -> Iterator[Row]:
-    """The same from a quarter of the flight, and the dry run of that flight."""
+    """The same from a quarter of the flight."""
     name = "station256-sparse"
-    level_db = yield from _station(scratch, name, "256 antennas, RTK, a quarter of the flight", error_db=-27)
+    errors = yield from _station(scratch, name, "256 antennas, RTK, a quarter of the flight", error_db=-27)
+    yield _dry_run_row(name, errors, height_m=4, size_m=54, spacing_m=1.4)
+
+
+def _dry_run_row(name: str, errors: tuple[float, float], *, height_m: float, size_m: float, spacing_m: float) -> Row:
+    """The dry run of a campaign's flight, against that campaign's `errors` from `_station`."""
     # The probe hangs 0.35 m below the drone, and the simulator's drone turns outside the square.
-    plan = uavlab.plan(f"bench-{name}", method="raster", height_m=3.65, size_m=56, spacing_m=1.4, angle_deg=45)
-    seconds, run = timed(lambda: uavlab.dry_run(plan, f"bench-{name}", position_error_m=0.031, noise_db=-50).attrs)
-    ratio_db = 20 * np.log10(run["error_db"] / level_db)
-    found = f"{seconds:.0f} s, mean error {run['error_db']:.3f} dB", f"the whole: {level_db:.3f} dB"
-    yield Row("Its dry run", *found, f"{ratio_db:+.1f} dB", f"{run['rms_error_db']:.1f} dB", "2 dB", abs(ratio_db) <= 2)
+    name, level_db, worst_db = f"bench-{name}", *errors
+    plan = uavlab.plan(
+        name, method="raster", height_m=height_m - 0.35, size_m=size_m + 2, spacing_m=spacing_m, angle_deg=45
+    )
+    seconds, run = timed(lambda: uavlab.dry_run(plan, name, position_error_m=0.031, noise_db=-50).attrs)
+    apart_db = 20 * np.log10(run["error_db"] / level_db), run["rms_error_db"] - worst_db
+    return Row(
+        "Its dry run",
+        f"{seconds:.0f} s, mean error {run['error_db']:.3f} dB",
+        f"the whole: {level_db:.3f} dB",
+        "{:+.1f} dB in level, {:+.1f} dB for the worst port".format(*apart_db),
+        f"{run['rms_error_db']:.1f} dB",
+        "2 dB",
+        max(map(abs, apart_db)) <= 2,
+    )
 
 
 def _station(
     scratch: Path, name: str, case: str, *, error_db: float | None = None, most: tuple[float, float] | None = None
-) -> Generator[Row, None, float]:
+) -> Generator[Row, None, tuple[float, float]]:
     """Time is in TFLOP of the machine's complex64 matrix product. The targets are the error, and `most` TFLOP and GB.
 
-    Returns the mean error of level, as a dry run states it.
+    Returns the mean error of level, as a dry run states it, and the worst port's RMS error.
     """
     python_process("-m", "uavlab", "catalog", "--fetch", f"bench-{name}")
     truth, before = _truth(campaign := uavlab.load_campaign(f"bench-{name}"), 45), operations_a_second()
@@ -192,4 +237,5 @@ def _station(
     )
     yield from forecast_row("Its forecast", usage)
     levels_db = 20 * np.log10(np.linalg.norm(found, axis=2) / np.linalg.norm(true, axis=2))
-    return float(np.average(np.abs(levels_db).mean(0), weights=np.sin(np.radians(truth["theta_deg"].values))))
+    weights = np.sin(np.radians(truth["theta_deg"].values))
+    return float(np.average(np.abs(levels_db).mean(0), weights=weights)), found_db
