@@ -130,17 +130,20 @@ def fit_layout(problem: Problem) -> tuple[xr.Dataset, np.ndarray]:
     The enclosure shows its own currents, and Love's currents of the sources within it.
     """
     solve = LayoutSolve.of(problem)
-    fit, residual = solve.fit, solve.fit.residual
+    fit, (residual_db, unexplained) = solve.fit, _misfits(solve.fit)
+    equations = len(fit.present)
     own = surface_basis(problem.campaign, mesh_spacing(problem.campaign, problem.wavenumber))
     if isinstance(fit, StationFit):
         validation_db = fit.prediction_error_db()
+        _warn_of_odd_ports(problem.ports, unexplained, fit.unusual_shares())
+        fit.forget_samples()
         currents = _station_currents(problem, fit, own.surface, solve.unit)
         sources = solve.sources()
         dataset = sources_dataset(sources, own.surface, currents, problem.ports, problem.ground)
     else:
         with serial_blas():
-            errors = fit.left_out_residual(stretches(len(residual), _VALIDATED_ROWS))
-        scored = np.where(np.isnan(errors), np.nan, fit.fitted + residual)
+            errors = fit.left_out_residual(stretches(equations, _VALIDATED_ROWS))
+        scored = np.where(np.isnan(errors), np.nan, fit.fitted + fit.residual)
         validation_db = misfit_db(scored - errors, scored)
         sources = solve.sources()
         on_surface = np.arange(len(sources.positions)) < len(own.points)
@@ -151,16 +154,17 @@ def fit_layout(problem: Problem) -> tuple[xr.Dataset, np.ndarray]:
             dataset[name].values += within[name].values
     dataset = with_sources(dataset, sources, ~solve.is_inside)
 
-    counts = np.maximum(fit.present.sum(0), 1)
-    residual_db = decibels(np.sqrt(np.vecdot(residual.T, residual.T).real.astype(float) / counts))
     report = damping_report(np.array([fit.damping]), validation_db[None], fit.damping)
     dataset = with_prediction_error(with_solution(dataset, Solution(np.zeros(0), residual_db, report)), validation_db)
-    dataset = dataset.assign_attrs(basis="layout", equations=len(residual), unknowns=solve.basis.size, love=0)
-    by_chance = 3 * 10 ** (residual_db / 10) / np.sqrt(counts)
-    unexplained = np.maximum(np.abs(np.vecdot(residual[1:].T, residual[:-1].T)) / counts - by_chance, 0)
-    if isinstance(fit, StationFit):
-        _warn_of_odd_ports(problem.ports, unexplained, fit.unusual_shares())
-    return dataset, unexplained
+    return dataset.assign_attrs(basis="layout", equations=equations, unknowns=solve.basis.size, love=0), unexplained
+
+
+def _misfits(fit: LearnedFit | StationFit) -> tuple[np.ndarray, np.ndarray]:
+    """(port,): the residual in decibels, and the share of the power in its part that is smoother than noise."""
+    residual, counts = fit.residual, np.maximum(fit.present.sum(0), 1)
+    powers = np.vecdot(residual.T, residual.T).real.astype(float) / counts
+    smooth = np.abs(np.vecdot(residual[1:].T, residual[:-1].T)) / counts
+    return decibels(np.sqrt(powers)), np.maximum(smooth - 3 * powers / np.sqrt(counts), 0)
 
 
 def _warn_of_odd_ports(ports: np.ndarray, *shares: np.ndarray) -> None:

@@ -360,6 +360,10 @@ class StationFit:
             errors_db[port] = misfit_db(values - misses, values)[0]
         return errors_db
 
+    def forget_samples(self) -> None:
+        """Free the memory of all but the fitted sources."""
+        del self.fields, self.residual, self._values, self._gram, self._crosses, self._whitening
+
     def of_ports(self, ports: slice) -> "StationFit":
         """The same fit for some of its ports, to solve for other signals."""
         some, solved = copy.copy(self), self._solved
