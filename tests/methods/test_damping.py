@@ -4,6 +4,7 @@ import closed_form as exact
 import numpy as np
 import pytest
 import scans
+import seeded_sites
 from scipy.spatial.transform import Rotation
 
 import uavlab
@@ -63,3 +64,20 @@ def test_the_radiated_power_holds_a_narrow_beam():
     alone = 8 * np.pi / 3 * (wavenumber * IMPEDANCE / (4 * np.pi)) ** 2
     want = alone * (count + 2 * (count - steps) @ mutual)
     assert radiated_power(operator, np.ones((count, 1), complex)) == pytest.approx([want], rel=0.01)
+
+
+@pytest.fixture(scope="module")
+def one_raster(tmp_path_factory):
+    recipe = seeded_sites.recipe_of(628)
+    assert (recipe["array"]["elements"], recipe["scan"]["rasters"]) == (1, ["y"])
+    return uavlab.simulate(tmp_path_factory.mktemp("lone") / "site", recipe)
+
+
+@pytest.mark.parametrize("settings", [{}, {"solver": "blocked"}, {"love": True}, {"solver": "gmres"}], ids=str)
+def test_the_polarisation_that_was_not_probed_is_not_invented(one_raster, settings, monkeypatch):
+    """Under one damping for all currents, the cross-polar field reaches -17 dB."""
+    if settings.get("solver") == "gmres":
+        monkeypatch.setattr("uavlab.methods.inverse_source._MOST_STORED_BYTES", 0)
+    angles = [(theta, phi) for theta in (0, 10, 20, 30) for phi in range(0, 360, 45)]
+    result = uavlab.ludwig3(uavlab.transform(one_raster, directions=angles, self_calibration=False, **settings))
+    assert np.sqrt((abs(result["cross"]) ** 2).mean()) < 10 ** (-28 / 20) * abs(result["co"]).max()

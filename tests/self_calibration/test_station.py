@@ -79,3 +79,22 @@ def test_crosscheck_corrects_the_clock_of_a_stations_other_flight(tmp_path):
 def test_coupled_antennas_of_nec2_with_a_drifting_transmitter(shared):
     path = shared / "campaigns/station16"
     assert error_db(path, 22, uavlab.self_calibrate(path)) < -36  # -29.9 dB as logged
+
+
+@pytest.mark.parametrize("restart_deg", [0, 90])
+def test_tall_antennas_without_a_reference_show_a_restart_between_crossed_flights(tmp_path, monkeypatch, restart_deg):
+    """Few rows are left over above each element, so a step must beat chance, however little else is asked of it."""
+    monkeypatch.setattr("uavlab.self_calibration.estimator._LATE_SHARE", 0)
+    recipe = {
+        "seed": 6,
+        "frequency_hz": 110e6,
+        "array": {"elements": 20, "diameter_m": 10.5, "polarisations": ["x", "y"], "log_periodic": True},
+        "reference": {"polarisations": [], "coherent": False},
+        "scan": {"size_m": 24, "height_m": 7, "line_spacing_m": 2, "rf_rate_hz": 5},
+        "errors": {"rtk_m": 0.027, "attitude_deg": 1, "noise_db": -55, "placement_m": 0.03},
+        "day": {"restart_deg": restart_deg},
+    }
+    logged = uavlab.read_samples(path := uavlab.simulate(tmp_path / "station", recipe))
+    samples = uavlab.self_calibrate(path, logged)
+    assert ("gain_step" in uavlab.findings(samples)["code"].values) == bool(restart_deg)
+    assert abs((samples["position_m"] - logged["position_m"])[:, 2].mean()) < 0.03  # the wander holds no height offset

@@ -8,15 +8,16 @@ from uavlab.geometry import meshing
 from uavlab.geometry.dipoles import Dipoles
 from uavlab.reporting import no_progress
 from uavlab.samples.averaging import ProbePoses
-from uavlab.sources import blocked, compression
+from uavlab.sources import blocked
 from uavlab.sources.basis import dipole_basis
 from uavlab.sources.operator import Operator
+from uavlab.sources.weakening import Weakening
 
 
 @pytest.fixture
 def problem(monkeypatch):
     """The operator, its matrix, and noisy samples of three ports. One tile weighs nothing, and a port lacks rows."""
-    monkeypatch.setattr(compression, "PATCH", 100)
+    monkeypatch.setattr("uavlab.sources.basis.PATCH", 100)
     monkeypatch.setattr(blocked, "TILE", 150)
     monkeypatch.setattr(blocked, "_TILES_AT_ONCE", 5)
     rng = np.random.default_rng(0)
@@ -37,7 +38,7 @@ def problem(monkeypatch):
 def test_it_solves_the_damped_problem_whether_or_not_it_factors_again(problem, monkeypatch, first, given):
     operator, matrix, values = problem
     monkeypatch.setattr(blocked, "_FIRST_DAMPING", first)
-    solution = blocked.solve_blocked(operator, values, given, "test", no_progress)
+    solution = blocked.solve_blocked(operator, Weakening(), values, given, "test", no_progress)
     damping = solution.report.attrs["regularisation"]
     assert damping == given if given else damping < 2e-3
     damping *= np.linalg.norm(matrix, 2) ** 2
@@ -54,13 +55,13 @@ def test_the_number_of_threads_does_not_change_the_result(problem, monkeypatch):
     found = []
     for threads in (1, 3):
         monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
-        found.append(blocked.solve_blocked(operator, values, None, "test", no_progress).coefficients)
+        found.append(blocked.solve_blocked(operator, Weakening(), values, None, "test", no_progress).coefficients)
     assert np.array_equal(*found)
 
 
 def test_a_port_that_lacks_rows_is_validated_without_them(problem):
     operator, _, values = problem
     values[:, 1] = np.where(np.isnan(values[:, 1]), np.nan, values[:, 0])
-    report = blocked.solve_blocked(operator, values, None, "test", no_progress).report
+    report = blocked.solve_blocked(operator, Weakening(), values, None, "test", no_progress).report
     whole_db, lacking_db = report["validation_db"].min("level").values[:2]
     assert lacking_db == pytest.approx(whole_db, abs=1)

@@ -369,6 +369,11 @@ class Campaign(Section):
         return not self.references if self.coherent is None else self.coherent
 
     @property
+    def is_phase_known(self) -> bool:
+        """Whether a lock or a reference fixes the phase that all ports share."""
+        return self.is_coherent or bool(self.references)
+
+    @property
     def has_ground(self) -> bool:
         return self.antenna.ground == "pec"
 

@@ -115,14 +115,13 @@ def dry_run(
             raise whole.error("the drone is turning all along this route, so no sample is usable. Fly more gently")
         tone = Tones.of(simulated, samples=samples).at(site.frequency_hz, progress)
         sources = fit_sources(tone, {"self_calibration": site.is_array}, {})
-    directions = cap_directions(about(plan).boresight, _DIRECTIONS, about(plan).wanted_angle_deg)
-    directions = directions[directions[:, 2] > 0] if ground else directions
+    directions = cap_directions(about(plan).boresight, _DIRECTIONS, about(plan).wanted_angle_deg, ground=ground)
     found = radiate(sources, directions)
     wanted = site.currents.far_field(directions, about(plan).wavenumber, ground=ground)
     wanted = wanted[[site.ports.index(port) for port in sources["port"].values]]
     levels = np.linalg.norm(wanted, axis=2)
     difference = decibels(levels / np.linalg.norm(found, axis=2))
-    if site.is_array and not (whole.is_coherent or whole.references):
+    if site.is_array and not whole.is_phase_known:
         found = _without_shared_phase(found, wanted)
     misses = np.linalg.norm(fitted_constants(wanted, found[:, None])[..., None] * found - wanted, axis=2)
     theta, phi = spherical_angles(directions)

@@ -24,7 +24,7 @@ from ..sources.prior import Site
 from ..sources.solution import Solution
 from .layout_sources import fit_layout, has_large_gaps, is_station, layout_forecast, site_of, with_ports_of
 from .left_out import with_prediction_error
-from .one_polarisation import Weakening
+from .one_polarisation import unseen_polarisation
 from .problem import Forecast, Method, Problem
 
 _CLEARLY_BETTER_DB = 0.2
@@ -179,27 +179,33 @@ def _solve(problem: Problem, basis: Basis, data: Observations, inner: ProbePoses
     rows, unknowns = operator.shape
     job = f"{problem.campaign.path}: solving {rows:,} equations for {unknowns:,} unknowns"
     solver = choose_solver(options, rows, unknowns, has_love=bool(inner))
+    weakening = unseen_polarisation(problem, basis)
     if solver == "blocked":
-        return blocked.solve_blocked(operator, values, options["regularisation"], job, progress)
+        return blocked.solve_blocked(operator, weakening, values, options["regularisation"], job, progress)
 
     vectors = 16.0 * values.size * (gmres.MOST_ITERATIONS + 2)
     if solver == "streamed gmres":
         require_memory(vectors + 2e8, f"{job}, without storing the matrix,", SIZE_ADVICE)
-        return gmres.solve_gmres(operator.forward, operator.adjoint, values, progress)
+        found = gmres.solve_gmres(
+            lambda unknowns: operator.forward(weakening.of_coefficients(unknowns)),
+            lambda samples: weakening.of_coefficients(operator.adjoint(samples)),
+            values,
+            progress,
+        )
+        return replace(found, coefficients=weakening.of_coefficients(found.coefficients))
     itemsize = 16 if inner else np.dtype(operator.dtype).itemsize
     need = least_squares.memory_need(rows, unknowns, itemsize)
     need = vectors + itemsize * rows * unknowns if solver == "gmres" else need
     if not inner:
         require_memory(need, job, f"The solver blocked may need less. {SIZE_ADVICE}")
-        weakening = Weakening.of_unseen_polarisation(problem, basis)
         matrix = weakening.of_operator(operator.matrix(progress))
         return _solve_dense(problem, operator, matrix, values, weakening.of_coefficients)
     assert isinstance(basis, SurfaceBasis)
     require_memory(16.0 * unknowns**2 + max(need, 16.0 * unknowns * len(inner)), job, SIZE_ADVICE)
-    factor = love.love_factor(basis, inner, problem.wavenumber, ground=problem.ground, progress=progress)
+    factor = love.love_factor(basis, weakening, inner, problem.wavenumber, ground=problem.ground, progress=progress)
     divided = partial(scipy.linalg.solve_triangular, factor, check_finite=False)
-    matrix = divided(operator.matrix(progress).T, trans="T").T
-    return _solve_dense(problem, operator, matrix, values, divided)
+    matrix = divided(weakening.of_operator(operator.matrix(progress)).T, trans="T").T
+    return _solve_dense(problem, operator, matrix, values, lambda found: weakening.of_coefficients(divided(found)))
 
 
 def _solve_dense(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from ..geometry.clusters import clusters
 from ..geometry.dipoles import Dipoles
 from ..geometry.surface import Surface
 from ..kernels.threads import map_items, serial_blas
@@ -13,7 +14,6 @@ from ..memory import require_memory
 from ..reporting import warn
 from ..samples.averaging import Observations
 from ..sources.basis import Basis
-from ..sources.compression import clusters
 from ..sources.damping import damping_report, stretches
 from ..sources.dataset import (
     dipoles_of,
@@ -100,7 +100,7 @@ class LayoutSolve:
             modes, values = modes_of(site), values.astype(np.complex64)
             data = replace(data, values=data.values.astype(np.complex64))
             operator = problem.operator(modes.basis, poses)
-            is_unlocked = not (problem.campaign.is_coherent or problem.campaign.references)
+            is_unlocked = not problem.campaign.is_phase_known
             station = fit_station(
                 operator, modes, site.feet_m, site.element_of, values, problem.progress, is_unlocked=is_unlocked
             )

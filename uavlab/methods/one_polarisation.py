@@ -5,14 +5,13 @@ explain errors of the samples by a strong field there. So the currents that radi
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..geometry.directions import unit
 from ..patterns.coverage import ONE_POLARISATION, probed_polarisations
 from ..sources.basis import Basis
-from ..sources.least_squares import Factorisation
+from ..sources.weakening import Weakening
 from .problem import Problem
 
 _MORE_DAMPING = 1e3
@@ -20,33 +19,15 @@ _MORE_DAMPING = 1e3
 _MOST_DIRECTIONS = 1000
 
 
-@dataclass(frozen=True)
-class Weakening:
-    """Scales some orthonormal `modes` (function, mode) of the currents by `factors`, and leaves all others alone."""
+def unseen_polarisation(problem: Problem, basis: Basis) -> Weakening:
+    """It weakens nothing if the scan saw both polarisations."""
+    if problem.coverage.polarisation_ratio >= ONE_POLARISATION:
+        return Weakening()
+    samples = problem.samples.isel(sample=slice(None, None, math.ceil(len(problem.valid) / _MOST_DIRECTIONS)))
+    directions = unit(samples["position_m"].values - problem.outline.mean(0))
+    unseen = np.cross(directions, probed_polarisations(samples, directions, problem.probes).conj())
 
-    modes: np.ndarray
-    factors: np.ndarray
+    def unseen_fields(patch: Basis) -> np.ndarray:
+        return patch.far_fields(directions, unseen, problem.wavenumber, ground=problem.ground)
 
-    @classmethod
-    def of_unseen_polarisation(cls, problem: Problem, basis: Basis) -> "Weakening":
-        """It has no modes if the scan saw both polarisations."""
-        if problem.coverage.polarisation_ratio >= ONE_POLARISATION:
-            return cls(np.zeros((basis.size, 0)), np.zeros(0))
-        samples = problem.samples.isel(sample=slice(None, None, math.ceil(len(problem.valid) / _MOST_DIRECTIONS)))
-        directions = unit(samples["position_m"].values - problem.outline.mean(0))
-        unseen = np.cross(directions, probed_polarisations(samples, directions, problem.probes).conj())
-        fields = basis.far_fields(directions, unseen, problem.wavenumber, ground=problem.ground)
-        radiating = Factorisation.of(fields.astype(np.complex64), single=True)
-        powers = (radiating.singular / radiating.singular[0]) ** 2
-        return cls(radiating.right, 1 / np.sqrt(1 + _MORE_DAMPING * powers))
-
-    def of_coefficients(self, coefficients: np.ndarray) -> np.ndarray:
-        """The weakened `coefficients` (function, port)."""
-        return coefficients - self.modes * (1 - self.factors) @ (self.modes.conj().T @ coefficients)
-
-    def of_operator(self, matrix: np.ndarray) -> np.ndarray:
-        """The `matrix` (row, function) of an operator that first weakens the coefficients."""
-        if not len(self.factors):
-            return matrix
-        modes = self.modes.astype(matrix.dtype)
-        return matrix - (matrix @ modes) @ (modes.conj() * (1 - self.factors).astype(matrix.dtype)).T
+    return Weakening.of(basis, unseen_fields, _MORE_DAMPING)

@@ -46,19 +46,20 @@ def radiate_dipoles(sources: Dipoles, directions: np.ndarray, wavenumber: float,
     return field.reshape(*field.shape[:-2], *directions.shape)
 
 
-def cap_directions(axis: np.ndarray, count: int, to_deg: float, from_deg: float = 0.0) -> np.ndarray:
-    """Unit vectors spread evenly between two angles from an `axis`, on a golden spiral."""
+def cap_directions(axis: np.ndarray, count: int, to_deg: float, from_deg: float = 0.0, *, ground: bool) -> np.ndarray:
+    """Unit vectors spread evenly between two angles from an `axis`, on a golden spiral. None is below a `ground`."""
     first, last = np.cos(np.radians([from_deg, to_deg]))
     cosines = np.linspace(first, last, 2 * count + 1)[1::2]
-    return spherical_basis(np.degrees(np.arccos(cosines)), _GOLDEN_DEG * np.arange(count))[0] @ frame_about(axis)
+    directions = spherical_basis(np.degrees(np.arccos(cosines)), _GOLDEN_DEG * np.arange(count))[0] @ frame_about(axis)
+    return directions[directions[:, 2] > 0] if ground else directions
 
 
 def cone_directions(result: xr.Dataset, angle_deg: float | None = None) -> np.ndarray:
     """Unit vectors that sample the lobes of the validity cone, or of a cone of another angle."""
     angle_deg = max(angle_deg or about(result).validity_angle_deg, 1.0)
     lobes = electrical_radius(result) ** 2 * (1 - np.cos(np.radians(angle_deg)))
-    directions = cap_directions(about(result).boresight, int(np.clip(lobes, 100, 2000)), angle_deg)
-    return directions[directions[:, 2] >= 0] if about(result).has_ground else directions
+    count = int(np.clip(lobes, 100, 2000))
+    return cap_directions(about(result).boresight, count, angle_deg, ground=about(result).has_ground)
 
 
 def fitted_constants(pattern: np.ndarray, draws: np.ndarray) -> np.ndarray:

@@ -207,8 +207,7 @@ def _far_rows(
     basis: Basis, wavenumber: float, ground: bool, boresight: np.ndarray, angle_deg: float, count: int
 ) -> np.ndarray:
     """Both polarisations over the cone, scaled so that their squares sum to one."""
-    directions = cap_directions(boresight, count, angle_deg)
-    directions = directions[directions[:, 2] > 0] if ground else directions
+    directions = cap_directions(boresight, count, angle_deg, ground=ground)
     across = frame_about(directions)[:, :2].reshape(-1, 3)
     rows = basis.far_fields(directions.repeat(2, axis=0), across, wavenumber, ground=ground)
     return rows / np.linalg.norm(rows)

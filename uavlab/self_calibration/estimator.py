@@ -291,7 +291,8 @@ class Estimator:
         doubted = [term for each in choice.rivals for term in each]
         # If the antenna may stand beside its layout, its sources stay there, or the track would bend to suit them.
         kept = choice.chosen + [term for term in doubted if isinstance(term, AntennaOffset)]
-        others = [term for term in constants if term not in kept]
+        held: list[Term] = [term for term in choice.trifles if isinstance(term, HeightOffset) and term.is_held]
+        others = [term for term in constants if term not in kept + held]
         references = [term for term in others if isinstance(term, ReferenceOffset)]
         narrowed: dict[Term, float] = {term: term.leeway_m for term in references if self.model.site.has_layout}
         deviations = dict.fromkeys(others, 0.0) | narrowed
@@ -309,7 +310,8 @@ class Estimator:
         for term, deviation in narrowed.items():
             term.deviation = deviation
         self._advance(equations.columns, applied - equations.values)
-        self._drop([term for term in others if term not in narrowed])
+        self._known += map(copy.copy, held)
+        self._drop([term for term in others + held if term not in narrowed])
         return choice.rivals
 
     def _leave_out_outliers(self) -> None:

@@ -92,13 +92,10 @@ class GainStep(ChannelTerm):
         """Between crossed rasters only the drone's wobble shows a level that all channels share, and errors of the
         logged attitude dilute that. So it is fitted only against an earlier flight of a like polarisation.
         """
-        names, terms, site = list(flying.spans_s), [], flying.site
-        is_free_station = site.has_layout and not (site.is_small or flying.has_reference or flying.is_coherent)
+        names, terms = list(flying.spans_s), []
         for index, name in enumerate(names[1:], 1):
             overlap = max(np.sum(flying.polarisations[name] * flying.polarisations[each]) for each in names[:index])
-            if is_free_station and overlap < 0.25:  # the weak crossed signals would make up steps of 20 dB
-                continue
-            terms.append(term := cls((len(site.element_of), 2), [name]))
+            terms.append(term := cls((len(flying.site.element_of), 2), [name]))
             term.has_zero_mean[:] = overlap < 0.25, not flying.is_coherent
         return terms
 

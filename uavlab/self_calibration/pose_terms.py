@@ -183,12 +183,15 @@ class HeightOffset(Offset):
     code, name = "height_offset", "height offset"
     effects, deviation = _XYZ[2:], 1.0
     sentence = "The log's heights are off: {} is added to them. Check the site's height_m and the height datum"
+    is_held = False
+    """Whether the model keeps one that is too small to apply. It then stands for where the sources' prior would like
+    the elements' phase centres. If it were dropped, the wander would take it over, and that is applied."""
 
     @classmethod
     def candidates(cls, flying: Flying) -> list[Self]:
         term = cls()
-        if not (flying.has_reference or flying.is_coherent):  # only the ground then tells it from taller elements
-            term.least_shift = CENTRE_WITHOUT_REFERENCE[2] / 2
+        if not flying.is_phase_known:  # only the ground then tells it from taller elements
+            term.least_shift, term.is_held = CENTRE_WITHOUT_REFERENCE[2] / 2, True
         return [term] if flying.site.has_layout else []
 
 
@@ -212,7 +215,7 @@ class AntennaOffset(Offset):
     @classmethod
     def candidates(cls, flying: Flying) -> list[Self]:
         """Without a reference or a locked transmitter, it is the layout that fixes the slope of the phase."""
-        return [cls()] if flying.site.has_layout and (flying.has_reference or flying.is_coherent) else []
+        return [cls()] if flying.site.has_layout and flying.is_phase_known else []
 
     def findings(self, audience: Audience) -> Iterator[Statement]:
         yield Finding(self.code, "caution", self.sentence.format(self.size))

@@ -92,6 +92,10 @@ class Flying:
     has_reference: bool
     is_coherent: bool
 
+    @property
+    def is_phase_known(self) -> bool:
+        return self.has_reference or self.is_coherent
+
 
 Statement = Finding | str
 """A finding for what should be mended in the equipment or the campaign file, and a plain sentence for the rest."""

@@ -85,7 +85,7 @@ class Evidence:
 def earning_channels(model: Model, term: ChannelTerm, share: float) -> np.ndarray:
     """(channel,): where the `term` clearly helps to predict left-out stretches, by a `share` of their residual."""
     stretches, (count, size) = stretches_of(model), term.values.shape
-    shape, costs = (count, stretches[-1] + 1, size), np.zeros(count)
+    shape, least_gains = (count, stretches[-1] + 1, size), np.zeros(count)
     evidence = Evidence(np.zeros((*shape, size)), np.zeros(shape))
 
     def gather(block: Block) -> None:
@@ -93,7 +93,11 @@ def earning_channels(model: Model, term: ChannelTerm, share: float) -> np.ndarra
         changes, residual = (block.changes_by(term) * scale[:, None]).swapaxes(0, 1), (block.fit.residual * scale).T
         own = Evidence.of(changes, residual, stretches[block.rows], shape[1])
         evidence.curvatures[block.channels], evidence.gradients[block.channels] = own.curvatures, own.gradients
-        costs[block.channels] = np.sum(np.abs(residual) ** 2, axis=1) / 2
+        # Where the sources leave few degrees of freedom, all stretches share those, and so confirm any chance likeness.
+        spare = np.maximum(block.fit.present.sum(0) - block.fit.modes.shape[1], 1)
+        beyond = block.fit.beyond_modes(residual.T[..., None])[..., 0].T
+        by_chance = ERROR_INFLATION * size / (2 * spare) * np.vecdot(beyond, beyond).real
+        least_gains[block.channels] = np.maximum(share * np.vecdot(residual, residual).real, by_chance) / 2
 
     list(map_items(gather, model.blocks))
     evidence = evidence.about_zero(term.values)
@@ -103,10 +107,10 @@ def earning_channels(model: Model, term: ChannelTerm, share: float) -> np.ndarra
     shared = np.broadcast_to(np.median(estimates, axis=0) * term.has_zero_mean, shape)
     (gains, noises), values = evidence.gains(estimates, shared), estimates.mean(1)
     if not term.is_judged_by_channel:
-        gains, noises, costs = (each.sum(0, keepdims=True) for each in (gains, noises, costs))
+        gains, noises, least_gains = (each.sum(0, keepdims=True) for each in (gains, noises, least_gains))
     # Among a station's many channels some would pass by chance, so the odds must hold against all of them together.
     is_clear = gains.sum(1) > np.maximum(_SIGNIFICANT * np.linalg.norm(noises, axis=1), _CLEAR + np.log(len(gains)))
-    return is_clear & (gains.sum(1) > share * costs) & term.is_plausible(values)
+    return is_clear & (gains.sum(1) > least_gains) & term.is_plausible(values)
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
+from ..geometry.clusters import clusters
 from ..geometry.dipoles import MIRROR, MIRRORED_MOMENT, Dipoles
 from ..geometry.directions import frame_about
 from ..geometry.surface import Surface
+
+PATCH = 1500
+"""The most functions in a patch. A factorisation of so many takes a fraction of a second."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,10 @@ class Basis:
     def centres(self) -> np.ndarray:
         """A point of each function, (function, 3)."""
         return self.points[self.point_indices]
+
+    def patches(self) -> list[np.ndarray]:
+        """The functions, in compact groups."""
+        return clusters(self.centres, PATCH)
 
     def subset(self, functions: np.ndarray | slice) -> "Basis":
         """Some of the functions, with only the points that they use."""

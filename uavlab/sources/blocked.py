@@ -10,16 +10,19 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import scipy.linalg
 
+from ..geometry.clusters import clusters
 from ..kernels.threads import serial_blas, thread_count
 from ..levels import decibels
 from ..memory import Cost, require_memory
 from ..reporting import Progress, no_progress
-from .compression import PATCH, PATCH_SKETCH, TILE, Patches, clusters
+from .basis import PATCH
+from .compression import PATCH_SKETCH, TILE, Patches
 from .damping import SINGLE_DAMPINGS, best_damping, damping_report, radiated_power, stretches, tested_ports
 from .enclosure import SIZE_ADVICE
 from .normal import Normal, krylov
 from .operator import Operator
 from .solution import Solution, misfit_db, ports_lacking_alike
+from .weakening import Weakening
 
 _TILES_AT_ONCE = 48
 """Their blocks are tall enough together for BLAS to run at full speed."""
@@ -36,14 +39,14 @@ _Removal = tuple[list[int], np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray
 
 
 def solve_blocked(
-    operator: Operator, values: np.ndarray, damping: float | None, job: str, progress: Progress
+    operator: Operator, weakening: Weakening, values: np.ndarray, damping: float | None, job: str, progress: Progress
 ) -> Solution:
     """Fit `values` (row, port), in which NaN marks a row that a port lacks. `job` names the work in messages."""
     (count, ports), unknowns = values.shape, operator.basis.size
     working = 8.0 * PATCH * (unknowns + min(thread_count(), unknowns / PATCH + 1) * 2 * PATCH_SKETCH)
     require_memory(working, job, SIZE_ADVICE, announce=False)
     with serial_blas():
-        patches = Patches.of(operator, progress)
+        patches = Patches.of(operator, weakening, progress)
 
     missing = np.isnan(values)
     held_count = np.clip(round(_HELD_OUT_SHARE * count), min(_FEWEST_HELD_OUT, count // 6 + 1), _MOST_HELD_OUT)

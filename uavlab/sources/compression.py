@@ -8,7 +8,7 @@ are independent, so threads share them out.
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -19,10 +19,10 @@ from ..kernels.pivoting import choose_pivots
 from ..kernels.threads import map_items
 from ..reporting import Progress
 from .operator import Operator
+from .weakening import Weakening
 
-PATCH = 1500
 TILE = 640
-"""The most functions in a patch, and rows in a tile."""
+"""The most rows in a tile."""
 PATCH_SKETCH = 6000
 """About how many rows judge a patch."""
 _PATCH_TOLERANCE = 3e-5
@@ -61,13 +61,15 @@ class Patches:
     scale: float
 
     @classmethod
-    def of(cls, operator: Operator, progress: Progress) -> "Patches":
-        functions = clusters(operator.basis.centres, PATCH)
+    def of(cls, operator: Operator, weakening: Weakening, progress: Progress) -> "Patches":
+        functions = operator.basis.patches()
         parts = [replace(operator, basis=operator.basis.subset(each)) for each in functions]
         some_rows = slice(None, None, -(-len(operator.poses) // 64))
         scale = 1 / float(np.abs(_entries(parts[0], some_rows, 1.0)).max())
         combinations = []
-        for found in map_items(partial(_visible_combinations, scale=scale), parts):
+        for found in map_items(
+            lambda at: _visible_combinations(parts[at], weakening.within(at), scale), range(len(parts))
+        ):
             combinations.append(found)
             progress("Compressing the basis", len(combinations) / len(parts))
         return cls(functions, parts, combinations, scale)
@@ -119,19 +121,6 @@ class Patches:
         return coefficients
 
 
-def clusters(points: np.ndarray, most: int) -> list[np.ndarray]:
-    """Indices of compact groups of near-equal size, by cutting along the longest axis."""
-
-    def cut(indices: np.ndarray, parts: int) -> list[np.ndarray]:
-        if parts <= 1:
-            return [np.sort(indices)] * (len(indices) > 0)
-        indices = indices[np.argsort(points[indices, np.ptp(points[indices], axis=0).argmax()], kind="stable")]
-        middle = len(indices) * (parts // 2) // parts
-        return cut(indices[:middle], parts // 2) + cut(indices[middle:], parts - parts // 2)
-
-    return cut(np.arange(len(points)), -(-len(points) // most))
-
-
 def runs(sizes: list[int]) -> list[slice]:
     """Consecutive slices of these `sizes`."""
     return [slice(end - size, end) for end, size in zip(itertools.accumulate(sizes), sizes, strict=True)]
@@ -143,10 +132,10 @@ def _entries(operator: Operator, rows: np.ndarray | slice, scale: float | np.nda
     return matrix.astype(np.complex64, copy=False)
 
 
-def _visible_combinations(part: Operator, scale: float) -> np.ndarray:
-    """An orthonormal basis (function, combination) of what a sample of the scan sees of one patch."""
+def _visible_combinations(part: Operator, weakening: Weakening, scale: float) -> np.ndarray:
+    """An orthonormal basis (function, combination) of what a sample of the scan sees of one patch, once weakened."""
     rows, weights = _rows_near(part.poses.positions_m[:, 0], part.basis.centres)
-    pairs = _entries(part, rows, scale * weights[:, None]).view(np.float32)
+    pairs = weakening.of_operator(_entries(part, rows, scale * weights[:, None])).view(np.float32)
     products = pairs.T @ pairs  # NumPy halves the work of a symmetric product, but not of a Hermitian one
     gram = products[::2, ::2] + products[1::2, 1::2] + 1j * (products[::2, 1::2] - products[1::2, ::2])
     # Pivoted Cholesky gives a thin root of the Gram matrix, which leaves a smaller eigenproblem.
@@ -155,7 +144,7 @@ def _visible_combinations(part: Operator, scale: float) -> np.ndarray:
     root = np.tril(factor[:, : max(rank, 1)])[np.argsort(pivots)]
     squares, vectors = scipy.linalg.eigh(root.conj().T @ root, driver="evd", check_finite=False)
     kept = squares >= _PATCH_TOLERANCE * squares[-1]
-    return root @ (vectors[:, kept] / np.sqrt(squares[kept]))
+    return weakening.of_coefficients(root @ (vectors[:, kept] / np.sqrt(squares[kept])))
 
 
 def _rows_near(positions: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

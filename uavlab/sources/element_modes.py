@@ -10,11 +10,11 @@ import scipy.linalg
 import scipy.sparse
 from scipy.spatial.distance import cdist
 
+from ..geometry.clusters import clusters
 from ..geometry.directions import frame_about, sphere_quadrature
 from ..kernels.threads import map_items, serial_blas
 from ..reporting import Progress, no_progress
 from .basis import Basis, point_basis
-from .compression import clusters
 from .operator import Operator
 from .prior import Site, Sources
 

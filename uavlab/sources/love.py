@@ -18,6 +18,7 @@ from ..reporting import Progress
 from ..samples.averaging import ProbePoses
 from .basis import SurfaceBasis
 from .operator import Operator
+from .weakening import Weakening
 
 _STRENGTH = 30.0
 """gamma, with T scaled to the field that a current sheet makes beside itself."""
@@ -49,11 +50,11 @@ def cost(rows: int, unknowns: float, vertices: int) -> Cost:
 
 
 def love_factor(
-    basis: SurfaceBasis, inner: ProbePoses, wavenumber: float, *, ground: bool, progress: Progress
+    basis: SurfaceBasis, weakening: Weakening, inner: ProbePoses, wavenumber: float, *, ground: bool, progress: Progress
 ) -> np.ndarray:
-    """The upper triangle U with |U x|^2 = |x|^2 + |gamma T x|^2."""
+    """The upper triangle U with |U x|^2 = |x|^2 + |gamma T W x|^2, for the `weakening` W."""
     progress("Imposing Love's condition", 0.0)
-    null = Operator(basis, inner, _TANGENTIAL, wavenumber, ground, "double").matrix()
+    null = weakening.of_operator(Operator(basis, inner, _TANGENTIAL, wavenumber, ground, "double").matrix())
     gamma_squared = _STRENGTH**2 * basis.surface.areas.sum() / len(basis.surface.vertices) / IMPEDANCE**2
     progress("Imposing Love's condition", 0.2)
     norm = blas.zherk(gamma_squared, np.conjugate(null, out=null).T)

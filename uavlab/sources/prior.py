@@ -12,8 +12,8 @@ import scipy.sparse
 from scipy.spatial import KDTree
 
 from ..campaign.schema import Campaign
+from ..geometry.clusters import clusters
 from .basis import Basis, point_basis
-from .compression import clusters
 from .enclosure import mesh_spacing, surface_basis, volume_basis
 from .selection import require_enclosure
 

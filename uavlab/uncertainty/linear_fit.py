@@ -13,7 +13,7 @@ from ..geometry.dipoles import Dipoles
 from ..memory import Cost, require_memory
 from ..metadata import about
 from ..methods.layout_sources import LayoutSolve
-from ..methods.one_polarisation import Weakening
+from ..methods.one_polarisation import unseen_polarisation
 from ..methods.problem import Forecast, Problem
 from ..patterns.far_field import radiate_dipoles
 from ..reporting import no_progress
@@ -199,7 +199,7 @@ class EnclosureFit(LinearFit):
         with_phase = problem if uses_phase else _with_retrieved_phase(problem, result)
         data = with_phase.observations(basis.points)
         super().__init__(with_phase, basis, data, memory_need(len(data.poses), basis.size, 16))
-        operator, weakening = self.operator(self.poses), Weakening.of_unseen_polarisation(problem, basis)
+        operator, weakening = self.operator(self.poses), unseen_polarisation(problem, basis)
         self._matrix, values = operator.matrix(), data.weighted()[1]
         weakened = weakening.of_operator(self._matrix)
         if damping:

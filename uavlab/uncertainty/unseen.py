@@ -34,8 +34,7 @@ def similar_antennas(fit: EnclosureFit, result: xr.Dataset, rng: np.random.Gener
     for from_deg, to_deg in ((0, validity_deg), (validity_deg, 180)):
         lobes = electrical_radius(result) ** 2 * (math.cos(math.radians(from_deg)) - math.cos(math.radians(to_deg)))
         count = int(np.clip(lobes, _FEWEST_DIRECTIONS, _MOST_DIRECTIONS))
-        directions = cap_directions(boresight, count, to_deg, from_deg)
-        directions = directions[directions[:, 2] > 0] if fit.problem.ground else directions
+        directions = cap_directions(boresight, count, to_deg, from_deg, ground=fit.problem.ground)
         if to_deg > from_deg and len(directions):
             antennas += _random_antennas(fit, result, strengths, directions, rng)
     return antennas
