@@ -114,12 +114,3 @@ def worst_rms_db(found: np.ndarray, truth: np.ndarray) -> float:
     scale = np.sum(found.conj() * truth, axis=(1, 2)) / np.sum(np.abs(found) ** 2, axis=(1, 2))
     errors = np.sum(np.abs(scale[:, None, None] * found - truth) ** 2, axis=2).mean(1)
     return float(10 * np.log10(errors / np.sum(np.abs(truth) ** 2, axis=2).max(1)).max())
-
-
-def without_shared_phase(found: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """`found`, less one phase in each direction that all ports share. Only a reference antenna could fix that."""
-    for _ in range(5):
-        products = np.vecdot(truth, found)
-        constants = products.sum(1, keepdims=True)
-        found = found * np.exp(-1j * np.angle(np.sum(products / constants, axis=0)))[:, None]
-    return found

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 import uavlab
+from uavlab.patterns.far_field import without_shared_phase
 
 from .measuring import (
     Row,
@@ -17,7 +18,6 @@ from .measuring import (
     operations_a_second,
     python_process,
     timed,
-    without_shared_phase,
     worst_rms_db,
 )
 from .plain import plain_patterns

@@ -31,7 +31,7 @@ from ..metadata import about, record
 from ..options.declaration import changed, checked, declared, shows_options
 from ..options.flight import FlightOptions
 from ..options.plan import DryRunOptions, PlanOptions, RouteOptions
-from ..patterns.far_field import cap_directions, fitted_constants, radiate
+from ..patterns.far_field import cap_directions, fitted_constants, radiate, without_shared_phase
 from ..planning.payload import SAMPLE_SPACING_M, Payload
 from ..planning.tracking import Tracking, tracking_from
 from ..planning.trajectory import TICK_S
@@ -122,7 +122,7 @@ def dry_run(
     levels = np.linalg.norm(wanted, axis=2)
     difference = decibels(levels / np.linalg.norm(found, axis=2))
     if site.is_array and not whole.is_phase_known:
-        found = _without_shared_phase(found, wanted)
+        found = without_shared_phase(found, wanted)
     misses = np.linalg.norm(fitted_constants(wanted, found[:, None])[..., None] * found - wanted, axis=2)
     theta, phi = spherical_angles(directions)
     conditions = {name: value for name, value in options.items() if name not in declared(FlightOptions)}
@@ -201,14 +201,6 @@ def threshold_sweep(
     shared = {name: value for name, value in runs[0].attrs.items() if name not in figures} if runs else {}
     variables = {"waypoints": ("threshold", counts)} | figures
     return xr.Dataset(variables, {"threshold": thresholds}, shared | {"kind": "sweep"})
-
-
-def _without_shared_phase(found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The fields (port, direction, 3), less one phase for each direction. It and the ports' constants take turns."""
-    for _ in range(3):
-        scaled = fitted_constants(wanted, found[:, None])[..., None] * found
-        found = found * np.exp(1j * np.angle(np.vecdot(scaled, wanted).sum(0)))[:, None]
-    return found
 
 
 def _flown(

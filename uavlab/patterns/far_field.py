@@ -68,6 +68,17 @@ def fitted_constants(pattern: np.ndarray, draws: np.ndarray) -> np.ndarray:
     return overlaps / np.maximum(np.sum(np.abs(draws) ** 2, axis=(2, 3)), 1e-300)
 
 
+def without_shared_phase(found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The fields (port, direction, component), less the phase in each direction by which all ports lead the `wanted`.
+
+    Only a reference antenna could fix that phase. It and the ports' constants are fitted in turn.
+    """
+    for _ in range(5):
+        scaled = fitted_constants(wanted, found[:, None])[..., None] * found
+        found = found * np.exp(1j * np.angle(np.vecdot(scaled, wanted).sum(0)))[:, None]
+    return found
+
+
 def radiate_draws(result: xr.Dataset, directions: np.ndarray) -> np.ndarray:
     """As `radiate`, for the draws of a result with error bars: (port, draw, ..., 3)."""
     return radiate_dipoles(draws_of(result), directions, about(result).wavenumber, ground=about(result).has_ground)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # its slow sub-package signal then loads only when it is used
 from numpy.polynomial import Polynomial
 from scipy.ndimage import median_filter
-from scipy.signal import find_peaks, savgol_filter
 
 from ..geometry.polarisation import Polarisation, beam_offsets_deg, offset_directions
 from ..levels import decibels
@@ -100,7 +100,7 @@ def _profile(along_deg: np.ndarray, levels_db: np.ndarray) -> _Profile | None:
     rough_db = decibels(median_filter(magnitudes, 3, mode="nearest"))
     beam = _run_above(rough_db, int(rough_db.argmax()), HALF_POWER_DB)
     window = min((beam.stop - beam.start) // 2, len(magnitudes) // 6) | 1
-    smooth_db = decibels(savgol_filter(magnitudes, window, 2) if window > 3 else magnitudes)
+    smooth_db = decibels(scipy.signal.savgol_filter(magnitudes, window, 2) if window > 3 else magnitudes)
     highest = beam.start + int(smooth_db[beam].argmax())
     peak_deg, top_db = angles_deg[highest], smooth_db[highest]
 
@@ -121,7 +121,8 @@ def _profile(along_deg: np.ndarray, levels_db: np.ndarray) -> _Profile | None:
         left_deg, right_deg = (np.interp(top_db - HALF_POWER_DB, smooth_db[each], angles_deg[each]) for each in edges)
         gaps_deg = np.diff(known_deg)[(known_deg[1:] > left_deg) & (known_deg[:-1] < right_deg)]
         width_deg = right_deg - left_deg if gaps_deg.max(initial=0) < (right_deg - left_deg) / 2 else np.nan
-    lobes = [each for each in find_peaks(smooth_db, prominence=LEAST_DIP_DB)[0] if not beam.start <= each < beam.stop]
+    peaks = scipy.signal.find_peaks(smooth_db, prominence=LEAST_DIP_DB)[0]
+    lobes = [each for each in peaks if not beam.start <= each < beam.stop]
     return _Profile(peak_deg, top_db, is_inside, width_deg, smooth_db[lobes].max() if lobes else np.nan)
 
 

@@ -93,21 +93,22 @@ def _spikes(signal: np.ndarray, window: int) -> np.ndarray:
     smooth = running_median(signal, window)
     bends = np.abs(np.diff(signal, 2, prepend=signal[0], append=signal[-1])) / 1.65  # in deviations of real noise
     level = np.abs(smooth)
-    some = slice(None, None, 1 + len(signal) // _ENOUGH_FOR_A_MEDIAN)
-    level = np.maximum(level, np.median(level[some]))
+    level = np.maximum(level, np.median(_some(level)))
     # Low over a wide array, fringes are as fine as the sampling, and count as noise. Tall elements make them strong.
     # A burst may be all that is strong, so the strongest quarter of the samples must be as rough.
-    strong = level >= _STRONG * level.max(), level >= np.quantile(level[some], 0.75)
-    roughness = min(np.median(bends[each] / np.maximum(level[each], 1e-30)) for each in strong)
+    strong = level >= _STRONG * level.max(), level >= np.quantile(_some(level), 0.75)
+    roughness = min(np.median(_some(bends[each] / np.maximum(level[each], 1e-30))) for each in strong)
     share = max(SPIKE_SHARE, _SPIKE_DEVIATIONS * roughness)
-    threshold = np.maximum(_SPIKE_DEVIATIONS * np.median(bends[some]), share * level)
+    threshold = np.maximum(_SPIKE_DEVIATIONS * np.median(_some(bends)), share * level)
     far = np.flatnonzero(np.abs(signal - smooth) > threshold)
     around = sliding_window_view(np.pad(bends, window // 2, "reflect"), window)[far]
     fringes = np.minimum(_SPIKE_DEVIATIONS * np.median(around, axis=1), share * level.max())
-    if not np.any(fringes < np.abs(signal[far] - smooth[far])):
-        return np.zeros(len(signal), bool)
     threshold[far] = np.maximum(threshold[far], fringes)
     return abrupt_departures(signal, smooth, threshold)
+
+
+def _some(values: np.ndarray) -> np.ndarray:
+    return values[:: 1 + len(values) // _ENOUGH_FOR_A_MEDIAN]
 
 
 def running_median(signal: np.ndarray, window: int) -> np.ndarray:
@@ -123,8 +124,10 @@ def abrupt_departures(signal: np.ndarray, smooth: np.ndarray, threshold: np.ndar
     The top of a narrow beam, or a null, leaves a running median too. But it is reached in several steps, which
     are no larger than those on its flanks. A fast ripple has large steps, but each is like the one before.
     """
-    departure, steps = np.abs(signal - smooth), np.abs(np.diff(signal, prepend=signal[0], append=signal[-1]))
-    bends, far = np.abs(np.diff(signal, 2, prepend=signal[0], append=signal[-1])), departure > threshold
+    departure = np.abs(signal - smooth)
+    if not np.any(far := departure > threshold):
+        return far
+    steps, bends = (np.abs(np.diff(signal, order, prepend=signal[0], append=signal[-1])) for order in (1, 2))
     # The steps beside a run are judged without those into and out of other runs, which may follow closely.
     calm = np.where(np.r_[far, False] | np.r_[False, far], np.nan, steps)
     for first, stop in runs_of(far):

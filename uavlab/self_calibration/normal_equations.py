@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
-from ..kernels.row_products import add_transposed_by_row, times_by_row
+from ..kernels.row_products import add_normal_product, add_transposed, signals_of
 from ..kernels.threads import map_items, map_slices, thread_count
 from ..sources.learned_fit import complex_white
 from .model import Block, Model
@@ -20,8 +20,13 @@ from .terms import ChannelTerm, Effect, SharedTerm, Term
 
 _MOST_ITERATIONS = 100
 """The slowest solve met, for 16 ports on soil, takes about 40."""
-_BLOCKS_A_TASK = 16
-"""Each task sums over all rows, which should be a small part of its work."""
+_TASKS = 4
+"""Of a station's blocks. Each task sums over all rows, which should be a small part of its work."""
+
+_Vectors = tuple[np.ndarray, np.ndarray]
+"""The shared effects (row, effect, vector), and the channels' own coefficients (channel, function, vector)."""
+_Adding = Callable[[int, slice, _Vectors], None]
+"""Adds the part of some channels of a block to sums, of which it is given those channels' own."""
 
 
 class _Equations(abc.ABC):
@@ -93,58 +98,71 @@ class NormalEquations(_Equations):
         self._own_columns = np.hstack([np.zeros((len(model.rows.peaks), 0), int), *own])
         self._jacobians = list(map_items(self._jacobian, model.blocks))
 
-    def _jacobian(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """By the shared effects, and by the coefficients of the channels' own terms: (row, channel, each)."""
-        scale = (block.fit.present * _unit_noise(block))[..., None].astype(np.float32)
+    def _jacobian(self, block: Block) -> np.ndarray:
+        """As the kernels take it: by the shared effects, and then by the coefficients of the channels' own terms."""
         changes = [block.changes_by(term) * term.channels[block.channels, None] for term in self._own]
-        by_own = np.concatenate([np.zeros((*scale.shape[:2], 0)), *changes], axis=2, dtype=np.complex64)
-        return np.ascontiguousarray(block.sensitivities()[..., self._effects] * scale), by_own * scale
+        joined = np.concatenate([block.sensitivities()[..., self._effects], *changes], axis=2, dtype=np.complex64)
+        joined *= (block.fit.present * _unit_noise(block))[..., None].astype(np.float32)
+        return np.ascontiguousarray(joined[..., None].view(np.float32).transpose(1, 3, 2, 0))
+
+    def _effects_of(self, vectors: np.ndarray) -> _Vectors:
+        shared = (self.design @ vectors[: self._shared_size]).astype(np.float32, order="C")
+        shape = len(self.model.phase), len(self._effects), vectors.shape[1]
+        return shared.reshape(shape), vectors[self._own_columns].astype(np.float32, order="C")
 
     def left_over(self, vectors: np.ndarray) -> list[np.ndarray]:
         """(I - H) J: what the changes `vectors` of the coefficients do to the residual."""
-        effects = self._effects_of(vectors)
-        return list(map_items(lambda index: self._left_in(index, vectors, effects), range(len(self.model.blocks))))
+        shared, own = self._effects_of(vectors)
 
-    def _effects_of(self, vectors: np.ndarray) -> np.ndarray:
-        """(row, effect, vector)."""
-        effects = self.design @ vectors[: self._shared_size]
-        shape = len(self.model.phase), len(self._effects), vectors.shape[1]
-        return np.ascontiguousarray(effects, np.float32).reshape(shape)
+        def left_in(index: int) -> np.ndarray:
+            block = self.model.blocks[index]
+            signals = signals_of(self._jacobians[index], block.rows, shared, own[block.channels])
+            return block.fit.left_over(signals.transpose(2, 0, 1))
 
-    def _left_in(self, index: int, vectors: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        block, (by_effect, by_own) = self.model.blocks[index], self._jacobians[index]
-        signals = times_by_row(by_effect, effects, block.rows)
-        if self._own:
-            own = vectors[self._own_columns[block.channels]].astype(np.complex64)
-            signals += (by_own.swapaxes(0, 1) @ own).swapaxes(0, 1)
-        return block.fit.left_over(signals)
+        return list(map_items(left_in, range(len(self.model.blocks))))
+
+    def _summed(self, add: _Adding, count: int, channels_at_once: int | None = None) -> np.ndarray:
+        """(coefficient, vector): the sum of `count` vectors over all blocks, whose channels may go in runs."""
+        blocks, step = self.model.blocks, channels_at_once or len(self._own_columns)
+        runs = [
+            (index, slice(first, first + step))
+            for index, block in enumerate(blocks)
+            for first in range(0, len(block.channels), step)
+        ]
+        own = np.zeros((*self._own_columns.shape, count), np.float32)
+
+        def sum_runs(some: slice) -> np.ndarray:
+            shared = np.zeros((len(self.model.phase), len(self._effects), count), np.float32)
+            for index, run in runs[some]:
+                channels = blocks[index].channels[run]
+                add(index, run, (shared, of_channels := own[channels]))
+                own[channels] = of_channels
+            return shared
+
+        vectors, shared = np.zeros((self.size, count)), sum(map_slices(sum_runs, len(runs), -(-len(runs) // _TASKS)))
+        vectors[: self._shared_size] = self.design.T @ np.reshape(shared, (-1, count))
+        vectors[self._own_columns] = own
+        return vectors
 
     def _transposed(self, signals_in: Callable[[int], np.ndarray], count: int) -> np.ndarray:
         """The real part of the Jacobian's conjugate transpose, times the `count` signals in each block."""
 
-        def of_blocks(some: slice) -> np.ndarray:
-            effects = np.zeros((len(self.model.phase), len(self._effects), count), np.float32)
-            vectors = np.zeros((self.size, count))
-            for index in range(len(self.model.blocks))[some]:
-                block, (by_effect, by_own) = self.model.blocks[index], self._jacobians[index]
-                signals = np.ascontiguousarray(signals_in(index), np.complex64)
-                add_transposed_by_row(by_effect, signals, block.rows, effects)
-                if self._own:
-                    own = by_own.conj().transpose(1, 2, 0) @ signals.swapaxes(0, 1)
-                    vectors[self._own_columns[block.channels]] += own.real
-            vectors[: self._shared_size] = self.design.T @ effects.reshape(-1, count)
-            return vectors
+        def add(index: int, _: slice, sums: _Vectors) -> None:
+            signals = np.ascontiguousarray(signals_in(index).transpose(1, 2, 0), np.complex64)
+            add_transposed(self._jacobians[index], self.model.blocks[index].rows, signals, *sums)
 
-        return np.sum(map_slices(of_blocks, len(self.model.blocks), _BLOCKS_A_TASK), axis=0)
+        return self._summed(add, count)
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
-        def of_some(some: slice) -> np.ndarray:
-            own, effects = vectors[:, some], self._effects_of(vectors[:, some])
-            return self._transposed(lambda index: self._left_in(index, own, effects), own.shape[1])
+        shared, own = self._effects_of(vectors)
 
-        threads = thread_count() if len(self.model.blocks) == 1 else 1
-        products = map_slices(of_some, vectors.shape[1], -(-vectors.shape[1] // threads))
-        return np.hstack(products) + self.whitening.T @ (self.whitening @ vectors)
+        def add(index: int, run: slice, sums: _Vectors) -> None:
+            block, jacobian = self.model.blocks[index], self._jacobians[index]
+            effects = shared, own[block.channels[run]]
+            add_normal_product(jacobian[run], block.rows, block.fit.modes, block.fit.hats[run], effects, sums)
+
+        products = self._summed(add, vectors.shape[1], -(-len(self._own_columns) // thread_count()))
+        return products + self.whitening.T @ (self.whitening @ vectors)
 
     @property
     def values(self) -> np.ndarray:
@@ -190,11 +208,11 @@ class NormalEquations(_Equations):
         count, effects = len(self.model.phase), len(self._effects)
         channels, functions = self._own_columns.shape
         by_row, by_channel = np.zeros((count, effects, effects)), np.zeros((channels, functions, functions))
-        for block, (by_effect, by_own) in zip(self.model.blocks, self._jacobians, strict=True):
-            parts = np.concatenate([by_effect.real, by_effect.imag], axis=1, dtype=float)
-            by_row[block.rows] += parts.swapaxes(1, 2) @ parts
-            if self._own:
-                by_channel[block.channels] = (by_own.conj().transpose(1, 2, 0) @ by_own.swapaxes(0, 1)).real
+        for block, jacobian in zip(self.model.blocks, self._jacobians, strict=True):
+            shared = jacobian[:, :, :effects].reshape(2 * len(jacobian), effects, len(block.rows)).T.astype(float, "C")
+            by_row[block.rows] += shared @ shared.swapaxes(1, 2)
+            own = jacobian[:, :, effects:]
+            by_channel[block.channels] = np.sum(own @ own.swapaxes(2, 3), axis=1)
         matrix = self.whitening.T @ self.whitening
         if effects:
             rows = scipy.sparse.bsr_array((by_row, np.arange(count), np.arange(count + 1))).tocsr()

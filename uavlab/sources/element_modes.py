@@ -26,7 +26,7 @@ _MOST_OWN, _UNUSUAL_SHARE = 16, 0.01
 _SECOND_POLARISATION = 0.1
 """Its least share of the ports. Anything weaker is how one polarisation's elements differ, or a fault of one."""
 _ROWS_AT_ONCE = 512
-_KEPT: dict[tuple[float, bytes], "ElementModes"] = {}
+_last_modes: dict[tuple[float, bytes], "ElementModes"] = {}
 
 
 @dataclass(frozen=True)
@@ -112,9 +112,9 @@ def modes_of(site: Site) -> ElementModes:
     """Those of the `site`'s elements. They are kept, since a job and its forecast each need them several times."""
     element = site.element(is_whole=True)
     key = site.wavenumber, element.basis.points.tobytes()
-    modes = _KEPT.get(key) or ElementModes.of(element, site.wavenumber)
-    _KEPT.clear()
-    _KEPT[key] = modes
+    modes = _last_modes.get(key) or ElementModes.of(element, site.wavenumber)
+    _last_modes.clear()
+    _last_modes[key] = modes
     return modes
 
 

@@ -72,6 +72,8 @@ class LearnedFit:
     ----------
     modes
         (row, mode), orthonormal: the fields that the sources can make.
+    hats
+        (channel, mode, mode): what takes the modes of a channel's values to the fitted ones.
     fitted, residual, present
         (row, channel). The residual is zero where a channel has no value.
     freedom
@@ -130,7 +132,7 @@ class LearnedFit:
         self._used = used
         if has_learned or not np.array_equal(present, self.present):
             self.present, self.freedom = present, np.empty(values.shape[1])
-            self._hats = np.empty(self._precisions.shape, self.modes.dtype)
+            self.hats = np.empty(self._precisions.shape, self.modes.dtype)
             list(map_items(self._find_hat, range(values.shape[1])))
         self._solve(values)
 
@@ -152,7 +154,7 @@ class LearnedFit:
         list(map_items(invert, range(len(self._precisions))))
 
     def _find_hat(self, channel: int) -> None:
-        """The matrix that takes a channel's modes to the fitted ones, given the rows that it lacks."""
+        """It depends on the rows that the channel lacks."""
         identity = np.eye(self.modes.shape[1])
         hat = identity - self.variances.noise[channel] * self._precisions[channel]
         lacking = self.modes[~self.present[:, channel]].astype(complex)
@@ -161,7 +163,7 @@ class LearnedFit:
         elif len(lacking):
             spread = lacking @ hat
             hat += spread.conj().T @ np.linalg.solve(np.eye(len(lacking)) - spread @ lacking.conj().T, spread)
-        self._hats[channel] = hat
+        self.hats[channel] = hat
         self.freedom[channel] = (np.trace(hat) - np.vdot(lacking, lacking @ hat)).real
 
     def _solve(self, values: np.ndarray) -> None:
@@ -172,7 +174,7 @@ class LearnedFit:
 
     def absorbed(self, signals: np.ndarray) -> np.ndarray:
         """What the fit takes of `signals` (row, channel, signal) for the sources' own field. Gaps must hold zero."""
-        coordinates = self._hats @ self._project(signals).swapaxes(0, 1)
+        coordinates = self.hats @ self._project(signals).swapaxes(0, 1)
         return self._expand(coordinates.swapaxes(0, 1))
 
     def left_over(self, signals: np.ndarray) -> np.ndarray:
@@ -203,7 +205,7 @@ class LearnedFit:
 
     def leverage(self) -> np.ndarray:
         """(row,): the share that a value has in its own fitted one, for the mean channel."""
-        return np.vecdot(self.modes, self.modes @ self._hats.mean(0)).real
+        return np.vecdot(self.modes, self.modes @ self.hats.mean(0)).real
 
     def left_out_residual(self, stretches: list[np.ndarray]) -> np.ndarray:
         """(row, channel): the error with which each stretch of rows is predicted from all other rows; else NaN."""
@@ -211,7 +213,7 @@ class LearnedFit:
 
         def predict(rows: np.ndarray) -> None:
             present = self.present[rows].T[..., None]
-            own = (self.modes[rows] * present) @ self._hats @ (self.modes[rows] * present).conj().swapaxes(1, 2)
+            own = (self.modes[rows] * present) @ self.hats @ (self.modes[rows] * present).conj().swapaxes(1, 2)
             errors[rows] = np.linalg.solve(np.eye(len(rows)) - own, self.residual[rows].T[..., None])[..., 0].T
 
         list(map_items(predict, stretches))

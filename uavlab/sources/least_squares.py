@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -75,6 +76,14 @@ def cost(rows: int, unknowns: float, ports: int) -> Cost:
     return Cost(0.7 * memory_need(rows, int(unknowns), 8), work)
 
 
+def damped_solver(gram: np.ndarray, passed: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """From projected samples to fitted coordinates, for modes that have this `gram` on the rows that count.
+
+    On all rows they are orthonormal, and the damping would let the shares `passed` through.
+    """
+    return partial(scipy.linalg.lu_solve, scipy.linalg.lu_factor(gram + np.diag(1 / passed - 1)))
+
+
 @dataclass(frozen=True)
 class Factorisation:
     """A = left diag(singular) right^H, without the singular values that are lost in rounding."""
@@ -129,8 +138,8 @@ class Factorisation:
         fitted = self.passed(damping)[:, None] * projected
         for ports in ports_lacking_alike(missing):
             lacking = self.left[missing[:, ports[0]]]
-            normal = np.diag(1 / self.passed(damping)) - lacking.conj().T @ lacking
-            fitted[:, ports] = np.linalg.solve(normal, projected[:, ports])
+            gram = np.eye(len(self.singular)) - lacking.conj().T @ lacking
+            fitted[:, ports] = damped_solver(gram, self.passed(damping))(projected[:, ports])
         return fitted
 
     def coefficients(self, fitted: np.ndarray) -> np.ndarray:

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
+
+from ..sources.least_squares import damped_solver
 
 _HOLE_SHARE = 0.02
 """A port that lacks more of the rows than this is solved without them. Fewer hardly change its errors."""
+_ROUNDING = 1e-6
+"""Of the modes' products, in single precision."""
 
 
 class DampedFit:
@@ -57,8 +60,8 @@ class DampedFit:
 def _own_fit(modes: np.ndarray, passed: np.ndarray, present: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """From errors (row, draw) to coordinates, for one port that the shared factorisation does not serve."""
     used = modes[present].astype(np.promote_types(modes.dtype, float))
-    factor = scipy.linalg.cho_factor(used.conj().T @ used + np.diag(1 / passed - 1 + 1e-6))
-    return lambda errors: scipy.linalg.cho_solve(factor, (errors.conj().T * present @ modes).conj().T)
+    solve = damped_solver(used.conj().T @ used + _ROUNDING * np.eye(len(passed)), passed)
+    return lambda errors: solve((errors.conj().T * present @ modes).conj().T)
 
 
 def times(matrix: np.ndarray, stack: np.ndarray) -> np.ndarray:

@@ -69,11 +69,13 @@ def _errors_with_layout(fit: LayoutFit, of_samples: Draws, rng: np.random.Genera
     Random antennas of the prior show what even quiet samples would not see, and what the damping adds to that.
     """
     antennas, signals = fit.random_antennas(rng)
-    total = fit.solve(sum(of_samples.values(), signals)) - antennas
-    errors = {cause: fit.solve(draws[..., : fit.trials]) for cause, draws in of_samples.items() if draws.any()}
-    antennas, signals = antennas[..., : fit.trials], signals[..., : fit.trials]
-    quietly = fit.solve_quietly(signals)
-    return total, errors | {UNSEEN: quietly - antennas, DAMPING: fit.solve(signals) - quietly}
+    first = slice(fit.trials)
+    errors = {cause: fit.solve(draws[..., first]) for cause, draws in of_samples.items() if draws.any()}
+    quietly = fit.solve_quietly(signals[..., first])
+    errors |= {UNSEEN: quietly - antennas[..., first], DAMPING: fit.solve(signals[..., first]) - quietly}
+    if fit.trials == DRAWS:
+        return sum(errors.values(), np.zeros(1)), errors
+    return fit.solve(sum(of_samples.values(), signals)) - antennas, errors
 
 
 def _errors_on_enclosure(
