@@ -1,5 +1,6 @@
 """The dry run and the informed route, with a log that is as wrong as a real one."""
 
+import json
 import warnings
 
 import numpy as np
@@ -118,6 +119,30 @@ def test_informed_finds_the_lines_that_an_arrays_target_needs(tmp_path):
     truth = truth.isel(direction=truth["theta_deg"].values <= 30)
     result = uavlab.transform(flown, directions=np.column_stack([truth["theta_deg"], truth["phi_deg"]]))
     assert worst_rms_db(fields_of(result), fields_of(truth)) < -30
+
+
+@pytest.mark.parametrize(
+    ("gain_db", "ceiling_m", "target_db", "height_m"),
+    [(0, 120, -30, 3.5), (3, 120, -30, 8), (3, 7, -30, 5), (0.5, 120, -60, 8)],
+)
+@pytest.mark.filterwarnings("ignore:Even lines")
+def test_informed_flies_higher_where_that_is_shorter(tmp_path, monkeypatch, gain_db, ceiling_m, target_db, height_m):
+    """The dry run is replaced by a law: 3 dB for twice the lines, and `gain_db` for each metre of height."""
+
+    def law(raster, *_):
+        settings = json.loads(raster.attrs["settings"])
+        return -30 + 10 * np.log10(settings["spacing_m"]) - gain_db * (settings["height_m"] - 3.5)
+
+    monkeypatch.setattr("uavlab.jobs.array_plan._worst_error_db", law)
+    rows = [f"e{east},{3 * east},0,0,x" for east in range(-2, 3)]
+    (tmp_path / "layout.csv").write_text("\n".join(["port,x_m,y_m,z_m,polarisation", *rows]))
+    enclosure = {"shape": "cylinder", "centre_m": [0, 0, 0.25], "radius_m": 15, "height_m": 0.5}
+    antenna = {"ground": "pec", "layout": "layout.csv", "enclosure": enclosure}
+    path = write_campaign(tmp_path, antenna=antenna, airspace={"ceiling_m": ceiling_m, "clearance_m": 1})
+    plan = uavlab.plan(path, method="informed", frequency_hz=300e6, target_db=target_db)
+    assert plan["z_m"].values[0] == height_m
+    assert (plan.attrs["predicted_error_db"] <= target_db) != ("target_missed" in uavlab.findings(plan)["code"].values)
+    assert f"m apart, {height_m:g} m high" in "".join(plan_facts(plan, [], None))
 
 
 @pytest.mark.parametrize("seed", range(30))

@@ -7,6 +7,7 @@ from flying_day import fields_of, worst_rms_db
 
 import uavlab
 from uavlab.geometry.dipoles import wavenumber_of
+from uavlab.patterns.far_field import without_shared_phase
 from uavlab.sources.dataset import dipoles_of, enclosed_dataset, surface_of
 
 pytestmark = [pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning"), pytest.mark.slow]
@@ -80,6 +81,17 @@ def test_the_sources_follow_an_element_that_stands_beside_its_place(tmp_path):
     offsets_m = (offsets_m - offsets_m.median("port")).values[:, :2]
     assert offsets_m[3] == pytest.approx([0.08, -0.05], abs=0.01)
     assert np.abs(np.delete(offsets_m, 3, axis=0)).max() < 0.01
+
+
+def test_without_a_reference_a_slow_phase_over_the_scan_does_not_tilt_the_patterns(sparse):
+    path, _, truth = sparse
+    samples = uavlab.read_samples(path).copy(deep=True)
+    east, north, _ = np.nan_to_num(samples["position_m"].values.T)
+    samples["value"].values[:] *= np.exp(0.008j * (east**2 + 0.5 * north**2))[:, None]
+    unlocked = uavlab.load_campaign(path).model_copy(update={"coherent": False})
+    angles = np.column_stack([sparse[1]["theta_deg"], sparse[1]["phi_deg"]])
+    found = fields_of(uavlab.transform(unlocked, samples=samples, directions=angles, self_calibration=False))
+    assert worst_rms_db(without_shared_phase(found, truth), truth) < -27  # -18.5 dB if the phase stays
 
 
 def test_a_low_flight_on_wide_lines_names_its_saturated_port_and_nothing_else(tmp_path):

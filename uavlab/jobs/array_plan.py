@@ -1,4 +1,4 @@
-"""The method informed over an array: the widest raster that meets the target.
+"""The method informed over an array: the shortest raster that meets the target.
 
 An array's ports have far fewer unknowns than its enclosure, and how few is learned by the transform itself. So each
 raster is judged by a dry run, which has the transform's own prior and its own correction of the log.
@@ -6,6 +6,7 @@ raster is judged by a dry run, which has the transform's own prior and its own c
 
 import json
 import math
+from dataclasses import dataclass
 
 import xarray as xr
 
@@ -14,8 +15,9 @@ from ..geometry.dipoles import wavelength_of, wavenumber_of
 from ..metadata import about, record
 from ..options.plan import PlanOptions
 from ..planning.informed_route import usual_target_db
+from ..planning.obstacles import Obstacles
 from ..planning.suggestion import planning_frequency, suggested_scan
-from ..reporting import Progress, collect_findings, silenced, warn
+from ..reporting import Progress, UavlabError, collect_findings, silenced, warn
 from ..self_calibration.start import FEWEST_ELEMENTS
 from ..sources.prior import Site
 from .dry_run import dry_run
@@ -28,6 +30,25 @@ _WIDEST_BY_HEIGHT, _FEWEST_LINES = 0.6, 8
 """With lines further apart than this share of their height, an element could stand between them unseen."""
 _MARGIN_DB = 1.0
 """For the scatter from one flight to the next."""
+_HIGHER = 1.5, 2.25
+"""Against the lowest height that suits the array. From higher up more elements locate the drone, and lines may be
+further apart, but the square is larger."""
+_CLEARLY_SHORTER = 0.85
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """A `raster`, and its worst port's error in a dry run."""
+
+    raster: xr.Dataset
+    error_db: float
+
+    @property
+    def length_m(self) -> float:
+        return about(self.raster).length_m
+
+    def setting(self, name: str) -> float:
+        return about(self.raster).settings[name]
 
 
 def is_planned_from_layout(campaign: Campaign, options: PlanOptions) -> bool:
@@ -38,48 +59,88 @@ def is_planned_from_layout(campaign: Campaign, options: PlanOptions) -> bool:
 
 
 def plan_from_layout(campaign: Campaign, options: PlanOptions, progress: Progress) -> xr.Dataset:
-    """A height or a size that is not given suits the array. No lines are closer than `spacing_m`."""
+    """No lines are closer than `spacing_m`. With neither a height nor a size given, higher flights are tried too."""
     frequency_hz = options["frequency_hz"] or planning_frequency(campaign)
-    scan = suggested_scan(campaign, "plane", frequency_hz, options["height_m"])
-    height_m, size_m = scan["height_m"], options["size_m"] or scan["size_m"]
-    options = options | {"height_m": height_m, "size_m": size_m}
     closest_m = options["spacing_m"] or wavelength_of(frequency_hz) / 2
-    widest_m = max(min(_WIDEST_BY_HEIGHT * height_m, size_m / _FEWEST_LINES), closest_m)
     target_db = options["target_db"] or usual_target_db(options["noise_db"])
-
-    def spacing_m(step: int) -> float:
-        return closest_m * 2 ** (step / _STEPS_AN_OCTAVE)
-
-    def raster(step: int) -> xr.Dataset:
-        return planned(campaign, options | {"method": "raster", "spacing_m": spacing_m(step)}, None, progress)
-
-    errors_db: dict[int, float] = {}
-    step = widest = int(_STEPS_AN_OCTAVE * math.log2(widest_m / closest_m))
-    while step not in errors_db:
+    aim_db, trials = target_db - _MARGIN_DB, list[_Trial]()
+    for scan in _scans(campaign, options, frequency_hz):
         with silenced():
-            errors_db[step] = _worst_error_db(raster(step), campaign, options, progress)
-        step = next_step(errors_db, step, target_db - _MARGIN_DB, widest)
+            try:
+                rasters = _rasters(campaign, options | scan, closest_m, progress)
+            except UavlabError:
+                if not trials:
+                    raise
+                break  # the airspace has no room for a larger square
+            if trials and (best := _best(trials, aim_db)).error_db <= aim_db:
+                rasters = [each for each in rasters if about(each).length_m < _CLEARLY_SHORTER * best.length_m]
+            if rasters:  # a higher flight must meet the aim with the closest lines that would still be shorter
+                trials += _search(rasters, 0 if trials else len(rasters) - 1, aim_db, campaign, options, progress)
+        if _best(trials, aim_db).setting("height_m") != scan["height_m"]:
+            break
 
-    result = raster(step)
+    best = _best(trials, aim_db)
+    options = options | {"height_m": best.setting("height_m"), "size_m": best.setting("size_m")}
+    result = planned(campaign, options | {"method": "raster", "spacing_m": best.setting("spacing_m")}, None, progress)
     with collect_findings() as findings:
-        if errors_db[step] > target_db:
+        if best.error_db > target_db:
             warn(
                 "target_missed",
-                f"Even lines {closest_m:.2g} m apart leave {errors_db[step]:.0f} dB, and miss the target of "
+                f"Even lines {closest_m:.2g} m apart leave {best.error_db:.0f} dB at best, and miss the target of "
                 f"{target_db:g} dB. Track the drone better, add a reference antenna, or raise the target",
             )
-    tried = sorted(errors_db, reverse=True)
+    closest_db = [trial.error_db for trial in trials if trial.setting("spacing_m") == closest_m]
     result = result.assign_attrs(
         method="informed",
         settings=json.dumps(options, separators=(",", ":")),
-        line_spacing_m=spacing_m(step),
+        line_spacing_m=best.setting("spacing_m"),
         target_db=target_db,
-        predicted_error_db=errors_db[step],
-        raster_error_db=math.nan if options["spacing_m"] else errors_db.get(0, math.nan),
-        tried_spacings_m=[spacing_m(each) for each in tried],
-        tried_errors_db=[errors_db[each] for each in tried],
+        predicted_error_db=best.error_db,
+        raster_error_db=math.nan if options["spacing_m"] else min(closest_db, default=math.nan),
+        tried_heights_m=[trial.setting("height_m") for trial in trials],
+        tried_spacings_m=[trial.setting("spacing_m") for trial in trials],
+        tried_errors_db=[trial.error_db for trial in trials],
     )
-    return record(result, "chose the lines by dry runs", findings=findings)
+    return record(result, "chose the flight by dry runs", findings=findings)
+
+
+def _scans(campaign: Campaign, options: PlanOptions, frequency_hz: float) -> list[PlanOptions]:
+    """The heights to try, lowest first, each with its size."""
+    lowest = suggested_scan(campaign, "plane", frequency_hz, options["height_m"])
+    scans = [lowest | {"size_m": options["size_m"] or lowest["size_m"]}]
+    if not (options["height_m"] or options["size_m"]):
+        heights_m = [round(2 * factor * lowest["height_m"]) / 2 for factor in _HIGHER]
+        highest_m = Obstacles.for_probe(campaign).highest_m
+        scans += [suggested_scan(campaign, "plane", frequency_hz, each) for each in heights_m if each <= highest_m]
+    return [{"height_m": scan["height_m"], "size_m": scan["size_m"]} for scan in scans]
+
+
+def _rasters(campaign: Campaign, options: PlanOptions, closest_m: float, progress: Progress) -> list[xr.Dataset]:
+    """At one height, from the closest lines to the widest."""
+    assert options["height_m"]
+    assert options["size_m"]
+    widest_m = max(min(_WIDEST_BY_HEIGHT * options["height_m"], options["size_m"] / _FEWEST_LINES), closest_m)
+    steps = range(int(_STEPS_AN_OCTAVE * math.log2(widest_m / closest_m)) + 1)
+    spacings_m = [closest_m * 2 ** (step / _STEPS_AN_OCTAVE) for step in steps]
+    return [planned(campaign, options | {"method": "raster", "spacing_m": each}, None, progress) for each in spacings_m]
+
+
+def _search(
+    rasters: list[xr.Dataset], step: int, aim_db: float, campaign: Campaign, options: PlanOptions, progress: Progress
+) -> list[_Trial]:
+    """Dry-run the `rasters` from the one at `step`, until the widest that meets the aim is known."""
+    errors_db: dict[int, float] = {}
+    while step not in errors_db:
+        errors_db[step] = _worst_error_db(rasters[step], campaign, options, progress)
+        step = next_step(errors_db, step, aim_db, len(rasters) - 1)
+    return [_Trial(rasters[each], errors_db[each]) for each in sorted(errors_db, reverse=True)]
+
+
+def _best(trials: list[_Trial], aim_db: float) -> _Trial:
+    """The shortest that meets the aim, or else the most accurate."""
+    if meeting := [trial for trial in trials if trial.error_db <= aim_db]:
+        return min(meeting, key=lambda trial: trial.length_m)
+    return min(trials, key=lambda trial: trial.error_db)
 
 
 def _worst_error_db(raster: xr.Dataset, campaign: Campaign, options: PlanOptions, progress: Progress) -> float:

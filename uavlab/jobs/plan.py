@@ -26,7 +26,7 @@ def plan(
 
     The default method takes the candidates that a pivoted QR of exp(-jkR) / R finds most significant, where R is
     the distance from a source on the enclosure, and visits them in the shortest order (Ciorba et al. 2024).
-    Over an array with a layout, the method informed finds the widest raster that meets the target in a `dry_run`.
+    Over an array with a layout, the method informed finds the shortest raster that meets the target in a `dry_run`.
 
     Parameters
     ----------

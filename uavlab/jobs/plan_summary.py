@@ -33,8 +33,11 @@ def _raster_facts(plan: xr.Dataset, sorties: int) -> list[str]:
     outcome = (
         f"The worst port is expected at {attrs['predicted_error_db']:.0f} dB, for a target of {attrs['target_db']:g}"
     )
-    tried = zip(np.atleast_1d(attrs["tried_spacings_m"]), np.atleast_1d(attrs["tried_errors_db"]), strict=True)
-    listed = ", ".join(f"{error_db:.0f} dB at {spacing_m:.2g} m" for spacing_m, error_db in tried)
+    columns = [np.atleast_1d(attrs[name]) for name in ("tried_errors_db", "tried_spacings_m", "tried_heights_m")]
+    listed = "; ".join(
+        f"{error_db:.0f} dB with lines {spacing_m:.2g} m apart, {height_m:g} m high"
+        for error_db, spacing_m, height_m in zip(*columns, strict=True)
+    )
     return [flight, f"{outcome}. Simulated rasters gave {listed}"]
 
 

@@ -1,6 +1,6 @@
 """The inverse-source method for an array: sources whose prior knows the layout, and is learned from the samples."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
@@ -12,7 +12,7 @@ from ..kernels.threads import map_items, serial_blas
 from ..levels import decibels
 from ..memory import require_memory
 from ..reporting import warn
-from ..samples.averaging import Observations
+from ..samples.averaging import ProbePoses
 from ..sources.basis import Basis
 from ..sources.damping import damping_report, stretches
 from ..sources.dataset import (
@@ -79,33 +79,37 @@ def layout_forecast(site: Site, rows: int) -> Forecast:
 
 @dataclass(frozen=True)
 class LayoutSolve:
-    """The `fit` of a `basis` to some `data`, whose weighted values were divided by each port's `unit`."""
+    """The `fit` of a `basis` to weighted values at some `poses`, which were divided by each port's `unit`.
+
+    `middles` are the samples in the middle of each row.
+    """
 
     basis: Basis
     is_inside: np.ndarray
-    data: Observations
+    poses: ProbePoses
+    middles: np.ndarray
     fit: LearnedFit | StationFit
     unit: np.ndarray
 
     @classmethod
     def of(cls, problem: Problem) -> "LayoutSolve":
         site, data = site_of(problem), problem.observations(problem.outline)
-        poses, values = data.weighted()
+        (poses, values), middles = data.weighted(np.complex64 if is_station(site) else np.complex128), data.middles
+        del data
         forecast = layout_forecast(site, len(poses))
         job = f"{problem.campaign.path}: solving {len(poses):,} equations for {forecast.unknowns:,} unknowns"
         require_memory(forecast.cost.memory_bytes, job, SIZE_ADVICE)
-        unit = np.array([np.sqrt(np.nanmean(np.abs(column) ** 2)) for column in values.T])
-        values /= np.maximum(unit, 1e-300)
+        unit = np.sqrt(np.nanmean(np.square(np.abs(values), dtype=float), axis=0))
+        values /= np.where(unit > 0, unit, 1)
         if is_station(site):
-            modes, values = modes_of(site), values.astype(np.complex64)
-            data = replace(data, values=data.values.astype(np.complex64))
+            modes = modes_of(site)
             operator = problem.operator(modes.basis, poses)
             is_unlocked = not problem.campaign.is_phase_known
             station = fit_station(
                 operator, modes, site.feet_m, site.element_of, values, problem.progress, is_unlocked=is_unlocked
             )
             basis = modes.at(station.feet_m)
-            return cls(basis, np.ones(len(basis.points), bool), data, station, unit)
+            return cls(basis, np.ones(len(basis.points), bool), poses, middles, station, unit)
         prior = whole_site_prior(site)
         operator = problem.operator(prior.basis, poses)
         matrix = operator.matrix(problem.progress)
@@ -118,7 +122,7 @@ class LayoutSolve:
                 if done:
                     fit.learn_variances()
                 fit.fit(values)
-        return cls(operator.basis, prior.is_inside, data, fit, unit)
+        return cls(operator.basis, prior.is_inside, poses, middles, fit, unit)
 
     def sources(self) -> Dipoles:
         return self.basis.dipoles(self.fit.coefficients()[..., 0] * self.unit)
@@ -134,7 +138,7 @@ def fit_layout(problem: Problem) -> tuple[xr.Dataset, np.ndarray]:
     equations = len(fit.present)
     own = surface_basis(problem.campaign, mesh_spacing(problem.campaign, problem.wavenumber))
     if isinstance(fit, StationFit):
-        validation_db = fit.prediction_error_db()
+        validation_db = fit.prediction_error_db
         _warn_of_odd_ports(problem.ports, unexplained, fit.unusual_shares())
         fit.forget_samples()
         currents = _station_currents(problem, fit, own.surface, solve.unit)

@@ -68,15 +68,15 @@ class Observations:
     weights: np.ndarray
     middles: np.ndarray
 
-    def weighted(self) -> tuple[ProbePoses, np.ndarray]:
+    def weighted(self, dtype: type[np.complexfloating] = np.complex128) -> tuple[ProbePoses, np.ndarray]:
         """The poses and the values, each row scaled so that plain least squares honours its weight."""
         scale = np.sqrt(self.weights / self.weights.mean())[:, None]
-        return replace(self.poses, gains=self.poses.gains * scale), self.values * scale
+        return replace(self.poses, gains=self.poses.gains * scale), np.multiply(self.values, scale, dtype=dtype)
 
 
 def observe(samples: xr.Dataset, valid: np.ndarray) -> Observations:
     """The samples as they are. `valid` (sample, port) says which values count."""
-    values = np.where(valid, samples["value"].values, np.nan).astype(complex)
+    values = np.where(valid, samples["value"].values, np.nan)
     return Observations(ProbePoses.of(samples), values, samples["weight"].values, np.arange(len(values)))
 
 

@@ -80,7 +80,7 @@ def _misfits(samples: xr.Dataset, campaign: Campaign, places_m: np.ndarray, labe
         values *= np.exp(-1j * phase_from_dipoles(heard, len(rows)))[:, None]
 
     # The moment that most ports of a polarisation agree on. Ports that fit badly, as swapped ones do, have little say.
-    overlaps = np.vecdot(fields, values.T[..., None], axis=1)
+    overlaps = np.vecdot(fields.swapaxes(1, 2), values.T[:, None])
     moments = (np.linalg.pinv(fields.conj().swapaxes(1, 2) @ fields, rcond=1e-4) @ overlaps[..., None])[..., 0]
     explained = np.vecdot(overlaps, moments).real
     moments *= (explained**2 / np.maximum(np.linalg.norm(moments, axis=1), 1e-300))[:, None]

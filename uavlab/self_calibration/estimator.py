@@ -31,8 +31,8 @@ _EVIDENT_DB, _FEWEST_WITNESSES, _MOST_WITNESSES = 24.0, 3, 8
 """The fall of the misfit, summed over so many channels, at which the others predict each channel's wander."""
 _ALONE_DB = 3.0
 """What a lone channel must gain on hidden track. It has no witness that tells a wander from an error of the model."""
-_HIDDEN_EVERY = 4
-"""One stretch of track in so many tests the wander."""
+_HIDDEN_EVERY, _TESTING_BLOCKS = 4, 64
+"""One stretch of track in so many tests the wander. So many of a station's elements are witnesses enough."""
 _OUTLIER_DEVIATIONS = 6.0
 """Gaussian noise goes beyond this in no flight."""
 
@@ -269,7 +269,8 @@ class Estimator:
         errors = []
         for left_out in ([], wander):
             terms = [copy.copy(term) for term in self._terms if term not in left_out]
-            trial = Estimator(self.model.hiding(stretches_of(self.model) % _HIDDEN_EVERY == 1), terms, no_progress)
+            hidden = stretches_of(self.model) % _HIDDEN_EVERY == 1
+            trial = Estimator(self.model.hiding(hidden, _TESTING_BLOCKS), terms, no_progress)
             trial._terms, trial._known, trial._freedom = terms, self._known, len(self.model.phase) * self._is_unlocked
             trial._update()
             if left_out:  # the noise must take in the errors that are now uncorrected

@@ -290,10 +290,12 @@ class Model:
             heard[block.rows] += (block.fit.present * np.abs(block.signals) ** 2) @ (1 / block.fit.variances.noise)
         return heard > _AUDIBLE
 
-    def hiding(self, hidden: np.ndarray) -> "Model":
-        """A copy whose sources and terms do not see the `hidden` rows."""
+    def hiding(self, hidden: np.ndarray, most_blocks: int | None = None) -> "Model":
+        """A copy whose sources and terms do not see the `hidden` rows. Of many blocks it keeps those in the middle."""
+        places_m = np.array([self.rows.places_m[block.channels[0]] for block in self.blocks])
+        kept = np.sort(np.argsort(np.linalg.norm(places_m - places_m.mean(0), axis=1))[:most_blocks])
         other = copy.copy(self)
-        other.hidden, other.blocks = hidden, [block.copied_for(other) for block in self.blocks]
+        other.hidden, other.blocks = hidden, [self.blocks[index].copied_for(other) for index in kept]
         return other
 
     def hidden_misfit(self) -> float:

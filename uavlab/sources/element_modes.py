@@ -4,10 +4,12 @@ All elements are alike, so whichever port is driven, the currents on the others 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from scipy.linalg import blas
 from scipy.spatial.distance import cdist
 
 from ..geometry.clusters import clusters
@@ -138,6 +140,8 @@ class ModeFields:
 
     Attributes
     ----------
+    positions_m
+        (row, 3).
     shared
         (row, element x shared mode).
     near, own
@@ -145,6 +149,7 @@ class ModeFields:
         are weak even on a driven element, and so are taken to be zero further away.
     """
 
+    positions_m: np.ndarray
     shared: np.ndarray
     near: list[np.ndarray]
     own: list[np.ndarray]
@@ -176,12 +181,24 @@ class ModeFields:
         with serial_blas():
             for done, _ in enumerate(map_items(fill, range(0, count, _ROWS_AT_ONCE))):
                 progress("Filling the operator", done * _ROWS_AT_ONCE / count)
-        return cls(shared.reshape(count, -1), list(map(np.flatnonzero, is_near.T)), np.split(joined, edges[1:-1]))
+        near, own = list(map(np.flatnonzero, is_near.T)), np.split(joined, edges[1:-1])
+        return cls(operator.poses.positions_m[:, 0], shared.reshape(count, -1), near, own)
 
-    def crosses(self, positions_m: np.ndarray) -> np.ndarray:
-        """(element, own mode, shared mode): the products of their fields, summed over tiles of the rows' positions."""
+    @cached_property
+    def gram(self) -> np.ndarray:
+        """The products of the shared modes' fields, summed over the rows."""
+        upper = blas.cherk(1.0, self.shared.T).conj()
+        return upper + np.triu(upper, 1).conj().T
+
+    @cached_property
+    def own_grams(self) -> list[np.ndarray]:
+        return [each.conj().T @ each for each in self.own]
+
+    @cached_property
+    def crosses(self) -> np.ndarray:
+        """(element, own mode, shared mode): the products of their fields, which are summed tile by tile."""
         crosses = np.zeros((len(self.own), self.own[0].shape[1], self.shared.shape[1]), np.complex64)
-        tiles = clusters(positions_m, 4 * _ROWS_AT_ONCE) if crosses.size else []
+        tiles = clusters(self.positions_m, 2 * _ROWS_AT_ONCE) if crosses.size else []
         for rows in tiles:
             places = np.full(len(self.shared), -1)
             places[rows] = np.arange(len(rows))
@@ -190,7 +207,8 @@ class ModeFields:
             for column, each in enumerate(elements):
                 within = places[self.near[each]]
                 own[within[within >= 0], column] = self.own[each][within >= 0].conj()
-            crosses[elements] += np.tensordot(own, self.shared[rows], (0, 0))
+            for each, products in zip(elements, np.tensordot(own, self.shared[rows], (0, 0)), strict=True):
+                crosses[each] += products
         return crosses
 
     def forward(self, coefficients: np.ndarray, own: np.ndarray, element_of: np.ndarray) -> np.ndarray:

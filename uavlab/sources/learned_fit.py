@@ -142,11 +142,11 @@ class LearnedFit:
 
         def sum_covariance(group: int) -> None:
             deviations = np.sqrt(variances.profile[self._group_of == group])
-            self._covariances[group] = _times_adjoint(self._fields[group] * deviations)
+            self._covariances[group] = times_adjoint(self._fields[group] * deviations)
 
         def invert(channel: int) -> None:
             factor = np.linalg.cholesky(self._precisions[channel] + variances.noise[channel] * identity)
-            self._precisions[channel] = _times_adjoint(lapack.ztrtri(factor.T, overwrite_c=1)[0].conj(), is_upper=True)
+            self._precisions[channel] = times_adjoint(lapack.ztrtri(factor.T, overwrite_c=1)[0].conj(), is_upper=True)
 
         if variances.profile is not self._used[1]:
             list(map_items(sum_covariance, range(len(self._fields))))
@@ -274,7 +274,7 @@ class LearnedFit:
         return total
 
 
-def _times_adjoint(matrix: np.ndarray, *, is_upper: bool = False) -> np.ndarray:
+def times_adjoint(matrix: np.ndarray, *, is_upper: bool = False) -> np.ndarray:
     """M M^H, by strips that spare its lower half and the zeros of an upper triangle.
 
     SciPy's own routines for that would hold up the other threads.
@@ -326,7 +326,7 @@ def _strongest_modes(matrix: np.ndarray, deviations: np.ndarray, quietest: float
             )
             sources = (deviations[:, None] * complex_white(rng, size, count)).astype(matrix.dtype)
             sketch = np.hstack([sketch, matrix @ sources])
-            gram = _times_adjoint(sketch.conj().T.astype(complex))
+            gram = times_adjoint(sketch.conj().T.astype(complex))
             factor, pivots, rank, _ = lapack.zpstrf(gram, tol=_LEFT_OUT * quietest * rows, lower=1)
             if rank < 0.9 * sketch.shape[1] or sketch.shape[1] == min(rows, size):
                 break

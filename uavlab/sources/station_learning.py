@@ -7,7 +7,7 @@ import numpy as np
 from ..memory import Cost
 from ..reporting import Progress, no_progress
 from .element_modes import ElementModes, ModeFields
-from .element_places import fitted_feet
+from .element_places import fitted_places
 from .operator import Operator
 from .station_fit import NEIGHBOURS, StationFit
 
@@ -44,11 +44,12 @@ def fit_station(
     If the transmitter `is_unlocked`, the phase that all ports share in each row is fitted once more.
     """
     progress("Learning the elements' modes", 0.0)
-    station = _Part(operator, fitted_feet(operator, modes, feet_m, element_of, values), element_of, values)
+    feet_m, phase = fitted_places(operator, modes, feet_m, element_of, values, is_unlocked=is_unlocked)
+    if is_unlocked:
+        values = values * np.exp(-1j * phase).astype(values.dtype)[:, None]
+    station = _Part(operator, feet_m, element_of, values)
     pilot = station.middle(max(_FEWEST_PILOTS, _PILOT_UNKNOWNS // modes.count), 0.4).fit(modes, 0)
-    for _ in range(_PILOT_STEPS):
-        pilot.fit(learns=True)
-        pilot.learn()
+    pilot.learn_in_steps(_PILOT_STEPS)
     scattered = pilot.modes.scattered * np.sqrt(pilot.rest * np.median(pilot.noise) * len(pilot.feet_m))
     needed = _covariance(scattered) + _BEYOND_REACH * _covariance(pilot.own_currents())
     wanted = max(int(np.sum(np.cumsum(np.linalg.eigvalsh(needed)) > _LOST_SHARE)), min(_FEWEST_SHARED, modes.count))
@@ -57,13 +58,13 @@ def fit_station(
     del pilot
     if count == wanted:
         fit = station.fit(fewer, NEIGHBOURS, progress)
-        fit.learn_and_fit(_STEPS, progress, is_unlocked=is_unlocked)
-        return fit
-    refined = _refined(station.middle(_REFINING_ELEMENTS, 0.3), modes, fewer, progress)
-    fit = station.fit(refined.modes, NEIGHBOURS, progress)
-    fit.start_like(refined)
-    del refined
-    fit.learn_and_fit(1, progress, is_unlocked=is_unlocked)
+    else:
+        refined = _refined(station.middle(_REFINING_ELEMENTS, 0.3), modes, fewer, progress)
+        fit = station.fit(refined.modes, NEIGHBOURS, progress)
+        fit.start_like(refined)
+        del refined
+    fit.learn_in_steps(_STEPS if count == wanted else 1, progress, is_unlocked=is_unlocked)
+    fit.fit_and_validate()
     return fit
 
 
@@ -117,9 +118,10 @@ def _refined(part: _Part, every: ElementModes, modes: ElementModes, progress: Pr
     of_first = fields[:, 0].astype(complex)
     gram = _damped(of_first.conj().T @ of_first, _REFINING_DAMPING)
     fit = part.fit(modes, NEIGHBOURS)
-    fit.learn_and_fit(_STEPS)
+    fit.learn_in_steps(_STEPS)
     for done in range(_REFINING_STEPS):
         progress("Learning the elements' modes", (1 + done) / (1 + _REFINING_STEPS))
+        fit.fit()
         mixes = np.linalg.lstsq(every.currents, modes.currents)[0]
         shared, weights = mixes[:, : modes.shared], np.sqrt(fit.port_weights, dtype=np.float32)
         currents = fit.scattered_currents(np.arange(len(part.feet_m))) * weights
@@ -135,7 +137,7 @@ def _refined(part: _Part, every: ElementModes, modes: ElementModes, progress: Pr
         modes = turned.sharing_fewer(needed, modes.shared)
         fit, earlier = part.fit(modes, NEIGHBOURS), fit
         fit.start_like(earlier)
-        fit.learn_and_fit(1)
+        fit.learn_in_steps(1)
     return fit
 
 

@@ -17,7 +17,7 @@ from ..methods.one_polarisation import unseen_polarisation
 from ..methods.problem import Forecast, Problem
 from ..patterns.far_field import radiate_dipoles
 from ..reporting import no_progress
-from ..samples.averaging import Observations, ProbePoses
+from ..samples.averaging import ProbePoses
 from ..self_calibration.terms import DRAWS
 from ..sources.basis import Basis, point_basis
 from ..sources.damping import radiated_power
@@ -76,11 +76,17 @@ class LinearFit:
     fitted: np.ndarray
     residual: np.ndarray
 
-    def __init__(self, problem: Problem, basis: Basis, data: Observations, solve_bytes: float = 0.0) -> None:
-        self.problem, self.basis = problem, basis
-        self.poses = replace(data, values=data.values[:, :0]).weighted()[0]
-        self.rows = problem.samples.drop_vars(["value", "flags"]).isel(sample=data.middles)
-        self.present = ~np.isnan(data.values)
+    def __init__(
+        self,
+        problem: Problem,
+        basis: Basis,
+        poses: ProbePoses,
+        middles: np.ndarray,
+        present: np.ndarray,
+        solve_bytes: float = 0.0,
+    ) -> None:
+        self.problem, self.basis, self.poses, self.present = problem, basis, poses, present
+        self.rows = problem.samples.drop_vars(["value", "flags"]).isel(sample=middles)
         need = solve_bytes + _memory_need(len(self.poses), basis.size, self.port_count)
         job = f"{problem.campaign.path}: finding the error bars of {basis.size:,} unknowns"
         require_memory(need, job, "Select fewer ports, or use a larger computer.")
@@ -142,7 +148,7 @@ class LayoutFit(LinearFit):
 
     def __init__(self, problem: Problem) -> None:
         solve = LayoutSolve.of(problem)
-        super().__init__(problem, solve.basis, solve.data)
+        super().__init__(problem, solve.basis, solve.poses, solve.middles, solve.fit.present)
         self._fit, self._quiet, self._unit = solve.fit, solve.fit.without_noise(), solve.unit
         if isinstance(solve.fit, StationFit):
             self.trials = _STATION_TRIALS
@@ -198,9 +204,11 @@ class EnclosureFit(LinearFit):
         basis, damping = _basis_and_damping(problem, result)
         with_phase = problem if uses_phase else _with_retrieved_phase(problem, result)
         data = with_phase.observations(basis.points)
-        super().__init__(with_phase, basis, data, memory_need(len(data.poses), basis.size, 16))
+        poses, values = data.weighted()
+        solve_bytes = memory_need(len(poses), basis.size, 16)
+        super().__init__(with_phase, basis, poses, data.middles, ~np.isnan(values), solve_bytes)
         operator, weakening = self.operator(self.poses), unseen_polarisation(problem, basis)
-        self._matrix, values = operator.matrix(), data.weighted()[1]
+        self._matrix = operator.matrix()
         weakened = weakening.of_operator(self._matrix)
         if damping:
             factors = Factorisation.of(weakened, single=suits_single_precision(weakened, damping))
