@@ -27,13 +27,15 @@ from .transforms import (
     stations,
     tall_station256,
     tall_station256_low,
+    tall_station256_other,
     tall_stations,
     thesis,
 )
 
 _SMALL = thesis, error_bars, rwg_fields, pivoting, phaseless, raw_recording, growth, tones, stations, forecasts, apps
 _STATIONS = station_plan, station256, station256_rtk, station256_sparse, station_error_bars
-CASES = {case.__name__: case for case in (*_SMALL, *_STATIONS, tall_stations, tall_station256, tall_station256_low)}
+_TALL = tall_stations, tall_station256, tall_station256_other, tall_station256_low
+CASES = {case.__name__: case for case in (*_SMALL, *_STATIONS, *_TALL)}
 
 
 def main() -> None:

@@ -110,7 +110,11 @@ def components(pattern: xr.Dataset) -> np.ndarray:
 
 
 def worst_rms_db(found: np.ndarray, truth: np.ndarray) -> float:
-    """The worst port's RMS error against its peak, after fitting one constant to each."""
+    return float(rms_db(found, truth).max())
+
+
+def rms_db(found: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """Each port's RMS error against its peak, after fitting one constant to it."""
     scale = np.sum(found.conj() * truth, axis=(1, 2)) / np.sum(np.abs(found) ** 2, axis=(1, 2))
     errors = np.sum(np.abs(scale[:, None, None] * found - truth) ** 2, axis=2).mean(1)
-    return float(10 * np.log10(errors / np.sum(np.abs(truth) ** 2, axis=2).max(1)).max())
+    return 10 * np.log10(errors / np.sum(np.abs(truth) ** 2, axis=2).max(1))

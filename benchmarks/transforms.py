@@ -17,6 +17,7 @@ from .measuring import (
     forecast_row,
     operations_a_second,
     python_process,
+    rms_db,
     timed,
     worst_rms_db,
 )
@@ -131,6 +132,13 @@ def tall_station256(scratch: Path) -> Iterator[Row]:
     yield _dry_run_row("tall256-350", errors, height_m=5, size_m=54, spacing_m=0.5)
 
 
+def tall_station256_other(scratch: Path) -> Iterator[Row]:
+    """Another layout of them, flown higher and on wider lines."""
+    name = "tall256-350-other"
+    errors = yield from _station(scratch, name, "256 other tall antennas, 350 MHz", error_db=-25, most=(60, 12))
+    yield _dry_run_row(name, errors, height_m=7.5, size_m=60, spacing_m=0.7)
+
+
 def tall_station256_low(scratch: Path) -> Iterator[Row]:
     """The same at 110 MHz."""
     yield from _station(scratch, "tall256-110", "256 tall antennas, 110 MHz", error_db=-25)
@@ -216,11 +224,13 @@ def _station(
     """
     python_process("-m", "uavlab", "catalog", "--fetch", f"bench-{name}")
     truth, before = _truth(campaign := uavlab.load_campaign(f"bench-{name}"), 45), operations_a_second()
-    usage, found_db = _transform(campaign, truth, scratch, 1, 12, self_calibration="1 mm" not in case)
+    usage, _ = _transform(campaign, truth, scratch, 1, 12, self_calibration="1 mm" not in case)
     speed = (before + operations_a_second()) / 2
     found, true = components(uavlab.load(scratch / "patterns.csv").sel(port=truth["port"])), components(truth)
     if not campaign.is_coherent:
-        found_db = worst_rms_db(without_shared_phase(found, true), true)
+        found = without_shared_phase(found, true)
+    ports_db = rms_db(found, true)
+    found_db = float(ports_db.max())
     work, targets = usage.seconds * speed / 1e12, {}
     if most:
         targets["{} TFLOP, {} GB".format(*most)] = work <= most[0] and usage.gigabytes <= most[1]
@@ -231,7 +241,7 @@ def _station(
         str(usage),
         f"GEMM: {speed / 1e9:.0f} GFLOP/s",
         f"{work:.1f} TFLOP",
-        f"{found_db:.1f} dB",
+        f"{found_db:.1f} dB, median {np.median(ports_db):.1f} dB",
         ", ".join(targets),
         all(targets.values()) if targets else None,
     )
