@@ -70,7 +70,8 @@ def layout_forecast(site: Site, rows: int) -> Forecast:
     ports = len(site.element_of)
     if is_station(site):
         modes = modes_of(site)
-        size, cost = len(site.feet_m) * modes.basis.size, station_cost(rows, modes, len(site.feet_m), ports)
+        size = len(site.feet_m) * modes.basis.size
+        cost = station_cost(rows, modes, site.wavelength_m, len(site.feet_m), ports)
     else:
         size = whole_site_prior(site).size
         cost = LearnedFit.cost(rows, size, ports)

@@ -58,7 +58,7 @@ def cost_of(samples: xr.Dataset, campaign: Campaign) -> Cost:
     rows, channels = min(samples.sizes["sample"], _most_rows(site, samples["time_s"].values)), samples.sizes["port"]
     if is_sparse(site):
         unknowns = local_prior(site, np.array([site.element_of.argmax()])).size
-        return spikes.then(Cost(400.0 * rows * unknowns, 5e6 * rows * unknowns))
+        return spikes.then(Cost(400.0 * rows * unknowns, 2.5e6 * rows * unknowns))
     fits = LearnedFit.cost(rows, whole_site_prior(site).size, channels, fits=4)
     return spikes.then(Cost(1.5 * fits.memory_bytes, 5 * fits.operations + 8e6 * rows * channels))
 

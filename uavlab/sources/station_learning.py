@@ -68,11 +68,14 @@ def fit_station(
     return fit
 
 
-def station_cost(rows: int, modes: ElementModes, elements: int, ports: int) -> Cost:
-    """An element with more modes usually shares far more of them. The factors come from profiles."""
-    size, functions = elements * min(_most_shared(elements), modes.count / 4), elements * modes.basis.size
-    work = rows * (600 * functions + size * (8 * size + 60 * ports)) + 20 * size**3 + ports * 1e6 * modes.count
-    return Cost(rows * (8 * size + 40 * ports) + 40 * size**2 + 60 * functions * ports, work + 3e8 * modes.count**2)
+def station_cost(rows: int, modes: ElementModes, wavelength_m: float, elements: int, ports: int) -> Cost:
+    """A tall element shares most of its modes, and a low one the fewest. The factors come from profiles."""
+    is_tall = modes.basis.points[:, 2].max() > wavelength_m / 2
+    size = elements * min(_most_shared(elements), 0.7 * modes.count if is_tall else _FEWEST_SHARED)
+    functions = elements * modes.basis.size
+    work = rows * (600 * functions + size * (8 * size + 60 * ports)) + 60 * size**3 + ports * 1e6 * modes.count
+    memory = rows * (8 * size + 40 * ports) + 40 * size**2 + 60 * functions * ports
+    return Cost(memory + 3e6 * modes.count, work + 1e8 * modes.count**2)
 
 
 def _most_shared(elements: int) -> int:
