@@ -163,4 +163,5 @@ def test_a_narrower_model_stands_in_for_a_large_array_unless_the_route_was_edite
     monkeypatch.setattr("uavlab.jobs.dry_site._MOST_SQUARE_WAVELENGTHS", 4)
     model, whole = (uavlab.dry_run(each, path).attrs for each in (plan, plan.assign(x_m=1.01 * plan["x_m"])))
     assert model["model_share"] < 0.5 < whole["model_share"] == 1
+    assert model["allowance_db"] > 1 > whole["allowance_db"] == 0
     assert 0.5 < model["error_db"] / whole["error_db"] < 2

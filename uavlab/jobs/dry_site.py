@@ -27,6 +27,8 @@ from .routes import planned, route_of
 _ANTENNAS, _DIPOLES = 6, 20
 _MOST_SQUARE_WAVELENGTHS = 450.0
 """Of an enclosure's surface, which has up to 10,000 unknowns. A model this large stands in for larger ones."""
+_AREA_GROWTH_DB = 1.0
+"""Of the error, for twice that surface. Simulated enclosures 22 and 26 m across needed 1.4 and 0.8 dB."""
 _MOST_ELEMENTS, _MOST_TALL_ELEMENTS = 48, 24
 """Of a layout. Fewer locate the drone less well than a whole station does, and more take minutes."""
 _GROWTH_DB = 2.0
@@ -71,7 +73,9 @@ def dry_site(
         shrink = np.sqrt(_MOST_SQUARE_WAVELENGTHS / enclosure.area_m2()) * site.wavelength_m
         model, route = _narrower(model, plan, shrink, progress)
         ports = [f"a{number}" for number in range(_ANTENNAS)]
-        return DrySite(model, frequency_hz, route, ports, _random_antennas(model, site.wavenumber, rng))
+        allowance_db = _AREA_GROWTH_DB * float(np.log2(enclosure.area_m2() / require_enclosure(model).area_m2()))
+        currents = _random_antennas(model, site.wavenumber, rng)
+        return DrySite(model, frequency_hz, route, ports, currents, allowance_db=allowance_db)
 
     centre_m = (low + high) / 2 * [1, 1, 0]
     offsets = (site.feet_m - centre_m)[:, :2] / (high - centre_m)[:2]

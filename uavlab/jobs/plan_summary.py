@@ -59,9 +59,10 @@ def _dry_run_facts(dry_run: xr.Dataset) -> list[str]:
         error += f", and {run.rms_error_db:.0f} dB RMS for the worst port of {run.elements} self-calibrated elements"
         if run.allowance_db:
             error += f". Those are the array's middle, so both figures allow {run.allowance_db:.0f} dB for the rest"
-            error += ". A whole station has still come out 3 dB worse"
     elif run.model_share < 1:
-        error += f", for a model of {run.model_share:.0%} of the array's area, which errs about a quarter less"
+        error += (
+            f", for a model of {run.model_share:.0%} of the array's area and {run.allowance_db:.0f} dB for the rest"
+        )
     if not run.tracking:
         return [error]
     return [
