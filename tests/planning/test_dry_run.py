@@ -123,10 +123,12 @@ def test_informed_finds_the_lines_that_an_arrays_target_needs(tmp_path):
 
 @pytest.mark.parametrize(
     ("gain_db", "ceiling_m", "target_db", "height_m"),
-    [(0, 120, -30, 3.5), (3, 120, -30, 8), (3, 7, -30, 5), (0.5, 120, -60, 8)],
+    [(0, 120, -30, 3.5), (3, 120, -30, 8), (3, 7, -30, 5), (0.5, 120, -60, 8), (-3, 120, -30, 2.5)],
 )
-@pytest.mark.filterwarnings("ignore:Even lines")
-def test_informed_flies_higher_where_that_is_shorter(tmp_path, monkeypatch, gain_db, ceiling_m, target_db, height_m):
+@pytest.mark.filterwarnings("ignore:No raster")
+def test_informed_flies_higher_or_lower_where_that_is_shorter(
+    tmp_path, monkeypatch, gain_db, ceiling_m, target_db, height_m
+):
     """The dry run is replaced by a law: 3 dB for twice the lines, and `gain_db` for each metre of height."""
 
     def law(raster, *_):

@@ -6,6 +6,7 @@ raster is judged by a dry run, which has the transform's own prior and its own c
 
 import json
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import xarray as xr
@@ -15,7 +16,7 @@ from ..geometry.dipoles import wavelength_of, wavenumber_of
 from ..metadata import about, record
 from ..options.plan import PlanOptions
 from ..planning.informed_route import usual_target_db
-from ..planning.obstacles import Obstacles
+from ..planning.obstacles import ENCLOSURE, Obstacles
 from ..planning.suggestion import planning_frequency, suggested_scan
 from ..reporting import Progress, UavlabError, collect_findings, silenced, warn
 from ..self_calibration.start import FEWEST_ELEMENTS
@@ -30,9 +31,9 @@ _WIDEST_BY_HEIGHT, _FEWEST_LINES = 0.6, 8
 """With lines further apart than this share of their height, an element could stand between them unseen."""
 _MARGIN_DB = 1.0
 """For the scatter from one flight to the next."""
-_HIGHER = 1.5, 2.25
-"""Against the lowest height that suits the array. From higher up more elements locate the drone, and lines may be
-further apart, but the square is larger."""
+_LOWER_WAVELENGTHS, _HIGHER = 1.5, (1.5, 2.25)
+"""Against the usual height. From lower down the elements see the drone at more different angles, which tells the
+transmitter's phase better. From higher up lines may be further apart, but the square is larger."""
 _CLEARLY_SHORTER = 0.85
 
 
@@ -59,25 +60,35 @@ def is_planned_from_layout(campaign: Campaign, options: PlanOptions) -> bool:
 
 
 def plan_from_layout(campaign: Campaign, options: PlanOptions, progress: Progress) -> xr.Dataset:
-    """No lines are closer than `spacing_m`. With neither a height nor a size given, higher flights are tried too."""
+    """No lines are closer than `spacing_m`. With neither a height nor a size given, other heights are tried too."""
     frequency_hz = options["frequency_hz"] or planning_frequency(campaign)
     closest_m = options["spacing_m"] or wavelength_of(frequency_hz) / 2
     target_db = options["target_db"] or usual_target_db(options["noise_db"])
     aim_db, trials = target_db - _MARGIN_DB, list[_Trial]()
-    for scan in _scans(campaign, options, frequency_hz):
+
+    def try_scan(scan: PlanOptions) -> bool:
+        """Whether it gives the best flight so far."""
         with silenced():
-            try:
-                rasters = _rasters(campaign, options | scan, closest_m, progress)
-            except UavlabError:
-                if not trials:
-                    raise
-                break  # the airspace has no room for a larger square
+            rasters = _rasters(campaign, options | scan, closest_m, progress)
+            first = len(rasters) - 1
             if trials and (best := _best(trials, aim_db)).error_db <= aim_db:
+                # It must meet the aim with the closest lines that would still be shorter.
                 rasters = [each for each in rasters if about(each).length_m < _CLEARLY_SHORTER * best.length_m]
-            if rasters:  # a higher flight must meet the aim with the closest lines that would still be shorter
-                trials += _search(rasters, 0 if trials else len(rasters) - 1, aim_db, campaign, options, progress)
-        if _best(trials, aim_db).setting("height_m") != scan["height_m"]:
-            break
+                first = 0
+            trials.extend(_search(rasters, first, aim_db, campaign, options, progress) if rasters else [])
+        return _best(trials, aim_db).setting("height_m") == scan["height_m"]
+
+    def scan_at(height_m: float | None) -> PlanOptions:
+        scan = suggested_scan(campaign, "plane", frequency_hz, height_m)
+        return {"height_m": scan["height_m"], "size_m": options["size_m"] or scan["size_m"]}
+
+    try_scan(scan_at(options["height_m"]))
+    if not (options["height_m"] or options["size_m"]):
+        for heights_m in _other_heights(campaign, trials[0].setting("height_m"), wavelength_of(frequency_hz)):
+            with suppress(UavlabError):  # the airspace may have no room for that flight
+                for height_m in heights_m:
+                    if not try_scan(scan_at(height_m)):
+                        break
 
     best = _best(trials, aim_db)
     options = options | {"height_m": best.setting("height_m"), "size_m": best.setting("size_m")}
@@ -86,8 +97,8 @@ def plan_from_layout(campaign: Campaign, options: PlanOptions, progress: Progres
         if best.error_db > target_db:
             warn(
                 "target_missed",
-                f"Even lines {closest_m:.2g} m apart leave {best.error_db:.0f} dB at best, and miss the target of "
-                f"{target_db:g} dB. Track the drone better, add a reference antenna, or raise the target",
+                f"No raster that was tried meets the target of {target_db:g} dB, and the best leaves "
+                f"{best.error_db:.0f} dB. Track the drone better, add a reference antenna, or raise the target",
             )
     closest_db = [trial.error_db for trial in trials if trial.setting("spacing_m") == closest_m]
     result = result.assign_attrs(
@@ -104,15 +115,15 @@ def plan_from_layout(campaign: Campaign, options: PlanOptions, progress: Progres
     return record(result, "chose the flight by dry runs", findings=findings)
 
 
-def _scans(campaign: Campaign, options: PlanOptions, frequency_hz: float) -> list[PlanOptions]:
-    """The heights to try, lowest first, each with its size."""
-    lowest = suggested_scan(campaign, "plane", frequency_hz, options["height_m"])
-    scans = [lowest | {"size_m": options["size_m"] or lowest["size_m"]}]
-    if not (options["height_m"] or options["size_m"]):
-        heights_m = [round(2 * factor * lowest["height_m"]) / 2 for factor in _HIGHER]
-        highest_m = Obstacles.for_probe(campaign).highest_m
-        scans += [suggested_scan(campaign, "plane", frequency_hz, each) for each in heights_m if each <= highest_m]
-    return [{"height_m": scan["height_m"], "size_m": scan["size_m"]} for scan in scans]
+def _other_heights(campaign: Campaign, usual_m: float, wavelength_m: float) -> list[list[float]]:
+    """The lower and the higher ones that the airspace allows, to the half metre."""
+    obstacles = Obstacles.for_probe(campaign)
+    top_m = obstacles.shapes[ENCLOSURE].bounds()[1][2]
+    lowest_m = max(top_m + obstacles.planned_distance_m(ENCLOSURE), obstacles.lowest_m)
+    lower_m = math.ceil(2 * (usual_m - _LOWER_WAVELENGTHS * wavelength_m)) / 2
+    higher_m = [round(2 * factor * usual_m) / 2 for factor in _HIGHER]
+    lower = [lower_m] if lowest_m <= lower_m < usual_m else []
+    return [lower, [each for each in higher_m if each <= obstacles.highest_m]]
 
 
 def _rasters(campaign: Campaign, options: PlanOptions, closest_m: float, progress: Progress) -> list[xr.Dataset]:
@@ -131,7 +142,9 @@ def _search(
     """Dry-run the `rasters` from the one at `step`, until the widest that meets the aim is known."""
     errors_db: dict[int, float] = {}
     while step not in errors_db:
-        errors_db[step] = _worst_error_db(rasters[step], campaign, options, progress)
+        errors_db[step] = _worst_error_db(rasters[step], campaign, options, 0, progress)
+        if errors_db[step] <= aim_db and not campaign.is_phase_known:  # it scatters too much to trust one draw
+            errors_db[step] = max(errors_db[step], _worst_error_db(rasters[step], campaign, options, 1, progress))
         step = next_step(errors_db, step, aim_db, len(rasters) - 1)
     return [_Trial(rasters[each], errors_db[each]) for each in sorted(errors_db, reverse=True)]
 
@@ -143,7 +156,9 @@ def _best(trials: list[_Trial], aim_db: float) -> _Trial:
     return min(trials, key=lambda trial: trial.error_db)
 
 
-def _worst_error_db(raster: xr.Dataset, campaign: Campaign, options: PlanOptions, progress: Progress) -> float:
+def _worst_error_db(
+    raster: xr.Dataset, campaign: Campaign, options: PlanOptions, seed: int, progress: Progress
+) -> float:
     run = dry_run(
         raster,
         campaign,
@@ -152,6 +167,7 @@ def _worst_error_db(raster: xr.Dataset, campaign: Campaign, options: PlanOptions
         position_error_m=options["position_error_m"],
         attitude_error_deg=options["attitude_error_deg"],
         noise_db=options["noise_db"],
+        seed=seed,
     )
     return about(run).rms_error_db
 
