@@ -8,6 +8,7 @@ from mistakes import Copy
 from seeded_sites import ALWAYS, recipe_of
 
 import uavlab
+from uavlab.screening.mending import screened
 
 pytestmark = pytest.mark.filterwarnings("ignore::uavlab.UavlabWarning")
 
@@ -224,3 +225,16 @@ def test_the_shared_cases(shared, tmp_path):
     result, error_db = transformed(copy)
     assert set(faults_of(result)["code"]) == {"ports_swapped", "port_dead", "port_left_out", "clock_step"}
     assert error_db < -35
+
+
+@pytest.mark.parametrize("seed", [89, 101, 127])
+def test_lines_far_apart_that_agree_by_chance_show_no_step_of_the_clock(tmp_path, seed):
+    recipe = {
+        "seed": seed,
+        "frequency_hz": 110e6,
+        "array": {"elements": 3 + seed % 3, "diameter_m": 9},
+        "reference": {"polarisations": [], "coherent": False},
+        "scan": {"size_m": 42, "height_m": 7, "line_spacing_m": 3.9, "rf_rate_hz": 10, "speed_m_s": 2},
+    }
+    campaign = uavlab.load_campaign(uavlab.simulate(tmp_path / "wide", recipe))
+    assert "clock_step" not in uavlab.findings(screened(uavlab.read_samples(campaign), campaign))["code"].values

@@ -134,6 +134,12 @@ class _Stretches:
         own, borrowed = (_mismatch(self.passes, each, is_own.any(0)) for each in (self.by_pass_s, borrowed_s))
         return own < min(borrowed / _CLEARLY_BETTER, _AGREEING)
 
+    def improves_on(self, earlier: "_Stretches", number: int) -> bool:
+        """Whether a stretch agrees clearly better than it did at the `earlier` offsets."""
+        pairs = (self.numbers == number).any(0)
+        now, before = (_mismatch(self.passes, each.by_pass_s, pairs) for each in (self, earlier))
+        return now < before / _CLEARLY_BETTER
+
 
 def _with_step(traces: Traces, earlier: _Stretches, tried_s: np.ndarray) -> tuple[_Stretches, float] | None:
     """With the step that helps most, if it clearly does, and its time in the recording."""
@@ -162,6 +168,8 @@ def _with_step(traces: Traces, earlier: _Stretches, tried_s: np.ndarray) -> tupl
     jump_s = _jump_near(traces, near_s, passes.line_s / 2 + abs(after_s - before_s))
     lengths_s = np.diff(np.r_[passes.pairs_s.min(), split.splits_s, passes.pairs_s.max()])
     is_plain = lengths_s.min() > _FEWEST_LINES * passes.line_s and abs(after_s - before_s) > _SMALLEST_UNSEEN_S
+    # On lines far apart, two wrong offsets may each beat the other, and yet do no better than the one before.
+    is_plain = is_plain and (split.improves_on(earlier, number) or split.improves_on(earlier, number + 1))
     if not (is_plain or (jump_s is not None and lengths_s.min() > passes.line_s / 4)):
         return None
     return split, float(near_s if jump_s is None else jump_s)
