@@ -145,6 +145,8 @@ def test_informed_flies_higher_or_lower_where_that_is_shorter(
     assert plan["z_m"].values[0] == height_m
     assert (plan.attrs["predicted_error_db"] <= target_db) != ("target_missed" in uavlab.findings(plan)["code"].values)
     assert f"m apart, {height_m:g} m high" in "".join(plan_facts(plan, [], None))
+    del plan.attrs["tried_heights_m"]  # as a stored plan may be
+    assert f"m apart, {height_m:g} m high" in "".join(plan_facts(plan, [], None))
 
 
 @pytest.mark.parametrize("seed", range(30))

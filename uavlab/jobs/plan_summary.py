@@ -33,7 +33,8 @@ def _raster_facts(plan: xr.Dataset, sorties: int) -> list[str]:
     outcome = (
         f"The worst port is expected at {attrs['predicted_error_db']:.0f} dB, for a target of {attrs['target_db']:g}"
     )
-    columns = [np.atleast_1d(attrs[name]) for name in ("tried_errors_db", "tried_spacings_m", "tried_heights_m")]
+    heights_m = attrs.get("tried_heights_m", [settings["height_m"]])  # a stored plan may have tried only its own
+    columns = np.broadcast_arrays(np.atleast_1d(attrs["tried_errors_db"]), attrs["tried_spacings_m"], heights_m)
     listed = "; ".join(
         f"{error_db:.0f} dB with lines {spacing_m:.2g} m apart, {height_m:g} m high"
         for error_db, spacing_m, height_m in zip(*columns, strict=True)

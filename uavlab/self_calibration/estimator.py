@@ -266,10 +266,9 @@ class Estimator:
 
         Neither knows the log's errors in those stretches, so the difference is that of the sources alone.
         """
-        errors = []
+        errors, hidden = [], stretches_of(self.model) % _HIDDEN_EVERY == 1
         for left_out in ([], wander):
             terms = [copy.copy(term) for term in self._terms if term not in left_out]
-            hidden = stretches_of(self.model) % _HIDDEN_EVERY == 1
             trial = Estimator(self.model.hiding(hidden, _TESTING_BLOCKS), terms, no_progress)
             trial._terms, trial._known, trial._freedom = terms, self._known, len(self.model.phase) * self._is_unlocked
             trial._update()
